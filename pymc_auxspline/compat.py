@@ -1,0 +1,105 @@
+"""Every difference between PyMC 5 and PyMC 6."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+
+
+def draw(op: Any, rng: Any, *parameters: Any, size: Any = None) -> tuple[Any, Any]:
+    """Return the next generator and a symbolic draw from a PyTensor random op."""
+    if PYMC_6:
+        return tuple(op(*parameters, size=size, rng=rng, return_next_rng=True))
+    return tuple(op(*parameters, size=size, rng=rng).owner.outputs)
+
+
+def set_up_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+    """Hand a step the generator of a new chain."""
+    if PYMC_6:
+        step.setup_chain(rng, tune, draws)
+    else:
+        step.set_rng(rng)
+
+
+def record(trace: Any, point: Any, stats: Any, tuning: bool) -> None:
+    """Add a draw to a trace."""
+    trace.record(point, stats, **({"in_warmup": tuning} if PYMC_6 else {}))
+
+
+def evaluate_once(variable: Any) -> Any:
+    """Evaluate a graph that has no inputs, without calling a compiler."""
+    variable = pt.as_tensor(variable)
+    if isinstance(variable, pt.TensorConstant):
+        return np.array(variable.data)
+    if isinstance(variable, pytensor.compile.SharedVariable):
+        return variable.get_value()
+    return variable.eval(mode=interpreted())
+
+
+def interpreted() -> Any:
+    """Return a mode that runs a graph in Python."""
+    return pytensor.compile.Mode(linker="py", optimizer="fast_compile")
+
+
+class Op(pytensor.graph.Op):
+    """An op that gives `output_shape` and `gradients`, whatever PyTensor calls them."""
+
+    output_shape: Callable[[Any, Any], Any]
+    gradients: Callable[[Any, Any], Any]
+
+    if PYMC_6:
+
+        def infer_shape(self, node: Any, shapes: Any) -> Any:
+            """Return the shapes of the outputs."""
+            return [self.output_shape(node, shapes)]
+
+        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+            """Return the gradients of the inputs."""
+            return self.gradients(inputs, cotangents[0])
+
+    else:
+
+        def infer_shape(self, fgraph: Any, node: Any, shapes: Any) -> Any:  # type: ignore[misc]
+            """Return the shapes of the outputs."""
+            return [self.output_shape(node, shapes)]
+
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # noqa: N802
+            """Return the gradients of the inputs."""
+            return self.gradients(inputs, cotangents[0])
+
+
+class ChainHooks:
+    """Calls `start_chain` when a step is handed the generator of a new chain."""
+
+    start_chain: Callable[[np.random.Generator], None]
+
+    def set_rng(self, rng: Any) -> None:
+        """Start a chain under PyMC 5."""
+        self.start_chain(pm.util.get_random_generator(rng, copy=False))
+
+    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+        """Start a chain under PyMC 6."""
+        self.set_rng(rng)
+
+
+def save_trace(idata: Any, path: str) -> None:
+    """Write inference data to netCDF."""
+    idata.to_netcdf(path, engine="h5netcdf")
+
+
+def load_trace(path: str) -> Any:
+    """Read inference data from netCDF into memory, and close the file."""
+    if PYMC_6:
+        import xarray as xr
+
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            return tree.load()
+    import arviz as az
+
+    with az.rc_context({"data.load": "eager"}):
+        return az.from_netcdf(path)

@@ -1,0 +1,94 @@
+"""Running jobs on an executor, so that one that kills its worker costs no other."""
+
+import itertools
+from collections import deque
+from collections.abc import Callable, Hashable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    BrokenExecutor,
+    CancelledError,
+    Executor,
+    Future,
+    ProcessPoolExecutor,
+    wait,
+)
+from typing import Any
+
+Named = tuple[Hashable, Any]
+# Jobs handed to someone else's executor at once: enough for a large cluster.
+MOST_PENDING = 1024
+
+
+def _run_until_broken(
+    executor: Executor,
+    function: Callable[[Any], Any],
+    jobs: Iterator[Named],
+    width: int,
+    lost: deque[Named],
+) -> Iterator[Named]:
+    """Yield outcomes. If the executor breaks, stop, and put the jobs that it held in `lost`."""
+    pending: dict[Future[Any], Named] = {}
+    try:
+        while True:
+            for name, job in itertools.islice(jobs, 0 if lost else width - len(pending)):
+                try:
+                    pending[executor.submit(function, job)] = (name, job)
+                except BrokenExecutor:
+                    lost.append((name, job))
+                    break
+            if not pending:
+                return
+            for future in wait(pending, return_when=FIRST_COMPLETED).done:
+                name, job = pending.pop(future)
+                try:
+                    outcome = future.result()
+                except BrokenExecutor:
+                    lost.append((name, job))
+                    continue
+                except (Exception, CancelledError) as error:
+                    outcome = error
+                yield name, outcome
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _run_locally(
+    function: Callable[[Any], Any],
+    jobs: Iterator[Named],
+    workers: int,
+    width: int,
+    lost: deque[Named],
+) -> Iterator[Named]:
+    executor = ProcessPoolExecutor(workers)
+    try:
+        yield from _run_until_broken(executor, function, jobs, width, lost)
+    finally:
+        executor.shutdown(cancel_futures=True)
+
+
+def run_all(
+    function: Callable[[Any], Any], jobs: Iterable[Named], executor: Executor | None, workers: int
+) -> Iterator[Named]:
+    """Yield each job's name with its result or its exception, as they finish.
+
+    A worker that dies takes a whole process pool with it, and does not say which job it held.
+    So each of the pool's jobs is run again on its own, and the rest go to a new pool. If the
+    caller's executor breaks, local processes take over.
+    """
+    queue, lost = iter(jobs), deque[Named]()
+    if executor is not None:
+        yield from _run_until_broken(executor, function, queue, MOST_PENDING, lost)
+        if not lost:
+            return
+        queue, lost = itertools.chain(list(lost), queue), deque()
+    while True:
+        yield from _run_locally(function, queue, workers, 2 * workers, lost)
+        if not lost:
+            return
+        while lost:
+            suspects, guilty = iter(list(lost)), deque[Named]()
+            yield from _run_locally(function, suspects, 1, 1, guilty)
+            for name, _ in guilty:
+                yield name, RuntimeError("Its worker process died, and again when it ran alone.")
+            lost = deque(suspects)

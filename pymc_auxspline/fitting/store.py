@@ -1,0 +1,106 @@
+"""The results of `fit_many`, in memory or in a folder."""
+
+import hashlib
+import os
+import re
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pymc_auxspline import compat
+from pymc_auxspline.fitting.problem import Problem
+from pymc_auxspline.storage import FORMAT_VERSION
+
+
+class Fits(Mapping[Hashable, Any]):
+    """Inference data by the name of the series. A trace in a folder is read when it is asked for.
+
+    Attributes
+    ----------
+    errors : dict
+        The exception of each series that has no result.
+    warnings : dict
+        The warnings of each series that had some.
+    paths : dict
+        The file of each series, if there is a folder.
+    """
+
+    def __init__(self) -> None:
+        self.errors: dict[Hashable, BaseException] = {}
+        self.warnings: dict[Hashable, list[str]] = {}
+        self._results: dict[Hashable, Any] = {}
+
+    @property
+    def paths(self) -> dict[Hashable, Path]:
+        """The file of each series."""
+        return {name: path for name, path in self._results.items() if isinstance(path, Path)}
+
+    def __getitem__(self, name: Hashable) -> Any:
+        if name in self.errors:
+            raise KeyError(f"Series {name!r} has no result: {self.errors[name]}")
+        result = self._results[name]
+        return compat.load_trace(str(result)) if isinstance(result, Path) else result
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._results
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"<Fits: {len(self)} fitted, {len(self.errors)} failed, {len(self.warnings)} with warnings>"
+
+
+def name_text(name: Hashable) -> str:
+    """Spell a name in a way that does not depend on the container that it came from."""
+    if isinstance(name, tuple):
+        return f"({', '.join(map(name_text, name))})"
+    return repr(name.item() if isinstance(name, np.generic) else name)
+
+
+def path_for(folder: Path, name: Hashable, problem: Problem, settings: Any) -> Path:
+    """Name a trace's file after its series, and after everything that its draws depend on."""
+    digest = hashlib.sha256(repr((FORMAT_VERSION, name_text(name), problem.form)).encode())
+    for value in (*problem.frame, *problem.data.values(), problem.rows, settings):
+        _digest(value, digest)
+    readable = re.sub(r"[^A-Za-z0-9_]+", "-", str(name)).strip("-")[:60] or "series"
+    return folder / f"{readable}-{digest.hexdigest()[:20]}.nc"
+
+
+def _digest(value: Any, digest: Any) -> None:
+    if isinstance(value, np.ndarray):
+        digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+    elif isinstance(value, dict | list | tuple):
+        for part in sorted(value.items()) if isinstance(value, dict) else value:
+            _digest(part, digest)
+    else:
+        digest.update(f"{value!r},".encode())
+
+
+def saved_warnings(path: Path) -> list[str] | None:
+    """Return the warnings that were saved with a trace, or None if it is absent or damaged."""
+    import h5netcdf
+
+    try:
+        with h5netcdf.File(path, "r") as file:
+            return str(file["posterior"].attrs["warnings"]).splitlines()
+    except (OSError, KeyError):
+        return None
+
+
+def write_whole(path: Path, content: bytes) -> None:
+    """Write a file so that an interruption leaves either all of it or none."""
+    partial = path.with_suffix(f".{os.getpid()}.partial")
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

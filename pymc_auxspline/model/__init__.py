@@ -1,0 +1,1 @@
+"""The op, the term, its priors and the generalised Pareto distribution."""

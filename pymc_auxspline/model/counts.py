@@ -1,0 +1,73 @@
+"""Priors on the number of knots."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
+from scipy import special, stats
+
+from pymc_auxspline import compat, inputs
+from pymc_auxspline.numerics.jit import Floats
+
+
+@dataclass(frozen=True)
+class ConfigurationPoisson:
+    """The paper's prior: each configuration with k knots has weight lam**k / k!.
+
+    With K intervals the count then has weight C(K, k) lam**k / k!, which is not Poisson: it
+    favours more knots, and the more so the more intervals there are.
+    """
+
+    lam: float
+
+    def __post_init__(self) -> None:
+        """Check the rate."""
+        inputs.number(self.lam, "lam", positive=True)
+
+
+def _default(k: Floats, smooth: bool) -> Floats:
+    if smooth:  # A few knots, but seventy if the data insist.
+        usual, rough = stats.poisson.logpmf(k, 5.0), stats.nbinom.logpmf(k, 2.0, 2.0 / 32.0)
+        return np.asarray(np.logaddexp(np.log(0.95) + usual, np.log(0.05) + rough))
+    return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
+
+
+def count_weights(n_knots: Any, most: int, smooth: bool) -> Floats:
+    """Return log weights for the counts 0 to `most`: of a count, or of a configuration if so asked."""
+    k = np.arange(most + 1.0)
+    if n_knots is None:
+        return _default(k, smooth)
+    if isinstance(n_knots, ConfigurationPoisson):
+        return np.asarray(k * np.log(n_knots.lam) - special.gammaln(k + 1.0))
+    if isinstance(n_knots, numbers.Number):
+        return np.where(k == inputs.whole_number(n_knots, "n_knots"), 0.0, -np.inf)
+    if not (
+        isinstance(n_knots, pt.TensorVariable)
+        and n_knots.owner is not None
+        and n_knots.ndim == 0
+        and n_knots.dtype.startswith(("int", "uint"))
+    ):
+        raise ValueError(
+            f"n_knots={n_knots!r} is not a prior on a count. Give a whole number, a discrete scalar "
+            "distribution such as pm.Poisson.dist(5), or ConfigurationPoisson(lam)."
+        )
+    model = pm.Model.get_context(error_if_none=False)
+    log_p = pm.logp(n_knots, k.astype(np.int64), warn_rvs=False)
+    if rvs_in_graph(log_p) or (model is not None and n_knots in model.basic_RVs):
+        raise ValueError(
+            f"n_knots={n_knots} is a variable of the model, or depends on one. Give a .dist() with "
+            "fixed parameters; pm.NegativeBinomial.dist is a Poisson whose mean is uncertain."
+        )
+    return np.asarray(compat.evaluate_once(log_p), float)
+
+
+def configuration_prior(n_knots: Any, weights: Floats, slots: int) -> Floats:
+    """Return the log probability of one z, by its count, normalised over the counts given."""
+    k = np.arange(len(weights))
+    ways = special.gammaln(slots + 1) - special.gammaln(k + 1) - special.gammaln(slots - k + 1)
+    by_count = weights + ways if isinstance(n_knots, ConfigurationPoisson) else weights
+    return np.asarray(by_count - special.logsumexp(by_count) - ways)

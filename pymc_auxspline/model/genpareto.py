@@ -1,0 +1,143 @@
+"""The generalised Pareto distribution."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
+from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_auxspline import compat
+
+# Below this the ratios use a series, whose first term left out is then below 1e-16.
+_SERIES_BELOW = 1e-3
+
+
+def _log1p_ratio(t: Any) -> Any:
+    """Return log(1 + t) / t. Neither branch sees a value that would give it a NaN gradient."""
+    small = pt.abs(t) < _SERIES_BELOW
+    near, far = pt.switch(small, t, 0.0), pt.switch(small, 1.0, t)
+    series = 1.0 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
+    return pt.switch(small, series, pt.log1p(far) / far)
+
+
+def _expm1_ratio(t: Any) -> Any:
+    """Return (exp(t) - 1) / t."""
+    small = pt.abs(t) < _SERIES_BELOW
+    near, far = pt.switch(small, t, 0.0), pt.switch(small, 1.0, t)
+    series = 1.0 + near * (1 / 2 + near * (1 / 6 + near * (1 / 24 + near / 120)))
+    return pt.switch(small, series, pt.expm1(far) / far)
+
+
+def _quantile(hazard: Any, mu: Any, sigma: Any, xi: Any) -> Any:
+    return mu + sigma * hazard * _expm1_ratio(xi * hazard)
+
+
+def _hazard(value: Any, mu: Any, sigma: Any, xi: Any) -> tuple[Any, Any]:
+    """Return -log P(X > value) where the value is inside the support, and where that is."""
+    scaled = (value - mu) / sigma
+    inside = (scaled >= 0.0) & (scaled < np.inf) & (xi * scaled > -1.0)
+    scaled = pt.switch(inside, value - mu, 0.0) / sigma
+    return scaled * _log1p_ratio(xi * scaled), inside
+
+
+class GenParetoRV(SymbolicRandomVariable):
+    """Draws by inverting the distribution function."""
+
+    name = "genpareto"
+    extended_signature = "[rng],[size],(),(),()->[rng],()"
+    _print_name = ("GenPareto", "\\operatorname{GenPareto}")
+
+    @classmethod
+    def rv_op(cls, mu: Any, sigma: Any, xi: Any, *, size: Any = None, rng: Any = None) -> Any:
+        """Make the variable."""
+        parameters = [pt.as_tensor(value) for value in (mu, sigma, xi)]
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        if rv_size_is_none(size):
+            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
+        inner = [value.type() for value in parameters]
+        next_rng, hazard = compat.draw(pt.random.exponential, rng, 1.0, size=size)
+        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, _quantile(hazard, *inner)])
+        return op(rng, size, *parameters)
+
+
+class GenPareto(Continuous):
+    """The generalised Pareto distribution, P(X > x) = (1 + xi (x - mu) / sigma)**(-1 / xi).
+
+    Parameters
+    ----------
+    mu : tensor_like
+        The threshold, which is the lower end of the support.
+    sigma : tensor_like
+        The scale, above zero.
+    xi : tensor_like
+        The shape. Zero gives the exponential; below zero the support ends at mu - sigma / xi.
+    """
+
+    rv_type = GenParetoRV
+    rv_op = GenParetoRV.rv_op
+
+    @classmethod
+    def dist(cls, mu: Any = 0.0, sigma: Any = 1.0, xi: Any = 0.0, **kwargs: Any) -> Any:
+        """Make an unnamed variable."""
+        return super().dist(
+            [pt.as_tensor(value).astype("float64") for value in (mu, sigma, xi)], **kwargs
+        )
+
+    def support_point(rv: Any, size: Any, mu: Any, sigma: Any, xi: Any) -> Any:
+        """Return the median."""
+        median = _quantile(np.log(2.0), mu, sigma, xi)
+        return median if rv_size_is_none(size) else pt.full(size, median)
+
+    def logp(value: Any, mu: Any, sigma: Any, xi: Any) -> Any:
+        """Return the log density."""
+        hazard, inside = _hazard(value, mu, sigma, xi)
+        out = pt.switch(inside, -pt.log(sigma) - (1.0 + xi) * hazard, -np.inf)
+        return check_parameters(out, sigma > 0, msg="sigma > 0")
+
+    def logccdf(value: Any, mu: Any, sigma: Any, xi: Any) -> Any:
+        """Return the log of the survival function."""
+        hazard, inside = _hazard(value, mu, sigma, xi)
+        out = pt.switch(inside, -hazard, pt.switch(value < mu, 0.0, -np.inf))
+        return check_parameters(out, sigma > 0, msg="sigma > 0")
+
+    def logcdf(value: Any, mu: Any, sigma: Any, xi: Any) -> Any:
+        """Return the log of the distribution function."""
+        hazard, inside = _hazard(value, mu, sigma, xi)
+        inside &= hazard > 0.0
+        within = pt.log1mexp(-pt.switch(inside, hazard, 1.0))
+        out = pt.switch(inside, within, pt.switch(value <= mu, -np.inf, 0.0))
+        return check_parameters(out, sigma > 0, msg="sigma > 0")
+
+    def icdf(value: Any, mu: Any, sigma: Any, xi: Any) -> Any:
+        """Return the quantile."""
+        top = pt.switch(xi < 0.0, mu - sigma / pt.switch(xi < 0.0, xi, -1.0), np.inf)
+        hazard = -pt.log1p(-pt.switch(value < 1.0, value, 0.0))
+        out = pt.switch(value < 1.0, _quantile(hazard, mu, sigma, xi), top)
+        return check_icdf_parameters(check_icdf_value(out, value), sigma > 0, msg="sigma > 0")
+
+
+class _HazardTransform(transforms.Transform):
+    """The log of the cumulative hazard, which maps the support onto the line for every xi."""
+
+    name = "hazard"
+    ndim_supp = 0
+
+    def forward(self, value: Any, *inputs: Any) -> Any:
+        return pt.log(_hazard(value, *inputs[2:])[0])
+
+    def backward(self, value: Any, *inputs: Any) -> Any:
+        return _quantile(pt.exp(value), *inputs[2:])
+
+    def log_jac_det(self, value: Any, *inputs: Any) -> Any:
+        _, sigma, xi = inputs[2:]
+        return pt.log(sigma) + xi * pt.exp(value) + value
+
+
+@transforms._default_transform.register(GenParetoRV)
+def _default_transform(op: Any, rv: Any) -> _HazardTransform:
+    return _HazardTransform()

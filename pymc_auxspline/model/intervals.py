@@ -1,0 +1,113 @@
+"""The intervals in which knots may lie, and an allowed configuration to start from."""
+
+import numbers
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from pymc_auxspline import inputs
+from pymc_auxspline.limits import MAX_INTERVALS
+from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
+from pymc_auxspline.numerics.jit import Floats, Ints
+
+
+def intervals_every(x: Any, n_x: int) -> Any:
+    """Return the edges of intervals that each span `n_x` sorted values of x: the paper's rule.
+
+    The last interval takes what is left over. Edges that tie are given once.
+    """
+    values, axis = inputs.column(x, "x")
+    inputs.refuse_rows(np.isnan(values), "x is missing", "Drop those rows.")
+    values = np.sort(values)
+    edges = np.unique(np.append(values[:: inputs.whole_number(n_x, "n_x", 1)], values[-1]))
+    if len(edges) < 2:
+        raise ValueError(f"x is constant at {edges[0]:g}. Give it at least two distinct values.")
+    return axis.label(edges)
+
+
+def default_slots(sites: int) -> int:
+    """Return how many knots the default intervals leave room for.
+
+    Even a very rough curve seldom needs more than twice the root of the number of points, and
+    each further interval is three more numbers in every draw.
+    """
+    return int(np.clip(4.0 * np.sqrt(sites), 24, 250))
+
+
+def read_intervals(intervals: Any, space: Space, axis: inputs.Axis) -> Floats:
+    """Turn a count, edges or pairs into pairs, shape (K, 2)."""
+    if isinstance(intervals, numbers.Number):
+        count = inputs.whole_number(intervals, "intervals", 1, MAX_INTERVALS)
+        places = np.linspace(space.lower, space.upper, count + 1)
+    else:
+        places = axis.places(intervals, "intervals")
+    pairs = np.column_stack([places[:-1], places[1:]]) if places.ndim == 1 else places
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or len(pairs) == 0:
+        raise ValueError(
+            f"intervals has shape {places.shape}. Give a count, two or more edges, or (K, 2) pairs."
+        )
+    if len(pairs) > MAX_INTERVALS:
+        raise ValueError(f"intervals has {len(pairs):,} entries. Give at most {MAX_INTERVALS:,}.")
+    domain = f"[{space.lower:g}, {space.upper:g}]"
+    for bad, fault, remedy in (
+        (~np.isfinite(pairs).all(axis=1), "is not finite", "Give finite bounds."),
+        (pairs[:, 0] > pairs[:, 1], "is reversed", "Give rising edges, or (lower, upper) pairs."),
+        (
+            (pairs[:, 0] < space.lower) | (pairs[:, 1] > space.upper),
+            f"reaches outside the domain {domain}",
+            "Keep the intervals inside it" + ("." if space.periodic else ", or widen `domain`."),
+        ),
+    ):
+        if bad.any():
+            lower, upper = pairs[bad][0]
+            raise ValueError(
+                f"intervals: number {bad.argmax()}, [{lower:g}, {upper:g}], {fault}. {remedy}"
+            )
+    return np.ascontiguousarray(pairs)
+
+
+def _candidates(
+    sites: Floats, intervals: Floats, count: int, min_gap: float
+) -> Iterator[tuple[Ints, Floats]]:
+    """Yield slots and locations: spread like x, spread evenly, packed tight, and then at random."""
+    lower, upper = intervals.T
+    share = np.arange(1, count + 1) / (count + 1)
+    low, high = max(lower.min(), sites[0]), min(upper.max(), sites[-1])
+    slack = 1e-9 * (high - low)
+    tight = (low + high) / 2 + (np.arange(count) - (count - 1) / 2) * (min_gap + slack)
+    for wanted in (np.quantile(sites, share), low + share * (high - low), tight):
+        slots: list[int] = []
+        for place in wanted:
+            distance = np.abs(np.clip(place, lower, upper) - place)
+            distance[slots] = np.inf
+            slots.append(int(distance.argmin()))
+        yield np.array(slots, np.int64), np.clip(wanted, lower[slots], upper[slots])
+    rng = np.random.default_rng(0)  # Any allowed start will do, and it should not vary.
+    for _ in range(2000 if count else 0):
+        picked = rng.choice(len(intervals), count, replace=False)
+        yield picked, rng.uniform(lower[picked], upper[picked])
+
+
+def find_start(
+    space: Space, sites: Floats, counts: Floats, intervals: Floats, count: int, min_gap: float
+) -> tuple[Ints, Floats]:
+    """Return a z and gamma with this many knots whose design has full rank."""
+    for slots, places in _candidates(sites, intervals, count, min_gap):
+        if (
+            gram_log_determinant(space, np.sort(places), sites, counts, min_gap, CONDITION_LIMIT)
+            > -np.inf
+        ):
+            z, gamma = np.zeros(len(intervals), np.int64), intervals.mean(axis=1)
+            z[slots], gamma[slots] = 1, places
+            return z, gamma
+    if count == 0:
+        raise ValueError(
+            f"degree={space.degree} is more than the {len(sites)} distinct values of x can support "
+            f"on the domain [{space.lower:g}, {space.upper:g}]. Lower `degree`, or narrow `domain`."
+        )
+    raise ValueError(
+        f"n_knots asks for {count} knots, but no way was found to place them with enough of x "
+        "between them. Ask for fewer, widen the `intervals`, or lower `min_gap`."
+    )

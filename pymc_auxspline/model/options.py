@@ -1,0 +1,199 @@
+"""Checking the arguments of `Spline`, and working out the defaults. Nothing here touches a model."""
+
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.pytensorf import rvs_in_graph
+
+from pymc_auxspline import compat, inputs, limits
+from pymc_auxspline.model.counts import configuration_prior, count_weights
+from pymc_auxspline.model.intervals import default_slots, find_start, read_intervals
+from pymc_auxspline.numerics.basis import Space, n_columns
+from pymc_auxspline.numerics.jit import MAX_DEGREE, Floats
+from pymc_auxspline.numerics.term import wrap
+from pymc_auxspline.storage import Settings
+
+
+class Frame(NamedTuple):
+    """All that is frozen when a term is made, as arrays or as tensors. See `Term` for most."""
+
+    settings: Any
+    domain: Any
+    training_x: Any
+    intervals: Any
+    log_prior: Any
+    loc: Any
+    sites: Any
+    counts: Any
+    start_z: Any
+    start_gamma: Any
+    start_beta: Any
+
+
+@dataclass(frozen=True)
+class Options:
+    """The arguments of `Spline` that shape the prior, as the user gave them."""
+
+    degree: Any = 3
+    intervals: Any = None
+    n_knots: Any = None
+    max_knots: Any = None
+    loc: Any = 0.0
+    c: Any = None
+    ends: Any = None
+    domain: Any = None
+    period: Any = None
+    curves: Any = None
+    intercept: Any = True
+    jumps: Any = False
+    min_gap: Any = None
+
+
+def fixed_value(value: Any, name: str, remedy: str) -> Any:
+    """Return the value of a tensor that has nothing random in it, or anything else as it is."""
+    if not isinstance(value, pt.TensorVariable):
+        return value
+    if rvs_in_graph(value):
+        raise ValueError(f"{name}={value} is random. {remedy}")
+    return compat.evaluate_once(value)
+
+
+def curve_labels(curves: Any) -> list[Any] | None:
+    """Return the coordinates of the curves."""
+    if curves is None:
+        return None
+    if isinstance(curves, numbers.Number):
+        return list(range(inputs.whole_number(curves, "curves", 1, limits.MAX_CURVES)))
+    labels = [] if isinstance(curves, str) or not np.iterable(curves) else list(curves)
+    if not 0 < len(set(labels)) == len(labels) <= limits.MAX_CURVES:
+        raise ValueError(
+            f"curves={curves!r} is not allowed. Give a count, or a list of up to "
+            f"{limits.MAX_CURVES} distinct names."
+        )
+    return labels
+
+
+def per_curve(value: Any, name: str, curves: int, positive: bool = False) -> Floats:
+    """Read one number for all the curves, or one for each. With no curves the shape is ()."""
+    values = inputs.read(value, name)[0]
+    if values.shape not in ((), (1,), (max(curves, 1),)):
+        raise ValueError(
+            f"{name} has shape {values.shape}. Give one value, or one for each of the `curves`."
+        )
+    for entry in values.ravel().tolist():
+        inputs.number(entry, name, positive)
+    return np.broadcast_to(values, curves).copy() if curves else values.reshape(())
+
+
+def _settings(options: Options, axis: inputs.Axis) -> Settings:
+    degree = inputs.whole_number(options.degree, "degree", 0, MAX_DEGREE)
+    for flag in ("intercept", "jumps"):
+        if getattr(options, flag) not in (True, False):
+            raise ValueError(
+                f"{flag}={getattr(options, flag)!r} is not allowed. Give True or False."
+            )
+    periodic, natural = options.period is not None, degree == 3 and not options.jumps
+    if options.ends is not None:
+        inputs.one_of(options.ends, "ends", ("natural", "free"))
+        natural = options.ends == "natural" and degree >= 2
+    min_gap = 0.0 if options.min_gap is None else axis.length(options.min_gap, "min_gap")
+    if min_gap < 0.0:
+        raise ValueError(f"min_gap={options.min_gap!r} is negative. Give a distance from zero up.")
+    return Settings(
+        degree=degree,
+        natural=natural and not periodic,
+        periodic=periodic,
+        jumps=bool(options.jumps),
+        intercept=bool(options.intercept),
+        learn_c=options.c is None,
+        curves=len(curve_labels(options.curves) or ()),
+        own_intervals=options.intervals is not None,
+        min_gap=min_gap,
+    )
+
+
+def _domain(options: Options, x: Floats, axis: inputs.Axis) -> Floats:
+    domain = None if options.domain is None else axis.places(options.domain, "domain")
+    if options.period is not None:
+        period = axis.length(options.period, "period")
+        if period <= 0.0:
+            raise ValueError(
+                f"period={options.period!r} is not positive. Give the length of one cycle."
+            )
+        if domain is not None and domain.tolist() != [0.0, period]:
+            raise ValueError(
+                f"domain={options.domain!r} conflicts with `period`, which sets it. Leave it out."
+            )
+        return np.array([0.0, period])
+    if domain is None:
+        return np.array([x.min(), x.max()])
+    if domain.shape != (2,) or not np.isfinite(domain).all() or not domain[0] < domain[1]:
+        raise ValueError(f"domain={options.domain!r} is not a rising pair. Give (lower, upper).")
+    outside = (x < domain[0]) | (x > domain[1])
+    inputs.refuse_rows(outside, f"x is outside domain={options.domain!r}", "Widen the domain.")
+    return domain
+
+
+def _knot_prior(
+    options: Options, settings: Settings, space: Space, sites: int, axis: inputs.Axis
+) -> tuple[Floats, Floats]:
+    """Return the intervals and the log prior of a configuration."""
+    room = min(settings.room(np.array([space.lower, space.upper]), sites), limits.MAX_INTERVALS)
+    most = room
+    if options.max_knots is not None:
+        most = min(most, inputs.whole_number(options.max_knots, "max_knots"))
+    if settings.own_intervals:
+        intervals = read_intervals(options.intervals, space, axis)
+        most = min(most, len(intervals))
+    weights = count_weights(options.n_knots, most, settings.degree >= 2 and not settings.jumps)
+    possible = np.flatnonzero(weights > -np.inf)
+    if len(possible) == 0:
+        given = f" and {len(intervals)} intervals" if settings.own_intervals else ""
+        raise ValueError(
+            f"n_knots={options.n_knots} cannot fit: with max_knots={options.max_knots}, "
+            f"min_gap={options.min_gap}, {sites} distinct values of x{given}, the most is {most}. "
+            "Ask for fewer knots, or loosen whichever of those is the limit."
+        )
+    most = int(possible[-1])
+    if not settings.own_intervals:
+        if options.max_knots is None:
+            chance = np.exp(weights - weights.max()).cumsum()
+            asked = 0 if options.n_knots is None else np.searchsorted(chance, 0.999 * chance[-1])
+            most = min(most, max(default_slots(sites), int(asked)))
+        # One interval to spare keeps every entry of z changing, and so its R-hat defined.
+        intervals = np.tile([space.lower, space.upper], (most + 1, 1))
+    return intervals, configuration_prior(options.n_knots, weights[: most + 1], len(intervals))
+
+
+def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
+    """Check the values of x and the options, and return what the term is built from."""
+    inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
+    settings, domain = _settings(options, axis), _domain(options, values, axis)
+    space = settings.space(domain)
+    sites, counts = np.unique(wrap(space, values), return_counts=True)
+    if len(sites) < 2:
+        modulo = " modulo the period" if space.periodic else ""
+        raise ValueError(
+            f"x is constant{modulo}, at {sites[0]:g}. Give it at least two distinct values."
+        )
+    loc = fixed_value(options.loc, "loc", "Give a number, and add the variable to the curve.")
+    intervals, log_prior = _knot_prior(options, settings, space, len(sites), axis)
+    fewest, counts = int(np.isfinite(log_prior).argmax()), counts.astype(float)
+    start_z, start_gamma = find_start(space, sites, counts, intervals, fewest, settings.min_gap)
+    size = n_columns(space, len(log_prior) - 1)
+    return Frame(
+        settings=np.array(settings, float),
+        domain=domain,
+        training_x=values,
+        intervals=intervals,
+        log_prior=log_prior,
+        loc=per_curve(loc, "loc", settings.curves),
+        sites=sites,
+        counts=counts,
+        start_z=start_z,
+        start_gamma=start_gamma,
+        start_beta=np.zeros((settings.curves, size) if settings.curves else size),
+    )

@@ -1,0 +1,93 @@
+"""Draws from a term's prior, and its test of rank, as functions of arrays for `ArrayOp`.
+
+The first argument of each gives the shape of its result.
+"""
+
+import numpy as np
+from scipy import linalg, sparse, special
+
+from pymc_auxspline.numerics.basis import n_columns
+from pymc_auxspline.numerics.curve import active_knots, design_rows
+from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
+from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.storage import Settings
+
+MAX_TRIES = 100_000
+
+
+def _own(*arrays: Floats) -> list[Floats]:
+    """Give the kernels the one array layout that they are compiled for."""
+    return [np.require(array, requirements="CW") for array in arrays]
+
+
+def log_determinant(
+    _: Floats,
+    z: Ints,
+    gamma: Floats,
+    settings: Floats,
+    domain: Floats,
+    sites: Floats,
+    counts: Floats,
+) -> float:
+    """Return log det X'X, or -inf if the knots are not allowed.
+
+    The limit is a little looser than the sampler's, so that rounding can never make a state that
+    the sampler accepted impossible for the model's other steps.
+    """
+    options = Settings.from_vector(settings)
+    knots = np.sort(gamma[z != 0])
+    return gram_log_determinant(
+        options.space(domain), knots, *_own(sites, counts), options.min_gap, 2.0 * CONDITION_LIMIT
+    )
+
+
+def _too_rare() -> ValueError:
+    return ValueError(
+        f"None of {MAX_TRIES:,} draws from the prior on the knots was allowed. "
+        "Ask for fewer knots with `n_knots`, or lower `min_gap`."
+    )
+
+
+def draw_indicators(
+    start: Ints, seed: Ints, intervals: Floats, log_prior: Floats, *data: Floats
+) -> Ints:
+    """Draw z from its marginal: draw z and gamma together until they are allowed."""
+    rng, k = np.random.default_rng(int(seed)), np.arange(len(log_prior))
+    chance = special.softmax(
+        log_prior - special.gammaln(k + 1) - special.gammaln(len(start) - k + 1)
+    )
+    for _ in range(MAX_TRIES):
+        z = (rng.permutation(len(start)) < rng.choice(k, p=chance)).astype(np.int64)
+        if log_determinant(intervals, z, rng.uniform(*intervals.T), *data) > -np.inf:
+            return z
+    raise _too_rare()
+
+
+def draw_locations(start: Floats, seed: Ints, z: Ints, intervals: Floats, *data: Floats) -> Floats:
+    """Draw gamma given z."""
+    rng = np.random.default_rng(int(seed))
+    for _ in range(10 * MAX_TRIES):
+        gamma = rng.uniform(*intervals.T)
+        if log_determinant(start, z, gamma, *data) > -np.inf:
+            return np.asarray(gamma)
+    raise _too_rare()
+
+
+def draw_coefficients(
+    start: Floats, seed: Ints, z: Ints, gamma: Floats, c: Floats, scale: Floats, *data: Floats
+) -> Floats:
+    """Draw beta given the knots."""
+    settings, domain, sites, counts = _own(*data)
+    rng, options = np.random.default_rng(int(seed)), Settings.from_vector(settings)
+    space, knots = options.space(domain), active_knots(*_own(z, gamma))
+    values, columns = design_rows(space, knots, sites)
+    m, rows = n_columns(space, len(knots)), np.repeat(np.arange(len(sites)), space.degree + 1)
+    design = sparse.csr_array((values.ravel(), (rows, columns.ravel())), (len(sites), m))
+    root = linalg.cholesky((design.T @ (design * counts[:, None])).toarray())
+    beta = rng.standard_normal(np.atleast_2d(start).shape)
+    for row, row_c, row_scale in zip(beta, np.ravel(c), np.ravel(scale), strict=True):
+        row[:m] = linalg.solve_triangular(root, row[:m]) * np.sqrt(row_c) * row_scale
+        if options.learn_c or not options.intercept:
+            level = rng.standard_cauchy() if options.intercept else rng.standard_normal()
+            row[:m] += row_scale * level - counts @ (design @ row[:m]) / counts.sum()
+    return beta.reshape(start.shape)

@@ -1,0 +1,230 @@
+"""The term that users write."""
+
+from typing import Any
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions import transforms
+
+from pymc_auxspline import inputs, limits
+from pymc_auxspline.model import variables
+from pymc_auxspline.model.options import (
+    Frame,
+    Options,
+    curve_labels,
+    fixed_value,
+    make_frame,
+    per_curve,
+)
+from pymc_auxspline.storage import FORMAT_VERSION, Settings
+
+# The parts of the frame that go into `constant_data`.
+STORED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
+_SUFFIXES = (*STORED, "format_version", "dates", "z", "gamma", "beta", "c", "n_knots")
+_DIMENSIONS = ("setting", "time_zone", "curve")
+
+
+def Spline(  # noqa: N802
+    name: str,
+    x: Any,
+    *,
+    degree: int = 3,
+    intervals: Any = None,
+    n_knots: Any = None,
+    max_knots: int | None = None,
+    loc: Any = 0.0,
+    scale: Any = 1.0,
+    c: Any = None,
+    ends: str | None = None,
+    domain: Any = None,
+    period: Any = None,
+    curves: Any = None,
+    intercept: bool = True,
+    jumps: bool = False,
+    min_gap: Any = None,
+    record: bool = True,
+    dims: Any = None,
+) -> pt.TensorVariable:
+    """Add a spline with an unknown number of knots, in unknown places, to the current model.
+
+    Parameters
+    ----------
+    name : str
+        The trace gets `name`, and `name` followed by `_z`, `_gamma`, `_beta`, `_n_knots`, `_c`.
+    x : array, Series, DataArray or pm.Data
+        Numbers or dates, in any order, ties allowed. Dates count as days since 1970-01-01 UTC.
+    degree : int
+        From 0 to 10. At degree 0 the new level holds at x >= gamma.
+    intervals : int, edges or (K, 2) pairs, optional
+        Where knots may lie, at most one in each. Pairs may overlap, leave gaps or have no width.
+        By default every interval is the whole domain, so knots may lie anywhere.
+    n_knots : int, PyMC `.dist()` or ConfigurationPoisson, optional
+        The prior on the count. By default, about five for a smooth curve and even odds of none
+        for degrees 0 and 1 or with `jumps`; both have a heavy tail.
+    max_knots : int, optional
+        The most knots. By default as many as the intervals and the data allow.
+    loc, scale : float or one for each curve
+        The rough level of the curve, and the unit of its prior: the noise sd for a normal
+        likelihood, and 1 on a log or logit link. `scale` may be random.
+    c : float, optional
+        Fixes the paper's g-prior, b ~ N(0, scale**2 c (X'X)^-1). By default c is learned, and
+        the level has a heavy-tailed prior of its own.
+    ends : {"natural", "free"}, optional
+        No curvature at the ends and straight beyond them, or the end polynomials continued.
+        Natural by default for cubics without `jumps`.
+    domain : pair, optional
+        The range in which the curve is a spline. By default the range of x.
+    period : float or timedelta, optional
+        Take x modulo this, and close the curve smoothly.
+    curves : int or names, optional
+        Several curves that share their knots. The result then has shape (curves, n).
+    intercept : bool
+        False fixes the mean of the curve over the training x at `loc`, for additive models.
+    jumps : bool
+        True makes every piece its own polynomial, so that the level may break at a knot.
+    min_gap : float or timedelta, optional
+        The least distance between two knots.
+    record : bool
+        False keeps the curve itself out of the trace. `predict` still works.
+    dims : str or tuple, optional
+        The dimension of x, after that of the curves if you wish to name it too.
+
+    Returns
+    -------
+    TensorVariable
+        The curve at x.
+    """
+    options = Options(
+        degree, intervals, n_knots, max_knots, loc, c, ends, domain, period, curves, intercept, jumps, min_gap
+    )  # fmt: skip
+    values, axis = inputs.column(fixed_value(x, "x", "Give data, or pm.Data."), "x")
+    frame = make_frame(values, axis, options)
+    check_recordable(frame, record)
+    tensors = Frame(*(pt.constant(array, dtype=array.dtype) for array in frame))
+    at = x if isinstance(x, pt.TensorVariable) else tensors.training_x
+    return add_term(name, at, tensors, axis, options, scale, record, dims)
+
+
+def check_recordable(frame: Frame, record: bool) -> None:
+    """Refuse to record a curve that is too long for a trace."""
+    values = len(frame.training_x) * frame.loc.size
+    if record and values > limits.MAX_RECORDED:
+        raise ValueError(
+            f"The curve has {values:,} values in every draw, and a trace can hold at most "
+            f"{limits.MAX_RECORDED:,}. Pass record=False; `predict` gives the curve wherever you want it."
+        )
+
+
+def _scale(scale: Any, curves: int) -> pt.TensorVariable:
+    if isinstance(scale, list | tuple) and any(
+        isinstance(part, pt.TensorVariable) for part in scale
+    ):
+        scale = pt.stack(scale)
+    if not isinstance(scale, pt.TensorVariable) or isinstance(scale, pt.TensorConstant):
+        values = per_curve(fixed_value(scale, "scale", ""), "scale", curves, True)
+        return pt.constant(values, dtype="float64")
+    if scale.ndim > 1 or (
+        scale.ndim == 1 and scale.type.shape[0] not in (1, curves) + ((None,) if curves else ())
+    ):
+        raise ValueError(
+            f"scale={scale} has shape {scale.type.shape}. Give one value, or one for each of the `curves`; "
+            "for errors that vary by row, give their typical size."
+        )
+    scale = scale.astype("float64")
+    return (
+        pt.broadcast_to(scale, (curves,)) if curves else scale.reshape(()) if scale.ndim else scale
+    )
+
+
+def _dims(model: pm.Model, name: str, dims: Any, rows: int, labels: list[Any] | None) -> Any:
+    """Return the curve's dimensions, checked against the model's coordinates."""
+    dims = (None,) if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
+    lengths = (rows,) if labels is None else (len(labels), rows)
+    if not 0 < len(dims) <= len(lengths):
+        raise ValueError(
+            f"dims={dims!r} does not suit a curve of shape {lengths}. Give one name for each axis."
+        )
+    for dim, length in zip(reversed(dims), reversed(lengths), strict=False):
+        if dim is not None and dim not in model.coords:
+            raise ValueError(
+                f"dims names {dim!r}, which the model lacks. Pass pm.Model(coords={{{dim!r}: ...}})."
+            )
+        if dim is not None and model.coords[dim] is not None and len(model.coords[dim]) != length:
+            raise ValueError(
+                f"dims names {dim!r}, of length {len(model.coords[dim])}, for an axis of length {length}. "
+                "Give coordinates of that length."
+            )
+    if len(dims) < len(lengths) or (labels is not None and dims[0] is None):
+        dims = (f"{name}_curve", dims[-1])
+    return dims
+
+
+def _check_names(model: pm.Model, name: Any) -> str:
+    if not isinstance(name, str) or not name:
+        raise ValueError(f"name={name!r} is not a name. Call Spline('f', x).")
+    full = model.name_for(name)
+    for taken in (full, *(f"{full}_{suffix}" for suffix in (*_SUFFIXES, *_DIMENSIONS))):
+        if taken in model.root.named_vars or taken in model.coords:
+            raise ValueError(
+                f"name={name!r} needs the name {taken!r}, which the model already has. Choose another."
+            )
+    return full
+
+
+def add_term(
+    name: str,
+    x: Any,
+    frame: Frame,
+    axis: inputs.Axis,
+    options: Options,
+    scale: Any,
+    record: bool,
+    dims: Any,
+) -> pt.TensorVariable:
+    """Add a term to the current model. Every check comes before the first change to it."""
+    model, settings, labels = (
+        pm.modelcontext(None),
+        variables.settings_of(frame),
+        curve_labels(options.curves),
+    )
+    full = _check_names(model, name)
+    dims = _dims(model, full, dims, frame.training_x.type.shape[0], labels)
+    scale, curve_dims = _scale(scale, settings.curves), dims[:-1] or None
+    if not settings.learn_c:
+        fixed = fixed_value(options.c, "c", "Give a number, or leave it out to have it learned.")
+        c = pt.constant(per_curve(fixed, "c", settings.curves, True), dtype="float64")
+
+    def store(suffix: str, value: Any, value_dims: Any = None) -> None:
+        value.name = f"{full}_{suffix}"
+        model.register_data_var(value, dims=value_dims)
+
+    if curve_dims == (f"{full}_curve",):
+        model.add_coord(f"{full}_curve", labels)
+    model.add_coord(f"{full}_setting", Settings._fields)
+    store("format_version", pt.constant(FORMAT_VERSION, dtype="int64"))
+    for suffix in STORED:
+        store(
+            suffix,
+            getattr(frame, suffix),
+            {"settings": (f"{full}_setting",), "loc": curve_dims}.get(suffix),
+        )
+    if axis.zone is not None:  # A string can only travel as a coordinate.
+        model.add_coord(f"{full}_time_zone", [axis.zone])
+        store("dates", pt.constant([1], dtype="int64"), (f"{full}_time_zone",))
+
+    z = model.register_rv(variables.indicators(frame), f"{full}_z")
+    gamma = model.register_rv(variables.locations(frame, z), f"{full}_gamma")
+    if settings.learn_c:
+        c = variables.spread(frame)
+        model.register_rv(c, f"{full}_c", dims=curve_dims, default_transform=transforms.log)
+    else:
+        store("c", c, curve_dims)
+    beta = model.register_rv(variables.coefficients(frame, z, gamma, c, scale), f"{full}_beta")
+    if curve_dims:
+        model.named_vars_to_dims[beta.name] = (*curve_dims, None)
+    pm.Deterministic(f"{full}_n_knots", z.sum())
+    if not settings.intercept:
+        at_sites = variables.apply_design(frame, frame.sites, z, gamma, beta)
+        beta = beta - variables.level(frame, at_sites)[..., None]
+    curve = variables.apply_design(frame, x, z, gamma, beta) + frame.loc[..., None]
+    return pm.Deterministic(full, curve, dims=dims if any(dims) else None) if record else curve

@@ -1,0 +1,195 @@
+"""The random variables of a term, and their joint density.
+
+Each has an op of its own, by which the step methods know it. The inputs of `CoefficientsRV`
+are the whole term, so it can be read back from any copy of the model.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
+from pymc.logprob.abstract import _logprob
+from pymc.pytensorf import normalize_rng_param
+
+from pymc_auxspline import compat
+from pymc_auxspline.model import prior_draws
+from pymc_auxspline.model.ops import ArrayOp, DesignOp
+from pymc_auxspline.model.options import Frame
+from pymc_auxspline.numerics.densities import C_TAIL, c_log_density
+from pymc_auxspline.storage import Settings
+
+_HALF_LOG_TAU = 0.5 * np.log(2.0 * np.pi)
+
+
+class TermRV(SymbolicRandomVariable):
+    """A variable of a term. Its inputs are a generator, a starting value, and its parameters."""
+
+    @classmethod
+    def build(cls, draw: Callable[..., tuple[Any, Any]], *parameters: Any) -> pt.TensorVariable:
+        """Make the variable from a function of a generator and the parameters."""
+        rng = normalize_rng_param(None)
+        inner = [value.type() for value in (rng, *parameters)]
+        shapes = [
+            "(" + ",".join(f"d{i}_{axis}" for axis in range(value.ndim)) + ")"
+            for i, value in enumerate(parameters)
+        ]
+        signature = f"[rng],{','.join(shapes)}->[rng],{shapes[0]}"
+        return cls(inputs=inner, outputs=list(draw(*inner)), extended_signature=signature)(
+            rng, *parameters
+        )
+
+
+class IndicatorsRV(TermRV):
+    """z."""
+
+    name = "knot_indicators"
+    _print_name = ("KnotIndicators", "\\operatorname{KnotIndicators}")
+
+
+class LocationsRV(TermRV):
+    """gamma."""
+
+    name = "knot_locations"
+    _print_name = ("KnotLocations", "\\operatorname{KnotLocations}")
+
+
+class SpreadRV(TermRV):
+    """c."""
+
+    name = "hyper_g"
+    _print_name = ("HyperG", "\\operatorname{HyperG}")
+
+
+class CoefficientsRV(TermRV):
+    """beta. Its parameters are z, gamma, c, scale and then the `Frame`."""
+
+    name = "spline_coefficients"
+    _print_name = ("SplineCoefficients", "\\operatorname{SplineCoefficients}")
+
+
+def _seeded(function: Callable[..., Any], pick: Callable[..., Any] = lambda *rest: rest) -> Any:
+    def draw(rng: Any, start: Any, *rest: Any) -> tuple[Any, Any]:
+        rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
+        return rng, ArrayOp(function)(start, seed, *pick(*rest))
+
+    return draw
+
+
+def _data(frame: Frame) -> tuple[Any, ...]:
+    return frame.settings, frame.domain, frame.sites, frame.counts
+
+
+def indicators(frame: Frame) -> pt.TensorVariable:
+    """Make z."""
+    draw = _seeded(prior_draws.draw_indicators)
+    return IndicatorsRV.build(draw, frame.start_z, frame.intervals, frame.log_prior, *_data(frame))
+
+
+def locations(frame: Frame, z: Any) -> pt.TensorVariable:
+    """Make gamma."""
+    draw = _seeded(prior_draws.draw_locations)
+    return LocationsRV.build(draw, frame.start_gamma, z, frame.intervals, *_data(frame))
+
+
+def spread(frame: Frame) -> pt.TensorVariable:
+    """Make c, which starts at the number of rows."""
+
+    def draw(rng: Any, rows: Any) -> tuple[Any, Any]:
+        rng, tail = compat.draw(pt.random.exponential, rng, pt.ones_like(rows))
+        return rng, rows * pt.expm1(tail / C_TAIL)
+
+    return SpreadRV.build(draw, pt.full_like(frame.loc, frame.counts.sum()))
+
+
+def coefficients(frame: Frame, z: Any, gamma: Any, c: Any, scale: Any) -> pt.TensorVariable:
+    """Make beta."""
+    draw = _seeded(
+        prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *_data(Frame(*rest[4:])))
+    )
+    return CoefficientsRV.build(draw, frame.start_beta, z, gamma, c, scale, *frame)
+
+
+def settings_of(frame: Frame) -> Settings:
+    """Read the options of a frame of tensors."""
+    return Settings.from_vector(compat.evaluate_once(frame.settings))
+
+
+def apply_design(frame: Frame, x: Any, z: Any, gamma: Any, beta: Any) -> pt.TensorVariable:
+    """Return X b at x."""
+    return DesignOp(settings_of(frame)[:4], "apply")(x, gamma, z, frame.domain, beta)
+
+
+def level(frame: Frame, at_sites: Any) -> pt.TensorVariable:
+    """Return the mean over the training rows of a curve that is given at the sites."""
+    return (at_sites * frame.counts).sum(axis=-1) / frame.counts.sum()
+
+
+@_support_point.register(TermRV)
+def _start(op: Any, rv: Any, rng: Any, start: Any, *parameters: Any) -> Any:
+    return start
+
+
+@_logprob.register(IndicatorsRV)
+def _indicators_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> Any:
+    (z,), log_prior = values, parameters[3]
+    count, most = z.sum(), log_prior.shape[0] - 1
+    allowed = pt.all(pt.eq(z, 0) | pt.eq(z, 1)) & (count <= most)
+    return pt.switch(allowed, log_prior[pt.clip(count, 0, most)], -np.inf)
+
+
+@_logprob.register(LocationsRV)
+def _locations_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> Any:
+    """Return the uniform density. An interval of no width is a point mass."""
+    (gamma,), lower, upper = values, parameters[3][:, 0], parameters[3][:, 1]
+    density = -pt.log(pt.switch(upper > lower, upper - lower, 1.0))
+    return pt.switch((gamma >= lower) & (gamma <= upper), density, -np.inf).sum()
+
+
+@_logprob.register(SpreadRV)
+def _spread_logp(op: Any, values: Any, rng: Any, rows: Any, **kwargs: Any) -> Any:
+    return pt.switch(values[0] > 0.0, c_log_density(values[0], rows), -np.inf).sum()
+
+
+@_logprob.register(CoefficientsRV)
+def _coefficients_logp(
+    op: Any, values: Any, rng: Any, start: Any, *parameters: Any, **kwargs: Any
+) -> Any:
+    """Return the density of the m coefficients in use, and of standard normal padding.
+
+    With u the level of the curve f = X b over the n rows, and v = c scale**2, it is
+
+        det(X'X)**1/2 n**-1/2 (2 pi v)**-(m - 1)/2 exp(-|f - u|**2 / (2 v)) p(u).
+
+    p(u) is N(0, v / n) if c is fixed, which makes this the paper's g-prior, and Cauchy(0, scale)
+    if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
+    determinant is zero for knots that are not allowed.
+    """
+    (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
+    settings, rows = settings_of(frame), frame.counts.sum()
+    added = z.sum() * (settings.degree + 1 if settings.jumps else 1)
+    if settings.periodic:
+        m = pt.maximum(added, 1)
+    else:
+        m = (
+            pt.maximum(added + settings.degree - 1, 2)
+            if settings.natural
+            else added + settings.degree + 1
+        )
+    curve = apply_design(frame, frame.sites, z, gamma, beta)
+    u, variance = level(frame, curve), c * scale**2
+    squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
+    log_det = ArrayOp(prior_draws.log_determinant)(np.float64(0.0), z, gamma, *_data(frame))
+    total = 0.5 * (
+        log_det - pt.log(rows) - (m - 1) * pt.log(2.0 * np.pi * variance) - squares / variance
+    )
+    if settings.learn_c and settings.intercept:
+        total -= pt.log(np.pi * scale) + pt.log1p((u / scale) ** 2)
+    else:
+        level_variance = variance / rows if settings.intercept else scale**2
+        total -= _HALF_LOG_TAU + 0.5 * (pt.log(level_variance) + u**2 / level_variance)
+    padding = pt.switch(pt.arange(beta.shape[-1]) >= m, -_HALF_LOG_TAU - 0.5 * beta**2, 0.0)
+    return pt.switch(
+        (log_det > -np.inf) & pt.all(scale > 0.0), total.sum() + padding.sum(), -np.inf
+    )

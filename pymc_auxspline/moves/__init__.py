@@ -1,0 +1,1 @@
+"""The MCMC kernels. Arrays only: a likelihood arrives as a function of the curve."""

@@ -1,0 +1,201 @@
+"""The likelihood of a set of knots, with the coefficients integrated out.
+
+The likelihood here is normal in the curve, log L = r'f - f'Wf / 2: either the model's own, or
+a stand-in for it. The coefficients have the g-prior N(0, c scale**2 (X'X)^-1), except that
+their level u (the mean of the curve over the rows) is N(0, level_variance), or zero if there
+is no intercept. Under the g-prior the level is independent of the rest, so its prior can be
+exchanged on its own.
+"""
+
+import numpy as np
+
+from pymc_auxspline.moves.state import Chain, Config
+from pymc_auxspline.numerics import banded, gram
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.basis import edge, n_columns
+from pymc_auxspline.numerics.gram import CONDITION_LIMIT, Pieces
+from pymc_auxspline.numerics.jit import inlined, inner
+
+
+@inlined
+def uniform_evidence(m: int, explained: float, spread: float, variance: float) -> float:
+    """Return the log evidence when W = I / variance, less terms that no knot affects.
+
+    Each of the m - 1 directions besides the level has prior variance `spread` = c scale**2, so
+    with g = spread / variance it gives (1 + g)**-1/2 exp(g / (1 + g) * projection**2 / (2 variance)).
+    """
+    g = spread / variance
+    return -0.5 * (m - 1) * np.log1p(g) + 0.5 * explained / variance * g / (1.0 + g)
+
+
+@inlined
+def _match_pieces(chain: Chain) -> None:
+    """Find, for each proposed piece, the current piece with the same ends."""
+    space, old, new = chain.space, chain.current, chain.proposal
+    k_old, k_new, q = old.count[0], new.count[0], 0
+    for p in range(k_new + 1):
+        if p > 0:
+            while q <= k_old and (q == 0 or old.knots[index(q - 1)] < new.knots[index(p - 1)]):
+                q += 1
+        same = (
+            q <= k_old
+            and (q == k_old) == (p == k_new)
+            and edge(space, old.knots, k_old, q) == edge(space, new.knots, k_new, p)
+            and edge(space, old.knots, k_old, q + 1) == edge(space, new.knots, k_new, p + 1)
+        )
+        chain.work.source[index(p)] = q if same else -1
+
+
+@inlined
+def _keeps_basis(chain: Chain, p: int, k: int) -> bool:
+    """Tell whether all the knots that shape the basis on piece p are as they were."""
+    reach = 0 if chain.space.jumps else max(chain.space.degree - 1, 0)
+    if chain.space.periodic and not reach < p < k - reach:
+        return False
+    for other in range(max(p - reach, 0), min(p + reach, k) + 1):
+        if chain.work.source[index(other)] < 0:
+            return False
+    return True
+
+
+@inner
+def update_pieces(chain: Chain, fresh: bool) -> None:
+    """Give every proposed piece its sums, reusing the current ones unless `fresh`."""
+    work, old, new = chain.work, chain.current, chain.proposal
+    k = new.count[0]
+    if fresh:
+        for p in range(k + 1):
+            work.source[p] = -1
+    else:
+        _match_pieces(chain)
+    top = work.free[-1]
+    for p in range(k + 1):
+        source = work.source[index(p)]
+        if _keeps_basis(chain, p, k):
+            new.rows[index(p)] = old.rows[index(source)]
+            continue
+        top -= 1
+        new.rows[p] = work.free[top]
+        sums = work.sums[new.rows[p]]
+        if source < 0:
+            gram.measure_piece(chain.space, chain.tree, new.knots, k, p, sums)
+        moments = sums if source < 0 else work.sums[old.rows[source]]
+        gram.project_piece(chain.space, chain.tree.n_gram, new.knots, k, p, moments, sums)
+
+
+@inner
+def adopt_pieces(chain: Chain) -> None:
+    """Make the proposed pieces the current ones, and free the rows that are left over."""
+    work, old, new = chain.work, chain.current, chain.proposal
+    for p in range(new.count[0] + 1):
+        source = work.source[p]
+        if source >= 0 and old.rows[source] == new.rows[p]:
+            old.rows[source] = -1
+        else:
+            work.free[-1] -= 1
+    for q in range(old.count[0] + 1):
+        if old.rows[q] >= 0:
+            work.free[work.free[-1]] = old.rows[q]
+            work.free[-1] += 1
+    for p in range(new.count[0] + 1):
+        old.rows[p] = new.rows[p]
+
+
+@inner
+def score(chain: Chain, config: Config) -> bool:
+    """Factor a configuration whose pieces are up to date, and write its score.
+
+    Return False if its design is rank deficient or its evidence is not finite.
+    """
+    space, work = chain.space, chain.work
+    pieces = Pieces(work.sums, config.rows, config.count[0])
+    m, curves = n_columns(space, pieces.k), len(config.c)
+    config.score[0] = -np.inf
+    if not gram.factor_design(space, pieces, work.design, work.probe, CONDITION_LIMIT):
+        return False
+    for i in range(index(m * curves)):
+        work.mean[i] = 0.0
+    for curve in range(curves):
+        gram.add_vector(space, pieces, chain.tree.n_gram + curve, curve, curves, work.mean)
+    if chain.uniform:
+        config.score[1] = banded.solve_lower(work.design, m, work.mean)
+        spread = config.c[0] * chain.given.scale[0] ** 2
+        evidence = uniform_evidence(m, config.score[1], spread, chain.given.noise[0] ** 2)
+    else:
+        evidence = _weighted_evidence(chain, config, pieces, m)
+    if np.isfinite(evidence):
+        config.score[0] = evidence
+    return bool(np.isfinite(evidence))
+
+
+@inlined
+def _weighted_evidence(chain: Chain, config: Config, pieces: Pieces, m: int) -> float:
+    """Return the log evidence for any weights.
+
+    Under the plain g-prior, with precision Q and A = X'WX + Q = L L', it is
+    (log det Q - log det A + |L^-1 X'r|**2) / 2.
+    """
+    space, work, curves = chain.space, chain.work, len(config.c)
+    size = m * curves
+    banded.clear(work.precision, space, m, curves)
+    total, channel = curves * banded.log_determinant(work.design, m), 1
+    for a in range(curves):
+        spread = config.c[a] * chain.given.scale[a] ** 2
+        total -= m * np.log(spread)
+        gram.add_gram(space, pieces, 0, 1.0 / spread, (a, a, curves), work.precision)
+        for b in range(a + 1):
+            gram.add_gram(space, pieces, channel, 1.0, (a, b, curves), work.precision)
+            channel += 1
+    if not banded.factor(work.precision, size):
+        return -np.inf
+    total += banded.solve_lower(work.precision, size, work.mean)
+    total -= banded.log_determinant(work.precision, size)
+    for a in range(curves):
+        border = work.border[a]
+        for i in range(index(size)):
+            border[i] = 0.0
+        gram.add_vector(space, pieces, 0, a, curves, border)
+        for i in range(index(size)):
+            border[i] *= 1.0 / chain.prior.rows
+        banded.solve_lower(work.precision, size, border)
+    return 0.5 * (total + _exchange_level_prior(chain, config, size))
+
+
+@inner
+def _exchange_level_prior(chain: Chain, config: Config, size: int) -> float:
+    """Return twice the change in log evidence from giving the levels their own prior.
+
+    Under the plain g-prior the levels u are N(0, T) with T = c scale**2 / n, and afterwards
+    N(t, S) with t = border mean and S = border border'. So the evidence given u is the plain one
+    times N(u; t, S) / N(u; 0, T). That is taken at u = 0 if there is no intercept, and is
+    otherwise integrated over the prior of u, which is N(-shift, level_variance).
+    """
+    work, given, curves = chain.work, chain.given, len(config.c)
+    overlap, level, linear = work.overlap, work.level, work.level_mean
+    banded.clear(overlap, chain.space, 1, curves)
+    total = 0.0
+    for a in range(curves):
+        linear[a] = banded.dot(work.border[a], work.mean, size)
+        total += np.log(config.c[a] * given.scale[a] ** 2 / chain.prior.rows)
+        for b in range(a + 1):
+            overlap.data[overlap.offset[a] + b] = banded.dot(work.border[a], work.border[b], size)
+    if not banded.factor(overlap, curves):
+        return -np.inf
+    total -= banded.log_determinant(overlap, curves) + banded.solve_lower(overlap, curves, linear)
+    if not chain.prior.intercept:
+        return total
+    banded.solve_upper(overlap, curves, linear)
+    banded.clear(level, chain.space, 1, curves)
+    for a in range(curves):
+        for b in range(curves):
+            work.small[b] = a == b
+        banded.solve_both(overlap, curves, work.small)
+        plain = chain.prior.rows / (config.c[a] * given.scale[a] ** 2)
+        work.small[a] = max(work.small[a] - plain, 0.0) + 1.0 / given.level_variance[a]
+        for b in range(a + 1):
+            level.data[level.offset[a] + b] = work.small[b]
+        linear[a] -= given.shift[a] / given.level_variance[a]
+        total -= np.log(given.level_variance[a]) + given.shift[a] ** 2 / given.level_variance[a]
+    if not banded.factor(level, curves):
+        return -np.inf
+    return total - banded.log_determinant(level, curves) + banded.solve_lower(level, curves, linear)

@@ -1,0 +1,1 @@
+"""Bases, moments and banded algebra. Arrays only."""

@@ -1,0 +1,98 @@
+"""How the kernels are compiled and cached."""
+
+import hashlib
+import logging
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import cgutils, event, types
+from numba.extending import intrinsic, register_jitable
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# The highest degree. It sizes the stack buffers, which must be known at compile time.
+MAX_DEGREE = 10
+SCRATCH = (MAX_DEGREE + 1) ** 2
+
+# Fused multiply-adds, but no assumption that numbers are finite: -inf means "rejected".
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+
+
+def _digest(*folders: str) -> str:
+    root = Path(__file__).parent.parent
+    files = [file for folder in folders for file in sorted((root / folder).glob("*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
+
+
+NUMERICS_DIGEST = _digest("numerics")
+_MOVES_DIGEST = _digest("numerics", "moves")
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls, and cache it on disk.
+
+    Numba checks only the function's own file for changes, so a digest of everything it can
+    call goes into the name of the cache entry.
+    """
+    digest = NUMERICS_DIGEST if ".numerics." in function.__module__ else _MOVES_DIGEST
+    function.__qualname__ += f"_{digest}"
+    try:
+        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:  # No folder can be written, not even the user's own cache.
+        compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return cast(Function, compiled)
+
+
+def inner(function: Function) -> Function:
+    """Compile a function that only kernels call. It may not allocate.
+
+    Reference counting is off, because it would cost more than the arithmetic.
+    """
+    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+
+
+def inlined(function: Function) -> Function:
+    """Like `inner`, but always inlined, so that a constant argument unrolls its loops."""
+    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+
+
+@intrinsic
+def _stack_memory(typing_context: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        number = context.get_value_type(types.float64)
+        block = cgutils.alloca_once(builder, cgutils.ir.ArrayType(number, SCRATCH))
+        return builder.bitcast(block, number.as_pointer())
+
+    return types.CPointer(types.float64)(), generate
+
+
+# `stack()` gives SCRATCH uninitialised floats that live until the calling function returns.
+# The compiler knows that nothing else points to them, and keeps them in registers.
+stack = cast(Callable[[], Floats], _stack_memory)
+
+
+class _Announcer(event.Listener):
+    """Says, once, why the first fit is slow. Loading from the cache is not a compile event."""
+
+    said = False
+
+    def on_start(self, compiling: Any) -> None:
+        module = compiling.data["dispatcher"].py_func.__module__ or ""
+        if module.startswith("pymc_auxspline.") and not self.said:
+            self.said = True
+            logging.getLogger("pymc.auxspline").info(
+                "Compiling the spline kernels. This takes a minute or two, once: "
+                "they are then cached on disk."
+            )
+
+    def on_end(self, compiling: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,53 @@
+"""The design matrix and its products, from z and gamma as the trace holds them."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.curve import active_knots, dense_design, evaluate, transpose_product
+from pymc_auxspline.numerics.jit import Floats, Ints, kernel
+
+BASES = ("truncated", "relative", "bspline")
+
+
+@kernel
+def apply(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floats:
+    """Return X b. Shapes: (curves, columns) to (curves, n)."""
+    return evaluate(space, active_knots(z, gamma), beta, x, np.int64(0))
+
+
+def transpose(
+    space: Space, x: Floats, gamma: Floats, z: Ints, vectors: Floats, size: int
+) -> Floats:
+    """Return X'u. Shapes: (curves, n) to (curves, size)."""
+    return transpose_product(space, active_knots(z, gamma), vectors, x, size)
+
+
+def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Floats:
+    """Return X, shape (n, degree + 1 + K). A domain of NaN means the range of x and the knots."""
+    degree = space.degree
+    if len(z) != len(gamma):
+        raise ValueError(
+            f"z has {len(z)} entries and gamma has {len(gamma)}. Give one z for each gamma."
+        )
+    if basis == "bspline":
+        knots = active_knots(z, gamma)
+        if np.isnan(space.lower):
+            both = np.concatenate([x, knots])
+            lower, upper = float(both.min()), float(both.max())
+            space = space._replace(lower=lower, upper=upper if upper > lower else lower + 1.0)
+        elif len(knots) and (knots[0] < space.lower or knots[-1] > space.upper):
+            raise ValueError(
+                f"gamma has a knot outside domain=({space.lower}, {space.upper}). Widen the domain."
+            )
+        return dense_design(space, knots, x, degree + 1 + len(gamma))
+    on = z != 0
+    beyond = x[:, None] - gamma[on]
+    if basis == "relative" and degree > 0:
+        if (gamma[on] == 0.0).any():
+            raise ValueError(
+                "gamma has a knot at 0, and basis='relative' divides by it. Shift x, or use basis='truncated'."
+            )
+        beyond /= gamma[on]
+    hinges = np.zeros((len(x), len(gamma)))
+    hinges[:, on] = np.where(beyond >= 0.0, beyond**degree, 0.0)
+    return np.hstack([np.vander(x, degree + 1, increasing=True), hinges])

@@ -1,0 +1,135 @@
+"""Features of drawn curves: their maxima, and their pieces as plain polynomials."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.basis import Space, centre
+from pymc_auxspline.numerics.curve import active_knots, count_below, piece_polynomials
+from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
+
+
+@inner
+def _expand_about(polynomial: Floats, v: float, width: float, out: Floats) -> None:
+    """Rewrite a polynomial in v as one in the distance from v, in the units of x."""
+    degree = len(polynomial) - 1
+    for d in range(degree + 1):
+        out[d] = polynomial[d]
+    for done in range(degree):
+        for d in range(degree - 1, done - 1, -1):
+            out[d] += v * out[d + 1]
+    for d in range(degree + 1):
+        out[d] /= width**d
+
+
+@kernel
+def breaks(space: Space, z: Ints, gamma: Floats, beta: Floats) -> tuple[Floats, Floats, Floats]:
+    """Describe one curve of each draw in truncated powers; beta has shape (draws, size).
+
+    Return the first piece in powers of x - lower, shape (draws, degree + 1), and for every knot
+    of every draw in turn, sorted within a draw, the pieces to its left and to its right in
+    powers of x - knot, each of shape (knots, degree + 1).
+    """
+    order, width, total = space.degree + 1, space.upper - space.lower, 0
+    for on in z.ravel():
+        total += on != 0
+    first, left, right = (
+        np.empty((len(z), order)),
+        np.empty((total, order)),
+        np.empty((total, order)),
+    )
+    row = 0
+    for draw in range(len(z)):
+        knots = active_knots(z[draw], gamma[draw])
+        k, pieces = len(knots), piece_polynomials(space, knots, beta[draw])
+        _expand_about(
+            pieces[0], (space.lower - centre(space, knots, k, 0)) / width, width, first[draw]
+        )
+        for i in range(k):
+            _expand_about(
+                pieces[i], (knots[i] - centre(space, knots, k, i)) / width, width, left[row]
+            )
+            _expand_about(
+                pieces[i + 1],
+                (knots[i] - centre(space, knots, k, i + 1)) / width,
+                width,
+                right[row],
+            )
+            row += 1
+    return first, left, right
+
+
+@inner
+def _slope_and_value(polynomial: Floats, v: float) -> tuple[float, float]:
+    slope = value = 0.0
+    for d in range(len(polynomial) - 1, -1, -1):
+        slope, value = slope * v + value, value * v + polynomial[d]
+    return slope, value
+
+
+@inner
+def _highest(polynomial: Floats, low: float, high: float) -> tuple[float, float]:
+    """Return the place and the value of a polynomial's maximum on a range."""
+    where, best = low, _slope_and_value(polynomial, low)[1]
+    if len(polynomial) == 1:
+        return 0.5 * (low + high), best
+    cells = 16 * (len(polynomial) - 1)  # Far more than it has turning points.
+    for cell in range(cells):
+        left, right = low + (high - low) * cell / cells, low + (high - low) * (cell + 1) / cells
+        if _slope_and_value(polynomial, left)[0] > 0.0 > _slope_and_value(polynomial, right)[0]:
+            for _ in range(50):
+                middle = 0.5 * (left + right)
+                rising = _slope_and_value(polynomial, middle)[0] > 0.0
+                left, right = (middle, right) if rising else (left, middle)
+        value = _slope_and_value(polynomial, right)[1]
+        if value > best:
+            where, best = right, value
+    return where, best
+
+
+@inner
+def _highest_on_piece(
+    space: Space, polynomial: Floats, middle: float, left: float, right: float
+) -> tuple[float, float]:
+    """Return the maximum of one piece over a range of x, which may run past a natural end."""
+    width, place, best = space.upper - space.lower, left, -np.inf
+    low, high = (
+        (max(left, space.lower), min(right, space.upper)) if space.natural else (left, right)
+    )
+    if low <= high:
+        v, best = _highest(polynomial, (low - middle) / width, (high - middle) / width)
+        place = min(max(middle + v * width, low), high)
+    for end in (left, right):
+        inside = min(max(end, space.lower), space.upper)
+        slope, value = _slope_and_value(polynomial, (inside - middle) / width)
+        value += slope * (end - inside) / width
+        if space.natural and value > best:
+            place, best = end, value
+    return place, best
+
+
+@kernel
+def highest_points(
+    space: Space, z: Ints, gamma: Floats, beta: Floats, low: float, high: float
+) -> tuple[Floats, Floats]:
+    """Return the place and height of each curve's maximum, each of shape (draws, curves).
+
+    On a periodic curve `high` may lie in the next cycle.
+    """
+    places, heights = np.empty(beta.shape[:2]), np.full(beta.shape[:2], -np.inf)
+    ranges = [(low, high)]
+    if space.periodic and high > space.upper:
+        ranges = [(low, space.upper), (space.lower, high - space.upper)]
+    for draw in range(len(z)):
+        knots = active_knots(z[draw], gamma[draw])
+        k = len(knots)
+        for curve in range(beta.shape[1]):
+            pieces = piece_polynomials(space, knots, beta[draw, curve])
+            for start, stop in ranges:
+                first, last = count_below(knots, k, start, True), count_below(knots, k, stop, True)
+                for piece in range(first, last + 1):
+                    left = start if piece == first else knots[piece - 1]
+                    right = stop if piece == last else knots[piece]
+                    middle = centre(space, knots, k, piece)
+                    place, value = _highest_on_piece(space, pieces[piece], middle, left, right)
+                    if value > heights[draw, curve]:
+                        places[draw, curve], heights[draw, curve] = place, value
+    return places, heights

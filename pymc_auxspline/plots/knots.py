@@ -1,0 +1,44 @@
+"""Where the knots lie, and how many there are."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_auxspline import inputs
+from pymc_auxspline.plots import canvas
+from pymc_auxspline.results.changes import change_table
+from pymc_auxspline.results.knots import count_table
+from pymc_auxspline.results.trace import Trace
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# More labels than this would cover one another.
+MOST_LABELS = 8
+
+
+def plot_knots(idata: Any, name: str, *, ax: "Axes | None" = None, bins: int = 100) -> "Axes":
+    """Plot the probability of a knot in each of some equal bins, and mark the `changes`.
+
+    The title gives the most probable numbers of knots.
+    """
+    trace = Trace(idata, name)
+    edges, chance = canvas.knot_density(trace, inputs.whole_number(bins, "bins", 1))
+    ax, top = canvas.prepare(trace, ax), 1.25 * max(chance.max(), 0.05)
+    ax.fill_between(
+        trace.label(edges), np.append(chance, chance[-1]), step="post", color="C1", lw=0
+    )
+    if trace.space.degree < 2 or trace.settings.jumps:
+        for row in change_table(trace).head(MOST_LABELS).itertuples():
+            ax.plot([row.lower, row.upper], [0.88 * top] * 2, "|-", color="0.2")
+            ax.annotate(
+                f"P = {row.probability:.2f}",
+                (row.location, 0.91 * top),
+                ha="center",
+                fontsize="small",
+            )
+    counts = count_table(trace).nlargest(4).sort_index()
+    listed = ", ".join(f"{k} ({share:.2f})" for k, share in counts[counts >= 0.005].items())
+    ax.set_title(f"Number of knots: {listed}", loc="left", fontsize="medium")
+    ax.set(ylim=(0.0, top), ylabel="probability of a knot in the bin")
+    return ax

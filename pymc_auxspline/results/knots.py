@@ -1,0 +1,106 @@
+"""How many knots there are, and where."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_auxspline import inputs
+from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.results.trace import Trace
+
+
+def knot_count(idata: Any, name: str) -> pd.Series:
+    """Return the posterior probability of each number of knots, from zero to the most visited."""
+    return count_table(Trace(idata, name))
+
+
+def count_table(trace: Trace) -> pd.Series:
+    """Return `knot_count` for a trace that has been read."""
+    shares = np.bincount(trace.count) / len(trace.count)
+    return pd.Series(shares, name="probability").rename_axis("n_knots")
+
+
+def knot_probability(idata: Any, name: str, lower: Any, upper: Any) -> float:
+    """Return the probability of at least one knot from `lower` to `upper`, ends included.
+
+    On a periodic curve the range may cross the seam, as from day 350 to day 15.
+    """
+    trace = Trace(idata, name)
+    low, high = trace.bounds(lower, upper)
+    inside = (trace.gamma >= low) & (trace.gamma <= high)
+    if trace.space.periodic:
+        inside |= trace.gamma + trace.space.upper <= high
+    return float((inside & (trace.z != 0)).any(axis=1).mean())
+
+
+def all_knots(trace: Trace) -> tuple[Ints, Floats]:
+    """Return the draw and the place of every knot, draw after draw and sorted within each."""
+    places = np.sort(np.where(trace.z != 0, trace.gamma, np.inf), axis=1)
+    return np.repeat(np.arange(len(places)), trace.count), places[np.isfinite(places)]
+
+
+def quiet_phase(trace: Trace, places: Floats) -> float:
+    """Return where to cut a periodic domain open: where the knots are rarest.
+
+    A knot near the seam would otherwise count as the first in some draws and the last in others.
+    The seam itself is kept unless there are clearly more knots about it.
+    """
+    if not trace.space.periodic:
+        return trace.space.lower
+    bins = 48
+    counts = np.histogram(places, bins, (0.0, trace.space.upper))[0]
+    around = counts + np.roll(counts, 1)
+    return (
+        0.0 if around[0] <= 2 * around.min() else float(around.argmin() * trace.space.upper / bins)
+    )
+
+
+def given_count(trace: Trace, n_knots: int | None) -> tuple[Any, Floats, Ints]:
+    """Pick the draws with some count: by default, the most probable.
+
+    Return the mask of those draws, their sorted places (draws, count), and each place's row in
+    `all_knots`. Periodic places rise from the quiet phase, and so may pass the period.
+    """
+    visits = np.bincount(trace.count)
+    k = int(visits.argmax()) if n_knots is None else inputs.whole_number(n_knots, "n_knots")
+    if k >= len(visits) or visits[k] == 0:
+        raise ValueError(
+            f"n_knots={k} was never visited. Give one of {np.flatnonzero(visits).tolist()}, "
+            f"or sample again with Spline(..., n_knots={k})."
+        )
+    chosen, (draws, places) = trace.count == k, all_knots(trace)
+    rows = np.flatnonzero(chosen[draws]).reshape(visits[k], k)
+    places = places[rows]
+    places += (trace.space.upper - trace.space.lower) * (places < quiet_phase(trace, places))
+    order = places.argsort(axis=1)
+    return chosen, np.take_along_axis(places, order, 1), np.take_along_axis(rows, order, 1)
+
+
+def describe(draws: Floats, prob: float) -> dict[str, Floats]:
+    """Return the mean, sd and equal-tailed interval of each column of draws."""
+    tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
+    lower, upper = np.quantile(draws, [tail, 1.0 - tail], axis=0)
+    return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
+
+
+def whole_cycles(trace: Trace, places: Floats) -> Floats:
+    """Return what to take off periodic places to bring them into the domain."""
+    return trace.space.upper * (places > trace.space.upper) * trace.space.periodic
+
+
+def knots(idata: Any, name: str, n_knots: int | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+    """Return the sorted knot locations, given their number: by default, the most probable.
+
+    The columns are `mean`, `sd`, and the ends `lower` and `upper` of an interval of probability
+    `prob`. For dates, `sd` is in days.
+    """
+    trace = Trace(idata, name)
+    table = describe(given_count(trace, n_knots)[1], prob)
+    cycles = whole_cycles(trace, table["mean"])
+    order = np.argsort(table["mean"] - cycles, kind="stable")
+    columns = {
+        key: values[order] if key == "sd" else trace.label((values - cycles)[order])
+        for key, values in table.items()
+    }
+    return pd.DataFrame(columns).rename_axis("knot")

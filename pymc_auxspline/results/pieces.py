@@ -1,0 +1,129 @@
+"""The curve in the parameters that people write down: lines, and truncated powers."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import special
+
+from pymc_auxspline import inputs
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.shapes import breaks
+from pymc_auxspline.results.knots import all_knots, describe, given_count, whole_cycles
+from pymc_auxspline.results.trace import Trace
+
+
+def curve_breaks(trace: Trace, curve: int) -> tuple[Floats, Floats, Floats]:
+    """Return `breaks` for one curve: its first piece, and the pieces on each side of each knot."""
+    return breaks(trace.space, trace.z, trace.gamma, trace.beta[:, curve].copy())
+
+
+def _in_powers_of_x(polynomials: Floats, origin: Any) -> Floats:
+    """Rewrite polynomials in x - origin, whose last axis is the power, as polynomials in x."""
+    out = np.zeros(polynomials.shape)
+    for d in range(polynomials.shape[-1]):
+        for j in range(d + 1):
+            out[..., j] += polynomials[..., d] * special.comb(d, j) * (-origin) ** (d - j)
+    return out
+
+
+def segments(
+    idata: Any, name: str, n_knots: int | None = None, *, curve: Any = None, prob: float = 0.95
+) -> pd.DataFrame:
+    """Return the straight pieces of a curve of degree 0 or 1, given the number of knots.
+
+    A row runs from `start` to `end` (posterior means). It has the `intercept` (the line's value
+    at x = 0, or at 1970-01-01) and the `slope`, and the `level_change` and `slope_change` at its
+    start. Each of those four is a mean, with `_sd`, `_lower` and `_upper` beside it.
+
+    Parameters
+    ----------
+    n_knots : int, optional
+        By default, the most probable count.
+    curve : name or index, optional
+        Which of several curves. By default, the first.
+    """
+    trace = Trace(idata, name)
+    space = trace.space
+    if space.degree > 1:
+        raise ValueError(
+            f"{name!r} has degree={space.degree}, so its pieces are not lines. Fit it with degree=0 or 1, "
+            "or use `coefficients`."
+        )
+    chosen, places, rows = given_count(trace, n_knots)
+    first, left, right = (
+        np.pad(part, ((0, 0), (0, 1 - space.degree)))
+        for part in curve_breaks(trace, trace.which_curve(curve))
+    )
+    lines, change = right[rows], (right - left)[rows]
+    if not trace.settings.jumps and space.degree == 1:
+        change[..., 0] = 0.0
+    if space.periodic and places.shape[1]:
+        places = places - whole_cycles(trace, places.mean(axis=0))
+        starts = places.mean(axis=0)
+        order = starts.argsort()
+        places, lines, change, starts = (
+            places[:, order],
+            lines[:, order],
+            change[:, order],
+            starts[order],
+        )
+        ends = np.append(starts[1:], starts[0] + space.upper)
+    else:
+        places = np.insert(places, 0, space.lower, axis=1)
+        lines = np.concatenate([first[chosen, None], lines], axis=1)
+        change = np.insert(change, 0, np.nan, axis=1)
+        starts = np.append(space.lower, places[:, 1:].mean(axis=0))
+        ends = np.append(starts[1:], space.upper)
+    lines = _in_powers_of_x(lines, places + trace.origin)
+    table = {"start": trace.label(starts), "end": trace.label(ends)}
+    draws = {
+        "intercept": lines[..., 0],
+        "slope": lines[..., 1],
+        "level_change": change[..., 0],
+        "slope_change": change[..., 1],
+    }
+    for quantity, values in draws.items():
+        for key, column in describe(values, prob).items():
+            table[quantity if key == "mean" else f"{quantity}_{key}"] = column
+    return pd.DataFrame(table).rename_axis("segment")
+
+
+def coefficients(idata: Any, name: str, basis: str = "truncated") -> xr.Dataset:
+    """Return draws of the paper's `alpha` (by `power`) and `eta` (by `interval`), in x's units.
+
+    Within the domain the curve is `design_matrix(x, gamma, z, degree, basis)` times alpha and
+    then eta. eta is zero where z is. With `jumps` it has a `power` too, since every power of
+    x - gamma starts anew at a knot.
+    """
+    inputs.one_of(basis, "basis", ("truncated", "relative"))
+    trace = Trace(idata, name)
+    degree, powers = trace.space.degree, np.arange(trace.space.degree + 1)
+    holds_zero = (trace.intervals[:, 0] <= 0.0) & (trace.intervals[:, 1] >= 0.0)
+    if basis == "relative" and holds_zero.any():
+        lower, upper = trace.intervals[holds_zero][0]
+        raise ValueError(
+            f"basis='relative' divides by the knot, and the interval [{lower:g}, {upper:g}] lets it be zero. "
+            "Use basis='truncated', or give `intervals` that leave zero out."
+        )
+    draws, places = all_knots(trace)
+    slots = np.argsort(np.where(trace.z != 0, trace.gamma, np.inf), axis=1)
+    slots = slots[np.arange(slots.shape[1]) < trace.count[:, None]]
+    alpha = np.empty((len(trace.z), len(trace.loc), degree + 1))
+    eta = np.zeros((*alpha.shape[:2], trace.z.shape[1], degree + 1 if trace.settings.jumps else 1))
+    for curve in range(len(trace.loc)):
+        first, left, right = curve_breaks(trace, curve)
+        alpha[:, curve] = _in_powers_of_x(first, trace.space.lower)
+        change = (right - left) * (trace.settings.jumps | (powers == degree))
+        if basis == "relative" and degree > 0:
+            # Below zero, (x / gamma - 1)+ opens to the left, so the polynomial takes up the break.
+            below = places < 0.0
+            np.add.at(alpha[:, curve], draws[below], _in_powers_of_x(change[below], places[below]))
+            change *= np.sign(places)[:, None] * places[:, None] ** powers
+        eta[draws, curve, slots] = change[:, -eta.shape[-1] :]
+    if trace.settings.jumps:
+        hinges = trace.array(eta, ("interval", "power"), power=powers)
+    else:
+        hinges = trace.array(eta[..., 0], ("interval",))
+    return xr.Dataset({"alpha": trace.array(alpha, ("power",), power=powers), "eta": hinges})

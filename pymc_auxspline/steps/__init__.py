@@ -1,0 +1,1 @@
+"""The step methods, and reading the likelihood off the graph."""
