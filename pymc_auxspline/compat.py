@@ -46,6 +46,19 @@ def interpreted() -> Any:
     return pytensor.compile.Mode(linker="py", optimizer="fast_compile")
 
 
+def quick_call(function: Any) -> Callable[..., Any]:
+    """Return a way to call a compiled function of one output that skips its checks.
+
+    Under Numba, PyTensor's wrapper costs several times what a small function does.
+    """
+    compiled = getattr(function.vm, "jit_fn", None)
+    if not hasattr(compiled, "nopython_signatures") or len(function.maker.fgraph.outputs) != 1:
+        function.trust_input = True
+        return function  # type: ignore[no-any-return]
+    shared = [cell.storage for cell in function.input_storage if cell.implicit]
+    return lambda *values: compiled(*values, *[cell[0] for cell in shared])[0]  # type: ignore[misc]
+
+
 class Op(pytensor.graph.Op):
     """An op that gives `output_shape` and `gradients`, whatever PyTensor calls them."""
 

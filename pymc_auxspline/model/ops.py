@@ -111,6 +111,44 @@ class DesignOp(_KernelOp):
         return apply if row is None else apply_one
 
 
+class LogDeterminantOp(_KernelOp):
+    """log det X'X, or -inf for knots that are not allowed. Inputs: gamma, z, domain, sites, counts."""
+
+    __props__ = ("kind", "min_gap")
+
+    def __init__(self, kind: Kind, min_gap: float) -> None:
+        super().__init__()
+        self.kind, self.min_gap = kind, min_gap
+
+    def make_node(self, gamma: Any, z: Any, *data: Any) -> Apply:
+        """Apply the op."""
+        inputs = [pt.as_tensor(gamma).astype("float64"), pt.as_tensor(z).astype("int64"), *data]
+        return Apply(self, inputs, [pt.dscalar()])
+
+    def output_shape(self, node: Apply, shapes: Any) -> Any:
+        """Return the shape of the result."""
+        return ()
+
+    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+        """Compute the result."""
+        gamma, z, domain, sites, counts = (np.require(value, requirements="CW") for value in inputs)
+        space = Space(*self.kind, float(domain[0]), float(domain[1]))
+        outputs[0][0] = np.array(products.log_determinant(space, gamma, z, sites, counts, self.min_gap))
+
+    def for_numba(self, node: Apply) -> Any:
+        """Return a compiled form of the op."""
+        (degree, natural, periodic, jumps), min_gap = self.kind, self.min_gap
+
+        @numba.njit
+        def log_determinant(gamma: Any, z: Any, domain: Any, sites: Any, counts: Any) -> Any:
+            space = Space(degree, natural, periodic, jumps, domain[0], domain[1])
+            return np.array(
+                products.log_determinant(space, gamma.copy(), z.copy(), sites.copy(), counts.copy(), min_gap + 0.0)
+            )
+
+        return log_determinant
+
+
 class ArrayOp(_KernelOp):
     """A plain function of arrays, with no gradient and with the shape of its first input."""
 

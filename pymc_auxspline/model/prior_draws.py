@@ -1,4 +1,4 @@
-"""Draws from a term's prior, and its test of rank, as functions of arrays for `ArrayOp`.
+"""Draws from a term's prior, as functions of arrays for `ArrayOp`.
 
 The first argument of each gives the shape of its result.
 """
@@ -20,25 +20,10 @@ def _own(*arrays: Floats) -> list[Floats]:
     return [np.require(array, requirements="CW") for array in arrays]
 
 
-def log_determinant(
-    _: Floats,
-    z: Ints,
-    gamma: Floats,
-    settings: Floats,
-    domain: Floats,
-    sites: Floats,
-    counts: Floats,
-) -> float:
-    """Return log det X'X, or -inf if the knots are not allowed.
-
-    The limit is a little looser than the sampler's, so that rounding can never make a state that
-    the sampler accepted impossible for the model's other steps.
-    """
-    options = Settings.from_vector(settings)
-    knots = np.sort(gamma[z != 0])
-    return gram_log_determinant(
-        options.space(domain), knots, *_own(sites, counts), options.min_gap, 2.0 * CONDITION_LIMIT
-    )
+def _allowed(z: Ints, gamma: Floats, *data: Floats) -> bool:
+    settings, domain, sites, counts = _own(*data)
+    options, knots = Settings.from_vector(settings), np.sort(gamma[z != 0])
+    return gram_log_determinant(options.space(domain), knots, sites, counts, options.min_gap, CONDITION_LIMIT) > -np.inf
 
 
 def _too_rare() -> ValueError:
@@ -58,7 +43,7 @@ def draw_indicators(
     )
     for _ in range(MAX_TRIES):
         z = (rng.permutation(len(start)) < rng.choice(k, p=chance)).astype(np.int64)
-        if log_determinant(intervals, z, rng.uniform(*intervals.T), *data) > -np.inf:
+        if _allowed(z, rng.uniform(*intervals.T), *data):
             return z
     raise _too_rare()
 
@@ -68,7 +53,7 @@ def draw_locations(start: Floats, seed: Ints, z: Ints, intervals: Floats, *data:
     rng = np.random.default_rng(int(seed))
     for _ in range(10 * MAX_TRIES):
         gamma = rng.uniform(*intervals.T)
-        if log_determinant(start, z, gamma, *data) > -np.inf:
+        if _allowed(z, gamma, *data):
             return np.asarray(gamma)
     raise _too_rare()
 

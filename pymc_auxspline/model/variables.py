@@ -15,7 +15,7 @@ from pymc.pytensorf import normalize_rng_param
 
 from pymc_auxspline import compat
 from pymc_auxspline.model import prior_draws
-from pymc_auxspline.model.ops import ArrayOp, DesignOp
+from pymc_auxspline.model.ops import ArrayOp, DesignOp, LogDeterminantOp
 from pymc_auxspline.model.options import Frame
 from pymc_auxspline.numerics.densities import C_TAIL, c_log_density
 from pymc_auxspline.storage import Settings
@@ -26,13 +26,15 @@ _HALF_LOG_TAU = 0.5 * np.log(2.0 * np.pi)
 class TermRV(SymbolicRandomVariable):
     """A variable of a term. Its inputs are a generator, a starting value, and its parameters."""
 
+    elementwise = False
+
     @classmethod
     def build(cls, draw: Callable[..., tuple[Any, Any]], *parameters: Any) -> pt.TensorVariable:
         """Make the variable from a function of a generator and the parameters."""
         rng = normalize_rng_param(None)
         inner = [value.type() for value in (rng, *parameters)]
         shapes = [
-            "(" + ",".join(f"d{i}_{axis}" for axis in range(value.ndim)) + ")"
+            "(" + ",".join(f"d{i}_{axis}" for axis in range(0 if cls.elementwise else value.ndim)) + ")"
             for i, value in enumerate(parameters)
         ]
         signature = f"[rng],{','.join(shapes)}->[rng],{shapes[0]}"
@@ -59,6 +61,7 @@ class SpreadRV(TermRV):
     """c."""
 
     name = "hyper_g"
+    elementwise = True
     _print_name = ("HyperG", "\\operatorname{HyperG}")
 
 
@@ -149,7 +152,7 @@ def _locations_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> An
 
 @_logprob.register(SpreadRV)
 def _spread_logp(op: Any, values: Any, rng: Any, rows: Any, **kwargs: Any) -> Any:
-    return pt.switch(values[0] > 0.0, c_log_density(values[0], rows), -np.inf).sum()
+    return pt.switch(values[0] > 0.0, c_log_density(values[0], rows), -np.inf)
 
 
 @_logprob.register(CoefficientsRV)
@@ -180,7 +183,7 @@ def _coefficients_logp(
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u, variance = level(frame, curve), c * scale**2
     squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
-    log_det = ArrayOp(prior_draws.log_determinant)(np.float64(0.0), z, gamma, *_data(frame))
+    log_det = LogDeterminantOp(settings[:4], settings.min_gap)(gamma, z, *_data(frame)[1:])
     total = 0.5 * (
         log_det - pt.log(rows) - (m - 1) * pt.log(2.0 * np.pi * variance) - squares / variance
     )

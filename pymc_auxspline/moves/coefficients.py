@@ -4,6 +4,8 @@ With unequal weights the coefficients are a one-to-one function of standard norm
 L'b = mean + e, shifted along the border until the levels take values of their own, which are a
 like function of further noise. Under the normal likelihood e is independent of the knots. So it
 can be carried across a move of the knots, and then the curve changes only near that move.
+
+A proposal may give e heavier tails than the normal's, as e = sinh(tails u) / tails with u normal.
 """
 
 import numpy as np
@@ -82,11 +84,25 @@ def _set_levels(chain: Chain, size: int, vector: Floats, wanted: Floats) -> None
             vector[i] += border[a, i] * wanted[a]
 
 
+@inner
+def _stretch_tails(chain: Chain, row: int, size: int, tails: float, forward: bool) -> float:
+    """Map normal noise u to e = sinh(tails u) / tails, or back. Return log N(e) / density(e)."""
+    noise, total = chain.work.white[row], 0.0
+    levels = len(chain.beta) if chain.prior.intercept else 0
+    for entry in range(-levels, size if tails > 0.0 else -levels):
+        e = np.sinh(tails * noise[entry]) / tails if forward else noise[entry]
+        u = noise[entry] if forward else np.arcsinh(tails * e) / tails
+        total += 0.5 * (u**2 - e**2 + np.log1p((tails * e) ** 2))
+        noise[entry] = e if forward else u
+    return total
+
+
 @kernel
-def whiten(chain: Chain) -> None:
+def whiten(chain: Chain, tails: float) -> float:
     """Find the noise behind the current coefficients, and save the current knots.
 
-    Its part along the border has no effect on them, so that part is drawn afresh.
+    Its part along the border has no effect on them, so that part is drawn afresh. Return
+    the log of the normal density of the noise over its density with these `tails`.
     """
     work, beta, curves = chain.work, chain.beta, len(chain.beta)
     m = n_columns(chain.space, chain.current.count[0])
@@ -108,6 +124,7 @@ def whiten(chain: Chain) -> None:
         work.small[a] = banded.dot(work.border[a], fresh, size)
     _set_levels(chain, size, noise, work.small)
     copy_config(chain.current, chain.saved)
+    return _stretch_tails(chain, np.int64(0), size, tails, np.bool_(False))
 
 
 @inlined
@@ -151,12 +168,16 @@ def _carry(chain: Chain, keep: float) -> None:
 
 
 @kernel
-def colour(chain: Chain, keep: float) -> None:
-    """Set the coefficients from the carried noise; with `keep` = 0 this is a fresh draw."""
+def colour(chain: Chain, keep: float, tails: float) -> float:
+    """Set the coefficients from the carried noise, and return as `whiten` does.
+
+    With `keep` and `tails` at zero this is a fresh draw from the normal posterior.
+    """
     work, beta, curves = chain.work, chain.beta, len(chain.beta)
     m = n_columns(chain.space, chain.current.count[0])
     size, vector = m * curves, work.white[1]
     _carry(chain, keep)
+    excess = _stretch_tails(chain, np.int64(1), size, tails, np.bool_(True))
     for a in range(curves):
         work.small[a] = (
             work.level_mean[a] + vector[len(vector) - curves + a] if chain.prior.intercept else 0.0
@@ -170,3 +191,4 @@ def colour(chain: Chain, keep: float) -> None:
     for a in range(curves):
         for j in range(m):
             beta[a, j] = vector[j * curves + a] + chain.given.shift[a]
+    return excess

@@ -19,7 +19,7 @@ from pymc_auxspline.moves.edits import (
     vacancies,
 )
 from pymc_auxspline.moves.state import SPARE_KNOTS, Chain
-from pymc_auxspline.numerics.basis import edge, extended_knot
+from pymc_auxspline.numerics.basis import centre, edge, extended_knot
 from pymc_auxspline.numerics.curve import count_below
 from pymc_auxspline.numerics.jit import Floats, inlined, inner, stack
 
@@ -34,13 +34,13 @@ def _edge(chain: Chain, i: int) -> float:
 
 @inner
 def step_size(chain: Chain, room: float) -> float:
-    """Draw a signed step. Its scale runs from `room` / 3 down to below the spacing of x.
+    """Draw a signed step. Its scale runs from 0.6 `room` down to below the spacing of x.
 
     The law is symmetric, and depends on the knots only through `room` and their count.
     """
     depth = np.log(4.0 + len(chain.tree.x) / (chain.current.count[0] + 1.0))
     shrink = np.exp(-depth * chain.rng.random() ** 2)
-    return float(room / 3.0 * shrink * chain.rng.standard_normal())
+    return float(0.6 * room * shrink * chain.rng.standard_normal())
 
 
 @inner
@@ -115,6 +115,11 @@ def _replace_run(chain: Chain, start: int, length: int, new: Floats, new_length:
         last = new[j]
     if not last < _edge(chain, start + length + 1):
         return -np.inf
+    prior = chain.prior
+    if length == new_length and len(prior.leaders) == 1:  # The weights cancel.
+        for j in range(length):
+            chain.proposal.knots[start + j] = new[j]
+        return 0.0 if prior.lower[0] <= new[0] and last <= prior.upper[0] else -np.inf
     total = remove_run(chain, start, length)
     for j in range(new_length):
         total += add(chain, new[j])
@@ -138,12 +143,41 @@ def shift_run(chain: Chain) -> float:
     if chain.rng.random() < 0.5:
         shift = step_size(chain, last - first)
     else:
-        log_stretch = step_size(chain, 3.0)
+        log_stretch = step_size(chain, 2.0)
         pivot += (last - first) * chain.rng.random()
     new, stretch = stack(), np.exp(log_stretch)
     for j in range(length):
         new[j] = pivot + shift + (knots[start + j] - pivot) * stretch
     return (length - 1) * log_stretch + _replace_run(chain, start, length, new, length)
+
+
+@inner
+def add_difference(chain: Chain) -> float:
+    """Shift a run of knots by a multiple of the difference between two archived runs.
+
+    Neighbouring knots trade off along narrow ridges, which such differences follow (ter Braak
+    and Vrugt, 2008). The runs are the nearest few knots on each side of a place that is picked
+    without a look at the current knots, and they must stay on their sides of it. Exchanging the
+    two archived sets undoes the move, so q = 1.
+    """
+    archive, knots, k = chain.archive, chain.current.knots, chain.current.count[0]
+    first, second = archive[choose(chain, len(archive))], archive[choose(chain, len(archive))]
+    third = archive[choose(chain, len(archive))]
+    piece = choose(chain, int(third[0]) + 1)
+    place = centre(chain.space, third[1:], int(third[0]), piece)
+    here = count_below(knots, k, place, False)
+    a = count_below(first[1:], int(first[0]), place, False)
+    b = count_below(second[1:], int(second[0]), place, False)
+    left = min(choose(chain, LONGEST_RUN + 1), here, a, b)
+    right = min(choose(chain, LONGEST_RUN + 1), k - here, int(first[0]) - a, int(second[0]) - b)
+    if left + right == 0:
+        return -np.inf
+    factor, new = 0.4 + 0.6 * chain.rng.random() ** 2, stack()
+    for j in range(-left, right):
+        new[left + j] = knots[here + j] + factor * (first[1 + a + j] - second[1 + b + j])
+        if (new[left + j] < place) != (j < 0):
+            return -np.inf
+    return _replace_run(chain, here - left, left + right, new, left + right)
 
 
 @inner

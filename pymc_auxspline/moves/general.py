@@ -12,7 +12,7 @@ from pymc_auxspline.moves.reference import Reference
 from pymc_auxspline.moves.stand_in import Likelihood, current_curve, typical_spread, weights
 from pymc_auxspline.moves.state import SINGULAR, Draw
 from pymc_auxspline.moves.sweep import refactor, sweep
-from pymc_auxspline.moves.updater import SCAN_EVERY, Updater
+from pymc_auxspline.moves.updater import Updater
 from pymc_auxspline.moves.windows import learn_windows
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.jit import Floats
@@ -20,7 +20,10 @@ from pymc_auxspline.numerics.term import Term
 
 # Exact tests of the knots in one draw. With fewer, a draw too often repeats the last one.
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 24
-TARGET_ACCEPTANCE = 0.55
+TARGET_ACCEPTANCE = {"knots": 0.5, "noise": 0.6}
+# Half of the rounds stretch the tails of the noise, by up to this much. A normal proposal alone
+# is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
+TAILS = 0.8
 # While tuning, the stand-in follows the reference once in this many draws.
 REFRESH_EVERY = 10
 
@@ -31,6 +34,7 @@ class GeneralUpdater(Updater):
     def __init__(self, term: Term, likelihood: Likelihood, rng: np.random.Generator) -> None:
         super().__init__(term, False, rng)
         self.likelihood = likelihood
+        self.effort.least = 24.0  # The exact tests cost as much as many moves.
         self.reference = Reference(self.chain, likelihood)
         self.curve = np.zeros((term.curves, len(term.sites)))
         self.log_likelihood = self.stand_in = 0.0
@@ -61,21 +65,23 @@ class GeneralUpdater(Updater):
         The sweep, and the carrying of the noise behind the coefficients, are reversible for
         prior * stand-in. So the proposal's own ratio is the inverse of that density's, and the
         Metropolis-Hastings ratio is what is left: (likelihood / stand-in) at the new curve, over
-        the same at the old.
+        the same at the old. If the noise has stretched tails, the stand-in is multiplied by their
+        density over the normal's.
         """
         chain = self.chain
         if not refactor(chain):
             return False
-        whiten(chain)
+        tails = max(TAILS * (2.0 * self.rng.random() - 1.0), 0.0)
+        excess = -whiten(chain, tails)
         beta, draw = chain.beta.copy(), None
         if plan.moves is not None and n_moves > 0:
             sweep(chain, plan.moves, n_moves, 0.0)
-        colour(chain, math.sqrt(1.0 - renew))
+        excess += colour(chain, math.sqrt(1.0 - renew), tails)
         if self.draw is not None:
             draw = self.give(plan)
         curve, stand_in = current_curve(chain)
         log_likelihood = self.likelihood.log(curve, draw)
-        log_ratio = (log_likelihood - self.log_likelihood) - (stand_in - self.stand_in)
+        log_ratio = (log_likelihood - self.log_likelihood) - (stand_in - self.stand_in) + excess
         log_ratio += self.bias * (log_likelihood - self.log_likelihood)
         if self.accept(log_ratio if math.isfinite(log_likelihood) else -math.inf, "correction"):
             self.curve, self.stand_in, self.log_likelihood = curve, stand_in, log_likelihood
@@ -87,35 +93,35 @@ class GeneralUpdater(Updater):
         return False
 
     def advance(self, plan: Plan, tune: bool) -> None:
-        """Make one draw's worth of rounds. A fifth are timid, to free a chain that is stuck."""
-        share, renew = self.boldness["knots"], self.boldness["noise"]
-        rounds = min(max(round(1.0 / share), FEWEST_ROUNDS), MOST_ROUNDS)
-        accepted: dict[str, list[bool]] = {"knots": [], "noise": []}
-        for left in range(rounds, 0, -1):
-            timid = 0.1 if self.rng.random() < 0.2 else 1.0
-            if plan.moves is not None:
-                n_moves = math.ceil(self.effort.moves * share * timid)
-                accepted["knots"].append(self.round(plan, n_moves, 0.0))
-            if left % 2 or renew < 0.5:
-                accepted["noise"].append(self.round(plan, 0, renew * timid**2))
-        if not tune:
-            return
-        for kind, most in (("knots", 1.0 / FEWEST_ROUNDS), ("noise", 1.0)):
-            if accepted[kind]:
-                miss = sum(accepted[kind]) / len(accepted[kind]) - TARGET_ACCEPTANCE
-                self.boldness[kind] = min(
-                    max(self.boldness[kind] * math.exp(0.15 * miss), 1e-3), most
-                )
+        """Make one draw's worth of rounds: some that move the knots, then some that do not.
+
+        A few are timid. Where the likelihood has heavier tails than the stand-in, only small
+        steps lead out of them.
+        """
+        share, renew, rng = self.boldness["knots"], self.boldness["noise"], self.rng
+        moves = self.effort.moves(False) * share
+        rounds = min(round(1.0 / share), MOST_ROUNDS) * self.effort.moves(tune) / self.effort.moves(False)
+        for _ in range(0 if plan.moves is None else math.ceil(rounds)):
+            timid = rng.random() ** 2 if rng.random() < 0.2 else 1.0
+            accepted = self.round(plan, math.ceil(moves * timid), renew * timid / 3.0)
+            if tune and timid == 1.0:
+                self._adapt("knots", accepted, 1.0 / FEWEST_ROUNDS)
+        for _ in range(1 if tune else min(math.ceil(1.0 / renew), MOST_ROUNDS)):
+            timid = rng.random() ** 2 if rng.random() < 0.5 else 1.0
+            accepted = self.round(plan, 0, renew * timid)
+            if tune and timid == 1.0:
+                self._adapt("noise", accepted, 1.0)
+
+    def _adapt(self, kind: str, accepted: bool, most: float) -> None:
+        change = (accepted - TARGET_ACCEPTANCE[kind]) / math.sqrt(10.0 + self.tuned / 4.0)
+        self.boldness[kind] = min(max(self.boldness[kind] * math.exp(change), 1e-3), most)
 
     def learn(self) -> None:
         """Tune on the draw just made."""
-        self.tuned += 1
-        self.effort.observe(self.count, 0.0)
+        self.observe(0.0)
         self.reference.observe(self.curve)
         if self.tuned % REFRESH_EVERY == 0:
             self.reference.refresh(True)
-        if self.tuned % SCAN_EVERY == 0:
-            self.look_for_misfit()
 
     def search(self, start: Draw, scale: Floats, plan: Plan) -> bool:
         """Walk from a flat curve to the bulk of the posterior, and leave the reference there.
@@ -157,10 +163,11 @@ class GeneralUpdater(Updater):
         chain, reference, height = self.chain, self.reference, -math.inf
         if refactor(chain):
             free = Coefficients(chain)
-            law, _ = find_mode(
+            law, left = find_mode(
                 free, self.likelihood, reference.expansion, 0.3 * reference.spread, 1.0
             )
-            if law is not None:
+            # Far from converging means an unbounded likelihood, whose peaks hold no mass.
+            if law is not None and (left < free.m or least == -math.inf):
                 curve = free.write(law.mean)
                 height = self.likelihood.log(curve, None)
                 if height > least:

@@ -77,11 +77,11 @@ class JointMove:
             return None
         free = Coefficients(updater.chain)
         problem = (free, updater.likelihood, reference.expansion, 0.1 * reference.spread)
-        law, converged = None, False
+        law, left = None, math.inf
         if self.settings.centre == "mle":
-            law, converged = find_mode(*problem, MLE_PENALTY)
+            law, left = find_mode(*problem, MLE_PENALTY)
         # Where the MLE lies at infinity Newton also comes to rest, far beyond the prior's reach.
-        if law is None or not converged or self._is_vague(free, law):
+        if law is None or left > 1.0 or self._is_vague(free, law):
             law = find_mode(*problem, 1.0)[0]
         return None if law is None else (free, law)
 

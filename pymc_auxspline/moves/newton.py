@@ -121,8 +121,8 @@ class Coefficients:
 
 def find_mode(
     free: Coefficients, likelihood: Likelihood, start: Expansion, spread: Floats, penalty: float
-) -> tuple[Normal | None, bool]:
-    """Maximise likelihood * prior**penalty by Newton's method, and tell whether it converged.
+) -> tuple[Normal | None, float]:
+    """Maximise likelihood * prior**penalty by Newton's method, and return the gain still to come.
 
     The answer depends on the knots and on `start`, never on the chain's coefficients. Those,
     and the chain's stand-in, are overwritten. It is None if no possible curve was found.
@@ -134,8 +134,8 @@ def find_mode(
 
     law = free.solve(start, penalty)
     if law is None:
-        return None, False
-    theta, best = law.mean, height(law.mean)
+        return None, np.inf
+    theta, best, left = law.mean, height(law.mean), np.inf
     for share in (0.9, 0.5, 0.0):  # Back away toward the flat curve at `loc`.
         if best == -np.inf:
             theta = share * law.mean
@@ -146,8 +146,9 @@ def find_mode(
         if newer is None:
             break
         law, step = newer, newer.mean - theta
-        if 0.5 * np.sum((step @ law.root) ** 2) < TOLERANCE:
-            return Normal(theta, law.root), True
+        left = 0.5 * np.sum((step @ law.root) ** 2)
+        if left < TOLERANCE:
+            break
         length, value = 1.0, height(theta + step)
         while value <= best and length > 1e-12:
             length *= 0.25
@@ -157,4 +158,4 @@ def find_mode(
         while value - best > 10.0 and (further := height(theta + 2 * length * step)) > value:
             length, value = 2 * length, further  # Far from the mode, the step may be too timid.
         theta, best = theta + length * step, value
-    return (Normal(theta, law.root) if best > -np.inf else None), False
+    return (Normal(theta, law.root) if best > -np.inf else None), left

@@ -11,7 +11,7 @@ from pymc_auxspline.moves.plan import Plan
 from pymc_auxspline.moves.stand_in import current_curve
 from pymc_auxspline.moves.state import Draw
 from pymc_auxspline.moves.sweep import refactor, sweep
-from pymc_auxspline.moves.updater import SCAN_EVERY, Updater
+from pymc_auxspline.moves.updater import Updater
 from pymc_auxspline.moves.windows import learn_windows
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.jit import Floats, Ints
@@ -42,6 +42,7 @@ class NormalUpdater(Updater):
         super().__init__(term, True, rng)
         self.noise = Noise(math.nan, 1.0, 1.0)
         self.total = 0.0  # Sum of squares of the response about its mean.
+        self.walk_share = 1.0  # How often the noise gets a random-walk move as well.
 
     def set_response(self, response: Floats, site_of_row: Ints) -> None:
         """Accumulate the moments of what the curve must explain."""
@@ -80,10 +81,9 @@ class NormalUpdater(Updater):
 
     def learn(self) -> None:
         """Tune on the draw just made."""
-        self.tuned += 1
-        self.effort.observe(self.count, self.chain.current.score.item(1))
-        if self.tuned % SCAN_EVERY == 0:
-            self.look_for_misfit()
+        self.observe(self.chain.current.score.item(1))
+        tried, accepted = self.tallies["noise"]
+        self.walk_share = 0.1 if accepted > 0.7 * tried else 1.0
 
     def look_for_misfit(self) -> None:
         """Learn a window from the current residuals."""
@@ -133,7 +133,7 @@ class NormalUpdater(Updater):
         return noise.log_prior - 0.5 * (total + rows * self.chain.given.shift.item(0) ** 2 / mean)
 
     def _update_noise(self, model: NoiseModel) -> None:
-        """Make two Metropolis-Hastings moves on s, under whatever prior it has.
+        """Make one or two Metropolis-Hastings moves on s, under whatever prior it has.
 
         The first draws t = log sigma from the likelihood, sigma**2 = S / chi-square(n), whose log
         density is h(t) = -n t - S exp(-2 t) / 2, and steps to s' = s + (t - log sigma(s)) / slope(s).
@@ -153,7 +153,7 @@ class NormalUpdater(Updater):
 
         old = self.noise
         height = self._log_density(old, sums)
-        for independent in (True, False):
+        for independent in (True, False) if rng.random() < self.walk_share else (True,):
             if not independent:
                 step = (
                     rng.standard_normal() * math.exp(2.0 - 4.0 * rng.random() ** 2) / rows**0.5 / 3

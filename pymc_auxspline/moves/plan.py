@@ -10,12 +10,13 @@ from pymc_auxspline.numerics.term import Term
 
 # Shares of the moves, chosen for effective draws per second over the shapes in `benchmarks/`.
 FREE_MOVES = {
-    Move.BIRTH_DEATH: 3.0,
-    Move.RELOCATE: 1.0,
-    Move.SLIDE: 3.0,
+    Move.BIRTH_DEATH: 4.0,
+    Move.RELOCATE: 1.5,
+    Move.SLIDE: 1.5,
     Move.SHIFT_RUN: 2.0,
+    Move.DIFFERENCE: 7.0,
     Move.SPLIT_MERGE: 4.0,
-    Move.RESPACE: 3.0,
+    Move.RESPACE: 2.0,
     Move.WINDOW: 1.0,
 }
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
@@ -37,37 +38,48 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     if np.isfinite(term.log_prior).sum() == 1:
         weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}
     if c:
-        weights = {**weights, Move.C: term.curves * sum(weights.values()) / 12.0 or 1.0}
+        weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
     return Plan(mixture(weights) if weights else None, shuffle, redraw)
 
 
 class Effort:
-    """The number of moves in a draw, set while tuning so that draws are nearly independent."""
+    """The number of moves in a draw, set while tuning so that draws are nearly independent.
 
-    # Moves for each knot: the first guess, and the bounds. More than the upper bound costs
-    # more time than it saves, and a longer chain does as well.
-    START, LEAST, MOST = 12.0, 6.0, 30.0
-    WINDOW = 100  # Draws between adjustments.
-    TARGET = 0.4  # Correlation between one draw's count, or evidence, and the next.
+    Tuning itself makes fewer, and sees how many of its draws it takes to forget the state.
+    """
+
+    # Moves for each knot. Beyond this many, a longer chain does as well.
+    MOST = 30.0
+    # The correlation between one draw's count, or fit, and the next, at which more moves would
+    # cost as much as PyMC's own work on the draws that they save.
+    TARGET = 0.2
 
     def __init__(self) -> None:
-        self.per_knot, self.knots = self.START, 3.0
+        self.knots, self.least, self.per_knot = 3.0, 14.0, self.MOST
         self.history: list[tuple[float, float]] = []
 
     @property
-    def moves(self) -> int:
-        """The moves to make in the next draw."""
-        return int(self.per_knot * (self.knots + 2.0))
+    def _tuning_per_knot(self) -> float:
+        return min(3.0 + self.knots / 3.0, self.MOST)  # Many knots take long to settle.
+
+    def moves(self, tune: bool) -> int:
+        """Return the number of moves to make in the next draw."""
+        return int((self._tuning_per_knot if tune else self.per_knot) * (self.knots + 2.0))
 
     def observe(self, count: int, fit: float) -> None:
-        """Learn from one draw's count, and from a measure of its fit that only the knots affect."""
-        self.knots += 0.05 * (count - self.knots)
+        """Learn from one draw's count, and from a measure of fit that only the knots affect."""
+        self.knots += 0.02 * (count - self.knots)
         self.history.append((count, fit))
-        if len(self.history) < self.WINDOW:
+
+    def freeze(self) -> None:
+        """Choose the number of moves from what tuning saw."""
+        series = np.array(self.history[len(self.history) // 5 :])
+        if len(series) < 100:
             return
-        series = np.array(self.history) - np.mean(self.history, axis=0)
-        self.history.clear()
-        correlation = (series[1:] * series[:-1]).sum(axis=0) / ((series**2).sum(axis=0) + 1e-300)
-        # A correlation falls about geometrically with the number of moves.
-        factor = np.log(self.TARGET) / np.log(np.clip(correlation.max(), 0.2, 0.7))
-        self.per_knot = float(np.clip(self.per_knot * np.sqrt(factor), self.LEAST, self.MOST))
+        series -= series.mean(axis=0)
+        variance, lag = (series**2).sum(axis=0) + 1e-300, 1
+        while lag * self._tuning_per_knot < self.MOST:
+            if ((series[lag:] * series[:-lag]).sum(axis=0) / variance).max() < self.TARGET:
+                break
+            lag += 1
+        self.per_knot = float(np.clip(lag * self._tuning_per_knot, self.least, self.MOST))

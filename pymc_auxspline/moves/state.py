@@ -17,6 +17,8 @@ from pymc_auxspline.numerics.term import Term
 SPARE_KNOTS = 16
 # Room for the stretches of x that the sampler has learned to look at closely.
 MAX_WINDOWS = 64
+# Sets of knots that are kept from tuning.
+ARCHIVE_SIZE = 200
 # Rows of the table of tried and accepted moves; its last row counts singular proposals.
 N_TALLIES = 16
 SINGULAR = N_TALLIES - 1
@@ -101,6 +103,7 @@ class Chain(structref.StructRefProxy):
     beta: Floats  # (curves, size) B-spline coefficients for the current knots
     work: Work
     windows: Floats  # (MAX_WINDOWS, 2); unused rows have no width
+    archive: Floats  # (ARCHIVE_SIZE, 1 + L): a count, then sorted knots
     tally: Floats  # (N_TALLIES, 2) tried, accepted
     rng: np.random.Generator
 
@@ -197,6 +200,7 @@ def allocate(term: Term, uniform: bool, rng: np.random.Generator) -> Chain:
         beta=np.zeros((curves, term.size)),
         work=_work(term, n_gram + curves),
         windows=np.zeros((MAX_WINDOWS, 2)),
+        archive=np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
         tally=np.zeros((N_TALLIES, 2)),
         rng=rng,
     )

@@ -28,6 +28,7 @@ class Move(IntEnum):
     LOCATION = 9
     NUDGE = 10
     C = 11
+    DIFFERENCE = 12
 
 
 def mixture(weights: dict[Move, float]) -> Floats:
@@ -78,6 +79,8 @@ def _propose(chain: Chain, moves: Floats) -> tuple[int, float]:
         log_ratio = free_knots.split_or_merge(chain)
     elif move == Move.RESPACE:
         log_ratio = free_knots.respace(chain)
+    elif move == Move.DIFFERENCE:
+        log_ratio = free_knots.add_difference(chain)
     elif move == Move.WINDOW:
         log_ratio = free_knots.refill_window(chain)
     elif move == Move.ADD_DELETE:

@@ -8,7 +8,7 @@ import numpy as np
 from pymc_auxspline.moves import layout
 from pymc_auxspline.moves.coefficients import draw_level_variance
 from pymc_auxspline.moves.plan import Effort, Plan
-from pymc_auxspline.moves.state import Draw, allocate
+from pymc_auxspline.moves.state import ARCHIVE_SIZE, Draw, allocate
 from pymc_auxspline.moves.sweep import refactor
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
@@ -18,6 +18,8 @@ PATIENCE, LONGEST_SEARCH = 10, 300
 SEARCH_MOVES_PER_KNOT = 60
 # While tuning, look for a stretch that the curve misses once in this many draws.
 SCAN_EVERY = 100
+# Once the archive is full, renew an entry once in this many draws.
+ARCHIVE_EVERY = 4
 
 
 class Updater:
@@ -63,10 +65,30 @@ class Updater:
         tally[0], tally[1] = tally[0] + 1, tally[1] + accepted
         return accepted
 
+    def remember(self, row: int) -> None:
+        """Put the current knots in the archive, in place of the oldest."""
+        entry, k = self.chain.archive[row % ARCHIVE_SIZE], self.count
+        entry[0], entry[1 : k + 1] = k, self.chain.current.knots[:k]
+
+    def observe(self, fit: float) -> None:
+        """Tune the moves on the draw just made."""
+        self.tuned += 1
+        self.effort.observe(self.count, fit)
+        if self.tuned <= ARCHIVE_SIZE or self.tuned % ARCHIVE_EVERY == 0:
+            self.remember(self.tuned if self.tuned <= ARCHIVE_SIZE else self.tuned // ARCHIVE_EVERY)
+        if self.tuned % SCAN_EVERY == 0:
+            self.look_for_misfit()
+
+    def look_for_misfit(self) -> None:
+        """Learn a window from the residuals."""
+        raise NotImplementedError
+
     def search_rounds(self, heights: list[float]) -> Iterator[int]:
         """Yield numbers of moves, for as long as the heights that the caller appends still rise."""
         while len(heights) < LONGEST_SEARCH and (
             len(heights) <= PATIENCE or max(heights[-PATIENCE:]) > max(heights[:-PATIENCE]) + 3.0
         ):
             yield SEARCH_MOVES_PER_KNOT * (self.count + 2)
+            for row in range(len(heights) % PATIENCE, ARCHIVE_SIZE, PATIENCE):
+                self.remember(row)
         self.effort.knots = float(self.count)

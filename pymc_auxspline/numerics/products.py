@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import active_knots, dense_design, evaluate, transpose_product
+from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
 from pymc_auxspline.numerics.jit import Floats, Ints, kernel
 
 BASES = ("truncated", "relative", "bspline")
@@ -13,6 +14,17 @@ BASES = ("truncated", "relative", "bspline")
 def apply(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floats:
     """Return X b. Shapes: (curves, columns) to (curves, n)."""
     return evaluate(space, active_knots(z, gamma), beta, x, np.int64(0))
+
+
+@kernel
+def log_determinant(space: Space, gamma: Floats, z: Ints, sites: Floats, counts: Floats, min_gap: float) -> float:
+    """Return log det X'X, or -inf if the knots are not allowed.
+
+    The limit is a little looser than the sampler's, so that rounding can never make a state that
+    the sampler accepted impossible for the model's other steps.
+    """
+    knots = active_knots(z, gamma)
+    return gram_log_determinant(space, knots, sites, counts, min_gap, 2.0 * CONDITION_LIMIT)
 
 
 def transpose(

@@ -39,31 +39,37 @@ class PointFunction:
             self.function = compile_graph(
                 [*leading, *needed], output, **{"on_unused_input": "ignore", **options}
             )
-        self.function.trust_input = True
         self.forget()
 
     def forget(self) -> None:
         """Make the next `bind` report a change."""
         self.values: list[np.ndarray] = []
         self.fingerprint: list[bytes] | None = None
-        self.data: list[Any] = []
+        self.data: list[Any] = [None] * len(self.shared)
+        self.call = compat.quick_call(self.function)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "call": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self.forget()
 
     def bind(self, point: Point) -> bool:
         """Take the other variables from a point, and tell whether they or the data have changed."""
-        if self.fingerprint is not None and not self.needs and not self.shared:
-            return False
-        values = [np.array(point[name], dtype) for name, dtype in self.needs]
-        fingerprint = [value.tobytes() for value in values]
-        data = [shared.container.storage[0] for shared in self.shared]
-        changed = fingerprint != self.fingerprint or any(
-            a is not b for a, b in zip(data, self.data, strict=False)
-        )
-        self.values, self.fingerprint, self.data = values, fingerprint, data
+        changed = self.fingerprint is None
+        if self.needs or changed:
+            self.values = [np.array(point[name], dtype) for name, dtype in self.needs]
+            fingerprint = [value.tobytes() for value in self.values]
+            changed, self.fingerprint = fingerprint != self.fingerprint, fingerprint
+        for i, shared in enumerate(self.shared):
+            if shared.container.storage[0] is not self.data[i]:
+                changed, self.data[i] = True, shared.container.storage[0]
         return changed
 
     def __call__(self, *leading: Any) -> Any:
         """Evaluate the function."""
-        return self.function(*leading, *self.values)
+        return self.call(*leading, *self.values)
 
 
 class Cached(PointFunction):
@@ -162,7 +168,9 @@ class CurveLikelihood:
 
     def bind(self, point: Point) -> bool:
         """Take the other variables from a point, and tell whether the stand-in is out of date."""
-        return [function.bind(point) for function in self.functions][0]
+        for function in self.functions[1:]:
+            function.bind(point)
+        return self._log.bind(point)
 
     def _at_rows(self, curve: Floats) -> Floats:
         return curve if self.rows is None else curve.take(self.rows, axis=1)

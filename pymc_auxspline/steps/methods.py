@@ -61,7 +61,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         """Freeze all that was tuned."""
         if self.tune:
             for runner in self.runners:
-                runner.reset_stats()
+                runner.stop_tuning()
         self.tune = False
 
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:

@@ -121,6 +121,12 @@ class Runner:
             self.updater.chain.tally[:] = 0.0
             self.updater.tallies.clear()
 
+    def stop_tuning(self) -> None:
+        """Freeze the number of moves."""
+        if self.updater is not None:
+            self.updater.effort.freeze()
+        self.reset_stats()
+
     def _watch_count(self, updater: NormalUpdater | GeneralUpdater) -> None:
         term = updater.term
         self.kept, self.crowded = self.kept + 1, self.crowded + (updater.count == term.max_knots)

@@ -28,7 +28,7 @@ class DefaultRunner(Runner):
 
     def move_normal(self, updater: NormalUpdater, tune: bool) -> None:
         """Make the tuned number of moves."""
-        updater.advance(self.plan, updater.effort.moves, self.noise_model)
+        updater.advance(self.plan, updater.effort.moves(tune), self.noise_model)
 
     def move_general(self, updater: GeneralUpdater, tune: bool) -> None:
         """Make the tuned number of rounds."""

@@ -1,0 +1,1 @@
+"""Accuracy, coverage, speed and memory, beside peers. Run `python -m benchmarks`."""

@@ -1,0 +1,71 @@
+"""The peers. None is a dependency of the package, and each is skipped if it is not installed."""
+
+import importlib.util
+import shutil
+import subprocess
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from scipy.interpolate import BSpline
+
+from benchmarks.signals import Series
+
+_MGCV = """
+library(mgcv)
+arguments <- commandArgs(TRUE)
+data <- read.csv(arguments[1])
+fits <- lapply(split(data, data$set), function(one) {
+  size <- if (nrow(one) > 1000) 200 else min(40, nrow(one) - 5)
+  weights <- if (size < 20) 3 else if (size > 40) 10 else 5
+  fitted(gam(y ~ s(x, bs = "ad", k = size, m = weights), data = one, method = "REML"))
+})
+write(unlist(fits), arguments[2], ncolumns = 1)
+"""
+
+
+def installed(module: str) -> bool:
+    return importlib.util.find_spec(module) is not None
+
+
+def mgcv(sets: list[Series]) -> Any:
+    """Return the fitted curves of mgcv's adaptive smooth, or None without R."""
+    if shutil.which("Rscript") is None:
+        return None
+    with tempfile.TemporaryDirectory() as folder:
+        script, data, out = (Path(folder) / name for name in ("fit.R", "data.csv", "out.txt"))
+        script.write_text(_MGCV)
+        rows = np.vstack([np.column_stack([0 * one.x + i, one.x, one.y]) for i, one in enumerate(sets)])
+        np.savetxt(data, rows, delimiter=",", header="set,x,y", comments="")
+        subprocess.run(["Rscript", script, data, out], check=True, capture_output=True)
+        return np.loadtxt(out).reshape(len(sets), -1)
+
+
+def observe(f: Any, y: Any, family: str) -> None:
+    if family == "poisson":
+        pm.Poisson("y", pm.math.exp(f), observed=y)
+    else:
+        pm.Normal("y", f, pm.HalfNormal("sigma", y.std()), observed=y)
+
+
+def penalised_spline(x: Any, y: Any, family: str = "normal") -> pm.Model:
+    """Return 40 cubic B-splines whose coefficients are a non-centred random walk."""
+    knots = np.concatenate([[x.min()] * 3, np.linspace(x.min(), x.max(), 38), [x.max()] * 3])
+    design = BSpline.design_matrix(x, knots, 3).toarray()
+    level, unit = (np.log(y.mean()), 1.0) if family == "poisson" else (y.mean(), y.std())
+    with pm.Model() as model:
+        steps = pm.HalfNormal("tau", unit) * pm.Normal("steps", shape=39)
+        walk = pm.Normal("first", level, 2 * unit) + pm.math.concatenate([[0.0], steps.cumsum()])
+        observe(pm.Deterministic("f", design @ walk), y, family)
+    return model
+
+
+def bart(x: Any, y: Any, family: str = "normal") -> pm.Model:
+    """Return pymc-bart's model, with its defaults."""
+    import pymc_bart
+
+    with pm.Model() as model:
+        observe(pymc_bart.BART("f", x[:, None], np.log(y + 0.5) if family == "poisson" else y), y, family)
+    return model
