@@ -37,7 +37,9 @@ def mgcv(sets: list[Series]) -> Any:
     with tempfile.TemporaryDirectory() as folder:
         script, data, out = (Path(folder) / name for name in ("fit.R", "data.csv", "out.txt"))
         script.write_text(_MGCV)
-        rows = np.vstack([np.column_stack([0 * one.x + i, one.x, one.y]) for i, one in enumerate(sets)])
+        rows = np.vstack(
+            [np.column_stack([0 * one.x + i, one.x, one.y]) for i, one in enumerate(sets)]
+        )
         np.savetxt(data, rows, delimiter=",", header="set,x,y", comments="")
         subprocess.run(["Rscript", script, data, out], check=True, capture_output=True)
         return np.loadtxt(out).reshape(len(sets), -1)
@@ -67,5 +69,9 @@ def bart(x: Any, y: Any, family: str = "normal") -> pm.Model:
     import pymc_bart
 
     with pm.Model() as model:
-        observe(pymc_bart.BART("f", x[:, None], np.log(y + 0.5) if family == "poisson" else y), y, family)
+        observe(
+            pymc_bart.BART("f", x[:, None], np.log(y + 0.5) if family == "poisson" else y),
+            y,
+            family,
+        )
     return model

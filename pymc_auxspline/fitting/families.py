@@ -30,7 +30,8 @@ class Family:
 def _prepare_real(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
     if np.nanmin(y) == np.nanmax(y):
         raise ValueError(
-            f"y is constant at {np.nanmin(y):g}, so its noise cannot be estimated. Give a y that varies."
+            f"y is constant at {np.nanmin(y):g}, so its noise cannot be estimated. Give a y that "
+            "varies."
         )
     return {"spread": np.nanstd(y)}, np.nanmean(y)
 
@@ -87,7 +88,8 @@ def _prepare_binomial(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
     trials, seen = inputs.read(extras["trials"], "trials")[0], ~np.isnan(y)
     if trials.shape not in ((), y.shape):
         raise ValueError(
-            f"trials has shape {trials.shape} and y has {len(y)} rows. Give one number, or one for each row."
+            f"trials has shape {trials.shape} and y has {len(y)} rows. Give one number, or one "
+            "for each row."
         )
     trials = np.broadcast_to(trials, y.shape)
     inputs.refuse_rows(

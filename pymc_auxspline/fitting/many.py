@@ -29,7 +29,8 @@ class _LongTable(Mapping[Hashable, Any]):
     def __init__(self, table: Any, by: Any, columns: dict[str, Any]) -> None:
         if not hasattr(table, "columns"):
             raise ValueError(
-                f"series is a {type(table).__name__}. Give a mapping of (x, y) pairs, or a DataFrame."
+                f"series is a {type(table).__name__}. Give a mapping of (x, y) pairs, or a "
+                "DataFrame."
             )
         keys = by if isinstance(by, list) else [by]
         for argument, column in [*(("by", key) for key in keys), *columns.items()]:
@@ -111,7 +112,8 @@ def fit_many(
     """
     inputs.one_of(family, "family", FAMILIES)
     model, sampling = single.split_arguments(arguments)
-    sampling.pop("quiet", None)
+    for unused in ("quiet", "target_accept"):
+        sampling.pop(unused, None)
     processors = (
         len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     )
@@ -125,7 +127,8 @@ def fit_many(
     if folder is not None:
         folder = Path(folder).absolute()
         folder.mkdir(parents=True, exist_ok=True)
-    fits, paths = Fits(), {}
+    fits = Fits()
+    paths: dict[Hashable, Path] = {}
     progress = Progress(
         *Progress.get_default_columns(),
         MofNCompleteColumn(),

@@ -70,7 +70,8 @@ def make_problem(x: Any, y: Any, family: str, arguments: dict[str, Any]) -> Prob
     for key in (*_EXTRAS, "curves"):
         if key in given and key not in (*kind.extras, *kind.spline):
             raise ValueError(
-                f"{key} does not apply to family={family!r}. Leave it out, or write the model with `Spline`."
+                f"{key} does not apply to family={family!r}. Leave it out, or write the model "
+                "with `Spline`."
             )
     x, axis, y = _columns(x, y)
     data, loc = kind.prepare(y, given, link)
@@ -81,7 +82,8 @@ def make_problem(x: Any, y: Any, family: str, arguments: dict[str, Any]) -> Prob
     labels = curve_labels(options.curves)
     if labels is not None and len(labels) != 2:
         raise ValueError(
-            f"curves={options.curves!r} does not suit family={family!r}. Give two: the scale, then the shape."
+            f"curves={options.curves!r} does not suit family={family!r}. Give two: the scale, "
+            "then the shape."
         )
     frame, record = make_frame(x[rows], axis, options), bool(given.get("record", True))
     check_recordable(frame, record)
@@ -97,7 +99,7 @@ def make_problem(x: Any, y: Any, family: str, arguments: dict[str, Any]) -> Prob
         link,
         tuple(frame.settings.tolist()),
         axis,
-        labels and tuple(labels),
+        tuple(labels) if labels else None,
         c,
         scale,
         record,
@@ -118,7 +120,8 @@ def check_size(problem: Problem, draws: int) -> None:
     if problem.form.record and size > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"Recording the curve at {len(problem.rows):,} points for {draws:,} draws would take "
-            f"{size / 2**30:.1f} GiB. Pass record=False; `predict` gives the curve wherever you want it."
+            f"{size / 2**30:.1f} GiB. Pass record=False; `predict` gives the curve wherever you "
+            "want it."
         )
 
 
@@ -126,7 +129,7 @@ class Template:
     """The model of a form. Its data are shared variables, so compiled code serves any series."""
 
     def __init__(self, problem: Problem) -> None:
-        form = problem.form
+        form, self.family = problem.form, problem.form.family
         frame = Frame(*(pytensor.shared(array) for array in problem.frame))
         self.frame = frame._replace(settings=pt.constant(problem.frame.settings, dtype="float64"))
         self.data = {
@@ -147,6 +150,14 @@ class Template:
             self.model.add_coords({f"{NAME}_family": [form.family], f"{NAME}_link": [form.link]})
             mark = pt.constant([[1]], f"{NAME}_likelihood", dtype="int64")
             self.model.register_data_var(mark, dims=(f"{NAME}_family", f"{NAME}_link"))
+
+    def steps(self) -> list[Any]:
+        """Return slice samplers for the scalars that `SplineStep` does not take.
+
+        For one or two scalars they cost less than NUTS, and cannot diverge.
+        """
+        scalars = [self.model[name] for name in NUISANCE if name in self.model.named_vars]
+        return [pm.Slice(scalars, model=self.model)] if scalars and self.family != "normal" else []
 
     def load(self, problem: Problem) -> None:
         """Put another series of the same form in the model."""

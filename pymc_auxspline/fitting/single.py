@@ -52,7 +52,8 @@ def sample(template: Template, sampling: dict[str, Any]) -> Any:
     """Run `pm.sample`, without the checks that `check_fit` does better."""
     with template.model, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*the most allowed", UserWarning)
-        return pm.sample(**{**sampling, "compute_convergence_checks": False})
+        step = sampling.get("step") or template.steps() or None
+        return pm.sample(**{**sampling, "step": step, "compute_convergence_checks": False})
 
 
 def check_fit(idata: Any) -> list[str]:

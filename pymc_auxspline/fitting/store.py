@@ -53,7 +53,8 @@ class Fits(Mapping[Hashable, Any]):
         return len(self._results)
 
     def __repr__(self) -> str:
-        return f"<Fits: {len(self)} fitted, {len(self.errors)} failed, {len(self.warnings)} with warnings>"
+        failed, warned = len(self.errors), len(self.warnings)
+        return f"<Fits: {len(self)} fitted, {failed} failed, {warned} with warnings>"
 
 
 def name_text(name: Hashable) -> str:

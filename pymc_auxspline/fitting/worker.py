@@ -25,7 +25,7 @@ from pymc_auxspline.fitting import single
 from pymc_auxspline.fitting.problem import Form, Problem, Template
 
 # Any other argument of `pm.sample` is honoured by calling it.
-_OWN_ARGUMENTS = {"draws", "tune", "chains", "target_accept", "compute_convergence_checks"}
+_OWN_ARGUMENTS = {"draws", "tune", "chains", "compute_convergence_checks"}
 _KEPT_MODELS = 8
 _compiled = threading.local()
 _building = threading.Lock()  # PyTensor's compiler is not safe to enter from two threads.
@@ -44,21 +44,15 @@ class Job(NamedTuple):
 class _Sampler:
     """A template with its steps and compiled functions."""
 
-    def __init__(self, problem: Problem, target_accept: float | None) -> None:
+    def __init__(self, problem: Problem) -> None:
         self.template = Template(problem)
         with self.template.model as model:
             self.start = make_initial_point_fn(
                 model=model, jitter_rvs=set(), return_transformed=True
             )
             point = self.start(0)
-            step = instantiate_steppers(
-                model,
-                *assign_step_methods(model),
-                step_kwargs={}
-                if target_accept is None
-                else {"nuts": {"target_accept": target_accept}},
-                initial_point=point,
-            )
+            assigned = assign_step_methods(model, self.template.steps())
+            step = instantiate_steppers(model, *assigned, initial_point=point)
             self.step = CompoundStep(step) if isinstance(step, list) else step
             self.untuned = self.step.sampling_state
             first = NDArray(model=model, test_point=point)
@@ -102,13 +96,13 @@ class _Sampler:
 
 
 def _sampler(job: Job) -> _Sampler:
-    samplers: dict[tuple[Form, Any], _Sampler] = vars(_compiled).setdefault("samplers", {})
-    key = (job.problem.form, job.sampling.get("target_accept"))
+    samplers: dict[Form, _Sampler] = vars(_compiled).setdefault("samplers", {})
+    key = job.problem.form
     if key not in samplers:
         if len(samplers) == _KEPT_MODELS:
             del samplers[next(iter(samplers))]
         with _building:
-            samplers[key] = _Sampler(job.problem, key[1])
+            samplers[key] = _Sampler(job.problem)
     samplers[key].template.load(job.problem)
     return samplers[key]
 

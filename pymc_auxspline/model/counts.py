@@ -37,7 +37,7 @@ def _default(k: Floats, smooth: bool) -> Floats:
 
 
 def count_weights(n_knots: Any, most: int, smooth: bool) -> Floats:
-    """Return log weights for the counts 0 to `most`: of a count, or of a configuration if so asked."""
+    """Return log weights for 0 to `most` knots: of the count, or else of one configuration."""
     k = np.arange(most + 1.0)
     if n_knots is None:
         return _default(k, smooth)
@@ -52,8 +52,8 @@ def count_weights(n_knots: Any, most: int, smooth: bool) -> Floats:
         and n_knots.dtype.startswith(("int", "uint"))
     ):
         raise ValueError(
-            f"n_knots={n_knots!r} is not a prior on a count. Give a whole number, a discrete scalar "
-            "distribution such as pm.Poisson.dist(5), or ConfigurationPoisson(lam)."
+            f"n_knots={n_knots!r} is not a prior on a count. Give a whole number, a discrete "
+            "scalar distribution such as pm.Poisson.dist(5), or ConfigurationPoisson(lam)."
         )
     model = pm.Model.get_context(error_if_none=False)
     log_p = pm.logp(n_knots, k.astype(np.int64), warn_rvs=False)

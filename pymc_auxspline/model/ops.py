@@ -14,7 +14,7 @@ from pytensor.graph import Apply
 from pymc_auxspline import compat
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.jit import NUMERICS_DIGEST
+from pymc_auxspline.numerics.jit import NUMERICS_DIGEST, plain
 
 Kind = tuple[int, bool, bool, bool]  # The first four fields of a `Space`.
 
@@ -26,7 +26,7 @@ class _KernelOp(compat.Op):
         _register_with_numba()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         _register_with_numba()
 
     def gradients(self, inputs: Any, cotangent: Any) -> Any:
@@ -51,6 +51,7 @@ class DesignOp(_KernelOp):
         """Apply the op."""
         x, gamma, domain = (pt.as_tensor(value).astype("float64") for value in (x, gamma, domain))
         inputs = [x, gamma, pt.as_tensor(z).astype("int64"), domain, *map(pt.as_tensor, rest)]
+        shape: tuple[int | None, ...]
         if self.action == "matrix":
             slots = gamma.type.shape[0]
             shape = (x.type.shape[0], None if slots is None else slots + self.kind[0] + 1)
@@ -79,12 +80,12 @@ class DesignOp(_KernelOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
-        x, gamma, z, domain = (np.require(value, requirements="CW") for value in inputs[:4])
+        x, gamma, z, domain = (plain(value) for value in inputs[:4])
         space = Space(*self.kind, float(domain[0]), float(domain[1]))
         if self.action == "matrix":
             outputs[0][0] = products.matrix(space, self.basis, x, gamma, z)
             return
-        operand = np.require(np.atleast_2d(inputs[4]), requirements="CW")
+        operand = plain(np.atleast_2d(inputs[4]))
         if self.action == "apply":
             out = products.apply(space, x, gamma, z, operand)
         else:
@@ -112,7 +113,7 @@ class DesignOp(_KernelOp):
 
 
 class LogDeterminantOp(_KernelOp):
-    """log det X'X, or -inf for knots that are not allowed. Inputs: gamma, z, domain, sites, counts."""
+    """log det X'X of gamma, z, domain, sites and counts; -inf if the knots are not allowed."""
 
     __props__ = ("kind", "min_gap")
 
@@ -131,9 +132,11 @@ class LogDeterminantOp(_KernelOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
-        gamma, z, domain, sites, counts = (np.require(value, requirements="CW") for value in inputs)
+        gamma, z, domain, sites, counts = (plain(value) for value in inputs)
         space = Space(*self.kind, float(domain[0]), float(domain[1]))
-        outputs[0][0] = np.array(products.log_determinant(space, gamma, z, sites, counts, self.min_gap))
+        outputs[0][0] = np.array(
+            products.log_determinant(space, gamma, z, sites, counts, self.min_gap)
+        )
 
     def for_numba(self, node: Apply) -> Any:
         """Return a compiled form of the op."""
@@ -143,7 +146,9 @@ class LogDeterminantOp(_KernelOp):
         def log_determinant(gamma: Any, z: Any, domain: Any, sites: Any, counts: Any) -> Any:
             space = Space(degree, natural, periodic, jumps, domain[0], domain[1])
             return np.array(
-                products.log_determinant(space, gamma.copy(), z.copy(), sites.copy(), counts.copy(), min_gap + 0.0)
+                products.log_determinant(
+                    space, gamma.copy(), z.copy(), sites.copy(), counts.copy(), min_gap + 0.0
+                )
             )
 
         return log_determinant

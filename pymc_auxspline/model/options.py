@@ -1,4 +1,4 @@
-"""Checking the arguments of `Spline`, and working out the defaults. Nothing here touches a model."""
+"""Checking the arguments of `Spline`, and working out the defaults, without touching a model."""
 
 import numbers
 from dataclasses import dataclass
@@ -173,7 +173,7 @@ def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
     inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
     settings, domain = _settings(options, axis), _domain(options, values, axis)
     space = settings.space(domain)
-    sites, counts = np.unique(wrap(space, values), return_counts=True)
+    sites, ties = np.unique(wrap(space, values), return_counts=True)
     if len(sites) < 2:
         modulo = " modulo the period" if space.periodic else ""
         raise ValueError(
@@ -181,7 +181,7 @@ def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
         )
     loc = fixed_value(options.loc, "loc", "Give a number, and add the variable to the curve.")
     intervals, log_prior = _knot_prior(options, settings, space, len(sites), axis)
-    fewest, counts = int(np.isfinite(log_prior).argmax()), counts.astype(float)
+    fewest, counts = int(np.isfinite(log_prior).argmax()), ties.astype(float)
     start_z, start_gamma = find_start(space, sites, counts, intervals, fewest, settings.min_gap)
     size = n_columns(space, len(log_prior) - 1)
     return Frame(

@@ -9,21 +9,21 @@ from scipy import linalg, sparse, special
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.curve import active_knots, design_rows
 from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.jit import Floats, Ints, plain
 from pymc_auxspline.storage import Settings
 
 MAX_TRIES = 100_000
 
 
-def _own(*arrays: Floats) -> list[Floats]:
-    """Give the kernels the one array layout that they are compiled for."""
-    return [np.require(array, requirements="CW") for array in arrays]
-
-
 def _allowed(z: Ints, gamma: Floats, *data: Floats) -> bool:
-    settings, domain, sites, counts = _own(*data)
+    settings, domain, sites, counts = map(plain, data)
     options, knots = Settings.from_vector(settings), np.sort(gamma[z != 0])
-    return gram_log_determinant(options.space(domain), knots, sites, counts, options.min_gap, CONDITION_LIMIT) > -np.inf
+    return (
+        gram_log_determinant(
+            options.space(domain), knots, sites, counts, options.min_gap, CONDITION_LIMIT
+        )
+        > -np.inf
+    )
 
 
 def _too_rare() -> ValueError:
@@ -43,7 +43,7 @@ def draw_indicators(
     )
     for _ in range(MAX_TRIES):
         z = (rng.permutation(len(start)) < rng.choice(k, p=chance)).astype(np.int64)
-        if _allowed(z, rng.uniform(*intervals.T), *data):
+        if _allowed(z, rng.uniform(intervals[:, 0], intervals[:, 1]), *data):
             return z
     raise _too_rare()
 
@@ -52,7 +52,7 @@ def draw_locations(start: Floats, seed: Ints, z: Ints, intervals: Floats, *data:
     """Draw gamma given z."""
     rng = np.random.default_rng(int(seed))
     for _ in range(10 * MAX_TRIES):
-        gamma = rng.uniform(*intervals.T)
+        gamma = rng.uniform(intervals[:, 0], intervals[:, 1])
         if _allowed(z, gamma, *data):
             return np.asarray(gamma)
     raise _too_rare()
@@ -62,9 +62,9 @@ def draw_coefficients(
     start: Floats, seed: Ints, z: Ints, gamma: Floats, c: Floats, scale: Floats, *data: Floats
 ) -> Floats:
     """Draw beta given the knots."""
-    settings, domain, sites, counts = _own(*data)
+    settings, domain, sites, counts = map(plain, data)
     rng, options = np.random.default_rng(int(seed)), Settings.from_vector(settings)
-    space, knots = options.space(domain), active_knots(*_own(z, gamma))
+    space, knots = options.space(domain), active_knots(plain(z), plain(gamma))
     values, columns = design_rows(space, knots, sites)
     m, rows = n_columns(space, len(knots)), np.repeat(np.arange(len(sites)), space.degree + 1)
     design = sparse.csr_array((values.ravel(), (rows, columns.ravel())), (len(sites), m))

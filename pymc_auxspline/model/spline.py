@@ -95,8 +95,20 @@ def Spline(  # noqa: N802
         The curve at x.
     """
     options = Options(
-        degree, intervals, n_knots, max_knots, loc, c, ends, domain, period, curves, intercept, jumps, min_gap
-    )  # fmt: skip
+        degree,
+        intervals,
+        n_knots,
+        max_knots,
+        loc,
+        c,
+        ends,
+        domain,
+        period,
+        curves,
+        intercept,
+        jumps,
+        min_gap,
+    )
     values, axis = inputs.column(fixed_value(x, "x", "Give data, or pm.Data."), "x")
     frame = make_frame(values, axis, options)
     check_recordable(frame, record)
@@ -111,7 +123,8 @@ def check_recordable(frame: Frame, record: bool) -> None:
     if record and values > limits.MAX_RECORDED:
         raise ValueError(
             f"The curve has {values:,} values in every draw, and a trace can hold at most "
-            f"{limits.MAX_RECORDED:,}. Pass record=False; `predict` gives the curve wherever you want it."
+            f"{limits.MAX_RECORDED:,}. Pass record=False; `predict` gives the curve wherever you "
+            "want it."
         )
 
 
@@ -127,8 +140,8 @@ def _scale(scale: Any, curves: int) -> pt.TensorVariable:
         scale.ndim == 1 and scale.type.shape[0] not in (1, curves) + ((None,) if curves else ())
     ):
         raise ValueError(
-            f"scale={scale} has shape {scale.type.shape}. Give one value, or one for each of the `curves`; "
-            "for errors that vary by row, give their typical size."
+            f"scale={scale} has shape {scale.type.shape}. Give one value, or one for each of the "
+            "`curves`; for errors that vary by row, give their typical size."
         )
     scale = scale.astype("float64")
     return (
@@ -147,12 +160,13 @@ def _dims(model: pm.Model, name: str, dims: Any, rows: int, labels: list[Any] | 
     for dim, length in zip(reversed(dims), reversed(lengths), strict=False):
         if dim is not None and dim not in model.coords:
             raise ValueError(
-                f"dims names {dim!r}, which the model lacks. Pass pm.Model(coords={{{dim!r}: ...}})."
+                f"dims names {dim!r}, which the model lacks. Pass "
+                f"pm.Model(coords={{{dim!r}: ...}})."
             )
         if dim is not None and model.coords[dim] is not None and len(model.coords[dim]) != length:
             raise ValueError(
-                f"dims names {dim!r}, of length {len(model.coords[dim])}, for an axis of length {length}. "
-                "Give coordinates of that length."
+                f"dims names {dim!r}, of length {len(model.coords[dim])}, for an axis of length "
+                f"{length}. Give coordinates of that length."
             )
     if len(dims) < len(lengths) or (labels is not None and dims[0] is None):
         dims = (f"{name}_curve", dims[-1])
@@ -166,7 +180,8 @@ def _check_names(model: pm.Model, name: Any) -> str:
     for taken in (full, *(f"{full}_{suffix}" for suffix in (*_SUFFIXES, *_DIMENSIONS))):
         if taken in model.root.named_vars or taken in model.coords:
             raise ValueError(
-                f"name={name!r} needs the name {taken!r}, which the model already has. Choose another."
+                f"name={name!r} needs the name {taken!r}, which the model already has. Choose "
+                "another."
             )
     return full
 

@@ -34,7 +34,9 @@ class TermRV(SymbolicRandomVariable):
         rng = normalize_rng_param(None)
         inner = [value.type() for value in (rng, *parameters)]
         shapes = [
-            "(" + ",".join(f"d{i}_{axis}" for axis in range(0 if cls.elementwise else value.ndim)) + ")"
+            "("
+            + ",".join(f"d{i}_{axis}" for axis in range(0 if cls.elementwise else value.ndim))
+            + ")"
             for i, value in enumerate(parameters)
         ]
         signature = f"[rng],{','.join(shapes)}->[rng],{shapes[0]}"

@@ -20,7 +20,7 @@ from pymc_auxspline.numerics.jit import Floats, inlined, inner, kernel
 @inner
 def level_of(chain: Chain, coefficients: Floats) -> float:
     """Return the mean over the rows of the curve with these coefficients and the current knots."""
-    pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.count[0])
+    pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.k[0])
     m, sums = n_columns(chain.space, pieces.k), chain.work.probe
     for j in range(m):
         sums[j] = 0.0
@@ -55,7 +55,7 @@ def draw_uniform(chain: Chain) -> None:
     s noise**2 (X'X)^-1, where s = g / (1 + g) and g = c scale**2 / noise**2.
     """
     given, beta = chain.given, chain.beta[0]
-    m, variance = n_columns(chain.space, chain.current.count[0]), given.noise[0] ** 2
+    m, variance = n_columns(chain.space, chain.current.k[0]), given.noise[0] ** 2
     spread = chain.current.c[0] * given.scale[0] ** 2
     shrink = spread / (spread + variance)
     for j in range(m):
@@ -105,7 +105,7 @@ def whiten(chain: Chain, tails: float) -> float:
     the log of the normal density of the noise over its density with these `tails`.
     """
     work, beta, curves = chain.work, chain.beta, len(chain.beta)
-    m = n_columns(chain.space, chain.current.count[0])
+    m = n_columns(chain.space, chain.current.k[0])
     size, noise, fresh = m * curves, work.white[0], work.white[1]
     levels = noise[len(noise) - curves :]
     for a in range(curves):
@@ -124,7 +124,7 @@ def whiten(chain: Chain, tails: float) -> float:
         work.small[a] = banded.dot(work.border[a], fresh, size)
     _set_levels(chain, size, noise, work.small)
     copy_config(chain.current, chain.saved)
-    return _stretch_tails(chain, np.int64(0), size, tails, np.bool_(False))
+    return _stretch_tails(chain, 0, size, tails, False)
 
 
 @inlined
@@ -142,7 +142,7 @@ def _carry(chain: Chain, keep: float) -> None:
     are standard normal with correlation `keep`, so the step is reversible.
     """
     space, old, new, curves = chain.space, chain.saved, chain.current, len(chain.current.c)
-    k_old, k_new = old.count[0], new.count[0]
+    k_old, k_new = old.k[0], new.k[0]
     m_old, m_new = n_columns(space, k_old), n_columns(space, k_new)
     white, width = chain.work.white, columns_per_knot(space)
     for entry in range(m_new * curves):
@@ -174,10 +174,10 @@ def colour(chain: Chain, keep: float, tails: float) -> float:
     With `keep` and `tails` at zero this is a fresh draw from the normal posterior.
     """
     work, beta, curves = chain.work, chain.beta, len(chain.beta)
-    m = n_columns(chain.space, chain.current.count[0])
+    m = n_columns(chain.space, chain.current.k[0])
     size, vector = m * curves, work.white[1]
     _carry(chain, keep)
-    excess = _stretch_tails(chain, np.int64(1), size, tails, np.bool_(True))
+    excess = _stretch_tails(chain, 1, size, tails, True)
     for a in range(curves):
         work.small[a] = (
             work.level_mean[a] + vector[len(vector) - curves + a] if chain.prior.intercept else 0.0

@@ -32,20 +32,20 @@ def between(chain: Chain, lower: float, upper: float) -> float:
 @inner
 def take_out(config: Config, i: int) -> None:
     """Delete the i-th knot."""
-    config.count[0] -= 1
-    for j in range(i, config.count[0]):
+    config.k[0] -= 1
+    for j in range(i, config.k[0]):
         config.knots[j], config.slots[j] = config.knots[j + 1], config.slots[j + 1]
 
 
 @inner
 def put_in(config: Config, location: float, slot: int) -> None:
     """Insert a knot in its sorted place."""
-    j = config.count[0]
+    j = config.k[0]
     while j > 0 and config.knots[j - 1] > location:
         config.knots[j], config.slots[j] = config.knots[j - 1], config.slots[j - 1]
         j -= 1
     config.knots[j], config.slots[j] = location, slot
-    config.count[0] += 1
+    config.k[0] += 1
 
 
 @inner
@@ -53,9 +53,9 @@ def vacancies(chain: Chain, slot: int) -> int:
     """Count the intervals in a slot's group that hold no proposed knot."""
     prior, config = chain.prior, chain.proposal
     if len(prior.leaders) == 1:
-        return prior.capacity[slot] - config.count[0]
+        return prior.capacity[slot] - config.k[0]
     left = prior.capacity[slot]
-    for i in range(config.count[0]):
+    for i in range(config.k[0]):
         left -= prior.leader[config.slots[i]] == prior.leader[slot]
     return left
 

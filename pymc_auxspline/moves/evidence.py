@@ -22,7 +22,8 @@ def uniform_evidence(m: int, explained: float, spread: float, variance: float) -
     """Return the log evidence when W = I / variance, less terms that no knot affects.
 
     Each of the m - 1 directions besides the level has prior variance `spread` = c scale**2, so
-    with g = spread / variance it gives (1 + g)**-1/2 exp(g / (1 + g) * projection**2 / (2 variance)).
+    with g = spread / variance and a projection p of the response, it gives the factor
+    (1 + g)**-1/2 exp(g / (1 + g) * p**2 / (2 variance)).
     """
     g = spread / variance
     return -0.5 * (m - 1) * np.log1p(g) + 0.5 * explained / variance * g / (1.0 + g)
@@ -32,7 +33,7 @@ def uniform_evidence(m: int, explained: float, spread: float, variance: float) -
 def _match_pieces(chain: Chain) -> None:
     """Find, for each proposed piece, the current piece with the same ends."""
     space, old, new = chain.space, chain.current, chain.proposal
-    k_old, k_new, q = old.count[0], new.count[0], 0
+    k_old, k_new, q = old.k[0], new.k[0], 0
     for p in range(k_new + 1):
         if p > 0:
             while q <= k_old and (q == 0 or old.knots[index(q - 1)] < new.knots[index(p - 1)]):
@@ -62,7 +63,7 @@ def _keeps_basis(chain: Chain, p: int, k: int) -> bool:
 def update_pieces(chain: Chain, fresh: bool) -> None:
     """Give every proposed piece its sums, reusing the current ones unless `fresh`."""
     work, old, new = chain.work, chain.current, chain.proposal
-    k = new.count[0]
+    k = new.k[0]
     if fresh:
         for p in range(k + 1):
             work.source[p] = -1
@@ -87,17 +88,17 @@ def update_pieces(chain: Chain, fresh: bool) -> None:
 def adopt_pieces(chain: Chain) -> None:
     """Make the proposed pieces the current ones, and free the rows that are left over."""
     work, old, new = chain.work, chain.current, chain.proposal
-    for p in range(new.count[0] + 1):
+    for p in range(new.k[0] + 1):
         source = work.source[p]
         if source >= 0 and old.rows[source] == new.rows[p]:
             old.rows[source] = -1
         else:
             work.free[-1] -= 1
-    for q in range(old.count[0] + 1):
+    for q in range(old.k[0] + 1):
         if old.rows[q] >= 0:
             work.free[work.free[-1]] = old.rows[q]
             work.free[-1] += 1
-    for p in range(new.count[0] + 1):
+    for p in range(new.k[0] + 1):
         old.rows[p] = new.rows[p]
 
 
@@ -108,7 +109,7 @@ def score(chain: Chain, config: Config) -> bool:
     Return False if its design is rank deficient or its evidence is not finite.
     """
     space, work = chain.space, chain.work
-    pieces = Pieces(work.sums, config.rows, config.count[0])
+    pieces = Pieces(work.sums, config.rows, config.k[0])
     m, curves = n_columns(space, pieces.k), len(config.c)
     config.score[0] = -np.inf
     if not gram.factor_design(space, pieces, work.design, work.probe, CONDITION_LIMIT):

@@ -29,7 +29,7 @@ LONGEST_RUN = 4
 
 @inlined
 def _edge(chain: Chain, i: int) -> float:
-    return edge(chain.space, chain.current.knots, chain.current.count[0], i)
+    return edge(chain.space, chain.current.knots, chain.current.k[0], i)
 
 
 @inner
@@ -38,7 +38,7 @@ def step_size(chain: Chain, room: float) -> float:
 
     The law is symmetric, and depends on the knots only through `room` and their count.
     """
-    depth = np.log(4.0 + len(chain.tree.x) / (chain.current.count[0] + 1.0))
+    depth = np.log(4.0 + len(chain.tree.x) / (chain.current.k[0] + 1.0))
     shrink = np.exp(-depth * chain.rng.random() ** 2)
     return float(0.6 * room * shrink * chain.rng.standard_normal())
 
@@ -52,7 +52,7 @@ def birth_or_death(chain: Chain) -> float:
     free G / (k + 1). The width cancels, so this serves fixed candidates too.
     """
     prior, config = chain.prior, chain.proposal
-    k, groups = config.count[0], len(prior.leaders)
+    k, groups = config.k[0], len(prior.leaders)
     if chain.rng.random() < 0.5:
         slot = prior.leaders[choose(chain, groups)]
         free = vacancies(chain, slot)
@@ -76,9 +76,9 @@ def relocate(chain: Chain) -> float:
     new group over those of the old, both counted without the knot.
     """
     prior, config = chain.prior, chain.proposal
-    if config.count[0] == 0:
+    if config.k[0] == 0:
         return -np.inf
-    i = choose(chain, config.count[0])
+    i = choose(chain, config.k[0])
     old, new = config.slots[i], prior.leaders[choose(chain, len(prior.leaders))]
     take_out(config, i)
     ratio = vacancies(chain, new) / vacancies(chain, old)
@@ -92,7 +92,7 @@ def slide(chain: Chain) -> float:
 
     The anchors stay, so the step back has the same law: q = 1.
     """
-    space, knots, k = chain.space, chain.current.knots, chain.current.count[0]
+    space, knots, k = chain.space, chain.current.knots, chain.current.k[0]
     if k == 0:
         return -np.inf
     i = choose(chain, k)
@@ -133,7 +133,7 @@ def shift_run(chain: Chain) -> float:
     A shift is symmetric: q = 1. A stretch by s has log s symmetric and fixes one weighted mean
     of the run's ends, so it scales r - 1 differences: q is the Jacobian s**(r - 1).
     """
-    knots, k = chain.current.knots, chain.current.count[0]
+    knots, k = chain.current.knots, chain.current.k[0]
     length = 2 + choose(chain, LONGEST_RUN - 1)
     if length > k:
         return -np.inf
@@ -160,7 +160,7 @@ def add_difference(chain: Chain) -> float:
     without a look at the current knots, and they must stay on their sides of it. Exchanging the
     two archived sets undoes the move, so q = 1.
     """
-    archive, knots, k = chain.archive, chain.current.knots, chain.current.count[0]
+    archive, knots, k = chain.archive, chain.current.knots, chain.current.k[0]
     first, second = archive[choose(chain, len(archive))], archive[choose(chain, len(archive))]
     third = archive[choose(chain, len(archive))]
     piece = choose(chain, int(third[0]) + 1)
@@ -189,7 +189,7 @@ def split_or_merge(chain: Chain) -> float:
     Jacobian 1, and there are as many knots to split as there are then pairs to merge. So a
     split has q = 2 sqrt(d g), and a merge its inverse.
     """
-    knots, k = chain.current.knots, chain.current.count[0]
+    knots, k = chain.current.knots, chain.current.k[0]
     u = min(max(2.0 * chain.rng.random() - 0.5, 0.0), 1.0)
     length = 1 + choose(chain, 2)
     if length > k:
@@ -229,7 +229,7 @@ def respace(chain: Chain) -> float:
     for a run before and after. So q is the normal density of the old run given the new, over
     that of the new given the old.
     """
-    k, shorter, grow = chain.current.count[0], choose(chain, LONGEST_RUN), choose(chain, 2)
+    k, shorter, grow = chain.current.k[0], choose(chain, LONGEST_RUN), choose(chain, 2)
     length, new_length = shorter + 1 - grow, shorter + grow
     if length > k:
         return -np.inf
@@ -277,7 +277,7 @@ def refill_window(chain: Chain) -> float:
     to a bound, which r must also keep. A set of r' uniform points has density r'! / w**r', so
     q = (r! / w**r) / (r'! / w**r').
     """
-    knots, k = chain.current.knots, chain.current.count[0]
+    knots, k = chain.current.knots, chain.current.k[0]
     left, right = _pick_window(chain)
     left, right = max(left, chain.space.lower), min(right, chain.space.upper)
     most = min(chain.space.degree + 3, SPARE_KNOTS)

@@ -100,7 +100,11 @@ class GeneralUpdater(Updater):
         """
         share, renew, rng = self.boldness["knots"], self.boldness["noise"], self.rng
         moves = self.effort.moves(False) * share
-        rounds = min(round(1.0 / share), MOST_ROUNDS) * self.effort.moves(tune) / self.effort.moves(False)
+        rounds = (
+            min(round(1.0 / share), MOST_ROUNDS)
+            * self.effort.moves(tune)
+            / self.effort.moves(False)
+        )
         for _ in range(0 if plan.moves is None else math.ceil(rounds)):
             timid = rng.random() ** 2 if rng.random() < 0.2 else 1.0
             accepted = self.round(plan, math.ceil(moves * timid), renew * timid / 3.0)
@@ -159,7 +163,7 @@ class GeneralUpdater(Updater):
         return math.isfinite(self.log_likelihood) or self.begin(start, scale)
 
     def _climb(self, least: float) -> float:
-        """Go to the mode for the current knots and expand there, unless it is lower than `least`."""
+        """Go to the mode for the current knots and expand there, if it is above `least`."""
         chain, reference, height = self.chain, self.reference, -math.inf
         if refactor(chain):
             free = Coefficients(chain)

@@ -15,7 +15,7 @@ from pymc_auxspline.numerics.jit import inner
 @inner
 def find(chain: Chain, slot: int) -> int:
     """Return the rank of the proposed knot in an interval, or -1 if it has none."""
-    for i in range(chain.proposal.count[0]):
+    for i in range(chain.proposal.k[0]):
         if chain.proposal.slots[i] == slot:
             return i
     return -1
@@ -63,9 +63,9 @@ def _move_within(chain: Chain, i: int, location: float) -> float:
 @inner
 def redraw_location(chain: Chain) -> float:
     """Redraw one knot from its uniform prior, whose density cancels that of the proposal."""
-    if chain.proposal.count[0] == 0:
+    if chain.proposal.k[0] == 0:
         return -np.inf
-    i = choose(chain, chain.proposal.count[0])
+    i = choose(chain, chain.proposal.k[0])
     slot = chain.proposal.slots[i]
     return _move_within(chain, i, between(chain, chain.prior.lower[slot], chain.prior.upper[slot]))
 
@@ -73,9 +73,9 @@ def redraw_location(chain: Chain) -> float:
 @inner
 def nudge_location(chain: Chain) -> float:
     """Shift one knot within its interval, by a step whose law is symmetric."""
-    if chain.proposal.count[0] == 0:
+    if chain.proposal.k[0] == 0:
         return -np.inf
-    i = choose(chain, chain.proposal.count[0])
+    i = choose(chain, chain.proposal.k[0])
     slot = chain.proposal.slots[i]
     step = step_size(chain, chain.prior.upper[slot] - chain.prior.lower[slot])
     return _move_within(chain, i, chain.proposal.knots[i] + step)

@@ -13,11 +13,11 @@ from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 def load(chain: Chain, z: Ints, gamma: Floats) -> bool:
     """Take up z and gamma. Return False if they hold too many knots, or one out of its interval."""
     prior, config = chain.prior, chain.current
-    config.count[0] = 0
+    config.k[0] = 0
     for slot in range(len(z)):
         chain.gamma[slot] = gamma[slot]
         if z[slot] != 0:
-            if config.count[0] + 1 >= len(prior.log_prior):
+            if config.k[0] + 1 >= len(prior.log_prior):
                 return False
             if not prior.lower[slot] <= gamma[slot] <= prior.upper[slot]:
                 return False
@@ -42,7 +42,7 @@ def centre_coefficients(chain: Chain) -> None:
     """Take the level off the coefficients of a term that has no intercept."""
     for coefficients in chain.beta:
         level = level_of(chain, coefficients)
-        for j in range(n_columns(chain.space, chain.current.count[0])):
+        for j in range(n_columns(chain.space, chain.current.k[0])):
             coefficients[j] -= level
 
 
@@ -50,7 +50,7 @@ def centre_coefficients(chain: Chain) -> None:
 def _shuffle_slots(chain: Chain, z: Ints) -> None:
     """Give each knot an interval at random, from among the identical ones."""
     prior, config = chain.prior, chain.current
-    for i in range(config.count[0]):
+    for i in range(config.k[0]):
         leader = prior.leader[config.slots[i]]
         while True:
             slot = prior.members[prior.first_member[leader] + choose(chain, prior.capacity[leader])]
@@ -74,9 +74,9 @@ def store(chain: Chain, shuffle: bool, redraw: bool) -> tuple[Ints, Floats, Floa
             gamma[slot] = between(chain, prior.lower[slot], prior.upper[slot])
     if shuffle:
         _shuffle_slots(chain, z)
-    for i in range(config.count[0]):
+    for i in range(config.k[0]):
         z[config.slots[i]], gamma[config.slots[i]] = 1, config.knots[i]
-    m = n_columns(chain.space, config.count[0])
+    m = n_columns(chain.space, config.k[0])
     for a in range(len(beta)):
         level = 0.0 if prior.intercept else chain.given.scale[a] * chain.rng.standard_normal()
         for j in range(m):

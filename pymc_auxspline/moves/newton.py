@@ -46,7 +46,7 @@ class Normal(NamedTuple):
 def _dense_sums(chain: Chain, first: int, curves: int) -> tuple[Floats, Floats]:
     """Return X'X and X'1 (`first` = 0, one curve) or X'WX and X'r (`first` = 1), in full."""
     space, band = chain.space, chain.work.precision
-    pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.count[0])
+    pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.k[0])
     m, channel = n_columns(space, pieces.k), first
     matrix, vector = np.zeros((m * curves, m * curves)), np.zeros(m * curves)
     banded.clear(band, space, m, curves)

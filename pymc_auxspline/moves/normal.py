@@ -92,7 +92,7 @@ class NormalUpdater(Updater):
         learn_windows(self.chain, sums - counts * curve, counts * self.noise.sigma**2)
 
     def log_posterior(self) -> float:
-        """Return the paper's log p(z, gamma | y) at the current c, sigma integrated under 1 / sigma."""
+        """Return the paper's log p(z, gamma | y, c), with sigma integrated out under 1 / sigma."""
         m, explained, residual, c, _ = self._sums()
         g, rows = c * (self.noise.scale / self.noise.sigma) ** 2, len(self.term.x)
         if not self.term.intercept:
@@ -104,7 +104,7 @@ class NormalUpdater(Updater):
         return float(evidence + self.term.log_prior[self.count])
 
     def _sums(self) -> tuple[int, float, float, float, float]:
-        """Return the columns, the explained and residual squares, c, and level variance / scale**2."""
+        """Return m, the explained and residual squares, c, and level variance / scale**2."""
         chain = self.chain
         explained = chain.current.score.item(1)
         residual = max(self.total - explained, RESOLUTION * self.total, 1e-200)
@@ -136,7 +136,7 @@ class NormalUpdater(Updater):
         """Make one or two Metropolis-Hastings moves on s, under whatever prior it has.
 
         The first draws t = log sigma from the likelihood, sigma**2 = S / chi-square(n), whose log
-        density is h(t) = -n t - S exp(-2 t) / 2, and steps to s' = s + (t - log sigma(s)) / slope(s).
+        density is h(t) = -n t - S exp(-2 t) / 2. It steps by (t - log sigma(s)) / slope(s) to s'.
         So q(s' | s) = exp(h(t)) |slope(s)|, and the way back is the same formula from s'. For the
         usual log transform this is nearly an exact draw. The second move is a symmetric random
         walk, for priors that outweigh the data.

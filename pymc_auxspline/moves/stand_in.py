@@ -117,7 +117,7 @@ def weights(chain: Chain) -> Floats:
 
 def typical_spread(chain: Chain) -> Floats:
     """Return the average posterior sd of each curve under the stand-in, shape (curves, 1)."""
-    m = n_columns(chain.space, chain.current.count[0])
+    m = n_columns(chain.space, chain.current.k[0])
     precision = weights(chain).sum(axis=1) + m / chain.given.scale**2
     return np.sqrt(m / precision)[:, None]
 
@@ -125,8 +125,8 @@ def typical_spread(chain: Chain) -> Floats:
 @kernel
 def current_curve(chain: Chain) -> tuple[Floats, float]:
     """Return the current curve at the sites, and its log-likelihood under the stand-in."""
-    knots, values = chain.current.knots[: chain.current.count[0]], chain.tree.values
-    curve = evaluate(chain.space, knots, chain.beta, chain.tree.x, np.int64(0))
+    knots, values = chain.current.knots[: chain.current.k[0]], chain.tree.values
+    curve = evaluate(chain.space, knots, chain.beta, chain.tree.x, np.int64(0))  # type: ignore[arg-type]
     total, channel = 0.0, 1
     for a in range(0 if chain.uniform else len(curve)):
         own, response, shift = curve[a], values[chain.tree.n_gram + a], chain.given.shift[a]

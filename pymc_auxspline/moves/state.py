@@ -44,7 +44,7 @@ class Prior(NamedTuple):
 class Config(NamedTuple):
     """Sorted knots and c: the state once the coefficients are integrated out."""
 
-    count: Ints  # (1,)
+    k: Ints  # (1,) the count
     knots: Floats
     slots: Ints  # the interval of each knot
     rows: Ints  # where the sums of each piece are kept
@@ -120,8 +120,8 @@ def _pack(fields: tuple[Any, ...]) -> Chain:
 @inner
 def copy_config(source: Config, target: Config) -> None:
     """Copy the knots, their intervals, c and the score."""
-    k = source.count[0]
-    target.count[0] = k
+    k = source.k[0]
+    target.k[0] = k
     for i in range(np.uint64(k)):
         target.knots[i] = source.knots[i]
         target.slots[i] = source.slots[i]
@@ -187,24 +187,24 @@ def allocate(term: Term, uniform: bool, rng: np.random.Generator) -> Chain:
     """
     curves, slots = term.curves, len(term.intervals)
     n_gram = 1 if uniform else 1 + curves * (curves + 1) // 2
-    fields = dict(
-        space=term.space,
-        prior=_prior(term),
-        tree=allocate_tree(term.space.degree, term.sites, term.counts, n_gram, n_gram + curves),
-        uniform=uniform,
-        given=Given(np.ones(curves), np.ones(curves), np.zeros(curves), np.ones(curves)),
-        current=_config(term),
-        proposal=_config(term),
-        saved=_config(term),
-        gamma=np.zeros(slots),
-        beta=np.zeros((curves, term.size)),
-        work=_work(term, n_gram + curves),
-        windows=np.zeros((MAX_WINDOWS, 2)),
-        archive=np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
-        tally=np.zeros((N_TALLIES, 2)),
-        rng=rng,
-    )
+    fields = {
+        "space": term.space,
+        "prior": _prior(term),
+        "tree": allocate_tree(term.space.degree, term.sites, term.counts, n_gram, n_gram + curves),
+        "uniform": uniform,
+        "given": Given(np.ones(curves), np.ones(curves), np.zeros(curves), np.ones(curves)),
+        "current": _config(term),
+        "proposal": _config(term),
+        "saved": _config(term),
+        "gamma": np.zeros(slots),
+        "beta": np.zeros((curves, term.size)),
+        "work": _work(term, n_gram + curves),
+        "windows": np.zeros((MAX_WINDOWS, 2)),
+        "archive": np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
+        "tally": np.zeros((N_TALLIES, 2)),
+        "rng": rng,
+    }
     chain = _pack(tuple(fields[name] for name in _FIELDS))
-    vars(chain).update(fields)
+    chain.__dict__.update(fields)
     refresh_tree(chain.space, chain.tree, 0)
     return chain

@@ -43,7 +43,7 @@ def _rescale_c(chain: Chain) -> float:
     c, rows = chain.proposal.c, chain.prior.rows
     curve = choose(chain, len(c))
     # Given m coefficients the sd of log c is near sqrt(2 / m); with a flat curve it is about 2.
-    step = 3.0 * np.sqrt(2.0 / n_columns(chain.space, chain.proposal.count[0]))
+    step = 3.0 * np.sqrt(2.0 / n_columns(chain.space, chain.proposal.k[0]))
     step *= chain.rng.standard_normal()
     before = c_log_density(c[curve], rows)
     c[curve] *= np.exp(step)
@@ -53,10 +53,10 @@ def _rescale_c(chain: Chain) -> float:
 @inner
 def _log_prior_ratio(chain: Chain) -> float:
     prior, new = chain.prior, chain.proposal
-    k = new.count[0]
+    k = new.k[0]
     if k >= len(prior.log_prior) or not well_spaced(chain.space, new.knots, k, prior.min_gap):
         return -np.inf
-    return float(prior.log_prior[k] - prior.log_prior[chain.current.count[0]])
+    return float(prior.log_prior[k] - prior.log_prior[chain.current.k[0]])
 
 
 @inner
@@ -125,9 +125,9 @@ def _sweep(chain: Chain, moves: Floats, n_moves: int, bias: float) -> bool:
     old, new = chain.current, chain.proposal
     if not _start_afresh(chain):
         return False
-    update_pieces(chain, np.bool_(True))
-    chain.work.free[-1] -= old.count[0] + 1
-    for piece in range(old.count[0] + 1):
+    update_pieces(chain, True)
+    chain.work.free[-1] -= old.k[0] + 1
+    for piece in range(old.k[0] + 1):
         old.rows[piece] = new.rows[piece]
     if not score(chain, old):
         return False
@@ -136,10 +136,10 @@ def _sweep(chain: Chain, moves: Floats, n_moves: int, bias: float) -> bool:
         if not log_ratio > -np.inf:
             continue
         if chain.uniform and move == Move.C:  # The factor does not depend on c.
-            m, spread = n_columns(chain.space, new.count[0]), new.c[0] * chain.given.scale[0] ** 2
+            m, spread = n_columns(chain.space, new.k[0]), new.c[0] * chain.given.scale[0] ** 2
             new.score[0] = uniform_evidence(m, new.score[1], spread, chain.given.noise[0] ** 2)
         else:
-            update_pieces(chain, np.bool_(False))
+            update_pieces(chain, False)
             if not score(chain, new):
                 chain.tally[SINGULAR, 0] += 1
                 continue
@@ -162,7 +162,7 @@ _ANY_MOVES = mixture({Move.C: 1.0})
 
 
 def refactor(chain: Chain) -> bool:
-    """Bring the sums and factors up to date with the current knots, and tell if they are allowed."""
+    """Bring the sums and factors up to date, and tell whether the current knots are allowed."""
     return sweep(chain, _ANY_MOVES, 0, 0.0)
 
 

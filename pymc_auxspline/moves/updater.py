@@ -37,7 +37,7 @@ class Updater:
     @property
     def count(self) -> int:
         """The current number of knots."""
-        return int(self.chain.current.count[0])
+        return int(self.chain.current.k[0])
 
     def take(self, draw: Draw, scale: Floats) -> bool:
         """Make a draw the current state. Return False if it cannot be scored."""

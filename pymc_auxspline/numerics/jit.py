@@ -62,6 +62,11 @@ def inlined(function: Function) -> Function:
     return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
 
 
+def plain(array: Any) -> Any:
+    """Return an array in the one layout that the kernels are compiled for."""
+    return np.require(array, requirements=["C", "W"])
+
+
 @intrinsic
 def _stack_memory(typing_context: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

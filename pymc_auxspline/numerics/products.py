@@ -13,11 +13,13 @@ BASES = ("truncated", "relative", "bspline")
 @kernel
 def apply(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floats:
     """Return X b. Shapes: (curves, columns) to (curves, n)."""
-    return evaluate(space, active_knots(z, gamma), beta, x, np.int64(0))
+    return evaluate(space, active_knots(z, gamma), beta, x, np.int64(0))  # type: ignore[arg-type]
 
 
 @kernel
-def log_determinant(space: Space, gamma: Floats, z: Ints, sites: Floats, counts: Floats, min_gap: float) -> float:
+def log_determinant(
+    space: Space, gamma: Floats, z: Ints, sites: Floats, counts: Floats, min_gap: float
+) -> float:
     """Return log det X'X, or -inf if the knots are not allowed.
 
     The limit is a little looser than the sampler's, so that rounding can never make a state that
@@ -57,7 +59,8 @@ def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Float
     if basis == "relative" and degree > 0:
         if (gamma[on] == 0.0).any():
             raise ValueError(
-                "gamma has a knot at 0, and basis='relative' divides by it. Shift x, or use basis='truncated'."
+                "gamma has a knot at 0, and basis='relative' divides by it. Shift x, or use "
+                "basis='truncated'."
             )
         beyond /= gamma[on]
     hinges = np.zeros((len(x), len(gamma)))

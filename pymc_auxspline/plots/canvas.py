@@ -35,7 +35,7 @@ def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
 def grid(trace: Trace) -> Floats:
     """Return places across the domain, and closer together wherever the knots are."""
     places = all_knots(trace)[1]
-    near_knots = np.quantile(places, np.linspace(0, 1, 400)) if len(places) else []
+    near_knots = np.quantile(places, np.linspace(0, 1, 400)) if len(places) else places
     return np.union1d(np.linspace(trace.space.lower, trace.space.upper, 400), near_knots)
 
 

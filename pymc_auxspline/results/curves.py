@@ -80,8 +80,8 @@ def _most_probable_draw(trace: Trace) -> int:
     ]
     if not final or max(final)[0] == 0.0:
         raise ValueError(
-            f"method='map' needs the sample_stats that this package's steps report for {trace.name!r}. "
-            "Sample with them and keep that group, or use method='bma'."
+            "method='map' needs the sample_stats that this package's steps report for "
+            f"{trace.name!r}. Sample with them and keep that group, or use method='bma'."
         )
     density, left = reports[max(final)[1]]
     assert density is not None
@@ -114,7 +114,8 @@ def peak(idata: Any, name: str, lower: Any = None, upper: Any = None) -> xr.Data
     low, high = trace.bounds(lower, upper)
     if not np.isfinite(low + high):
         raise ValueError(
-            f"lower={lower!r} and upper={upper!r} must be finite. Leave one out to mean the domain's end."
+            f"lower={lower!r} and upper={upper!r} must be finite. Leave one out to mean the "
+            "domain's end."
         )
     location, height = highest_points(trace.space, trace.z, trace.gamma, trace.beta, low, high)
     attrs = {}

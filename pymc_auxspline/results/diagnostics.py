@@ -58,12 +58,13 @@ def problems(trace: Trace, table: pd.DataFrame) -> list[str]:
     worst, thinnest = table["r_hat"].fillna(1.0).idxmax(), table["ess"].fillna(np.inf).idxmin()
     if draws >= FEWEST_DRAWS and table["r_hat"][worst] > R_HAT_LIMIT:
         found.append(
-            f"The chains disagree about {trace.name!r}: R-hat is {table['r_hat'][worst]:.3f} for {worst}. "
-            "Run longer, with more `tune` and `draws`, and compare the chains' curves."
+            f"The chains disagree about {trace.name!r}: R-hat is {table['r_hat'][worst]:.3f} for "
+            f"{worst}. Run longer, with more `tune` and `draws`, and compare the chains' curves."
         )
     elif draws >= FEWEST_DRAWS and table["ess"][thinnest] < LEAST_ESS_PER_CHAIN * chains:
         found.append(
-            f"{trace.name!r} has only {table['ess'][thinnest]:.0f} effective draws for {thinnest}. Ask for more `draws`."
+            f"{trace.name!r} has only {table['ess'][thinnest]:.0f} effective draws for "
+            f"{thinnest}. Ask for more `draws`."
         )
     stats = group(trace.idata, "sample_stats")
     if "diverging" in stats and stats["diverging"].any():
@@ -113,7 +114,8 @@ class Summary:
         low, high = running.searchsorted([0.025, 0.975])
         lines = [
             f"Spline {self.name!r}",
-            f"Number of knots: most probably {mode} (probability {self.n_knots[mode]:.2f}), 95% within {low} to {high}",
+            f"Number of knots: most probably {mode} (probability {self.n_knots[mode]:.2f}), 95% "
+            f"within {low} to {high}",
         ]
         if self.changes is not None:
             table = self.changes.to_string(index=False, float_format="{:.6g}".format)

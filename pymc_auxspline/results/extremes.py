@@ -69,9 +69,9 @@ def return_level(
     passes = years * per_year * rate
     if not np.all(passes >= 1.0):
         raise ValueError(
-            f"years={np.min(years).item():g} is too short: at rate={np.min(rate).item():g} the threshold itself "
-            f"is passed only once in {1 / (per_year * np.min(rate).item()):.3g} years. "
-            "Give a longer return period, or lower the threshold."
+            f"years={np.min(years).item():g} is too short: at rate={np.min(rate).item():g} the "
+            f"threshold itself is passed only once in {1 / (per_year * np.min(rate).item()):.3g} "
+            "years. Give a longer return period, or lower the threshold."
         )
     excess = excess_quantile(sigma, xi, np.log(passes))
     return (

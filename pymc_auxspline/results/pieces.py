@@ -48,8 +48,8 @@ def segments(
     space = trace.space
     if space.degree > 1:
         raise ValueError(
-            f"{name!r} has degree={space.degree}, so its pieces are not lines. Fit it with degree=0 or 1, "
-            "or use `coefficients`."
+            f"{name!r} has degree={space.degree}, so its pieces are not lines. Fit it with "
+            "degree=0 or 1, or use `coefficients`."
         )
     chosen, places, rows = given_count(trace, n_knots)
     first, left, right = (
@@ -104,8 +104,8 @@ def coefficients(idata: Any, name: str, basis: str = "truncated") -> xr.Dataset:
     if basis == "relative" and holds_zero.any():
         lower, upper = trace.intervals[holds_zero][0]
         raise ValueError(
-            f"basis='relative' divides by the knot, and the interval [{lower:g}, {upper:g}] lets it be zero. "
-            "Use basis='truncated', or give `intervals` that leave zero out."
+            f"basis='relative' divides by the knot, and the interval [{lower:g}, {upper:g}] lets "
+            "it be zero. Use basis='truncated', or give `intervals` that leave zero out."
         )
     draws, places = all_knots(trace)
     slots = np.argsort(np.where(trace.z != 0, trace.gamma, np.inf), axis=1)

@@ -89,7 +89,7 @@ def simulate(trace: Trace, curves: Floats) -> Floats | None:
 def prediction_band(
     trace: Trace, x: Floats, response: Response | None, prob: float
 ) -> tuple[Floats, Floats]:
-    """Return places and the bounds there, shape (2, points), that hold new y with some probability."""
+    """Return places, and the bounds of shape (2, points) that hold a share `prob` of new y."""
     tails, simulated = [(1 - prob) / 2, (1 + prob) / 2], simulate(trace, trace.curves(x)[:, 0])
     if simulated is not None:
         return x, np.quantile(simulated, tails, axis=0)
@@ -100,7 +100,8 @@ def prediction_band(
         or predictive[response.name].shape[2:] != trace.x.shape
     ):
         raise ValueError(
-            f"predictive=True needs the distribution of y about {trace.name!r}, which this trace does not hold. "
-            "Call pm.sample_posterior_predictive(idata, extend_inferencedata=True) first."
+            f"predictive=True needs the distribution of y about {trace.name!r}, which this trace "
+            "does not hold. Call pm.sample_posterior_predictive(idata, "
+            "extend_inferencedata=True) first."
         )
     return trace.x, np.quantile(predictive[response.name].values, tails, axis=(0, 1))

@@ -40,7 +40,7 @@ class Trace:
                 + (
                     f"Give one of {', '.join(map(repr, names))}."
                     if names
-                    else "It has none: pass all that pm.sample returned, with its constant_data group."
+                    else "It has none: pass all that pm.sample returned, with its constant_data."
                 )
             )
         version = int(self.constant("format_version").item())
@@ -78,10 +78,13 @@ class Trace:
             fixed = key in self.constants and f"{self.name}_beta" in self.posterior
             if not fixed:
                 raise ValueError(
-                    f"The posterior has no {key!r} with dimensions chain and draw. If you pass var_names "
-                    f"to pm.sample, include {self.name}_z, {self.name}_gamma and {self.name}_beta."
+                    f"The posterior has no {key!r} with dimensions chain and draw. If you pass "
+                    f"var_names to pm.sample, include {self.name}_z, {self.name}_gamma and "
+                    f"{self.name}_beta."
                 )
-            return np.tile(self.constant(suffix), (np.prod(self.shape), 1))  # Fixed by pm.do.
+            return np.tile(
+                self.constant(suffix), (self.shape[0] * self.shape[1], 1)
+            )  # Fixed by pm.do.
         values = self.posterior[key].transpose(*SAMPLE, ...).values
         return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
 

@@ -160,7 +160,7 @@ class CurveLikelihood:
             function.forget()
 
     def compile(self, point: Point, term: Term) -> None:
-        """Call the functions once. Numba compiles on the first call, which chains should not repeat."""
+        """Call the functions once, so that Numba does not compile them again in every chain."""
         self.bind(point)
         flat = np.zeros((term.curves, len(term.x)))
         self._log(flat)

@@ -1,5 +1,6 @@
 """The step methods."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import pymc as pm
 from pymc.exceptions import SamplingError
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
+from pymc.step_methods.hmc.base_hmc import BaseHMC
 from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
@@ -44,7 +46,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
             for name in names
         }
         self.stats_dtypes = [kinds]
-        self.stats_dtypes_shapes = {name: (kind, []) for name, kind in kinds.items()}
+        self.stats_dtypes_shapes: dict[str, Any] = {
+            name: (kind, []) for name, kind in kinds.items()
+        }
         self.counts = [
             f"{runner.name}_{runner.label}count" for runner in runners if "z" in runner.owned
         ]
@@ -109,7 +113,7 @@ def _check_start(model: pm.Model, point: Point) -> None:
                 .strip()
             )
             problem = f"is zero or not finite where sampling starts: {detail}"
-            remedy = "Check the observed data for impossible values, and that a flat curve at `loc` is a possible one."
+            remedy = "Check for impossible data, and that a flat curve at `loc` is possible."
         else:
             problem = f"cannot be evaluated: {str(error).splitlines()[0]}"
             remedy = "Check that x and the observed data have the same length."
@@ -120,7 +124,8 @@ def _term_and_variables(f: Any, model: Any, *parts: str) -> tuple[ModelTerm, lis
     term = find_term(pm.modelcontext(model), f)
     if parts[0] not in term.free:
         raise ValueError(
-            f"{term.name}_{parts[0]} is fixed in this model, so this step has nothing to move. Leave it out."
+            f"{term.name}_{parts[0]} is fixed in this model, so this step has nothing to move. "
+            "Leave it out."
         )
     _check_observed(term)
     return term, [term.free[part] for part in parts]
@@ -156,7 +161,11 @@ class SplineStep(_TermStep):
         **nuts_options: Any,
     ) -> None:
         model = pm.modelcontext(model)
-        unknown = set(nuts_options) - _NUTS_OPTIONS
+        unknown = (
+            set(nuts_options)
+            - set(inspect.signature(BaseHMC.__init__).parameters)
+            - {"max_treedepth", "early_max_treedepth"}
+        )
         if unknown:
             raise ValueError(
                 f"SplineStep has no option {min(unknown)!r}. It tunes itself, so leave that out."
@@ -164,7 +173,9 @@ class SplineStep(_TermStep):
         given = vars if isinstance(vars, Sequence) and not isinstance(vars, str) else [vars]
         given = [model.values_to_rvs.get(value, value) for value in given]
         whole = [find_term(model, f) for f in given if f not in model.free_RVs]
-        left, runners, variables = [rv for rv in given if rv in model.free_RVs], [], []
+        left = [rv for rv in given if rv in model.free_RVs]
+        runners: list[Runner] = []
+        variables: list[Any] = []
         for term in terms_of(model):
             parts = {part: rv for part, rv in _claims(term).items() if term in whole or rv in left}
             if parts:
@@ -174,14 +185,15 @@ class SplineStep(_TermStep):
                 variables += parts.values()
         if left:
             raise ValueError(
-                f"SplineStep cannot move {left[0].name!r}. Give it spline terms, and if you fix a term "
-                "with pm.do or pm.observe, fix its curve, or else z and gamma along with beta."
+                f"SplineStep cannot move {left[0].name!r}. Give it spline terms, and if you fix a "
+                "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
+                "beta."
             )
         if initial_point is not None:
             _check_start(model, initial_point)
             for runner in runners:
                 runner.likelihood.compile(initial_point, runner.term.arrays())
-        super().__init__(list(runners), variables, rng)
+        super().__init__(runners, variables, rng)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
@@ -189,16 +201,9 @@ class SplineStep(_TermStep):
         if isinstance(var.owner.op, TermRV):
             return Competence.IDEAL
         model = pm.Model.get_context(error_if_none=False)
-        if has_grad and var.ndim == 0 and model is not None:
-            if any(_claims(term).get("noise") is var for term in terms_of(model)):
-                return Competence.IDEAL
-        return Competence.INCOMPATIBLE
-
-
-_NUTS_OPTIONS = {
-    "blocked", "target_accept", "max_treedepth", "early_max_treedepth", "step_scale", "gamma", "k", "t0",
-    "adapt_step_size", "Emax", "scaling", "is_cov", "potential", "step_rand", "dtype",
-}  # fmt: skip
+        terms = terms_of(model) if has_grad and var.ndim == 0 and model is not None else []
+        claimed = any(_claims(term).get("noise") is var for term in terms)
+        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
 
 
 def _claims(term: ModelTerm) -> dict[str, Any]:
@@ -226,8 +231,9 @@ class AddDeleteSwapStep(_TermStep):
         term, variables = _term_and_variables(f, model, "z", "beta")
         if not term.is_normal():
             raise ValueError(
-                f"AddDeleteSwapStep needs a normal likelihood whose mean is linear in {term.name!r}, and this "
-                "model has another. Use JointProposalStep, or leave out `step` to get SplineStep."
+                "AddDeleteSwapStep needs a normal likelihood whose mean is linear in "
+                f"{term.name!r}, and this model has another. Use JointProposalStep, or leave out "
+                "`step` to get SplineStep."
             )
         super().__init__([IndicatorRunner(term, n_moves)], variables, rng)
 
@@ -254,8 +260,9 @@ class KnotLocationStep(_TermStep):
         term, variables = _term_and_variables(f, model, "gamma", "beta")
         if method == "rejection" and term.plain_normal() is None:
             raise ValueError(
-                "method='rejection' needs a bound on the likelihood, and has one only for a normal likelihood "
-                f"with one sd whose mean is {term.name!r} plus other terms. Use method='metropolis'."
+                "method='rejection' needs a bound on the likelihood, and has one only for a "
+                f"normal likelihood with one sd whose mean is {term.name!r} plus other terms. Use "
+                "method='metropolis'."
             )
         super().__init__([LocationRunner(term, method == "rejection")], variables, rng)
 

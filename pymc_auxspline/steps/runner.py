@@ -63,6 +63,8 @@ class Runner:
         self.reports_noise = normal is not None and normal.alone
         self.tallied = [*moves, *([Move.C] if "c" in owned else [])]
         self.updater: NormalUpdater | GeneralUpdater | None = None
+        self.singular = 0.0
+        self._others: list[str] = []
         self.check_x()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -148,9 +150,10 @@ class Runner:
         for x in self.likelihood.x:
             if not np.array_equal(compat.evaluate_once(x), training):
                 raise ValueError(
-                    f"The x of {self.name!r} has changed since the term was made, and its domain and prior "
-                    "belong to the first x. To fit new x, build the model again. To predict at new x, use "
-                    "pm.sample_posterior_predictive or `predict`, and set the first x back before pm.sample."
+                    f"The x of {self.name!r} has changed since the term was made, and its domain "
+                    "and prior belong to the first x. To fit new x, build the model again. To "
+                    "predict at new x, use pm.sample_posterior_predictive or `predict`, and set "
+                    "the first x back before pm.sample."
                 )
 
     def _read(self, point: Point) -> Draw:
@@ -180,7 +183,8 @@ class Runner:
         response = likelihood.response.value
         if response.shape != self.rows.shape:
             raise ValueError(
-                f"x has {len(self.rows)} rows and the observed data have {len(response)}. Give one x for each y."
+                f"x has {len(self.rows)} rows and the observed data have {len(response)}. Give "
+                "one x for each y."
             )
         return response
 
@@ -232,8 +236,9 @@ class Runner:
         if not possible:
             self.updater = None
             raise ValueError(
-                f"The model's density is zero or not finite where {self.name!r} starts. Check the observed "
-                "data for infinite or impossible values, and that a flat curve at `loc` is a possible one."
+                f"The model's density is zero or not finite where {self.name!r} starts. Check the "
+                "observed data for infinite or impossible values, and that a flat curve at `loc` "
+                "is a possible one."
             )
 
     @property

@@ -99,9 +99,9 @@ class ModelTerm:
                 pending.extend(value.owner.inputs)
         return found
 
-    def reaches(self, graphs: list[Any], blockers: tuple[Any, ...] = ()) -> bool:
-        """Tell whether some graphs read the term, other than through random variables or `blockers`."""
-        above = ancestors(graphs, blockers=[*self.model.basic_RVs, *blockers])
+    def reaches(self, graphs: list[Any]) -> bool:
+        """Tell whether some graphs read the term, other than through other random variables."""
+        above = ancestors(graphs, blockers=self.model.basic_RVs)
         return not set(self.free.values()).isdisjoint(above)
 
     def dependents(self) -> Iterator[Any]:
@@ -206,7 +206,7 @@ def find_term(model: pm.Model, f: Any) -> ModelTerm:
     if len(found) != 1:
         names = ", ".join(repr(term.name) for term in terms) or "none"
         raise ValueError(
-            f"f={f!r} is not one spline term of this model. Pass what `Spline` returned, or its name. "
-            f"Terms whose coefficients are free: {names}."
+            f"f={f!r} is not one spline term of this model. Pass what `Spline` returned, or its "
+            f"name. Terms whose coefficients are free: {names}."
         )
     return found[0]

@@ -1,0 +1,52 @@
+"""Effective draws a second, tuning included and compilation left out, on one core."""
+
+import time
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+import pymc_auxspline as pas
+from benchmarks import peers, tools
+from benchmarks.signals import Series, simulate
+
+# Example, n, data sets, and chains for the peers, whose rate does not depend on that.
+CASES = [("2", 200, 5, 4), ("poisson", 500, 3, 2), ("2", 10_000, 1, 1)]
+
+
+def _rate(idata: Any) -> float:
+    return tools.least_ess(idata.posterior["f"]) / idata.posterior.attrs["sampling_time"]
+
+
+def _nutpie(data: Series, family: str, chains: int) -> float:
+    import nutpie
+
+    compiled = nutpie.compile_pymc_model(peers.penalised_spline(data.x, data.y, family))
+    began = time.perf_counter()
+    idata = nutpie.sample(compiled, chains=chains, cores=1, seed=1, progress_bar=False)
+    return tools.least_ess(idata.posterior["f"]) / (time.perf_counter() - began)
+
+
+def _bart(data: Series, family: str) -> float:
+    with peers.bart(data.x, data.y, family):
+        return _rate(
+            pm.sample(chains=1, random_seed=1, progressbar=False, compute_convergence_checks=False)
+        )
+
+
+def run() -> None:
+    rows = []
+    for name, n, sets, chains in CASES:
+        family, ours, peer = "poisson" if name == "poisson" else "normal", [], []
+        for seed in range(sets):
+            data = simulate(name, n, 1000 + seed)
+            ours.append(
+                _rate(pas.fit(data.x, data.y, family, cores=1, random_seed=1, progressbar=False))
+            )
+            peer.append(_nutpie(data, family, chains) if peers.installed("nutpie") else np.nan)
+        ratios = np.array(ours) / peer
+        trees = _bart(data, family) if peers.installed("pymc_bart") and n < 1000 else "not run"
+        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+        rows.append([f"example {name}, n = {n:,}", np.median(ours), np.median(peer), spread, trees])
+    header = ["", "`fit`", "penalised spline, nutpie", "ratio: median (range)", "pymc-bart"]
+    tools.table("Least effective draws a second over 20 points of the curve", header, rows)
