@@ -1,0 +1,150 @@
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+
+import pymc_auxspline as pas
+from benchmarks.tools import Inline
+from pymc_auxspline.fitting import many, worker
+from tests.helpers import assert_covers, wiggle
+
+SERIES = {
+    name: wiggle(40 + 10 * seed, seed)[:2] for seed, name in enumerate(["a", "b", "../c", "d"])
+}
+QUICK = {
+    "draws": 100,
+    "tune": 100,
+    "chains": 1,
+    "random_seed": 1,
+    "progressbar": False,
+    "compute_convergence_checks": False,
+}
+
+
+class Counting(Inline):
+    submitted = 0
+
+    def submit(self, *args):
+        if self.submitted == getattr(self, "limit", None):
+            raise KeyboardInterrupt
+        self.submitted += 1
+        return super().submit(*args)
+
+
+@pytest.fixture(scope="module")
+def expected():
+    return pas.fit_many(SERIES, executor=Inline(), **QUICK)
+
+
+def assert_same(found, expected):
+    assert list(found) == list(expected)
+    for name, idata in expected.items():
+        np.testing.assert_array_equal(found[name].posterior["f"], idata.posterior["f"])
+
+
+def test_each_series_gets_its_own_curve_from_one_compiled_model(expected, monkeypatch, capsys):
+    for name, (x, _) in SERIES.items():
+        assert_covers(pas.predict(expected[name], "f"), np.sin(6 * x))
+    monkeypatch.setattr(worker, "Template", None)
+    backwards = pas.fit_many(
+        dict(reversed(SERIES.items())), executor=Inline(), **{**QUICK, "progressbar": True}
+    )
+    assert_same({name: backwards[name] for name in SERIES}, expected)
+    assert "4/4" in capsys.readouterr().out
+
+
+def test_a_family_with_a_second_step_forgets_the_series_before():
+    pair = {name: SERIES[name] for name in "ab"}
+    both, alone = (
+        pas.fit_many(series, "student", executor=Inline(), **QUICK)
+        for series in (pair, {"b": pair["b"]})
+    )
+    assert_same({"b": both["b"]}, alone)
+
+
+def test_results_do_not_depend_on_the_executor(expected):
+    assert_same(pas.fit_many(SERIES, cores=2, **QUICK), expected)
+    with ThreadPoolExecutor(2) as threads:
+        assert_same(pas.fit_many(SERIES, executor=threads, **QUICK), expected)
+
+
+def test_dask(expected):
+    from distributed import Client, LocalCluster
+
+    with (
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        Client(cluster) as client,
+    ):
+        assert_same(pas.fit_many(SERIES, executor=client.get_executor(), **QUICK), expected)
+
+
+@pytest.mark.parametrize("library", [pd, pl])
+def test_a_long_table(expected, library):
+    rows = pd.concat(
+        [pd.DataFrame({"id": name, "t": x, "v": y}) for name, (x, y) in SERIES.items()]
+    ).sort_index(kind="stable")
+    table = rows if library is pd else pl.DataFrame(rows.to_dict("list"))
+    assert_same(pas.fit_many(table, x="t", y="v", by="id", executor=Inline(), **QUICK), expected)
+    with pytest.raises(ValueError, match="x='time' is not a column"):
+        pas.fit_many(table, x="time", y="v", by="id")
+
+
+def run_or_die(job):
+    if len(job.problem.rows) == 13:
+        os._exit(1)
+    return worker.run_job(job)
+
+
+@pytest.mark.parametrize("own_pool", [False, True])
+def test_bad_series_and_a_dead_worker_cost_no_other(expected, monkeypatch, own_pool):
+    monkeypatch.setattr(many, "run_job", run_or_die)
+    x, y = SERIES["a"]
+    bad = {"fatal": (x[:13], y[:13]), "constant": (x, 0 * y), "missing": (x, np.nan * y)}
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("fork")) as pool,
+        pytest.warns(UserWarning, match="'constant': y is constant"),
+    ):
+        fits = pas.fit_many(
+            {**bad, **SERIES}, executor=pool if own_pool else None, cores=2, **QUICK
+        )
+    assert_same(fits, expected)
+    assert set(fits.errors) == set(bad) and "died" in str(fits.errors["fatal"])
+
+
+def test_a_folder_resumes_and_never_gives_an_old_result(expected, tmp_path):
+    folder = tmp_path / "traces"
+
+    def run(series=SERIES, **changes):
+        executor = Counting()
+        return pas.fit_many(
+            series, executor=executor, folder=folder, **{**QUICK, **changes}
+        ), executor.submitted
+
+    run({name: SERIES[name] for name in "ab"})
+    fits, submitted = run()
+    assert submitted == 2 and run()[1] == 0
+    assert_same(fits, expected)
+    assert sorted(tmp_path.rglob("*.*")) == sorted(fits.paths.values())
+    assert {path.parent for path in fits.paths.values()} == {folder}
+    fits.paths["a"].write_bytes(fits.paths["a"].read_bytes()[:500])
+    assert run()[1] == 1
+    x, y = SERIES["a"]
+    assert run({**SERIES, "a": (x, y + 1)})[1] == 1
+    for change in ({"draws": 101}, {"max_knots": 20}, {"random_seed": 2}, {"loc": 0.5}):
+        assert run({"a": (x, y)}, **change)[1] == 1
+
+
+def test_an_interruption_keeps_what_had_finished(tmp_path):
+    executor = Counting()
+    executor.limit = 3
+    with pytest.raises(KeyboardInterrupt):
+        pas.fit_many(SERIES, executor=executor, folder=tmp_path, **QUICK)
+    executor = Counting()
+    assert len(pas.fit_many(SERIES, executor=executor, folder=tmp_path, **QUICK)) == 4
+    assert executor.submitted == 1

@@ -1,0 +1,177 @@
+"""Seeds, processes, new data, interruptions and diagnostics."""
+
+import logging
+import re
+import warnings
+
+import arviz as az
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_auxspline as pas
+from pymc_auxspline import compat
+from tests.helpers import assert_covers, run_python, sample, wiggle
+
+X, Y, TRUTH = wiggle()
+
+
+def build(record=True, **options):
+    with pm.Model() as model:
+        x, y = pm.Data("x", X), pm.Data("observed", Y)
+        sigma = pm.HalfNormal("sigma", Y.std())
+        f = pas.Spline("f", x, loc=Y.mean(), scale=sigma, record=record, **options)
+        pm.Normal("y", f, sigma, observed=y, shape=x.shape)
+    return model
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    with build():
+        return sample(200)
+
+
+def test_draws_are_distinct_and_one_seed_gives_one_result(fitted):
+    curves = fitted.posterior["f"].values
+    assert (
+        len(np.unique(curves[..., 0])) == len(np.unique(fitted.posterior["f_beta"][..., -1])) == 400
+    )
+    with build():
+        np.testing.assert_array_equal(sample(200).posterior["f"], curves)
+        assert not np.isin(sample(200, random_seed=2).posterior["f"], curves).any()
+
+
+def test_one_core_fork_and_spawn_give_the_same_draws(tmp_path):
+    script = """
+        import numpy as np, pymc as pm, pymc_auxspline as pas
+        from tests.helpers import sample, wiggle
+
+        if __name__ == "__main__":
+            x, y, truth = wiggle()
+            with pm.Model():
+                sigma = pm.HalfNormal("sigma")
+                pm.Normal("y", pas.Spline("f", x, scale=sigma), sigma, observed=y)
+                pm.Poisson("w", pm.math.exp(pas.Spline("g", x)), observed=np.exp(1 + truth).round())
+                ways = ("spawn", "fork")
+                runs = [sample(50, tune=120, cores=2, mp_ctx=way).posterior for way in ways]
+                alone = sample(50, tune=120).posterior
+            print("same" if all(run.equals(alone) for run in runs) else "different")
+    """
+    assert "same" in run_python(script, tmp_path).split()
+
+
+@pytest.mark.parametrize("n", [1, 7, len(X)])
+def test_set_data_agrees_with_predict(fitted, n):
+    new = np.linspace(-0.2, 1.3, n)
+    with build():
+        pm.set_data({"x": new})
+        found = pm.sample_posterior_predictive(
+            fitted, var_names=["f", "y"], predictions=True, random_seed=1, progressbar=False
+        )
+    curve = pas.predict(fitted, "f", new).values
+    np.testing.assert_allclose(found.predictions["f"], curve, atol=1e-10)
+    residuals = (found.predictions["y"].values - curve) / fitted.posterior["sigma"].values[
+        ..., None
+    ]
+    assert abs(residuals.std() - 1) < 4.5 / np.sqrt(2 * residuals.size)
+
+
+def test_prediction_in_a_new_process_compiles_no_kernel(fitted, tmp_path):
+    compat.save_trace(fitted, str(tmp_path / "trace.nc"))
+    np.save(tmp_path / "expected.npy", pas.predict(fitted, "f", [0.3, 1.2]).values)
+    script = """
+        import logging, arviz as az, numpy as np, pymc as pm, pymc_auxspline as pas
+        from tests.steps.test_chains import build, sample
+
+        idata, expected = az.from_netcdf("trace.nc"), np.load("expected.npy")
+        np.testing.assert_array_equal(pas.predict(idata, "f", [0.3, 1.2]), expected)
+        with build():
+            sample(5, tune=5)
+            pm.set_data({"x": [0.3, 1.2]})
+            found = pm.sample_posterior_predictive(idata, var_names=["f"], predictions=True)
+        np.testing.assert_allclose(found.predictions["f"], expected)
+    """
+    run_python(script, tmp_path)
+    assert "Compiling the spline kernels" not in run_python(script, tmp_path)
+
+
+def test_new_y_is_fitted_and_new_x_is_refused():
+    with build() as model:
+        step = pas.SplineStep(model["f"])
+        assert_covers(sample(step=step).posterior["f"], TRUTH)
+        pm.set_data({"observed": 5 - Y})
+        assert_covers(sample(step=step).posterior["f"], 5 - TRUTH)
+        pm.set_data({"x": X[::-1]})
+        for steps in (step, None):
+            with pytest.raises(ValueError, match="build the model again"):
+                sample(step=steps)
+
+
+def test_an_interruption_keeps_the_draws_made():
+    def interrupt(trace, draw):
+        if draw.draw_idx == 450:
+            raise KeyboardInterrupt
+
+    with build():
+        idata = sample(chains=1, callback=interrupt)
+    assert idata.posterior.sizes["draw"] == 151
+    assert_covers(pas.predict(idata, "f"), TRUTH)
+
+
+def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capsys):
+    with build(), warnings.catch_warnings(), caplog.at_level(logging.INFO, "pymc"):
+        for category in (UserWarning, RuntimeWarning):
+            warnings.simplefilter("error", category)
+        idata = pm.sample(chains=4, cores=1, random_seed=1, target_accept=0.95)
+        assert pas.summary(idata, "f").warnings == []
+    assert not re.search("rhat|effective sample|diverg", caplog.text)
+    assert "Knots" in "".join(capsys.readouterr())
+
+
+def test_arviz_works_without_the_recorded_curve():
+    fits = {}
+    for name, options in (("free", {}), ("line", {"n_knots": 0})):
+        with build(record=False, **options):
+            fits[name] = idata = sample()
+            pm.compute_log_likelihood(idata, progressbar=False)
+    free = fits["free"]
+    assert "f" not in free.posterior
+    sigma = free.posterior["sigma"].values[..., None]
+    expected = -0.5 * ((Y - pas.predict(free, "f").values) / sigma) ** 2 - np.log(
+        sigma * np.sqrt(2 * np.pi)
+    )
+    np.testing.assert_allclose(free.log_likelihood["y"], expected)
+    assert az.compare(fits).index[0] == "free"
+    assert float(
+        az.summary(free, var_names=["sigma", "f_n_knots"]).loc["sigma", "mean"]
+    ) == pytest.approx(sigma.mean(), abs=0.01)
+    assert az.plot_trace(free, var_names=["sigma", "f_n_knots"]) is not None
+
+
+def test_bare_sampling_warns_when_the_count_is_at_its_limit():
+    with build(degree=0, max_knots=3), pytest.warns(UserWarning, match="Raise `max_knots`"):
+        sample(chains=1)
+
+
+@pytest.mark.slow
+def test_spawn_from_a_cold_cache_that_cannot_be_written(tmp_path):
+    """Numba is left one place for its cache, and that is a file."""
+    (tmp_path / "file").touch()
+    script = """
+        import pymc as pm, pymc_auxspline as pas
+        from tests.helpers import assert_covers, sample, wiggle
+
+        if __name__ == "__main__":
+            x, y, truth = wiggle()
+            with pm.Model():
+                pm.Normal("y", pas.Spline("f", x), 0.2, observed=y)
+                assert_covers(sample(100, cores=2, mp_ctx="spawn").posterior["f"], truth)
+            from pymc_auxspline.moves.sweep import sweep
+            assert sweep.stats.cache_path is None
+    """
+    env = {
+        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
+        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
+        "PYTENSOR_FLAGS": "numba__cache=False",
+    }
+    assert "Compiling the spline kernels" in run_python(script, tmp_path, **env)
