@@ -44,8 +44,6 @@ def p_values(replicates: int) -> dict[str, float]:
         y.set_value(observed.astype(y.dtype))
         step.sampling_state, point, values = untuned, start, [[truth[i] for truth in truths]]
         compat.set_up_chain(step, rng.spawn(1)[0], TUNE, KEPT * THINNING)
-        for method in step.methods:
-            method.tune = True
         for draw in range(-TUNE, KEPT * THINNING):
             if draw == 0:
                 step.stop_tuning()

@@ -4,14 +4,13 @@ import itertools
 from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import (
-    FIRST_COMPLETED,
     BrokenExecutor,
     CancelledError,
     Executor,
     Future,
     ProcessPoolExecutor,
-    wait,
 )
+from queue import SimpleQueue
 from typing import Any
 
 Named = tuple[Hashable, Any]
@@ -28,26 +27,35 @@ def _run_until_broken(
 ) -> Iterator[Named]:
     """Yield outcomes. If the executor breaks, stop, and put the jobs that it held in `lost`."""
     pending: dict[Future[Any], Named] = {}
+    finished: SimpleQueue[Future[Any]] = SimpleQueue()
     try:
         while True:
-            for name, job in itertools.islice(jobs, 0 if lost else width - len(pending)):
+            if (
+                finished.empty()
+                and not lost
+                and len(pending) < width
+                and (item := next(jobs, None))
+            ):
                 try:
-                    pending[executor.submit(function, job)] = (name, job)
+                    future = executor.submit(function, item[1])
                 except BrokenExecutor:
-                    lost.append((name, job))
-                    break
+                    lost.append(item)
+                else:
+                    pending[future] = item
+                    future.add_done_callback(finished.put)
+                continue
             if not pending:
                 return
-            for future in wait(pending, return_when=FIRST_COMPLETED).done:
-                name, job = pending.pop(future)
-                try:
-                    outcome = future.result()
-                except BrokenExecutor:
-                    lost.append((name, job))
-                    continue
-                except (Exception, CancelledError) as error:
-                    outcome = error
-                yield name, outcome
+            future = finished.get()
+            item = pending.pop(future)
+            try:
+                outcome = future.result()
+            except BrokenExecutor:
+                lost.append(item)
+                continue
+            except (Exception, CancelledError) as error:
+                outcome = error
+            yield item[0], outcome
     finally:
         for future in pending:
             future.cancel()

@@ -66,8 +66,6 @@ class _Sampler:
         trace.setup(draws, index, step.stats_dtypes)
         step.sampling_state = self.untuned
         compat.set_up_chain(step, rng, tune, draws)
-        for method in [step, *getattr(step, "methods", [])]:
-            method.tune = tune > 0
         if hasattr(step, "reset_tuning"):
             step.reset_tuning()
         for _ in range(tune):

@@ -57,10 +57,10 @@ class GenParetoRV(SymbolicRandomVariable):
         """Make the variable."""
         parameters = [pt.as_tensor(value) for value in (mu, sigma, xi)]
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        inner, shape = [value.type() for value in parameters], size
         if rv_size_is_none(size):
-            size = implicit_size_from_params(*parameters, ndims_params=cls.ndims_params)
-        inner = [value.type() for value in parameters]
-        next_rng, hazard = compat.draw(pt.random.exponential, rng, 1.0, size=size)
+            shape = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)
+        next_rng, hazard = compat.draw(pt.random.exponential, rng, 1.0, size=shape)
         op = cls(inputs=[rng, size, *inner], outputs=[next_rng, _quantile(hazard, *inner)])
         return op(rng, size, *parameters)
 

@@ -99,7 +99,10 @@ def find_start(
             gram_log_determinant(space, np.sort(places), sites, counts, min_gap, CONDITION_LIMIT)
             > -np.inf
         ):
-            z, gamma = np.zeros(len(intervals), np.int64), intervals.mean(axis=1)
+            # Golden-ratio steps keep the unused knots apart, whichever of them is switched on.
+            share = (0.5 + 0.618034 * np.arange(len(intervals))) % 1.0
+            z = np.zeros(len(intervals), np.int64)
+            gamma = np.minimum(intervals[:, 0] + share * np.ptp(intervals, axis=1), intervals[:, 1])
             z[slots], gamma[slots] = 1, places
             return z, gamma
     if count == 0:

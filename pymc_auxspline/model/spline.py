@@ -21,7 +21,7 @@ from pymc_auxspline.storage import FORMAT_VERSION, Settings
 # The parts of the frame that go into `constant_data`.
 STORED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
 _SUFFIXES = (*STORED, "format_version", "dates", "z", "gamma", "beta", "c", "n_knots")
-_DIMENSIONS = ("setting", "time_zone", "curve")
+_DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row")
 
 
 def Spline(  # noqa: N802
@@ -236,7 +236,12 @@ def add_term(
         store("c", c, curve_dims)
     beta = model.register_rv(variables.coefficients(frame, z, gamma, c, scale), f"{full}_beta")
     if curve_dims:
-        model.named_vars_to_dims[beta.name] = (*curve_dims, None)
+        # PyMC cannot copy a model in which a variable names only some of its dimensions.
+        model.add_coord(f"{full}_coefficient", length=frame.start_beta.shape[-1])
+        model.named_vars_to_dims[beta.name] = (*curve_dims, f"{full}_coefficient")
+        if dims[-1] is None:
+            dims = (*curve_dims, f"{full}_row")
+            model.add_coord(dims[-1], length=x.shape[0])
     pm.Deterministic(f"{full}_n_knots", z.sum())
     if not settings.intercept:
         at_sites = variables.apply_design(frame, frame.sites, z, gamma, beta)

@@ -42,6 +42,7 @@ class NormalUpdater(Updater):
         super().__init__(term, True, rng)
         self.noise = Noise(math.nan, 1.0, 1.0)
         self.total = 0.0  # Sum of squares of the response about its mean.
+        self.sums = (1, 0.0, 1.0, 1.0, 0.0)  # As `_sums` gave them after the last moves.
         self.walk_share = 1.0  # How often the noise gets a random-walk move as well.
 
     def set_response(self, response: Floats, site_of_row: Ints) -> None:
@@ -61,6 +62,7 @@ class NormalUpdater(Updater):
         """Run the moves, update the noise if it has a model, and draw the coefficients."""
         if plan.moves is not None:
             sweep(self.chain, plan.moves, n_moves, self.bias)
+        self.sums = self._sums()
         if noise_model is not None:
             self._update_noise(noise_model)
         draw_uniform(self.chain)
@@ -76,7 +78,7 @@ class NormalUpdater(Updater):
             self.advance(plan, n_moves, noise_model)
             draw_level_variance(self.chain)
             self.look_for_misfit()
-            heights.append(self._log_density(self.noise, self._sums()))
+            heights.append(self._log_density(self.noise, self.sums))
         refactor(self.chain)
 
     def learn(self) -> None:
@@ -93,7 +95,7 @@ class NormalUpdater(Updater):
 
     def log_posterior(self) -> float:
         """Return the paper's log p(z, gamma | y, c), with sigma integrated out under 1 / sigma."""
-        m, explained, residual, c, _ = self._sums()
+        m, explained, residual, c, _ = self.sums
         g, rows = c * (self.noise.scale / self.noise.sigma) ** 2, len(self.term.x)
         if not self.term.intercept:
             residual += rows * self.chain.given.shift[0] ** 2
@@ -141,7 +143,7 @@ class NormalUpdater(Updater):
         usual log transform this is nearly an exact draw. The second move is a symmetric random
         walk, for priors that outweigh the data.
         """
-        sums, rows, rng = self._sums(), len(self.term.x), self.rng
+        sums, rows, rng = self.sums, len(self.term.x), self.rng
         squares = sums[2] + sums[1] / (1.0 + sums[3])
         if not self.term.intercept:
             squares += rows * self.chain.given.shift.item(0) ** 2

@@ -34,7 +34,8 @@ class Plan(NamedTuple):
 
 def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     """Mix these moves with those of c, leaving out any that could never be accepted."""
-    shuffle, redraw = Move.SLIDE in weights, Move.SLIDE in weights or Move.LOCATION in weights
+    shuffle = not weights.keys().isdisjoint(FREE_MOVES)
+    redraw = shuffle or not weights.keys().isdisjoint(LOCATION_MOVES)
     if np.isfinite(term.log_prior).sum() == 1:
         weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}
     if c:
@@ -56,6 +57,7 @@ class Effort:
 
     def __init__(self) -> None:
         self.knots, self.least, self.per_knot = 3.0, 14.0, self.MOST
+        self.offered = 0
         self.history: list[tuple[float, float]] = []
 
     @property
@@ -65,6 +67,11 @@ class Effort:
     def moves(self, tune: bool) -> int:
         """Return the number of moves to make in the next draw."""
         return int((self._tuning_per_knot if tune else self.per_knot) * (self.knots + 2.0))
+
+    def may_rest(self) -> bool:
+        """Tell whether to skip a tuning draw. With few knots, 250 draws teach nearly all."""
+        self.offered += 1
+        return len(self.history) >= 250 and self.knots < 12.0 and self.offered % 10 != 0
 
     def observe(self, count: int, fit: float) -> None:
         """Learn from one draw's count, and from a measure of fit that only the knots affect."""

@@ -78,14 +78,13 @@ def column(space: Space, m: int, piece: int, r: int) -> int:
     return j
 
 
-@inlined
-def piece_basis(space: Space, degree: int, knots: Floats, k: int, piece: int, out: Floats) -> None:
+@inner
+def piece_basis(space: Space, knots: Floats, k: int, piece: int, out: Floats) -> None:
     """Write the coefficient of v**d in the piece's function r to out[r * (degree + 1) + d].
 
-    This is the Cox-de Boor recursion, run on polynomials instead of numbers. `degree` repeats
-    `space.degree` so that a caller can pass a constant.
+    This is the Cox-de Boor recursion, run on polynomials instead of numbers.
     """
-    order = degree + 1
+    degree, order = space.degree, space.degree + 1
     for i in range(order * order):
         out[i] = 0.0
     out[0] = 1.0
@@ -113,7 +112,7 @@ def piece_basis(space: Space, degree: int, knots: Floats, k: int, piece: int, ou
         _straighten_ends(space, degree, knots, k, piece, out)
 
 
-@inlined
+@inner
 def _straighten_ends(
     space: Space, degree: int, knots: Floats, k: int, piece: int, out: Floats
 ) -> None:

@@ -34,11 +34,6 @@ def active_knots(z: Ints, gamma: Floats) -> Floats:
     return knots[:k]
 
 
-@inner
-def _basis(space: Space, knots: Floats, piece: int, out: Floats) -> None:
-    piece_basis(space, space.degree, knots, len(knots), piece, out)
-
-
 @inlined
 def _locate(space: Space, knots: Floats, x: float, guess: int) -> tuple[int, float, float]:
     """Return x's piece, its v, and how far in v it lies beyond a natural end."""
@@ -88,7 +83,7 @@ def piece_polynomials(space: Space, knots: Floats, coefficients: Floats) -> Floa
     out = np.zeros((k + 1, order))
     basis = np.empty(order * order)
     for piece in range(k + 1):
-        _basis(space, knots, piece, basis)
+        piece_basis(space, knots, k, piece, basis)
         for r in range(order):
             j = column(space, m, piece, r)
             coefficient = coefficients[j] if j < len(coefficients) else np.nan
@@ -136,7 +131,7 @@ def design_rows(space: Space, knots: Floats, x: Floats) -> tuple[Floats, Ints]:
     m = n_columns(space, k)
     bases = np.empty((k + 1, order * order))
     for piece in range(k + 1):
-        _basis(space, knots, piece, bases[piece])
+        piece_basis(space, knots, k, piece, bases[piece])
     values = np.empty((len(x), order))
     columns = np.empty((len(x), order), np.int64)
     piece = 0

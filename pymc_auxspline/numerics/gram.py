@@ -20,6 +20,7 @@ from pymc_auxspline.numerics.basis import (
     piece_basis,
     well_spaced,
 )
+from pymc_auxspline.numerics.cubic import project_cubic
 from pymc_auxspline.numerics.curve import count_below
 from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
 from pymc_auxspline.numerics.moments import Tree, range_moments
@@ -77,9 +78,12 @@ def measure_piece(
         _measure(space, space.degree, tree, start, stop, about, sums)
 
 
-@inlined
-def _project(degree: int, n_gram: int, basis: Floats, source: Floats, sums: Floats) -> None:
-    order = degree + 1
+@inner
+def _project(
+    space: Space, n_gram: int, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
+) -> None:
+    degree, order, basis = space.degree, space.degree + 1, stack()
+    piece_basis(space, knots, k, piece, basis)
     vector, block = 2 * degree + 1, 3 * degree + 2
     moments, row = stack(), stack()
     for channel in range(len(sums)):
@@ -98,27 +102,22 @@ def _project(degree: int, n_gram: int, basis: Floats, source: Floats, sums: Floa
                     row[e] = 0.0
                     for d in range(order):
                         row[e] += basis[r * order + d] * moments[d + e]
-                for s in range(order):
-                    if s <= r:
-                        total = 0.0
-                        for e in range(order):
-                            total += row[e] * basis[s * order + e]
-                        sums[index(channel), block + r * order + s] = total
+                for s in range(r + 1):
+                    total = 0.0
+                    for e in range(order):
+                        total += row[e] * basis[s * order + e]
+                    sums[index(channel), block + r * order + s] = total
 
 
-@inner
+@inlined
 def project_piece(
     space: Space, n_gram: int, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
 ) -> None:
     """Write all the sums of one piece, from the moments in `source`."""
-    if space.degree == 3:
-        cubic = stack()
-        piece_basis(space, 3, knots, k, piece, cubic)
-        _project(3, n_gram, cubic, source, sums)
+    if space.degree == 3 and k > 0 and not space.jumps:
+        project_cubic(space, n_gram, knots, k, piece, source, sums)
     else:
-        basis = stack()
-        piece_basis(space, space.degree, knots, k, piece, basis)
-        _project(space.degree, n_gram, basis, source, sums)
+        _project(space, n_gram, knots, k, piece, source, sums)
 
 
 @inlined

@@ -66,8 +66,9 @@ def _add_node(
     for d in range(top + 1):
         moments[d] = tree.nodes[row, np.uint64(place + d)]
     for done in range(top):  # Pascal's triangle turns sums of v**d into sums of (v + shift)**d.
-        for back in range(top - done):
-            moments[top - back] += shift * moments[top - back - 1]
+        for back in range(top):  # Constant bounds unroll.
+            if back < top - done:
+                moments[top - back] += shift * moments[top - back - 1]
     for d in range(top + 1):
         out[d] += moments[d]
 

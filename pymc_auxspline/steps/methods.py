@@ -57,7 +57,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
 
     def start_chain(self, rng: np.random.Generator) -> None:
         """Forget the last chain, and whatever data it was run on."""
-        self.rng = rng
+        self.rng, self.tune = rng, True
         for runner in self.runners:
             runner.updater = None
 

@@ -63,7 +63,9 @@ class Runner:
         self.reports_noise = normal is not None and normal.alone
         self.tallied = [*moves, *([Move.C] if "c" in owned else [])]
         self.updater: NormalUpdater | GeneralUpdater | None = None
+        self.alone = len(model.free_RVs) == len(owned | {"beta"})  # No other step has work.
         self.singular = 0.0
+        self.stats: list[float] = []
         self._others: list[str] = []
         self.check_x()
 
@@ -157,13 +159,10 @@ class Runner:
                 )
 
     def _read(self, point: Point) -> Draw:
-        def value(part: str) -> Any:
-            return point[self.values[part][0]] if part in self.values else self.fixed[part]
-
-        c = np.exp(value("c")) if "c" in self.values else value("c")
-        return Draw(
-            np.array(value("z"), np.int64), np.array(value("gamma"), float), value("beta"), c
-        )
+        parts = {**self.fixed, **{part: point[name] for part, (name, _) in self.values.items()}}
+        z, gamma, beta, c = parts["z"], parts["gamma"], parts["beta"], parts["c"].reshape(-1)
+        c = np.exp(c) if "c" in self.values else c
+        return Draw(np.array(z, np.int64), np.array(gamma, float), beta.reshape(len(c), -1), c)
 
     def _begin(self, point: Point, draw: Draw, tune: bool) -> bool:
         """Bring the likelihood up to date with the point, and load a draw."""
@@ -224,7 +223,12 @@ class Runner:
                     "c": len(term.x),
                     **self.fixed,
                 }
-                neutral = Draw(origin["z"], origin["gamma"], 0.0 * draw.beta, origin["c"])
+                neutral = Draw(
+                    origin["z"],
+                    origin["gamma"],
+                    0.0 * draw.beta,
+                    np.resize(origin["c"], term.curves).astype(float),
+                )
                 general.search(neutral, self.scale.value, make_plan(term, moves, "c" in free))
                 self._require(
                     self._begin(point, draw, True) and math.isfinite(general.log_likelihood)
@@ -259,8 +263,11 @@ class Runner:
         """Make one update, and return the new point and the statistics."""
         if self.updater is None:
             point = self._start(point, rng)
-        updater, draw = self.updater, self._read(point)
+        updater = self.updater
         assert updater is not None
+        if tune and self.alone and updater.effort.may_rest():
+            return point, self.stats
+        draw = self._read(point)
         if self._begin(point, draw, tune):
             if isinstance(updater, NormalUpdater):
                 self.move_normal(updater, tune)
@@ -274,4 +281,5 @@ class Runner:
                 self._watch_count(updater)
         else:
             updater.chain.tally[SINGULAR, 0] += 1
-        return point, self._stats(updater, draw)
+        self.stats = self._stats(updater, draw)
+        return point, self.stats

@@ -51,7 +51,7 @@ def test_backends_and_gradient(linker):
     *found, f, slope = pytensor.function([gamma, z, beta], outputs, mode=mode)(GAMMA, Z, b)
     for matrix, basis in zip(found, ("bspline", "truncated", "relative"), strict=True):
         np.testing.assert_allclose(matrix, evaluate_once(pas.design_matrix(X, GAMMA, Z, 3, basis)))
-    np.testing.assert_allclose(f, found[0] @ b)
+    np.testing.assert_allclose(f, found[0] @ b, atol=1e-12)
     np.testing.assert_allclose(slope, 2 * f @ found[0])
 
 

@@ -111,6 +111,9 @@ def test_joint_move(case):
 
 PLANTED = {
     **{move.name: ("normal", only(move), 1.5) for move in Move},
+    # A symmetric move's bias only flattens the target, which takes more of it to show.
+    "SWAP": ("normal", only(Move.SWAP), 10.0),
+    "C": ("normal", only(Move.C), 4.0),
     "noise": ("normal", noise, 1.0),
     "rejection": ("normal", rejection, -0.8),
     "correction": ("other", whole_step, 0.7),
@@ -122,7 +125,7 @@ PLANTED = {
 @pytest.mark.parametrize("name", PLANTED)
 def test_a_wrong_ratio_fails(name):
     likelihood, update, bias = PLANTED[name]
-    options = {"c": None if name == "C" else 20, "degree": 1}
+    options = {"c": None if name == "C" else 200 if name == "SWAP" else 20, "degree": 1}
     if name in ("rejection", "SWAP", "joint", "delayed"):
         options["intervals"] = MIXED
     assert drift(case(likelihood, **options), update, REPLICATES, bias)[0] > THRESHOLD

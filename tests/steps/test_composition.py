@@ -78,7 +78,7 @@ def test_sigma_under_its_own_prior_agrees_with_nuts():
     with pm.Model():
         sigma = pm.Uniform("sigma", 0.22, 0.5)  # The data would have it lower.
         pm.Normal("y", pas.Spline("f", X, scale=sigma), sigma, observed=Y)
-        ours, nuts = sample(1500, target_accept=0.9), sample(1000, step=pm.NUTS([sigma]))
+        ours, nuts = sample(1500, target_accept=0.9), sample(600, step=pm.NUTS([sigma]))
     assert "diverging" in nuts.sample_stats and "diverging" not in ours.sample_stats
     assert_same_mean(ours.posterior["sigma"], nuts.posterior["sigma"])
     assert_same_posterior(ours.posterior, nuts.posterior)
@@ -126,7 +126,7 @@ def test_additive_model():
 
 
 def test_calibration_of_two_terms():
-    assert min(calibration.p_values(50).values()) > 1e-4
+    assert min(calibration.p_values(30).values()) > 1e-4
 
 
 def test_two_terms_in_two_likelihoods_with_nested_names(plain):

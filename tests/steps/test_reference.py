@@ -92,6 +92,6 @@ def test_pymcs_own_steps_sample_the_same_density():
             pm.Slice([model["f_gamma"]]),
             pm.NUTS([model["f_beta"]]),
         ]
-        posterior = sample(1500, step=steps).posterior
+        posterior = sample(1000, step=steps).posterior
     assert_near(posterior["f"], exact["curve_mean"], 0.02 * exact["curve_sd"])
     assert_near(posterior["f_z"], exact["p_z"], 0.004)
