@@ -33,7 +33,7 @@ def _compare(errors: Any, mean: float, sd: float) -> list[str]:
     return [tools.with_error(errors), f"{mean:.4f} ({sd / np.sqrt(SETS):.4f})", f"{z:+.1f}"]
 
 
-def _normal_errors(name: str, n: int, n_x: int, seed: int) -> list[float]:
+def normal_errors(name: str, n: int, n_x: int, seed: int) -> list[float]:
     data, errors = simulate(name, n, 1000 + seed), []
     edges = pas.intervals_every(data.x, n_x)
     for intervals in (edges, np.column_stack([edges[1:-1]] * 2)):
@@ -50,7 +50,7 @@ def _normal_errors(name: str, n: int, n_x: int, seed: int) -> list[float]:
     return errors
 
 
-def _poisson_errors(degree: int, seed: int) -> list[float]:
+def poisson_errors(degree: int, seed: int) -> list[float]:
     data = simulate("poisson", 500, 1000 + seed)
     prior = {"intervals": EDGES, "domain": (0, 1), "n_knots": pas.ConfigurationPoisson(1), "c": 500}
     idata = tools.quick_fit(data.x, data.y, "poisson", seed, degree=degree, **prior, **PAPER)
@@ -62,7 +62,7 @@ def _poisson_errors(degree: int, seed: int) -> list[float]:
 def run() -> None:
     rows = []
     for (name, n), (n_x, paper) in TABLE_1.items():
-        errors = np.array([_normal_errors(name, n, n_x, seed) for seed in range(SETS)]).T
+        errors = np.array([normal_errors(name, n, n_x, seed) for seed in range(SETS)]).T
         for i, method in enumerate(("MAP", "average")):
             rows.append(
                 [
@@ -78,7 +78,7 @@ def run() -> None:
     )
     rows = []
     for degree, paper in TABLE_2.items():
-        errors = np.array([_poisson_errors(degree, seed) for seed in range(SETS)]).T
+        errors = np.array([poisson_errors(degree, seed) for seed in range(SETS)]).T
         rows.append(
             [
                 degree,

@@ -26,11 +26,6 @@ def set_up_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> 
         step.set_rng(rng)
 
 
-def record(trace: Any, point: Any, stats: Any, tuning: bool) -> None:
-    """Add a draw to a trace."""
-    trace.record(point, stats, **({"in_warmup": tuning} if PYMC_6 else {}))
-
-
 def evaluate_once(variable: Any) -> Any:
     """Evaluate a graph that has no inputs, without calling a compiler."""
     variable = pt.as_tensor(variable)

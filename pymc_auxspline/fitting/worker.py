@@ -73,7 +73,7 @@ class _Sampler:
         step.stop_tuning()
         for _ in range(draws):
             point, stats = step.step(point)
-            compat.record(trace, point, stats, False)
+            trace.record(point, stats, in_warmup=False)
         return trace
 
     def run(self, job: Job) -> Any:

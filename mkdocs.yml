@@ -1,0 +1,23 @@
+site_name: pymc-auxspline
+nav:
+  - Start here: index.md
+  - Choosing priors: priors.md
+  - Many series: many.md
+  - The model and its samplers: method.md
+  - From mgcv, mcp and pymc-bart: migrating.md
+  - Benchmarks: benchmarks.md
+  - Limits and the trace: limits.md
+  - API: api.md
+  - A map of the code: contributing.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            docstring_style: numpy
+            docstring_options: {warnings: false}
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
