@@ -64,7 +64,7 @@ def p_values(replicates: int) -> dict[str, float]:
 
 def run() -> None:
     tools.table(
-        "Calibration, 300 replicates",
+        "Calibration, 200 replicates",
         ["quantity", "p-value of uniform ranks"],
-        [list(item) for item in p_values(300).items()],
+        [list(item) for item in p_values(200).items()],
     )

@@ -1,54 +1,30 @@
 """Bayesian curve fitting with free knots, as one line of a PyMC model."""
 
-from pymc_auxspline.fitting.many import fit_many
-from pymc_auxspline.fitting.single import fit
-from pymc_auxspline.model.counts import ConfigurationPoisson
-from pymc_auxspline.model.design import design_matrix
-from pymc_auxspline.model.genpareto import GenPareto
-from pymc_auxspline.model.intervals import intervals_every
-from pymc_auxspline.model.spline import Spline
-from pymc_auxspline.plots.curve import plot_curve
-from pymc_auxspline.plots.knots import plot_knots
-from pymc_auxspline.plots.return_level import plot_return_level
-from pymc_auxspline.results.changes import changes
-from pymc_auxspline.results.curves import estimate, peak, predict
-from pymc_auxspline.results.diagnostics import summary
-from pymc_auxspline.results.extremes import return_level
-from pymc_auxspline.results.knots import knot_count, knot_probability, knots
-from pymc_auxspline.results.pieces import coefficients, segments
-from pymc_auxspline.steps.methods import (
-    AddDeleteSwapStep,
-    JointProposalStep,
-    KnotLocationStep,
-    SplineStep,
-)
+import importlib
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from pymc_auxspline.api import *  # noqa: F403
 
 __version__ = "0.1.0"
 
-__all__ = [
-    "AddDeleteSwapStep",
-    "ConfigurationPoisson",
-    "GenPareto",
-    "JointProposalStep",
-    "KnotLocationStep",
-    "Spline",
-    "SplineStep",
-    "changes",
-    "coefficients",
-    "design_matrix",
-    "estimate",
-    "fit",
-    "fit_many",
-    "intervals_every",
-    "knot_count",
-    "knot_probability",
-    "knots",
-    "peak",
-    "plot_curve",
-    "plot_knots",
-    "plot_return_level",
-    "predict",
-    "return_level",
-    "segments",
-    "summary",
-]
+# The names of submodules, which Python asks for here before it imports them.
+_PARTS = {"api", "compat", "demo", "inputs", "limits", "storage"}
+
+
+def _load(name: str) -> Any:
+    """Load the interface on first use: Numba and SciPy are slow to import, and PyMC 6 waits too."""
+    if name in _PARTS or (name.startswith("_") and name != "__all__"):
+        raise AttributeError(name)
+    api = importlib.import_module("pymc_auxspline.api")
+    if name not in (*api.__all__, "__all__"):
+        raise AttributeError(f"module 'pymc_auxspline' has no attribute {name!r}")
+    return getattr(api, name)
+
+
+if not TYPE_CHECKING:  # Type checkers would take any misspelt name for Any.
+    __getattr__ = _load
+
+
+def __dir__() -> list[str]:
+    return [*_load("__all__"), "__version__"]

@@ -4,6 +4,7 @@ Each has an op of its own, by which the step methods know it. The inputs of `Coe
 are the whole term, so it can be read back from any copy of the model.
 """
 
+import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -27,6 +28,11 @@ class TermRV(SymbolicRandomVariable):
     """A variable of a term. Its inputs are a generator, a starting value, and its parameters."""
 
     elementwise = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Make sure that a model which arrives by pickle finds its step method."""
+        self.__dict__.update(state)
+        importlib.import_module("pymc_auxspline.api")
 
     @classmethod
     def build(cls, draw: Callable[..., tuple[Any, Any]], *parameters: Any) -> pt.TensorVariable:

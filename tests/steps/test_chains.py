@@ -5,6 +5,7 @@ import re
 import warnings
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytest
@@ -93,6 +94,18 @@ def test_prediction_in_a_new_process_compiles_no_kernel(fitted, tmp_path):
     """
     run_python(script, tmp_path)
     assert "Compiling the spline kernels" not in run_python(script, tmp_path)
+
+
+def test_the_import_is_light_and_a_pickled_model_finds_its_step(tmp_path):
+    (tmp_path / "model.pickle").write_bytes(cloudpickle.dumps(build()))
+    script = """
+        import pickle, sys, pymc_auxspline
+        assert "numba" not in sys.modules
+        import pymc as pm
+        with pickle.load(open("model.pickle", "rb")):
+            pm.sample(5, tune=5, chains=1, progressbar=False)
+    """
+    assert "SplineStep: [f_z" in run_python(script, tmp_path)
 
 
 def test_new_y_is_fitted_and_new_x_is_refused():
