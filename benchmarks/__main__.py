@@ -19,6 +19,7 @@ NAMES = [
     "no_change",
     "rainfall",
     "calibration",
+    "picture",
 ]
 
 logging.getLogger("pymc").setLevel(logging.ERROR)

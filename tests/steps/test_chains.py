@@ -2,6 +2,7 @@
 
 import logging
 import re
+import shutil
 import warnings
 
 import arviz as az
@@ -12,7 +13,7 @@ import pytest
 
 import pymc_auxspline as pas
 from pymc_auxspline import compat
-from tests.helpers import assert_covers, run_python, sample, wiggle
+from tests.helpers import ROOT, assert_covers, run_python, sample, wiggle
 
 X, Y, TRUTH = wiggle()
 
@@ -167,9 +168,7 @@ def test_bare_sampling_warns_when_the_count_is_at_its_limit():
 
 
 @pytest.mark.slow
-def test_spawn_from_a_cold_cache_that_cannot_be_written(tmp_path):
-    """Numba is left one place for its cache, and that is a file."""
-    (tmp_path / "file").touch()
+def test_spawn_from_a_cold_cache(tmp_path):
     script = """
         import pymc as pm, pymc_auxspline as pas
         from tests.helpers import assert_covers, sample, wiggle
@@ -179,12 +178,28 @@ def test_spawn_from_a_cold_cache_that_cannot_be_written(tmp_path):
             with pm.Model():
                 pm.Normal("y", pas.Spline("f", x), 0.2, observed=y)
                 assert_covers(sample(100, cores=2, mp_ctx="spawn").posterior["f"], truth)
-            from pymc_auxspline.moves.sweep import sweep
-            assert sweep.stats.cache_path is None
     """
-    env = {
-        "NUMBA_CACHE_DIR": str(tmp_path / "file" / "cache"),
-        "NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator",
-        "PYTENSOR_FLAGS": "numba__cache=False",
-    }
-    assert "Compiling the spline kernels" in run_python(script, tmp_path, **env)
+    printed = run_python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
+    assert printed.count("Compiling the spline kernels") == 1  # And not again in each chain.
+
+
+@pytest.mark.parametrize("home_is_writable", [True, False])
+def test_a_read_only_install(tmp_path, home_is_writable):
+    """A file where a folder must go stops even root from writing there."""
+    shutil.copytree(
+        ROOT / "pymc_auxspline",
+        tmp_path / "pymc_auxspline",
+        ignore=shutil.ignore_patterns("__pycache__"),
+    )
+    (tmp_path / "pymc_auxspline" / "numerics" / "__pycache__").touch()
+    home = tmp_path / "home"
+    home.mkdir() if home_is_writable else home.touch()
+    script = """
+        import numpy as np
+        from pymc_auxspline.numerics.curve import active_knots
+        print(active_knots(np.array([1, 0, 1]), np.array([3.0, 2.0, 1.0])))
+    """
+    assert "[1. 3.]" in run_python(
+        script, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR=""
+    )
+    assert len(list(tmp_path.rglob("*.nbc"))) == home_is_writable
