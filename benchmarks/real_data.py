@@ -32,7 +32,7 @@ def problem(name: str) -> tuple[Any, Any, dict[str, Any]] | None:
     if name == "maiquetia":
         x, y = pd.to_datetime(x[x < "1999"]), y[x < "1999"]
         return (
-            x[y > 10].dt.dayofyear,
+            x[y > 10].dt.day_of_year,
             y[y > 10],
             {"family": "genpareto", "threshold": 10, "period": 366},
         )

@@ -12,6 +12,7 @@ from pymc_auxspline import inputs, limits
 from pymc_auxspline.fitting.families import DISCRETE, FAMILIES, Data
 from pymc_auxspline.model.options import Frame, Options, curve_labels, make_frame, per_curve
 from pymc_auxspline.model.spline import add_term, check_recordable
+from pymc_auxspline.steps import methods  # noqa: F401  (A worker must know of `SplineStep` too.)
 
 NAME = "f"
 NUISANCE = ("sigma", "nu", "alpha")

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pymc_auxspline import inputs
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.knots import describe
@@ -16,6 +17,16 @@ if TYPE_CHECKING:
 
 # The share of the axes' height that the knots get.
 STRIP = 0.1
+
+
+def _steady_mean(draws: Floats) -> Floats:
+    """Return the mean, but without the most extreme draws wherever those alone decide it.
+
+    The prior bounds the curve only at the data. Between two of them a rare draw can be vast.
+    """
+    least, low, high, most = np.quantile(draws, [0.01, 0.25, 0.75, 0.99], axis=0)
+    mean, clipped = draws.mean(axis=0), np.clip(draws, least, most).mean(axis=0)
+    return np.where(np.abs(mean - clipped) > 0.1 * (high - low), clipped, mean)
 
 
 def plot_curve(
@@ -30,6 +41,8 @@ def plot_curve(
     data: bool = True,
 ) -> "Axes":
     """Plot the data, the curve's mean and band, and along the bottom where the knots lie.
+
+    Where a few extreme draws would decide the mean, they are clipped to the 1% and 99% points.
 
     Parameters
     ----------
@@ -69,9 +82,10 @@ def plot_curve(
             label=f"{prob:.0%} of new y",
         )
     for index in shown:
-        table, colour = describe(INVERSE_LINKS[link](draws[:, index]), prob), f"C{2 * index}"
+        values, colour = INVERSE_LINKS[link](draws[:, index]), f"C{2 * index}"
+        table = describe(values, prob)
         label = "mean" if trace.labels is None else str(trace.labels[index])
-        ax.plot(trace.label(x), table["mean"], color=colour, label=label)
+        ax.plot(trace.label(x), _steady_mean(values), color=colour, label=label)
         label = f"{prob:.0%} band" if index == shown[0] else "_"
         ax.fill_between(
             trace.label(x),

@@ -108,7 +108,7 @@ def changes(
 
     The break is in the level for degree 0, in the slope for degree 1, and in the derivative of
     order `degree` beyond that. With `jumps` it is in the level, and a further column gives the
-    `slope_change`.
+    `slope_change`. On a periodic curve, `lower` or `upper` may lie across the seam.
 
     Parameters
     ----------

@@ -31,6 +31,13 @@ def test_the_curve_with_its_bands():
     )
 
 
+def test_one_wild_draw_does_not_bend_the_mean():
+    idata = quick_fit(X, Y)
+    idata.posterior["f_beta"].values[0, 0] += 1e4
+    x, mean = drawn(pas.plot_curve(idata, "f"), "mean").get_data()
+    np.testing.assert_allclose(mean, np.sin(6 * x), atol=0.3)
+
+
 def test_the_link_is_found_and_any_likelihood_gets_a_band():
     counts = np.random.default_rng(0).poisson(np.exp(3 + TRUTH))
     with pm.Model():

@@ -132,7 +132,8 @@ def test_an_interruption_keeps_the_draws_made():
     assert_covers(pas.predict(idata, "f"), TRUTH)
 
 
-def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capsys):
+def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capsys, monkeypatch):
+    monkeypatch.setenv("FORCE_COLOR", "1")  # PyMC 5 draws its bar only on a terminal.
     with build(), warnings.catch_warnings(), caplog.at_level(logging.INFO, "pymc"):
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("error", category)

@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
-from tests.helpers import ROOT, ess, mean_and_error, sample
+from tests.helpers import ROOT, assert_same_mean, ess, mean_and_error, sample, wiggle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the most allowed")
 
@@ -85,13 +85,16 @@ def test_exact_posterior(name, steps):
 
 
 def test_pymcs_own_steps_sample_the_same_density():
+    """The data are weak, because those steps hardly move the knots of a well-known curve."""
+    x, y, _ = wiggle(12, noise=1.0)
     with pm.Model() as model:
-        _, exact = build("poisson_linear")
+        f = pas.Spline("f", x, degree=1, intervals=[0.2, 0.5, 0.7], c=4)
+        pm.Normal("y", f, 1.0, observed=y)
         steps = [
             pm.BinaryGibbsMetropolis([model["f_z"]]),
-            pm.Slice([model["f_gamma"]]),
-            pm.NUTS([model["f_beta"]]),
+            pm.Slice([model["f_gamma"], model["f_beta"]]),
         ]
-        posterior = sample(1000, step=steps).posterior
-    assert_near(posterior["f"], exact["curve_mean"], 0.02 * exact["curve_sd"])
-    assert_near(posterior["f_z"], exact["p_z"], 0.004)
+        theirs, ours = sample(1500, step=steps).posterior, sample(3000).posterior
+    assert ess(theirs["f_z"]).min() > 100
+    for name in ("f", "f_z"):
+        assert_same_mean(theirs[name], ours[name])
