@@ -25,7 +25,7 @@ def measure(model: str) -> list[float]:
             centre = np.outer([np.log(rain.mean() - 10), 0.1], np.eye(13)[0])
             f = pm.Normal("b", centre, [[0.5], [0.1]]) @ waves(day.to_numpy())
             pas.GenPareto("y", 10, pm.math.exp(f[0]), f[1], observed=rain)
-            b = pm.sample(nuts_sampler="pymc", **SAMPLING).posterior["b"]
+            b = pm.sample(nuts_sampler="pymc", init="adapt_diag", **SAMPLING).posterior["b"]
         curves = b.isel({b.dims[-1]: [0] * 366}).copy(data=b.values @ waves(days))
     else:
         paper = {
