@@ -55,14 +55,16 @@ class Effort:
     # cost as much as PyMC's own work on the draws that they save.
     TARGET = 0.2
 
-    def __init__(self) -> None:
-        self.knots, self.least, self.per_knot = 3.0, 14.0, self.MOST
+    def __init__(self, sites: int) -> None:
+        # Once the tree outgrows the processor's cache a move costs more, and fewer of them pay.
+        self.most = self.MOST * min(1e4 / sites, 1.0) ** 0.1
+        self.knots, self.least, self.per_knot = 3.0, 14.0, self.most
         self.offered = 0
         self.history: list[tuple[float, float]] = []
 
     @property
     def _tuning_per_knot(self) -> float:
-        return min(3.0 + self.knots / 3.0, self.MOST)  # Many knots take long to settle.
+        return min(3.0 + self.knots / 3.0, self.most)  # Many knots take long to settle.
 
     def moves(self, tune: bool) -> int:
         """Return the number of moves to make in the next draw."""
@@ -85,8 +87,8 @@ class Effort:
             return
         series -= series.mean(axis=0)
         variance, lag = (series**2).sum(axis=0) + 1e-300, 1
-        while lag * self._tuning_per_knot < self.MOST:
+        while lag * self._tuning_per_knot < self.most:
             if ((series[lag:] * series[:-lag]).sum(axis=0) / variance).max() < self.TARGET:
                 break
             lag += 1
-        self.per_knot = float(np.clip(lag * self._tuning_per_knot, self.least, self.MOST))
+        self.per_knot = float(np.clip(lag * self._tuning_per_knot, self.least, self.most))

@@ -28,7 +28,7 @@ class Updater:
     def __init__(self, term: Term, uniform: bool, rng: np.random.Generator) -> None:
         self.term, self.rng = term, rng
         self.chain = allocate(term, uniform, rng)
-        self.effort = Effort()
+        self.effort = Effort(len(term.sites))
         # Tried and accepted, for the tests that are made in Python.
         self.tallies: dict[str, list[int]] = defaultdict(lambda: [0, 0])
         self.tuned = 0
