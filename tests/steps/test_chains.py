@@ -132,7 +132,7 @@ def test_an_interruption_keeps_the_draws_made():
     assert_covers(pas.predict(idata, "f"), TRUTH)
 
 
-def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capsys, monkeypatch):
+def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capfd, monkeypatch):
     monkeypatch.setenv("FORCE_COLOR", "1")  # PyMC 5 draws its bar only on a terminal.
     with build(), warnings.catch_warnings(), caplog.at_level(logging.INFO, "pymc"):
         for category in (UserWarning, RuntimeWarning):
@@ -140,7 +140,7 @@ def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capsys, mon
         idata = pm.sample(chains=4, cores=1, random_seed=1, target_accept=0.95)
         assert pas.summary(idata, "f").warnings == []
     assert not re.search("rhat|effective sample|diverg", caplog.text)
-    assert "Knots" in "".join(capsys.readouterr())
+    assert "Knots" in "".join(capfd.readouterr())
 
 
 def test_arviz_works_without_the_recorded_curve():
