@@ -132,15 +132,26 @@ def test_an_interruption_keeps_the_draws_made():
     assert_covers(pas.predict(idata, "f"), TRUTH)
 
 
-def test_a_healthy_fit_raises_no_warning_and_shows_its_count(caplog, capfd, monkeypatch):
-    monkeypatch.setenv("FORCE_COLOR", "1")  # PyMC 5 draws its bar only on a terminal.
+def test_a_healthy_fit_raises_no_warning(caplog):
     with build(), warnings.catch_warnings(), caplog.at_level(logging.INFO, "pymc"):
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("error", category)
         idata = pm.sample(chains=4, cores=1, random_seed=1, target_accept=0.95)
         assert pas.summary(idata, "f").warnings == []
     assert not re.search("rhat|effective sample|diverg", caplog.text)
-    assert "Knots" in "".join(capfd.readouterr())
+
+
+def test_the_progress_bar_shows_the_count(tmp_path):
+    script = """
+        import pymc as pm
+        from tests.steps.test_chains import build
+
+        with build(n_knots=17):
+            pm.sample(5, tune=5, chains=1)
+    """
+    # PyMC 5 draws its bar only on a terminal.
+    words = re.sub(r"\x1b\[[\d;?]*\w", "", run_python(script, tmp_path, FORCE_COLOR="1")).split()
+    assert "Knots" in words and "17" in words
 
 
 def test_arviz_works_without_the_recorded_curve():
