@@ -95,9 +95,11 @@ class ChainHooks:
         self.set_rng(rng)
 
 
-def save_trace(idata: Any, path: str) -> None:
-    """Write inference data to netCDF."""
-    idata.to_netcdf(path, engine="h5netcdf")
+def groups(idata: Any) -> dict[str, Any]:
+    """Return the groups of inference data, as Datasets by name."""
+    if PYMC_6:
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    return dict(idata.items())
 
 
 def load_trace(path: str) -> Any:

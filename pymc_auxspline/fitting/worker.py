@@ -4,11 +4,9 @@
 This runs the same steps in the same loop, and compiles once for each `Form`.
 """
 
-import tempfile
 import threading
 import time
 import warnings
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,7 +19,7 @@ from pymc.step_methods.compound import CompoundStep
 from pymc.util import drop_warning_stat
 
 from pymc_auxspline import compat
-from pymc_auxspline.fitting import single
+from pymc_auxspline.fitting import netcdf, single
 from pymc_auxspline.fitting.problem import Form, Problem, Template
 
 # Any other argument of `pm.sample` is honoured by calling it.
@@ -128,7 +126,4 @@ def run_job(job: Job) -> tuple[Any, list[str]]:
     if not job.as_bytes:
         return idata, notes
     idata.posterior.attrs["warnings"] = "\n".join(notes)
-    with tempfile.TemporaryDirectory() as folder:  # The worker may not see the caller's disk.
-        path = Path(folder) / "trace.nc"
-        compat.save_trace(idata, str(path))
-        return path.read_bytes(), notes
+    return netcdf.to_bytes(idata), notes  # The worker may not see the caller's disk.

@@ -29,9 +29,8 @@ def smooth():
 @pytest.fixture(scope="module")
 def broken(tmp_path_factory):
     path = str(tmp_path_factory.mktemp("traces") / "broken.nc")
-    compat.save_trace(
-        quick_fit(T, BROKEN + NOISE, degree=1, jumps=True, min_gap=10, chains=2, draws=400), path
-    )
+    idata = quick_fit(T, BROKEN + NOISE, degree=1, jumps=True, min_gap=10, chains=2, draws=400)
+    idata.to_netcdf(path, engine="h5netcdf")
     return compat.load_trace(path)
 
 
@@ -200,7 +199,7 @@ def test_dates_in_and_out(zone, tmp_path):
     fitted = quick_fit(
         pd.Series(days), 5 - 0.1 * np.abs(T - 101) + NOISE, degree=1, min_gap=pd.Timedelta(weeks=2)
     )
-    compat.save_trace(fitted, str(tmp_path / "trace.nc"))
+    fitted.to_netcdf(str(tmp_path / "trace.nc"), engine="h5netcdf")
     idata, close = compat.load_trace(str(tmp_path / "trace.nc")), pd.Timedelta(days=2)
     for place in (
         pas.knots(idata, "f")["mean"][0],

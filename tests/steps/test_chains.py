@@ -79,7 +79,7 @@ def test_set_data_agrees_with_predict(fitted, n):
 
 
 def test_prediction_in_a_new_process_compiles_no_kernel(fitted, tmp_path):
-    compat.save_trace(fitted, str(tmp_path / "trace.nc"))
+    fitted.to_netcdf(str(tmp_path / "trace.nc"), engine="h5netcdf")
     np.save(tmp_path / "expected.npy", pas.predict(fitted, "f", [0.3, 1.2]).values)
     script = """
         import logging, arviz as az, numpy as np, pymc as pm, pymc_auxspline as pas
