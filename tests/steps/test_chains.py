@@ -12,7 +12,6 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
-from pymc_auxspline import compat
 from tests.helpers import ROOT, assert_covers, run_python, sample, wiggle
 
 X, Y, TRUTH = wiggle()
