@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, n_columns
+from pymc_auxspline.numerics.gram import DesignLimits
 from pymc_auxspline.numerics.jit import Floats
 
 FORMAT_VERSION = 1
@@ -34,6 +35,14 @@ class Settings(NamedTuple):
         return Space(
             self.degree, self.natural, self.periodic, self.jumps, float(domain[0]), float(domain[1])
         )
+
+    def limits(self) -> DesignLimits:
+        """Return what the prior asks of the knots. Only the default prior minds their leverage.
+
+        Well-placed knots have a leverage of up to about 4**degree / 4, with one row to a piece.
+        """
+        minded = self.learn_c and not self.own_intervals
+        return DesignLimits(self.min_gap, 4.0 ** max(self.degree, 3) / 2.0 if minded else np.inf)
 
     def room(self, domain: Floats, sites: int) -> int:
         """Return the most knots that this many distinct values of x could support."""

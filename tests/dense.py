@@ -28,6 +28,11 @@ def design(space, knots, x):
     return rows[:, kept] - rows[:, tied] @ linalg.lstsq(curvature[:, tied], curvature[:, kept])[0]
 
 
+def leverage(rows):
+    signs = (-1.0) ** np.arange(rows.shape[1])
+    return np.sum((signs @ linalg.pinv(rows)) ** 2) / len(signs)
+
+
 def curve_covariance(rows, spread, level_variance):
     """Prior covariance of the curve at the rows."""
     basis, mean = linalg.qr(rows, mode="economic")[0], np.full((len(rows),) * 2, 1 / len(rows))

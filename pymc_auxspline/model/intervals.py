@@ -9,7 +9,7 @@ import numpy as np
 from pymc_auxspline import inputs
 from pymc_auxspline.limits import MAX_INTERVALS
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
+from pymc_auxspline.numerics.gram import DesignLimits, judge_knots
 from pymc_auxspline.numerics.jit import Floats, Ints
 
 
@@ -95,10 +95,7 @@ def find_start(
 ) -> tuple[Ints, Floats]:
     """Return a z and gamma with this many knots whose design has full rank."""
     for slots, places in _candidates(sites, intervals, count, min_gap):
-        if (
-            gram_log_determinant(space, np.sort(places), sites, counts, min_gap, CONDITION_LIMIT)
-            > -np.inf
-        ):
+        if judge_knots(space, np.sort(places), sites, counts, DesignLimits(min_gap))[0] > -np.inf:
             # Golden-ratio steps keep the unused knots apart, whichever of them is switched on.
             share = (0.5 + 0.618034 * np.arange(len(intervals))) % 1.0
             z = np.zeros(len(intervals), np.int64)

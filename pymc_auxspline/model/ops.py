@@ -14,6 +14,7 @@ from pytensor.graph import Apply
 from pymc_auxspline import compat
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.gram import DesignLimits
 from pymc_auxspline.numerics.jit import NUMERICS_DIGEST, plain
 
 Kind = tuple[int, bool, bool, bool]  # The first four fields of a `Space`.
@@ -112,14 +113,14 @@ class DesignOp(_KernelOp):
         return apply if row is None else apply_one
 
 
-class LogDeterminantOp(_KernelOp):
-    """log det X'X of gamma, z, domain, sites and counts; -inf if the knots are not allowed."""
+class DesignFactorOp(_KernelOp):
+    """`log_design_factor` of gamma, z, domain, sites and counts."""
 
-    __props__ = ("kind", "min_gap")
+    __props__ = ("kind", "limits")
 
-    def __init__(self, kind: Kind, min_gap: float) -> None:
+    def __init__(self, kind: Kind, limits: DesignLimits) -> None:
         super().__init__()
-        self.kind, self.min_gap = kind, min_gap
+        self.kind, self.limits = kind, tuple(limits)
 
     def make_node(self, gamma: Any, z: Any, *data: Any) -> Apply:
         """Apply the op."""
@@ -135,23 +136,24 @@ class LogDeterminantOp(_KernelOp):
         gamma, z, domain, sites, counts = (plain(value) for value in inputs)
         space = Space(*self.kind, float(domain[0]), float(domain[1]))
         outputs[0][0] = np.array(
-            products.log_determinant(space, gamma, z, sites, counts, self.min_gap)
+            products.log_design_factor(space, gamma, z, sites, counts, DesignLimits(*self.limits))
         )
 
     def for_numba(self, node: Apply) -> Any:
         """Return a compiled form of the op."""
-        (degree, natural, periodic, jumps), min_gap = self.kind, self.min_gap
+        (degree, natural, periodic, jumps), (min_gap, leverage, condition) = self.kind, self.limits
 
         @numba.njit
-        def log_determinant(gamma: Any, z: Any, domain: Any, sites: Any, counts: Any) -> Any:
+        def log_factor(gamma: Any, z: Any, domain: Any, sites: Any, counts: Any) -> Any:
             space = Space(degree, natural, periodic, jumps, domain[0], domain[1])
+            limits = DesignLimits(min_gap, leverage, condition)
             return np.array(
-                products.log_determinant(
-                    space, gamma.copy(), z.copy(), sites.copy(), counts.copy(), min_gap + 0.0
+                products.log_design_factor(
+                    space, gamma.copy(), z.copy(), sites.copy(), counts.copy(), limits
                 )
             )
 
-        return log_determinant
+        return log_factor
 
 
 class ArrayOp(_KernelOp):

@@ -4,26 +4,24 @@ The first argument of each gives the shape of its result.
 """
 
 import numpy as np
-from scipy import linalg, sparse, special
+from scipy import linalg, special
 
 from pymc_auxspline.numerics.basis import n_columns
-from pymc_auxspline.numerics.curve import active_knots, design_rows
-from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
+from pymc_auxspline.numerics.curve import active_knots
+from pymc_auxspline.numerics.gram import judge_knots
 from pymc_auxspline.numerics.jit import Floats, Ints, plain
+from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.storage import Settings
 
 MAX_TRIES = 100_000
 
 
-def _allowed(z: Ints, gamma: Floats, *data: Floats) -> bool:
+def _allowed(rng: np.random.Generator, z: Ints, gamma: Floats, *data: Floats) -> bool:
+    """Accept some knots with probability equal to their `design_weight`."""
     settings, domain, sites, counts = map(plain, data)
     options, knots = Settings.from_vector(settings), np.sort(gamma[z != 0])
-    return (
-        gram_log_determinant(
-            options.space(domain), knots, sites, counts, options.min_gap, CONDITION_LIMIT
-        )
-        > -np.inf
-    )
+    weight = judge_knots(options.space(domain), knots, sites, counts, options.limits())[0]
+    return weight > -rng.standard_exponential()
 
 
 def _too_rare() -> ValueError:
@@ -43,7 +41,7 @@ def draw_indicators(
     )
     for _ in range(MAX_TRIES):
         z = (rng.permutation(len(start)) < rng.choice(k, p=chance)).astype(np.int64)
-        if _allowed(z, rng.uniform(intervals[:, 0], intervals[:, 1]), *data):
+        if _allowed(rng, z, rng.uniform(intervals[:, 0], intervals[:, 1]), *data):
             return z
     raise _too_rare()
 
@@ -53,7 +51,7 @@ def draw_locations(start: Floats, seed: Ints, z: Ints, intervals: Floats, *data:
     rng = np.random.default_rng(int(seed))
     for _ in range(10 * MAX_TRIES):
         gamma = rng.uniform(intervals[:, 0], intervals[:, 1])
-        if _allowed(z, gamma, *data):
+        if _allowed(rng, z, gamma, *data):
             return np.asarray(gamma)
     raise _too_rare()
 
@@ -65,9 +63,7 @@ def draw_coefficients(
     settings, domain, sites, counts = map(plain, data)
     rng, options = np.random.default_rng(int(seed)), Settings.from_vector(settings)
     space, knots = options.space(domain), active_knots(plain(z), plain(gamma))
-    values, columns = design_rows(space, knots, sites)
-    m, rows = n_columns(space, len(knots)), np.repeat(np.arange(len(sites)), space.degree + 1)
-    design = sparse.csr_array((values.ravel(), (rows, columns.ravel())), (len(sites), m))
+    design, m = sparse_design(space, knots, sites), n_columns(space, len(knots))
     root = linalg.cholesky((design.T @ (design * counts[:, None])).toarray())
     beta = rng.standard_normal(np.atleast_2d(start).shape)
     for row, row_c, row_scale in zip(beta, np.ravel(c), np.ravel(scale), strict=True):

@@ -16,7 +16,7 @@ from pymc.pytensorf import normalize_rng_param
 
 from pymc_auxspline import compat
 from pymc_auxspline.model import prior_draws
-from pymc_auxspline.model.ops import ArrayOp, DesignOp, LogDeterminantOp
+from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp
 from pymc_auxspline.model.options import Frame
 from pymc_auxspline.numerics.densities import C_TAIL, c_log_density
 from pymc_auxspline.storage import Settings
@@ -175,7 +175,7 @@ def _coefficients_logp(
 
     p(u) is N(0, v / n) if c is fixed, which makes this the paper's g-prior, and Cauchy(0, scale)
     if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
-    determinant is zero for knots that are not allowed.
+    determinant carries the knots' `design_weight` with it, which is zero if they are not allowed.
     """
     (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
     settings, rows = settings_of(frame), frame.counts.sum()
@@ -191,16 +191,13 @@ def _coefficients_logp(
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u, variance = level(frame, curve), c * scale**2
     squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
-    log_det = LogDeterminantOp(settings[:4], settings.min_gap)(gamma, z, *_data(frame)[1:])
-    total = 0.5 * (
-        log_det - pt.log(rows) - (m - 1) * pt.log(2.0 * np.pi * variance) - squares / variance
-    )
+    design = DesignFactorOp(settings[:4], settings.limits())(gamma, z, *_data(frame)[1:])
+    total = -0.5 * (pt.log(rows) + (m - 1) * pt.log(2.0 * np.pi * variance) + squares / variance)
+    total += design
     if settings.learn_c and settings.intercept:
         total -= pt.log(np.pi * scale) + pt.log1p((u / scale) ** 2)
     else:
         level_variance = variance / rows if settings.intercept else scale**2
         total -= _HALF_LOG_TAU + 0.5 * (pt.log(level_variance) + u**2 / level_variance)
     padding = pt.switch(pt.arange(beta.shape[-1]) >= m, -_HALF_LOG_TAU - 0.5 * beta**2, 0.0)
-    return pt.switch(
-        (log_det > -np.inf) & pt.all(scale > 0.0), total.sum() + padding.sum(), -np.inf
-    )
+    return pt.switch((design > -np.inf) & pt.all(scale > 0.0), total.sum() + padding.sum(), -np.inf)

@@ -13,7 +13,7 @@ from pymc_auxspline.moves.state import Chain, Config
 from pymc_auxspline.numerics import banded, gram
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import edge, n_columns
-from pymc_auxspline.numerics.gram import CONDITION_LIMIT, Pieces
+from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import inlined, inner
 
 
@@ -104,15 +104,15 @@ def adopt_pieces(chain: Chain) -> None:
 
 @inner
 def score(chain: Chain, config: Config) -> bool:
-    """Factor a configuration whose pieces are up to date, and write its score.
+    """Factor a configuration whose pieces are up to date, and write its evidence.
 
-    Return False if its design is rank deficient or its evidence is not finite.
+    Return False if that is not finite. Even so it means nothing until `weigh` has passed.
     """
     space, work = chain.space, chain.work
     pieces = Pieces(work.sums, config.rows, config.k[0])
     m, curves = n_columns(space, pieces.k), len(config.c)
     config.score[0] = -np.inf
-    if not gram.factor_design(space, pieces, work.design, work.probe, CONDITION_LIMIT):
+    if not gram.factor_design(space, pieces, work.design):
         return False
     for i in range(index(m * curves)):
         work.mean[i] = 0.0
@@ -127,6 +127,15 @@ def score(chain: Chain, config: Config) -> bool:
     if np.isfinite(evidence):
         config.score[0] = evidence
     return bool(np.isfinite(evidence))
+
+
+@inner
+def weigh(chain: Chain, config: Config) -> bool:
+    """Write the `design_weight` of what was scored last. Return False if it is rank deficient."""
+    work, pieces = chain.work, Pieces(chain.work.sums, config.rows, config.k[0])
+    weight = gram.design_weight(chain.space, pieces, work.design, work.probe, chain.prior.limits)
+    config.score[2] = weight
+    return weight > -np.inf
 
 
 @inlined

@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_auxspline.moves import layout
 from pymc_auxspline.moves.coefficients import colour, draw_level_variance, whiten
+from pymc_auxspline.moves.excursions import rescale_one
 from pymc_auxspline.moves.newton import Coefficients, find_mode
 from pymc_auxspline.moves.plan import Plan
 from pymc_auxspline.moves.reference import Reference
@@ -24,6 +25,9 @@ TARGET_ACCEPTANCE = {"knots": 0.5, "noise": 0.6}
 # Half of the rounds stretch the tails of the noise, by up to this much. A normal proposal alone
 # is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
 TAILS = 0.8
+EXCURSION_MOVES = 2
+# Updates in one draw, at the least, for each unit of the share of exact tests that fail.
+REPEATS_PER_FAILURE = 16
 # While tuning, the stand-in follows the reference once in this many draws.
 REFRESH_EVERY = 10
 
@@ -92,8 +96,34 @@ class GeneralUpdater(Updater):
         chain.beta[:] = beta
         return False
 
+    def rein_in(self, plan: Plan) -> None:
+        """Propose by `rescale_one`, and test with the true likelihood and prior."""
+        chain, beta = self.chain, self.chain.beta.copy()
+        log_ratio = rescale_one(chain) if refactor(chain) else -math.inf
+        if log_ratio == -math.inf:
+            chain.beta[:] = beta
+            return
+        draw = None if self.draw is None else self.give(plan)
+        curve, stand_in = current_curve(chain)
+        log_likelihood = self.likelihood.log(curve, draw)
+        log_ratio += (1.0 + self.bias) * (log_likelihood - self.log_likelihood)
+        log_ratio += self._log_curve_prior(curve) - self._log_curve_prior(self.curve)
+        if self.accept(log_ratio if math.isfinite(log_likelihood) else -math.inf, "excursion"):
+            self.curve, self.stand_in, self.log_likelihood = curve, stand_in, log_likelihood
+            self.draw = draw
+        else:
+            chain.beta[:] = beta
+
+    def _log_curve_prior(self, curve: Floats) -> float:
+        """Return the log prior of the coefficients given the knots, c and the level's variance."""
+        given, weighted = self.chain.given, curve * self.term.counts
+        level = weighted.sum(axis=1) / len(self.term.x)
+        squares = (weighted * (curve - level[:, None])).sum(axis=1)
+        total = squares / (self.chain.current.c * given.scale**2) + level**2 / given.level_variance
+        return -0.5 * float(total.sum())
+
     def advance(self, plan: Plan, tune: bool) -> None:
-        """Make one draw's worth of rounds: some that move the knots, then some that do not.
+        """Make one update's worth of rounds: some that move the knots, then some that do not.
 
         A few are timid. Where the likelihood has heavier tails than the stand-in, only small
         steps lead out of them.
@@ -115,6 +145,8 @@ class GeneralUpdater(Updater):
             accepted = self.round(plan, 0, renew * timid)
             if tune and timid == 1.0:
                 self._adapt("noise", accepted, 1.0)
+        for _ in range(1 if tune else EXCURSION_MOVES):
+            self.rein_in(plan)
 
     def _adapt(self, kind: str, accepted: bool, most: float) -> None:
         change = (accepted - TARGET_ACCEPTANCE[kind]) / math.sqrt(10.0 + self.tuned / 4.0)
@@ -122,10 +154,19 @@ class GeneralUpdater(Updater):
 
     def learn(self) -> None:
         """Tune on the draw just made."""
-        self.observe(0.0)
+        self.observe(self.log_likelihood)
         self.reference.observe(self.curve)
         if self.tuned % REFRESH_EVERY == 0:
             self.reference.refresh(True)
+
+    def freeze(self) -> None:
+        """End the tuning.
+
+        A stand-in that often fails also has rare states that are slow to leave. Tuning is too
+        short to be sure of meeting one, so the failures themselves ask for more updates.
+        """
+        tried, accepted = self.tallies["correction"]
+        self.effort.freeze(int(REPEATS_PER_FAILURE * (1.0 - accepted / tried)) if tried else 1)
 
     def search(self, start: Draw, scale: Floats, plan: Plan) -> bool:
         """Walk from a flat curve to the bulk of the posterior, and leave the reference there.
@@ -188,7 +229,7 @@ class GeneralUpdater(Updater):
         """Return the log joint density, with the coefficients measured along orthonormal curves."""
         term, given = self.term, self.chain.given
         rows, m = len(term.x), n_columns(term.space, self.count)
-        total = self.log_likelihood + term.log_prior[self.count]
+        total = self.log_likelihood + self.log_knot_prior
         for curve, c, scale in zip(self.curve, self.chain.current.c, given.scale, strict=True):
             weighted, spread = curve * term.counts, c * scale**2
             squares = weighted @ curve - term.learn_c * weighted.sum() ** 2 / rows

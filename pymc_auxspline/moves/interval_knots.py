@@ -50,10 +50,14 @@ def swap(chain: Chain) -> float:
 
 
 @inner
-def _move_within(chain: Chain, i: int, location: float) -> float:
-    slot = chain.proposal.slots[i]
-    inside = chain.prior.lower[slot] <= location <= chain.prior.upper[slot]
-    if not inside or location == chain.proposal.knots[i]:
+def _move_within(chain: Chain, afresh: bool) -> float:
+    if chain.proposal.k[0] == 0:
+        return -np.inf
+    i = choose(chain, chain.proposal.k[0])
+    slot, old = chain.proposal.slots[i], chain.proposal.knots[i]
+    lower, upper = chain.prior.lower[slot], chain.prior.upper[slot]
+    location = between(chain, lower, upper) if afresh else old + step_size(chain, upper - lower)
+    if not lower <= location <= upper or location == old:
         return -np.inf
     take_out(chain.proposal, i)
     put_in(chain.proposal, location, slot)
@@ -63,19 +67,10 @@ def _move_within(chain: Chain, i: int, location: float) -> float:
 @inner
 def redraw_location(chain: Chain) -> float:
     """Redraw one knot from its uniform prior, whose density cancels that of the proposal."""
-    if chain.proposal.k[0] == 0:
-        return -np.inf
-    i = choose(chain, chain.proposal.k[0])
-    slot = chain.proposal.slots[i]
-    return _move_within(chain, i, between(chain, chain.prior.lower[slot], chain.prior.upper[slot]))
+    return _move_within(chain, True)
 
 
 @inner
 def nudge_location(chain: Chain) -> float:
     """Shift one knot within its interval, by a step whose law is symmetric."""
-    if chain.proposal.k[0] == 0:
-        return -np.inf
-    i = choose(chain, chain.proposal.k[0])
-    slot = chain.proposal.slots[i]
-    step = step_size(chain, chain.prior.upper[slot] - chain.prior.lower[slot])
-    return _move_within(chain, i, chain.proposal.knots[i] + step)
+    return _move_within(chain, False)

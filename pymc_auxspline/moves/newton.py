@@ -84,10 +84,10 @@ class Coefficients:
         log_det = np.linalg.slogdet(cross)[1] - len(cross) * np.log(2 * np.pi * spread)
         if self.basis is None:
             log_det += np.log(spread / rows / variance)
-        self.log_constant = 0.5 * log_det.sum()
+        self.log_constant = 0.5 * log_det.sum() + chain.current.score[2]
 
     def log_prior(self, theta: Floats) -> float:
-        """Return the log prior density."""
+        """Return the log prior density, with the `design_weight` of the knots."""
         return float(self.log_constant - 0.5 * theta @ self.precision @ theta)
 
     def read(self) -> Floats:

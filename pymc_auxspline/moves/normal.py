@@ -20,6 +20,8 @@ from pymc_auxspline.numerics.term import Term
 
 # The residual sum of squares is a difference, and below this share of the total it is rounding.
 RESOLUTION = 1e-13
+# Updates of the noise within one update of the term.
+MOST_STRETCHES = 5
 
 
 class Noise(NamedTuple):
@@ -43,6 +45,7 @@ class NormalUpdater(Updater):
         self.noise = Noise(math.nan, 1.0, 1.0)
         self.total = 0.0  # Sum of squares of the response about its mean.
         self.sums = (1, 0.0, 1.0, 1.0, 0.0)  # As `_sums` gave them after the last moves.
+        self.stretches, self.log_residuals = 1, list[float]()
         self.walk_share = 1.0  # How often the noise gets a random-walk move as well.
 
     def set_response(self, response: Floats, site_of_row: Ints) -> None:
@@ -84,8 +87,20 @@ class NormalUpdater(Updater):
     def learn(self) -> None:
         """Tune on the draw just made."""
         self.observe(self.chain.current.score.item(1))
+        self.log_residuals.append(math.log(self.sums[2]))
         tried, accepted = self.tallies["noise"]
         self.walk_share = 0.1 if accepted > 0.7 * tried else 1.0
+
+    def freeze(self) -> None:
+        """Also choose how often to update the noise within an update.
+
+        Given the knots, log sigma**2 has variance 2 / n about the log of the residual sum of
+        squares. The more that moves too, the less one update of each forgets.
+        """
+        super().freeze()
+        if len(self.log_residuals) >= 50:
+            variance = float(np.var(self.log_residuals[len(self.log_residuals) // 5 :]))
+            self.stretches = min(1 + int(1.5 * variance * len(self.term.x)), MOST_STRETCHES)
 
     def look_for_misfit(self) -> None:
         """Learn a window from the current residuals."""
@@ -103,7 +118,7 @@ class NormalUpdater(Updater):
             explained += rows * self.chain.given.shift[0] ** 2
         squares = residual + explained / (1.0 + g)
         evidence = -0.5 * (m - 1) * math.log1p(g) - 0.5 * rows * math.log(squares)
-        return float(evidence + self.term.log_prior[self.count])
+        return float(evidence + self.log_knot_prior)
 
     def _sums(self) -> tuple[int, float, float, float, float]:
         """Return m, the explained and residual squares, c, and level variance / scale**2."""

@@ -1,4 +1,4 @@
-"""Which moves make up an update, and how many of them."""
+"""Which moves make up an update."""
 
 from typing import NamedTuple
 
@@ -41,54 +41,3 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     if c:
         weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
     return Plan(mixture(weights) if weights else None, shuffle, redraw)
-
-
-class Effort:
-    """The number of moves in a draw, set while tuning so that draws are nearly independent.
-
-    Tuning itself makes fewer, and sees how many of its draws it takes to forget the state.
-    """
-
-    # Moves for each knot. Beyond this many, a longer chain does as well.
-    MOST = 30.0
-    # The correlation between one draw's count, or fit, and the next, at which more moves would
-    # cost as much as PyMC's own work on the draws that they save.
-    TARGET = 0.2
-
-    def __init__(self, sites: int) -> None:
-        # Once the tree outgrows the processor's cache a move costs more, and fewer of them pay.
-        self.most = self.MOST * min(1e4 / sites, 1.0) ** 0.1
-        self.knots, self.least, self.per_knot = 3.0, 14.0, self.most
-        self.offered = 0
-        self.history: list[tuple[float, float]] = []
-
-    @property
-    def _tuning_per_knot(self) -> float:
-        return min(3.0 + self.knots / 3.0, self.most)  # Many knots take long to settle.
-
-    def moves(self, tune: bool) -> int:
-        """Return the number of moves to make in the next draw."""
-        return int((self._tuning_per_knot if tune else self.per_knot) * (self.knots + 2.0))
-
-    def may_rest(self) -> bool:
-        """Tell whether to skip a tuning draw. With few knots, 250 draws teach nearly all."""
-        self.offered += 1
-        return len(self.history) >= 250 and self.knots < 12.0 and self.offered % 10 != 0
-
-    def observe(self, count: int, fit: float) -> None:
-        """Learn from one draw's count, and from a measure of fit that only the knots affect."""
-        self.knots += 0.02 * (count - self.knots)
-        self.history.append((count, fit))
-
-    def freeze(self) -> None:
-        """Choose the number of moves from what tuning saw."""
-        series = np.array(self.history[len(self.history) // 5 :])
-        if len(series) < 100:
-            return
-        series -= series.mean(axis=0)
-        variance, lag = (series**2).sum(axis=0) + 1e-300, 1
-        while lag * self._tuning_per_knot < self.most:
-            if ((series[lag:] * series[:-lag]).sum(axis=0) / variance).max() < self.TARGET:
-                break
-            lag += 1
-        self.per_knot = float(np.clip(lag * self._tuning_per_knot, self.least, self.most))

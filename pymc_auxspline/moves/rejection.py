@@ -1,11 +1,13 @@
 """Exact draws of one knot's location, under a normal likelihood with one noise sd.
 
-Given the other knots, the density of a location is proportional to exp(lambda E), where E is
-the explained sum of squares and lambda = g / (1 + g) / (2 sigma**2); the number of columns does
-not change. The bound: for any location between two neighbouring sites, the curve agrees at the
-sites with a spline on the other knots, with free ends, plus a polynomial that starts at the
-right-hand site. Natural and periodic splines are such splines too. Least squares over that
-larger space explains at least E, so it bounds the density over the whole gap.
+Given the other knots, the density of a location is proportional to exp(lambda E) times a
+`design_weight` of at most one. E is the explained sum of squares, lambda is
+g / (1 + g) / (2 sigma**2), and the number of columns does not change.
+
+The bound: for any location between two neighbouring sites, the curve agrees at the sites with a
+spline on the other knots, with free ends, plus a polynomial that starts at the right-hand site.
+Natural and periodic splines are such splines too. Least squares over that larger space explains
+at least E, so it bounds the density over the whole gap.
 """
 
 import numpy as np
@@ -70,7 +72,9 @@ def draw_locations(chain: Chain, bias: float) -> None:
             chain.tally[Move.LOCATION, 0] += 1
             if not (layout.load(chain, z, gamma) and refactor(chain)):
                 chain.tally[SINGULAR, 0] += 1
-            elif sharpness * (chain.current.score[1] - bounds[gap]) > -rng.standard_exponential():
+                continue
+            _, explained, weight = chain.current.score
+            if sharpness * (explained - bounds[gap]) + weight > -rng.standard_exponential():
                 chain.tally[Move.LOCATION, 1] += 1
                 break
         else:

@@ -8,7 +8,7 @@ from numba.experimental import structref
 from pymc_auxspline.moves.handle import HandleType
 from pymc_auxspline.numerics.banded import Band, allocate_band
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.gram import sums_size
+from pymc_auxspline.numerics.gram import DesignLimits, sums_size
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 from pymc_auxspline.numerics.moments import Tree, allocate_tree, refresh_tree
 from pymc_auxspline.numerics.term import Term
@@ -35,7 +35,7 @@ class Prior(NamedTuple):
     members: Ints  # (K,) the slots, group after group
     first_member: Ints  # (K,) where each slot's group starts among the members
     log_prior: Floats
-    min_gap: float
+    limits: DesignLimits
     rows: float
     intercept: bool
     learn_c: bool
@@ -49,7 +49,8 @@ class Config(NamedTuple):
     slots: Ints  # the interval of each knot
     rows: Ints  # where the sums of each piece are kept
     c: Floats  # (curves,)
-    score: Floats  # the log evidence, and the explained sum of squares if the weights are equal
+    # The log evidence; the explained sum of squares, if the weights are equal; `design_weight`.
+    score: Floats
 
 
 class Given(NamedTuple):
@@ -127,7 +128,8 @@ def copy_config(source: Config, target: Config) -> None:
         target.slots[i] = source.slots[i]
     for curve in range(len(source.c)):
         target.c[curve] = source.c[curve]
-    target.score[0], target.score[1] = source.score[0], source.score[1]
+    for i in range(3):
+        target.score[i] = source.score[i]
 
 
 def _prior(term: Term) -> Prior:
@@ -144,7 +146,7 @@ def _prior(term: Term) -> Prior:
         members=np.argsort(group, kind="stable"),
         first_member=(np.cumsum(sizes) - sizes)[group],
         log_prior=term.log_prior.copy(),
-        min_gap=float(term.min_gap),
+        limits=term.limits,
         rows=float(len(term.x)),
         intercept=term.intercept,
         learn_c=term.learn_c,
@@ -155,7 +157,7 @@ def _config(term: Term) -> Config:
     room = term.max_knots + SPARE_KNOTS
     slots, rows = np.zeros((2, room), np.int64)
     return Config(
-        np.zeros(1, np.int64), np.zeros(room), slots, rows, np.ones(term.curves), np.zeros(2)
+        np.zeros(1, np.int64), np.zeros(room), slots, rows, np.ones(term.curves), np.zeros(3)
     )
 
 

@@ -6,7 +6,13 @@ import numpy as np
 
 from pymc_auxspline.moves import free_knots, interval_knots
 from pymc_auxspline.moves.edits import choose
-from pymc_auxspline.moves.evidence import adopt_pieces, score, uniform_evidence, update_pieces
+from pymc_auxspline.moves.evidence import (
+    adopt_pieces,
+    score,
+    uniform_evidence,
+    update_pieces,
+    weigh,
+)
 from pymc_auxspline.moves.state import SINGULAR, Chain, copy_config
 from pymc_auxspline.numerics.basis import n_columns, well_spaced
 from pymc_auxspline.numerics.densities import c_log_density
@@ -54,7 +60,9 @@ def _rescale_c(chain: Chain) -> float:
 def _log_prior_ratio(chain: Chain) -> float:
     prior, new = chain.prior, chain.proposal
     k = new.k[0]
-    if k >= len(prior.log_prior) or not well_spaced(chain.space, new.knots, k, prior.min_gap):
+    if k >= len(prior.log_prior) or not well_spaced(
+        chain.space, new.knots, k, prior.limits.min_gap
+    ):
         return -np.inf
     return float(prior.log_prior[k] - prior.log_prior[chain.current.k[0]])
 
@@ -100,11 +108,21 @@ def _propose(chain: Chain, moves: Floats) -> tuple[int, float]:
 
 @inner
 def _accept(chain: Chain, move: int, log_ratio: float) -> None:
-    """Accept with probability min(1, evidence ratio * prior ratio * the move's own share)."""
+    """Accept with probability min(1, evidence ratio * prior ratio * the move's own share).
+
+    The design's weight is at most one, so it is needed only if the move would pass without it.
+    """
     old, new = chain.current, chain.proposal
-    if not chain.rng.random() < np.exp(log_ratio + new.score[0] - old.score[0]):
+    slack = log_ratio + new.score[0] - old.score[0] - old.score[2]
+    slack += chain.rng.standard_exponential()
+    if not slack > 0.0:
         return
-    if not (chain.uniform and move == Move.C):
+    factored = not (chain.uniform and move == Move.C)
+    if factored and not weigh(chain, new):
+        chain.tally[SINGULAR, 0] += 1
+    if not slack + new.score[2] > 0.0:
+        return
+    if factored:
         adopt_pieces(chain)
     copy_config(new, old)
     chain.tally[move, 1] += 1
@@ -129,7 +147,7 @@ def _sweep(chain: Chain, moves: Floats, n_moves: int, bias: float) -> bool:
     chain.work.free[-1] -= old.k[0] + 1
     for piece in range(old.k[0] + 1):
         old.rows[piece] = new.rows[piece]
-    if not score(chain, old):
+    if not (score(chain, old) and weigh(chain, old)):
         return False
     for _ in range(n_moves):
         move, log_ratio = _propose(chain, moves)

@@ -7,7 +7,8 @@ import numpy as np
 
 from pymc_auxspline.moves import layout
 from pymc_auxspline.moves.coefficients import draw_level_variance
-from pymc_auxspline.moves.plan import Effort, Plan
+from pymc_auxspline.moves.effort import Effort
+from pymc_auxspline.moves.plan import Plan
 from pymc_auxspline.moves.state import ARCHIVE_SIZE, Draw, allocate
 from pymc_auxspline.moves.sweep import refactor
 from pymc_auxspline.numerics.jit import Floats
@@ -28,7 +29,7 @@ class Updater:
     def __init__(self, term: Term, uniform: bool, rng: np.random.Generator) -> None:
         self.term, self.rng = term, rng
         self.chain = allocate(term, uniform, rng)
-        self.effort = Effort(len(term.sites))
+        self.effort = Effort(len(term.sites), term.space.degree < 2 or term.space.jumps)
         # Tried and accepted, for the tests that are made in Python.
         self.tallies: dict[str, list[int]] = defaultdict(lambda: [0, 0])
         self.tuned = 0
@@ -38,6 +39,11 @@ class Updater:
     def count(self) -> int:
         """The current number of knots."""
         return int(self.chain.current.k[0])
+
+    @property
+    def log_knot_prior(self) -> float:
+        """The log prior of the current z, with the `design_weight` of its knots."""
+        return float(self.term.log_prior.item(self.count) + self.chain.current.score.item(2))
 
     def take(self, draw: Draw, scale: Floats) -> bool:
         """Make a draw the current state. Return False if it cannot be scored."""
@@ -73,11 +79,15 @@ class Updater:
     def observe(self, fit: float) -> None:
         """Tune the moves on the draw just made."""
         self.tuned += 1
-        self.effort.observe(self.count, fit)
+        self.effort.observe(self.count, fit, self.chain.current.c.item(-1))
         if self.tuned <= ARCHIVE_SIZE or self.tuned % ARCHIVE_EVERY == 0:
             self.remember(self.tuned if self.tuned <= ARCHIVE_SIZE else self.tuned // ARCHIVE_EVERY)
         if self.tuned % SCAN_EVERY == 0:
             self.look_for_misfit()
+
+    def freeze(self) -> None:
+        """End the tuning."""
+        self.effort.freeze()
 
     def look_for_misfit(self) -> None:
         """Learn a window from the residuals."""

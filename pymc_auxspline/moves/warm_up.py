@@ -9,6 +9,7 @@ from pymc_auxspline.moves.normal import Noise, NormalUpdater
 from pymc_auxspline.moves.plan import FREE_MOVES, make_plan
 from pymc_auxspline.moves.state import Draw
 from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.gram import DesignLimits
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 
@@ -36,7 +37,7 @@ def warm_up(general: bool) -> None:
         np.ones(4),
         np.array([[0.0, 3.0]]),
         np.zeros(2),
-        0.0,
+        DesignLimits(0.0),
         1,
         False,
         True,
@@ -48,6 +49,7 @@ def warm_up(general: bool) -> None:
         updater.search(start, one, plan)
         for _ in range(3):
             updater.advance(plan, False)
+        updater.look_for_misfit()
         updater.finish(plan)
     else:
         normal = NormalUpdater(term, rng)

@@ -1,4 +1,4 @@
-"""X'WX and X'r, summed from the moments of each piece, and the test of rank."""
+"""X'WX and X'r, summed from the moments of each piece, and the tests of a design."""
 
 from typing import NamedTuple
 
@@ -28,6 +28,14 @@ from pymc_auxspline.numerics.moments import Tree, range_moments
 # A design counts as rank deficient beyond this condition number of X'X. One that is exactly
 # singular computes as 1e15 or more; at 1e12 the likelihood still has four good digits.
 CONDITION_LIMIT = 1e12
+
+
+class DesignLimits(NamedTuple):
+    """What the prior asks of a set of knots, beyond their count and their intervals."""
+
+    min_gap: float
+    leverage: float = np.inf
+    condition: float = CONDITION_LIMIT
 
 
 class Pieces(NamedTuple):
@@ -189,19 +197,30 @@ def add_vector(
 
 
 @inner
-def factor_design(space: Space, pieces: Pieces, band: Band, probe: Floats, limit: float) -> bool:
-    """Factor X'X into `band`, and tell whether X has full rank.
+def factor_design(space: Space, pieces: Pieces, band: Band) -> bool:
+    """Factor X'X into `band`. Return False if that fails; `design_weight` has the last word."""
+    m = n_columns(space, pieces.k)
+    clear(band, space, m, 1)
+    add_gram(space, pieces, 0, 1.0, (0, 0, 1), band)
+    return factor(band, m)
+
+
+@inner
+def design_weight(
+    space: Space, pieces: Pieces, band: Band, probe: Floats, limits: DesignLimits
+) -> float:
+    """Return the log of the prior's factor for a factored design: at most 0, -inf if singular.
 
     Small pivots alone do not reveal a singular matrix. The directions that B-splines fail to
     pin down alternate in sign, so solving for an alternating vector estimates the condition
     number. Entry j is scaled by the root of the count of points under function j, because the
     rounding error of row j is in proportion to that count.
+
+    With s = (1, -1, 1, ...), the leverage s'(X'X)^-1 s / m is about the variance that one unit of
+    noise gives to a coefficient, and so to the curve between the data. The factor is
+    min(1, limit / leverage). That is just enough to give the curve a finite variance there.
     """
     m = n_columns(space, pieces.k)
-    clear(band, space, m, 1)
-    add_gram(space, pieces, 0, 1.0, (0, 0, 1), band)
-    if not factor(band, m):
-        return False
     for j in range(m):
         probe[index(j)] = 0.0
     for piece in range(pieces.k + 1):
@@ -210,17 +229,22 @@ def factor_design(space: Space, pieces: Pieces, band: Band, probe: Floats, limit
             probe[index(column(space, m, piece, r))] += count
     for j in range(m):
         probe[index(j)] = np.sqrt(probe[index(j)]) * (1 - 2 * (j & 1))
-    return solve_lower(band, m, probe) < limit
+    if not solve_lower(band, m, probe) < limits.condition:
+        return -np.inf
+    for j in range(m):
+        probe[index(j)] = 1 - 2 * (j & 1)
+    excess = solve_lower(band, m, probe) / (m * limits.leverage)
+    return -np.log(excess) if excess > 1.0 else 0.0
 
 
 @kernel
-def gram_log_determinant(
-    space: Space, knots: Floats, sites: Floats, counts: Floats, min_gap: float, limit: float
-) -> float:
-    """Return log det X'X from a plain sum over the points, or -inf if the knots are not allowed."""
+def judge_knots(
+    space: Space, knots: Floats, sites: Floats, counts: Floats, limits: DesignLimits
+) -> tuple[float, float]:
+    """Return `design_weight` and log det X'X, from plain sums. Both are -inf if not allowed."""
     k = len(knots)
-    if not well_spaced(space, knots, k, min_gap):
-        return -np.inf
+    if not well_spaced(space, knots, k, limits.min_gap):
+        return -np.inf, -np.inf
     values = np.empty((1, len(sites)))
     for i in range(len(sites)):
         values[0, i] = counts[i]
@@ -232,6 +256,7 @@ def gram_log_determinant(
         project_piece(space, tree.n_gram, knots, k, piece, sums, sums)
     m = n_columns(space, k)
     band = Band(np.empty(m * (2 * space.degree + 1)), np.empty(m, np.int64), np.empty(m, np.int64))
-    if not factor_design(space, pieces, band, np.empty(m), limit):
-        return -np.inf
-    return log_determinant(band, m)
+    if not factor_design(space, pieces, band):
+        return -np.inf, -np.inf
+    weight = design_weight(space, pieces, band, np.empty(m), limits)
+    return weight, log_determinant(band, m) if weight > -np.inf else -np.inf

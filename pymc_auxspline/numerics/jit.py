@@ -92,7 +92,7 @@ class _Announcer(event.Listener):
         if module.startswith("pymc_auxspline.") and not self.said:
             self.said = True
             logging.getLogger("pymc.auxspline").info(
-                "Compiling the spline kernels. This takes a minute or two, once: "
+                "Compiling the spline kernels. This can take up to two minutes, once: "
                 "they are then cached on disk."
             )
 

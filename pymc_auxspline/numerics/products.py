@@ -1,10 +1,17 @@
 """The design matrix and its products, from z and gamma as the trace holds them."""
 
 import numpy as np
+from scipy import sparse
 
-from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.curve import active_knots, dense_design, evaluate, transpose_product
-from pymc_auxspline.numerics.gram import CONDITION_LIMIT, gram_log_determinant
+from pymc_auxspline.numerics.basis import Space, n_columns
+from pymc_auxspline.numerics.curve import (
+    active_knots,
+    dense_design,
+    design_rows,
+    evaluate,
+    transpose_product,
+)
+from pymc_auxspline.numerics.gram import DesignLimits, judge_knots
 from pymc_auxspline.numerics.jit import Floats, Ints, kernel
 
 BASES = ("truncated", "relative", "bspline")
@@ -17,16 +24,17 @@ def apply(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floa
 
 
 @kernel
-def log_determinant(
-    space: Space, gamma: Floats, z: Ints, sites: Floats, counts: Floats, min_gap: float
+def log_design_factor(
+    space: Space, gamma: Floats, z: Ints, sites: Floats, counts: Floats, limits: DesignLimits
 ) -> float:
-    """Return log det X'X, or -inf if the knots are not allowed.
+    """Return the log of `design_weight` times det(X'X)**1/2; -inf if the knots are not allowed.
 
-    The limit is a little looser than the sampler's, so that rounding can never make a state that
-    the sampler accepted impossible for the model's other steps.
+    The test of rank is a little looser than the sampler's, so that rounding can never make a state
+    that the sampler accepted impossible for the model's other steps.
     """
-    knots = active_knots(z, gamma)
-    return gram_log_determinant(space, knots, sites, counts, min_gap, 2.0 * CONDITION_LIMIT)
+    loose = DesignLimits(limits.min_gap, limits.leverage, 2.0 * limits.condition)
+    weight, log_det = judge_knots(space, active_knots(z, gamma), sites, counts, loose)
+    return weight + 0.5 * log_det
 
 
 def transpose(
@@ -34,6 +42,14 @@ def transpose(
 ) -> Floats:
     """Return X'u. Shapes: (curves, n) to (curves, size)."""
     return transpose_product(space, active_knots(z, gamma), vectors, x, size)
+
+
+def sparse_design(space: Space, knots: Floats, x: Floats) -> sparse.csr_array:
+    """Return X in B-splines, for sorted knots."""
+    values, columns = design_rows(space, knots, x)
+    rows = np.repeat(np.arange(len(x)), space.degree + 1)
+    shape = (len(x), n_columns(space, len(knots)))
+    return sparse.csr_array((values.ravel(), (rows, columns.ravel())), shape)
 
 
 def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Floats:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, n_columns
+from pymc_auxspline.numerics.gram import DesignLimits
 from pymc_auxspline.numerics.jit import Floats, Ints
 
 
@@ -18,7 +19,7 @@ class Term:
     counts: Floats  # rows at each site
     intervals: Floats  # (K, 2)
     log_prior: Floats  # (L + 1,) log probability of one configuration z, by its count
-    min_gap: float
+    limits: DesignLimits
     curves: int
     intercept: bool
     learn_c: bool

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from scipy import sparse
 
 from pymc_auxspline import inputs, limits
-from pymc_auxspline.numerics.curve import design_rows, evaluate
+from pymc_auxspline.numerics.curve import evaluate
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
 from pymc_auxspline.results.response import STEP_LABELS, find_response, noise_sd
 from pymc_auxspline.results.trace import Trace
@@ -93,12 +93,7 @@ def _map_curve(trace: Trace, x: Floats) -> Floats:
     knots, beta = trace.knots(draw), trace.beta[draw]
     response = None if noise_sd(trace) is None else find_response(trace, link="identity")
     if response is not None:
-        values, columns = design_rows(trace.space, knots, trace.x)
-        rows = np.repeat(np.arange(len(values)), values.shape[1])
-        design = sparse.csr_array(
-            (values.ravel(), (rows, columns.ravel())), (len(values), trace.columns(draw))
-        )
-        mean = response.y.mean()
+        design, mean = sparse_design(trace.space, knots, trace.x), response.y.mean()
         beta = np.linalg.solve((design.T @ design).toarray(), design.T @ (response.y - mean))[None]
         beta += mean if trace.settings.intercept else trace.loc[0]
     return evaluate(trace.space, knots, beta, np.array(x), 0)

@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline import inputs
-from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import wrap
@@ -124,10 +123,6 @@ class Trace:
     def knots(self, draw: int) -> Floats:
         """Return the sorted knots of one draw."""
         return np.sort(self.gamma[draw, self.z[draw] != 0])
-
-    def columns(self, draw: int) -> int:
-        """Return the number of coefficients that one draw uses."""
-        return n_columns(self.space, int(self.count[draw]))
 
     def sites(self, most: int) -> Floats:
         """Return the distinct training x, thinned evenly to at most this many."""

@@ -128,7 +128,7 @@ class Runner:
     def stop_tuning(self) -> None:
         """Freeze the number of moves."""
         if self.updater is not None:
-            self.updater.effort.freeze()
+            self.updater.freeze()
         self.reset_stats()
 
     def _watch_count(self, updater: NormalUpdater | GeneralUpdater) -> None:

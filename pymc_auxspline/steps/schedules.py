@@ -27,12 +27,16 @@ class DefaultRunner(Runner):
         return ["noise"] if "noise" in self.owned else super().other_tallies()
 
     def move_normal(self, updater: NormalUpdater, tune: bool) -> None:
-        """Make the tuned number of moves."""
-        updater.advance(self.plan, updater.effort.moves(tune), self.noise_model)
+        """Make the tuned number of moves, with the noise updated between stretches of them."""
+        stretches = 1 if tune or self.noise_model is None else updater.stretches
+        moves = updater.effort.moves(tune) // stretches
+        for _ in range(1 if tune else updater.effort.repeats * stretches):
+            updater.advance(self.plan, moves, self.noise_model)
 
     def move_general(self, updater: GeneralUpdater, tune: bool) -> None:
         """Make the tuned number of rounds."""
-        updater.advance(self.plan, tune)
+        for _ in range(1 if tune else updater.effort.repeats):
+            updater.advance(self.plan, tune)
 
 
 class IndicatorRunner(Runner):

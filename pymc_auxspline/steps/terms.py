@@ -74,7 +74,7 @@ class ModelTerm:
             counts=frame.counts,
             intervals=frame.intervals,
             log_prior=frame.log_prior,
-            min_gap=settings.min_gap,
+            limits=settings.limits(),
             curves=max(settings.curves, 1),
             intercept=settings.intercept,
             learn_c=settings.learn_c,

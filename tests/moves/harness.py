@@ -5,6 +5,7 @@ from their posterior. A valid update leaves them one, so no statistic may drift,
 before the update to after it.
 """
 
+import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -48,7 +49,7 @@ def case(likelihood, **options):
     return Case(likelihood, tuple(options.items()))
 
 
-def make_term(x, **options):
+def make_term(x, leverage=None, **options):
     frame = make_frame(x, Axis(), Options(**options))
     settings = Settings.from_vector(frame.settings)
     return Term(
@@ -58,7 +59,7 @@ def make_term(x, **options):
         frame.counts,
         frame.intervals,
         frame.log_prior,
-        settings.min_gap,
+        settings.limits() if leverage is None else settings.limits()._replace(leverage=leverage),
         max(settings.curves, 1),
         settings.intercept,
         settings.learn_c,
@@ -130,9 +131,10 @@ def prior_knots(term, rng):
             if term.space.periodic and len(knots) > 1
             else knots
         )
-        if (np.diff(ring) >= term.min_gap).all():
+        if (np.diff(ring) >= term.limits.min_gap).all():
             rows = dense.design(term.space, knots, term.x)
-            if linalg.svdvals(rows)[-1] > 1e-5 and rows.shape[1] <= len(term.sites):
+            full = linalg.svdvals(rows)[-1] > 1e-5 and rows.shape[1] <= len(term.sites)
+            if full and rng.random() < term.limits.leverage / dense.leverage(rows):
                 return z, gamma, rows
 
 
@@ -165,9 +167,10 @@ def _curve(term, draw):
     return curve if term.intercept else curve - (curve @ term.counts)[:, None] / len(term.x)
 
 
-def drift(case, update, replicates, bias=0.0):
+def drift(case, update, replicates, bias=0.0, **wrong):
     """Return the largest z-score of a statistic's drift, and the share of states that moved."""
     (term, draws), rng = prior_draws(case.options, replicates), np.random.default_rng(2)
+    term = dataclasses.replace(term, **wrong)
     likelihood, normal = Likelihood(term), case.likelihood == "normal"
     updater = NormalUpdater(term, rng) if normal else GeneralUpdater(term, likelihood, rng)
     updater.bias, updater.chain.windows[:2] = bias, [[0.2, 0.4], [0.5, 0.8]]

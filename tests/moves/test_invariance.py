@@ -7,6 +7,7 @@ from pymc_auxspline.moves.normal import NormalUpdater
 from pymc_auxspline.moves.plan import FREE_MOVES, INDICATOR_MOVES, make_plan
 from pymc_auxspline.moves.rejection import draw_locations
 from pymc_auxspline.moves.sweep import Move
+from pymc_auxspline.numerics.gram import DesignLimits
 from tests.moves.harness import MIXED, THRESHOLD, case, drift, noise_model
 
 GRID = [
@@ -22,6 +23,7 @@ OPTIONS = [
     {"degree": 1, "jumps": True, "period": 1.05, "intervals": MIXED},
     {"degree": 0, "min_gap": 0.12},
     {"degree": 2, "intercept": False, "intervals": MIXED},
+    {"degree": 1, "c": 20, "intervals": MIXED, "leverage": 0.05},  # Every design is weighed down.
 ]
 TWO_CURVES = [
     {"degree": 1, "curves": 2, "period": 1.05, "c": 20},
@@ -81,6 +83,13 @@ def joint(centre, delayed):
     return update
 
 
+def excursions(updater):
+    plan = make_plan(updater.term, {}, False)
+    for _ in range(30):
+        updater.rein_in(plan)
+    return updater.finish(plan)
+
+
 def check(case, update, replicates=REPLICATES):
     score, moved = drift(case, update, replicates)
     assert score < THRESHOLD
@@ -109,6 +118,17 @@ def test_joint_move(case):
     check(case, joint("map", True), 150)
 
 
+@pytest.mark.parametrize("case", OTHER, ids=str)
+def test_excursions(case):
+    check(case, excursions)
+
+
+def test_leaving_out_the_weight_of_the_design_fails():
+    weighed = case("normal", degree=1, c=20, leverage=0.05)
+    assert drift(weighed, whole_step, REPLICATES)[0] < THRESHOLD
+    assert drift(weighed, whole_step, REPLICATES, limits=DesignLimits(0.0))[0] > THRESHOLD
+
+
 PLANTED = {
     **{move.name: ("normal", only(move), 1.5) for move in Move},
     # A symmetric move's bias only flattens the target, which takes more of it to show.
@@ -117,6 +137,7 @@ PLANTED = {
     "noise": ("normal", noise, 1.0),
     "rejection": ("normal", rejection, -0.8),
     "correction": ("other", whole_step, 0.7),
+    "excursion": ("other", excursions, 2.5),
     "joint": ("other", joint("mle", False), 2.5),
     "delayed": ("other", joint("map", True), 2.5),
 }
