@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_auxspline.moves import layout
+from pymc_auxspline.moves.carving import carve
 from pymc_auxspline.moves.coefficients import colour, draw_level_variance, whiten
 from pymc_auxspline.moves.excursions import rescale_one
 from pymc_auxspline.moves.newton import Coefficients, find_mode
@@ -25,7 +26,7 @@ TARGET_ACCEPTANCE = {"knots": 0.5, "noise": 0.6}
 # Half of the rounds stretch the tails of the noise, by up to this much. A normal proposal alone
 # is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
 TAILS = 0.8
-EXCURSION_MOVES = 2
+EXCURSION_MOVES, CARVING_TRIES = 2, 60
 # Updates in one draw, at the least, for each unit of the share of exact tests that fail.
 REPEATS_PER_FAILURE = 16
 # While tuning, the stand-in follows the reference once in this many draws.
@@ -97,22 +98,40 @@ class GeneralUpdater(Updater):
         return False
 
     def rein_in(self, plan: Plan) -> None:
-        """Propose by `rescale_one`, and test with the true likelihood and prior."""
+        """Make a `rescale_one` move."""
         chain, beta = self.chain, self.chain.beta.copy()
         log_ratio = rescale_one(chain) if refactor(chain) else -math.inf
-        if log_ratio == -math.inf:
+        if log_ratio == -math.inf or not self._test(plan, log_ratio, "excursion"):
             chain.beta[:] = beta
-            return
+
+    def carve_steps(self, plan: Plan, tries: int) -> None:
+        """Make `carve` moves, if they apply."""
+        chain, openings = self.chain, self.reference.openings
+        while tries and plan.shuffle and openings is not None:
+            beta, before = chain.beta.copy(), self.log_knot_prior
+            tries, log_ratio = carve(chain, openings, tries)
+            if log_ratio == -math.inf:
+                return
+            if refactor(chain):
+                if not self.term.intercept:
+                    layout.centre_coefficients(chain)
+                if self._test(plan, log_ratio + self.log_knot_prior - before, "carving"):
+                    continue
+            layout.restore(chain)
+            chain.beta[:] = beta
+
+    def _test(self, plan: Plan, log_ratio: float, name: str) -> bool:
+        """Test the chain's new state with the true likelihood and the prior on the curve."""
         draw = None if self.draw is None else self.give(plan)
-        curve, stand_in = current_curve(chain)
+        curve, stand_in = current_curve(self.chain)
         log_likelihood = self.likelihood.log(curve, draw)
         log_ratio += (1.0 + self.bias) * (log_likelihood - self.log_likelihood)
         log_ratio += self._log_curve_prior(curve) - self._log_curve_prior(self.curve)
-        if self.accept(log_ratio if math.isfinite(log_likelihood) else -math.inf, "excursion"):
+        accepted = self.accept(log_ratio if math.isfinite(log_likelihood) else -math.inf, name)
+        if accepted:
             self.curve, self.stand_in, self.log_likelihood = curve, stand_in, log_likelihood
             self.draw = draw
-        else:
-            chain.beta[:] = beta
+        return accepted
 
     def _log_curve_prior(self, curve: Floats) -> float:
         """Return the log prior of the coefficients given the knots, c and the level's variance."""
@@ -147,6 +166,7 @@ class GeneralUpdater(Updater):
                 self._adapt("noise", accepted, 1.0)
         for _ in range(1 if tune else EXCURSION_MOVES):
             self.rein_in(plan)
+        self.carve_steps(plan, CARVING_TRIES)
 
     def _adapt(self, kind: str, accepted: bool, most: float) -> None:
         change = (accepted - TARGET_ACCEPTANCE[kind]) / math.sqrt(10.0 + self.tuned / 4.0)

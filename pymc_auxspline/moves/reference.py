@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pymc_auxspline.moves.carving import find_openings
 from pymc_auxspline.moves.stand_in import (
     Expansion,
     Likelihood,
@@ -27,6 +28,7 @@ class Reference:
         self.mean, self.variance, self.seen = flat, np.ones(flat.shape), 0
         self.expansion = Expansion(flat, flat, np.zeros((len(flat), *flat.shape)))
         self.fallback = self.expansion
+        self.openings: Floats | None = None
 
     @property
     def spread(self) -> Floats:
@@ -37,19 +39,26 @@ class Reference:
         """Start again from one curve."""
         self.mean, self.seen = curve.copy(), 0
         self.variance = np.broadcast_to(spread**2, curve.shape).copy()
+        self.openings = find_openings(self.chain, self.likelihood, curve)
         self.refresh(True)
 
     def observe(self, curve: Floats) -> None:
-        """Learn from one draw, forgetting the earliest ones."""
+        """Learn from one draw, forgetting the earliest ones.
+
+        A draw counts as no further out than about `scale`. If the reference followed the curve
+        to where the likelihood is flat, the stand-in would then hold the chain there.
+        """
         self.seen += 1
         rate = 1.0 / (10.0 + self.seen / 4.0)
         deviation, weight = curve - self.mean, weights(self.chain)
-        self.mean = self.mean + rate * deviation
+        typical = typical_spread(self.chain)
+        bound = np.maximum(self.chain.given.scale[:, None], 3.0 * typical)
         # The level may drift far, if another term can make up for it. That is no spread.
         total = weight.sum(axis=1, keepdims=True) + 1e-300
-        deviation -= (weight * deviation).sum(axis=1, keepdims=True) / total
-        floor = 0.1 * typical_spread(self.chain) ** 2
-        self.variance += rate * (deviation**2 + floor - self.variance)
+        level = (weight * deviation).sum(axis=1, keepdims=True) / total
+        deviation = np.clip(deviation - level, -bound, bound)
+        self.mean = self.mean + rate * (level + deviation)
+        self.variance += rate * (deviation**2 + 0.1 * typical**2 - self.variance)
 
     def refresh(self, tune: bool) -> None:
         """Expand again, for the other variables as they are now.

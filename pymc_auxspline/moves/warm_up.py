@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from pymc_auxspline.moves.carving import carve
 from pymc_auxspline.moves.general import GeneralUpdater
 from pymc_auxspline.moves.normal import Noise, NormalUpdater
 from pymc_auxspline.moves.plan import FREE_MOVES, make_plan
@@ -50,6 +51,7 @@ def warm_up(general: bool) -> None:
         for _ in range(3):
             updater.advance(plan, False)
         updater.look_for_misfit()
+        carve(updater.chain, np.zeros((3, 5)), 0)
         updater.finish(plan)
     else:
         normal = NormalUpdater(term, rng)

@@ -22,7 +22,7 @@ STRIP = 0.1
 def _steady_mean(draws: Floats) -> Floats:
     """Return the mean, but without the most extreme draws wherever those alone decide it.
 
-    The prior bounds the curve only at the data. Between two of them a rare draw can be vast.
+    With a fixed c or the user's own intervals, a rare draw can be vast between two values of x.
     """
     least, low, high, most = np.quantile(draws, [0.01, 0.25, 0.75, 0.99], axis=0)
     mean, clipped = draws.mean(axis=0), np.clip(draws, least, most).mean(axis=0)

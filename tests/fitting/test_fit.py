@@ -80,10 +80,30 @@ def test_an_event_a_few_points_wide_is_found():
     np.testing.assert_allclose(heights, np.sin(1.86) + 2.5, atol=0.8)
 
 
-@pytest.mark.parametrize("name", real_data.NAMES)
-def test_real_data_fit_with_no_warning(name):
+def test_rare_draws_do_not_decide_the_mean_between_the_data():
+    grid = np.linspace(0.05, 0.95, 200)
+    for seed in range(3):
+        x, y, _ = wiggle(20, seed)
+        idata = quick_fit(x, y, chains=4)
+        inside = grid[(grid > x.min()) & (grid < x.max())]
+        draws = pas.predict(idata, "f", inside).values.reshape(-1, len(inside))
+        low, median, high = np.quantile(draws, [0.25, 0.5, 0.75], axis=0)
+        assert (np.abs(draws.mean(axis=0) - median) < high - low).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "more"),
+    [
+        *((name, {}) for name in real_data.NAMES),
+        ("nile", {"degree": 1}),
+        ("coal_yearly", {"degree": 1}),
+    ],
+    ids=str,
+)
+def test_real_data_fit_with_no_warning(name, more):
     real(name)
     x, y, options = real_data.problem(name)
+    options = {**options, **more}
     with warnings.catch_warnings():
         for category in (UserWarning, RuntimeWarning):
             warnings.simplefilter("error", category)

@@ -7,6 +7,7 @@ from scipy import special, stats
 import pymc_auxspline as pas
 from pymc_auxspline.compat import evaluate_once, interpreted
 from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.storage import Settings
 from tests import dense
 from tests.helpers import wiggle
 
@@ -52,6 +53,36 @@ def test_logp_is_the_joint_density(options):
         mode=interpreted(),
     )
     np.testing.assert_allclose(value(point), 3.0 + curve - ("intercept" in options) * curve.mean())
+
+
+@pytest.mark.parametrize(
+    ("options", "crowded"),
+    [
+        ({}, [0.31, 0.35, 0.4, 0.45, 0.52]),
+        ({"ends": "free"}, [0.31, 0.35, 0.4, 0.45, 0.52]),
+        ({"degree": 2, "period": 1.0}, [0.299, 0.35, 0.45, 0.55, 0.79]),
+        ({"degree": 1, "jumps": True}, [0.4, 0.6]),
+    ],
+    ids=str,
+)
+def test_the_default_prior_weighs_down_a_design_with_much_leverage(options, crowded):
+    x = np.append(np.linspace(0, 0.3, 20), [0.5, 0.5001, *np.linspace(0.8, 0.99, 20)])
+    with pm.Model() as default:
+        pas.Spline("f", x, max_knots=5, **options)
+    intervals = evaluate_once(default["f_intervals"])
+    with pm.Model() as plain:
+        pas.Spline("f", x, max_knots=5, intervals=intervals, **options)
+    space = Settings.from_vector(evaluate_once(default["f_settings"])).space(intervals[0])
+    found, expected, logps = [], [], (default.compile_logp(), plain.compile_logp())
+    for knots in ([0.1, 0.2, 0.9], crowded):
+        point = default.initial_point()
+        point["f_z"] = (np.arange(len(intervals)) < len(knots)).astype(int)
+        point["f_gamma"][: len(knots)] = knots
+        found.append(logps[0](point) - logps[1](point))
+        leverage = dense.leverage(dense.design(space, np.array(knots), x))
+        expected.append(min(np.log(32 / leverage), 0.0))
+    assert expected[1] < -1
+    np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")

@@ -1,5 +1,6 @@
 import itertools
 
+import numpy as np
 import pytest
 
 from pymc_auxspline.moves.joint import JointMove, JointSettings
@@ -90,6 +91,12 @@ def excursions(updater):
     return updater.finish(plan)
 
 
+def carving(updater):
+    plan = make_plan(updater.term, FREE_MOVES, False)
+    updater.carve_steps(plan, 200)
+    return updater.finish(plan)
+
+
 def check(case, update, replicates=REPLICATES):
     score, moved = drift(case, update, replicates)
     assert score < THRESHOLD
@@ -120,7 +127,29 @@ def test_joint_move(case):
 
 @pytest.mark.parametrize("case", OTHER, ids=str)
 def test_excursions(case):
-    check(case, excursions)
+    moved = []
+
+    def update(updater):  # The knots stay, so `drift` would not count these as moves.
+        before = updater.curve
+        draw = excursions(updater)
+        moved.append(updater.curve is not before)
+        return draw
+
+    assert drift(case, update, REPLICATES)[0] < THRESHOLD
+    assert np.mean(moved) > 0.02
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{}, {"c": 200}, {"intervals": MIXED}, {"min_gap": 0.05}, {"intercept": False}],
+    ids=lambda options: "-".join(options),
+)
+def test_carving(options):
+    check(case("other", degree=0, **options), carving, 4 * REPLICATES)
+
+
+def test_carving_with_a_wrong_ratio_fails():
+    assert drift(case("other", degree=0), carving, 4 * REPLICATES, -1.0)[0] > THRESHOLD
 
 
 def test_leaving_out_the_weight_of_the_design_fails():
