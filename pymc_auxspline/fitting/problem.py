@@ -32,6 +32,7 @@ class Form(NamedTuple):
     c: Any
     scale: Any
     record: bool
+    dim: str | None
     data: tuple[str, ...]
 
 
@@ -57,6 +58,13 @@ def _columns(x: Any, y: Any) -> tuple[Any, inputs.Axis, Any]:
         np.isnan(x) & ~np.isnan(y), "x is missing beside a y", "Fill it in, or drop those rows."
     )
     return x, axis, y
+
+
+def _row_dim(dims: Any) -> str | None:
+    dim = dims[-1] if isinstance(dims, list | tuple) and dims else dims
+    if not isinstance(dim, str | None):
+        raise ValueError(f"dims={dims!r} is not a name. Give one for the rows, such as 'time'.")
+    return dim
 
 
 def make_problem(x: Any, y: Any, family: str, arguments: dict[str, Any]) -> Problem:
@@ -104,6 +112,7 @@ def make_problem(x: Any, y: Any, family: str, arguments: dict[str, Any]) -> Prob
         c,
         scale,
         record,
+        _row_dim(given.get("dims")),
         tuple(data),
     )
     missing = len(y) - len(rows)
@@ -151,6 +160,10 @@ class Template:
             self.model.add_coords({f"{NAME}_family": [form.family], f"{NAME}_link": [form.link]})
             mark = pt.constant([[1]], f"{NAME}_likelihood", dtype="int64")
             self.model.register_data_var(mark, dims=(f"{NAME}_family", f"{NAME}_link"))
+        if form.dim is not None:
+            self.model.add_coord(form.dim, problem.rows)
+            curves = [f"{NAME}_curve"] if form.curves else []
+            self.model.named_vars_to_dims.update({"y": (form.dim,), NAME: (*curves, form.dim)})
 
     def steps(self) -> list[Any]:
         """Return slice samplers for the scalars that `SplineStep` does not take.
@@ -165,3 +178,5 @@ class Template:
         for key, array in {**problem.frame._asdict(), **problem.data}.items():
             if key != "settings":
                 (self.data[key] if key in self.data else getattr(self.frame, key)).set_value(array)
+        if problem.form.dim is not None:
+            self.model.set_dim(problem.form.dim, len(problem.rows), problem.rows)

@@ -88,12 +88,6 @@ def fit(
     if problem.note:
         warnings.warn(problem.note, UserWarning, stacklevel=2)
     template = Template(problem)
-    if model.get("dims") is not None:
-        dim = model["dims"] if isinstance(model["dims"], str) else model["dims"][-1]
-        template.model.add_coord(dim, problem.rows)
-        template.model.named_vars_to_dims.update(
-            {"y": (dim,), NAME: (*[f"{NAME}_curve"] * bool(problem.form.curves), dim)}
-        )
     idata = sample(template, sampling)
     if not hasattr(idata, "posterior"):  # Stopped while tuning, or not inference data.
         return idata

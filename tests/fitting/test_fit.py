@@ -96,7 +96,7 @@ def test_rare_draws_do_not_decide_the_mean_between_the_data():
     [
         *((name, {}) for name in real_data.NAMES),
         ("nile", {"degree": 1}),
-        ("coal_yearly", {"degree": 1}),
+        ("coal_yearly", {"degree": 0}),
     ],
     ids=str,
 )
@@ -109,6 +109,15 @@ def test_real_data_fit_with_no_warning(name, more):
             warnings.simplefilter("error", category)
         report = pas.summary(pas.fit(x, y, random_seed=1, progressbar=False, **options), "f")
     assert report.diagnostics.loc["curve", "r_hat"] < 1.01
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_chains_agree_on_steps_in_counts_that_begin_with_a_zero():
+    x = np.arange(200.0)
+    rate = np.select([x < 60, x < 140], [2.0, 6.0], 3.0)
+    y = np.append(0, np.random.default_rng(0).poisson(rate[1:]))
+    idata = pas.fit(x, y, "poisson", degree=0, random_seed=1, progressbar=False)
+    assert_covers(pas.predict(idata, "f", [30.0, 100.0, 170.0]), np.log([2.0, 6.0, 3.0]))
 
 
 def test_a_count_at_its_limit_is_reported():
@@ -131,6 +140,7 @@ def test_a_count_at_its_limit_is_reported():
         (X, 3 + 0 * Y, {"family": "binomial", "trials": 2}, "more than `trials`"),
         (X, Y, {"family": "genpareto"}, "below threshold=0"),
         (X, Y, {"trials": 3}, "does not apply"),
+        (X, Y, {"dims": 3}, "dims=3 is not a name"),
         (X, Y, {"knots": 3}, "knots is not an argument"),
         (X, Y, {"draws": 10**7}, "record=False"),
     ],

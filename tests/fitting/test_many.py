@@ -66,6 +66,18 @@ def test_a_family_with_a_second_step_forgets_the_series_before():
     assert_same({"b": both["b"]}, alone)
 
 
+def test_dims_label_each_series_by_the_rows_that_it_used(expected):
+    x, y = SERIES["b"]
+    series = {"a": SERIES["a"], "b": (np.append(0.5, x), np.append(np.nan, y))}
+    with pytest.warns(UserWarning, match="missing in 1 of 51 rows"):
+        fits = pas.fit_many(series, dims="row", executor=Inline(), **QUICK)
+    for name, rows in {"a": range(40), "b": range(1, 51)}.items():
+        assert list(fits[name].observed_data["y"]["row"]) == list(rows)
+        np.testing.assert_array_equal(
+            fits[name].posterior["f"].sel(row=rows), expected[name].posterior["f"]
+        )
+
+
 def test_results_do_not_depend_on_the_executor(expected):
     assert_same(pas.fit_many(SERIES, cores=2, **QUICK), expected)
     with ThreadPoolExecutor(2) as threads:
