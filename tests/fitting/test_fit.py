@@ -80,6 +80,7 @@ def test_an_event_a_few_points_wide_is_found():
     np.testing.assert_allclose(heights, np.sin(1.86) + 2.5, atol=0.8)
 
 
+@pytest.mark.slow
 def test_rare_draws_do_not_decide_the_mean_between_the_data():
     grid = np.linspace(0.05, 0.95, 200)
     for seed in range(3):
@@ -100,6 +101,7 @@ def test_rare_draws_do_not_decide_the_mean_between_the_data():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_real_data_fit_with_no_warning(name, more):
     real(name)
     x, y, options = real_data.problem(name)
@@ -112,6 +114,7 @@ def test_real_data_fit_with_no_warning(name, more):
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.slow
 def test_chains_agree_on_steps_in_counts_that_begin_with_a_zero():
     x = np.arange(200.0)
     rate = np.select([x < 60, x < 140], [2.0, 6.0], 3.0)

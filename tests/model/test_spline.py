@@ -73,7 +73,8 @@ def test_the_default_prior_weighs_down_a_design_with_much_leverage(options, crow
     with pm.Model() as plain:
         pas.Spline("f", x, max_knots=5, intervals=intervals, **options)
     space = Settings.from_vector(evaluate_once(default["f_settings"])).space(intervals[0])
-    found, expected, logps = [], [], (default.compile_logp(), plain.compile_logp())
+    found, expected = [], []
+    logps = [model.compile_logp(mode=interpreted()) for model in (default, plain)]
     for knots in ([0.1, 0.2, 0.9], crowded):
         point = default.initial_point()
         point["f_z"] = (np.arange(len(intervals)) < len(knots)).astype(int)

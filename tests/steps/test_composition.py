@@ -74,6 +74,7 @@ def test_the_papers_steps_take_any_normal_likelihood(plain):
         )
 
 
+@pytest.mark.slow
 def test_sigma_under_its_own_prior_agrees_with_nuts():
     with pm.Model():
         sigma = pm.Uniform("sigma", 0.22, 0.5)  # The data would have it lower.
@@ -96,6 +97,7 @@ def test_a_potential_on_the_count_is_part_of_the_target():
     assert_same_posterior(*found)
 
 
+@pytest.mark.slow
 def test_additive_model():
     rng = np.random.default_rng(0)
     (u, v), covariate, group = (
@@ -125,6 +127,7 @@ def test_additive_model():
     np.testing.assert_allclose(idata.posterior["f"].values.mean(axis=-1), 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_calibration_of_two_terms():
     assert min(calibration.p_values(30).values()) > 1e-4
 
@@ -142,6 +145,7 @@ def test_two_terms_in_two_likelihoods_with_nested_names(plain):
 
 
 @pytest.mark.parametrize("shared", [False, True])
+@pytest.mark.slow
 def test_a_curve_on_the_scale(shared):
     x, _, mean = wiggle(300)
     log_sd = -2 + 1.5 * x
@@ -242,6 +246,7 @@ def test_impossible_data_are_refused_before_sampling(observe, message):
             sample()
 
 
+@pytest.mark.slow
 def test_the_joint_step_copes_without_an_mle():
     counts = np.where(X < 0.5, 0, 6)
     found = []

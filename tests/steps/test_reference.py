@@ -26,6 +26,10 @@ STEPS = {
 NAMES = ("normal_linear", "normal_cubic_overlap", "poisson_linear", "genpareto_periodic")
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def build(name):
     problem = json.loads((ROOT / "tests" / "reference" / f"{name}.json").read_text())
     x, y, (kind, mean) = np.array(problem["x"]), np.array(problem["y"]), problem["knot_prior"]
@@ -55,9 +59,11 @@ def assert_near(draws, exact, allowance):
     ("name", "steps"),
     [
         *((name, "bare") for name in NAMES),
-        *((name, steps) for name in NAMES[:2] for steps in ("first", "exact")),
-        *((name, "second") for name in NAMES[1:]),
-        ("poisson_linear", "delayed"),
+        *(("normal_linear", steps) for steps in ("first", "exact")),
+        *(slow("normal_cubic_overlap", steps) for steps in ("first", "exact", "second")),
+        ("poisson_linear", "second"),
+        slow("genpareto_periodic", "second"),
+        slow("poisson_linear", "delayed"),
         ("poisson_linear", "z alone"),
         ("normal_linear", "gamma alone"),
     ],
@@ -84,6 +90,7 @@ def test_exact_posterior(name, steps):
     )
 
 
+@pytest.mark.slow
 def test_pymcs_own_steps_sample_the_same_density():
     """The data are weak, because those steps hardly move the knots of a well-known curve."""
     x, y, _ = wiggle(12, noise=1.0)
