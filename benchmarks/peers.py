@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 from scipy.interpolate import BSpline
 
@@ -75,3 +76,39 @@ def bart(x: Any, y: Any, family: str = "normal") -> pm.Model:
             family,
         )
     return model
+
+
+_FOLDS = """
+library(mgcv)
+arguments <- commandArgs(TRUE)
+data <- read.csv(arguments[1], stringsAsFactors = TRUE)
+out <- matrix(0, nrow(data), 3)
+for (fold in unique(data$fold)) {
+  test <- data$fold == fold
+  began <- Sys.time()
+  fit <- gam(as.formula(arguments[3]), eval(parse(text = arguments[4])), data[!test, ], method = "REML")
+  out[test, 1] <- predict(fit, data[test, ], type = "response")
+  out[test, 2] <- fit$sig2
+  out[test, 3] <- as.numeric(Sys.time() - began, units = "secs")
+}
+write.table(out, arguments[2], row.names = FALSE, col.names = FALSE)
+"""
+_FAMILIES = {
+    "normal": "gaussian()",
+    "poisson": "poisson()",
+    "bernoulli": "binomial()",
+    "gamma": 'Gamma("log")',
+}
+
+
+def mgcv_folds(frame: pd.DataFrame, formula: str, family: str) -> Any:
+    """Return each row's mean, dispersion and seconds, from the fit without the row's `fold`."""
+    if shutil.which("Rscript") is None:
+        return np.full((3, len(frame)), np.nan)
+    with tempfile.TemporaryDirectory() as folder:
+        script, data, out = (Path(folder) / name for name in ("fit.R", "data.csv", "out.txt"))
+        script.write_text(_FOLDS)
+        frame.to_csv(data, index=False)
+        command = ["Rscript", script, data, out, formula, _FAMILIES[family]]
+        subprocess.run(command, check=True, capture_output=True)
+        return np.loadtxt(out).T

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 # The names of submodules, which Python asks for here before it imports them.
-_PARTS = {"api", "compat", "demo", "inputs", "limits", "storage"}
+_PARTS = {"api", "compat", "demo", "data"}
 
 
 def _load(name: str) -> Any:

@@ -1,21 +1,29 @@
 """The public names. Importing this also offers `SplineStep` to `pm.sample`."""
 
+from pymc_auxspline.fitting.detection import detect
 from pymc_auxspline.fitting.many import fit_many
+from pymc_auxspline.fitting.regression import gam, gam_model
 from pymc_auxspline.fitting.single import fit
+from pymc_auxspline.model.autoregressive import ARNormal, Outliers
 from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.design import design_matrix
 from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.intervals import intervals_every
 from pymc_auxspline.model.spline import Spline
+from pymc_auxspline.plots.check import plot_check
 from pymc_auxspline.plots.curve import plot_curve
+from pymc_auxspline.plots.effects import plot_effects
 from pymc_auxspline.plots.knots import plot_knots
 from pymc_auxspline.plots.return_level import plot_return_level
 from pymc_auxspline.results.changes import changes
+from pymc_auxspline.results.checks import check, outliers
 from pymc_auxspline.results.curves import estimate, peak, predict
-from pymc_auxspline.results.diagnostics import summary
+from pymc_auxspline.results.effects import effects
 from pymc_auxspline.results.extremes import return_level
 from pymc_auxspline.results.knots import knot_count, knot_probability, knots
 from pymc_auxspline.results.pieces import coefficients, segments
+from pymc_auxspline.results.predictions import forecast, predict_y
+from pymc_auxspline.results.summary import summary
 from pymc_auxspline.steps.methods import (
     AddDeleteSwapStep,
     JointProposalStep,
@@ -24,28 +32,40 @@ from pymc_auxspline.steps.methods import (
 )
 
 __all__ = [
+    "ARNormal",
     "AddDeleteSwapStep",
     "ConfigurationPoisson",
     "GenPareto",
     "JointProposalStep",
     "KnotLocationStep",
+    "Outliers",
     "Spline",
     "SplineStep",
     "changes",
+    "check",
     "coefficients",
     "design_matrix",
+    "detect",
+    "effects",
     "estimate",
     "fit",
     "fit_many",
+    "forecast",
+    "gam",
+    "gam_model",
     "intervals_every",
     "knot_count",
     "knot_probability",
     "knots",
+    "outliers",
     "peak",
+    "plot_check",
     "plot_curve",
+    "plot_effects",
     "plot_knots",
     "plot_return_level",
     "predict",
+    "predict_y",
     "return_level",
     "segments",
     "summary",

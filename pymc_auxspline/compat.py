@@ -1,5 +1,6 @@
-"""Every difference between PyMC 5 and PyMC 6."""
+"""Every difference between the versions of PyMC and PyTensor that are supported."""
 
+import inspect
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +10,7 @@ import pytensor
 import pytensor.tensor as pt
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+_SHAPE_TAKES_GRAPH = "fgraph" in inspect.signature(pt.elemwise.Elemwise.infer_shape).parameters
 
 
 def draw(op: Any, rng: Any, *parameters: Any, size: Any = None) -> tuple[Any, Any]:
@@ -20,25 +22,10 @@ def draw(op: Any, rng: Any, *parameters: Any, size: Any = None) -> tuple[Any, An
 
 def set_up_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
     """Hand a step the generator of a new chain."""
-    if PYMC_6:
+    if hasattr(pm.CompoundStep, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
-
-
-def evaluate_once(variable: Any) -> Any:
-    """Evaluate a graph that has no inputs, without calling a compiler."""
-    variable = pt.as_tensor(variable)
-    if isinstance(variable, pt.TensorConstant):
-        return np.array(variable.data)
-    if isinstance(variable, pytensor.compile.SharedVariable):
-        return variable.get_value()
-    return variable.eval(mode=interpreted())
-
-
-def interpreted() -> Any:
-    """Return a mode that runs a graph in Python."""
-    return pytensor.compile.Mode(linker="py", optimizer="fast_compile")
 
 
 def quick_call(function: Any) -> Callable[..., Any]:
@@ -60,21 +47,25 @@ class Op(pytensor.graph.Op):
     output_shape: Callable[[Any, Any], Any]
     gradients: Callable[[Any, Any], Any]
 
-    if PYMC_6:
+    if _SHAPE_TAKES_GRAPH:
 
-        def infer_shape(self, node: Any, shapes: Any) -> Any:
+        def infer_shape(self, fgraph: Any, node: Any, shapes: Any) -> Any:
             """Return the shapes of the outputs."""
             return [self.output_shape(node, shapes)]
+
+    else:
+
+        def infer_shape(self, node: Any, shapes: Any) -> Any:  # type: ignore[misc]
+            """Return the shapes of the outputs."""
+            return [self.output_shape(node, shapes)]
+
+    if PYMC_6:
 
         def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             """Return the gradients of the inputs."""
             return self.gradients(inputs, cotangents[0])
 
     else:
-
-        def infer_shape(self, fgraph: Any, node: Any, shapes: Any) -> Any:  # type: ignore[misc]
-            """Return the shapes of the outputs."""
-            return [self.output_shape(node, shapes)]
 
         def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # noqa: N802
             """Return the gradients of the inputs."""
@@ -87,11 +78,11 @@ class ChainHooks:
     start_chain: Callable[[np.random.Generator], None]
 
     def set_rng(self, rng: Any) -> None:
-        """Start a chain under PyMC 5."""
+        """Start a chain up to PyMC 6.2."""
         self.start_chain(pm.util.get_random_generator(rng, copy=False))
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
-        """Start a chain under PyMC 6."""
+        """Start a chain from PyMC 6.3 on."""
         self.set_rng(rng)
 
 

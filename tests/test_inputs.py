@@ -9,7 +9,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from pymc_auxspline.inputs import column
+from pymc_auxspline.data.inputs import column
 
 CONTAINERS = {
     "list": lambda values: values,

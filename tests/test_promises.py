@@ -9,7 +9,7 @@ import pytest
 
 import pymc_auxspline as pas
 from pymc_auxspline import compat
-from pymc_auxspline.storage import FORMAT_VERSION
+from pymc_auxspline.numerics.term import FORMAT_VERSION
 from tests.helpers import ROOT
 
 TRACES = ROOT / "tests" / "traces"

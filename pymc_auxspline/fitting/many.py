@@ -1,9 +1,10 @@
 """Fitting many series."""
 
+import functools
 import hashlib
 import os
 import warnings
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import Any
@@ -12,15 +13,18 @@ import numpy as np
 import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
-from pymc_auxspline import inputs
-from pymc_auxspline.fitting import pool, single, store
-from pymc_auxspline.fitting.families import FAMILIES
+from pymc_auxspline.data import inputs
+from pymc_auxspline.fitting import detection, pool, single, store
+from pymc_auxspline.fitting.families import COLUMNS, FAMILIES
 from pymc_auxspline.fitting.store import Fits
-from pymc_auxspline.fitting.worker import Job, run_job
-from pymc_auxspline.moves.warm_up import warm_up
+from pymc_auxspline.fitting.worker import Job, rehearse, run_job
 
 # Series to name in a warning. The result holds them all.
 NAMED = 10
+
+
+class _Columns(dict[str, Any]):
+    """The columns of one series, by their role."""
 
 
 class _LongTable(Mapping[Hashable, Any]):
@@ -43,10 +47,11 @@ class _LongTable(Mapping[Hashable, Any]):
             names.isna().any(axis=1), f"The column by={by!r} is missing", "Name every row's series."
         )
         self.rows = names.groupby(list(names) if len(keys) > 1 else 0, sort=False).indices
-        self.columns = [table[column] for column in columns.values()]
+        self.columns = {key: table[column] for key, column in columns.items()}
 
     def __getitem__(self, name: Hashable) -> Any:
-        return tuple(getattr(column, "iloc", column)[self.rows[name]] for column in self.columns)
+        rows = self.rows[name]
+        return _Columns((key, getattr(one, "iloc", one)[rows]) for key, one in self.columns.items())
 
     def __iter__(self) -> Iterator[Hashable]:
         return (name.item() if isinstance(name, np.number) else name for name in self.rows)
@@ -55,12 +60,16 @@ class _LongTable(Mapping[Hashable, Any]):
         return len(self.rows)
 
 
-def _unpack(columns: Any, model: dict[str, Any]) -> tuple[Any, Any, dict[str, Any]]:
-    if not isinstance(columns, tuple | list) or len(columns) not in (2, 3):
+def _unpack(columns: Any, detects: bool) -> dict[str, Any]:
+    if isinstance(columns, _Columns):
+        return columns
+    if isinstance(columns, tuple | list) and len(columns) in (2, 3) and np.ndim(columns[1]):
+        return dict(zip(("x", "y", "trials"), columns, strict=False))
+    if not detects:
         raise ValueError(
             f"The series is a {type(columns).__name__}. Give (x, y), or (x, y, trials)."
         )
-    return columns[0], columns[1], {**model, "trials": columns[2]} if len(columns) == 3 else model
+    return {"y": columns}
 
 
 def _report(what: str, found: Mapping[Hashable, Any], attribute: str) -> None:
@@ -86,6 +95,7 @@ def fit_many(
     random_seed: int | None = None,
     progressbar: bool = True,
     log_likelihood: bool = False,
+    method: Callable[..., Any] | None = None,
     **arguments: Any,
 ) -> Fits:
     """Fit many series, each as `fit` would, and return a mapping from name to inference data.
@@ -95,7 +105,8 @@ def fit_many(
     Parameters
     ----------
     series : mapping of (x, y) pairs, or a long pandas or Polars DataFrame
-        For the binomial family a pair may be (x, y, trials), and `trials` may name a column.
+        For the binomial family a pair may be (x, y, trials), and in a DataFrame
+        `trials`, `errors`, `weights` and `exposure` may name columns.
     x, y, by : column names
         For a DataFrame: its x, its y, and the column or columns that name the series.
     executor : concurrent.futures.Executor, optional
@@ -107,10 +118,17 @@ def fit_many(
         already holds, with the same data and settings, is not fitted again.
     random_seed : int, optional
         A series' draws depend on this and on its name, not on the order or the workers.
+    method : `fit` or `detect`, optional
+        With `detect`, a series may be y alone, and a DataFrame needs no `x`.
     family, log_likelihood, **arguments
         As for `fit`.
     """
     inputs.one_of(family, "family", FAMILIES)
+    if method not in (None, single.fit, detection.detect):
+        raise ValueError(f"method={method!r} is not known. Give `fit` or `detect`.")
+    detects, prepare = method is detection.detect, single.prepare
+    if detects:
+        prepare = functools.partial(detection.prepare, kind=arguments.pop("kind", "auto"))  # type: ignore[assignment]
     model, sampling = single.split_arguments(arguments)
     for unused in ("quiet", "target_accept"):
         sampling.pop(unused, None)
@@ -122,8 +140,12 @@ def fit_many(
         None if random_seed is None else inputs.whole_number(random_seed, "random_seed")
     ).entropy
     if not isinstance(series, Mapping):
-        trials = {"trials": model.pop("trials")} if isinstance(model.get("trials"), str) else {}
-        series = _LongTable(series, by, {"x": x, "y": y, **trials})
+        named = {
+            key: model.pop(key) for key in ("trials", *COLUMNS) if isinstance(model.get(key), str)
+        }
+        series = _LongTable(
+            series, by, {"y": y, **named} | ({} if detects and x is None else {"x": x})
+        )
     if folder is not None:
         folder = Path(folder).absolute()
         folder.mkdir(parents=True, exist_ok=True)
@@ -149,10 +171,12 @@ def fit_many(
         progress.update(task, advance=1, refresh=True)
 
     def jobs() -> Iterator[tuple[Hashable, Job]]:
+        compiled = False
         for name in series:
             try:
-                x_values, y_values, options = _unpack(series[name], model)
-                problem = single.prepare(x_values, y_values, family, options, sampling)
+                columns = _unpack(series[name], detects)
+                x_values, y_values = columns.pop("x", None), columns.pop("y")
+                problem = prepare(x_values, y_values, family, model | columns, sampling)
             except Exception as error:
                 settle(name, error)
                 continue
@@ -164,9 +188,11 @@ def fit_many(
                     settle(name, (None, notes))
                     continue
             key = int.from_bytes(hashlib.sha256(store.name_text(name).encode()).digest()[:16])
-            yield name, Job(problem, sampling, (entropy, key), log_likelihood, folder is not None)  # type: ignore[arg-type]
+            job = Job(problem, sampling, (entropy, key), log_likelihood, folder is not None)  # type: ignore[arg-type]
+            if executor is None and not compiled:  # Here, so that the workers do not each compile.
+                compiled = rehearse(job)
+            yield name, job
 
-    warm_up(family != "normal")  # Here, so that the workers do not each compile.
     with progress:
         for name, outcome in pool.run_all(
             run_job, jobs(), executor, max(min(workers, len(series)), 1)

@@ -6,19 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor
-import pytensor.tensor as pt
 
-from pymc_auxspline import inputs, limits
-from pymc_auxspline.fitting.families import DISCRETE, FAMILIES, Data
+from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.fitting import series
+from pymc_auxspline.fitting.families import FAMILIES, KEPT, Data, Parts, read_data, record
 from pymc_auxspline.model.options import Frame, Options, curve_labels, make_frame, per_curve
-from pymc_auxspline.model.spline import add_term, check_recordable
+from pymc_auxspline.model.spline import add_term, check_recordable, constant, hold_frame
 from pymc_auxspline.steps import methods  # noqa: F401  (A worker must know of `SplineStep` too.)
 
 NAME = "f"
-NUISANCE = ("sigma", "nu", "alpha")
-_EXTRAS = ("trials", "threshold", "rate")
 _OPTIONS = tuple(option.name for option in dataclasses.fields(Options))
-MODEL_ARGUMENTS = (*_OPTIONS, *_EXTRAS, "link", "scale", "record", "dims")
+MODEL_ARGUMENTS = (*_OPTIONS, *KEPT[:-1], "noise", "season", "link", "scale", "record", "dims")
 
 
 class Form(NamedTuple):
@@ -26,7 +24,7 @@ class Form(NamedTuple):
 
     family: str
     link: str
-    settings: tuple[float, ...]
+    settings: tuple[tuple[str, tuple[float, ...]], ...]  # Of each term, by name.
     axis: inputs.Axis
     curves: tuple[Any, ...] | None
     c: Any
@@ -34,19 +32,22 @@ class Form(NamedTuple):
     record: bool
     dim: str | None
     data: tuple[str, ...]
+    noise: tuple[str, ...]
+    detected: bool
 
 
 class Problem(NamedTuple):
     """A series that is ready to fit."""
 
     form: Form
-    frame: Frame
+    frames: dict[str, Frame]
     data: Data
     rows: Any  # The rows of the caller's x and y that are used.
     note: str  # What to tell the user about the others.
 
 
-def _columns(x: Any, y: Any) -> tuple[Any, inputs.Axis, Any]:
+def read_columns(x: Any, y: Any) -> tuple[Any, inputs.Axis, Any]:
+    """Read x and y."""
     (x, axis), (y, y_axis) = inputs.column(x, "x"), inputs.column(y, "y")
     if y_axis.zone is not None:
         raise ValueError("y holds dates. Give numbers, or exchange x and y.")
@@ -67,66 +68,48 @@ def _row_dim(dims: Any) -> str | None:
     return dim
 
 
-def make_problem(x: Any, y: Any, family: str, arguments: dict[str, Any]) -> Problem:
+def make_problem(
+    x: Any, y: Any, family: str, arguments: dict[str, Any], detected: bool = False
+) -> Problem:
     """Check a series and the arguments of its model."""
     inputs.one_of(family, "family", FAMILIES)
-    kind, given = (
-        FAMILIES[family],
-        {key: value for key, value in arguments.items() if value is not None},
-    )
-    link = given.get("link", kind.links[0])
-    inputs.one_of(link, "link", kind.links)
-    for key in (*_EXTRAS, "curves"):
-        if key in given and key not in (*kind.extras, *kind.spline):
-            raise ValueError(
-                f"{key} does not apply to family={family!r}. Leave it out, or write the model "
-                "with `Spline`."
-            )
-    x, axis, y = _columns(x, y)
-    data, loc = kind.prepare(y, given, link)
+    given = {key: value for key, value in arguments.items() if value is not None}
+    x, axis, y = read_columns(x, y)
+    noise = given["noise"] = series.read_noise(family, given)
+    data, loc, link = read_data(y, family, given)
     rows = np.flatnonzero(~np.isnan(y))
-    options = Options(
-        **{"loc": loc, **kind.spline, **{key: given[key] for key in _OPTIONS if key in given}}
-    )
+    chosen = {key: given[key] for key in _OPTIONS if key in given}
+    options = Options(**{"loc": loc, **FAMILIES[family].spline, **chosen})
     labels = curve_labels(options.curves)
     if labels is not None and len(labels) != 2:
         raise ValueError(
             f"curves={options.curves!r} does not suit family={family!r}. Give two: the scale, "
             "then the shape."
         )
-    frame, record = make_frame(x[rows], axis, options), bool(given.get("record", True))
-    check_recordable(frame, record)
-    data["y"] = y[rows].astype(np.int64 if family in DISCRETE else float)
+    frames, keep = {NAME: make_frame(x[rows], axis, options)}, bool(given.get("record", True))
+    check_recordable(frames[NAME], keep)
+    frames |= series.season_frames(frames[NAME], axis, data, family, given.get("season"))
+    frames |= series.add_noise(frames[NAME], axis, data, noise)
     c, scale = (
         tuple(per_curve(given[key], key, len(labels or ()), True).ravel().tolist())
         if key in given
         else None
         for key in ("c", "scale")
     )
+    settings = tuple((name, tuple(frame.settings.tolist())) for name, frame in frames.items())
+    curves, dim = tuple(labels) if labels else None, _row_dim(given.get("dims"))
     form = Form(
-        family,
-        link,
-        tuple(frame.settings.tolist()),
-        axis,
-        tuple(labels) if labels else None,
-        c,
-        scale,
-        record,
-        _row_dim(given.get("dims")),
-        tuple(data),
+        family, link, settings, axis, curves, c, scale, keep, dim, tuple(data), noise, detected
     )
     missing = len(y) - len(rows)
-    note = (
-        f"y is missing in {missing} of {len(y)} rows, which are left out of the likelihood."
-        if missing
-        else ""
-    )
-    return Problem(form, frame, {key: np.asarray(value) for key, value in data.items()}, rows, note)
+    note = f"y is missing in {missing} of {len(y)} rows, which are left out of the likelihood."
+    arrays = {key: np.asarray(value) for key, value in data.items()}
+    return Problem(form, frames, arrays, rows, note if missing else "")
 
 
 def check_size(problem: Problem, draws: int) -> None:
     """Refuse a trace that is too large, given the draws of all chains with their tuning."""
-    size = 8 * draws * len(problem.rows) * problem.frame.loc.size
+    size = 8 * draws * len(problem.rows) * sum(frame.loc.size for frame in problem.frames.values())
     if problem.form.record and size > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"Recording the curve at {len(problem.rows):,} points for {draws:,} draws would take "
@@ -139,44 +122,53 @@ class Template:
     """The model of a form. Its data are shared variables, so compiled code serves any series."""
 
     def __init__(self, problem: Problem) -> None:
-        form, self.family = problem.form, problem.form.family
-        frame = Frame(*(pytensor.shared(array) for array in problem.frame))
-        self.frame = frame._replace(settings=pt.constant(problem.frame.settings, dtype="float64"))
+        form = problem.form
+        self.frames = {
+            name: hold_frame(one, pytensor.shared) for name, one in problem.frames.items()
+        }
         self.data = {
             key: pytensor.shared(value, f"{NAME}_{key}") for key, value in problem.data.items()
         }
 
-        def curve(scale: Any) -> Any:
-            options, scale = Options(c=form.c, curves=form.curves), form.scale or scale
+        def term(name: str, scale: Any) -> Any:
+            frame, options = self.frames[name], Options()
+            if name == NAME:
+                options, scale = Options(c=form.c, curves=form.curves), form.scale or scale
             return add_term(
-                NAME, frame.training_x, self.frame, form.axis, options, scale, form.record, None
+                name, frame.training_x, frame, form.axis, options, scale, form.record, None
             )
 
+        def predictor(scale: Any) -> Any:
+            terms = [term(name, scale) for name in self.frames if name != series.LOG_SIGMA]
+            return sum(terms[1:], terms[0])
+
+        log_sigma = (lambda: term(series.LOG_SIGMA, 1.0)) if "varying" in form.noise else None
         with pm.Model(model=None) as self.model:
-            FAMILIES[form.family].build(curve, self.data, form.link)
-            for key in _EXTRAS:
+            FAMILIES[form.family].build(
+                Parts("y", predictor, form.link, form.noise, log_sigma), self.data
+            )
+            for key in KEPT:
                 if key in self.data:
                     self.model.register_data_var(self.data[key])
-            self.model.add_coords({f"{NAME}_family": [form.family], f"{NAME}_link": [form.link]})
-            mark = pt.constant([[1]], f"{NAME}_likelihood", dtype="int64")
-            self.model.register_data_var(mark, dims=(f"{NAME}_family", f"{NAME}_link"))
+            record(self.model, NAME, form.family, form.link)
+            if form.detected:
+                mark = constant(np.array(1))
+                mark.name = f"{NAME}_detected"
+                self.model.register_data_var(mark)
         if form.dim is not None:
             self.model.add_coord(form.dim, problem.rows)
-            curves = [f"{NAME}_curve"] if form.curves else []
-            self.model.named_vars_to_dims.update({"y": (form.dim,), NAME: (*curves, form.dim)})
-
-    def steps(self) -> list[Any]:
-        """Return slice samplers for the scalars that `SplineStep` does not take.
-
-        For one or two scalars they cost less than NUTS, and cannot diverge.
-        """
-        scalars = [self.model[name] for name in NUISANCE if name in self.model.named_vars]
-        return [pm.Slice(scalars, model=self.model)] if scalars and self.family != "normal" else []
+            named = {name: (form.dim,) for name in ("y", "outlier", *self.frames)}
+            named[NAME] = (*[f"{NAME}_curve"] * bool(form.curves), form.dim)  # type: ignore[assignment]
+            self.model.named_vars_to_dims.update(
+                {k: v for k, v in named.items() if k in self.model.named_vars}
+            )
 
     def load(self, problem: Problem) -> None:
         """Put another series of the same form in the model."""
-        for key, array in {**problem.frame._asdict(), **problem.data}.items():
-            if key != "settings":
-                (self.data[key] if key in self.data else getattr(self.frame, key)).set_value(array)
+        for name, frame in problem.frames.items():
+            for variable, array in zip(self.frames[name][1:], frame[1:], strict=True):
+                variable.set_value(array)
+        for key, array in problem.data.items():
+            self.data[key].set_value(array)
         if problem.form.dim is not None:
             self.model.set_dim(problem.form.dim, len(problem.rows), problem.rows)

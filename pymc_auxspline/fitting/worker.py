@@ -21,6 +21,7 @@ from pymc.util import drop_warning_stat
 from pymc_auxspline import compat
 from pymc_auxspline.fitting import netcdf, single
 from pymc_auxspline.fitting.problem import Form, Problem, Template
+from pymc_auxspline.results.diagnostics import problems
 
 # Any other argument of `pm.sample` is honoured by calling it.
 _OWN_ARGUMENTS = {"draws", "tune", "chains", "compute_convergence_checks"}
@@ -49,7 +50,7 @@ class _Sampler:
                 model=model, jitter_rvs=set(), return_transformed=True
             )
             point = self.start(0)
-            assigned = assign_step_methods(model, self.template.steps())
+            assigned = assign_step_methods(model)
             step = instantiate_steppers(model, *assigned, initial_point=point)
             self.step = CompoundStep(step) if isinstance(step, list) else step
             self.untuned = self.step.sampling_state
@@ -103,6 +104,15 @@ def _sampler(job: Job) -> _Sampler:
     return samplers[key]
 
 
+def rehearse(job: Job) -> bool:
+    """Compile what a job needs, and tell whether that worked. Its worker will report any fault."""
+    try:
+        _sampler(job)
+    except Exception:
+        return False
+    return True
+
+
 def run_job(job: Job) -> tuple[Any, list[str]]:
     """Fit one series. Return its trace, or the bytes of its netCDF file, and any warnings."""
     sampler = _sampler(job)
@@ -117,12 +127,12 @@ def run_job(job: Job) -> tuple[Any, list[str]]:
                 "quiet": True,
                 "random_seed": np.random.default_rng(job.seed),
             }
-            idata = single.sample(sampler.template, {**job.sampling, **quiet})
+            idata = single.sample(sampler.template.model, {**job.sampling, **quiet})
     if job.log_likelihood:
         pm.compute_log_likelihood(idata, model=sampler.template.model, progressbar=False)
     notes = [job.problem.note] if job.problem.note else []
     if job.sampling.get("compute_convergence_checks", True):
-        notes += single.check_fit(idata)
+        notes += problems(idata)
     if not job.as_bytes:
         return idata, notes
     idata.posterior.attrs["warnings"] = "\n".join(notes)

@@ -10,8 +10,10 @@ import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
 from scipy import special, stats
 
-from pymc_auxspline import compat, inputs
+from pymc_auxspline.data import inputs
+from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.term import Settings
 
 
 @dataclass(frozen=True)
@@ -29,18 +31,21 @@ class ConfigurationPoisson:
         inputs.number(self.lam, "lam", positive=True)
 
 
-def _default(k: Floats, smooth: bool) -> Floats:
-    if smooth:  # A few knots, but seventy if the data insist.
+def _default(k: Floats, settings: Settings) -> Floats:
+    if settings.smooth and settings.select:  # Even odds of a line, or less.
+        bent = _default(k, settings._replace(select=False))
+        return np.where(k == 0, 0.0, bent)
+    if settings.smooth:  # A few knots, but seventy if the data insist.
         usual, rough = stats.poisson.logpmf(k, 5.0), stats.nbinom.logpmf(k, 2.0, 2.0 / 32.0)
         return np.asarray(np.logaddexp(np.log(0.95) + usual, np.log(0.05) + rough))
     return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
 
 
-def count_weights(n_knots: Any, most: int, smooth: bool) -> Floats:
+def count_weights(n_knots: Any, most: int, settings: Settings) -> Floats:
     """Return log weights for 0 to `most` knots: of the count, or else of one configuration."""
     k = np.arange(most + 1.0)
     if n_knots is None:
-        return _default(k, smooth)
+        return _default(k, settings)
     if isinstance(n_knots, ConfigurationPoisson):
         return np.asarray(k * np.log(n_knots.lam) - special.gammaln(k + 1.0))
     if isinstance(n_knots, numbers.Number):
@@ -62,7 +67,7 @@ def count_weights(n_knots: Any, most: int, smooth: bool) -> Floats:
             f"n_knots={n_knots} is a variable of the model, or depends on one. Give a .dist() with "
             "fixed parameters; pm.NegativeBinomial.dist is a Poisson whose mean is uncertain."
         )
-    return np.asarray(compat.evaluate_once(log_p), float)
+    return np.asarray(evaluate(log_p), float)
 
 
 def configuration_prior(n_knots: Any, weights: Floats, slots: int) -> Floats:

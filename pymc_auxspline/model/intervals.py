@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pymc_auxspline import inputs
-from pymc_auxspline.limits import MAX_INTERVALS
-from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.gram import DesignLimits, judge_knots
+from pymc_auxspline.data import inputs
+from pymc_auxspline.data.limits import MAX_INTERVALS
+from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.term import Term
 
 
 def intervals_every(x: Any, n_x: int) -> Any:
@@ -90,12 +90,13 @@ def _candidates(
         yield picked, rng.uniform(lower[picked], upper[picked])
 
 
-def find_start(
-    space: Space, sites: Floats, counts: Floats, intervals: Floats, count: int, min_gap: float
-) -> tuple[Ints, Floats]:
-    """Return a z and gamma with this many knots whose design has full rank."""
-    for slots, places in _candidates(sites, intervals, count, min_gap):
-        if judge_knots(space, np.sort(places), sites, counts, DesignLimits(min_gap))[0] > -np.inf:
+def find_start(term: Term) -> tuple[Ints, Floats]:
+    """Return an allowed z and gamma with the fewest knots."""
+    space, sites, intervals = term.space, term.sites, term.intervals
+    count = int(np.isfinite(term.log_prior).argmax())
+    for slots, places in _candidates(sites, intervals, count, term.settings.min_gap):
+        sure = count == 0 and term.penalty > 0.0  # The penalty gives any one piece full rank.
+        if len(sites) >= n_columns(space, count) and (sure or term.allows(np.sort(places))):
             # Golden-ratio steps keep the unused knots apart, whichever of them is switched on.
             share = (0.5 + 0.618034 * np.arange(len(intervals))) % 1.0
             z = np.zeros(len(intervals), np.int64)

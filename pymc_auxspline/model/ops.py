@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
@@ -14,10 +13,16 @@ from pytensor.graph import Apply
 from pymc_auxspline import compat
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.gram import DesignLimits
-from pymc_auxspline.numerics.jit import NUMERICS_DIGEST, plain
+from pymc_auxspline.numerics.jit import plain
 
-Kind = tuple[int, bool, bool, bool]  # The first four fields of a `Space`.
+
+def kind_of(space: Space) -> tuple[Any, ...]:
+    """Return a space without its domain, which an op takes as an input."""
+    return (*space[:4], *space[6:])
+
+
+def _space(kind: tuple[Any, ...], domain: Any) -> Space:
+    return Space(*kind[:4], float(domain[0]), float(domain[1]), *kind[4:])  # type: ignore[misc]
 
 
 class _KernelOp(compat.Op):
@@ -39,12 +44,12 @@ class DesignOp(_KernelOp):
 
     The action "matrix" builds X in some basis. "apply" gives X b, and "transpose" its gradient
     X'u, both in B-splines and without building X. Inputs: x, gamma, z, domain, then the operand.
-    For "transpose" there follows the length of b.
+    For "transpose" there follows the length of b. "roughness" gives R b, and ignores x.
     """
 
     __props__ = ("kind", "action", "basis")
 
-    def __init__(self, kind: Kind, action: str, basis: str = "bspline") -> None:
+    def __init__(self, kind: tuple[Any, ...], action: str, basis: str = "bspline") -> None:
         super().__init__()
         self.kind, self.action, self.basis = kind, action, basis
 
@@ -58,16 +63,16 @@ class DesignOp(_KernelOp):
             shape = (x.type.shape[0], None if slots is None else slots + self.kind[0] + 1)
         else:
             inputs[4] = inputs[4].astype("float64")
-            shape = (
-                *inputs[4].type.shape[:-1],
-                x.type.shape[0] if self.action == "apply" else None,
-            )
+            last = {"apply": x.type.shape[0], "roughness": inputs[4].type.shape[-1]}
+            shape = (*inputs[4].type.shape[:-1], last.get(self.action))
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
 
     def output_shape(self, node: Apply, shapes: Any) -> Any:
         """Return the shape of the result."""
         if self.action == "matrix":
             return (shapes[0][0], shapes[1][0] + self.kind[0] + 1)
+        if self.action == "roughness":
+            return shapes[4]
         return (*shapes[4][:-1], shapes[0][0] if self.action == "apply" else node.inputs[5])
 
     def gradients(self, inputs: Any, cotangent: Any) -> Any:
@@ -77,50 +82,35 @@ class DesignOp(_KernelOp):
             out[4] = DesignOp(self.kind, "transpose")(*inputs[:4], cotangent, inputs[4].shape[-1])
         elif self.action == "transpose":
             out[4] = DesignOp(self.kind, "apply")(*inputs[:4], cotangent)
+        elif self.action == "roughness":
+            out[4] = self(*inputs[:4], cotangent)
         return out
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
         x, gamma, z, domain = (plain(value) for value in inputs[:4])
-        space = Space(*self.kind, float(domain[0]), float(domain[1]))
+        space = _space(self.kind, domain)
         if self.action == "matrix":
             outputs[0][0] = products.matrix(space, self.basis, x, gamma, z)
             return
         operand = plain(np.atleast_2d(inputs[4]))
-        if self.action == "apply":
-            out = products.apply(space, x, gamma, z, operand)
+        if self.action != "transpose":
+            out = getattr(products, self.action)(space, x, gamma, z, operand)
+        elif space.chord and ((x < space.lower) | (x > space.upper)).any():
+            raise ValueError("x is outside the domain, where the curve has no gradient. Widen it.")
         else:
             out = products.transpose(space, x, gamma, z, operand, int(inputs[5]))
         outputs[0][0] = out if inputs[4].ndim == 2 else out[0]
-
-    def for_numba(self, node: Apply) -> Any:
-        """Return a compiled form of the op, if it is on the sampler's hot path."""
-        if self.action != "apply":
-            return None
-        degree, natural, periodic, jumps = self.kind
-        row = 0 if node.inputs[4].ndim == 1 else None
-
-        @numba.njit
-        def apply(x: Any, gamma: Any, z: Any, domain: Any, operand: Any) -> Any:
-            space = Space(degree, natural, periodic, jumps, domain[0], domain[1])
-            beta = operand.copy().reshape((-1, operand.shape[-1]))
-            return products.apply(space, x.copy(), gamma.copy(), z.copy(), beta)
-
-        @numba.njit
-        def apply_one(x: Any, gamma: Any, z: Any, domain: Any, operand: Any) -> Any:
-            return apply(x, gamma, z, domain, operand)[0]
-
-        return apply if row is None else apply_one
 
 
 class DesignFactorOp(_KernelOp):
     """`log_design_factor` of gamma, z, domain, sites and counts."""
 
-    __props__ = ("kind", "limits")
+    __props__ = ("kind", "penalty", "min_gap")
 
-    def __init__(self, kind: Kind, limits: DesignLimits) -> None:
+    def __init__(self, kind: tuple[Any, ...], penalty: float, min_gap: float) -> None:
         super().__init__()
-        self.kind, self.limits = kind, tuple(limits)
+        self.kind, self.penalty, self.min_gap = kind, penalty, min_gap
 
     def make_node(self, gamma: Any, z: Any, *data: Any) -> Apply:
         """Apply the op."""
@@ -134,26 +124,10 @@ class DesignFactorOp(_KernelOp):
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
         gamma, z, domain, sites, counts = (plain(value) for value in inputs)
-        space = Space(*self.kind, float(domain[0]), float(domain[1]))
+        space = _space(self.kind, domain)
         outputs[0][0] = np.array(
-            products.log_design_factor(space, gamma, z, sites, counts, DesignLimits(*self.limits))
+            products.log_design_factor(space, gamma, z, sites, counts, self.penalty, self.min_gap)
         )
-
-    def for_numba(self, node: Apply) -> Any:
-        """Return a compiled form of the op."""
-        (degree, natural, periodic, jumps), (min_gap, leverage, condition) = self.kind, self.limits
-
-        @numba.njit
-        def log_factor(gamma: Any, z: Any, domain: Any, sites: Any, counts: Any) -> Any:
-            space = Space(degree, natural, periodic, jumps, domain[0], domain[1])
-            limits = DesignLimits(min_gap, leverage, condition)
-            return np.array(
-                products.log_design_factor(
-                    space, gamma.copy(), z.copy(), sites.copy(), counts.copy(), limits
-                )
-            )
-
-        return log_factor
 
 
 class ArrayOp(_KernelOp):
@@ -182,22 +156,20 @@ class ArrayOp(_KernelOp):
         """Compute the result."""
         outputs[0][0] = np.array(self.function(*inputs), node.outputs[0].type.dtype)
 
-    def for_numba(self, node: Apply) -> None:
-        """Leave the op to run in Python."""
-
 
 @functools.cache
 def _register_with_numba() -> None:
-    """Teach PyTensor's Numba backend the ops. It is slow to import, so this waits for an op."""
+    """Have PyTensor's Numba backend call the ops in Python, without a warning, and cache that.
+
+    A call costs a few microseconds more than a linked one, and saves seconds of compiling. The
+    backend is slow to import, so this waits for an op.
+    """
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(_KernelOp)
     def convert(op: Any, node: Apply, **kwargs: Any) -> tuple[Any, str]:
-        function = op.for_numba(node)
-        if function is None:
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "Numba will use object mode")
-                function = basic.generate_fallback_impl(op, node)
-        return function, basic.default_hash_key_from_props(
-            op, kernels=NUMERICS_DIGEST, types=str([value.type for value in node.inputs])
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Numba will use object mode")
+            function = basic.generate_fallback_impl(op, node)
+        types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
+        return function, basic.default_hash_key_from_props(op, types=types)

@@ -8,13 +8,19 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import rvs_in_graph
 
-from pymc_auxspline import compat, inputs, limits
+from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.levels import Levels
 from pymc_auxspline.model.counts import configuration_prior, count_weights
+from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.model.intervals import default_slots, find_start, read_intervals
-from pymc_auxspline.numerics.basis import Space, n_columns
+from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import MAX_DEGREE, Floats
-from pymc_auxspline.numerics.term import wrap
-from pymc_auxspline.storage import Settings
+from pymc_auxspline.numerics.term import Settings, Term, wrap
+
+# The default prior's weight on the integral of the squared slope, beside that of one on the curve's
+# variance over the rows, with x scaled to [0, 1]. The two are equal for a wave of 2.25 cycles.
+PENALTY = 0.005
+_DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
 class Frame(NamedTuple):
@@ -31,6 +37,10 @@ class Frame(NamedTuple):
     start_z: Any
     start_gamma: Any
     start_beta: Any
+
+    def term(self) -> Term:
+        """Return the term of a frame of arrays."""
+        return Term(Settings.from_vector(self.settings), *self[1:6])
 
 
 @dataclass(frozen=True)
@@ -50,6 +60,8 @@ class Options:
     intercept: Any = True
     jumps: Any = False
     min_gap: Any = None
+    monotone: Any = None
+    select: Any = False
 
 
 def fixed_value(value: Any, name: str, remedy: str) -> Any:
@@ -58,7 +70,7 @@ def fixed_value(value: Any, name: str, remedy: str) -> Any:
         return value
     if rvs_in_graph(value):
         raise ValueError(f"{name}={value} is random. {remedy}")
-    return compat.evaluate_once(value)
+    return evaluate(value)
 
 
 def curve_labels(curves: Any) -> list[Any] | None:
@@ -67,6 +79,8 @@ def curve_labels(curves: Any) -> list[Any] | None:
         return None
     if isinstance(curves, numbers.Number):
         return list(range(inputs.whole_number(curves, "curves", 1, limits.MAX_CURVES)))
+    if isinstance(curves, Levels):
+        return list(curves)
     labels = [] if isinstance(curves, str) or not np.iterable(curves) else list(curves)
     if not 0 < len(set(labels)) == len(labels) <= limits.MAX_CURVES:
         raise ValueError(
@@ -90,18 +104,29 @@ def per_curve(value: Any, name: str, curves: int, positive: bool = False) -> Flo
 
 def _settings(options: Options, axis: inputs.Axis) -> Settings:
     degree = inputs.whole_number(options.degree, "degree", 0, MAX_DEGREE)
-    for flag in ("intercept", "jumps"):
+    for flag in ("intercept", "jumps", "select"):
         if getattr(options, flag) not in (True, False):
             raise ValueError(
                 f"{flag}={getattr(options, flag)!r} is not allowed. Give True or False."
             )
     periodic, natural = options.period is not None, degree == 3 and not options.jumps
+    natural = natural or (degree == 2 and options.select and not options.jumps)
     if options.ends is not None:
         inputs.one_of(options.ends, "ends", ("natural", "free"))
         natural = options.ends == "natural" and degree >= 2
     min_gap = 0.0 if options.min_gap is None else axis.length(options.min_gap, "min_gap")
     if min_gap < 0.0:
         raise ValueError(f"min_gap={options.min_gap!r} is negative. Give a distance from zero up.")
+    if options.monotone is not None:
+        inputs.one_of(options.monotone, "monotone", _DIRECTIONS)
+        if periodic:
+            raise ValueError(
+                f"monotone={options.monotone!r} conflicts with `period`: a curve that comes back "
+                "to its start cannot keep rising or falling. Leave one of them out."
+            )
+    if options.select and options.c is not None:
+        raise ValueError(f"select=True works through c, which c={options.c} fixes. Leave c out.")
+    usual = options.c is None and options.ends is None
     return Settings(
         degree=degree,
         natural=natural and not periodic,
@@ -112,6 +137,10 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
         curves=len(curve_labels(options.curves) or ()),
         own_intervals=options.intervals is not None,
         min_gap=min_gap,
+        penalty=PENALTY if options.c is None or options.monotone else 0.0,
+        chord=(usual or bool(options.monotone)) and degree > 0 and not periodic,
+        select=bool(options.select),
+        monotone=_DIRECTIONS.get(options.monotone, 0),
     )
 
 
@@ -148,7 +177,7 @@ def _knot_prior(
     if settings.own_intervals:
         intervals = read_intervals(options.intervals, space, axis)
         most = min(most, len(intervals))
-    weights = count_weights(options.n_knots, most, settings.degree >= 2 and not settings.jumps)
+    weights = count_weights(options.n_knots, most, settings)
     possible = np.flatnonzero(weights > -np.inf)
     if len(possible) == 0:
         given = f" and {len(intervals)} intervals" if settings.own_intervals else ""
@@ -173,7 +202,7 @@ def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
     inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
     settings, domain = _settings(options, axis), _domain(options, values, axis)
     space = settings.space(domain)
-    sites, ties = np.unique(wrap(space, values), return_counts=True)
+    sites = np.unique(wrap(space, values))
     if len(sites) < 2:
         modulo = " modulo the period" if space.periodic else ""
         raise ValueError(
@@ -181,19 +210,9 @@ def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
         )
     loc = fixed_value(options.loc, "loc", "Give a number, and add the variable to the curve.")
     intervals, log_prior = _knot_prior(options, settings, space, len(sites), axis)
-    fewest, counts = int(np.isfinite(log_prior).argmax()), ties.astype(float)
-    start_z, start_gamma = find_start(space, sites, counts, intervals, fewest, settings.min_gap)
-    size = n_columns(space, len(log_prior) - 1)
-    return Frame(
-        settings=np.array(settings, float),
-        domain=domain,
-        training_x=values,
-        intervals=intervals,
-        log_prior=log_prior,
-        loc=per_curve(loc, "loc", settings.curves),
-        sites=sites,
-        counts=counts,
-        start_z=start_z,
-        start_gamma=start_gamma,
-        start_beta=np.zeros((settings.curves, size) if settings.curves else size),
+    term = Term(
+        settings, domain, values, intervals, log_prior, per_curve(loc, "loc", settings.curves)
     )
+    start_beta = np.zeros((settings.curves, term.size) if settings.curves else term.size)
+    arrays = (domain, values, intervals, log_prior, term.loc, term.sites, term.counts)
+    return Frame(np.array(settings, float), *arrays, *find_start(term), start_beta)

@@ -1,13 +1,16 @@
 """The term that users write."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 
-from pymc_auxspline import inputs, limits
-from pymc_auxspline.model import variables
+from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.model import groups, variables
+from pymc_auxspline.model.graphs import is_labelled
 from pymc_auxspline.model.options import (
     Frame,
     Options,
@@ -16,12 +19,24 @@ from pymc_auxspline.model.options import (
     make_frame,
     per_curve,
 )
-from pymc_auxspline.storage import FORMAT_VERSION, Settings
+from pymc_auxspline.numerics.term import FORMAT_VERSION, Settings
 
 # The parts of the frame that go into `constant_data`.
 STORED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
-_SUFFIXES = (*STORED, "format_version", "dates", "z", "gamma", "beta", "c", "n_knots")
-_DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row")
+_SUFFIXES = (
+    *STORED,
+    "format_version",
+    "dates",
+    "periods",
+    "z",
+    "gamma",
+    "beta",
+    "c",
+    "n_knots",
+    "by",
+    "levels",
+)
+_DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row", "level", "frequency")
 
 
 def Spline(  # noqa: N802
@@ -44,6 +59,10 @@ def Spline(  # noqa: N802
     min_gap: Any = None,
     record: bool = True,
     dims: Any = None,
+    by: Any = None,
+    pooled: bool = False,
+    monotone: str | None = None,
+    select: bool = False,
 ) -> pt.TensorVariable:
     """Add a spline with an unknown number of knots, in unknown places, to the current model.
 
@@ -67,11 +86,12 @@ def Spline(  # noqa: N802
         The rough level of the curve, and the unit of its prior: the noise sd for a normal
         likelihood, and 1 on a log or logit link. `scale` may be random.
     c : float, optional
-        Fixes the paper's g-prior, b ~ N(0, scale**2 c (X'X)^-1). By default c is learned, and
-        the level has a heavy-tailed prior of its own.
+        Fixes the paper's g-prior, b ~ N(0, scale**2 c (X'X)^-1). By default c is learned, the
+        prior also holds the slope in check, and the level has a heavy-tailed prior of its own.
     ends : {"natural", "free"}, optional
         No curvature at the ends and straight beyond them, or the end polynomials continued.
-        Natural by default for cubics without `jumps`.
+        By default a cubic without `jumps` has no curvature at its ends, and (unless `c` is
+        fixed) any curve goes on along the chord of its last quarter, with a band that widens.
     domain : pair, optional
         The range in which the curve is a spline. By default the range of x.
     period : float or timedelta, optional
@@ -88,33 +108,68 @@ def Spline(  # noqa: N802
         False keeps the curve itself out of the trace. `predict` still works.
     dims : str or tuple, optional
         The dimension of x, after that of the curves if you wish to name it too.
+    by : column, optional
+        Numbers multiply the curve. Categories, text or booleans give each level its own curve,
+        on shared knots. Either way the term has one value for each row.
+    pooled : bool
+        With levels in `by`: one common curve, from which each level departs smoothly by a
+        learned amount. It suits many levels with few rows each.
+    monotone : {"increasing", "decreasing"}, optional
+        Holds for every draw, everywhere.
+    select : bool
+        Give no effect at all, and a straight line, a quarter of the prior each.
 
     Returns
     -------
     TensorVariable
         The curve at x.
     """
-    options = Options(
-        degree,
-        intervals,
-        n_knots,
-        max_knots,
-        loc,
-        c,
-        ends,
-        domain,
-        period,
-        curves,
-        intercept,
-        jumps,
-        min_gap,
+    x, scale, by = (
+        getattr(value, "values", value) if is_labelled(value) else value for value in (x, scale, by)
     )
     values, axis = inputs.column(fixed_value(x, "x", "Give data, or pm.Data."), "x")
+    shape = (degree, intervals, n_knots, max_knots, loc, c, ends, domain, period, curves)
+    options = Options(*shape, intercept, jumps, min_gap, monotone, select)
+    grouping = groups.read_grouping(by, pooled, len(values), curves, monotone)
+    at = x if isinstance(x, pt.TensorVariable) else None
+    return make_term(name, values, axis, options, scale, record, dims, grouping, at)
+
+
+def constant(array: Any) -> pt.TensorVariable:
+    """Hold an array in a graph."""
+    return pt.constant(array, dtype=array.dtype)
+
+
+def hold_frame(frame: Frame, hold: Callable[[Any], Any]) -> Frame:
+    """Turn a frame into tensors. The settings shape the graph, and so are always constant."""
+    return Frame(constant(frame.settings), *map(hold, frame[1:]))
+
+
+def make_term(
+    name: str,
+    values: Any,
+    axis: inputs.Axis,
+    options: Options,
+    scale: Any,
+    record: bool,
+    dims: Any,
+    grouping: groups.Grouping | None,
+    at: Any = None,
+    hold: Callable[[Any], Any] = constant,
+) -> pt.TensorVariable:
+    """Add a term for checked values of x.
+
+    Held as shared variables, new data compile nothing. But posterior predictive sampling takes
+    those for changed, and draws the term anew, so a model that users can reach holds constants.
+    """
+    if grouping and grouping.levels and not grouping.pooled:
+        options = dataclasses.replace(options, curves=grouping.levels)
     frame = make_frame(values, axis, options)
-    check_recordable(frame, record)
-    tensors = Frame(*(pt.constant(array, dtype=array.dtype) for array in frame))
-    at = x if isinstance(x, pt.TensorVariable) else tensors.training_x
-    return add_term(name, at, tensors, axis, options, scale, record, dims)
+    check_recordable(frame, record and not grouping)
+    tensors = hold_frame(frame, hold)
+    grouping = grouping and grouping._replace(hold=hold)
+    at = tensors.training_x if at is None else at
+    return add_term(name, at, tensors, axis, options, scale, record, dims, grouping)
 
 
 def check_recordable(frame: Frame, record: bool) -> None:
@@ -195,6 +250,7 @@ def add_term(
     scale: Any,
     record: bool,
     dims: Any,
+    grouping: groups.Grouping | None = None,
 ) -> pt.TensorVariable:
     """Add a term to the current model. Every check comes before the first change to it."""
     model, settings, labels = (
@@ -203,8 +259,11 @@ def add_term(
         curve_labels(options.curves),
     )
     full = _check_names(model, name)
-    dims = _dims(model, full, dims, frame.training_x.type.shape[0], labels)
+    dims = _dims(model, full, dims, frame.training_x.type.shape[0], None if grouping else labels)
     scale, curve_dims = _scale(scale, settings.curves), dims[:-1] or None
+    if grouping and grouping.levels:
+        groups.check_names(model, full, grouping)
+        curve_dims = None if grouping.pooled else (f"{full}_level",)
     if not settings.learn_c:
         fixed = fixed_value(options.c, "c", "Give a number, or leave it out to have it learned.")
         c = pt.constant(per_curve(fixed, "c", settings.curves, True), dtype="float64")
@@ -215,6 +274,11 @@ def add_term(
 
     if curve_dims == (f"{full}_curve",):
         model.add_coord(f"{full}_curve", labels)
+    if grouping and grouping.levels:
+        model.add_coord(f"{full}_level", grouping.levels)
+        store("levels", pt.constant(grouping.sizes), (f"{full}_level",))
+    if grouping:
+        store("by", pt.constant(grouping.values))
     model.add_coord(f"{full}_setting", Settings._fields)
     store("format_version", pt.constant(FORMAT_VERSION, dtype="int64"))
     for suffix in STORED:
@@ -226,11 +290,14 @@ def add_term(
     if axis.zone is not None:  # A string can only travel as a coordinate.
         model.add_coord(f"{full}_time_zone", [axis.zone])
         store("dates", pt.constant([1], dtype="int64"), (f"{full}_time_zone",))
+    if axis.frequency is not None:
+        model.add_coord(f"{full}_frequency", [axis.frequency])
+        store("periods", pt.constant([1], dtype="int64"), (f"{full}_frequency",))
 
     z = model.register_rv(variables.indicators(frame), f"{full}_z")
     gamma = model.register_rv(variables.locations(frame, z), f"{full}_gamma")
     if settings.learn_c:
-        c = variables.spread(frame)
+        c = variables.spread(frame, z)
         model.register_rv(c, f"{full}_c", dims=curve_dims, default_transform=transforms.log)
     else:
         store("c", c, curve_dims)
@@ -239,7 +306,7 @@ def add_term(
         # PyMC cannot copy a model in which a variable names only some of its dimensions.
         model.add_coord(f"{full}_coefficient", length=frame.start_beta.shape[-1])
         model.named_vars_to_dims[beta.name] = (*curve_dims, f"{full}_coefficient")
-        if dims[-1] is None:
+        if dims[-1] is None and not grouping:
             dims = (*curve_dims, f"{full}_row")
             model.add_coord(dims[-1], length=x.shape[0])
     pm.Deterministic(f"{full}_n_knots", z.sum())
@@ -247,4 +314,6 @@ def add_term(
         at_sites = variables.apply_design(frame, frame.sites, z, gamma, beta)
         beta = beta - variables.level(frame, at_sites)[..., None]
     curve = variables.apply_design(frame, x, z, gamma, beta) + frame.loc[..., None]
+    if grouping:
+        curve = groups.at_rows(full, curve, grouping, x, frame, settings, scale)
     return pm.Deterministic(full, curve, dims=dims if any(dims) else None) if record else curve

@@ -4,7 +4,6 @@ Each has an op of its own, by which the step methods know it. The inputs of `Coe
 are the whole term, so it can be read back from any copy of the model.
 """
 
-import importlib
 from collections.abc import Callable
 from typing import Any
 
@@ -16,10 +15,18 @@ from pymc.pytensorf import normalize_rng_param
 
 from pymc_auxspline import compat
 from pymc_auxspline.model import prior_draws
-from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp
+from pymc_auxspline.model.callers import refuse_unsuited_methods
+from pymc_auxspline.model.graphs import evaluate
+from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp, kind_of
 from pymc_auxspline.model.options import Frame
-from pymc_auxspline.numerics.densities import C_TAIL, c_log_density
-from pymc_auxspline.storage import Settings
+from pymc_auxspline.numerics.densities import (
+    C_TAIL,
+    LOG_C_NONE,
+    P_NONE,
+    c_log_density,
+    increment_precision,
+)
+from pymc_auxspline.numerics.term import Settings
 
 _HALF_LOG_TAU = 0.5 * np.log(2.0 * np.pi)
 
@@ -28,11 +35,8 @@ class TermRV(SymbolicRandomVariable):
     """A variable of a term. Its inputs are a generator, a starting value, and its parameters."""
 
     elementwise = False
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Make sure that a model which arrives by pickle finds its step method."""
-        self.__dict__.update(state)
-        importlib.import_module("pymc_auxspline.api")
+    # `steps` sets this. Each op holds it, so that unpickling a model loads and offers its step.
+    step_method: Any = None
 
     @classmethod
     def build(cls, draw: Callable[..., tuple[Any, Any]], *parameters: Any) -> pt.TensorVariable:
@@ -46,9 +50,9 @@ class TermRV(SymbolicRandomVariable):
             for i, value in enumerate(parameters)
         ]
         signature = f"[rng],{','.join(shapes)}->[rng],{shapes[0]}"
-        return cls(inputs=inner, outputs=list(draw(*inner)), extended_signature=signature)(
-            rng, *parameters
-        )
+        op = cls(inputs=inner, outputs=list(draw(*inner)), extended_signature=signature)
+        op.step_method = cls.step_method
+        return op(rng, *parameters)
 
 
 class IndicatorsRV(TermRV):
@@ -89,29 +93,34 @@ def _seeded(function: Callable[..., Any], pick: Callable[..., Any] = lambda *res
 
 
 def _data(frame: Frame) -> tuple[Any, ...]:
-    return frame.settings, frame.domain, frame.sites, frame.counts
+    return frame[:6]
 
 
 def indicators(frame: Frame) -> pt.TensorVariable:
     """Make z."""
     draw = _seeded(prior_draws.draw_indicators)
-    return IndicatorsRV.build(draw, frame.start_z, frame.intervals, frame.log_prior, *_data(frame))
+    return IndicatorsRV.build(draw, frame.start_z, *_data(frame))
 
 
 def locations(frame: Frame, z: Any) -> pt.TensorVariable:
     """Make gamma."""
     draw = _seeded(prior_draws.draw_locations)
-    return LocationsRV.build(draw, frame.start_gamma, z, frame.intervals, *_data(frame))
+    return LocationsRV.build(draw, frame.start_gamma, z, *_data(frame))
 
 
-def spread(frame: Frame) -> pt.TensorVariable:
+def spread(frame: Frame, z: Any) -> pt.TensorVariable:
     """Make c, which starts at the number of rows."""
 
-    def draw(rng: Any, rows: Any) -> tuple[Any, Any]:
+    def draw(rng: Any, rows: Any, p_none: Any) -> tuple[Any, Any]:
+        rng, none = compat.draw(pt.random.bernoulli, rng, p_none * pt.ones_like(rows))
+        rng, tiny = compat.draw(pt.random.lognormal, rng, pt.full_like(rows, LOG_C_NONE), 1.0)
         rng, tail = compat.draw(pt.random.exponential, rng, pt.ones_like(rows))
-        return rng, rows * pt.expm1(tail / C_TAIL)
+        return rng, pt.switch(none, tiny, rows * pt.expm1(tail / C_TAIL))
 
-    return SpreadRV.build(draw, pt.full_like(frame.loc, frame.counts.sum()))
+    p_none = P_NONE * pt.eq(z.sum(), 0) if settings_of(frame).select else pt.constant(0.0)
+    return SpreadRV.build(
+        draw, pt.full_like(frame.loc, frame.counts.sum()), p_none.astype("float64")
+    )
 
 
 def coefficients(frame: Frame, z: Any, gamma: Any, c: Any, scale: Any) -> pt.TensorVariable:
@@ -124,12 +133,16 @@ def coefficients(frame: Frame, z: Any, gamma: Any, c: Any, scale: Any) -> pt.Ten
 
 def settings_of(frame: Frame) -> Settings:
     """Read the options of a frame of tensors."""
-    return Settings.from_vector(compat.evaluate_once(frame.settings))
+    return Settings.from_vector(evaluate(frame.settings))
+
+
+def _kind(frame: Frame) -> tuple[Any, ...]:
+    return kind_of(settings_of(frame).space(np.arange(2.0)))
 
 
 def apply_design(frame: Frame, x: Any, z: Any, gamma: Any, beta: Any) -> pt.TensorVariable:
     """Return X b at x."""
-    return DesignOp(settings_of(frame)[:4], "apply")(x, gamma, z, frame.domain, beta)
+    return DesignOp(_kind(frame), "apply")(x, gamma, z, frame.domain, beta)
 
 
 def level(frame: Frame, at_sites: Any) -> pt.TensorVariable:
@@ -144,7 +157,8 @@ def _start(op: Any, rv: Any, rng: Any, start: Any, *parameters: Any) -> Any:
 
 @_logprob.register(IndicatorsRV)
 def _indicators_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> Any:
-    (z,), log_prior = values, parameters[3]
+    (z,), log_prior = values, parameters[6]
+    refuse_unsuited_methods(z)
     count, most = z.sum(), log_prior.shape[0] - 1
     allowed = pt.all(pt.eq(z, 0) | pt.eq(z, 1)) & (count <= most)
     return pt.switch(allowed, log_prior[pt.clip(count, 0, most)], -np.inf)
@@ -153,14 +167,15 @@ def _indicators_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> A
 @_logprob.register(LocationsRV)
 def _locations_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> Any:
     """Return the uniform density. An interval of no width is a point mass."""
-    (gamma,), lower, upper = values, parameters[3][:, 0], parameters[3][:, 1]
+    (gamma,), lower, upper = values, parameters[6][:, 0], parameters[6][:, 1]
+    refuse_unsuited_methods(gamma)
     density = -pt.log(pt.switch(upper > lower, upper - lower, 1.0))
     return pt.switch((gamma >= lower) & (gamma <= upper), density, -np.inf).sum()
 
 
 @_logprob.register(SpreadRV)
-def _spread_logp(op: Any, values: Any, rng: Any, rows: Any, **kwargs: Any) -> Any:
-    return pt.switch(values[0] > 0.0, c_log_density(values[0], rows), -np.inf)
+def _spread_logp(op: Any, values: Any, rng: Any, rows: Any, p_none: Any, **kwargs: Any) -> Any:
+    return pt.switch(values[0] > 0.0, c_log_density(values[0], rows, p_none), -np.inf)
 
 
 @_logprob.register(CoefficientsRV)
@@ -171,11 +186,12 @@ def _coefficients_logp(
 
     With u the level of the curve f = X b over the n rows, and v = c scale**2, it is
 
-        det(X'X)**1/2 n**-1/2 (2 pi v)**-(m - 1)/2 exp(-|f - u|**2 / (2 v)) p(u).
+        det(P)**1/2 n**-1/2 (2 pi v)**-(m - 1)/2 exp(-(|f - u|**2 + penalty b'Rb) / (2 v)) p(u).
 
     p(u) is N(0, v / n) if c is fixed, which makes this the paper's g-prior, and Cauchy(0, scale)
     if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
-    determinant carries the knots' `design_weight` with it, which is zero if they are not allowed.
+    determinant is zero if the knots are not allowed. A monotone curve has half-normal rises
+    between its coefficients in place of all but p(u).
     """
     (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
     settings, rows = settings_of(frame), frame.counts.sum()
@@ -190,14 +206,30 @@ def _coefficients_logp(
         )
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u, variance = level(frame, curve), c * scale**2
-    squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
-    design = DesignFactorOp(settings[:4], settings.limits())(gamma, z, *_data(frame)[1:])
-    total = -0.5 * (pt.log(rows) + (m - 1) * pt.log(2.0 * np.pi * variance) + squares / variance)
-    total += design
+    factor = DesignFactorOp(_kind(frame), settings.penalty, settings.min_gap)
+    design, used = (
+        factor(gamma, z, frame.domain, frame.sites, frame.counts),
+        pt.arange(beta.shape[-1]) < m,
+    )
+    if settings.monotone:
+        rises = settings.monotone * pt.diff(beta) * used[1:]
+        precision = increment_precision(rows, pt.maximum(m, 2)) / variance
+        total = 0.5 * (
+            (m - 1) * pt.log(2.0 / np.pi * precision) - precision * (rises**2).sum(axis=-1)
+        )
+        total = pt.switch(pt.all(rises >= 0.0), total, -np.inf)
+    else:
+        squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
+        if settings.penalty:
+            shape = beta - u[..., None]
+            rough = DesignOp(_kind(frame), "roughness")(frame.domain, gamma, z, frame.domain, shape)
+            squares += settings.penalty * rows * (shape * rough).sum(axis=-1)
+        total = (m - 1) * pt.log(2.0 * np.pi * variance) + squares / variance
+        total = design - 0.5 * (pt.log(rows) + total)
     if settings.learn_c and settings.intercept:
         total -= pt.log(np.pi * scale) + pt.log1p((u / scale) ** 2)
     else:
         level_variance = variance / rows if settings.intercept else scale**2
         total -= _HALF_LOG_TAU + 0.5 * (pt.log(level_variance) + u**2 / level_variance)
-    padding = pt.switch(pt.arange(beta.shape[-1]) >= m, -_HALF_LOG_TAU - 0.5 * beta**2, 0.0)
+    padding = pt.switch(used, 0.0, -_HALF_LOG_TAU - 0.5 * beta**2)
     return pt.switch((design > -np.inf) & pt.all(scale > 0.0), total.sum() + padding.sum(), -np.inf)

@@ -26,26 +26,32 @@ class Band(NamedTuple):
     offset: Ints
 
 
-def allocate_band(degree: int, m: int, curves: int) -> Band:
-    """Make room for up to m coefficients on each curve."""
+def allocate_band(reach: int, m: int, curves: int) -> Band:
+    """Make room for up to m coefficients on each curve, which meet those within `reach`."""
     rows = m * curves
-    size = rows * curves * (2 * degree + 1)
+    size = rows * curves * min(2 * reach + 1, m)
     return Band(np.zeros(size), np.zeros(rows, np.int64), np.zeros(rows, np.int64))
 
 
-@inlined
-def clear(band: Band, space: Space, m: int, curves: int) -> None:
+@inner
+def clear(band: Band, space: Space, m: int, curves: int, reach: int) -> None:
     """Shape the band for m coefficients on each curve, and fill it with zeros."""
     used = 0
     for j in range(m):
         wraps = space.periodic and j >= m - space.degree
-        first = 0 if wraps else max(j - space.degree, 0) * curves
+        first = 0 if wraps else max(j - reach, 0) * curves
         for row in range(j * curves, (j + 1) * curves):
             band.first[index(row)] = first
             band.offset[index(row)] = used - first
             used += row - first + 1
     for i in range(index(used)):
         band.data[i] = 0.0
+
+
+@inlined
+def add_entry(band: Band, i: int, j: int, term: float) -> None:
+    """Add to entry (i, j), or to its mirror image."""
+    band.data[index(band.offset[index(max(i, j))] + min(i, j))] += term
 
 
 @inner
@@ -69,6 +75,18 @@ def factor(band: Band, size: int) -> bool:
             return False
         data[index(row + i)] = 1.0 / np.sqrt(pivot)
     return True
+
+
+@inner
+def least_pivot(band: Band, size: int) -> float:
+    """Return the least share of a diagonal entry that the rows above it leave unexplained."""
+    least = 1.0
+    for i in range(size):
+        row, total = band.offset[i], 0.0
+        for j in range(band.first[i], i):
+            total += band.data[row + j] ** 2
+        least = min(least, 1.0 / (1.0 + total * band.data[row + i] ** 2))
+    return least
 
 
 @inner

@@ -13,6 +13,9 @@ from typing import NamedTuple
 
 from pymc_auxspline.numerics.jit import Floats, inlined, inner, stack
 
+# The entries at the end of beta that say how a curve strays from its chords.
+DRIFT_ENTRIES = 4
+
 
 class Space(NamedTuple):
     """A kind of spline: everything that fixes the basis, except the knots."""
@@ -23,6 +26,8 @@ class Space(NamedTuple):
     jumps: bool
     lower: float
     upper: float
+    chord: bool = False  # Beyond the domain, follow a chord of the curve. See `curve`.
+    drift: bool = False  # And stray from it.
 
 
 @inlined
@@ -40,6 +45,12 @@ def n_columns(space: Space, k: int) -> int:
     if space.natural:
         return max(space.degree - 1 + added, 2)
     return space.degree + 1 + added
+
+
+@inlined
+def stored_size(space: Space, k: int) -> int:
+    """Count the entries of beta, for up to k knots."""
+    return n_columns(space, k) + DRIFT_ENTRIES * space.drift
 
 
 @inlined

@@ -5,8 +5,9 @@ sampler spends more time here than anywhere else.
 """
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.basis import Space, centre, extended_knot
+from pymc_auxspline.numerics.basis import Space, centre, edge, extended_knot
 from pymc_auxspline.numerics.jit import Floats, inlined, inner
+from pymc_auxspline.numerics.moments import Tree
 
 Cubic = tuple[float, float, float, float]
 
@@ -71,21 +72,38 @@ def _hankel(m: tuple[float, ...], p: Cubic) -> Cubic:
     )
 
 
+@inlined
+def _slope(p: Cubic, half: float) -> Cubic:
+    """Return p' along the Legendre polynomials of [-half, half] whose mean square is one."""
+    square = half * half
+    return p[1] + p[3] * square, (4 / 3) ** 0.5 * half * p[2], 0.8**0.5 * square * p[3], 0.0
+
+
 @inner
 def project_cubic(
-    space: Space, n_gram: int, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
+    space: Space, tree: Tree, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
 ) -> None:
     """Do what `project_piece` does, for degree 3 with no jumps and at least one knot."""
     a, b, c, d = _basis(space, knots, k, piece)
-    for channel in range(len(sums)):
+    for channel in range(len(sums) - 1):
         old, out = source[index(channel)], sums[index(channel)]
         m = old[0], old[1], old[2], old[3], old[4], old[5], old[6]
         out[0], out[1], out[2], out[3], out[4], out[5], out[6] = m
         low = m[0], m[1], m[2], m[3]
         out[7], out[8], out[9], out[10] = _dot(a, low), _dot(b, low), _dot(c, low), _dot(d, low)
-        if channel < n_gram:  # The lower triangle of a 4 by 4 block that starts at 11.
+        if channel < tree.n_gram:  # The lower triangle of a 4 by 4 block that starts at 11.
             ha, hb, hc, hd = _hankel(m, a), _hankel(m, b), _hankel(m, c), _hankel(m, d)
             out[11] = _dot(ha, a)
             out[15], out[16] = _dot(hb, a), _dot(hb, b)
             out[19], out[20], out[21] = _dot(hc, a), _dot(hc, b), _dot(hc, c)
             out[23], out[24], out[25], out[26] = _dot(hd, a), _dot(hd, b), _dot(hd, c), _dot(hd, d)
+    length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
+    half = 0.5 * length / (space.upper - space.lower)
+    a, b, c, d = _slope(a, half), _slope(b, half), _slope(c, half), _slope(d, half)
+    w, own, out = 2.0 * half * tree.penalty, sums[0], sums[index(len(sums) - 1)]
+    out[11] = own[11] + w * _dot(a, a)
+    out[15], out[16] = own[15] + w * _dot(b, a), own[16] + w * _dot(b, b)
+    out[19], out[20] = own[19] + w * _dot(c, a), own[20] + w * _dot(c, b)
+    out[21], out[23] = own[21] + w * _dot(c, c), own[23] + w * _dot(d, a)
+    out[24], out[25] = own[24] + w * _dot(d, b), own[25] + w * _dot(d, c)
+    out[26] = own[26] + w * _dot(d, d)

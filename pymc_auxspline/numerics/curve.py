@@ -1,9 +1,18 @@
-"""Products with the design matrix, and curves as piecewise polynomials."""
+"""Products with the design matrix, and curves as piecewise polynomials.
+
+Beyond the domain a curve wraps, goes straight on from a natural end, continues its end
+polynomial, or (`Space.chord`) follows a chord. That is the chord of its last quarter, or of as
+long a stretch as the distance gone, with any jumps left out. To the chord's slope it adds a
+normal drift, which is large if the same rule predicts the curve badly within the domain.
+"""
 
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, centre, column, edge, n_columns, piece_basis
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, allocating, inlined, inner, kernel, stack
+
+# The shortest chord, as a share of the domain. The slope at the very end is mostly noise.
+CHORD = 0.25
 
 
 @inlined
@@ -18,7 +27,7 @@ def count_below(values: Floats, size: int, x: float, inclusive: bool) -> int:
     return start
 
 
-@kernel
+@allocating
 def active_knots(z: Ints, gamma: Floats) -> Floats:
     """Return the sorted locations of the knots that are switched on."""
     knots = np.empty(len(z))
@@ -63,7 +72,7 @@ def _horner(polynomial: Floats, start: int, degree: int, v: float, derivative: i
     return total
 
 
-@inlined
+@inner
 def _value(
     polynomial: Floats, start: int, degree: int, v: float, beyond: float, derivative: int
 ) -> float:
@@ -75,53 +84,129 @@ def _value(
     return slope if derivative == 1 else 0.0
 
 
-@kernel
+@allocating
 def piece_polynomials(space: Space, knots: Floats, coefficients: Floats) -> Floats:
-    """Return one curve's polynomials in v, shape (pieces, degree + 1)."""
+    """Return one curve's polynomials in v: degree + 1 numbers for each piece in turn."""
     k, order = len(knots), space.degree + 1
     m = n_columns(space, k)
-    out = np.zeros((k + 1, order))
-    basis = np.empty(order * order)
+    out, basis = np.zeros((k + 1) * order), stack()
     for piece in range(k + 1):
         piece_basis(space, knots, k, piece, basis)
         for r in range(order):
             j = column(space, m, piece, r)
             coefficient = coefficients[j] if j < len(coefficients) else np.nan
             for d in range(order):
-                out[piece, d] += coefficient * basis[r * order + d]
+                out[piece * order + d] += coefficient * basis[r * order + d]
     return out
 
 
 @inner
-def _fill_curve(
-    space: Space, knots: Floats, polynomials: Floats, x: Floats, derivative: int, out: Floats
+def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) -> float:
+    """Return the integral of the slope between two shares a <= b of the domain."""
+    k, width, total = len(knots), space.upper - space.lower, 0.0
+    for piece in range(k + 1):
+        left = max(space.lower + a * width, edge(space, knots, k, piece))
+        right = min(space.lower + b * width, edge(space, knots, k, piece + 1))
+        if left < right:
+            start, middle = piece * (space.degree + 1), centre(space, knots, k, piece)
+            total += _horner(polynomials, start, space.degree, (right - middle) / width, 0)
+            total -= _horner(polynomials, start, space.degree, (left - middle) / width, 0)
+    return total
+
+
+@inner
+def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
+    """Return the sd of the slope that is added to the chords, for each unit of v.
+
+    At the distance of the domain's width the drift is the root mean square error with which one
+    quarter's rise predicts the next one's, times the root of the four quarters gone.
+    """
+    total = 0.0
+    for i in range(5):
+        at = CHORD + i * (1.0 - 2.0 * CHORD) / 4.0
+        after = _rise(space, knots, polynomials, at, at + CHORD)
+        total += (after - _rise(space, knots, polynomials, at - CHORD, at)) ** 2
+    return float(np.sqrt(total / 5.0 / CHORD))
+
+
+@inner
+def _along_chord(
+    space: Space, knots: Floats, polynomials: Floats, drift: float, x: float, derivative: int
+) -> float:
+    """Return the curve, or a derivative in v, at an x beyond the domain."""
+    width, above, order = space.upper - space.lower, x > space.upper, space.degree + 1
+    end = space.upper if above else space.lower
+    gone = (x - end) / width
+    if derivative > 0 and CHORD < abs(gone) < 1.0:  # The curve's own image, turned about its end.
+        piece, v, _ = _locate(space, knots, 2.0 * end - x, 0)
+        turned = _horner(polynomials, piece * order, space.degree, v, derivative)
+        return (turned if derivative & 1 else -turned) + drift * (derivative == 1)
+    span = min(max(abs(gone), CHORD), 1.0)
+    start = 1.0 - span if above else 0.0
+    slope = _rise(space, knots, polynomials, start, start + span) / span + drift
+    if derivative > 0:
+        return slope * (derivative == 1)
+    piece, v, _ = _locate(space, knots, end, 0)
+    return _horner(polynomials, piece * order, space.degree, v, derivative) + gone * slope
+
+
+@inlined
+def _fill_run(
+    polynomials: Floats, start: int, degree: int, middle: float, unit: float, x: Floats, out: Floats
 ) -> None:
-    degree, piece = space.degree, 0
-    factor = 1.0
+    for i in range(np.uint64(len(x))):
+        v, total = (x[i] - middle) * unit, 0.0
+        for d in range(degree + 1):
+            total = total * v + polynomials[np.uint64(start + degree - d)]
+        out[i] = total
+
+
+@inner
+def fill_sorted(space: Space, knots: Floats, polynomials: Floats, x: Floats, out: Floats) -> None:
+    """Write the curve at sorted x within the domain."""
+    k, unit, start, order = len(knots), 1.0 / (space.upper - space.lower), 0, space.degree + 1
+    for piece in range(k + 1):
+        stop = len(x) if piece == k else count_below(x, len(x), knots[piece], False)
+        middle, run, to = centre(space, knots, k, piece), x[start:stop], out[start:stop]
+        if space.degree == 3:
+            _fill_run(polynomials, piece * 4, 3, middle, unit, run, to)
+        else:
+            _fill_run(polynomials, piece * order, space.degree, middle, unit, run, to)
+        start = stop
+
+
+@inner
+def _fill_curve(
+    space: Space,
+    knots: Floats,
+    polynomials: Floats,
+    beta: Floats,
+    x: Floats,
+    derivative: int,
+    out: Floats,
+) -> None:
+    """Write one curve, or its derivative in x.
+
+    The drifts are differences of the last entries of beta. Those are standard normal and never
+    meet the data, and adding a constant to all the coefficients leaves their differences alone.
+    """
+    degree, factor, piece, unit = space.degree, 1.0, 0, -1.0
     for _ in range(derivative):
         factor /= space.upper - space.lower
     for i in range(len(x)):
-        piece, v, beyond = _locate(space, knots, x[i], piece)
-        if derivative == 0 and degree == 3:
-            out[i] = _value(polynomials, piece * 4, 3, v, beyond, 0)
+        if space.chord and (x[i] < space.lower or x[i] > space.upper):
+            drift, last = 0.0, -1 if x[i] > space.upper else -3
+            if space.drift:
+                unit = _drift(space, knots, polynomials) if unit < 0.0 else unit
+                drift = unit * (beta[last] - beta[last - 1]) * 0.5**0.5
+            value = _along_chord(space, knots, polynomials, drift, x[i], derivative)
         else:
-            out[i] = factor * _value(
-                polynomials, piece * (degree + 1), degree, v, beyond, derivative
-            )
-        if np.isnan(v):
-            out[i] = np.nan
-
-
-@kernel
-def evaluate(
-    space: Space, knots: Floats, coefficients: Floats, x: Floats, derivative: int
-) -> Floats:
-    """Return X b, or its derivative in x. Shapes: (curves, columns) to (curves, n)."""
-    out = np.empty((len(coefficients), len(x)))
-    for curve in range(len(coefficients)):
-        polynomials = piece_polynomials(space, knots, coefficients[curve]).ravel()
-        _fill_curve(space, knots, polynomials, x, derivative, out[curve])
-    return out
+            piece, v, beyond = _locate(space, knots, x[i], piece)
+            if derivative == 0 and degree == 3 and beyond == 0.0:
+                value = _horner(polynomials, piece * 4, 3, v, 0)
+            else:
+                value = _value(polynomials, piece * (degree + 1), degree, v, beyond, derivative)
+        out[i] = np.nan if np.isnan(x[i]) else factor * value
 
 
 @kernel
@@ -138,7 +223,10 @@ def design_rows(space: Space, knots: Floats, x: Floats) -> tuple[Floats, Ints]:
     for i in range(len(x)):
         piece, v, beyond = _locate(space, knots, x[i], piece)
         for r in range(order):
-            values[i, r] = _value(bases[piece], r * order, space.degree, v, beyond, 0)
+            if beyond == 0.0:
+                values[i, r] = _horner(bases[piece], r * order, space.degree, v, 0)
+            else:
+                values[i, r] = _value(bases[piece], r * order, space.degree, v, beyond, 0)
             columns[i, r] = column(space, m, piece, r)
     return values, columns
 
@@ -176,6 +264,13 @@ def evaluate_draws(
     for draw in range(len(z)):
         knots = active_knots(z[draw], gamma[draw])
         for curve in range(beta.shape[1]):
-            polynomials = piece_polynomials(space, knots, beta[draw, curve]).ravel()
-            _fill_curve(space, knots, polynomials, x, derivative, out[draw, curve])
+            own = beta[draw, curve]
+            polynomials = piece_polynomials(space, knots, own)
+            _fill_curve(space, knots, polynomials, own, x, derivative, out[draw, curve])
     return out
+
+
+def evaluate(space: Space, knots: Floats, beta: Floats, x: Floats, derivative: int) -> Floats:
+    """Return the curves, or their derivatives in x. Shapes: (curves, size) to (curves, n)."""
+    z = np.ones((1, len(knots)), np.int64)
+    return evaluate_draws(space, z, knots[None], beta[None], x, derivative)[0]

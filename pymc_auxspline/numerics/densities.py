@@ -1,4 +1,4 @@
-"""The default priors on c and on the level. The model and the moves both read them here."""
+"""Parts of the default prior. The model and the moves both read them here."""
 
 from typing import Any
 
@@ -8,9 +8,26 @@ from pymc_auxspline.numerics.jit import inlined
 
 # P(c > u n) = (1 + u)**-C_TAIL: the hyper-g/n prior of Liang et al. (2008) with their a = 3.
 C_TAIL = 0.5
+# With `select`, a curve that has no knots has this chance of having no effect. Its log c is then
+# normal with sd one about LOG_C_NONE, so that it moves the data by a thousandth of their noise.
+P_NONE, LOG_C_NONE = 0.5, -15.0
+# A c below this means no effect. Either law puts less than 1e-5 on the other's side of it.
+C_NONE = 2e-5
 
 
 @inlined
-def c_log_density(c: Any, n: Any) -> Any:
+def c_log_density(c: Any, n: Any, p_none: Any) -> Any:
     """Return the log prior density of c, for n rows. Takes numbers or tensors."""
-    return np.log(C_TAIL / n) - (1.0 + C_TAIL) * np.log1p(c / n)
+    usual = C_TAIL / n * (1.0 + c / n) ** -(1.0 + C_TAIL)
+    none = np.exp(-0.5 * (np.log(c) - LOG_C_NONE) ** 2) / (c * (2.0 * np.pi) ** 0.5)
+    return np.log((1.0 - p_none) * usual + p_none * none)
+
+
+@inlined
+def increment_precision(n: Any, m: Any) -> Any:
+    """Return the precision of each rise between a monotone curve's m coefficients, times c scale**2.
+
+    A line that rises by d has variance d**2 / 12 over even x, so a line has the g-prior's size.
+    More coefficients share that variance out.
+    """
+    return n * (m - 1) / 12.0

@@ -1,4 +1,7 @@
-"""X'WX and X'r, summed from the moments of each piece, and the tests of a design."""
+"""X'WX, X'r and the prior's precision, summed from the moments of each piece.
+
+The prior's precision is P = X'X + penalty * R, where b'Rb is the integral of the squared slope.
+"""
 
 from typing import NamedTuple
 
@@ -6,9 +9,11 @@ import numpy as np
 
 from pymc_auxspline.numerics.banded import (
     Band,
+    add_entry,
     clear,
     factor,
     index,
+    least_pivot,
     log_determinant,
     solve_lower,
 )
@@ -16,6 +21,7 @@ from pymc_auxspline.numerics.basis import (
     Space,
     centre,
     column,
+    edge,
     n_columns,
     piece_basis,
     well_spaced,
@@ -25,8 +31,8 @@ from pymc_auxspline.numerics.curve import count_below
 from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
 from pymc_auxspline.numerics.moments import Tree, range_moments
 
-# A design counts as rank deficient beyond this condition number of X'X. One that is exactly
-# singular computes as 1e15 or more; at 1e12 the likelihood still has four good digits.
+# P counts as singular beyond this condition number. One that is exactly singular computes as
+# 1e15 or more; at 1e12 the likelihood still has four good digits.
 CONDITION_LIMIT = 1e12
 
 
@@ -34,7 +40,6 @@ class DesignLimits(NamedTuple):
     """What the prior asks of a set of knots, beyond their count and their intervals."""
 
     min_gap: float
-    leverage: float = np.inf
     condition: float = CONDITION_LIMIT
 
 
@@ -43,6 +48,7 @@ class Pieces(NamedTuple):
 
     For each channel w they are the moments (2 * degree + 1 numbers), then the sums of w times
     each basis function (degree + 1), then of w times each product of two ((degree + 1)**2).
+    After the tree's channels comes one more, whose products are the piece's share of P.
     """
 
     sums: Floats  # (rows, channels, numbers)
@@ -65,7 +71,7 @@ def _measure(
         range_moments(space, tree, channel, 2 * degree, start, stop, about, moments)
         for d in range(2 * degree + 1):
             sums[channel, d] = moments[d]
-    for channel in range(tree.n_gram, len(sums)):
+    for channel in range(tree.n_gram, len(sums) - 1):
         range_moments(space, tree, channel, degree, start, stop, about, moments)
         for d in range(degree + 1):
             sums[channel, d] = moments[d]
@@ -87,14 +93,31 @@ def measure_piece(
 
 
 @inner
+def slope_products(space: Space, basis: Floats, length: float, out: Floats) -> None:
+    """Write the integrals over a piece of the products of two slopes, as a lower triangle."""
+    order, half = space.degree + 1, 0.5 * length / (space.upper - space.lower)
+    integrals, power = stack(), 2.0 * half
+    for d in range(2 * space.degree):
+        integrals[d], power = (1 - (d & 1)) * power / (d + 1), power * half
+    for r in range(order):
+        for s in range(r + 1):
+            total = 0.0
+            for d in range(1, order):
+                for e in range(1, order):
+                    pair = basis[r * order + d] * basis[s * order + e]
+                    total += d * e * pair * integrals[d + e - 2]
+            out[r * order + s] = total
+
+
+@inner
 def _project(
-    space: Space, n_gram: int, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
+    space: Space, tree: Tree, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
 ) -> None:
     degree, order, basis = space.degree, space.degree + 1, stack()
     piece_basis(space, knots, k, piece, basis)
     vector, block = 2 * degree + 1, 3 * degree + 2
     moments, row = stack(), stack()
-    for channel in range(len(sums)):
+    for channel in range(len(sums) - 1):
         for d in range(vector):
             moments[d] = source[index(channel), d]
         for d in range(vector):
@@ -104,7 +127,7 @@ def _project(
             for d in range(order):
                 total += basis[r * order + d] * moments[d]
             sums[index(channel), vector + r] = total
-        if channel < n_gram:
+        if channel < tree.n_gram:
             for r in range(order):
                 for e in range(order):
                     row[e] = 0.0
@@ -115,56 +138,22 @@ def _project(
                     for e in range(order):
                         total += row[e] * basis[s * order + e]
                     sums[index(channel), block + r * order + s] = total
+    length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
+    slope_products(space, basis, length, row)
+    for r in range(order):
+        for entry in range(r * order, r * order + r + 1):
+            sums[len(sums) - 1, block + entry] = sums[0, block + entry] + tree.penalty * row[entry]
 
 
 @inlined
 def project_piece(
-    space: Space, n_gram: int, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
+    space: Space, tree: Tree, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
 ) -> None:
     """Write all the sums of one piece, from the moments in `source`."""
     if space.degree == 3 and k > 0 and not space.jumps:
-        project_cubic(space, n_gram, knots, k, piece, source, sums)
+        project_cubic(space, tree, knots, k, piece, source, sums)
     else:
-        _project(space, n_gram, knots, k, piece, source, sums)
-
-
-@inlined
-def _add_gram(
-    space: Space,
-    degree: int,
-    pieces: Pieces,
-    channel: int,
-    weight: float,
-    place: tuple[int, int, int],
-    band: Band,
-) -> None:
-    a, b, curves = place
-    order, m = degree + 1, n_columns(space, pieces.k)
-    for piece in range(pieces.k + 1):
-        sums = pieces.sums[index(pieces.rows[index(piece)]), index(channel)]
-        start = column(space, m, piece, 0)
-        regular = (
-            a == b and not space.periodic and column(space, m, piece, degree) == start + degree
-        )
-        for r in range(order):
-            if regular:  # The piece's functions are consecutive columns.
-                row = band.offset[index((start + r) * curves + a)] + start * curves + a
-                for s in range(order):
-                    if s <= r:
-                        term = weight * sums[3 * degree + 2 + r * order + s]
-                        band.data[index(row + s * curves)] += term
-                continue
-            for s in range(r + 1):
-                term = weight * sums[3 * degree + 2 + r * order + s]
-                i, j = column(space, m, piece, r) * curves, column(space, m, piece, s) * curves
-                if a != b and r != s:
-                    _add_entry(band, i + b, j + a, term)
-                _add_entry(band, i + a, j + b, 2.0 * term if i + a == j + b and r != s else term)
-
-
-@inlined
-def _add_entry(band: Band, i: int, j: int, term: float) -> None:
-    band.data[index(band.offset[index(max(i, j))] + min(i, j))] += term
+        _project(space, tree, knots, k, piece, source, sums)
 
 
 @inner
@@ -177,10 +166,17 @@ def add_gram(
     band: Band,
 ) -> None:
     """Add weight * X'WX to the block of curves a and b; `place` is (a, b, number of curves)."""
-    if space.degree == 3:
-        _add_gram(space, 3, pieces, channel, weight, place, band)
-    else:
-        _add_gram(space, space.degree, pieces, channel, weight, place, band)
+    (a, b, curves), degree = place, space.degree
+    order, m = degree + 1, n_columns(space, pieces.k)
+    for piece in range(pieces.k + 1):
+        sums = pieces.sums[index(pieces.rows[index(piece)]), index(channel)]
+        for r in range(order):
+            for s in range(r + 1):
+                term = weight * sums[3 * degree + 2 + r * order + s]
+                i, j = column(space, m, piece, r) * curves, column(space, m, piece, s) * curves
+                if a != b and r != s:
+                    add_entry(band, i + b, j + a, term)
+                add_entry(band, i + a, j + b, 2.0 * term if i + a == j + b and r != s else term)
 
 
 @inner
@@ -197,30 +193,28 @@ def add_vector(
 
 
 @inner
-def factor_design(space: Space, pieces: Pieces, band: Band) -> bool:
-    """Factor X'X into `band`. Return False if that fails; `design_weight` has the last word."""
+def factor_prior(space: Space, pieces: Pieces, band: Band) -> bool:
+    """Factor P into `band`. Return False if that fails; `well_conditioned` has the last word."""
     m = n_columns(space, pieces.k)
-    clear(band, space, m, 1)
-    add_gram(space, pieces, 0, 1.0, (0, 0, 1), band)
+    clear(band, space, m, 1, space.degree)
+    add_gram(space, pieces, pieces.sums.shape[1] - 1, 1.0, (0, 0, 1), band)
     return factor(band, m)
 
 
 @inner
-def design_weight(
-    space: Space, pieces: Pieces, band: Band, probe: Floats, limits: DesignLimits
-) -> float:
-    """Return the log of the prior's factor for a factored design: at most 0, -inf if singular.
+def well_conditioned(
+    space: Space, tree: Tree, pieces: Pieces, band: Band, probe: Floats, limit: float
+) -> bool:
+    """Tell whether a factored P has full rank.
 
-    Small pivots alone do not reveal a singular matrix. The directions that B-splines fail to
-    pin down alternate in sign, so solving for an alternating vector estimates the condition
-    number. Entry j is scaled by the root of the count of points under function j, because the
-    rounding error of row j is in proportion to that count.
-
-    With s = (1, -1, 1, ...), the leverage s'(X'X)^-1 s / m is about the variance that one unit of
-    noise gives to a coefficient, and so to the curve between the data. The factor is
-    min(1, limit / leverage). That is just enough to give the curve a finite variance there.
+    With a penalty it can lose rank only over a piece that holds no data, which its pivots show.
+    Without one they do not. The directions that B-splines fail to pin down alternate in sign, so
+    solving for an alternating vector estimates the condition number. Entry j is scaled by the
+    root of the count of points under function j, as the rounding error of row j is.
     """
     m = n_columns(space, pieces.k)
+    if tree.penalty > 0.0:
+        return least_pivot(band, m) * limit > 1.0
     for j in range(m):
         probe[index(j)] = 0.0
     for piece in range(pieces.k + 1):
@@ -229,34 +223,47 @@ def design_weight(
             probe[index(column(space, m, piece, r))] += count
     for j in range(m):
         probe[index(j)] = np.sqrt(probe[index(j)]) * (1 - 2 * (j & 1))
-    if not solve_lower(band, m, probe) < limits.condition:
-        return -np.inf
-    for j in range(m):
-        probe[index(j)] = 1 - 2 * (j & 1)
-    excess = solve_lower(band, m, probe) / (m * limits.leverage)
-    return -np.log(excess) if excess > 1.0 else 0.0
+    return solve_lower(band, m, probe) < limit
 
 
 @kernel
-def judge_knots(
-    space: Space, knots: Floats, sites: Floats, counts: Floats, limits: DesignLimits
-) -> tuple[float, float]:
-    """Return `design_weight` and log det X'X, from plain sums. Both are -inf if not allowed."""
+def log_prior_determinant(
+    space: Space, knots: Floats, sites: Floats, counts: Floats, penalty: float, limits: DesignLimits
+) -> float:
+    """Return log det P, from plain sums, or -inf if the knots are not allowed."""
     k = len(knots)
     if not well_spaced(space, knots, k, limits.min_gap):
-        return -np.inf, -np.inf
-    values = np.empty((1, len(sites)))
+        return -np.inf
+    values, rows = np.empty((1, len(sites))), np.empty(k + 1, np.int64)
     for i in range(len(sites)):
         values[0, i] = counts[i]
-    tree = Tree(sites.copy(), values, np.empty((0, 0)), 1)
-    pieces = Pieces(np.empty((k + 1, 1, sums_size(space.degree))), np.arange(k + 1), k)
+    tree = Tree(sites, values, np.empty((0, 0)), 1, penalty)
+    pieces = Pieces(np.empty((k + 1, 2, sums_size(space.degree))), rows, k)
     for piece in range(k + 1):
-        sums = pieces.sums[piece]
+        rows[piece], sums = piece, pieces.sums[piece]
         measure_piece(space, tree, knots, k, piece, sums)
-        project_piece(space, tree.n_gram, knots, k, piece, sums, sums)
+        project_piece(space, tree, knots, k, piece, sums, sums)
     m = n_columns(space, k)
     band = Band(np.empty(m * (2 * space.degree + 1)), np.empty(m, np.int64), np.empty(m, np.int64))
-    if not factor_design(space, pieces, band):
-        return -np.inf, -np.inf
-    weight = design_weight(space, pieces, band, np.empty(m), limits)
-    return weight, log_determinant(band, m) if weight > -np.inf else -np.inf
+    if not factor_prior(space, pieces, band):
+        return -np.inf
+    if not well_conditioned(space, tree, pieces, band, np.empty(m), limits.condition):
+        return -np.inf
+    return log_determinant(band, m)
+
+
+@kernel
+def roughness_product(space: Space, knots: Floats, beta: Floats) -> Floats:
+    """Return R b, for coefficients of shape (curves, size)."""
+    k, order, out = len(knots), space.degree + 1, np.zeros(beta.shape)
+    m, basis, products = n_columns(space, k), stack(), stack()
+    for piece in range(k + 1 if m <= beta.shape[1] else 0):
+        piece_basis(space, knots, k, piece, basis)
+        length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
+        slope_products(space, basis, length, products)
+        for r in range(order):
+            for s in range(order):
+                i, j = column(space, m, piece, r), column(space, m, piece, s)
+                for curve in range(len(beta)):
+                    out[curve, i] += products[max(r, s) * order + min(r, s)] * beta[curve, j]
+    return out

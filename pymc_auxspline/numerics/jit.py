@@ -1,20 +1,23 @@
 """How the kernels are compiled and cached."""
 
+import functools
 import hashlib
 import logging
+import re
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import numba
 import numpy as np
 from numba.core import cgutils, event, types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 from numpy.typing import NDArray
+
+from pymc_auxspline.numerics.pipeline import Function, link_only
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # The highest degree. It sizes the stack buffers, which must be known at compile time.
 MAX_DEGREE = 10
@@ -25,13 +28,19 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 def _digest(*folders: str) -> str:
+    """Hash the files of some folders that hold compiled code."""
     root = Path(__file__).parent.parent
-    files = [file for folder in folders for file in sorted((root / folder).glob("*.py"))]
-    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()[:10]
+    files = [file for folder in folders for file in sorted((root / folder).rglob("*.py"))]
+    texts = [file.read_bytes() for file in files]
+    compiled = [
+        text for text in texts if re.search(rb"@(kernel|inner|inlined|allocating)|numba", text)
+    ]
+    return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
 
 
-NUMERICS_DIGEST = _digest("numerics")
-_MOVES_DIGEST = _digest("numerics", "moves")
+@functools.cache
+def _layer_digest(layer: str) -> str:
+    return _digest(*dict.fromkeys(["numerics", layer]))
 
 
 def kernel(function: Function) -> Function:
@@ -40,8 +49,7 @@ def kernel(function: Function) -> Function:
     Numba checks only the function's own file for changes, so a digest of everything it can
     call goes into the name of the cache entry.
     """
-    digest = NUMERICS_DIGEST if ".numerics." in function.__module__ else _MOVES_DIGEST
-    function.__qualname__ += f"_{digest}"
+    function.__qualname__ += f"_{_layer_digest(function.__module__.split('.')[1])}"
     try:
         compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder can be written, not even the user's own cache.
@@ -54,12 +62,17 @@ def inner(function: Function) -> Function:
 
     Reference counting is off, because it would cost more than the arithmetic.
     """
-    return cast(Function, register_jitable(_nrt=False, **_OPTIONS)(function))
+    return link_only(function, _nrt=False, **_OPTIONS)
 
 
 def inlined(function: Function) -> Function:
     """Like `inner`, but always inlined, so that a constant argument unrolls its loops."""
-    return cast(Function, register_jitable(_nrt=False, forceinline=True, **_OPTIONS)(function))
+    return link_only(function, _nrt=False, forceinline=True, **_OPTIONS)
+
+
+def allocating(function: Function) -> Function:
+    """Like `inner`, for a function that returns a new array."""
+    return link_only(function, **_OPTIONS)
 
 
 def plain(array: Any) -> Any:
@@ -92,7 +105,7 @@ class _Announcer(event.Listener):
         if module.startswith("pymc_auxspline.") and not self.said:
             self.said = True
             logging.getLogger("pymc.auxspline").info(
-                "Compiling the spline kernels. This can take up to two minutes, once: "
+                "Compiling the spline kernels. This can take up to a minute, once: "
                 "they are then cached on disk."
             )
 

@@ -27,14 +27,17 @@ class Tree(NamedTuple):
     values: Floats  # (channels, sites); channel 0 counts the rows at each site
     nodes: Floats  # (2 * leaves, 1 + channels * (2 * degree + 1)): midpoint, then moments
     n_gram: int
+    penalty: float  # The prior's weight on the integral of the squared slope in v.
 
 
-def allocate_tree(degree: int, x: Floats, counts: Floats, n_gram: int, n_channels: int) -> Tree:
+def allocate_tree(
+    degree: int, x: Floats, counts: Floats, n_gram: int, n_channels: int, penalty: float
+) -> Tree:
     """Make a tree whose other channels are zero. Call `refresh_tree` once they are filled."""
     values = np.zeros((n_channels, len(x)))
     values[0] = counts
     nodes = np.zeros((2 * (len(x) // LEAF), 1 + n_channels * (2 * degree + 1)))
-    return Tree(np.array(x), values, nodes, n_gram)
+    return Tree(np.array(x), values, nodes, n_gram, penalty)
 
 
 @inlined

@@ -5,43 +5,55 @@ from scipy import sparse
 
 from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.curve import (
-    active_knots,
     dense_design,
     design_rows,
-    evaluate,
+    evaluate_draws,
     transpose_product,
 )
-from pymc_auxspline.numerics.gram import DesignLimits, judge_knots
-from pymc_auxspline.numerics.jit import Floats, Ints, kernel
+from pymc_auxspline.numerics.gram import (
+    CONDITION_LIMIT,
+    DesignLimits,
+    log_prior_determinant,
+    roughness_product,
+)
+from pymc_auxspline.numerics.jit import Floats, Ints
 
 BASES = ("truncated", "relative", "bspline")
 
 
-@kernel
 def apply(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floats:
     """Return X b. Shapes: (curves, columns) to (curves, n)."""
-    return evaluate(space, active_knots(z, gamma), beta, x, np.int64(0))  # type: ignore[arg-type]
+    return evaluate_draws(space, z[None], gamma[None], beta[None], x, 0)[0]
 
 
-@kernel
+def roughness(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floats:
+    """Return R b, in the shape of b."""
+    return roughness_product(space, np.sort(gamma[z != 0]), beta)
+
+
 def log_design_factor(
-    space: Space, gamma: Floats, z: Ints, sites: Floats, counts: Floats, limits: DesignLimits
+    space: Space,
+    gamma: Floats,
+    z: Ints,
+    sites: Floats,
+    counts: Floats,
+    penalty: float,
+    min_gap: float,
 ) -> float:
-    """Return the log of `design_weight` times det(X'X)**1/2; -inf if the knots are not allowed.
+    """Return the log of det(P)**1/2; -inf if the knots are not allowed.
 
     The test of rank is a little looser than the sampler's, so that rounding can never make a state
     that the sampler accepted impossible for the model's other steps.
     """
-    loose = DesignLimits(limits.min_gap, limits.leverage, 2.0 * limits.condition)
-    weight, log_det = judge_knots(space, active_knots(z, gamma), sites, counts, loose)
-    return weight + 0.5 * log_det
+    knots, loose = np.sort(gamma[z != 0]), DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
+    return 0.5 * log_prior_determinant(space, knots, sites, counts, penalty * counts.sum(), loose)
 
 
 def transpose(
     space: Space, x: Floats, gamma: Floats, z: Ints, vectors: Floats, size: int
 ) -> Floats:
     """Return X'u. Shapes: (curves, n) to (curves, size)."""
-    return transpose_product(space, active_knots(z, gamma), vectors, x, size)
+    return transpose_product(space, np.sort(gamma[z != 0]), vectors, x, size)
 
 
 def sparse_design(space: Space, knots: Floats, x: Floats) -> sparse.csr_array:
@@ -52,6 +64,15 @@ def sparse_design(space: Space, knots: Floats, x: Floats) -> sparse.csr_array:
     return sparse.csr_array((values.ravel(), (rows, columns.ravel())), shape)
 
 
+def prior_precision(
+    space: Space, knots: Floats, sites: Floats, counts: Floats, penalty: float
+) -> Floats:
+    """Return P in full."""
+    design = sparse_design(space, knots, sites)
+    rough = roughness_product(space, knots, np.eye(design.shape[1]))
+    return np.asarray((design.T @ (design * counts[:, None])).toarray() + penalty * rough)
+
+
 def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Floats:
     """Return X, shape (n, degree + 1 + K). A domain of NaN means the range of x and the knots."""
     degree = space.degree
@@ -60,7 +81,7 @@ def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Float
             f"z has {len(z)} entries and gamma has {len(gamma)}. Give one z for each gamma."
         )
     if basis == "bspline":
-        knots = active_knots(z, gamma)
+        knots = np.sort(gamma[z != 0])
         if np.isnan(space.lower):
             both = np.concatenate([x, knots])
             lower, upper = float(both.min()), float(both.max())

@@ -39,7 +39,7 @@ def breaks(space: Space, z: Ints, gamma: Floats, beta: Floats) -> tuple[Floats, 
     row = 0
     for draw in range(len(z)):
         knots = active_knots(z[draw], gamma[draw])
-        k, pieces = len(knots), piece_polynomials(space, knots, beta[draw])
+        k, pieces = len(knots), piece_polynomials(space, knots, beta[draw]).reshape(-1, order)
         _expand_about(
             pieces[0], (space.lower - centre(space, knots, k, 0)) / width, width, first[draw]
         )
@@ -122,7 +122,7 @@ def highest_points(
         knots = active_knots(z[draw], gamma[draw])
         k = len(knots)
         for curve in range(beta.shape[1]):
-            pieces = piece_polynomials(space, knots, beta[draw, curve])
+            pieces = piece_polynomials(space, knots, beta[draw, curve]).reshape(k + 1, -1)
             for start, stop in ranges:
                 first, last = count_below(knots, k, start, True), count_below(knots, k, stop, True)
                 for piece in range(first, last + 1):

@@ -1,30 +1,109 @@
-"""A spline term as plain arrays: what the model, the sampler and the results share."""
+"""A spline term as plain arrays: what the model, the sampler, the trace and the results share."""
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_auxspline.numerics.basis import Space, n_columns
-from pymc_auxspline.numerics.gram import DesignLimits
+from pymc_auxspline.numerics.basis import Space, n_columns, stored_size
+from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant
 from pymc_auxspline.numerics.jit import Floats, Ints
+
+FORMAT_VERSION = 2
+
+
+class Settings(NamedTuple):
+    """A term's options, stored as the vector `<name>_settings` with these names as coordinates.
+
+    Format 1 stops at `min_gap`. The defaults of the later fields are what it meant.
+    """
+
+    degree: int
+    natural: bool
+    periodic: bool
+    jumps: bool
+    intercept: bool
+    learn_c: bool
+    curves: int  # 0 if the term has no axis of curves.
+    own_intervals: bool
+    min_gap: float
+    penalty: float = 0.0  # The prior's weight on the squared slope, for each row.
+    chord: bool = False
+    select: bool = False
+    monotone: int = 0  # 1 if increasing, -1 if decreasing.
+
+    @classmethod
+    def from_vector(cls, vector: Floats) -> "Settings":
+        """Undo `np.array(settings)`."""
+        kinds = cls.__annotations__.values()
+        return cls(*(kind(value) for kind, value in zip(kinds, vector, strict=False)))
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the knots only bend the curve. Otherwise each is an event: a change."""
+        return self.degree >= 2 and not self.jumps
+
+    def space(self, domain: Floats) -> Space:
+        """Return the kind of spline, on a domain."""
+        drift = self.chord and not self.monotone
+        return Space(*self[:4], float(domain[0]), float(domain[1]), self.chord, drift)
+
+    def room(self, domain: Floats, sites: int) -> int:
+        """Return the most knots that this many distinct values of x could support."""
+        space = self.space(domain)
+        step = n_columns(space, 3) - n_columns(space, 2)
+        room = max((sites - n_columns(space, 2)) // step + 2, 0)
+        if self.min_gap > 0.0:
+            room = int(min(room, np.floor((space.upper - space.lower) / self.min_gap) + 1))
+        return room
 
 
 @dataclass(frozen=True)
 class Term:
     """The training data and the prior of one term."""
 
-    space: Space
+    settings: Settings
+    domain: Floats
     x: Floats  # (n,) in the caller's order
-    sites: Floats  # the distinct values of x, sorted, modulo the period if there is one
-    counts: Floats  # rows at each site
     intervals: Floats  # (K, 2)
     log_prior: Floats  # (L + 1,) log probability of one configuration z, by its count
-    limits: DesignLimits
-    curves: int
-    intercept: bool
-    learn_c: bool
-    start_z: Ints  # an allowed configuration to start from
-    start_gamma: Floats
+    loc: Floats
+
+    @cached_property
+    def space(self) -> Space:
+        """The kind of spline."""
+        return self.settings.space(self.domain)
+
+    @cached_property
+    def _distinct(self) -> tuple[Floats, Ints, Floats]:
+        sites, rows = np.unique(wrap(self.space, self.x), return_inverse=True)
+        return sites, rows, np.bincount(rows).astype(float)
+
+    @property
+    def sites(self) -> Floats:
+        """The distinct values of x, sorted, modulo the period if there is one."""
+        return self._distinct[0]
+
+    @property
+    def site_of_row(self) -> Ints:
+        """The site of each row."""
+        return self._distinct[1]
+
+    @property
+    def counts(self) -> Floats:
+        """The rows at each site."""
+        return self._distinct[2]
+
+    @property
+    def curves(self) -> int:
+        """The number of curves, which is one if the term has no axis of them."""
+        return max(self.settings.curves, 1)
+
+    @property
+    def penalty(self) -> float:
+        """The weight of R in the prior's precision."""
+        return self.settings.penalty * len(self.x)
 
     @property
     def max_knots(self) -> int:
@@ -33,8 +112,16 @@ class Term:
 
     @property
     def size(self) -> int:
-        """The number of coefficients that a curve with the most knots has."""
-        return n_columns(self.space, self.max_knots)
+        """The length of each curve's beta."""
+        return stored_size(self.space, self.max_knots)
+
+    def allows(self, knots: Floats) -> bool:
+        """Tell whether sorted knots are far enough apart, and give the prior full rank."""
+        limits = DesignLimits(self.settings.min_gap)
+        found = log_prior_determinant(
+            self.space, knots, self.sites, self.counts, self.penalty, limits
+        )
+        return found > -np.inf
 
 
 def wrap(space: Space, x: Floats) -> Floats:

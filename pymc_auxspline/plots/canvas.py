@@ -6,11 +6,15 @@ import numpy as np
 
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import wrap
-from pymc_auxspline.results.knots import all_knots
+from pymc_auxspline.results.knots import all_knots, describe
+from pymc_auxspline.results.response import INVERSE_LINKS
 from pymc_auxspline.results.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+# With more curves than this, bands would hide one another.
+MOST_BANDS = 8
 
 
 def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
@@ -32,6 +36,11 @@ def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
     return ax
 
 
+def as_text(text: object) -> str:
+    """Return a name from the data in a form that Matplotlib shows as it is."""
+    return "\N{ZERO WIDTH SPACE}" * str(text).startswith("_") + str(text).replace("$", r"\$")
+
+
 def grid(trace: Trace) -> Floats:
     """Return places across the domain, and closer together wherever the knots are."""
     places = all_knots(trace)[1]
@@ -39,13 +48,67 @@ def grid(trace: Trace) -> Floats:
     return np.union1d(np.linspace(trace.space.lower, trace.space.upper, 400), near_knots)
 
 
-def scatter(ax: "Axes", trace: Trace, y: Floats) -> None:
+def scatter(ax: "Axes", trace: Trace, y: Floats, colour: Any = "0.3", label: str = "data") -> None:
     """Draw data at the training x."""
     crowd = max(len(y) / 300.0, 1.0)
     ax.scatter(
-        trace.label(wrap(trace.space, trace.x)), y, s=max(14.0 / crowd**0.5, 1.0), color="0.3",
-        alpha=max(0.7 / crowd**0.3, 0.1), linewidths=0, label="data", rasterized=len(y) > 5000,
+        trace.label(wrap(trace.space, trace.x)), y, s=max(14.0 / crowd**0.5, 1.0), color=colour,
+        alpha=max(0.7 / crowd**0.3, 0.1), linewidths=0, label=label, rasterized=len(y) > 5000,
     )  # fmt: skip
+
+
+def band(
+    ax: "Axes", x: Any, draws: Floats, prob: float, colour: Any, labels: tuple[str, str]
+) -> None:
+    """Draw the mean of some draws, and an equal-tailed band."""
+    table = describe(draws, prob)
+    ax.plot(x, table["mean"], color=colour, label=labels[0])
+    ax.fill_between(
+        x, table["lower"], table["upper"], color=colour, alpha=0.25, lw=0, label=labels[1]
+    )
+
+
+def curves(ax: "Axes", trace: Trace, shown: list[int], link: str, prob: float) -> None:
+    """Draw some of a term's curves through an inverse link. Many levels get thin lines."""
+    x, through = grid(trace), INVERSE_LINKS[link]
+    if len(shown) > MOST_BANDS:
+        x = x[:: max(len(x) // 120, 1)]
+        few, places = trace.thinned(100), trace.label(x)
+        means = np.hstack([through(few.curves(part)).mean(axis=0) for part in few.chunks(x)])
+        ax.plot(places, means[shown].T, color="C0", lw=0.6, alpha=max(len(shown) ** -0.3, 0.15))
+        if trace.pooled:
+            band(
+                ax,
+                places,
+                through(trace.common(x)[:, 0]),
+                prob,
+                "k",
+                ("common curve", f"{prob:.0%} band"),
+            )
+        return
+    few = trace.thinned(4000 // len(shown))
+    draws = through(few.curves(x))
+    for index in shown:
+        name = "mean" if trace.labels is None else as_text(trace.labels[index])
+        labels = name, f"{prob:.0%} band" if len(shown) == 1 else "_"
+        band(ax, trace.label(x), draws[:, index], prob, colour_of(index), labels)
+
+
+def colour_of(index: int) -> str:
+    """Return a curve's colour. The second of the cycle is kept for the knots."""
+    return f"C{(0, 2, 3, 4, 5, 6, 8, 9)[int(index) % MOST_BANDS]}"
+
+
+def colours_of_rows(trace: Trace) -> Any:
+    """Return the colour of each row: its level's, if those are few."""
+    few = trace.levels is not None and len(trace.levels) <= MOST_BANDS
+    return [colour_of(level) for level in trace.by] if few else "0.3"  # type: ignore[union-attr]
+
+
+def legend(ax: "Axes") -> None:
+    """Put the legend in a row above the axes."""
+    where: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 0.98)}
+    ax.legend(frameon=False, fontsize="small", ncols=7, columnspacing=1, handletextpad=0.4, **where)
 
 
 def knot_density(trace: Trace, bins: int) -> tuple[Any, Floats]:

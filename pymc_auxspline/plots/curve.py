@@ -1,14 +1,17 @@
-"""The curve, with its data and its knots."""
+"""The curve, with its data and its knots; and for a series, its changes, outliers and seasons."""
 
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import xarray as xr
 
-from pymc_auxspline import inputs
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.knots import describe
+from pymc_auxspline.results import predictions
+from pymc_auxspline.results.changes import change_table
+from pymc_auxspline.results.checks import outliers
+from pymc_auxspline.results.outcome import Outcome, find_outcome
 from pymc_auxspline.results.response import INVERSE_LINKS, find_response, prediction_band
 from pymc_auxspline.results.trace import Trace
 
@@ -17,21 +20,73 @@ if TYPE_CHECKING:
 
 # The share of the axes' height that the knots get.
 STRIP = 0.1
+# More labels than this would cover one another.
+MOST_LABELS = 12
 
 
-def _steady_mean(draws: Floats) -> Floats:
-    """Return the mean, but without the most extreme draws wherever those alone decide it.
+def _knots(ax: "Axes", trace: Trace) -> None:
+    low, high = ax.get_ylim()
+    ax.set_ylim(low - (high - low) * STRIP / (1 - STRIP), high)
+    edges, chance = canvas.knot_density(trace, 120)
+    # A knot that is nowhere likely should look it, so the tallest bar stands for at least 0.2.
+    heights = np.append(chance, chance[-1]) * STRIP / max(chance.max(), 0.2)
+    style: dict[str, Any] = {"step": "post", "color": "C1", "lw": 0, "label": "knots"}
+    ax.fill_between(trace.label(edges), heights, transform=ax.get_xaxis_transform(), **style)
 
-    With a fixed c or the user's own intervals, a rare draw can be vast between two values of x.
-    """
-    least, low, high, most = np.quantile(draws, [0.01, 0.25, 0.75, 0.99], axis=0)
-    mean, clipped = draws.mean(axis=0), np.clip(draws, least, most).mean(axis=0)
-    return np.where(np.abs(mean - clipped) > 0.1 * (high - low), clipped, mean)
+
+def _changes(ax: "Axes", trace: Trace) -> None:
+    """Mark each change with a line, shade its interval, and write its probability at the top."""
+    table, along = change_table(trace), ax.get_xaxis_transform()
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + 0.09 * (high - low) * bool(len(table)))
+    for row in table.itertuples():
+        ax.axvspan(row.lower, row.upper, color="C1", alpha=0.13, lw=0, zorder=0)
+        ax.axvline(row.location, 0.0, 0.92, color="C1", lw=0.8, zorder=0)
+    for i, row in enumerate(table.head(MOST_LABELS).sort_values("location").itertuples()):
+        style: dict[str, Any] = {"ha": "center", "fontsize": "x-small", "transform": along}
+        ax.text(row.location, 0.96 - 0.035 * (i % 2), f"{row.probability:.2f}", **style)
+
+
+def _season_panels(outcome: Outcome, prob: float) -> "Axes":
+    """Make a figure with each season's cycle along the bottom, and return the axes above."""
+    import matplotlib.pyplot as plt
+
+    names = outcome.seasons
+    layout = [["trend"] * len(names), names]
+    panels = plt.subplot_mosaic(layout, figsize=(8, 6), height_ratios=[3, 1], layout="constrained")[
+        1
+    ]  # type: ignore[arg-type]
+    for name in names:
+        trace = outcome.traces[name]
+        canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], "identity", prob)
+        panels[name].set_ylabel(name)
+    return panels["trend"]
+
+
+def _data(ax: "Axes", trace: Trace, y: Any, outcome: Outcome | None) -> None:
+    label = "data"
+    if outcome is not None and outcome.trend == trace.name and outcome.seasons:
+        order, few = np.argsort(trace.x), outcome.thinned(100)
+        ax.plot(
+            trace.label(trace.x[order]), y[order], color="0.8", lw=0.7, zorder=0.5, label="data"
+        )
+        cycle = sum(few.traces[name].mean(trace.x)[0] for name in outcome.seasons)
+        if outcome.link != "logit":
+            y, label = (
+                (y - cycle if outcome.link == "identity" else y / np.exp(cycle)),
+                "without season",
+            )
+    canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
+    if outcome is not None and "outlier" in outcome.draws.posterior:
+        wild = outliers(trace.idata).to_numpy() > 0.5
+        if wild.any():
+            style: dict[str, Any] = {"facecolors": "none", "edgecolors": "C3", "label": "outliers"}
+            ax.scatter(trace.label(wrap(trace.space, trace.x[wild])), y[wild], 60, **style)
 
 
 def plot_curve(
     idata: Any,
-    name: str,
+    name: str | None = None,
     *,
     ax: "Axes | None" = None,
     prob: float = 0.95,
@@ -39,84 +94,75 @@ def plot_curve(
     link: str | None = None,
     curve: Any = None,
     data: bool = True,
+    forecast: Any = None,
 ) -> "Axes":
     """Plot the data, the curve's mean and band, and along the bottom where the knots lie.
 
-    Where a few extreme draws would decide the mean, they are clipped to the 1% and 99% points.
+    Under steps or lines, each of the `changes` is marked with its interval and its probability.
+    Outliers are ringed. Seasons are taken out of the points, and drawn below unless `ax` is given.
+    A term of a larger predictor is drawn on that predictor's scale, without the data.
 
     Parameters
     ----------
     prob : float
         The probability in the bands, at each x.
     predictive : bool
-        Add the band for new y. Unless the trace is from `fit`, or y is normal about the curve
-        with one sd, call `pm.sample_posterior_predictive(..., extend_inferencedata=True)` first.
+        Add the band for new y. If the trace does not hold its model, call
+        `pm.sample_posterior_predictive(..., extend_inferencedata=True)` first.
     link : {"identity", "log", "logit"}, optional
         The curve is drawn through the inverse of this. By default it is the link under which the
         curve describes an observed variable; if there is none, the curve is drawn as it is, alone.
     curve : name or index, optional
-        One of several curves. By default, all.
+        One of several curves or levels. By default, all.
     data : bool
         Whether to draw the observed data.
+    forecast : later x, or what `forecast` returned, optional
+        Add the median and the band of future y.
     """
-    trace, prob = Trace(idata, name), inputs.probability(prob, "prob")
+    trace, prob, outcome = Trace(idata, name), inputs.probability(prob, "prob"), find_outcome(idata)
     if link is not None:
         inputs.one_of(link, "link", INVERSE_LINKS)
-    shown = list(range(len(trace.loc))) if curve is None else [trace.which_curve(curve)]
-    response, x = find_response(trace, shown[0], link), canvas.grid(trace)
-    band = prediction_band(trace, x, response, prob) if predictive else None
-    if link is None:
-        link = "identity" if response is None else response.link
-    ax, draws = canvas.prepare(trace, ax), trace.curves(x)
+    shown = list(range(trace.width)) if curve is None else [trace.which_curve(curve)]
+    multiplies = trace.by is not None and trace.levels is None
+    response = None if multiplies else find_response(trace, shown[0], link)
+    band = prediction_band(trace, canvas.grid(trace), response, prob) if predictive else None
+    if forecast is not None and not (
+        isinstance(forecast, xr.DataArray) and "draw" in forecast.dims
+    ):
+        forecast = predictions.forecast(idata, forecast, random_seed=0)
+    link = link or ("identity" if response is None else response.link)
+    if ax is None and outcome is not None and outcome.trend == trace.name and outcome.seasons:
+        ax = _season_panels(outcome, prob)
+    ax = canvas.prepare(trace, ax)
     if data and response is not None and response.link == link:
-        canvas.scatter(ax, trace, response.y)
+        _data(ax, trace, response.y, outcome)
     if band is not None:
-        places = band[0] if band[0] is x else wrap(trace.space, band[0])
-        order = places.argsort()
+        places = wrap(trace.space, band[0]) if band[0] is trace.x else band[0]
+        order, label = places.argsort(), f"{prob:.0%} of new y"
         ax.fill_between(
             trace.label(places[order]),
             *band[1][:, order],
             color="C0",
             alpha=0.12,
             lw=0,
-            label=f"{prob:.0%} of new y",
-        )
-    for index in shown:
-        values, colour = INVERSE_LINKS[link](draws[:, index]), f"C{2 * index}"
-        table = describe(values, prob)
-        label = "mean" if trace.labels is None else str(trace.labels[index])
-        ax.plot(trace.label(x), _steady_mean(values), color=colour, label=label)
-        label = f"{prob:.0%} band" if index == shown[0] else "_"
-        ax.fill_between(
-            trace.label(x),
-            table["lower"],
-            table["upper"],
-            color=colour,
-            alpha=0.3,
-            lw=0,
             label=label,
         )
-    low, high = ax.get_ylim()
-    ax.set_ylim(low - (high - low) * STRIP / (1 - STRIP), high)
-    edges, chance = canvas.knot_density(trace, 120)
-    # A knot that is nowhere likely should look it, so the tallest bar stands for at least 0.2.
-    heights = np.append(chance, chance[-1]) * STRIP / max(chance.max(), 0.2)
-    ax.fill_between(
-        trace.label(edges),
-        heights,
-        step="post",
-        color="C1",
-        lw=0,
-        transform=ax.get_xaxis_transform(),
-        label="knots",
-    )
-    ax.set_ylabel({"identity": "{}", "log": "exp({})", "logit": "logistic({})"}[link].format(name))
-    ax.legend(
-        frameon=False,
-        fontsize="small",
-        ncols=6,
-        loc="lower right",
-        bbox_to_anchor=(1, 0.98),
-        columnspacing=1,
-    )
+    canvas.curves(ax, trace, shown, link, prob)
+    if forecast is not None:
+        forecast, tail = forecast.sortby("x"), (1.0 - prob) / 2.0
+        units = outcome.units(outcome.rows_at(np.empty(0))) if outcome else 1.0
+        low, middle, high = (
+            forecast.quantile([tail, 0.5, 1.0 - tail], ("chain", "draw")).values / units
+        )
+        later = trace.label(trace.axis.places(forecast["x"], "forecast"))
+        ax.plot(later, middle, color="C2", label="forecast")
+        ax.fill_between(later, low, high, color="C2", alpha=0.2, lw=0)
+    if not trace.settings.smooth:
+        _changes(ax, trace)
+    _knots(ax, trace)
+    shape = {"identity": "{}", "log": "exp({})", "logit": "logistic({})"}[link]
+    ax.set_ylabel(shape.format(canvas.as_text(trace.name)))
+    if outcome is not None and outcome.design is not None:
+        ax.set_xlabel(canvas.as_text(outcome.design.x_label(trace.name)))
+    canvas.legend(ax)
     return ax

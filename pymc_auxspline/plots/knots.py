@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_auxspline import inputs
+from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.knots import count_table
@@ -17,7 +17,9 @@ if TYPE_CHECKING:
 MOST_LABELS = 8
 
 
-def plot_knots(idata: Any, name: str, *, ax: "Axes | None" = None, bins: int = 100) -> "Axes":
+def plot_knots(
+    idata: Any, name: str | None = None, *, ax: "Axes | None" = None, bins: int = 100
+) -> "Axes":
     """Plot the probability of a knot in each of some equal bins, and mark the `changes`.
 
     The title gives the most probable numbers of knots.
@@ -28,7 +30,7 @@ def plot_knots(idata: Any, name: str, *, ax: "Axes | None" = None, bins: int = 1
     ax.fill_between(
         trace.label(edges), np.append(chance, chance[-1]), step="post", color="C1", lw=0
     )
-    if trace.space.degree < 2 or trace.settings.jumps:
+    if not trace.settings.smooth:
         for row in change_table(trace).head(MOST_LABELS).itertuples():
             ax.plot([row.lower, row.upper], [0.88 * top] * 2, "|-", color="0.2")
             ax.annotate(

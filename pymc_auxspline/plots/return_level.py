@@ -4,11 +4,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pymc_auxspline import inputs
+from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.results.draws import group
 from pymc_auxspline.results.extremes import return_level
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.results.trace import Trace, group
+from pymc_auxspline.results.trace import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,7 +17,7 @@ if TYPE_CHECKING:
 
 def plot_return_level(
     idata: Any,
-    name: str,
+    name: str | None = None,
     years: float = 50,
     threshold: float | None = None,
     rate: float | None = None,
@@ -40,14 +41,14 @@ def plot_return_level(
     trace = Trace(idata, name)
     if len(trace.loc) != 2:
         raise ValueError(
-            f"{name!r} has {len(trace.loc)} curve(s). Return levels need curves=2: the scale, "
+            f"{trace.name!r} has {len(trace.loc)} curve(s). Return levels need curves=2: the scale, "
             "then the shape."
         )
     link = link or trace.text("link") or "log"
     inputs.one_of(link, "link", ("log", "identity"))
     given = {}
     for key, value in (("threshold", threshold), ("rate", rate)):
-        if value is None and f"{name}_{key}" not in trace.constants:
+        if value is None and f"{trace.name}_{key}" not in trace.constants:
             raise ValueError(f"{key} is not in the trace. Pass {key}=, as for `return_level`.")
         given[key] = trace.constant(key).item() if value is None else inputs.number(value, key)
     x = np.linspace(trace.space.lower, trace.space.upper, 200)

@@ -11,14 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_auxspline import inputs
+from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.results.knots import all_knots, quiet_phase, whole_cycles
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.trace import Trace
 
 # A stretch extends for as long as knots are this dense, relative to an even scatter of them.
 BACKGROUND = 0.5
+# A break in the level and one in the slope are both reported if each has its sign this surely.
+SURE = 0.99
 
 
 def _dense_runs(places: Floats, rate: float, least: float) -> Iterator[tuple[int, int]]:
@@ -55,9 +58,26 @@ def _split(draws: Ints, places: Floats, start: int, stop: int) -> Iterator[tuple
         cut = (
             start
             + 1
-            + int(np.argmax(np.where(both >= 0.9 * both.max(), np.diff(places[start:stop]), -1.0)))
+            + int(np.argmax(np.where(both == both.max(), np.diff(places[start:stop]), -1.0)))
         )
         pending += [(start, cut), (cut, stop)]
+
+
+def _first_x(trace: Trace, places: Floats) -> float:
+    """Return the most probable first x at or after some knots."""
+    sites = trace.term.sites
+    after = np.searchsorted(sites, wrap(trace.space, places))
+    after = after % len(sites) if trace.space.periodic else np.minimum(after, len(sites) - 1)
+    return float(sites[np.bincount(after).argmax()])
+
+
+def _kind(trace: Trace, breaks: list[Floats]) -> str:
+    if len(breaks) == 1:
+        return "slope" if trace.space.degree else "level"
+    if min(max(np.mean(part > 0), np.mean(part < 0)) for part in breaks) >= SURE:
+        return "both"
+    level, slope = (abs(part.mean()) / (part.std() + 1e-300) for part in breaks)
+    return "level" if level >= slope else "slope"
 
 
 def change_table(
@@ -74,7 +94,7 @@ def change_table(
     order = places.argsort(kind="stable")
     draws, places, sizes = draws[order], places[order], (right - left)[order][:, powers]
     sizes[:, 0] *= 1 if jumps else np.prod(np.arange(1, trace.space.degree + 1))
-    rate, rows = BACKGROUND * max(len(places), total) / width, []
+    rate, rows, firsts, kinds = BACKGROUND * max(len(places), total) / width, [], [], []
     for run in _dense_runs(places - trace.space.lower, rate, least):
         for start, stop in _split(draws, places, *run):
             _, draw = np.unique(draws[start:stop], return_inverse=True)
@@ -89,16 +109,29 @@ def change_table(
             rows.append(
                 [*bounds, len(where) / total, size.mean(), np.mean(size > 0), *map(np.mean, slope)]
             )
+            firsts.append(_first_x(trace, where) + trace.origin)
+            kinds.append(_kind(trace, [size, *slope]))
     names = ["location", "lower", "upper", "probability", "size", "p_increase", "slope_change"]
     table = pd.DataFrame(rows, columns=names[: 5 + len(powers)], dtype=float)
-    table = table.sort_values(
-        ["probability", "location"], ascending=[False, True], ignore_index=True
+    table["first"], table["kind"] = (
+        trace.axis.own_type(np.array(firsts)),
+        pd.Series(kinds, dtype=object),
     )
+    ties = table["location"]
+    if trace.has("detected"):  # Among the certain ones, the largest first.
+        reach = width / (len(table) + 1) / 2.0
+        ties = -np.hypot(table["size"], table.get("slope_change", 0.0) * reach)
+    table = table.iloc[np.lexsort((ties, -table["probability"]))].reset_index(drop=True)
     return table.assign(**{key: trace.label(table[key]) for key in names[:3]}).rename_axis("change")
 
 
 def changes(
-    idata: Any, name: str, *, curve: Any = None, prob: float = 0.95, min_probability: float = 0.5
+    idata: Any,
+    name: str | None = None,
+    *,
+    curve: Any = None,
+    prob: float = 0.95,
+    min_probability: float = 0.5,
 ) -> pd.DataFrame:
     """Return a row for each change that the posterior supports, most probable first.
 
@@ -109,6 +142,9 @@ def changes(
     The break is in the level for degree 0, in the slope for degree 1, and in the derivative of
     order `degree` beyond that. With `jumps` it is in the level, and a further column gives the
     `slope_change`. On a periodic curve, `lower` or `upper` may lie across the seam.
+
+    `first` is the most probable first x of the new segment, in x's own type, and `kind` says what
+    breaks: "level", "slope" or "both". After `detect`, the certain changes come in order of size.
 
     Parameters
     ----------

@@ -5,23 +5,33 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline import inputs, limits
+from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.numerics.curve import evaluate
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.products import sparse_design
+from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
-from pymc_auxspline.results.response import STEP_LABELS, find_response, noise_sd
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.numerics.term import wrap
+from pymc_auxspline.results.response import find_response, noise_sd
+from pymc_auxspline.results.trace import STEP_LABELS, Trace
+
+# Places at which to look for a maximum where the curve is no polynomial.
+PEAK_GRID = 400
 
 
-def predict(idata: Any, name: str, x: Any = None, derivative: int = 0) -> xr.DataArray:
+def predict(
+    idata: Any, name: str | None = None, x: Any = None, derivative: int = 0
+) -> xr.DataArray:
     """Return draws of the curve, or of a derivative, with dimensions chain, draw, (curve,) point.
+
+    With levels in `by`, `level` takes the place of `curve`. Dates come back in the coordinate `x`
+    as UTC `datetime64`, with the term's zone in its attribute `time_zone`.
 
     Parameters
     ----------
     idata : what `pm.sample` or `fit` returned
-    name : str
-        The name of the term.
+    name : str, optional
+        The name of the term. Every result and plot can do without it, if the trace holds one
+        term or one named "f".
     x : places, optional
         Where to evaluate it, inside the domain or beyond. By default, the training x.
     derivative : int
@@ -29,18 +39,13 @@ def predict(idata: Any, name: str, x: Any = None, derivative: int = 0) -> xr.Dat
     """
     trace, derivative = Trace(idata, name), inputs.whole_number(derivative, "derivative")
     points = trace.points(x)
-    size = 8 * len(trace.z) * len(trace.loc) * len(points)
-    if size > 2 * limits.MAX_TRACE_BYTES:
-        raise ValueError(
-            f"The draws at {len(points):,} points would take {size / 2**30:.0f} GiB. "
-            "Pass a shorter x, or use `estimate` for the mean."
-        )
-    return trace.array(
-        trace.curves(points, derivative), ("point",), x=("point", trace.axis.label(points))
-    )
+    limits.check_draws(len(trace) * trace.width, len(points))
+    return trace.array(trace.curves(points, derivative), ("point",), x=trace.x_coordinate(points))
 
 
-def estimate(idata: Any, name: str, x: Any = None, method: str = "bma") -> xr.DataArray:
+def estimate(
+    idata: Any, name: str | None = None, x: Any = None, method: str = "bma"
+) -> xr.DataArray:
     """Return one curve, with dimensions (curve,) point.
 
     Parameters
@@ -49,14 +54,14 @@ def estimate(idata: Any, name: str, x: Any = None, method: str = "bma") -> xr.Da
         As for `predict`.
     method : {"bma", "map"}
         "bma" averages over all the draws: the posterior mean. "map" takes the most probable
-        knots that were visited, with least-squares coefficients if y is normal about the curve,
-        and otherwise the most probable draw.
+        knots that were visited, with their most probable coefficients if y is normal about the
+        curve (least squares, if `c` is fixed), and otherwise the most probable draw.
     """
     inputs.one_of(method, "method", ("bma", "map"))
     trace = Trace(idata, name)
     points = trace.points(x)
     values = trace.mean(points) if method == "bma" else _map_curve(trace, points)
-    return trace.array(values, ("point",), draws=False, x=("point", trace.axis.label(points)))
+    return trace.array(values, ("point",), draws=False, x=trace.x_coordinate(points))
 
 
 def _most_probable_draw(trace: Trace) -> int:
@@ -64,11 +69,7 @@ def _most_probable_draw(trace: Trace) -> int:
 
     Each step reports the first coefficient as it left it, which shows whether it was the last.
     """
-    first = (
-        trace.posterior[f"{trace.name}_beta"]
-        .transpose("chain", "draw", ...)
-        .values.reshape(len(trace.z), -1)[:, 0]
-    )
+    first = trace.variable(f"{trace.name}_beta").reshape(len(trace.z), -1)[:, 0]
     reports = [
         (trace.stat(f"{label}log_posterior"), trace.stat(f"{label}first_beta"))
         for label in STEP_LABELS
@@ -91,15 +92,25 @@ def _most_probable_draw(trace: Trace) -> int:
 def _map_curve(trace: Trace, x: Floats) -> Floats:
     draw = _most_probable_draw(trace)
     knots, beta = trace.knots(draw), trace.beta[draw]
-    response = None if noise_sd(trace) is None else find_response(trace, link="identity")
+    plain = noise_sd(trace) is not None and not trace.settings.monotone
+    response = find_response(trace, link="identity") if plain else None
     if response is not None:
-        design, mean = sparse_design(trace.space, knots, trace.x), response.y.mean()
-        beta = np.linalg.solve((design.T @ design).toarray(), design.T @ (response.y - mean))[None]
+        term, mean = trace.term, response.y.mean()
+        design = sparse_design(trace.space, knots, trace.x)
+        precision = (design.T @ design).toarray()
+        if term.penalty:  # Least squares need not exist under the default prior.
+            prior = prior_precision(trace.space, knots, term.sites, term.counts, term.penalty)
+            precision += prior / trace.c[draw, 0]
+        beta = np.linalg.solve(precision, design.T @ (response.y - mean))[None]
         beta += mean if trace.settings.intercept else trace.loc[0]
-    return evaluate(trace.space, knots, beta, np.array(x), 0)
+    values = evaluate(trace.space._replace(drift=False), knots, beta, np.array(x), 0)
+    if trace.pooled:
+        trace.picked = np.array([draw])
+        return values + trace.departures(x)[0]
+    return values
 
 
-def peak(idata: Any, name: str, lower: Any = None, upper: Any = None) -> xr.Dataset:
+def peak(idata: Any, name: str | None = None, lower: Any = None, upper: Any = None) -> xr.Dataset:
     """Return draws of the `location` and `height` of the curve's maximum over a range.
 
     The range is the domain by default. The location of a flat top is its middle. Dates come
@@ -112,11 +123,28 @@ def peak(idata: Any, name: str, lower: Any = None, upper: Any = None) -> xr.Data
             f"lower={lower!r} and upper={upper!r} must be finite. Leave one out to mean the "
             "domain's end."
         )
-    location, height = highest_points(trace.space, trace.z, trace.gamma, trace.beta, low, high)
-    attrs = {}
-    if trace.axis.zone is not None:
-        dates = inputs.Axis(inputs.NAIVE).label(location.ravel() + trace.origin)
-        location, attrs = dates.to_numpy().reshape(location.shape), {"time_zone": trace.axis.zone}
+    location, height = _highest(trace, low, high)
+    location, attrs = trace.axis.instants(location + trace.origin)
     return xr.Dataset(
         {"location": trace.array(location).assign_attrs(attrs), "height": trace.array(height)}
     )
+
+
+def _highest(trace: Trace, low: float, high: float) -> tuple[Floats, Floats]:
+    """Find each maximum exactly on the polynomial pieces, and on a grid elsewhere."""
+    space, grids = trace.space, [np.linspace(low, high, PEAK_GRID)] * trace.pooled
+    shape = (len(trace.z), trace.width)
+    location, height = np.full(shape, low), np.full(shape, -np.inf)
+    if space.chord and not trace.pooled:
+        ranges = ((low, min(high, space.lower)), (max(low, space.upper), high))
+        grids = [np.linspace(*ends, PEAK_GRID) for ends in ranges if ends[0] <= ends[1]]
+        grids = [grid for grid in grids if grid[0] < space.lower or grid[-1] > space.upper]
+        low, high = max(low, space.lower), min(high, space.upper)
+    if low <= high and not trace.pooled:
+        location, height = highest_points(space, trace.z, trace.gamma, trace.beta, low, high)
+    for x in (part for grid in grids for part in trace.chunks(grid)):
+        values = trace.curves(x)
+        higher = values.max(axis=-1) > height
+        location[higher] = wrap(space, x)[values.argmax(axis=-1)][higher]
+        height[higher] = values.max(axis=-1)[higher]
+    return location, height

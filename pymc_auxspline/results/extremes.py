@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline import inputs
-from pymc_auxspline.numerics.pareto import excess_quantile, log_survival
-from pymc_auxspline.results.trace import SAMPLE
+from pymc_auxspline.data import inputs
+from pymc_auxspline.likelihoods.pareto import excess_quantile, log_survival
+from pymc_auxspline.results.draws import SAMPLE
 
 
 def _check(name: str, value: Any, valid: Any, remedy: str) -> None:

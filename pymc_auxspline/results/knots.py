@@ -5,12 +5,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pymc_auxspline import inputs
+from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results.trace import Trace
 
 
-def knot_count(idata: Any, name: str) -> pd.Series:
+def knot_count(idata: Any, name: str | None = None) -> pd.Series:
     """Return the posterior probability of each number of knots, from zero to the most visited."""
     return count_table(Trace(idata, name))
 
@@ -21,10 +21,12 @@ def count_table(trace: Trace) -> pd.Series:
     return pd.Series(shares, name="probability").rename_axis("n_knots")
 
 
-def knot_probability(idata: Any, name: str, lower: Any, upper: Any) -> float:
+def knot_probability(
+    idata: Any, name: str | None = None, lower: Any = None, upper: Any = None
+) -> float:
     """Return the probability of at least one knot from `lower` to `upper`, ends included.
 
-    On a periodic curve the range may cross the seam, as from day 350 to day 15.
+    By default the range is the domain. On a periodic curve the range may cross the seam, as from day 350 to day 15.
     """
     trace = Trace(idata, name)
     low, high = trace.bounds(lower, upper)
@@ -89,7 +91,9 @@ def whole_cycles(trace: Trace, places: Floats) -> Floats:
     return trace.space.upper * (places > trace.space.upper) * trace.space.periodic
 
 
-def knots(idata: Any, name: str, n_knots: int | None = None, *, prob: float = 0.95) -> pd.DataFrame:
+def knots(
+    idata: Any, name: str | None = None, n_knots: int | None = None, *, prob: float = 0.95
+) -> pd.DataFrame:
     """Return the sorted knot locations, given their number: by default, the most probable.
 
     The columns are `mean`, `sd`, and the ends `lower` and `upper` of an interval of probability

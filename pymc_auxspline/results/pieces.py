@@ -7,16 +7,19 @@ import pandas as pd
 import xarray as xr
 from scipy import special
 
-from pymc_auxspline import inputs
+from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.shapes import breaks
 from pymc_auxspline.results.knots import all_knots, describe, given_count, whole_cycles
+from pymc_auxspline.results.response import link_of
 from pymc_auxspline.results.trace import Trace
 
 
 def curve_breaks(trace: Trace, curve: int) -> tuple[Floats, Floats, Floats]:
     """Return `breaks` for one curve: its first piece, and the pieces on each side of each knot."""
-    return breaks(trace.space, trace.z, trace.gamma, trace.beta[:, curve].copy())
+    return breaks(
+        trace.space, trace.z, trace.gamma, trace.beta[:, 0 if trace.pooled else curve].copy()
+    )
 
 
 def _in_powers_of_x(polynomials: Floats, origin: Any) -> Floats:
@@ -29,7 +32,16 @@ def _in_powers_of_x(polynomials: Floats, origin: Any) -> Floats:
 
 
 def segments(
-    idata: Any, name: str, n_knots: int | None = None, *, curve: Any = None, prob: float = 0.95
+    idata: Any,
+    name: str | None = None,
+    n_knots: int | None = None,
+    *,
+    curve: Any = None,
+    prob: float = 0.95,
+    link: str | None = None,
+    lower: Any = None,
+    upper: Any = None,
+    per: Any = 1.0,
 ) -> pd.DataFrame:
     """Return the straight pieces of a curve of degree 0 or 1, given the number of knots.
 
@@ -37,18 +49,28 @@ def segments(
     at x = 0, or at 1970-01-01) and the `slope`, and the `level_change` and `slope_change` at its
     start. Each of those four is a mean, with `_sd`, `_lower` and `_upper` beside it.
 
+    On a log link there are two more, as in a Joinpoint analysis. `percent_change` is the piece's,
+    for each unit of x. `average_percent_change` is the same in every row: the steady rate that
+    gives the curve's whole change over a range, averaged over all numbers of knots.
+
     Parameters
     ----------
     n_knots : int, optional
         By default, the most probable count.
     curve : name or index, optional
         Which of several curves. By default, the first.
+    link : {"log", "identity"}, optional
+        Whether the curve is a logarithm. By default, as the trace shows.
+    lower, upper : places, optional
+        The range of the average. By default, the domain.
+    per : float or timedelta
+        The unit of x for the percentages. For dates it is a day by default.
     """
     trace = Trace(idata, name)
     space = trace.space
     if space.degree > 1:
         raise ValueError(
-            f"{name!r} has degree={space.degree}, so its pieces are not lines. Fit it with "
+            f"{trace.name!r} has degree={space.degree}, so its pieces are not lines. Fit it with "
             "degree=0 or 1, or use `coefficients`."
         )
     chosen, places, rows = given_count(trace, n_knots)
@@ -84,13 +106,22 @@ def segments(
         "level_change": change[..., 0],
         "slope_change": change[..., 1],
     }
+    if link is not None:
+        inputs.one_of(link, "link", ("log", "identity"))
+    if (link or link_of(trace)) == "log":
+        unit, ends = trace.axis.length(per, "per"), np.array(trace.bounds(lower, upper))
+        if not 0.0 < ends[1] - ends[0] < np.inf:
+            raise ValueError(f"lower={lower!r} and upper={upper!r} hold no range. Give two places.")
+        rise = np.diff(trace.curves(ends)[:, trace.which_curve(curve)]) / np.diff(ends)
+        draws["percent_change"] = 100.0 * np.expm1(unit * lines[..., 1])
+        draws["average_percent_change"] = 100.0 * np.expm1(unit * rise) * np.ones(len(starts))
     for quantity, values in draws.items():
         for key, column in describe(values, prob).items():
             table[quantity if key == "mean" else f"{quantity}_{key}"] = column
     return pd.DataFrame(table).rename_axis("segment")
 
 
-def coefficients(idata: Any, name: str, basis: str = "truncated") -> xr.Dataset:
+def coefficients(idata: Any, name: str | None = None, basis: str = "truncated") -> xr.Dataset:
     """Return draws of the paper's `alpha` (by `power`) and `eta` (by `interval`), in x's units.
 
     Within the domain the curve is `design_matrix(x, gamma, z, degree, basis)` times alpha and
@@ -100,9 +131,9 @@ def coefficients(idata: Any, name: str, basis: str = "truncated") -> xr.Dataset:
     inputs.one_of(basis, "basis", ("truncated", "relative"))
     trace = Trace(idata, name)
     degree, powers = trace.space.degree, np.arange(trace.space.degree + 1)
-    holds_zero = (trace.intervals[:, 0] <= 0.0) & (trace.intervals[:, 1] >= 0.0)
+    holds_zero = (trace.term.intervals[:, 0] <= 0.0) & (trace.term.intervals[:, 1] >= 0.0)
     if basis == "relative" and holds_zero.any():
-        lower, upper = trace.intervals[holds_zero][0]
+        lower, upper = trace.term.intervals[holds_zero][0]
         raise ValueError(
             f"basis='relative' divides by the knot, and the interval [{lower:g}, {upper:g}] lets "
             "it be zero. Use basis='truncated', or give `intervals` that leave zero out."

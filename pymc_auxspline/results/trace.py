@@ -1,47 +1,49 @@
 """Reading one term out of inference data."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline import inputs
+from pymc_auxspline.data import inputs
+from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.term import wrap
-from pymc_auxspline.storage import FORMAT_VERSION, Settings
+from pymc_auxspline.numerics.term import FORMAT_VERSION, Settings, Term
+from pymc_auxspline.results.draws import SAMPLE, Draws, draws_of, group
 
-SAMPLE = ("chain", "draw")
+STEP_LABELS = ("", "indicator_", "location_", "joint_")
 # Values of the curve to hold at once, when only a reduction of them is wanted.
 CHUNK = 4_000_000
 
 
-def group(idata: Any, name: str) -> xr.Dataset:
-    """Return a group of an InferenceData or a DataTree, or an empty Dataset."""
-    if isinstance(idata, xr.DataTree):
-        return idata[name].to_dataset() if name in idata.children else xr.Dataset()
-    return getattr(idata, name, xr.Dataset())
+def term_names(idata: Any) -> list[str]:
+    """Return the names of a trace's spline terms."""
+    keys, suffix = map(str, group(idata, "constant_data")), "_format_version"
+    return [key.removesuffix(suffix) for key in keys if key.endswith(suffix)]
 
 
-class Trace:
+def _choose_name(names: list[str], name: Any) -> str:
+    if name is None and (len(names) == 1 or "f" in names):
+        return "f" if "f" in names else names[0]
+    if isinstance(name, str) and name in names:
+        return name
+    if not names:
+        remedy = "It has none: pass all that pm.sample returned, with its constant_data."
+    else:
+        remedy = f"Give one of {', '.join(map(repr, names))}."
+    if not isinstance(name, str | None):
+        raise ValueError(f"The second argument is the term's name. {remedy} Pass places as x=.")
+    raise ValueError(f"name={name!r} is not a spline term of this trace. {remedy}")
+
+
+class Trace(Draws):
     """A term's settings and draws. The draws are flat, with chain and draw on one axis."""
 
-    def __init__(self, idata: Any, name: str) -> None:
-        self.idata, self.name, self.constants = idata, name, group(idata, "constant_data")
-        suffix = "_format_version"
-        names = [
-            str(key).removesuffix(suffix) for key in self.constants if str(key).endswith(suffix)
-        ]
-        if name not in names:
-            raise ValueError(
-                f"name={name!r} is not a spline term of this trace. "
-                + (
-                    f"Give one of {', '.join(map(repr, names))}."
-                    if names
-                    else "It has none: pass all that pm.sample returned, with its constant_data."
-                )
-            )
+    def __init__(self, idata: Any, name: str | None) -> None:
+        super().__init__(idata)
+        self.name = name = _choose_name(term_names(self.idata), name)
         version = int(self.constant("format_version").item())
         if version > FORMAT_VERSION:
             raise ValueError(
@@ -49,18 +51,32 @@ class Trace:
                 f"{FORMAT_VERSION}. Upgrade pymc-auxspline."
             )
         self.settings = Settings.from_vector(self.constant("settings"))
-        self.space = self.settings.space(self.constant("domain"))
-        self.x, self.intervals = self.constant("training_x"), self.constant("intervals")
-        self.log_prior, self.loc = self.constant("log_prior"), self.constant("loc").ravel()
-        self.axis = inputs.Axis(self.text("time_zone"))
-        self.posterior = group(idata, "posterior") or group(idata, "prior")
+        arrays = (self.constant(key) for key in ("domain", "training_x", "intervals", "log_prior"))
+        self.term = Term(self.settings, *arrays, self.constant("loc").ravel())  # type: ignore[call-arg, arg-type]
+        self.space, self.x, self.loc = self.term.space, self.term.x, self.term.loc
+        self.axis = inputs.Axis(self.text("time_zone"), self.text("frequency"))
+        self._draws("beta")
         self.z: Ints = self._draws("z").astype(np.int64)
         self.gamma: Floats = self._draws("gamma").astype(float)
         self.count: Ints = self.z.sum(axis=1)
-        self.labels = None
+        self.by = self.constant("by") if self.has("by") else None
+        self.levels = self.constants[f"{name}_level"].values if self.has("levels") else None
+        self.pooled = self.levels is not None and not self.settings.curves
+        self.labels = self.levels
         if self.settings.curves:
             self.labels = self.constants[self.constants[f"{name}_loc"].dims[0]].values
         self._beta: Floats | None = None
+
+    def has(self, suffix: str) -> bool:
+        """Tell whether the term has some constant."""
+        return f"{self.name}_{suffix}" in self.constants
+
+    def thinned(self, most: int) -> Self:
+        """Return a trace of at most this many draws, evenly spread."""
+        few = super().thinned(most)
+        few.z, few.gamma, few.count = (a[few.picked] for a in (self.z, self.gamma, self.count))
+        few._beta = None if self._beta is None else self._beta[few.picked]
+        return few
 
     def constant(self, suffix: str) -> Floats:
         """Return one of the term's constants."""
@@ -73,24 +89,21 @@ class Trace:
 
     def _draws(self, suffix: str) -> Any:
         key = f"{self.name}_{suffix}"
-        if key not in self.posterior or not set(SAMPLE) <= set(self.posterior[key].dims):
-            fixed = key in self.constants and f"{self.name}_beta" in self.posterior
-            if not fixed:
-                raise ValueError(
-                    f"The posterior has no {key!r} with dimensions chain and draw. If you pass "
-                    f"var_names to pm.sample, include {self.name}_z, {self.name}_gamma and "
-                    f"{self.name}_beta."
-                )
-            return np.tile(
-                self.constant(suffix), (self.shape[0] * self.shape[1], 1)
-            )  # Fixed by pm.do.
-        values = self.posterior[key].transpose(*SAMPLE, ...).values
-        return np.ascontiguousarray(values.reshape(-1, *values.shape[2:]))
+        if key in self.posterior:
+            return self.variable(key)
+        for fixed in (self.constants, group(self.idata, "observed_data")):  # By pm.do, pm.observe.
+            if key in fixed and len(self.posterior):
+                value = fixed[key].values
+                return np.repeat(value[None], self.shape[0] * self.shape[1], axis=0)[self.picked]
+        raise ValueError(
+            f"The posterior has no {key!r}. If you pass var_names to pm.sample, include "
+            f"{self.name}_z, {self.name}_gamma and {self.name}_beta."
+        )
 
     @property
-    def shape(self) -> tuple[int, int]:
-        """Chains and draws."""
-        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+    def c(self) -> Floats:
+        """The draws of c: (draws, curves)."""
+        return np.asarray(self._draws("c"), float).reshape(len(self.z), -1)
 
     @property
     def beta(self) -> Floats:
@@ -98,23 +111,68 @@ class Trace:
         if self._beta is None:
             beta = self._draws("beta").astype(float).reshape(len(self.z), len(self.loc), -1)
             if not self.settings.intercept:
-                total = np.zeros(beta.shape[:2])
-                for x in self.chunks(self.x):
-                    total += evaluate_draws(self.space, self.z, self.gamma, beta, x, 0).sum(axis=-1)
+                total, start = np.zeros(beta.shape[:2]), 0
+                for x in self.chunks(self.term.sites):
+                    counts, start = self.term.counts[start : start + len(x)], start + len(x)
+                    total += evaluate_draws(self.space, self.z, self.gamma, beta, x, 0) @ counts
                 beta -= total[..., None] / len(self.x)
             self._beta = beta + self.loc[:, None]
         return self._beta
 
+    @property
+    def width(self) -> int:
+        """The number of curves that `curves` gives."""
+        return 1 if self.labels is None else len(self.labels)
+
     def chunks(self, x: Floats) -> Iterator[Floats]:
         """Cut x into stretches whose draws fit in memory."""
-        step = max(CHUNK // (len(self.z) * len(self.loc)), 1)
+        step = max(CHUNK // (len(self.z) * self.width), 1)
         return (x[start : start + step].copy() for start in range(0, len(x), step))
 
-    def curves(self, x: Floats, derivative: int = 0) -> Floats:
-        """Return the draws at x, shape (draws, curves, points)."""
+    def common(self, x: Floats, derivative: int = 0) -> Floats:
+        """Return the spline at x, shape (draws, curves, points), without pooled departures."""
         return evaluate_draws(
             self.space, self.z, self.gamma, self.beta, np.array(x, float), derivative
         )
+
+    def _departures(self, x: Floats, derivative: int) -> Iterator[tuple[str, Floats]]:
+        width = self.space.upper - self.space.lower
+        shapes = departures.shapes((x - self.space.lower) / width, self.space.periodic, derivative)
+        return ((kind, basis / width**derivative) for kind, basis in shapes.items())
+
+    def departures(self, x: Floats, derivative: int = 0) -> Any:
+        """Return each pooled level's departure from the common curve."""
+        parts = self._departures(x, derivative)
+        return sum(self.variable(f"{self.name}_by_{kind}") @ basis.T for kind, basis in parts)
+
+    def curves(self, x: Floats, derivative: int = 0) -> Floats:
+        """Return the draws at x, shape (draws, curves or levels, points)."""
+        values = self.common(x, derivative)
+        return values + self.departures(x, derivative) if self.pooled else values
+
+    def at_rows(self, x: Floats, by: Any, rng: np.random.Generator | None = None) -> Floats:
+        """Return the term's value in some rows, (draws, rows), for their numbers or levels `by`.
+
+        A pooled term's levels may be new, numbered on from the last: each is drawn afresh.
+        """
+        if self.levels is None:
+            return self.common(x)[:, 0] * (1.0 if by is None else by)
+        by = np.asarray(by, np.int64)
+        if not self.pooled:
+            own = (self.common(part) for part in self.chunks(x))
+            starts = np.cumsum([0, *map(len, self.chunks(x))])
+            return np.hstack([
+                values[:, by[start:stop], np.arange(stop - start)]
+                for values, start, stop in zip(own, starts, starts[1:], strict=False)
+            ])  # fmt: skip
+        values = self.common(x)[:, 0]
+        for kind, basis in self._departures(x, 0):
+            sizes = self.with_new_levels(
+                f"{self.name}_by_{kind}", f"{self.name}_{kind}_sd", by, rng
+            )
+            for j in range(basis.shape[1]):
+                values += sizes[:, by, j] * basis[:, j]
+        return values
 
     def mean(self, x: Floats) -> Floats:
         """Return the posterior mean at x, shape (curves, points)."""
@@ -126,21 +184,33 @@ class Trace:
 
     def sites(self, most: int) -> Floats:
         """Return the distinct training x, thinned evenly to at most this many."""
-        sites = np.unique(wrap(self.space, self.x))
+        sites = self.term.sites
         return sites[np.linspace(0, len(sites) - 1, min(most, len(sites))).round().astype(int)]
 
     def stat(self, suffix: str) -> Floats | None:
-        """Return one of the term's sampler statistics, for the same draws."""
-        stats, key = group(self.idata, "sample_stats"), f"{self.name}_{suffix}"
+        """Return one of the term's sampler statistics, or None if it is not of the same draws."""
+        stats, key = draws_of(self.idata, "sample_stats"), f"{self.name}_{suffix}"
         if key not in stats:
             return None
-        values = (
-            stats[key]
-            .sel({dim: self.posterior[dim] for dim in SAMPLE})
-            .transpose(*SAMPLE, ...)
-            .values
-        )
-        return np.asarray(values.reshape(len(self.z), -1)[:, -1], float)
+        marks = [f"{self.name}_{label}first_beta" for label in STEP_LABELS]
+        stats = stats[[name for name in {key, *marks} if name in stats]]
+        for dim in SAMPLE:
+            wanted = self.posterior[dim].values
+            if not np.array_equal(stats[dim].values, wanted):
+                if not np.isin(wanted, stats[dim].values).all():
+                    return None
+                stats = stats.drop_duplicates(dim).sel({dim: wanted})
+
+        def flat(name: str) -> Floats:
+            values = stats[name].transpose(*SAMPLE, ...).values
+            return np.asarray(
+                values.reshape(self.shape[0] * self.shape[1], -1)[self.picked, -1], float
+            )
+
+        # Each step reports the first coefficient as it left it, and one of them was the last.
+        first = self._draws("beta").reshape(len(self.z), -1)[:, 0]
+        aligned = any(np.array_equal(flat(mark), first) for mark in marks if mark in stats)
+        return flat(key) if aligned else None
 
     def places(self, values: Any, name: str) -> Floats:
         """Read places on the term's axis."""
@@ -205,13 +275,16 @@ class Trace:
         self, values: Any, dims: tuple[str, ...] = (), draws: bool = True, **coords: Any
     ) -> xr.DataArray:
         """Label values of shape (draws, curves, ...), or of shape (curves, ...)."""
-        dims = ("curve", *dims)
+        which = "curve" if self.levels is None else "level"
+        dims = (which, *dims)
         if draws:
             values, dims = values.reshape(*self.shape, *values.shape[1:]), (*SAMPLE, *dims)
             coords.update({dim: self.posterior[dim].values for dim in SAMPLE})
         array = xr.DataArray(values, coords, dims, self.name)
-        return (
-            array.squeeze("curve")
-            if self.labels is None
-            else array.assign_coords(curve=self.labels)
-        )
+        if self.labels is None or array.sizes[which] != len(self.labels):
+            return array.squeeze(which)
+        return array.assign_coords({which: self.labels})
+
+    def x_coordinate(self, points: Floats) -> tuple[str, Any, dict[str, str]]:
+        """Return the coordinate `x` of the dimension `point`."""
+        return "point", *self.axis.instants(points)

@@ -1,5 +1,6 @@
-"""Compiled pieces of the model's density, as the moves want them."""
+"""Pieces of the model's density, as the sampler wants them."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,29 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
-from pymc_auxspline.moves.normal import Noise
-from pymc_auxspline.moves.state import Draw
-from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.term import Term, wrap
-from pymc_auxspline.steps.terms import ModelTerm, PlainNormal
+from pymc_auxspline.model.graphs import evaluate, evaluate_all
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.sampler.state import Draw
+from pymc_auxspline.steps.terms import ModelTerm
 
 Point = dict[str, np.ndarray]
+
+
+def _lift_data(graphs: list[Any]) -> list[Any]:
+    """Make the constants that come from data shared, so that new data find the compiled code.
+
+    Halves and whole numbers stay, since PyTensor's stabilising rewrites look for them.
+    """
+    lifted = {}
+    for value in ancestors(graphs):
+        if isinstance(value, pt.TensorConstant):
+            data = np.array(value.data)
+            if data.size > 8 or (
+                data.dtype.kind == "f" and np.isfinite(data).all() and (data % 0.5).any()
+            ):
+                shape = [1 if length == 1 else None for length in data.shape]
+                lifted[value] = pytensor.shared(data, shape=shape)
+    return graph_replace(graphs, lifted, strict=False) if lifted else graphs  # type: ignore[no-any-return]
 
 
 class PointFunction:
@@ -34,11 +51,13 @@ class PointFunction:
         needed = [value for value in model.value_vars if value in above and value not in leading]
         self.needs = [(value.name, value.dtype) for value in needed]
         self.shared = [value for value in above if isinstance(value, SharedVariable)]
-        options = compile_kwargs if leading or needed else {"mode": compat.interpreted()}
-        with model:
-            self.function = compile_graph(
-                [*leading, *needed], output, **{"on_unused_input": "ignore", **options}
-            )
+        self.output, self.function = output, None
+        if leading or needed:
+            with model:
+                options = {"on_unused_input": "ignore", **compile_kwargs}
+                self.function = compile_graph(
+                    [*leading, *needed], _lift_data([output])[0], **options
+                )
         self.forget()
 
     def forget(self) -> None:
@@ -46,7 +65,9 @@ class PointFunction:
         self.values: list[np.ndarray] = []
         self.fingerprint: list[bytes] | None = None
         self.data: list[Any] = [None] * len(self.shared)
-        self.call = compat.quick_call(self.function)
+        self.call: Callable[..., Any] = lambda: evaluate(self.output)
+        if self.function is not None:
+            self.call = compat.quick_call(self.function)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "call": None}
@@ -87,63 +108,78 @@ class Cached(PointFunction):
         return changed
 
 
-def site_of_row(term: Term) -> Ints:
-    """Return the site of each row."""
-    return np.searchsorted(term.sites, wrap(term.space, term.x))
+class Codec:
+    """Between one part of a term and its value variable, under whatever transform it has."""
+
+    def __init__(self, model: pm.Model, rv: Any) -> None:
+        value, transform = model.rvs_to_values[rv], model.rvs_to_transforms.get(rv)
+        self.name, self.ndim = value.name, value.ndim
+        self.logged = type(transform) is type(pm.distributions.transforms.log)
+        self.graphs = None
+        if transform is not None and not self.logged:
+            plain, inputs = rv.type(), rv.owner.inputs
+            there, back = transform.backward(value, *inputs), transform.forward(plain, *inputs)
+            if not set(model.basic_RVs).isdisjoint(ancestors([there, back])):
+                raise ValueError(
+                    f"The transform of {rv.name!r} depends on other variables. Leave it as it was."
+                )
+            self.graphs = (value, there), (plain, back)
+
+    def _through(self, way: int, array: Any) -> Any:
+        if self.graphs is None:
+            return (np.log if way else np.exp)(array) if self.logged else array
+        return evaluate_all([self.graphs[way][1]], {self.graphs[way][0]: array})[0]
+
+    def read(self, point: Point) -> Any:
+        """Return the part at a point."""
+        return self._through(0, point[self.name])
+
+    def write(self, part: Any) -> np.ndarray:
+        """Return the value for a part of a draw, which always has an axis of curves."""
+        return np.asarray(self._through(1, part if part.ndim == self.ndim else part[0]))
 
 
-def _other_factors(term: ModelTerm, *left_out: Any) -> list[Any]:
-    """Return the log densities of all but the term's own variables, and some more."""
-    model, own = term.model, [*term.free.values(), *left_out]
-    factors = [factor for factor in model.basic_RVs + model.potentials if factor not in own]
-    return [factor.sum() for factor in model.logp(factors, sum=False)] if factors else []
+def log_factors(model: pm.Model, left_out: list[Any]) -> list[Any]:
+    """Return the log densities of all but some variables."""
+    factors = [factor for factor in model.basic_RVs + model.potentials if factor not in left_out]
+    found = model.logp(factors, sum=False) if factors else []
+    return [factor.sum() for factor in found]
 
 
-def _total(factors: list[Any]) -> Any:
+def add_up(factors: list[Any]) -> Any:
+    """Add some log densities."""
     return sum(factors, pt.constant(0.0, dtype="float64"))
 
 
-def _reads(graph: Any, *values: Any) -> bool:
+def reads(graph: Any, *values: Any) -> bool:
+    """Tell whether a graph reads any of some values."""
     return not set(values).isdisjoint(ancestors([graph]))
 
 
-class CurveLikelihood:
-    """Every factor of the model that reads the term, with the graph cut at the curve."""
+class GraphView:
+    """Every factor of the model that reads a term, with the graph cut at the curve."""
 
     def __init__(self, term: ModelTerm, compile_kwargs: dict[str, Any]) -> None:
-        model, factors = term.model, _other_factors(term)
+        model, factors = term.model, log_factors(term.model, list(term.parts.values()))
         own = {part: model.rvs_to_values[rv] for part, rv in term.free.items()}
         curves = term.curves_in(factors, own["beta"])
-        at_rows = pt.tensor(
-            "curve",
-            dtype="float64",
-            shape=(term.beta.type.shape[0] if term.beta.ndim == 2 else 1, None),
-        )
+        at_rows = pt.tensor("curve", dtype="float64", shape=(term.curves, None))
         cut = {
             curve: pt.specify_shape(at_rows if curve.ndim == 2 else at_rows[0], curve.type.shape)
             for curve in curves
         }
         factors = graph_replace(factors, cut, strict=False) if cut else factors
-        tangled = [factor for factor in factors if _reads(factor, *own.values())]
-        total = _total(
-            [factor for factor in factors if _reads(factor, at_rows) and factor not in tangled]
-        )
-        self.entangled, self.parts = (
-            bool(tangled),
-            [(part, value.ndim) for part, value in own.items()],
-        )
-        self.x = [curve.owner.inputs[0] for curve in curves]
-        self._log = PointFunction(model, [at_rows], total, compile_kwargs)
-        self._gradient = PointFunction(
-            model, [at_rows], self._slope(total, at_rows), compile_kwargs
-        )
-        self.functions = [self._log, self._gradient]
+        tangled = [factor for factor in factors if reads(factor, *own.values())]
+        total = add_up([one for one in factors if reads(one, at_rows) and one not in tangled])
+        self.entangled, self.curves = bool(tangled), curves
+        self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
+        self.functions = [
+            PointFunction(model, [at_rows], graph, compile_kwargs)
+            for graph in (total, self._slope(total, at_rows))
+        ]
         if tangled:
-            self._tangled = PointFunction(
-                model, [at_rows, *own.values()], _total(tangled), compile_kwargs
-            )
-            self.functions.append(self._tangled)
-        self.rows: Ints | None = None
+            leading = [at_rows, *own.values()]
+            self.functions.append(PointFunction(model, leading, add_up(tangled), compile_kwargs))
 
     def _slope(self, total: Any, curve: Any) -> Any:
         try:
@@ -152,103 +188,18 @@ class CurveLikelihood:
             slope = pt.zeros_like(curve)  # The stand-in is then the prior: slow, but still exact.
         return pt.switch(pt.isinf(total) | pt.isnan(total), np.nan, slope)
 
-    def start(self, term: Term) -> None:
-        """Get ready for a new chain."""
-        rows = site_of_row(term)
-        self.rows = None if np.array_equal(rows, np.arange(len(rows))) else rows
-        for function in self.functions:
-            function.forget()
-
-    def compile(self, point: Point, term: Term) -> None:
-        """Call the functions once, so that Numba does not compile them again in every chain."""
-        self.bind(point)
-        flat = np.zeros((term.curves, len(term.x)))
-        self._log(flat)
-        self._gradient(flat)
-
     def bind(self, point: Point) -> bool:
         """Take the other variables from a point, and tell whether the stand-in is out of date."""
-        for function in self.functions[1:]:
-            function.bind(point)
-        return self._log.bind(point)
-
-    def _at_rows(self, curve: Floats) -> Floats:
-        return curve if self.rows is None else curve.take(self.rows, axis=1)
+        return [function.bind(point) for function in self.functions][0]  # noqa: RUF015
 
     def log(self, curve: Floats, draw: Draw | None) -> float:
         """Return the log-likelihood. Without a draw, leave out the factors that need one."""
-        at_rows = self._at_rows(curve)
-        total = float(self._log(at_rows))
+        total = float(self.functions[0](curve))
         if draw is not None:
-            total += float(self._tangled(at_rows, *(as_value(draw, *part) for part in self.parts)))
+            parts = (codec.write(getattr(draw, part)) for part, codec in self.codecs.items())
+            total += float(self.functions[2](curve, *parts))
         return total
 
     def gradient(self, curve: Floats) -> Floats:
-        """Return the gradient at the sites."""
-        slope = self._gradient(self._at_rows(curve))
-        if self.rows is None:
-            return np.array(slope)
-        return np.array([np.bincount(self.rows, row) for row in slope])
-
-
-def as_value(draw: Draw, part: str, ndim: int) -> np.ndarray:
-    """Return one part of a draw as the model's value variable holds it."""
-    if part == "c":
-        return np.log(draw.c) if ndim else np.array(np.log(draw.c[0]))
-    value: np.ndarray = getattr(draw, part)
-    return value if value.ndim == ndim else value[0]
-
-
-class NormalLikelihood:
-    """What the curve must explain, and the noise, when the likelihood is a `PlainNormal`."""
-
-    def __init__(
-        self, term: ModelTerm, normal: PlainNormal, own_noise: bool, compile_kwargs: dict[str, Any]
-    ) -> None:
-        model = term.model
-        mu, sigma, scale = model.replace_rvs_by_values(
-            [normal.mu, normal.sigma.reshape(()), term.scale]
-        )
-        curves = term.curves_in([mu], model.rvs_to_values[term.beta])
-        self.x = [curve.owner.inputs[0] for curve in curves]
-        offset = graph_replace(
-            mu, {curve: pt.zeros_like(curve.owner.inputs[0], dtype="float64") for curve in curves}
-        )
-        response = model.rvs_to_values[normal.observed] - offset
-        self.response = Cached(model, response.astype("float64"), compile_kwargs)
-        self.value = model.rvs_to_values[normal.noise] if own_noise else None
-        if self.value is None:
-            self.levels: PointFunction = Cached(
-                model, pt.stack([sigma, scale]).astype("float64"), compile_kwargs
-            )
-        else:
-            factors = [
-                factor
-                for factor in _other_factors(term, normal.observed)
-                if _reads(factor, self.value)
-            ]
-            slope = pytensor.grad(pt.log(sigma), self.value)
-            levels = pt.stack([sigma, scale, _total(factors), slope]).astype("float64")
-            self.levels = PointFunction(model, [self.value], levels, compile_kwargs)
-
-    def start(self, term: Term) -> None:
-        """Get ready for a new chain."""
-        self.response.forget()
-        self.levels.forget()
-
-    def compile(self, point: Point, term: Term) -> None:
-        """Call the functions once, as for `CurveLikelihood`."""
-        self.response.update(point)
-        self.noise(point, Noise(np.nan, 1.0, 1.0))
-
-    def noise_at(self, value: float) -> Noise:
-        """Return the noise for one value of its variable."""
-        return Noise(value, *self.levels(np.array(value)).tolist())
-
-    def noise(self, point: Point, last: Noise) -> Noise:
-        """Return the noise at a point."""
-        if isinstance(self.levels, Cached):
-            self.levels.update(point)
-            return Noise(0.0, *self.levels.value.tolist())
-        value = float(point[self.value.name])  # type: ignore[union-attr]
-        return self.noise_at(value) if self.levels.bind(point) or value != last.value else last
+        """Return its gradient."""
+        return np.array(self.functions[1](curve))

@@ -1,12 +1,12 @@
 """The step methods."""
 
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.exceptions import SamplingError
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.hmc.base_hmc import BaseHMC
@@ -14,34 +14,33 @@ from pymc.util import get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
-from pymc_auxspline import compat, inputs
-from pymc_auxspline.model.variables import TermRV
-from pymc_auxspline.moves.joint import JointSettings
-from pymc_auxspline.moves.warm_up import warm_up
-from pymc_auxspline.steps.functions import CurveLikelihood, Point
+from pymc_auxspline import compat
+from pymc_auxspline.data import inputs
+from pymc_auxspline.likelihoods.normal import Normal
+from pymc_auxspline.model.variables import TermRV, settings_of
+from pymc_auxspline.sampler import schedules
+from pymc_auxspline.sampler.moves.joint import JointSettings
+from pymc_auxspline.steps.algebra import is_number
+from pymc_auxspline.steps.functions import Point
+from pymc_auxspline.steps.reading import Reading, is_normal, read
 from pymc_auxspline.steps.runner import Runner
-from pymc_auxspline.steps.schedules import (
-    DefaultRunner,
-    IndicatorRunner,
-    JointRunner,
-    LocationRunner,
-)
+from pymc_auxspline.steps.start import check_observed, check_start
 from pymc_auxspline.steps.terms import ModelTerm, find_term, terms_of
 
 
 class _TermStep(compat.ChainHooks, BlockedStep):
-    """Runs one `Runner` for each term."""
+    """Runs one `Runner` for each group of terms."""
 
     _state_class = StepMethodState
 
     def __init__(self, runners: list[Runner], variables: list[Any], rng: Any) -> None:
-        model = runners[0].term.model
+        model = runners[0].reading.model
         self.runners, self.vars = runners, [model.rvs_to_values[rv] for rv in variables]
         self.var_names = [value.name for value in self.vars]
         self.rng, self.tune = get_random_generator(rng), True
         self.stat_names = [runner.stat_names() for runner in runners]
         kinds = {
-            name: np.int64 if name.endswith(("_count", "_singular")) else np.float64
+            name: np.int64 if name.endswith(("_count", "_singular", "_role")) else np.float64
             for names in self.stat_names
             for name in names
         }
@@ -50,16 +49,17 @@ class _TermStep(compat.ChainHooks, BlockedStep):
             name: (kind, []) for name, kind in kinds.items()
         }
         self.counts = [
-            f"{runner.name}_{runner.label}count" for runner in runners if "z" in runner.owned
+            f"{name}_{runner.schedule.label}count"
+            for runner in runners
+            for name, parts in zip(runner.names, runner.owned, strict=True)
+            if "z" in parts
         ]
-        for runner in runners:  # Now, so that chains in other processes do not each compile.
-            warm_up(isinstance(runner.likelihood, CurveLikelihood))
 
     def start_chain(self, rng: np.random.Generator) -> None:
         """Forget the last chain, and whatever data it was run on."""
         self.rng, self.tune = rng, True
         for runner in self.runners:
-            runner.updater = None
+            runner.engine = None
 
     def stop_tuning(self) -> None:
         """Freeze all that was tuned."""
@@ -72,7 +72,8 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         """Make one update."""
         stats: dict[str, Any] = {}
         for runner, names in zip(self.runners, self.stat_names, strict=True):
-            point, values = runner.run(point, self.rng, self.tune)
+            with np.errstate(all="ignore"):  # A proposal that overflows is rejected.
+                point, values = runner.run(point, self.rng, self.tune)
             stats.update(zip(names, values, strict=True))
         return point, [stats]
 
@@ -92,56 +93,51 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         return (update,)
 
 
-def _check_observed(term: ModelTerm) -> None:
-    for factor in term.dependents():
-        if factor in term.model.observed_RVs:
-            data = compat.evaluate_once(term.model.rvs_to_values[factor])
-            fault = f"The observed data of {factor.name!r} are infinite or NaN"
-            inputs.refuse_rows(~np.isfinite(data), fault, "Drop those rows, or correct them.")
-
-
-def _check_start(model: pm.Model, point: Point) -> None:
-    """Check the starting density, which PyMC does only if NUTS has the whole model."""
-    try:
-        model.check_start_vals(point, mode=compat.interpreted())
-    except (SamplingError, ValueError, AssertionError, IndexError) as error:
-        if isinstance(error, SamplingError):
-            detail = (
-                str(error)
-                .split("Logp initial evaluation results:")[-1]
-                .split("You can call")[0]
-                .strip()
-            )
-            problem = f"is zero or not finite where sampling starts: {detail}"
-            remedy = "Check for impossible data, and that a flat curve at `loc` is possible."
-        else:
-            problem = f"cannot be evaluated: {str(error).splitlines()[0]}"
-            remedy = "Check that x and the observed data have the same length."
-        raise ValueError(f"The model's density {problem}. {remedy}") from error
-
-
-def _term_and_variables(f: Any, model: Any, *parts: str) -> tuple[ModelTerm, list[Any]]:
+def _read_one(f: Any, model: Any, part: str) -> tuple[Reading, list[Any]]:
+    """Read the model for one of the paper's steps, and return the variables that it moves."""
     term = find_term(pm.modelcontext(model), f)
-    if parts[0] not in term.free:
+    if part not in term.free:
         raise ValueError(
-            f"{term.name}_{parts[0]} is fixed in this model, so this step has nothing to move. "
+            f"{term.name}_{part} is fixed in this model, so this step has nothing to move. "
             "Leave it out."
         )
-    _check_observed(term)
-    return term, [term.free[part] for part in parts]
+    check_observed(term)
+    return read([term], set())[0], [term.free[part], term.beta]
+
+
+def _refuse_monotone(term: ModelTerm, what: str) -> None:
+    if settings_of(term.frame).monotone:
+        raise ValueError(
+            f"{what} cannot keep {term.name!r} monotone. Leave out `step` to get SplineStep."
+        )
+
+
+def _has_equal_weights(reading: Reading) -> bool:
+    form, term = reading.form, reading.terms[0]
+    if form is None or form.kind is not Normal or term.curves > 1:
+        return False
+    added = form.parameters[0].get(reading.curves[term]) == 1.0
+    return added and all(map(is_number, form.parameters[1]))
+
+
+@functools.lru_cache(1)  # PyMC asks about every variable in turn.
+def _claims(model: pm.Model, *state: Any) -> set[Any]:
+    return {rv for reading in read(terms_of(model), set(model.free_RVs)) for rv in reading.others}
 
 
 class SplineStep(_TermStep):
     """The step that `pm.sample` assigns to a spline term by itself.
 
     Each draw makes many births, deaths, slides, splits and merges of the knots, with the
-    coefficients integrated out. Under a normal likelihood with one sd it also updates that sd.
-    Under any other, the moves run on a normal stand-in and are corrected exactly.
+    coefficients integrated out. Unless the likelihood is normal, the moves run on a normal
+    stand-in and are corrected exactly. Under a likelihood that it knows, it also takes the normal
+    coefficients that are added to the terms, and the scalars such as the noise sd.
 
     Parameters
     ----------
     vars : what `Spline` returned, or a list of such terms or of their variables
-        Given only some of a term's variables, it moves those and the coefficients.
+        Given only some of a term's variables, it moves those and the coefficients. Given whole
+        terms, it moves all that it can with them.
     target_accept, max_treedepth and the other options of NUTS
         Ignored.
     """
@@ -174,42 +170,46 @@ class SplineStep(_TermStep):
         given = [model.values_to_rvs.get(value, value) for value in given]
         whole = [find_term(model, f) for f in given if f not in model.free_RVs]
         left = [rv for rv in given if rv in model.free_RVs]
-        runners: list[Runner] = []
-        variables: list[Any] = []
-        for term in terms_of(model):
-            parts = {part: rv for part, rv in _claims(term).items() if term in whole or rv in left}
-            if parts:
-                _check_observed(term)
-                left = [rv for rv in left if rv not in parts.values()]
-                runners.append(DefaultRunner(term, set(parts), compile_kwargs or {}))
-                variables += parts.values()
+        owned = {
+            term: {part for part, rv in term.free.items() if term in whole or rv in left}
+            for term in terms_of(model)
+        }
+        owned = {term: parts for term, parts in owned.items() if parts}
+        for term in owned:
+            check_observed(term)
+        if initial_point is not None:
+            check_start(model, initial_point)
+        readings = read(list(owned), set(model.free_RVs if whole else left))
+        variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
+        variables += dict.fromkeys(rv for reading in readings for rv in reading.others)
+        left = [rv for rv in left if rv not in variables]
         if left:
             raise ValueError(
                 f"SplineStep cannot move {left[0].name!r}. Give it spline terms, and if you fix a "
                 "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
                 "beta."
             )
-        if initial_point is not None:
-            _check_start(model, initial_point)
-            for runner in runners:
-                runner.likelihood.compile(initial_point, runner.term.arrays())
+        runners = [
+            Runner(
+                one, [owned[term] for term in one.terms], schedules.Default(), compile_kwargs or {}
+            )
+            for one in readings
+        ]
         super().__init__(runners, variables, rng)
+        if initial_point is not None:  # Now, so that chains in other processes do not each compile.
+            for runner in runners:
+                runner.rehearse(initial_point)
 
     @staticmethod
     def competence(var: Any, has_grad: bool) -> Competence:
-        """Claim the variables of every term, and the sd of a plain normal likelihood."""
+        """Claim the variables of every term, and those that are best updated with them."""
         if isinstance(var.owner.op, TermRV):
             return Competence.IDEAL
         model = pm.Model.get_context(error_if_none=False)
-        terms = terms_of(model) if has_grad and var.ndim == 0 and model is not None else []
-        claimed = any(_claims(term).get("noise") is var for term in terms)
-        return Competence.IDEAL if claimed else Competence.INCOMPATIBLE
-
-
-def _claims(term: ModelTerm) -> dict[str, Any]:
-    normal = term.plain_normal()
-    noise = {} if normal is None or normal.noise is None else {"noise": normal.noise}
-    return {**term.free, **noise}
+        if model is None or not terms_of(model):
+            return Competence.INCOMPATIBLE
+        claims = _claims(model, *model.basic_RVs, *model.potentials)
+        return Competence.IDEAL if var in claims else Competence.INCOMPATIBLE
 
 
 class AddDeleteSwapStep(_TermStep):
@@ -228,14 +228,16 @@ class AddDeleteSwapStep(_TermStep):
         self, f: Any, n_moves: int = 20, *, model: pm.Model | None = None, rng: Any = None
     ) -> None:
         n_moves = inputs.whole_number(n_moves, "n_moves", 1)
-        term, variables = _term_and_variables(f, model, "z", "beta")
-        if not term.is_normal():
+        reading, variables = _read_one(f, model, "z")
+        if not is_normal(term := reading.terms[0]):
             raise ValueError(
                 "AddDeleteSwapStep needs a normal likelihood whose mean is linear in "
                 f"{term.name!r}, and this model has another. Use JointProposalStep, or leave out "
                 "`step` to get SplineStep."
             )
-        super().__init__([IndicatorRunner(term, n_moves)], variables, rng)
+        super().__init__(
+            [Runner(reading, [{"z"}], schedules.Indicators(n_moves), {})], variables, rng
+        )
 
 
 class KnotLocationStep(_TermStep):
@@ -257,14 +259,19 @@ class KnotLocationStep(_TermStep):
         self, f: Any, method: str = "metropolis", *, model: pm.Model | None = None, rng: Any = None
     ) -> None:
         inputs.one_of(method, "method", ("metropolis", "rejection"))
-        term, variables = _term_and_variables(f, model, "gamma", "beta")
-        if method == "rejection" and term.plain_normal() is None:
+        reading, variables = _read_one(f, model, "gamma")
+        term, exact = reading.terms[0], method == "rejection"
+        if exact:
+            _refuse_monotone(term, "method='rejection'")
+        if exact and not _has_equal_weights(reading):
             raise ValueError(
                 "method='rejection' needs a bound on the likelihood, and has one only for a "
                 f"normal likelihood with one sd whose mean is {term.name!r} plus other terms. Use "
                 "method='metropolis'."
             )
-        super().__init__([LocationRunner(term, method == "rejection")], variables, rng)
+        super().__init__(
+            [Runner(reading, [{"gamma"}], schedules.Locations(exact), {})], variables, rng
+        )
 
 
 class JointProposalStep(_TermStep):
@@ -310,8 +317,10 @@ class JointProposalStep(_TermStep):
             kappa=inputs.whole_number(kappa, "kappa"),
             delayed=bool(delayed),
         )
-        term, variables = _term_and_variables(f, model, "z", "beta")
-        super().__init__([JointRunner(term, settings)], variables, rng)
+        reading, variables = _read_one(f, model, "z")
+        _refuse_monotone(reading.terms[0], "JointProposalStep")
+        super().__init__([Runner(reading, [{"z"}], schedules.Joint(settings), {})], variables, rng)
 
 
 STEP_METHODS.append(SplineStep)
+TermRV.step_method = SplineStep

@@ -7,7 +7,7 @@ from scipy import special, stats
 import pymc_auxspline as pas
 from pymc_auxspline.compat import evaluate_once, interpreted
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.storage import Settings
+from pymc_auxspline.numerics.term import Settings
 from tests import dense
 from tests.helpers import wiggle
 

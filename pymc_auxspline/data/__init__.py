@@ -1,0 +1,1 @@
+"""Columns, dates and limits: what comes in, checked."""

@@ -1,0 +1,250 @@
+"""Reading the text of a formula. None of it is ever run as Python.
+
+Each column or call becomes an atom, and `formulae` sees only the operators between atoms. An atom
+holds a tree of lists: ["column", name], ["number", value], or an operation and its operands.
+"""
+
+import ast
+import math
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_auxspline.data import limits
+
+Tree = list[Any]
+TRANSFORMS: dict[str, Callable[..., Any]] = {
+    name: getattr(np, name)
+    for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
+}
+OPERATIONS: dict[str, Callable[..., Any]] = {
+    **TRANSFORMS,
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "Pow": np.power,
+    "USub": np.negative,
+}
+STATEFUL = ("center", "scale")
+_CALLS = ", ".join(["s", "offset", "C", "I", *STATEFUL, *TRANSFORMS])
+_TOKEN = re.compile(
+    r"\s*(`[^`]+`|'[^'\\\n]*'|\"[^\"\\\n]*\"|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
+    r"|[^\W\d][\w.]*|\*\*|[-+*/:|^~(),=\[\]])"
+)
+
+
+class Atom(NamedTuple):
+    """A column or a call."""
+
+    text: str  # As it is shown.
+    tree: Tree
+    role: str = "plain"  # Or "factor", "smooth" or "offset".
+    by: "Atom | None" = None
+    options: tuple[tuple[str, Any], ...] = ()
+
+
+class Side(NamedTuple):
+    """The right side of a formula, with the name v0, v1, ... in place of each atom."""
+
+    text: str
+    atoms: dict[str, Atom]
+
+
+def _fault(text: str, remedy: str) -> ValueError:
+    return ValueError(f"The formula {text}. {remedy}")
+
+
+def _is_name(token: str) -> bool:
+    return token[0] == "`" or bool(re.match(r"[^\W\d]", token))
+
+
+def _tokens(text: str) -> list[str]:
+    if len(text) > limits.MAX_FORMULA:
+        raise _fault(f"has {len(text):,} characters", f"Give at most {limits.MAX_FORMULA:,}.")
+    found, at, depth, text = [], 0, 0, text.strip()
+    while at < len(text):
+        match = _TOKEN.match(text, at)
+        if match is None:
+            raise _fault(
+                f"cannot be read at {text[at : at + 20]!r}", "Put an odd name in `backticks`."
+            )
+        token, at = match[1], match.end()
+        depth += (token in "([") - (token in ")]")
+        if not 0 <= depth <= limits.MAX_NESTING:
+            raise _fault(
+                "has brackets that do not match, or are too deep",
+                f"Nest at most {limits.MAX_NESTING}.",
+            )
+        found.append("**" if token == "^" else token)
+    if depth:
+        raise _fault("has a bracket that is never closed", "Close it.")
+    return found
+
+
+def _syntax(source: str, shown: str) -> Any:
+    try:
+        return ast.parse(source, mode="eval").body
+    except (SyntaxError, ValueError, RecursionError, MemoryError):
+        raise _fault(
+            f"cannot be read at {shown[:60]!r}", "Look for a missing or stray operator."
+        ) from None
+
+
+class _Call:
+    """The tokens of one atom, parsed with a stand-in for each name."""
+
+    def __init__(self, tokens: list[str]) -> None:
+        self.names = {f"n{i}": token for i, token in enumerate(tokens) if _is_name(token)}
+        source = " ".join(f"n{i}" if _is_name(token) else token for i, token in enumerate(tokens))
+        self.shown = "".join(tokens)
+        self.root = _syntax(source, self.shown)
+
+    def name(self, key: str | None) -> str:
+        return self.names.get(key or "", "?").strip("`")
+
+    def text(self, node: Any) -> str:
+        return re.sub(r"\bn\d+\b", lambda match: self.name(match[0]), ast.unparse(node))
+
+    def function(self, node: Any) -> str | None:
+        if not isinstance(node, ast.Call):
+            return None
+        return re.sub(r"^(np|numpy)\.", "", self.name(getattr(node.func, "id", None)))
+
+    def operand(self, node: ast.Call, keywords: bool = False) -> Any:
+        if len(node.args) != 1 or (node.keywords and not keywords):
+            raise _fault(f"has {self.text(node)}", f"Give {self.function(node)}() one column.")
+        return node.args[0]
+
+    def tree(self, node: Any, depth: int = 0) -> Tree:
+        if depth > limits.MAX_NESTING:
+            raise _fault("nests too deeply", f"Nest at most {limits.MAX_NESTING} operations.")
+        function, operator = self.function(node), type(getattr(node, "op", None)).__name__
+        if isinstance(node, ast.Name):
+            return ["column", self.name(node.id)]
+        if isinstance(node, ast.Constant) and type(node.value) in (int, float):
+            return ["number", float(str(node.value))]
+        if operator in OPERATIONS:
+            parts = [node.operand] if operator == "USub" else [node.left, node.right]
+            return [operator, *(self.tree(part, depth + 1) for part in parts)]
+        if function in (*TRANSFORMS, *STATEFUL, "I"):
+            inner = self.tree(self.operand(node), depth + 1)
+            return inner if function == "I" else [function, inner]
+        raise _fault(
+            f"has {self.text(node)[:60]}, which is not allowed there",
+            f"It can call only {_CALLS}. Make anything else a column of the data.",
+        )
+
+    def literal(self, node: Any) -> Any:
+        words = {"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None}
+        if isinstance(node, ast.List | ast.Tuple):
+            return tuple(self.literal(part) for part in node.elts)
+        if isinstance(node, ast.Name) and self.name(node.id) in words:
+            return words[self.name(node.id)]
+        negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
+        value = getattr(node.operand if negative else node, "value", None)
+        if type(value) in (int, float) or (type(value) is str and not negative):
+            return -value if negative else value  # type: ignore[operator]
+        raise _fault(f"has the option {self.text(node)[:60]}", "Give numbers, text, True or False.")
+
+    def atom(self, node: Any) -> Atom:
+        function = self.function(node)
+        if function == "s":
+            inner = self.operand(node, True)
+            given = {self.name(keyword.arg): keyword.value for keyword in node.keywords}
+            by = self.atom(given.pop("by")) if "by" in given else None
+            if by is not None and by.role not in ("plain", "factor"):
+                raise _fault(f"has by={by.text}", "Give a column.")
+            options = tuple((key, self.literal(value)) for key, value in given.items())
+            return Atom(self.text(inner), self.tree(inner), "smooth", by, options)
+        if function in ("C", "factor", "offset"):
+            inner = self.operand(node)
+            tree = self.tree(inner)
+            if function != "offset" and tree[0] != "column":
+                raise _fault(f"has {self.text(node)}", "Give C() the name of a column.")
+            return Atom(self.text(inner), tree, "offset" if function == "offset" else "factor")
+        return Atom(self.text(node), self.tree(node))
+
+
+def _most_terms(node: Any) -> float:
+    """Return a bound on the terms that some operators expand to, with % standing for the colon."""
+    if isinstance(node, ast.UnaryOp):
+        return _most_terms(node.operand)
+    if not isinstance(node, ast.BinOp):
+        return 1.0
+    left, kind = _most_terms(node.left), type(node.op)
+    if kind is ast.Pow:
+        power = getattr(node.right, "value", None)
+        if type(power) is not int or not 1 <= power <= 10:
+            raise _fault("has a power that is not 1 to 10", "Write I(x**2) for a square.")
+        return float(sum(math.comb(min(int(left), 1000), i + 1) for i in range(power)))
+    right = _most_terms(node.right)
+    product = {
+        ast.Mult: left + right + left * right,
+        ast.Mod: left * right,
+        ast.BitOr: (left + 1) * right,
+    }
+    return min(product.get(kind, left + right), 1e9)
+
+
+def _side(tokens: list[str]) -> Side:
+    out, atoms, at = list[str](), dict[Any, tuple[str, Atom]](), 0
+    while at < len(tokens):
+        token, stop = tokens[at], at + 1
+        if _is_name(token):
+            depth = int(tokens[stop : stop + 1] == ["("])
+            stop += depth
+            while depth:
+                depth, stop = depth + (tokens[stop] in "([") - (tokens[stop] in ")]"), stop + 1
+            call = _Call(tokens[at:stop])
+            atom = call.atom(call.root)
+            token = atoms.setdefault(repr(atom), (f"v{len(atoms)}", atom))[0]
+        elif token not in ("0", "1", "**", *"+-*/:|()") and not (
+            out[-1:] == ["**"] and token.isdigit()
+        ):
+            raise _fault(f"has a stray {token[:20]}", "Put arithmetic inside I(), as in I(2 * x).")
+        out.append(token)
+        at = stop
+    named, text = dict(atoms.values()), " ".join(out)
+
+    def shown(part: str) -> str:
+        return re.sub(r"v\d+", lambda match: label(named[match[0]]), part.strip())
+
+    operators = sum(token in "+-*/:|" for token in out)
+    if (
+        operators > limits.MAX_TERMS
+        or _most_terms(_syntax(text.replace(":", "%"), shown(text))) > limits.MAX_TERMS
+    ):
+        raise _fault("has too many terms", f"Give at most {limits.MAX_TERMS}, with interactions.")
+    depths = np.cumsum([(token == "(") - (token == ")") for token in out])
+    pieces = "".join(
+        "," if token == "+" and not depth else token
+        for token, depth in zip(out, depths, strict=True)
+    ).split(",")
+    for i, piece in enumerate(pieces):
+        if piece in pieces[:i]:
+            raise _fault(f"has the term {shown(piece)} twice", "Give it once.")
+    return Side(text, named)
+
+
+def label(atom: Atom) -> str:
+    """Return the name of an atom as a term."""
+    return {"smooth": "s({})", "offset": "offset({})"}.get(atom.role, "{}").format(atom.text)
+
+
+def read_formula(text: Any, name: str, response: bool) -> tuple[Atom | None, Side]:
+    """Return the atom on the left of a formula, if it should have one, and its right side."""
+    example = '"y ~ s(x) + z"' if response else '"~ s(x)"'
+    tokens = _tokens(text) if isinstance(text, str) else []
+    at = tokens.index("~") if tokens.count("~") == 1 else -1
+    if at < 0 or at == len(tokens) - 1 or bool(at) != response:
+        raise ValueError(f"{name}={str(text)[:80]!r} is not a formula. Give one such as {example}.")
+    left = None
+    if response:
+        call = _Call(tokens[:at])
+        left = call.atom(call.root)
+        if left.role != "plain":
+            raise _fault(f"has {label(left)} on its left", "Give a column, or a transform of one.")
+    return left, _side(tokens[at + 1 :])

@@ -1,0 +1,283 @@
+"""Columns and numbers as people hold them, turned into floats."""
+
+import datetime
+import numbers
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_auxspline.numerics.jit import Floats
+
+_DAY = np.timedelta64(1, "D")
+_EPOCH = np.datetime64("1970-01-01")
+NAIVE = "naive"
+
+
+@dataclass(frozen=True)
+class Axis:
+    """What x was: numbers (`zone` is None), or dates in a named zone or in none (`NAIVE`)."""
+
+    zone: str | None = None
+    frequency: str | None = None  # Of Periods, each of which stands at its start.
+
+    def places(self, values: Any, name: str, domain: tuple[float, float] | None = None) -> Floats:
+        """Read places on this axis, of any shape. Dates with no zone are in the axis's zone.
+
+        NumPy's and xarray's dates cannot have one, and are UTC, as pandas and our results give them.
+        An axis of dates also takes days since 1970, unless none of them is within `domain`.
+        """
+        days, axis = read(values, name, self.zone)
+        if axis.zone is not None and self.zone is None:
+            raise ValueError(f"{name} holds dates, but x held numbers. Give numbers in x's units.")
+        if axis.zone is None and self.zone is not None and domain is not None:
+            finite = days[np.isfinite(days)]
+            if finite.size and not ((finite >= domain[0]) & (finite <= domain[1])).any():
+                raise ValueError(
+                    f"{name} holds numbers such as {finite[0]:g}, but x held dates. "
+                    'Give timestamps, such as pd.Timestamp("2020-01-31").'
+                )
+        return days
+
+    def length(self, value: Any, name: str) -> float:
+        """Read a distance along this axis: a number, or a timedelta if it holds dates."""
+        if isinstance(value, datetime.timedelta | np.timedelta64):
+            if self.zone is None:
+                raise ValueError(
+                    f"{name}={value!r} is a timedelta, but x holds numbers. Give a number."
+                )
+            return float(pd.Timedelta(value) / pd.Timedelta(days=1))
+        return number(value, name)
+
+    @property
+    def usual_periods(self) -> tuple[float, ...]:
+        """The cycles to expect: of dates a year, a week and a day; of numbers, perhaps years."""
+        return (1.0,) if self.zone is None else (365.25, 7.0, 1.0)
+
+    def instants(self, days: Floats) -> tuple[Any, dict[str, str]]:
+        """Return places as xarray can save them, with their attributes: dates are then in UTC."""
+        if self.zone is None:
+            return days, {}
+        dates = Axis(NAIVE).label(days.ravel()).to_numpy().reshape(days.shape)
+        return dates, {"time_zone": self.zone}
+
+    def own_type(self, values: Any) -> Any:
+        """Turn values that x took back into what they were: Periods too."""
+        labels = self.label(values)
+        if self.zone is None and not (np.asarray(values) % 1).any():
+            return np.asarray(values, np.int64) if np.abs(values).max(initial=0) < 2**53 else values
+        return labels if self.frequency is None else pd.PeriodIndex(labels, freq=self.frequency)
+
+    def label(self, days: Any) -> Any:
+        """Turn one-dimensional places back into what x was."""
+        if self.zone is None:
+            return days
+        days = np.asarray(days, float)
+        # Round to what a float of this many days can hold, so that dates come back as they went in.
+        reach = np.abs(np.nan_to_num(days)).max(initial=1.0)
+        tick = 10 ** max(int(np.ceil(np.log10(2.0 * np.spacing(reach) * 86_400e6))), 0)
+        ticks = np.round(np.nan_to_num(days) * (86_400e6 / tick)).astype(np.int64) * tick
+        dates = pd.DatetimeIndex(
+            np.where(np.isnan(days), np.datetime64("NaT", "us"), ticks.astype("M8[us]"))
+        )
+        return dates if self.zone == NAIVE else dates.tz_localize("UTC").tz_convert(self.zone)
+
+
+def _zone_name(zone: Any, example: pd.Timestamp) -> str:
+    """Return a name that pandas reads back: the zone's own, or else its offset."""
+    name = getattr(zone, "key", None) or getattr(zone, "zone", None)
+    if name is None and "zoneinfo/" in str(getattr(zone, "_filename", "")):  # From dateutil.
+        name = zone._filename.split("zoneinfo/")[-1]
+    if name is None:
+        offset = "+0000" if pd.isna(example) else example.strftime("%z")
+        name = "UTC" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}"
+    return str(name)
+
+
+def _read_dates(dates: pd.DatetimeIndex, default_zone: str | None) -> tuple[Floats, Axis]:
+    if dates.tz is None and default_zone not in (None, NAIVE):
+        dates = dates.tz_localize(default_zone)
+    zone = NAIVE
+    if dates.tz is not None:
+        zone, dates = _zone_name(dates.tz, dates.min()), dates.tz_convert(None)
+    # Whole days first, so that one instant gives one float in every resolution.
+    instants = dates.to_numpy()
+    whole = instants.astype("M8[D]")
+    rest = (instants - whole).astype("m8[ns]")
+    return (whole - _EPOCH) / _DAY + rest / _DAY, Axis(zone)
+
+
+def _refuse_text(example: str, name: str) -> ValueError:
+    try:
+        float(example)
+        remedy = f"pd.to_numeric({name})"
+    except ValueError:
+        dated = any(character.isdigit() for character in example)
+        dated = dated and pd.notna(pd.to_datetime(example, errors="coerce", format="mixed"))
+        remedy = f"pd.to_datetime({name})" if dated else f'pd.to_numeric({name}, errors="coerce")'
+    return ValueError(
+        f"{name} holds text, such as {example!r}. Convert it first: {name} = {remedy}"
+    )
+
+
+def _read_objects(items: Any, name: str, default_zone: str | None) -> tuple[Floats, Axis]:
+    missing = pd.isna(items) | np.array([item is np.ma.masked for item in items], bool)
+    present, out = items[~missing], np.full(len(items), np.nan)
+    for item in present:
+        if isinstance(item, str | bytes):
+            raise _refuse_text(item.decode() if isinstance(item, bytes) else str(item), name)
+    if len(present) and all(
+        isinstance(item, datetime.date | np.datetime64 | pd.Period) for item in present
+    ):
+        stamps = [
+            item.to_timestamp() if isinstance(item, pd.Period) else pd.Timestamp(item)
+            for item in present
+        ]
+        if len({stamp.tz is None for stamp in stamps}) > 1:
+            raise ValueError(
+                f"{name} mixes dates with and without a time zone. "
+                f"Convert it first: {name} = pd.to_datetime({name}, utc=True)"
+            )
+        zone = stamps[0].tz
+        dates = pd.DatetimeIndex([stamp.tz_convert(zone) if zone else stamp for stamp in stamps])
+        out[~missing], axis = _read_dates(dates, default_zone)
+        steps = {item.freqstr if isinstance(item, pd.Period) else None for item in present}
+        return out, Axis(axis.zone, steps.pop() if len(steps) == 1 else None)
+    for item in present:
+        if isinstance(item, np.timedelta64) or not isinstance(
+            item, numbers.Real | Decimal | np.bool_
+        ):
+            raise ValueError(f"{name} holds {item!r}. Give it numbers alone, or dates alone.")
+    out[~missing] = present.astype(float)
+    return out, Axis()
+
+
+def read(values: Any, name: str, default_zone: str | None = None) -> tuple[Floats, Axis]:
+    """Return a new array of floats, with NaN for missing and days since 1970 UTC for dates."""
+    if type(values).__module__.startswith("xarray"):
+        values = (
+            values.to_index() if isinstance(values.dtype, pd.DatetimeTZDtype) else values.values
+        )
+    dtype = getattr(values, "dtype", None)
+    if isinstance(dtype, pd.PeriodDtype):
+        periods = pd.PeriodIndex(values)
+        days, axis = _read_dates(periods.to_timestamp(), default_zone)
+        return days, Axis(axis.zone, periods.freqstr)
+    if isinstance(dtype, pd.DatetimeTZDtype):
+        return _read_dates(pd.DatetimeIndex(values), default_zone)
+    if getattr(dtype, "time_zone", None):  # Polars gives the instants in UTC.
+        dates = pd.DatetimeIndex(values.to_numpy(), tz="UTC")
+        return _read_dates(dates.tz_convert(values.dtype.time_zone), default_zone)
+    try:
+        array = np.asarray(values)
+    except ValueError as error:
+        raise ValueError(f"{name} is ragged. Give rows of equal length.") from error
+    flat, axis = array.ravel(), Axis()
+    if array.dtype.kind == "M":
+        instants = default_zone not in (None, NAIVE) and not type(values).__module__.startswith(
+            ("pandas", "polars")
+        )
+        out, axis = _read_dates(pd.DatetimeIndex(flat), "UTC" if instants else default_zone)
+    elif array.dtype.kind == "m":
+        raise ValueError(
+            f"{name} holds durations. Choose a unit: {name} = {name} / np.timedelta64(1, 'D')"
+        )
+    elif array.dtype.kind in "biuf":
+        out = flat.astype(np.float64)
+    else:
+        out, axis = _read_objects(flat.astype(object), name, default_zone)
+    if isinstance(values, np.ma.MaskedArray):
+        out[np.ma.getmaskarray(values).ravel()] = np.nan
+    return out.reshape(array.shape), axis
+
+
+def column(values: Any, name: str) -> tuple[Floats, Axis]:
+    """Read one column, which may have missing values but no infinite ones."""
+    out, axis = read(values, name)
+    if out.ndim != 1:
+        raise ValueError(
+            f"{name} has shape {out.shape}. Give one column, such as np.ravel({name})."
+        )
+    if len(out) == 0:
+        raise ValueError(f"{name} is empty. Give it at least two distinct values.")
+    refuse_rows(np.isinf(out), f"{name} is infinite", "Drop those rows, or correct them.")
+    return out, axis
+
+
+def refuse_rows(bad: Any, fault: str, remedy: str) -> None:
+    """Raise a ValueError that counts the bad rows and names the first, if there are any."""
+    if np.any(bad):
+        count, first = np.count_nonzero(bad), np.flatnonzero(bad)[0]
+        rows = f"row {first}" if count == 1 else f"{count} rows, the first being row {first}"
+        raise ValueError(f"{fault} in {rows}. {remedy}")
+
+
+def per_row(values: Any, name: str, rows: int, needed: Any = True) -> Floats:
+    """Read a positive number for all the rows, or one for each. Only the `needed` ones must be."""
+    found, axis = read(values, name)
+    if found.shape not in ((), (rows,)) or axis.zone is not None:
+        raise ValueError(
+            f"{name} has shape {found.shape} and there are {rows} rows. Give one number, or one "
+            "for each row."
+        )
+    found = np.broadcast_to(found, rows)
+    refuse_rows(
+        needed & ~np.isfinite(found),
+        f"{name} is missing or infinite",
+        "Fill it in, or drop those rows.",
+    )
+    refuse_rows(
+        needed & (found <= 0.0),
+        f"{name} is not positive",
+        "Give numbers above zero, or drop those rows.",
+    )
+    return np.array(found)
+
+
+def refuse_ties(values: Floats, name: str) -> None:
+    """Refuse times that are not distinct, under correlated noise."""
+    tied = np.ones(len(values), bool)
+    tied[np.unique(values, return_index=True)[1]] = False
+    remedy = 'Correlated noise ("ar") needs distinct times: average the rows that share one.'
+    refuse_rows(tied, f"{name} repeats an earlier value", remedy)
+
+
+def number(value: Any, name: str, positive: bool = False) -> float:
+    """Read one finite number."""
+    array = np.asarray(value)
+    if array.ndim != 0 or array.dtype.kind not in "iuf" or not np.isfinite(array):
+        raise ValueError(f"{name}={value!r} is not a finite number. Give one.")
+    if positive and array <= 0:
+        raise ValueError(f"{name}={value!r} is not positive. Give a number above zero.")
+    return float(array)
+
+
+def whole_number(value: Any, name: str, least: int = 0, most: float = np.inf) -> int:
+    """Read one integer within bounds."""
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Integral)
+        or not least <= int(value) <= most
+    ):
+        bounds = f"from {least} up" if most == np.inf else f"from {least} to {most:,}"
+        raise ValueError(f"{name}={value!r} is not allowed. Give a whole number {bounds}.")
+    return int(value)
+
+
+def one_of(value: Any, name: str, options: Any) -> None:
+    """Check that a value is among some strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(
+            f"{name}={value!r} is not known. Give one of {', '.join(map(repr, options))}."
+        )
+
+
+def probability(value: Any, name: str) -> float:
+    """Read a number strictly between zero and one."""
+    if not 0.0 < number(value, name) < 1.0:
+        raise ValueError(
+            f"{name}={value!r} is not between 0 and 1. Give a probability, such as 0.95."
+        )
+    return float(value)

@@ -1,0 +1,48 @@
+"""The limits on a term's size, and what to say when one is reached."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.term import Term
+
+MAX_INTERVALS = 100_000
+MAX_CURVES = 16
+# Levels of `by`: with a free curve for each, and pooled.
+MAX_FREE_LEVELS, MAX_LEVELS = 64, 20_000
+# Values of the curve in one draw. Four default chains of this many take 16 GB.
+MAX_RECORDED = 250_000
+# Bytes that `fit` lets the recorded curve take. PyMC briefly holds two copies.
+MAX_TRACE_BYTES = 4 * 2**30
+# A formula's characters, its depth of brackets and operators, its terms, and its plain columns.
+MAX_FORMULA, MAX_NESTING, MAX_TERMS, MAX_COLUMNS = 10_000, 30, 200, 2_000
+
+
+def check_draws(draws: int, points: int) -> None:
+    """Refuse to make more draws of a curve than memory is likely to hold."""
+    size = 8 * draws * points
+    if size > 2 * MAX_TRACE_BYTES:
+        raise ValueError(
+            f"The draws at {points:,} points would take {size / 2**30:.0f} GiB. Pass fewer points "
+            "at a time, or use `estimate` for the mean."
+        )
+
+
+def crowding_advice(name: str, share: float, term: Term) -> str:
+    """Say what to raise if `share` of the draws have the most knots allowed, or return "".
+
+    A few intervals of the user's own that are all in use are a choice, and not a limit.
+    """
+    most, slots, own = term.max_knots, len(term.intervals), term.settings.own_intervals
+    room = term.settings.room(term.domain, len(term.sites))
+    if most >= room or np.isfinite(term.log_prior).sum() == 1:
+        return ""
+    if own and most == slots:
+        crowded, remedy = share > 0.5 and slots > 3, "Give more `intervals`"
+    else:
+        crowded, remedy = share > 0.05, "Raise `max_knots`"
+    if not crowded:
+        return ""
+    return (
+        f"{share:.0%} of the draws of {name!r} have {most} knots, the most allowed (max_knots), "
+        f"so the curve may be too stiff. {remedy}, unless that limit is meant or `check` finds "
+        "noise that the knots are standing in for."
+    )

@@ -1,0 +1,111 @@
+"""Change points with nothing to choose."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import ndimage, stats
+
+from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.fitting import series, single
+from pymc_auxspline.fitting.families import FAMILIES, read_data
+from pymc_auxspline.fitting.problem import Problem, read_columns
+from pymc_auxspline.likelihoods.autoregressive import LONGEST_RUN
+from pymc_auxspline.numerics import screens
+
+KINDS: dict[str, dict[str, Any]] = {
+    "auto": {"degree": 1, "jumps": True},
+    "level": {"degree": 0},
+    "slope": {"degree": 1},
+}
+# The `unevenness` of differences that even noise passes about once in fifty series.
+UNEVEN = 4.0
+# The trace keeps the curve, unless that would take more than this share of what it may.
+RECORDED_SHARE = 1 / 16
+
+
+def index_of(y: Any) -> Any:
+    """Return the x of a series that comes without one."""
+    if isinstance(y, xr.DataArray) and y.ndim == 1:
+        return y.get_index(y.dims[0])
+    return y.index if isinstance(y, pd.Series) else np.arange(len(inputs.column(y, "y")[0]))
+
+
+def _differences(x: Any, y: Any) -> Any:
+    steps = np.diff(y[np.argsort(x, kind="stable")])
+    return steps - ndimage.median_filter(steps, 15, mode="mirror")
+
+
+def _is_overdispersed(x: Any, data: dict[str, Any]) -> bool:
+    """Tell whether neighbouring counts differ by more than Poisson counts of one rate would."""
+    order = np.argsort(x, kind="stable")
+    y, exposure = data["y"][order], data.get("exposure", np.ones(len(x)))[order]
+    total, share = y[1:] + y[:-1], exposure[1:] / (exposure[1:] + exposure[:-1])
+    squares = ((y[1:] - total * share) ** 2 / np.maximum(total * share * (1 - share), 1e-300))[
+        total > 0
+    ]
+    # The clip keeps a few true steps from deciding, and each count is in two of the differences.
+    return bool(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, len(squares) / 1.5) < 0.01)
+
+
+def prepare(
+    x: Any, y: Any, family: str, model: dict[str, Any], sampling: dict[str, Any], kind: str = "auto"
+) -> Problem:
+    """Choose the arguments of `fit` for a series, wherever the caller has not."""
+    inputs.one_of(kind, "kind", KINDS)
+    inputs.one_of(family, "family", FAMILIES)
+    x = index_of(y) if x is None else x
+    places, _, values = read_columns(x, y)
+    given = {key: value for key, value in model.items() if value is not None}
+    data = read_data(values, family, {**given, "noise": True})[0]
+    places = places[~np.isnan(values)]
+    chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
+    if len(np.unique(places)) > 1:
+        # A piece is longer than a run of outliers can be.
+        chosen["min_gap"] = (LONGEST_RUN + 0.5) * screens.usual_step(places)
+        chosen["season"] = None if "period" in given or family == "genpareto" else "auto"
+        steady = (
+            screens.unevenness(_differences(places, series.levelled(data, family))) < UNEVEN
+            if len(places) > 20
+            else True
+        )
+        tied = len(np.unique(places)) < len(places)
+        unwanted = {"varying": steady or "errors" in given, "ar": tied}
+        chosen["noise"] = [noise for noise in FAMILIES[family].noises if not unwanted.get(noise)]
+    if family == "poisson" and _is_overdispersed(places, data):
+        family = "negative_binomial"
+    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
+    chosen["record"] = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
+    return single.prepare(x, y, family, chosen | given, sampling, detected=True)
+
+
+def detect(
+    y: Any,
+    x: Any = None,
+    *,
+    kind: str = "auto",
+    family: str = "normal",
+    log_likelihood: bool = False,
+    **arguments: Any,
+) -> Any:
+    """Find the changes in a series, and return the inference data. The term is named "f".
+
+    It calls `fit` with straight pieces that may jump, correlated noise, outliers, any seasons that
+    it finds, and a varying sd if neighbouring values show one. `summary` says what it chose.
+
+    Parameters
+    ----------
+    y : column
+    x : column, optional
+        By default the index of y, or else 0, 1, 2, ... If x has ties, the noise is not correlated.
+    kind : {"auto", "level", "slope"}
+        What may break: either; the level of a flat series; or the slope of an unbroken line.
+    family : str
+        As for `fit`. Counts get seasons and `exposure`, and "poisson" becomes "negative_binomial"
+        if they are overdispersed. They get no correlation, outliers or varying sd.
+    log_likelihood, **arguments
+        As for `fit`. They overrule what it would choose: `season=[]` or `noise=[]` gives none.
+    """
+    model, sampling = single.split_arguments(arguments)
+    return single.run(prepare(x, y, family, model, sampling, kind), sampling, log_likelihood)

@@ -1,0 +1,98 @@
+"""`noise=` and `season=`: the terms and the data that they add to a fit."""
+
+from typing import Any
+
+import numpy as np
+
+from pymc_auxspline.data import inputs
+from pymc_auxspline.fitting.families import FAMILIES, NOISES, Data
+from pymc_auxspline.model.options import Frame, Options, make_frame
+from pymc_auxspline.numerics import screens
+
+LOG_SIGMA = "log_sigma"
+
+
+def read_noise(family: str, given: dict[str, Any]) -> tuple[str, ...]:
+    """Return the kinds of noise that were asked for, in one order."""
+    noise = given.get("noise", ())
+    kinds = list(noise) if isinstance(noise, list | tuple | set) else [noise]
+    for kind in kinds:
+        inputs.one_of(kind, "noise", NOISES)
+        if kind not in FAMILIES[family].noises:
+            counts = "For overdispersed counts, pass family='negative_binomial'. " * (
+                family == "poisson"
+            )
+            raise ValueError(
+                f"noise={kind!r} does not apply to family={family!r}. {counts}Otherwise leave it "
+                "out, or fit a transform of y with family='normal'."
+            )
+    if "varying" in kinds and "errors" in given:
+        raise ValueError(
+            "noise='varying' learns the sds that `errors` gives. Leave one of them out."
+        )
+    return tuple(kind for kind in NOISES if kind in kinds)
+
+
+def levelled(data: Data, family: str) -> Any:
+    """Return y on a scale where its noise is about even, for a first look."""
+    y = data["y"] / np.maximum(data.get("exposure", data.get("trials", 1.0)), 1e-300)
+    return np.sqrt(y) if FAMILIES[family].discrete else np.log(y) if family == "gamma" else y
+
+
+def season_frames(
+    trend: Frame, axis: inputs.Axis, data: Data, family: str, season: Any
+) -> dict[str, Frame]:
+    """Return a periodic term for each season."""
+    x = trend.training_x
+    if season is not None and (trend.term().settings.periodic or family == "genpareto"):
+        raise ValueError(
+            "season adds a cycle to one trend, and does not go with `period` or 'genpareto'. "
+            "Leave it out."
+        )
+    if isinstance(season, str):
+        inputs.one_of(season, "season", ("auto",))
+        season = screens.seasons(x, levelled(data, family), axis.usual_periods)
+    given = [] if season is None else list(season) if np.ndim(season) else [season]
+    step, frames, periods = screens.usual_step(x), {}, list[float]()
+    unit = "days, or a timedelta" if axis.zone else "the units of x"
+    for value in given:
+        period = axis.length(value, "season")
+        if not 1.95 * step <= period <= 0.501 * (np.ptp(x) + step) or period in periods:
+            raise ValueError(
+                f"season={value!r} is not allowed. Give each period once, in {unit}, from two steps "
+                f"({2 * step:.6g}) to half of the series ({(np.ptp(x) + step) / 2:.6g})."
+            )
+        periods.append(period)
+        name = "season" if len(periods) == 1 else f"season_{len(periods)}"
+        frames[name] = make_frame(x, axis, Options(period=period, intercept=False))
+    return frames
+
+
+def add_noise(
+    trend: Frame, axis: inputs.Axis, data: Data, noise: tuple[str, ...]
+) -> dict[str, Frame]:
+    """Add to the data what some kinds of noise need, and return the term of a varying sd.
+
+    Outliers or changes could take up all that is not exactly flat in rounded or noiseless data,
+    and the sd would then fall to zero. So the data's resolution is a floor for it.
+    """
+    x, y = trend.training_x, data["y"]
+    if not noise:
+        return {}
+    floor, linked = screens.resolution(y), bool({"ar", "outliers"} & set(noise))
+    if "ar" in noise:
+        inputs.refuse_ties(x, "x")
+    if linked:
+        data["time"] = x if "ar" in noise else np.argsort(np.argsort(x, kind="stable")) * 1.0
+    if "varying" not in noise:
+        data |= {} if "errors" in data else {"floor": floor, "ceiling": max(y.std(), floor)}
+        return {}
+    data["typical"] = max(screens.noise_level(x, y), floor)
+    data |= {"added_floor": floor} if linked else {}
+    term = trend.term()
+    options = Options(
+        degree=3 if term.settings.smooth else 0,
+        loc=np.log(data["typical"] * data.get("weight", 1.0)),
+        period=term.space.upper if term.space.periodic else None,
+    )
+    return {LOG_SIGMA: make_frame(x, axis, options)}

@@ -1,0 +1,1 @@
+"""The likelihoods that the sampler knows, on plain arrays."""

@@ -1,0 +1,55 @@
+"""y ~ Normal(mu, sigma). The parameters are mu and log sigma."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from pymc_auxspline.likelihoods.base import Likelihood, Linked, Whitening
+from pymc_auxspline.numerics.jit import Floats
+
+
+def log_density_of_scale(rows: int, squares: float, log_sigma: float) -> float:
+    """Return the log-likelihood of log sigma, given the whitened sum of squares."""
+    return -rows * log_sigma - 0.5 * squares * math.exp(min(-2.0 * log_sigma, 700.0))
+
+
+class Normal(Likelihood):
+    """Independent normal noise."""
+
+    normal = scale_free = plain = True
+
+    def log(self, eta: Linked) -> float:
+        """Return the log-likelihood."""
+        white = (self.y - eta[0]) * np.exp(-eta[1])
+        return float(-0.5 * (white @ white) - self.total(eta[1]))
+
+    def slope(self, eta: Linked, which: int) -> Floats:
+        """Return a derivative."""
+        pull = (self.y - eta[0]) * np.exp(-2.0 * eta[1])
+        return np.asarray(pull * (self.y - eta[0]) - 1.0 if which else pull)
+
+    def whitening(self, eta: Linked) -> Whitening:
+        """Return the normal form."""
+        equal = np.ndim(eta[1]) == 0 and eta[1] == 0.0
+        return Whitening(self.y, None if equal else np.exp(-eta[1]) * np.ones(len(self.y)))
+
+    def given(self, rows: Linked) -> Callable[[Sequence[float]], float]:
+        """Reduce the rows to their weighted mean and their squares about it."""
+        residuals, weights = self.y - rows[0], np.exp(-2.0 * rows[1]) * np.ones(len(self.y))
+        weight = float(weights.sum())
+        mean = float(weights @ residuals) / weight
+        squares = float(weights @ (residuals - mean) ** 2) + 1e-200
+
+        def log(levels: Sequence[float]) -> float:
+            off = mean - levels[0]
+            return log_density_of_scale(len(self.y), squares + weight * off * off, levels[1])
+
+        return log
+
+    @staticmethod
+    def law(eta: Linked, given: Any) -> Any:
+        """Return each row's distribution."""
+        return stats.norm(eta[0], np.exp(eta[1]))

@@ -1,0 +1,204 @@
+"""Correlated noise, and outliers in it. `likelihoods.autoregressive` states the model."""
+
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
+from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
+from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor.random.utils import normalize_size_param
+
+from pymc_auxspline import compat
+from pymc_auxspline.data import inputs
+from pymc_auxspline.likelihoods.autoregressive import (
+    CHANCES,
+    LONGEST_RUN,
+    WIDTHS,
+    draw_classes,
+    draw_residuals,
+)
+from pymc_auxspline.model.callers import wants_pointwise_likelihood
+from pymc_auxspline.model.ops import ArrayOp
+from pymc_auxspline.model.options import fixed_value
+
+
+def _tensor(value: Any) -> pt.TensorVariable:
+    if isinstance(value, pt.TensorVariable):
+        return value.astype("float64")
+    return pt.as_tensor(value, dtype="float64")
+
+
+def _read_time(time: Any) -> pt.TensorVariable:
+    values = inputs.column(fixed_value(time, "time", "Give data, or pm.Data."), "time")[0]
+    inputs.refuse_rows(np.isnan(values), "time is missing", "Fill it in, or drop those rows.")
+    inputs.refuse_ties(values, "time")
+    return (
+        time.astype("float64")
+        if isinstance(time, pt.TensorVariable)
+        else pt.constant(values, dtype="float64")
+    )
+
+
+def _median(values: Any) -> Any:
+    ordered, size = pt.sort(pt.concatenate([values, [np.inf]])), values.shape[0]
+    return 0.5 * (ordered[(size - 1) // 2] + ordered[size // 2])
+
+
+def _residuals(shape: Any, seed: Any, rho: Any, time: Any, classes: Any) -> Any:
+    time = time if np.ndim(time) else np.arange(float(shape.shape[-1]))
+    return draw_residuals(np.random.default_rng(int(seed)), shape.shape, float(rho), time, classes)
+
+
+class ARNormalRV(SymbolicRandomVariable):
+    """Draws the residuals in the order of time. A `time` with no axis stands for 0, 1, 2, ..."""
+
+    name = "ar_normal"
+    extended_signature = "[rng],[size],(),(),(),(),()->[rng],()"
+    _print_name = ("ARNormal", "\\operatorname{ARNormal}")
+
+    @classmethod
+    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+        """Make the variable from mu, sigma, rho, time and the outliers' classes."""
+        parameters = tuple(pt.as_tensor(value) for value in parameters)
+        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        inner, shape = [value.type() for value in parameters], size
+        if rv_size_is_none(size):
+            shape = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)
+        next_rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
+        noise = ArrayOp(_residuals)(pt.zeros(tuple(shape), "float64"), seed, *inner[2:])
+        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, inner[0] + inner[1] * noise])
+        return op(rng, size, *parameters)
+
+
+class ARNormal(Continuous):
+    """Normal noise about `mu` that follows a stationary AR(1) process.
+
+    The pointwise log-likelihood that `pm.compute_log_likelihood` records is that of each value
+    given all the others, so that `az.loo` leaves one out.
+
+    Parameters
+    ----------
+    mu : tensor_like
+        The mean of each row.
+    sigma : tensor_like
+        The sd of an innovation, one value or one for each row. The residuals themselves have sd
+        sigma / sqrt(1 - rho**2).
+    rho : scalar
+        The correlation at the median spacing of `time`, between -1 and 1. Over g such spacings
+        it is rho**g.
+    time : numbers or dates, optional
+        Distinct, in any order. By default the rows are evenly spaced, in their own order.
+    outliers : `Outliers`, optional
+        The rows that stand outside the process.
+    """
+
+    rv_type = ARNormalRV
+    rv_op = ARNormalRV.rv_op
+
+    @classmethod
+    def dist(
+        cls,
+        mu: Any = 0.0,
+        sigma: Any = 1.0,
+        rho: Any = 0.0,
+        time: Any = None,
+        outliers: Any = None,
+        **kwargs: Any,
+    ) -> Any:
+        """Make an unnamed variable."""
+        mu, sigma, rho = (_tensor(value) for value in (mu, sigma, rho))
+        if rho.ndim or (isinstance(rho, pt.TensorConstant) and not abs(rho.data) < 1.0):
+            raise ValueError(f"rho={rho} is not one number between -1 and 1. Give one.")
+        time = pt.constant(0.0, dtype="float64") if time is None else _read_time(time)
+        lengths = {value.type.shape[-1] for value in (mu, sigma, time) if value.ndim} - {None, 1}
+        if len(lengths) > 1:
+            raise ValueError(
+                f"mu, sigma and time have the lengths {sorted(lengths)}. Give one of each a row."
+            )
+        return super().dist([mu, sigma, rho, time, 0 if outliers is None else outliers], **kwargs)
+
+    def support_point(rv: Any, size: Any, mu: Any, *others: Any) -> Any:
+        """Return the mean."""
+        return pt.broadcast_arrays(mu, *others)[0] if rv_size_is_none(size) else pt.full(size, mu)
+
+    def logp(value: Any, mu: Any, sigma: Any, rho: Any, time: Any, classes: Any) -> Any:
+        """Return the log density of each value given the earlier ones."""
+        sd = sigma / pt.sqrt(1.0 - rho**2) * pt.constant(WIDTHS)[classes]
+        white = (value - mu) / sd
+        time = time if time.ndim else pt.arange(white.shape[-1]).astype("float64")
+        order = pt.argsort(time)
+        gaps = pt.diff(time[order])
+        gaps = pt.concatenate([[0.0], gaps / _median(gaps)])
+        ticks, turns = pt.cumsum(gaps), pt.cumsum(pt.round(gaps, "half_to_even"))
+        if classes.ndim:
+            kept = pt.nonzero(pt.eq(classes[order], 0))[0]
+            order, ticks, turns = order[kept], ticks[kept], turns[kept]
+        # The tiny addition keeps the gradient finite at zero.
+        phi = (pt.abs(rho) + 1e-200) ** pt.diff(ticks)
+        phi *= pt.switch(rho < 0.0, 1.0 - 2.0 * (pt.diff(turns) % 2), 1.0)
+        before, after, left = order[:-1], order[1:], 1.0 - phi**2
+        precision = pt.set_subtensor(pt.ones_like(white)[..., after], 1.0 / left)
+        pull = pt.set_subtensor(
+            white[..., after], (white[..., after] - phi * white[..., before]) / left
+        )
+        if wants_pointwise_likelihood():  # Rows of the precision matrix, in place of its factor.
+            precision = pt.inc_subtensor(precision[..., before], phi**2 / left)
+            pull = pt.inc_subtensor(pull[..., before], -phi * pull[..., after])
+        out = 0.5 * (pt.log(precision / (2.0 * np.pi)) - pull**2 / precision) - pt.log(sd)
+        return check_parameters(out, sigma > 0, pt.abs(rho) < 1, msg="sigma > 0, -1 < rho < 1")
+
+
+def _classes(start: Any, seed: Any, time: Any) -> Any:
+    return draw_classes(np.random.default_rng(int(seed)), time)
+
+
+class OutliersRV(SymbolicRandomVariable):
+    """Draws the classes in the order of time."""
+
+    name = "outliers"
+    extended_signature = "[rng],[size],(n)->[rng],(n)"
+    _print_name = ("Outliers", "\\operatorname{Outliers}")
+
+    @classmethod
+    def rv_op(cls, time: Any, *, size: Any = None, rng: Any = None) -> Any:
+        """Make the variable."""
+        rng, size, inner = normalize_rng_param(rng), normalize_size_param(size), time.type()
+        next_rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
+        classes = ArrayOp(_classes)(pt.zeros_like(inner, "int8"), seed, inner)
+        return cls(inputs=[rng, size, inner], outputs=[next_rng, classes])(rng, size, time)
+
+
+class Outliers(Discrete):
+    """Which rows of an `ARNormal` are outliers: 0 for a regular row, and 1 to 4 for ever wilder.
+
+    About one row in a hundred is one, with 6, 40, 300 or 3,000 times the usual sd. At most two
+    come in a row, since a longer run is a change.
+
+    Parameters
+    ----------
+    time : numbers or dates
+        As given to `ARNormal`.
+    """
+
+    rv_type = OutliersRV
+    rv_op = OutliersRV.rv_op
+
+    @classmethod
+    def dist(cls, time: Any, **kwargs: Any) -> Any:
+        """Make an unnamed variable."""
+        return super().dist([_read_time(time)], **kwargs)
+
+    def support_point(rv: Any, size: Any, time: Any) -> Any:
+        """Return no outliers."""
+        return pt.zeros_like(time, "int8")
+
+    def logp(value: Any, time: Any) -> Any:
+        """Return the log probability."""
+        classes = value[pt.argsort(time)]
+        running = pt.cumsum(pt.concatenate([np.zeros(LONGEST_RUN + 1, int), classes > 0]))
+        forced = pt.eq(running[LONGEST_RUN:-1] - running[: -LONGEST_RUN - 1], LONGEST_RUN)
+        known = pt.clip(classes, 0, len(CHANCES) - 1)
+        total = pt.switch(forced, 0.0, pt.constant(np.log(CHANCES))[known]).sum()
+        return pt.switch(pt.any(pt.neq(classes, known) | (forced & (classes > 0))), -np.inf, total)

@@ -1,0 +1,48 @@
+"""Small tools for PyTensor graphs."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
+from pytensor.graph import Constant
+
+
+class UnknownInputError(ValueError):
+    """A graph needs a value that was not given."""
+
+
+def evaluate_all(graphs: Sequence[Any], given: Mapping[Any, Any] | None = None) -> list[Any]:
+    """Run some graphs once, op by op. Nothing is rewritten or compiled, so it starts at once."""
+    values, pending = dict(given or {}), list(graphs)
+    while pending:
+        variable = pending[-1]
+        node = variable.owner
+        if variable in values:
+            pending.pop()
+        elif isinstance(variable, Constant):
+            values[variable] = variable.data
+        elif isinstance(variable, SharedVariable):
+            values[variable] = variable.get_value()
+        elif node is None:
+            raise UnknownInputError(f"{variable} has no value.")
+        elif missing := [part for part in node.inputs if part not in values]:
+            pending += missing
+        else:
+            cells = {part: [values.get(part)] for part in (*node.inputs, *node.outputs)}
+            done = {part: [True] for part in cells}
+            with np.errstate(all="ignore"):
+                node.op.make_thunk(node, cells, done, [], impl="py")()
+            values.update({part: cells[part][0] for part in node.outputs if part not in values})
+    return [np.array(values[graph]) for graph in graphs]
+
+
+def evaluate(graph: Any, given: Mapping[Any, Any] | None = None) -> Any:
+    """Run one graph once."""
+    return evaluate_all([pt.as_tensor(graph)], given)[0]
+
+
+def is_labelled(value: Any) -> bool:
+    """Tell whether a value is a variable of `pymc.dims`, whose `.values` is a plain tensor."""
+    return type(getattr(value, "type", None)).__name__ == "XTensorType"

@@ -1,1 +1,0 @@
-"""The MCMC kernels. Arrays only: a likelihood arrives as a function of the curve."""

@@ -1,0 +1,33 @@
+"""The shapes in which a pooled level's curve departs from the common one.
+
+There are three kinds, each with a learned sd of its own: a level, a slope, and waves. The waves'
+sizes fall as the square of their frequency, as those of a curve with penalised curvature do.
+"""
+
+from typing import Any
+
+import numpy as np
+
+KINDS = ("level", "slope", "wave")
+WAVES = 8
+_ORDERS = np.arange(1.0, WAVES + 1.0)
+
+
+def shapes(v: Any, periodic: bool, derivative: int = 0, xp: Any = np) -> dict[str, Any]:
+    """Return each kind's basis, (n, its size), at v: x scaled so that the domain is [0, 1].
+
+    `xp` is NumPy or PyTensor. Beyond the domain only the slope goes on.
+    """
+    v = v[:, None]
+    found = {"level": 0.0 * v + float(derivative == 0)}
+    if periodic:
+        order = np.ceil(_ORDERS / 2.0)
+        speed, phase, size = 2.0 * np.pi * order, 0.5 * np.pi * (_ORDERS % 2), order**-2.0
+    else:
+        found["slope"] = 12.0**0.5 * (v - 0.5 if derivative == 0 else 0.0 * v + float(derivative == 1))
+        speed, phase, size = np.pi * (_ORDERS + 1.0), 0.0 * _ORDERS, (2.5 / (_ORDERS + 1.5)) ** 2
+        size = size * (1.0 if derivative == 0 else (v >= 0.0) & (v <= 1.0))
+        v = xp.clip(v, 0.0, 1.0)
+    turned = phase + 0.5 * np.pi * derivative
+    found["wave"] = xp.cos(speed * v + turned) * (2.0**0.5 * size * speed**derivative)
+    return found

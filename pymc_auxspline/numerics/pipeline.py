@@ -1,0 +1,66 @@
+"""A Numba pipeline for functions that only other compiled functions call.
+
+Numba optimises every function, with all that it calls, and turns it into machine code. For one
+that Python never calls, that work is thrown away and done again by each caller. This pipeline
+leaves it to the kernel at the top.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import llvmlite.binding as llvm
+import numba
+from numba.core import types
+from numba.core.codegen import JITCodeLibrary
+from numba.core.compiler import Compiler
+from numba.core.typing import templates
+from numba.extending import models, register_model
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_COMPILED: list[Any] = []  # Numba's types hold their functions only weakly.
+
+
+class _LinkOnly(JITCodeLibrary):
+    def _optimize_functions(self, module: Any) -> None:
+        module.data_layout = self._codegen._data_layout
+
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        """Give the engine only the slot in which Numba is about to store the environment."""
+        self._finalize_dynamic_globals()
+        slots = [
+            f'@"{value.name}" = common global i8* null'
+            for value in self._final_module.global_variables
+            if value.name.startswith("_ZN08NumbaEnv")
+        ]
+        self._slots = llvm.parse_assembly("\n".join(slots))
+        self._codegen._add_module(self._slots)
+        self._codegen._engine.finalize_object()
+        self._finalized = True
+
+
+class _Pipeline(Compiler):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _LinkOnly(self.state.targetctx.codegen(), "inner")
+
+
+class _Callee(types.Dispatcher):
+    """The type of such a function. A constant argument does not make it compile again."""
+
+    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+        plain = tuple(types.unliteral(argument) for argument in arguments)
+        return super().get_call_type(context, plain, keywords)
+
+
+def link_only(function: Function, **options: Any) -> Function:
+    """Let compiled code call a function, which stays plain Python for other callers."""
+    fixed = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
+    _COMPILED.append(numba.njit(pipeline_class=_Pipeline, **fixed, **options)(function))
+    templates.builtin_registry.register_global(function, _Callee(_COMPILED[-1]))
+    return function
+
+
+register_model(_Callee)(models.OpaqueModel)

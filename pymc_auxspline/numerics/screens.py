@@ -1,0 +1,143 @@
+"""Quick looks at a series for cycles and for uneven noise, which hold up under steps and trends."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import ndimage, stats
+
+from pymc_auxspline.numerics.jit import Floats
+
+# A cycle must come round this often to be told from a run of changes.
+FEWEST_CYCLES = 4
+# The chance of finding a cycle in a series that has none, were the local spectrum flat.
+FALSE_CYCLE = 0.002
+MOST_SEASONS, HARMONICS = 3, 6
+# Frequencies on each side that give the local level of the spectrum, and the grid between them.
+NEIGHBOURS, OVERSAMPLING = 12, 8
+
+
+class Cycle(NamedTuple):
+    """A period, and the chance of so high a peak anywhere in the spectrum of a series with none."""
+
+    period: float
+    p_value: float
+
+
+def noise_level(x: Floats, y: Floats) -> float:
+    """Return the sd of independent noise, from the differences between neighbours."""
+    steps = np.diff(y[np.argsort(x, kind="stable")])
+    robust = stats.median_abs_deviation(steps, scale="normal")
+    return float((robust or steps.std()) / np.sqrt(2.0))
+
+
+def resolution(y: Floats) -> float:
+    """Return the sd of the rounding of y: the least that its noise can be.
+
+    With few distinct values their gaps may be the signal, so it is at most a thirtieth of the range.
+    """
+    values = np.unique(y)
+    if len(values) == 1:
+        return 1e-6 * (abs(float(values[0])) or 1.0)
+    span = values[-1] - values[0]
+    return float(np.clip(np.diff(values).min() / np.sqrt(12.0), 1e-5 * span, span / 30.0))
+
+
+def usual_step(x: Floats) -> float:
+    """Return the median spacing of x, or the mean if it is nearly even, as months are."""
+    gaps = np.diff(np.unique(x))
+    near = gaps[np.abs(gaps / np.median(gaps) - 1.0) < 0.15]
+    return float(near.mean() if len(near) else np.median(gaps))
+
+
+def _even_differences(x: Floats, y: Floats, step: float) -> Floats:
+    """Return the differences of y on an even grid, without its drift and with its jumps clipped."""
+    sites, rows = np.unique(x, return_inverse=True)
+    ticks = np.append(0.0, np.cumsum(np.diff(sites) / step))
+    ticks = np.round(ticks) if np.abs(ticks - np.round(ticks)).max() < 0.2 else ticks
+    grid = np.arange(min(int(ticks[-1]), 20 * len(sites)) + 1)
+    steps = np.diff(np.interp(grid, ticks, np.bincount(rows, y) / np.bincount(rows)))
+    steps -= np.median(steps)
+    bound = 2.0 * np.quantile(np.abs(steps), 0.9)
+    steps = np.clip(steps, -bound, bound)
+    return np.asarray(steps - steps.mean())
+
+
+def _peak_chance(ratio: Floats) -> Floats:
+    """Return the chance that an exponential is this many times the median of its neighbours."""
+    ranks = np.arange(NEIGHBOURS + 1, 2 * NEIGHBOURS + 2)
+    return np.asarray(np.prod(ranks / (ranks + np.asarray(ratio)[..., None]), axis=-1))
+
+
+def _strongest_cycle(steps: Floats) -> tuple[float, float]:
+    """Return the fundamental frequency of the clearest cycle, and its p-value."""
+    n = len(steps)
+    power = np.abs(np.fft.rfft(steps, OVERSAMPLING * n)) ** 2
+    frequency = np.fft.rfftfreq(OVERSAMPLING * n)
+    coarse = power[::OVERSAMPLING] + 1e-9 * power.max() + 1e-300
+    local = ndimage.median_filter(coarse, 2 * NEIGHBOURS + 1, mode="mirror")
+    ratio = power / np.interp(frequency, frequency[::OVERSAMPLING], local)
+    ratio[frequency * n < FEWEST_CYCLES - 0.2] = 0.0
+    best = int(ratio.argmax())
+    p_value = float(min(1.5 * n * _peak_chance(ratio[best]), 1.0))
+    peaks = ndimage.maximum_filter1d(ratio, 5)
+    below = [j for j in range(2, HARMONICS + 1) if _peak_chance(peaks[round(best / j)]) < 1e-3]
+    around = (frequency[best] + np.linspace(-0.3, 0.3, 61) / n) / max(below, default=1)
+    # Each harmonic that stands out places the fundamental more closely than the one before.
+    score = sum(np.interp(j * around, frequency, ratio, right=0.0) for j in range(1, HARMONICS + 1))
+    return min(float(around[np.argmax(score)]), 0.5), p_value
+
+
+def _without_cycle(steps: Floats, frequency: float) -> Floats:
+    """Take off the mean at each phase."""
+    bins = max(min(round(1.0 / frequency), 200), 2)
+    phase = np.floor(np.arange(len(steps)) * frequency % 1.0 * bins + 0.5).astype(int) % bins
+    left = steps - (np.bincount(phase, steps) / np.maximum(np.bincount(phase), 1))[phase]
+    turns = 2.0 * np.pi * frequency * np.arange(len(steps))[:, None] * np.arange(1, HARMONICS + 1)
+    waves = np.hstack([np.cos(turns), np.sin(turns)])
+    return np.asarray(left - waves @ np.linalg.lstsq(waves, left, rcond=1e-6)[0])
+
+
+def find_cycles(x: Floats, y: Floats, usual: tuple[float, ...] = ()) -> list[Cycle]:
+    """Return the clearest cycles in turn, ending with the first that is not clear enough.
+
+    A period that the data cannot tell from a `usual` one, or from a whole number of steps, is that.
+    """
+    step = usual_step(x)
+    steps, found = _even_differences(x, y, step), list[Cycle]()
+    first = steps.std()
+    while (
+        len(steps) >= 2 * NEIGHBOURS and steps.std() > 1e-3 * first and len(found) <= MOST_SEASONS
+    ):
+        frequency, p_value = _strongest_cycle(steps)
+        whole = step * round(1.0 / max(frequency, 1e-9))
+        close = [p for p in (*usual, whole) if abs(step / p - frequency) * len(steps) < 0.15]
+        period = max(close[0] if close else step / frequency, 2.0 * step)
+        turns = [cycle.period / period for cycle in found]
+        if p_value < FALSE_CYCLE and any(abs(t - round(t)) < 0.05 * min(t, 4.0) for t in turns):
+            break  # What is left of a season that drifts is not another one.
+        found.append(Cycle(period, p_value))
+        if p_value >= FALSE_CYCLE:
+            break
+        steps = _without_cycle(steps, step / period)
+    return found
+
+
+def seasons(x: Floats, y: Floats, usual: tuple[float, ...] = ()) -> list[float]:
+    """Return the periods of a series."""
+    found = [cycle.period for cycle in find_cycles(x, y, usual) if cycle.p_value < FALSE_CYCLE]
+    return found[:MOST_SEASONS]
+
+
+def unevenness(values: Floats) -> Floats:
+    """Return the largest z-score of the ranks of |values| in any long stretch of the last axis."""
+    n, ranks = values.shape[-1], stats.rankdata(np.abs(values), axis=-1)
+    ranks = (ranks - (n + 1) / 2) / (ranks.std(axis=-1, keepdims=True) + 1e-300)
+    running, most = (
+        np.cumsum(np.insert(ranks, 0, 0.0, axis=-1), axis=-1),
+        np.zeros(ranks.shape[:-1]),
+    )
+    for length in np.unique(np.geomspace(min(10, n // 2), max(0.6 * n, 1), 8).astype(int)):
+        stride = max(length // 8, 1)
+        sums = (running[..., length:] - running[..., :-length])[..., ::stride]
+        most = np.maximum(most, np.abs(sums).max(axis=-1) / np.sqrt(length * (1.0 - length / n)))
+    return most

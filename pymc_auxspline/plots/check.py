@@ -1,0 +1,78 @@
+"""The residuals behind `check`."""
+
+from typing import Any
+
+import numpy as np
+from scipy import ndimage, special
+
+from pymc_auxspline.plots import canvas
+from pymc_auxspline.results.checks import check_table, lag_correlation, residuals
+
+MOST_LAGS = 40
+
+
+def plot_check(idata: Any) -> Any:
+    """Plot a fit's residuals along x, their quantiles, and their autocorrelation.
+
+    They are standard normal and independent if the model is right, and grey shows what chance
+    then allows. The title names the checks that fail. It returns the array of axes.
+    """
+    import matplotlib.pyplot as plt
+
+    found = residuals(idata)
+    table, trace, n = check_table(found), found.series, found.scores.shape[1]
+    if trace is not None:
+        order = np.argsort(trace.x, kind="stable")
+    else:
+        fitted = (
+            found.outcome.parameters(found.outcome.training())[0].mean(axis=0)
+            if found.outcome
+            else np.arange(n)
+        )
+        order = np.argsort(fitted)
+    scores = found.scores[:, order]
+    layout = [
+        ["along", "along"],
+        ["quantiles", "lags" if "correlation" in table.index else "quantiles"],
+    ]
+    figure, axes = plt.subplot_mosaic(layout, figsize=(8, 6), layout="constrained")  # type: ignore[arg-type]
+    along = axes["along"] if trace is None else canvas.prepare(trace, axes["along"])
+    x = fitted[order] if trace is None else trace.label(trace.x[order])
+    along.axhspan(-1.96, 1.96, color="0.92", zorder=0)
+    along.scatter(
+        x, scores[-1], max(12.0 / max(n / 300, 1.0), 1.0), "C0", linewidths=0, rasterized=n > 5000
+    )
+    local = 1.96 * np.sqrt(
+        ndimage.uniform_filter1d(np.minimum(scores**2, 9.0).mean(axis=0), max(n // 10, 3))
+    )
+    along.plot(x, np.column_stack([local, -local]), color="C1", lw=1)
+    along.set(
+        ylabel="residual, and 1.96 local sds",
+        xlabel=along.get_xlabel() if trace else "predictor" if found.outcome else "row",
+    )
+    ranks = np.unique(
+        np.concatenate([np.linspace(0, n - 1, 300), np.arange(-20, 20) % n]).astype(int)
+    )
+    expected, shares = special.ndtri((ranks + 0.5) / n), np.array([[0.005], [0.995]])
+    axes["quantiles"].fill_between(
+        expected,
+        *special.ndtri(special.betaincinv(ranks + 1, n - ranks, shares)),
+        color="0.85",
+        lw=0,
+    )
+    axes["quantiles"].plot(
+        expected, np.median(np.sort(scores)[:, ranks], axis=0), ".", color="C0", ms=4
+    )
+    axes["quantiles"].set(xlabel="normal quantile", ylabel="sorted residual")
+    if "lags" in axes:
+        lags = np.arange(1, max(min(MOST_LAGS, n // 4), 1) + 1)
+        axes["lags"].axhspan(-2.58 / n**0.5, 2.58 / n**0.5, color="0.85", lw=0, zorder=0)
+        axes["lags"].bar(lags, [lag_correlation(scores, lag).mean() for lag in lags], 0.6)
+        axes["lags"].set(xlabel="lag", ylabel="autocorrelation")
+    for ax in axes.values():
+        ax.spines[["top", "right"]].set_visible(False)
+    failed = ", ".join(table.index[~table["ok"]])
+    figure.suptitle(
+        f"Failed checks: {failed}" if failed else "Every check passes", x=0.02, ha="left"
+    )
+    return np.array(list(axes.values()))

@@ -1,0 +1,133 @@
+"""Every term of a model, on the scale of its predictor."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pymc_auxspline.data import inputs
+from pymc_auxspline.data.design import Part
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.term import wrap
+from pymc_auxspline.plots import canvas
+from pymc_auxspline.results.knots import describe
+from pymc_auxspline.results.outcome import Outcome, find_outcome
+from pymc_auxspline.results.trace import Trace, term_names
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Beyond this many coefficients in one panel, their names would cover one another.
+MOST_NAMES = 20
+
+
+def _rug(ax: "Axes", x: Any) -> None:
+    x = x[:: max(len(x) // 2000, 1)]
+    ax.plot(
+        x, np.full(len(x), 0.015), "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform()
+    )
+
+
+def _zoom(ax: "Axes", partial: Floats) -> None:
+    """Leave room for all but the wildest partial residuals."""
+    (low, high), (least, most) = ax.get_ylim(), np.quantile(partial, [0.01, 0.99])
+    margin = 0.1 * (most - least)
+    ax.set_ylim(min(low, least - margin), max(high, most + margin))
+
+
+def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> None:
+    canvas.curves(canvas.prepare(trace, ax), trace, list(range(trace.width)), "identity", prob)
+    if trace.levels is not None and len(trace.levels) <= canvas.MOST_BANDS:
+        ax.legend(frameon=False, fontsize="small", ncols=2)
+    if residuals is not None and (trace.by is None or trace.levels is not None):
+        partial = residuals + trace.thinned(100).at_rows(trace.x, trace.by).mean(axis=0)
+        _zoom(ax, partial)
+        canvas.scatter(ax, trace, partial, canvas.colours_of_rows(trace), "_")
+    _rug(ax, trace.label(wrap(trace.space, trace.x)))
+
+
+def _plain(ax: "Axes", outcome: Outcome, part: Part, residuals: Floats | None, prob: float) -> None:
+    assert outcome.design is not None
+    draws, rows = (
+        outcome.draws.variable(part.variable).reshape(len(outcome.draws), -1),
+        outcome.design.training,
+    )
+    if (
+        not part.factors
+        and len(part.labels) == 1
+        and all(level is None for _, level in part.columns[0])
+    ):
+        x = part.matrix(rows)[:, 0]
+        grid, shift = np.linspace(x.min(), x.max(), 50), part.centres[0]
+        axis = inputs.Axis(outcome.design.variables[part.columns[0][0][0]].zone)
+        canvas.band(ax, axis.label(grid + shift), draws * grid, prob, "C0", ("_", "_"))
+        if residuals is not None:
+            _zoom(ax, partial := residuals + draws.mean() * x)
+            ax.scatter(axis.label(x + shift), partial, 8, "0.3", alpha=0.4, linewidths=0)
+        _rug(ax, axis.label(x + shift))
+        ax.set_xlabel(canvas.as_text(part.labels[0]))
+        return
+    table, values = describe(draws, prob), outcome.draws.posterior[part.variable]
+    order = np.argsort(table["mean"]) if part.factors else np.arange(draws.shape[1])
+    ax.vlines(range(len(order)), table["lower"][order], table["upper"][order], color="C0", lw=1)
+    ax.plot(table["mean"][order], "o", color="C0", ms=4 if len(order) <= MOST_NAMES else 2)
+    ax.axhline(0.0, color="0.6", lw=0.8)
+    names = values[values.dims[-1]].values[order] if len(order) <= MOST_NAMES else []
+    shown = [
+        canvas.as_text(
+            str(name)
+            .removeprefix(f"{part.variable}[")
+            .removesuffix("]" * str(name).startswith(f"{part.variable}["))
+        )
+        for name in names
+    ]
+    slanted = sum(map(len, shown)) > 30
+    ax.set_xticks(
+        range(len(shown)),
+        shown,
+        rotation=40 * slanted,
+        ha="right" if slanted else "center",
+        fontsize="small",
+    )
+    ax.set(xlim=(-0.7, len(order) - 0.3), xlabel="groups, in order" if part.factors else "")
+
+
+def plot_effects(idata: Any, *, prob: float = 0.95, residuals: bool = True) -> Any:
+    """Plot every term on the scale of its predictor, and return the array of axes.
+
+    A curve or a slope has its band, a rug, and the partial `residuals`: the term plus what the
+    whole model leaves of y, through the link. A factor has its contrasts with its first level.
+    """
+    import matplotlib.pyplot as plt
+
+    prob, outcome = inputs.probability(prob, "prob"), find_outcome(idata)
+    design = outcome and outcome.design
+    panels: list[Any] = [Trace(idata, name) for name in term_names(idata) or [None] * (not design)]  # type: ignore[list-item]
+    predictors = design.predictors if design else []
+    panels += [
+        part
+        for one in predictors
+        for part in one.parts.values()
+        if part.factors or part.columns != [[]]
+    ]
+    if not panels:
+        raise ValueError("This model has no term but its intercept. See `effects` for that.")
+    left = outcome.thinned(100).working_residuals() if outcome and residuals else None
+    in_mean = [*outcome.terms[0], *(predictors[0].parts if predictors else ())] if outcome else []
+    across = 2 if len(panels) == 4 else min(len(panels), 3)
+    down = math.ceil(len(panels) / across)
+    size = (max(3.7 * across, 5.0), 3.0 * down + 0.3)
+    axes = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)[1].ravel()
+    for ax, panel in zip(axes, panels, strict=False):
+        name = panel.name if isinstance(panel, Trace) else panel.variable
+        own = left if name in in_mean else None
+        if isinstance(panel, Trace):
+            _smooth(ax, panel, own, prob)
+            ax.set_xlabel(canvas.as_text(design.x_label(name)) if design else ax.get_xlabel())
+        else:
+            _plain(ax, outcome, panel, own, prob)  # type: ignore[arg-type]
+        ax.spines[["top", "right"]].set_visible(False)
+        ax.set_ylabel(canvas.as_text(name))
+    for ax in axes[len(panels) :]:
+        ax.remove()
+    return axes[: len(panels)]

@@ -1,0 +1,282 @@
+"""Posterior predictive checks of the noise that a fit assumes.
+
+Each draw turns y into residuals that would be independent and standard normal if the model were
+right. A statistic of those is set against the same of fresh standard normal values.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy import ndimage, special
+
+from pymc_auxspline.likelihoods.autoregressive import Autoregressive
+from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.results.draws import draws_of, group
+from pymc_auxspline.results.outcome import Outcome, find_outcome
+from pymc_auxspline.results.trace import Trace, term_names
+
+# A check fails below this p-value. With seven of them, a right model fails one in a hundred times.
+LEVEL = 0.002
+# Draws to check, and residuals in all.
+DRAWS, FEWEST_DRAWS, MOST_VALUES = 100, 20, 2_000_000
+_REAL = ("normal", "student", "autoregressive")
+_COUNTS = ("poisson", "negative_binomial", "binomial")
+
+
+class Residuals(NamedTuple):
+    """Normal scores of y, by draw and row, and what is known of their model."""
+
+    scores: Floats
+    y: Floats
+    family: str
+    traces: list[Trace]
+    outcome: Outcome | None
+
+    @property
+    def series(self) -> Trace | None:
+        """The term along whose x the rows are in order, unless this is a regression on several."""
+        first, formula = self.traces[0], self.outcome is not None and self.outcome.design
+        same = all(np.array_equal(trace.x, first.x) and trace.by is None for trace in self.traces)
+        return first if same and not formula else None
+
+
+def _scores(law: Any, y: Floats, discrete: bool, rng: np.random.Generator) -> Floats:
+    """Return the normal quantile of each y, spread at random over a count's own step."""
+    if law.dist.name == "norm":
+        return np.asarray((y - law.args[0]) / law.args[1])
+    below = law.cdf(y)
+    if discrete:
+        below -= rng.random(below.shape) * law.pmf(y)
+    return np.asarray(special.ndtri(np.clip(below, 1e-15, 1.0 - 1e-15)))
+
+
+def _innovations(outcome: Outcome, eta: list[Any]) -> Floats:
+    time = next(iter(outcome.traces.values())).x
+    time = (
+        time if "rho" in outcome.draws.posterior or outcome.reported else np.arange(len(time)) * 1.0
+    )
+    noise = Autoregressive(outcome.y, time, outcome.constants.get("added_floor", 0.0))
+    mu, log_sigma, rho = np.broadcast_arrays(*outcome.natural(eta))
+    classes, scores = outcome.classes(), np.empty(mu.shape)
+    for i in range(len(mu)):
+        if classes is not None:
+            noise.set_classes(classes[i])
+        scores[i] = noise.whitening([None, log_sigma[i], rho[i, 0]]).apply(outcome.y - mu[i])
+    return scores
+
+
+def residuals(idata: Any) -> Residuals:
+    """Return the residuals of a fit: from its model, or else from its posterior predictive draws."""
+    outcome, rng = find_outcome(idata), np.random.default_rng(0)
+    if outcome is not None:
+        outcome = outcome.thinned(int(np.clip(MOST_VALUES // len(outcome.y), FEWEST_DRAWS, DRAWS)))
+        points = outcome.training()
+        eta = outcome.parameters(points)
+        if outcome.family == "autoregressive":
+            scores = _innovations(outcome, eta)
+        else:
+            scores = _scores(outcome.law(eta, points), outcome.y, outcome.family in _COUNTS, rng)
+        return Residuals(scores, outcome.y, outcome.family, list(outcome.traces.values()), outcome)
+    traces = [Trace(idata, name) for name in term_names(idata) or [None]]  # type: ignore[list-item]
+    observed = group(idata, "observed_data")
+    for name, new in draws_of(idata, "posterior_predictive").items():
+        if name in observed and observed[name].shape == traces[0].x.shape == new.shape[2:]:
+            y, new = observed[name].values, new.values.reshape(-1, len(traces[0].x))
+            counts = y.dtype.kind in "iu"
+            if counts:
+                below = (new < y).sum(axis=0) + rng.random((DRAWS, len(y))) * (
+                    (new == y).sum(axis=0) + 1
+                )
+                scores = special.ndtri(below / (len(new) + 1))
+            else:
+                scores = np.tile((y - new.mean(axis=0)) / new.std(axis=0), (DRAWS, 1))
+            return Residuals(
+                scores, y.astype(float), "poisson" if counts else "normal", traces, None
+            )
+    raise ValueError(
+        "check needs the distribution of y, which this trace does not hold. Call "
+        "pm.sample_posterior_predictive(idata, extend_inferencedata=True) first."
+    )
+
+
+def _compare(statistic: Callable[[Floats], Floats], scores: Floats) -> tuple[float, float]:
+    """Return a statistic's mean, and the chance that fresh noise would give a larger one.
+
+    The draws are too few to count so small a chance, so the difference is taken to be normal.
+    """
+    fresh = np.random.default_rng(1).standard_normal(scores.shape)
+    seen, new = statistic(scores), statistic(fresh)
+    spread = np.sqrt(seen.var() + new.var()) + 1e-300
+    return float(seen.mean()), float(special.ndtr((new.mean() - seen.mean()) / spread))
+
+
+def lag_correlation(scores: Floats, lag: int = 1) -> Floats:
+    """Return each draw's autocorrelation, with the wildest scores clipped."""
+    scores = np.clip(scores, -3.0, 3.0)
+    return np.asarray(
+        (scores[:, lag:] * scores[:, :-lag]).sum(axis=1) / ((scores**2).sum(axis=1) + 1e-300)
+    )
+
+
+def _lone_points(found: Residuals, order: Any) -> tuple[float, float]:
+    """Return the largest score, and its p-value. A piece of one or two rows counts as residual."""
+    scores, trace, outcome = found.scores[:, order], found.series, found.outcome
+    if (
+        trace
+        and outcome
+        and found.family == "normal"
+        and outcome.trend
+        and not trace.settings.smooth
+    ):
+        points = outcome.training()
+        curve = trace.common(trace.x)[:, 0, order]
+        sd = np.broadcast_to(np.exp(outcome.parameters(points)[1]), scores.shape)[:, order]
+        if outcome.link == "identity":  # A corner is a little above its median too.
+            slope = np.abs(np.diff(curve, axis=1, prepend=curve[:, :1]))
+            bump = curve - ndimage.median_filter(curve, (1, 5), mode="nearest")
+            lone = np.abs(bump) > 3.0 * ndimage.median_filter(slope, (1, 9), mode="nearest")
+            scores = scores + lone * bump / sd
+    largest = np.abs(scores).max(axis=1)
+    chance = -np.expm1(scores.shape[1] * np.log1p(-2.0 * special.ndtr(-largest)))
+    return float(np.median(largest)), float(chance.mean())
+
+
+def _staircase(trace: Trace, scores: Floats, order: Any) -> tuple[float, float]:
+    """Return the z-score of the slope within pieces whose two steps go the same way."""
+    x, found = trace.x[order], []
+    for curve, score in zip(trace.common(x)[:, 0], scores[:, order], strict=True):
+        starts = np.flatnonzero(np.diff(curve))
+        signs = np.sign(np.diff(curve)[starts])
+        piece = np.searchsorted(starts, np.arange(len(x)))
+        way = np.sign(np.append(0.0, signs) + np.append(signs, 0.0))
+        tilt = way[piece] * (x - (np.bincount(piece, x) / np.bincount(piece))[piece])
+        steady = len(signs) < 2 or np.mean(signs[1:] == signs[:-1]) > 0.6
+        found.append(steady * tilt @ score / (np.linalg.norm(tilt) + 1e-300))
+    return float(np.mean(found)), float(special.ndtr(-np.mean(found)))
+
+
+def _season(found: Residuals, trace: Trace) -> tuple[float, float, str]:
+    """Look for a cycle in the residuals, and in the steps that may have taken it up."""
+    values, outcome = found.scores.mean(axis=0), found.outcome
+    if outcome is not None and outcome.trend and not trace.settings.smooth and not outcome.seasons:
+        values = found.y / np.maximum(outcome.units(), 1e-300)
+    cycles = screens.find_cycles(trace.x, values, trace.axis.usual_periods)
+    if not cycles:
+        return np.nan, 1.0, ""
+    period, dated = cycles[0].period, trace.axis.zone is not None
+    given = f"pd.Timedelta(days={period:.6g})" if dated else f"{period:.4g}"
+    return period, cycles[0].p_value, f"The series has a cycle. Pass season={given}."
+
+
+def _run_checks(found: Residuals) -> dict[str, tuple[float, float, str]]:
+    trace, family, outcome, rows = found.series, found.family, found.outcome, {}
+    order = (
+        np.argsort(found.traces[0].x, kind="stable") if found.traces else np.arange(len(found.y))
+    )
+    formula, real = outcome is not None and outcome.design is not None, family in _REAL
+    has = outcome.draws.posterior if outcome else {}
+    if trace is not None and not trace.space.periodic:
+        rows["season"] = _season(found, trace)
+        if trace.space.degree == 0 and outcome is not None:
+            advice = "Steps are standing in for a trend. Pass degree=1, or use `detect`."
+            rows["trend"] = (*_staircase(trace, found.scores, order), advice)
+    if family in ("poisson", "binomial") and found.y.max() > 1:
+        remedy = (
+            'Pass family="negative_binomial".'
+            if family == "poisson"
+            else "Write a BetaBinomial model."
+        )
+        spread = _compare(lambda s: np.log((s**2).mean(axis=1)), found.scores)
+        rows["overdispersion"] = (
+            np.exp(spread[0]),
+            spread[1],
+            f"The counts are overdispersed. {remedy}",
+        )
+    if family in ("normal", "autoregressive") and "outlier" not in has:
+        remedy = 'family="student"' if formula else 'noise="outliers", or family="student"'
+        rows["outliers"] = (*_lone_points(found, order), f"There are outliers. Pass {remedy}.")
+    if trace is not None and len(trace.term.sites) == len(trace.x) and not trace.space.periodic:
+        remedy = (
+            'Pass noise="ar".' if real else 'For counts, fit a root or log of y with noise="ar".'
+        )
+        remedy = "One lag does not explain it: look for a `season`." if "rho" in has else remedy
+        seen = _compare(lag_correlation, found.scores[:, order])
+        rows["correlation"] = (*seen, f"The noise is correlated. {remedy}")
+    if real and found.traces and len(found.y) >= 20:
+        along = {
+            t.name: np.argsort(t.x, kind="stable") for t in ([trace] if trace else found.traces)
+        }
+        each = {
+            name: _compare(screens.unevenness, found.scores[:, by]) for name, by in along.items()
+        }
+        name = min(each, key=lambda name: each[name][1])
+        remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if formula else 'noise="varying"'
+        counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
+        remedy += ', or family="poisson" if these are counts' * bool(counts)
+        p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
+        rows["varying sd"] = (each[name][0], p_value, f"The sd of the noise varies. Pass {remedy}.")
+    return rows
+
+
+def check_table(found: Residuals) -> pd.DataFrame:
+    """Return `check` for residuals that are at hand."""
+    with np.errstate(all="ignore"):
+        rows = _run_checks(found)
+    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "p_value", "advice"])
+    table.insert(2, "ok", ~(table["p_value"] < LEVEL))
+    return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
+
+
+def check(idata: Any) -> pd.DataFrame:
+    """Check the noise that a fit assumes, and name the argument that mends each fault.
+
+    There is a row for each check that applies, with its `statistic`, `p_value`, `ok` and `advice`.
+    Mend the first that fails, and look again: one fault often trips the checks below it.
+
+    | check | statistic |
+    | --- | --- |
+    | season | the period of the clearest cycle that the model lacks |
+    | trend | the z-score of the slope between steps that go one way |
+    | overdispersion | the variance of the residuals, which should be one |
+    | outliers | the largest residual, in sds |
+    | correlation | that of each residual with the next |
+    | varying sd | the z-score of the loudest or quietest stretch |
+
+    A model written by hand needs `pm.sample_posterior_predictive` first, unless its predictor is
+    a sum of terms and numbers.
+    """
+    return check_table(residuals(idata))
+
+
+def noise_warnings(idata: Any) -> list[str]:
+    """Return one warning for all the failed checks, if the trace holds its own model."""
+    if find_outcome(idata) is None:
+        return []
+    table = check(idata)
+    advice = " ".join(table["advice"][~table["ok"]])
+    lead = "The noise does not fit the model, so its knots and bands may mislead (see `check`)."
+    return [f"{lead} {advice}"] if advice else []
+
+
+def outliers(idata: Any) -> pd.Series:
+    """Return each row's probability of being an outlier, indexed by x.
+
+    The rows are those that have a y, in their own order.
+    """
+    posterior, trace = draws_of(idata, "posterior"), Trace(idata, (term_names(idata) or [None])[0])  # type: ignore[list-item]
+    kinds = [
+        name for name, values in posterior.items() if values.dtype == np.int8 or name == "outlier"
+    ]
+    found = [name for name in kinds if posterior[name].shape[2:] == trace.x.shape]
+    if not found:
+        raise ValueError(
+            'This fit has no outliers in its model. Pass noise="outliers", or use `detect`.'
+        )
+    values = trace.variable(str(found[0]))
+    shares = sum(np.count_nonzero(part, axis=0) for part in np.array_split(values, 20)) / len(
+        values
+    )
+    return pd.Series(shares, pd.Index(trace.axis.own_type(trace.x), name="x"), name="probability")

@@ -1,0 +1,76 @@
+"""A table of all the terms of a model."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_auxspline.numerics.basis import n_columns
+from pymc_auxspline.numerics.densities import C_NONE
+from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
+from pymc_auxspline.results.draws import Draws
+from pymc_auxspline.results.knots import describe
+from pymc_auxspline.results.outcome import find_outcome
+from pymc_auxspline.results.trace import Trace, term_names
+
+COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]
+
+
+def _term_row(trace: Trace) -> dict[str, float]:
+    columns = np.array([n_columns(trace.space, k) for k in range(trace.count.max() + 1)])
+    columns, on = columns[trace.count], np.ones(len(trace), bool)
+    if trace.settings.select:
+        on = (trace.c > C_NONE).any(axis=1)
+    multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
+    straight = 2 if trace.space.degree and not trace.space.periodic else 1
+    rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)
+    values = trace.thinned(400).at_rows(trace.x[rows], None if trace.by is None else trace.by[rows])
+    return {
+        "p_effect": float(np.mean((on & (columns > 1)) | multiplies | trace.pooled)),
+        "p_curved": float(np.mean(on & (columns > straight))),
+        "knots": float(trace.count.mean()),
+        "size": float(values.std(axis=1).mean()),
+        "r_hat": float(convergence(trace, 25)["r_hat"].max()),
+    }
+
+
+def _plain_rows(draws: Draws, key: str, labels: list[str], prob: float) -> dict[str, Any]:
+    values = draws.variable(key).reshape(len(draws), -1)
+    table = describe(values, prob)
+    return {
+        label: {
+            "estimate": table["mean"][j],
+            "lower": table["lower"][j],
+            "upper": table["upper"][j],
+            "r_hat": worst(values[:, j].reshape(*draws.shape, 1))[0],
+        }
+        for j, label in enumerate(labels)
+    }
+
+
+def effects(idata: Any, *, prob: float = 0.95) -> pd.DataFrame:
+    """Return a row for each term of a model.
+
+    A spline has `p_effect` and `p_curved`, the probabilities that it is more than a constant and
+    more than a line; its mean number of `knots`; and its `size`, the sd of its values over the
+    rows. The probabilities mean most with `select=True`, which `gam` uses.
+
+    A coefficient has its `estimate`, between `lower` and `upper` with probability `prob`, and a
+    group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
+    its mean and each factor at its first level. `r_hat` is the worst of the term's.
+    """
+    outcome, draws = find_outcome(idata), Draws(idata)
+    design = outcome and outcome.design
+    names = term_names(idata) if design else term_names(idata) or [None]  # type: ignore[list-item]
+    rows: dict[str, Any] = {name: _term_row(Trace(idata, name)) for name in names}
+    for part in (
+        (part for one in design.predictors for part in one.parts.values()) if design else ()
+    ):
+        if part.factors:
+            rows |= _plain_rows(draws, part.sd, [part.variable], prob)
+        else:
+            rows |= _plain_rows(draws, part.variable, part.labels, prob)
+    for key in NUISANCE:
+        if key in draws.posterior and draws.posterior[key].ndim == 2:
+            rows |= _plain_rows(draws, key, [key], prob)
+    return pd.DataFrame(list(rows.values()), list(rows), COLUMNS).rename_axis("term")

@@ -1,0 +1,170 @@
+"""What a person wants to know first."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pymc_auxspline.results.changes import change_table
+from pymc_auxspline.results.checks import outliers
+from pymc_auxspline.results.diagnostics import NUISANCE, acceptance_rates, convergence, problems
+from pymc_auxspline.results.effects import effects
+from pymc_auxspline.results.knots import count_table
+from pymc_auxspline.results.outcome import Outcome, find_outcome
+from pymc_auxspline.results.trace import STEP_LABELS, Trace, term_names
+
+# Below this share of exact tests passed, the stand-in is what holds a chain back.
+POOR_ACCEPTANCE = 0.1
+# Rows of a table to print. The attributes hold them all.
+MOST_ROWS = 24
+
+
+def _places(values: pd.DataFrame, step: float) -> pd.DataFrame:
+    """Format places with the digits that tell neighbouring x apart, and one more."""
+    if not all(pd.api.types.is_numeric_dtype(values[key]) for key in values):
+        unit = "D" if step >= 1.0 else "min" if step >= 1 / 1440 else "ms"
+        return values.apply(lambda column: column.dt.tz_localize(None).dt.round(unit))
+    return values.map(f"{{:.{max(1 - int(np.floor(np.log10(step))), 0)}f}}".format)
+
+
+def _text(table: pd.DataFrame, index: bool) -> list[str]:
+    shown = table.head(MOST_ROWS).to_string(index=index, float_format="{:.4g}".format, na_rep="")
+    return [shown, *[f"... and {len(table) - MOST_ROWS} more rows"] * (len(table) > MOST_ROWS)]
+
+
+@dataclass(frozen=True, repr=False)
+class Summary:
+    """The summary of one term. Print it, or read its tables."""
+
+    name: str
+    n_knots: pd.Series
+    changes: pd.DataFrame | None  # None for a smooth curve, whose knots are not events.
+    diagnostics: pd.DataFrame
+    acceptance: pd.Series
+    singular: int
+    warnings: list[str]
+    assumed: tuple[str, ...] = ()  # What the model took the series to be, and what it found.
+    step: float = 1.0  # How finely to print places.
+    show_acceptance: bool = False
+
+    def __repr__(self) -> str:
+        running, mode = self.n_knots.cumsum(), self.n_knots.idxmax()
+        low, high = running.searchsorted([0.025, 0.975])
+        lines = [
+            f"Spline {self.name!r}",
+            f"Number of knots: most probably {mode} (probability {self.n_knots[mode]:.2f}), 95% "
+            f"within {low} to {high}",
+        ]
+        if self.changes is not None and len(self.changes):
+            table, places = self.changes.copy(), ["location", "lower", "upper"]
+            table[places] = _places(table[places], self.step)
+            if table["first"].dtype.kind == "f":
+                table["first"] = table["first"].map("{:.15g}".format)
+            lines += ["Changes:", *_text(table[["first", "kind", *table.columns[:-2]]], False)]
+        elif self.changes is not None:
+            lines.append("Changes: none is more probable than not")
+        lines += [*(f"Warning: {text}" for text in self.warnings), *self.assumed]
+        for name, row in self.diagnostics.iterrows():
+            lines.append(
+                f"{name:>8}: R-hat {row['r_hat']:.3f}, effective draws (ESS) {row['ess']:.0f}"
+            )
+        tests = self.acceptance.filter(regex="correction|joint")
+        rates = self.acceptance if self.show_acceptance else tests[tests < POOR_ACCEPTANCE / 10]
+        if self.warnings and not self.show_acceptance:
+            rates = tests[tests < POOR_ACCEPTANCE]
+        if len(rates):
+            listed = ", ".join(f"{name} {rate:.2f}" for name, rate in rates.items())
+            lines.append(f"Acceptance rates: {listed}")
+            lines.append(f"Proposals rejected as singular or not finite: {self.singular}")
+        return "\n".join(lines)
+
+
+@dataclass(frozen=True, repr=False)
+class ModelSummary:
+    """The summary of a model with several terms."""
+
+    title: str
+    effects: pd.DataFrame
+    warnings: list[str]
+
+    def __repr__(self) -> str:
+        lines, table = [self.title], self.effects.rename_axis(None)
+        smooth = table["knots"].notna()
+        for part in (table[smooth].round(3), table[~smooth].round({"r_hat": 3})):
+            lines += ["", *_text(part.dropna(axis=1, how="all"), True)] if len(part) else []
+        return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
+
+
+def _assumed(outcome: Outcome, trace: Trace) -> tuple[str, ...]:
+    """Say what a fit with more than a trend and plain noise took the series to be."""
+    draws, noise, lines = outcome.draws, [], []
+    if "rho" in draws.posterior:
+        low, middle, high = np.quantile(draws.variable("rho"), [0.025, 0.5, 0.975])
+        noise.append(f"autoregressive (ar), with rho {middle:.2f} ({low:.2f} to {high:.2f})")
+    if outcome.terms[1]:
+        spread = outcome.traces[outcome.terms[1][0]]
+        found = "" if spread.settings.smooth else f", with {len(change_table(spread))} change(s)"
+        noise.append(f"a varying sd ({spread.name!r}){found}")
+    elif "sigma" in draws.posterior:
+        noise.append(f"sd {draws.variable('sigma').mean():.3g}")
+    if "outlier" in draws.posterior:
+        noise.append(f"{(outliers(outcome.idata) > 0.5).sum()} probable outlier(s)")
+    unit = "" if trace.axis.zone is None else " days"
+    periods = [f"{outcome.traces[name].space.upper:.6g}{unit}" for name in outcome.seasons]
+    if trace.has("detected"):
+        kinds = (
+            "level and slope"
+            if trace.settings.jumps
+            else ("level", "slope")[min(trace.space.degree, 1)]
+        )
+        family = (
+            "" if outcome.family == "autoregressive" else f", under the family {outcome.family}"
+        )
+        lines.append(f"Looked for changes of {kinds}{family}")
+    if periods or trace.has("detected"):
+        lines.append(f"Season: {' and '.join(periods) or 'none found'}")
+    plain = len(noise) <= ("sigma" in draws.posterior)
+    return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
+
+
+def summary(idata: Any, name: str | None = None, *, acceptance: bool = False) -> Any:
+    """Summarise a term, and warn of chains that disagree, a count at its limit, or a failed `check`.
+
+    The result prints as a few lines. Its attributes are `n_knots` (as from `knot_count`),
+    `changes` (for degrees 0 and 1, and with `jumps`), `diagnostics` (R-hat and effective draws of
+    the count, and of the curve at the worst of up to 200 points), `acceptance`, `singular` (the
+    proposals that were rejected as singular or not finite) and `warnings`. The acceptance rates
+    are printed if `acceptance` is True, or if one of them is the trouble.
+
+    With no `name`, a `gam` or several terms of which none is "f" get a summary of the whole model,
+    whose attributes are `effects` and `warnings`.
+    """
+    outcome, names = find_outcome(idata), term_names(idata)
+    design = outcome and outcome.design
+    result: ModelSummary | Summary
+    if name is None and (design or (len(names) > 1 and "f" not in names)):
+        title = f"{len(names)} spline terms"
+        if outcome and design:
+            title = f"{design.text}\n{outcome.family} family, {outcome.link} link, {len(outcome.y):,} rows"
+        result = ModelSummary(title, effects(idata), problems(idata))
+    else:
+        trace = Trace(idata, name)
+        table = convergence(trace, 200, NUISANCE if outcome and "rho" in trace.posterior else ())
+        singular = (trace.stat(f"{label}singular") for label in STEP_LABELS)
+        result = Summary(
+            name=trace.name,
+            n_knots=count_table(trace),
+            changes=None if trace.settings.smooth else change_table(trace),
+            diagnostics=table,
+            acceptance=acceptance_rates(trace),
+            singular=int(sum(counts.sum() for counts in singular if counts is not None)),
+            warnings=problems(idata, {trace.name: table}),
+            assumed=_assumed(outcome, trace) if outcome and outcome.trend == trace.name else (),
+            step=float(np.median(np.diff(trace.term.sites))),
+            show_acceptance=acceptance,
+        )
+    for text in result.warnings:
+        warnings.warn(text, UserWarning, stacklevel=2)
+    return result

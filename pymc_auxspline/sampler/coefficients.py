@@ -1,0 +1,215 @@
+"""Drawing the coefficients given the knots, from the factors that `sweep` leaves behind.
+
+The coefficients are a one-to-one function of standard normal noise e:
+L'b = mean + e, shifted along the border until the levels take values of their own, which are a
+like function of further noise. Under the normal likelihood e is independent of the knots. So it
+can be carried across a move of the knots, and then the curve changes only near that move.
+
+A proposal may give e heavier tails than the normal's, as e = sinh(tails u) / tails with u normal.
+"""
+
+import numpy as np
+
+from pymc_auxspline.numerics import banded, gram
+from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
+from pymc_auxspline.numerics.densities import increment_precision
+from pymc_auxspline.numerics.gram import Pieces
+from pymc_auxspline.numerics.jit import Floats, inlined, inner, kernel
+from pymc_auxspline.sampler.state import Chain, copy_config
+
+
+@inner
+def level_of(chain: Chain, coefficients: Floats) -> float:
+    """Return the mean over the rows of the curve with these coefficients and the current knots."""
+    pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.k[0])
+    m, sums = n_columns(chain.space, pieces.k), chain.work.probe
+    for j in range(m):
+        sums[j] = 0.0
+    gram.add_vector(chain.space, pieces, 0, 0, 1, sums)
+    return banded.dot(sums, coefficients, m) / chain.prior.rows
+
+
+@kernel
+def draw_level_variance(chain: Chain) -> None:
+    """Draw the variance of the levels' normal prior, given the current coefficients.
+
+    With c learned, a level u is Cauchy(0, scale): normal, with a variance that is scale**2 over
+    a chi-square with one degree of freedom. Given u, that variance is (scale**2 + u**2) over a
+    chi-square with two. It is drawn afresh for each update, and so is not part of the trace.
+    """
+    given = chain.given
+    for a in range(len(given.scale)):
+        variance = given.scale[a] ** 2
+        if not chain.prior.learn_c:
+            variance *= chain.current.c[a] / chain.prior.rows
+        elif chain.prior.intercept:
+            variance += level_of(chain, chain.beta[a]) ** 2
+            variance /= 2.0 * chain.rng.standard_exponential()
+        given.level_variance[a] = variance
+
+
+@kernel
+def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
+    """Return b'Pb for one curve's coefficients b without their level, and that level."""
+    m, beta, vector = (
+        n_columns(chain.space, chain.current.k[0]),
+        chain.beta[curve],
+        chain.work.probe,
+    )
+    level, squares = level_of(chain, beta), 0.0
+    if chain.prior.monotone:
+        for j in range(1, m):
+            squares += (beta[j] - beta[j - 1]) ** 2
+        return squares * increment_precision(chain.prior.rows, m), level
+    for j in range(m):
+        vector[j] = beta[j] - level
+    banded.multiply_upper(chain.work.design, m, vector)
+    return banded.dot(vector, vector, m), level
+
+
+@kernel
+def measure_fit(chain: Chain) -> tuple[float, float, float]:
+    """Return three sums for a term of one curve, from the factors of the last sweep.
+
+    They are 2 r'f - f'Wf at its coefficients, and then the two parts of twice the log evidence
+    under the plain prior: log det Q - log det A, and |L^-1 X'r|**2.
+    """
+    work, m = chain.work, n_columns(chain.space, chain.current.k[0])
+    spread, vector, other = (
+        chain.current.c[0] * chain.given.scale[0] ** 2,
+        work.probe,
+        work.white[0],
+    )
+    for j in range(m):
+        vector[j] = other[j] = chain.beta[0, j] - chain.given.shift[0]
+    banded.multiply_upper(work.precision, m, vector)
+    banded.multiply_upper(work.design, m, other)
+    fit = 2.0 * banded.dot(vector, work.mean, m) - banded.dot(vector, vector, m)
+    log_det = banded.log_determinant(work.design, m) - banded.log_determinant(work.precision, m)
+    return (
+        fit + banded.dot(other, other, m) / spread,
+        log_det - m * np.log(spread),
+        banded.dot(work.mean, work.mean, m),
+    )
+
+
+@inner
+def _set_levels(chain: Chain, size: int, vector: Floats, wanted: Floats) -> None:
+    """Shift a vector along the border until border vector = wanted, which is overwritten."""
+    border, curves = chain.work.border, len(chain.work.border)
+    for a in range(curves):
+        wanted[a] -= banded.dot(border[a], vector, size)
+    banded.solve_both(chain.work.overlap, curves, wanted)
+    for a in range(curves):
+        for i in range(size):
+            vector[i] += border[a, i] * wanted[a]
+
+
+@inner
+def _stretch_tails(chain: Chain, row: int, size: int, tails: float, forward: bool) -> float:
+    """Map normal noise u to e = sinh(tails u) / tails, or back. Return log N(e) / density(e)."""
+    noise, total = chain.work.white[row], 0.0
+    levels = len(chain.beta) if chain.prior.intercept else 0
+    for entry in range(-levels, size if tails > 0.0 else -levels):
+        e = np.sinh(tails * noise[entry]) / tails if forward else noise[entry]
+        u = noise[entry] if forward else np.arcsinh(tails * e) / tails
+        total += 0.5 * (u**2 - e**2 + np.log1p((tails * e) ** 2))
+        noise[entry] = e if forward else u
+    return total
+
+
+@kernel
+def whiten(chain: Chain, tails: float) -> float:
+    """Find the noise behind the current coefficients, and save the current knots.
+
+    Its part along the border has no effect on them, so that part is drawn afresh. Return
+    the log of the normal density of the noise over its density with these `tails`.
+    """
+    work, beta, curves = chain.work, chain.beta, len(chain.beta)
+    m = n_columns(chain.space, chain.current.k[0])
+    size, noise, fresh = m * curves, work.white[0], work.white[1]
+    levels = noise[len(noise) - curves :]
+    for a in range(curves):
+        for j in range(m):
+            noise[j * curves + a] = beta[a, j] - chain.given.shift[a]
+    banded.multiply_upper(work.precision, size, noise)
+    for a in range(curves):
+        levels[a] = banded.dot(work.border[a], noise, size)
+    if chain.prior.intercept:
+        banded.multiply_upper(work.level, curves, levels)
+    for i in range(size):
+        noise[i] -= work.mean[i]
+        fresh[i] = chain.rng.standard_normal()
+    for a in range(curves):
+        levels[a] -= work.level_mean[a]
+        work.small[a] = banded.dot(work.border[a], fresh, size)
+    _set_levels(chain, size, noise, work.small)
+    copy_config(chain.current, chain.saved)
+    return _stretch_tails(chain, 0, size, tails, False)
+
+
+@inlined
+def _mix(chain: Chain, keep: float, old: int, new: int) -> None:
+    white = chain.work.white
+    white[1, new] = keep * white[0, old] + np.sqrt(1.0 - keep**2) * white[1, new]
+
+
+@inner
+def _carry(chain: Chain, keep: float) -> None:
+    """Carry the noise from the saved knots to the current ones, renewing part of it.
+
+    Knots that both have cut the columns into runs, which are paired off in order. A column with
+    no partner gets fresh noise. The pairing is the same in both directions, and paired entries
+    are standard normal with correlation `keep`, so the step is reversible.
+    """
+    space, old, new, curves = chain.space, chain.saved, chain.current, len(chain.current.c)
+    k_old, k_new = old.k[0], new.k[0]
+    m_old, m_new = n_columns(space, k_old), n_columns(space, k_new)
+    white, width = chain.work.white, columns_per_knot(space)
+    for entry in range(m_new * curves):
+        white[1, entry] = chain.rng.standard_normal()
+    for entry in range(white.shape[1] - curves, white.shape[1]):
+        white[1, entry] = chain.rng.standard_normal()
+        _mix(chain, keep, entry, entry)
+    i = j = start_old = start_new = 0
+    while True:
+        while i < k_old and j < k_new and old.knots[i] != new.knots[j]:
+            if old.knots[i] < new.knots[j]:
+                i += 1
+            else:
+                j += 1
+        shared = i < k_old and j < k_new
+        stop_old = min((i + 1) * width, m_old) if shared else m_old
+        stop_new = min((j + 1) * width, m_new) if shared else m_new
+        for entry in range(min(stop_old - start_old, stop_new - start_new) * curves):
+            _mix(chain, keep, start_old * curves + entry, start_new * curves + entry)
+        if not shared:
+            return
+        i, j, start_old, start_new = i + 1, j + 1, stop_old, stop_new
+
+
+@kernel
+def colour(chain: Chain, keep: float, tails: float) -> float:
+    """Set the coefficients from the carried noise, and return as `whiten` does.
+
+    With `keep` and `tails` at zero this is a fresh draw from the normal posterior.
+    """
+    work, beta, curves = chain.work, chain.beta, len(chain.beta)
+    m = n_columns(chain.space, chain.current.k[0])
+    size, vector = m * curves, work.white[1]
+    _carry(chain, keep)
+    excess = _stretch_tails(chain, 1, size, tails, True)
+    for a in range(curves):
+        work.small[a] = (
+            work.level_mean[a] + vector[len(vector) - curves + a] if chain.prior.intercept else 0.0
+        )
+    if chain.prior.intercept:
+        banded.solve_upper(work.level, curves, work.small)
+    for i in range(size):
+        vector[i] += work.mean[i]
+    _set_levels(chain, size, vector, work.small)
+    banded.solve_upper(work.precision, size, vector)
+    for a in range(curves):
+        for j in range(m):
+            beta[a, j] = vector[j * curves + a] + chain.given.shift[a]
+    return excess

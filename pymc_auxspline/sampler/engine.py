@@ -1,0 +1,95 @@
+"""One draw of everything that a likelihood's predictors hold."""
+
+import math
+from typing import Protocol
+
+from pymc_auxspline.sampler.predictors import GeneralPredictor, Parameters
+from pymc_auxspline.sampler.scalars import Scalars
+from pymc_auxspline.sampler.sweep import Move
+from pymc_auxspline.sampler.updater import PATIENCE, Updater
+
+LONGEST_SEARCH = 300
+# Strides at the start of a search that move no knots.
+LEVELLING = 4
+MOST_STRETCHES = 5
+
+
+class Schedule(Protocol):
+    """What a step method does to one term in one update."""
+
+    label: str  # Goes into the names of the statistics that several steps may report.
+    tuned: bool  # Whether a draw is as many updates as tuning asks for, or always one.
+    normal: bool  # Whether it makes use of a likelihood that is normal.
+
+    def moves(self, owned: set[str]) -> dict[Move, float]:
+        """Return its mixture of moves, given the parts of the term that it may change."""
+
+    def tallies(self, corrected: bool) -> dict[str, str]:
+        """Return the entries of `updater.tallies` to report, by the name to report them under."""
+
+    def __call__(self, updater: Updater, tune: bool, share: float) -> None:
+        """Move the term."""
+
+
+class Engine:
+    """Takes turns between the predictors and the scalars."""
+
+    def __init__(self, parameters: Parameters, scalars: Scalars, schedule: Schedule) -> None:
+        self.parameters, self.scalars, self.schedule = parameters, scalars, schedule
+        self.predictors, self.terms = parameters.predictors, scalars.terms
+        self.repeats = self.stretches = 1
+
+    def height(self) -> float:
+        """Return the log-likelihood."""
+        likelihood, first = self.parameters.likelihood, self.predictors[0]
+        if likelihood is not None:
+            return likelihood.log(self.parameters.values())
+        assert isinstance(first, GeneralPredictor)
+        return first.view.log(first.share(), self.terms[0].draw)  # type: ignore[attr-defined]
+
+    def update(self, tune: bool) -> None:
+        """Make one draw."""
+        share, schedule = 1.0 / self.stretches, self.schedule
+        for _ in range(self.repeats * self.stretches):
+            for predictor in self.predictors:
+                predictor.update(lambda term: schedule(term, tune, share), tune)
+            self.scalars.update(tune)
+        for predictor in self.predictors if tune else ():
+            predictor.learn()
+
+    def search(self) -> None:
+        """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""
+        heights: list[float] = []
+        for term in self.terms:
+            term.settled = False
+        for turn in range(-LEVELLING, LONGEST_SEARCH):
+            for predictor in self.predictors:
+                predictor.search(turn)
+            self.scalars.update(True)
+            if turn >= 0:
+                heights.append(self.height())
+            if turn >= PATIENCE and not max(heights[-PATIENCE:]) > max(heights[:-PATIENCE]) + 3.0:
+                break
+        self.scalars.tuned = 0
+        for predictor in self.predictors:
+            predictor.settle()
+
+    def may_rest(self) -> bool:
+        """Tell whether to skip a tuning draw."""
+        return all([term.effort.may_rest() for term in self.terms])  # noqa: C419
+
+    def freeze(self) -> None:
+        """End the tuning, and choose how much work goes into a draw.
+
+        With few rows to a coefficient, the noise and the knots each move only as far as the
+        other allows. The moves are then made in stretches, with the scalars drawn between them.
+        """
+        for term in self.terms:
+            term.freeze()
+        if self.schedule.tuned:
+            self.repeats = max(term.effort.repeats for term in self.terms)
+            crowding = sum(term.effort.knots + 2.0 for term in self.terms) / len(
+                self.terms[0].term.x
+            )
+            if len(self.scalars.values):
+                self.stretches = min(1 + math.floor(8.0 * crowding), MOST_STRETCHES)

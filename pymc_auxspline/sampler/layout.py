@@ -1,0 +1,86 @@
+"""Between the trace's fixed-shape variables and the sorted knots that the moves use."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.basis import n_columns
+from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
+from pymc_auxspline.sampler.coefficients import level_of
+from pymc_auxspline.sampler.moves.edits import between, choose, put_in
+from pymc_auxspline.sampler.state import Chain, copy_config
+
+
+@kernel
+def load(chain: Chain, z: Ints, gamma: Floats) -> bool:
+    """Take up z and gamma. Return False if they hold too many knots, or one out of its interval."""
+    prior, config = chain.prior, chain.current
+    config.k[0] = 0
+    for slot in range(len(z)):
+        chain.gamma[slot] = gamma[slot]
+        if z[slot] != 0:
+            if config.k[0] + 1 >= len(prior.log_prior):
+                return False
+            if not prior.lower[slot] <= gamma[slot] <= prior.upper[slot]:
+                return False
+            put_in(config, gamma[slot], slot)
+    return True
+
+
+@kernel
+def save(chain: Chain) -> None:
+    """Remember the current knots."""
+    copy_config(chain.current, chain.saved)
+
+
+@kernel
+def restore(chain: Chain) -> None:
+    """Go back to the saved knots. Their pieces are stale until the next sweep."""
+    copy_config(chain.saved, chain.current)
+
+
+@kernel
+def centre_coefficients(chain: Chain) -> None:
+    """Take the level off the coefficients of a term that has no intercept."""
+    for coefficients in chain.beta:
+        level = level_of(chain, coefficients)
+        for j in range(n_columns(chain.space, chain.current.k[0])):
+            coefficients[j] -= level
+
+
+@inner
+def _shuffle_slots(chain: Chain, z: Ints) -> None:
+    """Give each knot an interval at random, from among the identical ones."""
+    prior, config = chain.prior, chain.current
+    for i in range(config.k[0]):
+        leader = prior.leader[config.slots[i]]
+        while True:
+            slot = prior.members[prior.first_member[leader] + choose(chain, prior.capacity[leader])]
+            if z[slot] == 0:
+                break
+        z[slot], config.slots[i] = 1, slot
+
+
+@kernel
+def store(chain: Chain, shuffle: bool, redraw: bool) -> tuple[Ints, Floats, Floats, Floats]:
+    """Return the current state as a new z, gamma, beta and c.
+
+    Whatever has no effect on the curve is drawn from its prior, which is its exact conditional:
+    the unused coefficients; the level if there is no intercept; with `redraw`, the locations of
+    the knots that are off; and with `shuffle`, which of several identical intervals is on.
+    """
+    prior, config = chain.prior, chain.current
+    z, gamma, beta = np.zeros(len(chain.gamma), np.int64), chain.gamma.copy(), chain.beta.copy()
+    if redraw:
+        for slot in range(len(z)):
+            gamma[slot] = between(chain, prior.lower[slot], prior.upper[slot])
+    if shuffle:
+        _shuffle_slots(chain, z)
+    for i in range(config.k[0]):
+        z[config.slots[i]], gamma[config.slots[i]] = 1, config.knots[i]
+    m = n_columns(chain.space, config.k[0])
+    for a in range(len(beta)):
+        level = 0.0 if prior.intercept else chain.given.scale[a] * chain.rng.standard_normal()
+        for j in range(m):
+            beta[a, j] += level
+        for j in range(m, beta.shape[1]):
+            beta[a, j] = chain.rng.standard_normal()
+    return z, gamma, beta, config.c.copy()

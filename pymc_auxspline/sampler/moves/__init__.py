@@ -1,0 +1,1 @@
+"""The moves. Each derives its acceptance ratio in its docstring."""

@@ -1,0 +1,191 @@
+"""The numbers that a likelihood and the priors depend on: noise levels, correlations, group sds."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from pymc_auxspline.likelihoods.normal import log_density_of_scale
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.sampler.coefficients import prior_squares
+from pymc_auxspline.sampler.moves.slices import slice_sample
+from pymc_auxspline.sampler.normal import NormalUpdater
+from pymc_auxspline.sampler.predictors import Parameters
+from pymc_auxspline.sampler.updater import Updater
+
+# Takes the scalars, as the model samples them. Gives the log of every factor that only they enter;
+# then a number for each parameter; a scale for each curve; and a mean and sd for each block.
+Knobs = Callable[[Floats], list[float]]
+Density = Callable[[list[float]], float]
+
+# A slice's first interval, in typical steps.
+WIDTH = 4.0
+
+
+class Scalars:
+    """Updates each scalar from its conditional, under whatever prior the model gives it."""
+
+    def __init__(
+        self,
+        knobs: Knobs,
+        values: Floats,
+        parameters: Parameters,
+        terms: list[Updater],
+        blocks: list[Any],
+        rng: np.random.Generator,
+    ) -> None:
+        self.knobs, self.values, self.parameters = knobs, values, parameters
+        self.terms, self.blocks, self.rng = terms, blocks, rng
+        self.widths, self.tuned = np.ones((2, len(values))).tolist(), 0
+        self.first_scale = 1 + len(parameters.levels)
+        self.first_block = self.first_scale + sum(term.term.curves for term in terms)
+        self.turn()
+        moved = [
+            np.not_equal(knobs(values + 0.137 * unit), self.now) for unit in np.eye(len(values))
+        ]
+        # Which scalars reach the blocks' priors, and the likelihood.
+        self.spreads = [bool(changes[self.first_block :].any()) for changes in moved]
+        self.noises = [bool(changes[1 : self.first_scale].any()) for changes in moved]
+        self.shifts_mean = any(changes[1] for changes in moved if parameters.levels)
+
+    def turn(self) -> None:
+        """Hand the knobs' values to all that reads them."""
+        self.now = now = self.knobs(self.values)
+        self.parameters.levels, start = now[1 : self.first_scale], self.first_scale
+        for term in self.terms:
+            term.chain.given.scale[:] = now[start : start + term.term.curves]
+            start += term.term.curves
+        for i, block in enumerate(self.blocks):
+            block.mean, block.sd = now[start + 2 * i : start + 2 * i + 2]
+
+    def likelihood(self, current: bool = True) -> Density:
+        """Return the log-likelihood as a function of the parameters' numbers.
+
+        A lone term under normal noise has its squares at hand, if they are `current`.
+        """
+        parameters, likelihood = self.parameters, self.parameters.likelihood
+        assert likelihood is not None
+        lone = len(parameters.predictors) == 1 and parameters.predictors[0].lone
+        if current and lone and likelihood.plain and not self.shifts_mean:
+            term = self.terms[0]
+            if isinstance(term, NormalUpdater) and term.measured:
+                rows, squares = len(likelihood.y), term.residual_squares()
+                return lambda levels: log_density_of_scale(rows, squares, levels[1])
+        return likelihood.given([parameters.rows(which) for which in range(len(parameters.levels))])
+
+    def _curves(self) -> Density:
+        """Return the terms' log prior as a function of the knobs, with c and the knots held."""
+        curves = []
+        for term in self.terms:
+            settings, rows = term.term.settings, len(term.term.x)
+            for a in range(term.term.curves):
+                (squares, level), free = prior_squares(term.chain, a), term.columns - 1
+                if settings.intercept and not settings.learn_c:
+                    squares, free = squares + rows * level**2, free + 1
+                cauchy = settings.intercept and settings.learn_c
+                curves.append(
+                    (free + cauchy, squares / term.chain.current.c.item(a), cauchy * level)
+                )
+
+        def log(knobs: list[float]) -> float:
+            total = 0.0
+            for (free, squares, level), scale in zip(
+                curves, knobs[self.first_scale :], strict=False
+            ):
+                total -= free * math.log(scale) + 0.5 * squares / scale**2
+                total -= math.log1p((level / scale) ** 2)
+            return total
+
+        return log
+
+    def _blocks(self) -> Density:
+        """Return the blocks' log prior as a function of the knobs."""
+        sums = []
+        for block in self.blocks:
+            values, weights = block.values - block.centre, block.width**-2.0
+            mean = float(weights @ values / weights.sum())
+            sums.append(
+                (len(values), mean, float(weights.sum()), float(weights @ (values - mean) ** 2))
+            )
+
+        def log(knobs: list[float]) -> float:
+            total = 0.0
+            for i, (size, mean, weight, squares) in enumerate(sums):
+                centre, sd = knobs[self.first_block + 2 * i : self.first_block + 2 * i + 2]
+                total -= (
+                    size * math.log(sd) + 0.5 * (squares + weight * (mean - centre) ** 2) / sd**2
+                )
+            return total
+
+        return log
+
+    def _slice(self, i: int, density: Density, widths: list[float], tune: bool) -> None:
+        values, knobs = self.values, self.knobs
+
+        def log(value: float) -> float:
+            values[i] = value
+            try:
+                found = knobs(values)
+                return found[0] + density(found)
+            except (ValueError, ArithmeticError):  # A scale that is not positive, or is vast.
+                return -math.inf
+
+        old = values.item(i)
+        height = log(old)
+        values[i] = (
+            slice_sample(log, old, height, widths[i], self.rng)[0] if height > -math.inf else old
+        )
+        if tune:
+            widths[i] += (WIDTH * abs(values.item(i) - old) - widths[i]) / (3.0 + self.tuned / 8.0)
+
+    def update(self, tune: bool) -> None:
+        """Draw each scalar given the coefficients; and a spread again, given their z-scores.
+
+        The first mixes well where the data say much about each group, and the second where they
+        say little (Yu and Meng, 2011).
+        """
+        if not len(self.values):
+            return
+        curves, stop = self._curves(), self.first_scale
+        likelihood = self.likelihood() if any(self.noises) else None
+        blocks = self._blocks() if any(self.spreads) else None
+        for i, (noise, spread) in enumerate(zip(self.noises, self.spreads, strict=True)):
+
+            def density(knobs: list[float], noise: bool = noise, spread: bool = spread) -> float:
+                total = curves(knobs) + (likelihood(knobs[1:stop]) if noise else 0.0)  # type: ignore[misc]
+                return total + blocks(knobs) if spread else total  # type: ignore[misc]
+
+            self._slice(i, density, self.widths[0], tune)
+        self.turn()
+        for i in np.flatnonzero(self.spreads).tolist() if blocks else ():
+            self._stretch(i, curves, tune)
+        self.tuned += tune
+
+    def _stretch(self, i: int, curves: Density, tune: bool) -> None:
+        """Draw a scalar with the blocks following it, as centre + mean + sd * (a fixed vector)."""
+        parameters, now, start = self.parameters, self.now, self.first_block
+        moved = self.knobs(self.values + 0.137 * (np.arange(len(self.values)) == i))
+        rows, lines = [parameters.rows(which) for which in range(len(parameters.levels))], []
+        for predictor in parameters.predictors:
+            for block in predictor.linear.blocks:
+                at = start + 2 * self.blocks.index(block)
+                if moved[at : at + 2] != now[at : at + 2]:
+                    fixed = (block.values - block.centre - block.mean) / block.sd
+                    along = block.design @ np.ones(len(fixed)) if moved[at] != now[at] else 0.0
+                    lines.append((predictor, block, at, fixed, along, block.design @ fixed))
+
+        def density(knobs: list[float]) -> float:
+            eta = [part + level for part, level in zip(rows, knobs[1:], strict=False)]
+            for predictor, _, at, _, along, across in lines:
+                if not knobs[at + 1] > 0.0:
+                    return -math.inf
+                change = (knobs[at] - now[at]) * along + (knobs[at + 1] - now[at + 1]) * across
+                eta[predictor.moves[0]] = eta[predictor.moves[0]] + change
+            return curves(knobs) + parameters.likelihood.log(eta)  # type: ignore[union-attr]
+
+        self._slice(i, density, self.widths[1], tune)
+        self.turn()
+        for predictor, block, _, fixed, _, _ in lines:
+            block.values = block.centre + block.mean + block.sd * fixed
+            predictor.touch()

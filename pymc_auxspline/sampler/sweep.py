@@ -1,0 +1,206 @@
+"""The one rule that accepts or rejects, and the loop that runs a mixture of moves."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from pymc_auxspline.numerics.basis import n_columns, well_spaced
+from pymc_auxspline.numerics.densities import C_TAIL, LOG_C_NONE, c_log_density
+from pymc_auxspline.numerics.jit import Floats, inner, kernel
+from pymc_auxspline.sampler.evidence import (
+    adopt_pieces,
+    factor,
+    has_full_rank,
+    is_narrow,
+    score,
+    update_pieces,
+)
+from pymc_auxspline.sampler.moves import free_knots, interval_knots
+from pymc_auxspline.sampler.moves.edits import choose
+from pymc_auxspline.sampler.state import SINGULAR, Chain, copy_config
+
+
+class Move(IntEnum):
+    """The moves, and their rows in the tally."""
+
+    BIRTH_DEATH = 0
+    RELOCATE = 1
+    SLIDE = 2
+    SHIFT_RUN = 3
+    SPLIT_MERGE = 4
+    RESPACE = 5
+    WINDOW = 6
+    ADD_DELETE = 7
+    SWAP = 8
+    LOCATION = 9
+    NUDGE = 10
+    C = 11
+    DIFFERENCE = 12
+
+
+def mixture(weights: dict[Move, float]) -> Floats:
+    """Turn weights into the running probabilities that `sweep` takes."""
+    total = np.cumsum([weights.get(move, 0.0) for move in Move])
+    return total / total[-1]
+
+
+@inner
+def _rescale_c(chain: Chain) -> float:
+    """Take a symmetric step in log c, whose share of the ratio is the Jacobian c' / c.
+
+    Where the curve may have no effect, half of the moves draw c from its prior instead. Their
+    share is the prior at c over the prior at c'.
+    """
+    c, prior, k = chain.proposal.c, chain.prior, chain.proposal.k[0]
+    curve = choose(chain, len(c))
+    if k == 0 and prior.p_none > 0.0 and chain.rng.random() < 0.5:
+        before = c_log_density(c[curve], prior.rows, prior.p_none)
+        if chain.rng.random() < prior.p_none:
+            c[curve] = np.exp(LOG_C_NONE + chain.rng.standard_normal())
+        else:
+            c[curve] = prior.rows * np.expm1(chain.rng.standard_exponential() / C_TAIL)
+        return float(before - c_log_density(c[curve], prior.rows, prior.p_none))
+    # Given m coefficients the sd of log c is near sqrt(2 / m); with a flat curve it is about 2.
+    step = 3.0 * np.sqrt(2.0 / n_columns(chain.space, k)) * chain.rng.standard_normal()
+    c[curve] *= np.exp(step)
+    return float(step)
+
+
+@inner
+def _log_prior_ratio(chain: Chain) -> float:
+    prior, old, new = chain.prior, chain.current, chain.proposal
+    k, before = new.k[0], old.k[0]
+    if k >= len(prior.log_prior) or not well_spaced(
+        chain.space, new.knots, k, prior.limits.min_gap
+    ):
+        return -np.inf
+    total = prior.log_prior[k] - prior.log_prior[before]
+    none, was_none = prior.p_none * (k == 0), prior.p_none * (before == 0)
+    for a in range(len(new.c)):
+        if new.c[a] != old.c[a] or none != was_none:
+            total += c_log_density(new.c[a], prior.rows, none)
+            total -= c_log_density(old.c[a], prior.rows, was_none)
+    return float(total)
+
+
+@inner
+def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
+    """Pick and make a move. Return it, and all of its log ratio but the evidence."""
+    pick, move = chain.rng.random(), 0
+    while moves[move] <= pick:
+        move += 1
+    chain.tally[move, 0] += 1
+    copy_config(chain.current, chain.proposal)
+    if move == Move.BIRTH_DEATH:
+        log_ratio = free_knots.birth_or_death(chain)
+    elif move == Move.RELOCATE:
+        log_ratio = free_knots.relocate(chain)
+    elif move == Move.SLIDE:
+        log_ratio = free_knots.slide(chain)
+    elif move == Move.SHIFT_RUN:
+        log_ratio = free_knots.shift_run(chain)
+    elif move == Move.SPLIT_MERGE:
+        log_ratio = free_knots.split_or_merge(chain)
+    elif move == Move.RESPACE:
+        log_ratio = free_knots.respace(chain)
+    elif move == Move.DIFFERENCE:
+        log_ratio = free_knots.add_difference(chain)
+    elif move == Move.WINDOW:
+        log_ratio = free_knots.refill_window(chain)
+    elif move == Move.ADD_DELETE:
+        log_ratio = interval_knots.add_or_delete(chain)
+    elif move == Move.SWAP:
+        log_ratio = interval_knots.swap(chain)
+    elif move == Move.LOCATION:
+        log_ratio = interval_knots.redraw_location(chain)
+    elif move == Move.NUDGE:
+        log_ratio = interval_knots.nudge_location(chain)
+    else:
+        log_ratio = _rescale_c(chain)
+    if log_ratio > -np.inf:
+        log_ratio += _log_prior_ratio(chain)
+    return move, log_ratio
+
+
+@inner
+def accept(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
+    """Make the proposal the current state with probability min(1, exp(log_ratio)).
+
+    The test of rank is needed only if the move would pass without it.
+    """
+    if not log_ratio + chain.rng.standard_exponential() > 0.0:
+        return False
+    if not has_full_rank(chain, chain.proposal, factored):
+        chain.tally[SINGULAR, 0] += 1
+        return False
+    adopt_pieces(chain)
+    copy_config(chain.proposal, chain.current)
+    chain.tally[move, 1] += 1
+    return True
+
+
+@inner
+def start_afresh(chain: Chain) -> bool:
+    """Sum the pieces of the current knots anew. Return False if the prior forbids them."""
+    old, new = chain.current, chain.proposal
+    for row in range(len(chain.work.free)):
+        chain.work.free[row] = row
+    copy_config(old, new)
+    if _log_prior_ratio(chain) != 0.0:
+        return False
+    update_pieces(chain, True)
+    chain.work.free[-1] -= old.k[0] + 1
+    for piece in range(old.k[0] + 1):
+        old.rows[piece] = new.rows[piece]
+    return True
+
+
+@inner
+def _sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
+    old, new, factored = chain.current, chain.proposal, not is_narrow(chain)
+    if not start_afresh(chain):
+        return False
+    if n_moves > 0 and not (score(chain, old) and has_full_rank(chain, old, factored)):
+        return False
+    for _ in range(n_moves):
+        move, log_ratio = propose(chain, moves)
+        if log_ratio > -np.inf:
+            update_pieces(chain, False)
+            if score(chain, new):
+                accept(chain, move, log_ratio + new.evidence[0] - old.evidence[0], factored)
+            else:
+                chain.tally[SINGULAR, 0] += 1
+    return factor(chain, old) and (n_moves > 0 or has_full_rank(chain, old, n_moves == 0))
+
+
+@kernel
+def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
+    """Score the current knots afresh, run moves picked at random, and factor the outcome.
+
+    Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
+    Return False, having moved nothing, if the current knots have no finite evidence.
+    """
+    return _sweep(chain, moves, n_moves)
+
+
+ANY_MOVES = mixture({Move.C: 1.0})
+
+
+def refactor(chain: Chain) -> bool:
+    """Bring the sums and factors up to date, and tell whether the current knots are allowed."""
+    return sweep(chain, ANY_MOVES, 0)
+
+
+@kernel
+def propose_indicators(chain: Chain) -> float:
+    """Make one of the paper's z moves on the current knots, for the caller to accept or undo.
+
+    Return the log ratio of priors, or -inf if nothing was moved.
+    """
+    copy_config(chain.current, chain.proposal)
+    flip = chain.rng.random() < 0.5
+    log_ratio = interval_knots.add_or_delete(chain) if flip else interval_knots.swap(chain)
+    log_ratio += _log_prior_ratio(chain)
+    if log_ratio > -np.inf:
+        copy_config(chain.proposal, chain.current)
+    return log_ratio

@@ -1,0 +1,241 @@
+"""Reading sums and linear maps off a graph. Whatever is in doubt is not one."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+import pytensor.scalar as ps
+import pytensor.tensor as pt
+from pytensor.compile.ops import ViewOp
+from pytensor.graph import ancestors
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.shape import SpecifyShape
+from scipy import sparse
+
+from pymc_auxspline.model.graphs import UnknownInputError, evaluate
+
+Addends = dict[Any, float]  # Graphs, each with its coefficient.
+_REARRANGING = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape")
+
+
+class NotLinearError(ValueError):
+    """A graph is not known to be linear in a variable."""
+
+
+def is_op(value: Any, *kinds: type) -> bool:
+    """Tell whether a graph is the output of some kind of elementwise op."""
+    op = value.owner and value.owner.op
+    return isinstance(op, Elemwise) and type(op.scalar_op) in kinds
+
+
+def is_number(value: Any) -> bool:
+    """Tell whether a graph has one entry, whatever its shape."""
+    return all(value.type.broadcastable)
+
+
+def _is_copy(value: Any) -> bool:
+    widens = is_op(value, ps.Cast) and value.dtype == "float64"
+    op = value.owner and value.owner.op
+    return widens or is_op(value, ps.Identity) or isinstance(op, ViewOp | SpecifyShape)
+
+
+def bare(value: Any) -> Any:
+    """Strip the ops that only name a value, or give a number more axes."""
+    while _is_copy(value) or (
+        value.owner and isinstance(value.owner.op, DimShuffle) and is_number(value)
+    ):
+        value = value.owner.inputs[0]
+    return value
+
+
+def combine(*parts: tuple[float, Addends]) -> Addends:
+    """Add up multiples of some sums."""
+    total: Addends = {}
+    for factor, addends in parts:
+        for graph, coefficient in addends.items():
+            total[graph] = total.get(graph, 0.0) + factor * coefficient
+    return {graph: coefficient for graph, coefficient in total.items() if coefficient}
+
+
+class Splitter:
+    """Writes a value, its log or its logit as a sum. Equal parts come out as the same graph."""
+
+    def __init__(self) -> None:
+        self.logs: dict[Any, Any] = {}
+
+    def identity(self, value: Any) -> Addends:
+        """Split a value."""
+        value = bare(value)
+        parts = value.owner.inputs if value.owner else []
+        if is_op(value, ps.Add):
+            return combine(*((1.0, self.identity(part)) for part in parts))
+        if is_op(value, ps.Sub, ps.Neg):
+            signs = (1.0, -1.0)[-len(parts) :]
+            return combine(*zip(signs, map(self.identity, parts), strict=True))
+        return self.log(parts[0]) if is_op(value, ps.Log) else {value: 1.0}
+
+    def log(self, value: Any) -> Addends:
+        """Split the log of a value."""
+        value = bare(value)
+        parts = value.owner.inputs if value.owner else []
+        if is_op(value, ps.Exp):
+            return self.identity(parts[0])
+        if is_op(value, ps.Mul):
+            return combine(*((1.0, self.log(part)) for part in parts))
+        if is_op(value, ps.TrueDiv, ps.Reciprocal):
+            signs = (1.0, -1.0)[-len(parts) :]
+            return combine(*zip(signs, map(self.log, parts), strict=True))
+        if value not in self.logs:
+            self.logs[value] = pt.log(value.astype("float64"))
+        return {self.logs[value]: 1.0}
+
+    def logit(self, value: Any) -> Addends:
+        """Split the logit of a value, which must be a logistic function or a / (a + b)."""
+        value = bare(value)
+        if is_op(value, ps.math.Sigmoid):
+            return self.identity(value.owner.inputs[0])
+        if is_op(value, ps.TrueDiv) and is_op(total := bare(value.owner.inputs[1]), ps.Add):
+            own, parts = bare(value.owner.inputs[0]), [bare(part) for part in total.owner.inputs]
+            if len(parts) == 2 and own in parts:
+                parts.remove(own)
+                return combine((1.0, self.log(own)), (-1.0, self.log(parts[0])))
+        raise NotLinearError
+
+
+def total(addends: Addends, numbers: bool) -> Any:
+    """Add up either the addends that are numbers or the others. With no others, return None."""
+    parts = [
+        (graph.sum() if numbers and graph.ndim else graph).astype("float64") * coefficient
+        for graph, coefficient in addends.items()
+        if is_number(graph) == numbers
+    ]
+    empty = pt.constant(0.0, dtype="float64") if numbers else None
+    return sum(parts[1:], parts[0]) if parts else empty
+
+
+class Linear(NamedTuple):
+    """The part of a value that is gain * matrix @ leaf, with both of them flattened."""
+
+    matrix: sparse.csr_array
+    shape: tuple[int, ...]
+    gain: Any = None  # A positive random number, or None for one.
+    pure: bool = True  # The value has no other part.
+
+    def broadcast(self, shape: tuple[int, ...]) -> sparse.csr_array:
+        """Return the matrix for the value when it is broadcast to a shape."""
+        places = np.arange(self.matrix.shape[0]).reshape(self.shape)
+        return self.matrix[np.broadcast_to(places, shape).ravel()]
+
+
+class Tracer:
+    """Follows one leaf through graphs whose random inputs are `variables`.
+
+    A `lenient` one passes over random factors and addends: it tells only whether a map is linear.
+    """
+
+    def __init__(
+        self,
+        leaf: Any,
+        shapes: dict[Any, tuple[int, ...]],
+        variables: set[Any],
+        lenient: bool = False,
+    ) -> None:
+        self.leaf, self.shapes, self.variables, self.lenient = leaf, shapes, variables, lenient
+        self.mixed: set[Any] = set()  # Gains that also multiply something else.
+
+    def reaches(self, value: Any) -> bool:
+        """Tell whether a value reads the leaf."""
+        return self.leaf in ancestors([value])
+
+    def _fixed(self, value: Any) -> Any:
+        try:
+            return evaluate(value)
+        except UnknownInputError as error:
+            raise NotLinearError from error
+
+    def _shape(self, value: Any) -> tuple[int, ...]:
+        if is_number(value) or self.lenient:
+            return (1,) * value.ndim
+        above = set(ancestors([value], blockers=self.shapes))
+        zeros = {leaf: np.zeros(shape) for leaf, shape in self.shapes.items() if leaf in above}
+        zeros |= {v: np.ones((), v.dtype) for v in above & self.variables if v.ndim == 0}
+        try:
+            return evaluate(value, zeros).shape  # type: ignore[no-any-return]
+        except UnknownInputError as error:
+            raise NotLinearError from error
+
+    def trace(self, value: Any) -> Linear:
+        """Return the linear map from the leaf to a value that reads it."""
+        if value is self.leaf:
+            shape = self.shapes[value]
+            return Linear(sparse.eye_array(math.prod(shape), format="csr"), shape)
+        op, parts = value.owner.op, value.owner.inputs
+        inside = [i for i, part in enumerate(parts) if self.reaches(part)]
+        if is_op(value, ps.Add, ps.Sub, ps.Neg):
+            return self._sum(value, parts, inside)
+        if len(inside) > 1:
+            raise NotLinearError
+        inner, first = self.trace(parts[inside[0]]), inside[0] == 0
+        others = [part for i, part in enumerate(parts) if i not in inside]
+        if first and _is_copy(value):
+            return inner
+        if is_op(value, ps.Mul) or (first and is_op(value, ps.TrueDiv)):
+            return self._product(inner, others, is_op(value, ps.TrueDiv))
+        fixed = [self._fixed(part) for part in others]
+        places = np.arange(inner.matrix.shape[0], dtype=float).reshape(inner.shape)
+        if first and type(op).__name__ in _REARRANGING:
+            moved = evaluate(value, {parts[0]: places})
+            return inner._replace(matrix=inner.matrix[moved.ravel().astype(int)], shape=moved.shape)
+        if isinstance(op, Sum):
+            kept = places.sum(axis=op.axis, keepdims=True).shape
+            gather = Linear(sparse.eye_array(math.prod(kept), format="csr"), kept)
+            matrix, shape = gather.broadcast(inner.shape).T, places.sum(axis=op.axis).shape
+        elif isinstance(getattr(op, "core_op", op), Dot) and max(part.ndim for part in parts) <= 2:
+            if first:
+                rows, right = math.prod(inner.shape[:-1]), np.atleast_2d(fixed[0].T)
+                matrix, shape = (
+                    sparse.kron(sparse.eye_array(rows), right),
+                    np.dot(places, fixed[0]).shape,
+                )
+            else:
+                columns, left = math.prod(inner.shape[1:]), np.atleast_2d(fixed[0])
+                matrix, shape = (
+                    sparse.kron(left, sparse.eye_array(columns)),
+                    np.dot(fixed[0], places).shape,
+                )
+        else:
+            raise NotLinearError
+        return inner._replace(matrix=sparse.csr_array(matrix @ inner.matrix), shape=shape)
+
+    def _sum(self, value: Any, parts: list[Any], inside: list[int]) -> Linear:
+        signs = [1.0] * len(parts) if is_op(value, ps.Add) else [1.0, -1.0][-len(parts) :]
+        inner = [self.trace(parts[i]) for i in inside]
+        if len(inner) > 1 and any(one.gain is not None for one in inner):
+            raise NotLinearError
+        shapes = [self._shape(part) for i, part in enumerate(parts) if i not in inside]
+        shape = np.broadcast_shapes(*shapes, *(one.shape for one in inner))
+        matrix = sum(signs[i] * one.broadcast(shape) for i, one in zip(inside, inner, strict=True))
+        return Linear(matrix, shape, inner[0].gain, not shapes and all(one.pure for one in inner))
+
+    def _product(self, inner: Linear, others: list[Any], divides: bool) -> Linear:
+        for other in others:
+            if self.variables.isdisjoint(ancestors([other])):
+                with np.errstate(divide="ignore"):
+                    factor = evaluate(other).astype(float) ** (-1 if divides else 1)
+                shape = np.broadcast_shapes(inner.shape, factor.shape)
+                scaling = sparse.diags_array(np.broadcast_to(factor, shape).ravel())
+                inner = inner._replace(
+                    matrix=sparse.csr_array(scaling @ inner.broadcast(shape)), shape=shape
+                )
+            elif (
+                is_number(other)
+                and is_op(bare(other), ps.Exp)
+                and inner.gain is None
+                and not divides
+            ):
+                inner = inner._replace(gain=bare(other))
+                self.mixed |= set() if inner.pure else {inner.gain}
+            elif not self.lenient:
+                raise NotLinearError
+        return inner

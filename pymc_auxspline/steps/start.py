@@ -1,0 +1,53 @@
+"""Checks of a model before it is sampled, which PyMC makes only if NUTS has the whole of it."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+from pymc.exceptions import SamplingError
+
+from pymc_auxspline.data import inputs
+from pymc_auxspline.model.graphs import evaluate, is_labelled
+from pymc_auxspline.steps.functions import Point, add_up, log_factors
+from pymc_auxspline.steps.terms import ModelTerm, terms_of
+
+
+def check_observed(term: ModelTerm) -> None:
+    """Refuse infinite data in a term's likelihoods."""
+    for factor in term.dependents():
+        if factor in term.model.observed_RVs and not is_labelled(factor):
+            data = evaluate(term.model.rvs_to_values[factor])
+            fault = f"The observed data of {factor.name!r} are infinite or NaN"
+            inputs.refuse_rows(~np.isfinite(data), fault, "Drop those rows, or correct them.")
+
+
+def _looks_possible(model: pm.Model, point: Point) -> bool:
+    try:
+        given = {value: point[value.name] for value in model.value_vars}
+        own = [rv for term in terms_of(model) for rv in term.free.values()]  # The step tests those.
+        return bool(np.isfinite(evaluate(add_up(log_factors(model, own)), given)))
+    except (ValueError, AssertionError, IndexError, NotImplementedError):
+        return False
+
+
+def check_start(model: pm.Model, point: Point) -> None:
+    """Check the starting density.
+
+    The bare graph is quick to run, but may overflow where the sampler's will not. So it can only
+    clear a model. The verdict against one comes from the graph with its stabilising rewrites.
+    """
+    if _looks_possible(model, point):
+        return
+    try:
+        with np.errstate(all="ignore"):
+            mode = pytensor.compile.Mode(linker="py", optimizer="stabilize")
+            model.check_start_vals(point, mode=mode)
+    except (SamplingError, ValueError, AssertionError, IndexError) as error:
+        if isinstance(error, SamplingError):
+            detail = str(error).split("Logp initial evaluation results:")[-1]
+            detail = detail.split("You can call")[0].strip()
+            problem = f"is zero or not finite where sampling starts: {detail}"
+            remedy = "Check for impossible data, and that a flat curve at `loc` is possible."
+        else:
+            problem = f"cannot be evaluated: {str(error).splitlines()[0]}"
+            remedy = "Check that x and the observed data have the same length."
+        raise ValueError(f"The model's density {problem}. {remedy}") from error
