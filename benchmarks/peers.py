@@ -112,3 +112,31 @@ def mgcv_folds(frame: pd.DataFrame, formula: str, family: str) -> Any:
         command = ["Rscript", script, data, out, formula, _FAMILIES[family]]
         subprocess.run(command, check=True, capture_output=True)
         return np.loadtxt(out).T
+
+
+def _segmented(kind: str) -> Any:
+    """Return a search of ruptures for changes of the mean, under the usual BIC penalty."""
+    import ruptures
+
+    def method(y: Any) -> list[int]:
+        z = pd.Series((y - np.nanmean(y)) / np.nanstd(y)).interpolate().bfill().to_numpy()
+        search = getattr(ruptures, kind)("l2", min_size=2, jump=1).fit(z)
+        return search.predict(pen=2 * np.log(len(y)))[:-1]
+
+    return method
+
+
+def _beast(y: Any) -> list[int]:
+    import Rbeast
+
+    trend = Rbeast.beast(y, start=0, season="none", quiet=True, mcmc_seed=1, print_param=False).trend
+    places, chances = np.atleast_1d(trend.cp), np.atleast_1d(trend.cpPr)
+    return sorted(places[chances >= 0.5].round().astype(int).tolist())
+
+
+def change_point_methods() -> dict[str, Any]:
+    """Return each installed peer as a function from y to the first rows of its segments."""
+    methods: dict[str, Any] = {"no change": lambda y: []}
+    if installed("ruptures"):
+        methods |= {f"ruptures, {kind}": _segmented(kind) for kind in ("Binseg", "Pelt")}
+    return methods | ({"Rbeast": _beast} if installed("Rbeast") else {})

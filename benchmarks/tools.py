@@ -29,6 +29,8 @@ def quick_fit(x: Any, y: Any, family: str = "normal", seed: int = 0, **arguments
     fits = pas.fit_many(
         {0: (x, y)}, family, executor=Inline(), progressbar=False, random_seed=seed, **arguments
     )
+    for error in fits.errors.values():
+        raise error
     return fits[0]
 
 

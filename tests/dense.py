@@ -1,24 +1,25 @@
 """Slow twins of the engine, built on SciPy and on none of its code."""
 
 import numpy as np
-from scipy import linalg, stats
+from scipy import linalg, special
 from scipy.interpolate import BSpline
 
 
-def design(space, knots, x):
+def design(space, knots, x, derivative=0):
     """The basis that the package documents, at x within the domain."""
-    degree, natural, periodic, jumps, lower, upper = space
+    degree, natural, periodic, jumps, lower, upper = space[:6]
     full = np.repeat(knots, degree + 1 if jumps else 1)
     if periodic:
         m = len(full)
         if m == 0:
-            return np.ones((len(x), 1))
+            return np.full((len(x), 1), float(derivative == 0))
         i = np.arange(-degree - 1, m + degree + 1)
-        rows = BSpline.design_matrix(x % upper, full[i % m] + i // m * upper, degree).toarray()
+        t = full[i % m] + i // m * upper
+        rows = BSpline(t, np.eye(len(t) - degree - 1), degree)(x % upper, derivative)
         return rows @ (np.arange(rows.shape[1])[:, None] % m == np.arange(m))
     t = np.concatenate([[lower] * (degree + 1), full, [upper] * (degree + 1)])
     splines = BSpline(t, np.eye(len(t) - degree - 1), degree)
-    rows = splines(x)
+    rows = splines(x, derivative)
     if not natural:
         return rows
     m = rows.shape[1]
@@ -28,17 +29,34 @@ def design(space, knots, x):
     return rows[:, kept] - rows[:, tied] @ linalg.lstsq(curvature[:, tied], curvature[:, kept])[0]
 
 
-def leverage(rows):
-    signs = (-1.0) ** np.arange(rows.shape[1])
-    return np.sum((signs @ linalg.pinv(rows)) ** 2) / len(signs)
+def roughness(space, knots):
+    """The integrals of the products of slopes, with x scaled to [0, 1], by Gauss's rule."""
+    edges, (nodes, weights) = np.r_[space.lower, knots, space.upper], special.roots_legendre(8)
+    halves = np.diff(edges)[:, None] / 2
+    slopes = design(space, knots, (edges[:-1, None] + halves * (1 + nodes)).ravel(), 1)
+    return (space.upper - space.lower) * slopes.T @ (slopes * (halves * weights).reshape(-1, 1))
 
 
-def curve_covariance(rows, spread, level_variance):
+def precision(space, knots, x, penalty):
+    """The prior's precision P, for a penalty on each row."""
+    rows = design(space, knots, x)
+    return rows.T @ rows + penalty * len(x) * roughness(space, knots)
+
+
+def curve_covariance(term, knots, spread, level_variance):
     """Prior covariance of the curve at the rows."""
-    basis, mean = linalg.qr(rows, mode="economic")[0], np.full((len(rows),) * 2, 1 / len(rows))
-    return spread * (basis @ basis.T - mean) + level_variance
+    rows, prior = design(term.space, knots, term.x), precision(term.space, knots, term.x, term.settings.penalty)
+    return spread * (rows @ linalg.solve(prior, rows.T) - 1 / len(rows)) + level_variance
 
 
-def log_evidence(rows, y, noise, spread, level_variance):
-    covariance = curve_covariance(rows, spread, level_variance) + np.diag(noise**2 + 0 * y)
-    return stats.multivariate_normal.logpdf(y, cov=covariance)
+def correlated(time, sigma, rho, widths=1.0):
+    """Covariance of AR(1) noise, in which the rows with a width above one stand apart."""
+    order, n = np.argsort(time), len(time)
+    gaps = np.diff(time[order]) / np.median(np.diff(time[order]))
+    ticks, turns = (np.r_[0, np.cumsum(steps)][np.argsort(order)] for steps in (gaps, gaps.round()))
+    widths, kept = np.broadcast_to(widths, n), order[np.broadcast_to(widths, n)[order] == 1]
+    phi = abs(rho) ** np.diff(ticks[kept]) * np.sign(rho or 1) ** np.diff(turns[kept])
+    filter_, variance = np.eye(n), (sigma * widths) ** 2 / (1 - rho**2)
+    filter_[kept[1:], kept[:-1]] = -phi
+    variance[kept[1:]] *= 1 - phi**2
+    return linalg.inv(filter_) * variance @ linalg.inv(filter_).T

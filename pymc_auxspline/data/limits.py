@@ -6,6 +6,8 @@ from pymc_auxspline.numerics.term import Term
 
 MAX_INTERVALS = 100_000
 MAX_CURVES = 16
+# The default intervals leave room for this many knots at the least, if the data do.
+FEWEST_SLOTS = 24
 # Levels of `by`: with a free curve for each, and pooled.
 MAX_FREE_LEVELS, MAX_LEVELS = 64, 20_000
 # Values of the curve in one draw. Four default chains of this many take 16 GB.
@@ -21,8 +23,8 @@ def check_draws(draws: int, points: int) -> None:
     size = 8 * draws * points
     if size > 2 * MAX_TRACE_BYTES:
         raise ValueError(
-            f"The draws at {points:,} points would take {size / 2**30:.0f} GiB. Pass fewer points "
-            "at a time, or use `estimate` for the mean."
+            f"The draws at {points:,} points would take {size / 2**30:.0f} GiB. Pass a shorter x, "
+            "or use `estimate` for the mean."
         )
 
 

@@ -10,6 +10,8 @@ from pymc_auxspline.model.options import Frame, Options, make_frame
 from pymc_auxspline.numerics import screens
 
 LOG_SIGMA = "log_sigma"
+# Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
+SHORTEST_STRETCH = 7.5
 
 
 def read_noise(family: str, given: dict[str, Any]) -> tuple[str, ...]:
@@ -94,5 +96,6 @@ def add_noise(
         degree=3 if term.settings.smooth else 0,
         loc=np.log(data["typical"] * data.get("weight", 1.0)),
         period=term.space.upper if term.space.periodic else None,
+        min_gap=None if term.settings.smooth else SHORTEST_STRETCH * screens.usual_step(x),
     )
     return {LOG_SIGMA: make_frame(x, axis, options)}

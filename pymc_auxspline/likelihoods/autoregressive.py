@@ -1,7 +1,7 @@
 """y - mu is AR(1), but for some outliers. The parameters are mu, log sigma and rho.
 
-In units of its own row's sd, each regular residual is phi times the regular one before it plus
-an innovation of variance (1 - phi**2) / (1 - rho**2). Over a gap of g usual spacings phi is
+Each regular residual is phi times the regular one before it plus an innovation whose variance is
+its own row's sigma**2 (1 - phi**2) / (1 - rho**2). Over a gap of g usual spacings phi is
 |rho|**g, and for a negative rho it changes sign with each whole spacing. An outlier is left out
 of that chain, and is normal about mu with a far larger sd.
 """
@@ -51,73 +51,110 @@ def draw_classes(rng: np.random.Generator, time: Floats) -> Ints:
 
 
 def carry_on(innovations: Floats, phi: Floats, start: Any = 0.0) -> Floats:
-    """Return an AR(1) process of variance one along the last axis, from standard normal noise."""
+    """Return an AR(1) process along the last axis, from noise that has its stationary sd."""
     out, root = np.empty(innovations.shape), np.sqrt(1.0 - phi**2)
     for i in range(out.shape[-1]):
         start = out[..., i] = phi[..., i] * start + root[..., i] * innovations[..., i]
     return out
 
 
-def correlations(ticks: Floats, signs: Floats, rho: Any) -> Floats:
-    """Return phi between each time and the one before it."""
-    flips = np.where(rho < 0.0, signs[1:] * signs[:-1], 1.0)
-    return np.asarray(np.abs(rho) ** np.diff(ticks) * flips)
-
-
 def draw_residuals(
-    rng: np.random.Generator, shape: tuple[int, ...], rho: float, time: Floats, classes: Ints
+    rng: np.random.Generator, sigma: Floats, rho: float, time: Floats, classes: Ints
 ) -> Floats:
-    """Draw (y - mu) / sigma. Leaving rows out of the process does not change the others' law."""
-    (order, ticks, signs), white = read_clock(time), np.empty(shape)
-    phi = np.append(0.0, correlations(ticks, signs, rho))
-    white[..., order] = carry_on(rng.standard_normal(shape), phi)
-    wild = WIDTHS[classes] * rng.standard_normal(shape)
-    return np.asarray(np.where(classes > 0, wild, white) / np.sqrt(1.0 - rho**2))
+    """Draw y - mu, in the shape of sigma."""
+    clock, classes = read_clock(time), np.broadcast_to(classes, time.shape)
+    order, ticks, signs = (part[classes[clock.order] == 0] for part in clock)
+    phi = abs(rho) ** np.diff(ticks) * (signs[1:] * signs[:-1] if rho < 0.0 else 1.0)
+    out = sigma * WIDTHS[classes] * rng.standard_normal(sigma.shape) / np.sqrt(1.0 - rho**2)
+    out[..., order] = carry_on(out[..., order], np.append(0.0, phi))
+    return np.asarray(out)
 
 
 @inner
-def _step(white: Floats, ticks: Floats, signs: Floats, rho: float, i: int, j: int) -> float:
+def _step(series: Floats, rho: float, i: int, j: int) -> float:
     """Return the log density of regular row j, given that the regular one before it is i."""
-    if j >= len(white):
+    residuals, sds, ticks, signs = series[0], series[1], series[2], series[3]
+    if j >= len(sds):
         return 0.0
     if i < 0:
-        return -0.5 * white[j] ** 2
+        return -0.5 * (residuals[j] / sds[j]) ** 2
     gap = ticks[j] - ticks[i]
     phi = abs(rho) if gap == 1.0 else abs(rho) ** gap
     phi *= signs[i] * signs[j] if rho < 0.0 else 1.0
     left = 1.0 - phi * phi
-    return float(-0.5 * (np.log(left) + (white[j] - phi * white[i]) ** 2 / left))
+    return float(-0.5 * (np.log(left) + ((residuals[j] - phi * residuals[i]) / sds[j]) ** 2 / left))
 
 
 @kernel
 def _redraw_classes(
-    classes: Ints, white: Floats, ticks: Floats, signs: Floats, rho: float, uniforms: Floats
+    classes: Ints, series: Floats, rho: float, uniforms: Floats
 ) -> bool:
     """Draw each row's class in turn, given the others, and tell whether any changed.
 
-    `white` holds the residuals over their stationary sd. As an outlier a row has its own density,
+    `series` holds the residuals, their stationary sds, the ticks and the signs. As an outlier a
+    row has its own density,
     and joins its regular neighbours to each other. The row after a full run is regular for
     certain, so it pays no factor for that.
     """
-    n, changed, weights, last = len(white), False, np.empty(len(WIDTHS)), -1
+    n, changed, weights, last = len(classes), False, np.empty(len(WIDTHS)), -1
     for i in range(n):
         after = i + 1
         while after < n and classes[after] > 0:
             after += 1
         new, run = 0, after - last - 1
         if run <= LONGEST_RUN:
-            odds = _step(white, ticks, signs, rho, last, after)
-            odds -= _step(white, ticks, signs, rho, last, i)
-            odds -= _step(white, ticks, signs, rho, i, after)
+            odds = _step(series, rho, last, after)
+            odds -= _step(series, rho, last, i)
+            odds -= _step(series, rho, i, after)
             weights[0] = CHANCES[0] ** (2 if run == LONGEST_RUN and after < n else 1)
             for c in range(1, len(WIDTHS)):
-                exponent = min(odds - 0.5 * (white[i] / WIDTHS[c]) ** 2, 700.0)
+                exponent = min(odds - 0.5 * (series[0, i] / series[1, i] / WIDTHS[c]) ** 2, 700.0)
                 weights[c] = weights[c - 1] + CHANCES[c] / WIDTHS[c] * np.exp(exponent)
             while weights[new] < uniforms[i] * weights[-1]:
                 new += 1
         changed, classes[i] = changed or new != classes[i], new
         last = i if new == 0 else last
     return changed
+
+
+@inner
+def _factors(gap: float, rho: float) -> tuple[float, float]:
+    """Return phi and the innovation's precision. A gap is negative if a negative rho flips sign."""
+    phi = abs(rho) ** abs(gap) * (-1.0 if rho < 0.0 and gap < 0.0 else 1.0)
+    return phi, (1.0 - rho * rho) / (1.0 - phi * phi)
+
+
+@kernel
+def _whiten(gaps: Floats, gap_of_row: Ints, previous: Ints, unit: Floats, rho: float) -> tuple[Floats, Floats]:
+    table, own, lag = np.empty((len(gaps), 2)), np.empty(len(unit)), np.empty(len(unit))
+    for g in range(len(gaps)):
+        phi, precision = _factors(gaps[g], rho)
+        table[g, 0], table[g, 1] = precision**0.5, phi * precision**0.5
+    for i in range(len(unit)):
+        own[i], lag[i] = table[gap_of_row[i], 0] * unit[i], table[gap_of_row[i], 1] * unit[i]
+    return own, lag
+
+
+@kernel
+def _sums_by_gap(residuals: Floats, sds: Floats, gap_of_row: Ints, previous: Ints, gaps: int) -> Floats:
+    """Sum in differences, which keep their digits as phi nears one."""
+    sums = np.zeros((gaps, 4))
+    for i in range(len(sds)):
+        row, before = sums[gap_of_row[i]], residuals[previous[i]] / sds[i]
+        change = residuals[i] / sds[i] - before
+        row[0], row[1] = row[0] + 1.0, row[1] + change * change
+        row[2], row[3] = row[2] + change * before, row[3] + before * before
+    return sums
+
+
+@kernel
+def _log_from_sums(gaps: Floats, sums: Floats, rho: float, sigma: float) -> float:
+    total = 0.0 if abs(rho) < 1.0 else -np.inf
+    for g in range(len(gaps)):
+        phi, precision = _factors(gaps[g], rho)
+        squares = sums[g, 1] + (1.0 - phi) * (2.0 * sums[g, 2] + (1.0 - phi) * sums[g, 3])
+        total += 0.5 * (sums[g, 0] * np.log(precision / sigma**2) - precision * squares / sigma**2)
+    return total
 
 
 class Autoregressive(Likelihood):
@@ -148,17 +185,11 @@ class Autoregressive(Likelihood):
     def _sigma(self, log_sigma: Any) -> Any:
         return self.floor + np.exp(log_sigma)
 
-    def _factors(self, rho: float) -> tuple[Floats, Floats]:
-        """Return phi and the innovation's precision, for each gap."""
-        phi = abs(rho) ** np.abs(self.gaps) * (np.sign(self.gaps) if rho < 0.0 else 1.0)
-        return phi, (1.0 - rho * rho) / (1.0 - phi * phi)
-
     def whitening(self, eta: Linked) -> Whitening:
         """Return the normal form."""
-        phi, precision = self._factors(eta[2])
-        unit, root = 1.0 / (self.widths * self._sigma(eta[1])), np.sqrt(precision)[self.gap_of_row]
-        lag = phi[self.gap_of_row] * root * unit[self.previous]
-        return Whitening(self.y, root * unit, lag, self.previous)
+        unit = 1.0 / (self.widths * self._sigma(eta[1]))
+        own, lag = _whiten(self.gaps, self.gap_of_row, self.previous, unit, float(eta[2]))
+        return Whitening(self.y, own, lag, self.previous)
 
     def log(self, eta: Linked) -> float:
         """Return the log-likelihood."""
@@ -172,36 +203,23 @@ class Autoregressive(Likelihood):
         """Return a derivative."""
         form, residuals = self.whitening(eta), self.y - eta[0]
         white = form.apply(residuals)
-        pull = form.own * white - np.bincount(self.previous, form.lag * white, len(white))
         if which:
-            return np.asarray((pull * residuals - 1.0) * (1.0 - self.floor / self._sigma(eta[1])))
-        return np.asarray(pull)
+            return np.asarray((white**2 - 1.0) * (1.0 - self.floor / self._sigma(eta[1])))
+        return form.own * white - np.bincount(self.previous, form.lag * white, len(white))
 
     def given(self, rows: Linked) -> Callable[[Sequence[float]], float]:
         """Reduce the rows to four sums for each gap, which serve until mu or their sds change."""
-        shaped, kept = np.ndim(rows[1]) > 0, {}
-
-        def sums(mu: float, log_sigma: float) -> tuple[Any, ...]:
-            if (mu, log_sigma) not in kept:
-                sigma = self._sigma(rows[1] + log_sigma) if shaped else 1.0
-                now = (self.y - rows[0] - mu) / (self.widths * sigma)
-                before = now[self.previous]
-                change = now - before  # Differences keep their digits as phi nears one.
-                products = (None, change * change, change * before, before * before)
-                found = [np.bincount(self.gap_of_row, product) for product in products]
-                kept[mu, log_sigma] = (*found, np.log(sigma).sum())
-            return kept[mu, log_sigma]
+        shaped, kept = np.ndim(rows[1]) > 0, dict[Any, Any]()
 
         def log(levels: Sequence[float]) -> float:
             mu, log_sigma, rho = levels
-            if not abs(rho) < 1.0:
-                return -math.inf
-            count, changes, cross, befores, volume = sums(mu, log_sigma if shaped else 0.0)
-            phi, precision = self._factors(rho)
-            squares = precision @ (changes + (1.0 - phi) * (2.0 * cross + (1.0 - phi) * befores))
-            sigma = 1.0 if shaped else self._sigma(rows[1] + log_sigma)
-            total = 0.5 * (count @ np.log(precision) - squares / sigma**2) - volume
-            return float(total - len(self.y) * np.log(sigma))
+            key = (mu, log_sigma * shaped)
+            if key not in kept:
+                sds = self._sigma(rows[1] + log_sigma) if shaped else 1.0
+                sums = _sums_by_gap(self.y - rows[0] - mu, self.widths * sds, self.gap_of_row, self.previous, len(self.gaps))
+                kept[key] = sums, float(np.log(sds).sum()) if shaped else 0.0
+            sigma = 1.0 if shaped else self.floor + math.exp(rows[1] + log_sigma)
+            return _log_from_sums(self.gaps, kept[key][0], rho, sigma) - kept[key][1]
 
         return log
 
@@ -209,9 +227,11 @@ class Autoregressive(Likelihood):
         """Draw the classes, if they are ours."""
         if self.moves_classes:
             (mu, log_sigma, rho), (order, ticks, signs) = eta(), self.clock
-            white = (self.y - mu) * math.sqrt(1.0 - rho * rho) / self._sigma(log_sigma)
+            series = np.empty((4, len(order)))
+            series[0], series[1] = self.y - mu, self._sigma(log_sigma) / math.sqrt(1.0 - rho * rho)
+            series[:2], series[2], series[3] = series[:2].take(order, axis=1), ticks, signs
             classes, uniforms = self.classes[order], rng.random(len(order))
-            if _redraw_classes(classes, white[order], ticks, signs, float(rho), uniforms):
+            if _redraw_classes(classes, series, float(rho), uniforms):
                 self.classes[order] = classes
                 self.set_classes(self.classes)
 

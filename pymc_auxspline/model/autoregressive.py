@@ -46,9 +46,9 @@ def _median(values: Any) -> Any:
     return 0.5 * (ordered[(size - 1) // 2] + ordered[size // 2])
 
 
-def _residuals(shape: Any, seed: Any, rho: Any, time: Any, classes: Any) -> Any:
-    time = time if np.ndim(time) else np.arange(float(shape.shape[-1]))
-    return draw_residuals(np.random.default_rng(int(seed)), shape.shape, float(rho), time, classes)
+def _residuals(sigma: Any, seed: Any, rho: Any, time: Any, classes: Any) -> Any:
+    time = time if np.ndim(time) else np.arange(float(sigma.shape[-1]))
+    return draw_residuals(np.random.default_rng(int(seed)), sigma, float(rho), time, classes)
 
 
 class ARNormalRV(SymbolicRandomVariable):
@@ -67,8 +67,8 @@ class ARNormalRV(SymbolicRandomVariable):
         if rv_size_is_none(size):
             shape = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)
         next_rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
-        noise = ArrayOp(_residuals)(pt.zeros(tuple(shape), "float64"), seed, *inner[2:])
-        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, inner[0] + inner[1] * noise])
+        noise = ArrayOp(_residuals)(pt.zeros(tuple(shape), "float64") + inner[1], seed, *inner[2:])
+        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, inner[0] + noise])
         return op(rng, size, *parameters)
 
 
@@ -127,6 +127,7 @@ class ARNormal(Continuous):
         """Return the log density of each value given the earlier ones."""
         sd = sigma / pt.sqrt(1.0 - rho**2) * pt.constant(WIDTHS)[classes]
         white = (value - mu) / sd
+        sd = sd + pt.zeros_like(white)
         time = time if time.ndim else pt.arange(white.shape[-1]).astype("float64")
         order = pt.argsort(time)
         gaps = pt.diff(time[order])
@@ -139,6 +140,7 @@ class ARNormal(Continuous):
         phi = (pt.abs(rho) + 1e-200) ** pt.diff(ticks)
         phi *= pt.switch(rho < 0.0, 1.0 - 2.0 * (pt.diff(turns) % 2), 1.0)
         before, after, left = order[:-1], order[1:], 1.0 - phi**2
+        phi = phi * sd[..., before] / sd[..., after]
         precision = pt.set_subtensor(pt.ones_like(white)[..., after], 1.0 / left)
         pull = pt.set_subtensor(
             white[..., after], (white[..., after] - phi * white[..., before]) / left

@@ -36,7 +36,8 @@ def _default(k: Floats, settings: Settings) -> Floats:
         bent = _default(k, settings._replace(select=False))
         return np.where(k == 0, 0.0, bent)
     if settings.smooth:  # A few knots, but seventy if the data insist.
-        usual, rough = stats.poisson.logpmf(k, 5.0), stats.nbinom.logpmf(k, 2.0, 2.0 / 32.0)
+        # Each is a Poisson count whose mean is learned: about 5.5, or about 30.
+        usual, rough = (stats.nbinom.logpmf(k, r, r / (r + m)) for m, r in ((5.5, 5.0), (30.0, 2.0)))
         return np.asarray(np.logaddexp(np.log(0.95) + usual, np.log(0.05) + rough))
     return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
 

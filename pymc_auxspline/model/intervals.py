@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.data.limits import MAX_INTERVALS
+from pymc_auxspline.data.limits import FEWEST_SLOTS, MAX_INTERVALS
 from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import Term
@@ -33,7 +33,7 @@ def default_slots(sites: int) -> int:
     Even a very rough curve seldom needs more than twice the root of the number of points, and
     each further interval is three more numbers in every draw.
     """
-    return int(np.clip(4.0 * np.sqrt(sites), 24, 250))
+    return int(np.clip(4.0 * np.sqrt(sites), FEWEST_SLOTS, 250))
 
 
 def read_intervals(intervals: Any, space: Space, axis: inputs.Axis) -> Floats:

@@ -88,12 +88,12 @@ class DesignOp(_KernelOp):
 
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
-        x, gamma, z, domain = (plain(value) for value in inputs[:4])
-        space = _space(self.kind, domain)
+        x, gamma, z = map(plain, inputs[:3])
+        space = _space(self.kind, inputs[3])
         if self.action == "matrix":
             outputs[0][0] = products.matrix(space, self.basis, x, gamma, z)
             return
-        operand = plain(np.atleast_2d(inputs[4]))
+        operand = plain(inputs[4] if inputs[4].ndim == 2 else inputs[4][None])
         if self.action != "transpose":
             out = getattr(products, self.action)(space, x, gamma, z, operand)
         elif space.chord and ((x < space.lower) | (x > space.upper)).any():

@@ -1,8 +1,9 @@
 """Products with the design matrix, and curves as piecewise polynomials.
 
 Beyond the domain a curve wraps, goes straight on from a natural end, continues its end
-polynomial, or (`Space.chord`) follows a chord. That is the chord of its last quarter, or of as
-long a stretch as the distance gone, with any jumps left out. To the chord's slope it adds a
+polynomial, or (`Space.chord`) follows a chord. That is the chord of its last third, or of as
+long a stretch as the distance gone, with any jumps left out. Past a whole domain's width it goes
+on at the gentler of the longest and the shortest chord, or flat if they disagree. It also adds a
 normal drift, which is large if the same rule predicts the curve badly within the domain.
 """
 
@@ -12,7 +13,7 @@ from pymc_auxspline.numerics.basis import Space, centre, column, edge, n_columns
 from pymc_auxspline.numerics.jit import Floats, Ints, allocating, inlined, inner, kernel, stack
 
 # The shortest chord, as a share of the domain. The slope at the very end is mostly noise.
-CHORD = 0.25
+CHORD = 1 / 3
 
 
 @inlined
@@ -119,7 +120,7 @@ def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
     """Return the sd of the slope that is added to the chords, for each unit of v.
 
     At the distance of the domain's width the drift is the root mean square error with which one
-    quarter's rise predicts the next one's, times the root of the four quarters gone.
+    third's rise predicts the next one's, times the root of the three thirds gone.
     """
     total = 0.0
     for i in range(5):
@@ -141,13 +142,18 @@ def _along_chord(
         piece, v, _ = _locate(space, knots, 2.0 * end - x, 0)
         turned = _horner(polynomials, piece * order, space.degree, v, derivative)
         return (turned if derivative & 1 else -turned) + drift * (derivative == 1)
-    span = min(max(abs(gone), CHORD), 1.0)
+    near, last = max(min(gone, 1.0), -1.0), 1.0 - CHORD if above else 0.0
+    span = max(abs(near), CHORD)
     start = 1.0 - span if above else 0.0
-    slope = _rise(space, knots, polynomials, start, start + span) / span + drift
+    slope = onward = _rise(space, knots, polynomials, start, start + span) / span
+    if abs(gone) >= 1.0:
+        short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
+        onward = max(min(slope, short), min(max(slope, short), 0.0))
     if derivative > 0:
-        return slope * (derivative == 1)
+        return (onward + drift) * (derivative == 1)
     piece, v, _ = _locate(space, knots, end, 0)
-    return _horner(polynomials, piece * order, space.degree, v, derivative) + gone * slope
+    value = _horner(polynomials, piece * order, space.degree, v, derivative)
+    return value + near * slope + (gone - near) * onward + gone * drift
 
 
 @inlined

@@ -77,7 +77,8 @@ def allocating(function: Function) -> Function:
 
 def plain(array: Any) -> Any:
     """Return an array in the one layout that the kernels are compiled for."""
-    return np.require(array, requirements=["C", "W"])
+    flags = array.flags
+    return array if flags.c_contiguous and flags.writeable else np.array(array, order="C")
 
 
 @intrinsic

@@ -18,7 +18,7 @@ from pymc_auxspline.numerics.basis import (
     piece_basis,
 )
 from pymc_auxspline.numerics.curve import count_below
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, stack
+from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
 
 
 class Links(NamedTuple):
@@ -36,6 +36,27 @@ def allocate_links(most: int) -> Links:
     """Make room for some links."""
     size, chained = np.zeros((2, 1), np.int64)
     return Links(size, chained, np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(most + 1))
+
+
+@kernel
+def set_links(links: Links, x: Floats, one: Ints, other: Ints, weight: Floats, order: Ints) -> None:
+    """Link some pairs of sites, taken in an `order` that sorts them. Equal pairs are merged."""
+    size, tolerance = 0, 1e-12 * (x[-1] - x[0])  # Times modulo a period are equal but for rounding.
+    links.chained[0] = 1
+    for i in order:
+        left, right = x[min(one[i], other[i])], x[max(one[i], other[i])]
+        if left == right or weight[i] == 0.0:
+            continue
+        last = size - 1
+        if size and left - links.left[last] <= tolerance and abs(right - links.right[last]) <= tolerance:
+            links.weight[last] += weight[i]
+        else:
+            links.chained[0] &= size == 0 or left >= links.right[last]
+            links.left[size], links.right[size], links.weight[size] = left, right, weight[i]
+            size += 1
+        last = size - 1
+        links.running[size] = links.running[last] + links.weight[last] * (right - left) ** 2
+    links.size[0] = size
 
 
 @inner
@@ -105,7 +126,7 @@ def add_links(
 ) -> None:
     """Add the links' share of X'WX, times `precision`, to the band of one curve."""
     degree, order, m = space.degree, space.degree + 1, n_columns(space, k)
-    unit, size, start = 1.0 / (space.upper - space.lower), links.size[0], 0
+    unit, size, start, far = 1.0 / (space.upper - space.lower), links.size[0], 0, -1
     basis, other, within, entries, columns = stack(), stack(), stack(), stack(), stack()
     for piece in range(k + 1):
         end, about = edge(space, knots, k, piece + 1), centre(space, knots, k, piece)
@@ -118,8 +139,10 @@ def add_links(
             start = stop - 1
         for link in range(start, stop):
             if piece < k and links.right[index(link)] >= end:
-                far = count_below(knots, k, links.right[link], True)
-                piece_basis(space, knots, k, far, other)
+                reached = count_below(knots, k, links.right[link], True)
+                if reached != far:
+                    far = reached
+                    piece_basis(space, knots, k, far, other)
                 _write_row(space, knots, k, piece, basis, links.left[link], 0, (entries, columns))
                 _write_row(space, knots, k, far, other, links.right[link], 1, (entries, columns))
                 _add_products(band, entries, columns, 2 * order, precision * links.weight[link])

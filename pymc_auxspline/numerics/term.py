@@ -95,7 +95,7 @@ class Term:
         """The rows at each site."""
         return self._distinct[2]
 
-    @property
+    @cached_property
     def curves(self) -> int:
         """The number of curves, which is one if the term has no axis of them."""
         return max(self.settings.curves, 1)

@@ -73,7 +73,7 @@ def problems(idata: Any, tables: dict[str, pd.DataFrame] | None = None) -> list[
     """Return what is wrong with a fit, in words, with the remedies.
 
     It looks at every term, or at those whose `convergence` is given. Noise that the model lacks
-    fills a curve with knots, so advice about their limit waits until the noise is right.
+    fills a curve with knots, so advice about a default limit waits until the noise is right.
     """
     noise, found, crowded = noise_warnings(idata), [], []
     for i, name in enumerate(tables or term_names(idata)):
@@ -81,13 +81,14 @@ def problems(idata: Any, tables: dict[str, pd.DataFrame] | None = None) -> list[
         table = tables[name] if tables else convergence(trace, CHECKED_POINTS, NUISANCE * (i == 0))
         found += _unconverged(trace, table)
         share = float(np.mean(trace.count == trace.term.max_knots))
-        crowded += filter(None, [limits.crowding_advice(name, share, trace.term)])
+        if not noise or trace.term.max_knots < limits.FEWEST_SLOTS:
+            crowded += filter(None, [limits.crowding_advice(name, share, trace.term)])
     stats = draws_of(idata, "sample_stats")
     if "diverging" in stats and stats["diverging"].any():
         found.append(
             f"NUTS had {int(stats['diverging'].sum())} divergences. Raise `target_accept`."
         )
-    return [*(noise or crowded), *found]
+    return [*noise, *crowded, *found]
 
 
 def acceptance_rates(trace: Trace) -> pd.Series:

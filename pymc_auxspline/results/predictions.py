@@ -109,8 +109,8 @@ def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
     return np.asarray(values)
 
 
-def _future_noise(outcome: Outcome, trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
-    """Continue the standardised residuals from the last regular row, at sorted x."""
+def _future_noise(outcome: Outcome, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator) -> Floats:
+    """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
     rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
     points = outcome.training()
     extras = {
@@ -121,12 +121,12 @@ def _future_noise(outcome: Outcome, trace: Trace, x: Floats, rng: np.random.Gene
     law, classes = outcome.law(eta, points), outcome.classes()
     regular = np.ones(eta[0].shape, bool) if classes is None else classes[:, rows] == 0
     last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
-    start = ((outcome.y[rows] - law.mean()) / law.std())[np.arange(len(last)), last]
+    start = (outcome.y[rows] - law.mean())[np.arange(len(last)), last]
     step = np.median(np.diff(trace.term.sites))
     gaps = np.tile(np.diff(x, prepend=x[0]), (len(last), 1)) / step
     gaps[:, 0] = (x[0] - trace.x[rows][last]) / step
     phi = np.abs(eta[2]) ** gaps * np.where((eta[2] < 0) & (np.round(gaps) % 2 == 1), -1.0, 1.0)
-    return carry_on(rng.standard_normal(phi.shape), phi, start)
+    return carry_on(sds * rng.standard_normal(phi.shape), phi, start)
 
 
 def forecast(idata: Any, x: Any, *, random_seed: Any = None, **extras: Any) -> xr.DataArray:
@@ -159,8 +159,8 @@ def forecast(idata: Any, x: Any, *, random_seed: Any = None, **extras: Any) -> x
     eta[0] += _future_trend(trend, places, rng) - trend.common(places)[:, 0]
     law, order = outcome.law(eta, points), np.argsort(places)
     if outcome.family == "autoregressive":
-        noise = _future_noise(outcome, trend, places[order], rng)[:, np.argsort(order)]
-        values = law.mean() + law.std() * noise
+        noise = _future_noise(outcome, trend, places[order], law.std()[:, order], rng)[:, np.argsort(order)]
+        values = law.mean() + noise
     else:
         values = law.rvs(random_state=rng)
     return outcome.draws.label_draws(values, outcome.name, x=trend.x_coordinate(places))  # type: ignore[no-any-return]

@@ -3,6 +3,7 @@
 import math
 from typing import Protocol
 
+from pymc_auxspline.sampler.normal import OVERRELAXATION, NormalUpdater
 from pymc_auxspline.sampler.predictors import GeneralPredictor, Parameters
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.sweep import Move
@@ -49,10 +50,14 @@ class Engine:
 
     def update(self, tune: bool) -> None:
         """Make one draw."""
-        share, schedule = 1.0 / self.stretches, self.schedule
-        for _ in range(self.repeats * self.stretches):
+        turns = self.repeats * self.stretches
+
+        def work(term: Updater) -> None:
+            self.schedule(term, tune, term.effort.repeats / turns)
+
+        for _ in range(turns):
             for predictor in self.predictors:
-                predictor.update(lambda term: schedule(term, tune, share), tune)
+                predictor.update(work, tune)
             self.scalars.update(tune)
         for predictor in self.predictors if tune else ():
             predictor.learn()
@@ -70,7 +75,7 @@ class Engine:
                 heights.append(self.height())
             if turn >= PATIENCE and not max(heights[-PATIENCE:]) > max(heights[:-PATIENCE]) + 3.0:
                 break
-        self.scalars.tuned = 0
+        self.scalars.tuned, self.scalars.history = 0, []
         for predictor in self.predictors:
             predictor.settle()
 
@@ -86,6 +91,7 @@ class Engine:
         """
         for term in self.terms:
             term.freeze()
+        self.scalars.freeze()
         if self.schedule.tuned:
             self.repeats = max(term.effort.repeats for term in self.terms)
             crowding = sum(term.effort.knots + 2.0 for term in self.terms) / len(
@@ -93,3 +99,5 @@ class Engine:
             )
             if len(self.scalars.values):
                 self.stretches = min(1 + math.floor(8.0 * crowding), MOST_STRETCHES)
+            if self.predictors[0].lone and isinstance(self.terms[0], NormalUpdater):
+                self.terms[0].keep = OVERRELAXATION * (self.repeats * self.stretches == 1)

@@ -5,7 +5,8 @@ import math
 import numpy as np
 
 from pymc_auxspline.likelihoods.base import Whitening
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.links import set_links
 from pymc_auxspline.numerics.moments import refresh_tree
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.coefficients import measure_fit
@@ -16,6 +17,9 @@ from pymc_auxspline.sampler.updater import SEARCH_MOVES_PER_KNOT, Attachment, Up
 
 # The residual sum of squares is a difference, and below this share of the total it is rounding.
 RESOLUTION = 1e-13
+# The correlation of the noise behind a lone term's coefficients from one draw to the next. Below
+# zero it makes means more precise, and at this size it leaves quantiles as they were.
+OVERRELAXATION = -0.6
 
 
 class NormalUpdater(Updater):
@@ -34,6 +38,8 @@ class NormalUpdater(Updater):
         self.multiplier = 1.0 if attachment.weight is None else attachment.weight[0]
         self.length = float(np.sum(np.square(self.multiplier) * np.ones(len(self.site)))) or 1.0
         self.form, self.target = form, form.response
+        self.sorted_for: Ints | None = None
+        self.keep = 0.0
         self.total = 0.0  # The whitened sum of squares of the target about the shift.
         self.measured = term.curves == 1 and not term.settings.monotone
         self.sums = (0.0, 0.0, 0.0)  # From `measure_fit`, without the precision.
@@ -57,7 +63,7 @@ class NormalUpdater(Updater):
             if reweigh:  # (a f - b g)**2 = a (a - b) f**2 + b (b - a) g**2 + a b (f - g)**2
                 tree.values[1] = np.bincount(site, own * (own - lag), self.size)
                 tree.values[1] += np.bincount(before, lag * (lag - own), self.size)
-                self._set_links(tree.x[before], tree.x[site], own * lag)
+                self._set_links(before, own * lag)
         elif reweigh:
             tree.values[1 : tree.n_gram].flat = np.bincount(
                 site, own * own * np.ones(len(site)), self.size
@@ -65,18 +71,18 @@ class NormalUpdater(Updater):
         tree.values[tree.n_gram :] = response.reshape(self.term.curves, -1)
         refresh_tree(chain.space, tree, 1 if reweigh else tree.n_gram)
 
-    def _set_links(self, one: Floats, other: Floats, weight: Floats) -> None:
-        links, left, right = self.chain.links, np.minimum(one, other), np.maximum(one, other)
-        kept = np.flatnonzero((left < right) & (weight != 0.0))
-        kept = kept[left[kept].argsort(kind="stable")]
-        left, right, weight, size = left[kept], right[kept], weight[kept], len(kept)
-        links.size[0], links.chained[0] = size, (left[1:] >= right[:-1]).all()
-        links.left[:size], links.right[:size], links.weight[:size] = left, right, weight
-        links.running[1 : size + 1] = np.cumsum(weight * (right - left) ** 2)
+    def _set_links(self, before: Ints, weight: Floats) -> None:
+        if self.form.previous is not self.sorted_for:
+            self.sorted_for, pair = self.form.previous, (before, self.site)
+            self.order = np.lexsort((np.maximum(*pair), np.minimum(*pair)))
+        links = self.chain.links
+        set_links(links, self.chain.tree.x, before, self.site, weight, self.order)
+        quick = links.chained[0] and self.term.space.degree <= 1  # Else each move reads them all.
+        self.effort.afford(6.0 if quick else 8.0 + links.size[0] / 8.0)
 
     def round(self, n_moves: int, renew: float) -> bool:
-        """Make the moves, and draw the coefficients afresh."""
-        moved = self.wander(n_moves) is not None
+        """Make the moves, and draw the coefficients."""
+        moved = self.wander(n_moves, self.keep) is not None
         if moved and self.measured:
             fit, log_det, explained = measure_fit(self.chain)
             precision = self.chain.given.precision.item()

@@ -21,6 +21,8 @@ Density = Callable[[list[float]], float]
 
 # A slice's first interval, in typical steps.
 WIDTH = 4.0
+# Where a leap from a guess will mostly do, this share of the updates are still slices.
+SLICE_SHARE = 0.15
 
 
 class Scalars:
@@ -38,6 +40,8 @@ class Scalars:
         self.knobs, self.values, self.parameters = knobs, values, parameters
         self.terms, self.blocks, self.rng = terms, blocks, rng
         self.widths, self.tuned = np.ones((2, len(values))).tolist(), 0
+        self.history: list[list[float]] = []
+        self.guesses: list[tuple[float, float] | None] = [None] * len(values)
         self.first_scale = 1 + len(parameters.levels)
         self.first_block = self.first_scale + sum(term.term.curves for term in terms)
         self.turn()
@@ -49,9 +53,9 @@ class Scalars:
         self.noises = [bool(changes[1 : self.first_scale].any()) for changes in moved]
         self.shifts_mean = any(changes[1] for changes in moved if parameters.levels)
 
-    def turn(self) -> None:
+    def turn(self, known: list[float] | None = None) -> None:
         """Hand the knobs' values to all that reads them."""
-        self.now = now = self.knobs(self.values)
+        self.now = now = known or self.knobs(self.values)
         self.parameters.levels, start = now[1 : self.first_scale], self.first_scale
         for term in self.terms:
             term.chain.given.scale[:] = now[start : start + term.term.curves]
@@ -148,6 +152,7 @@ class Scalars:
         if not len(self.values):
             return
         curves, stop = self._curves(), self.first_scale
+        known: list[float] | None = self.now
         likelihood = self.likelihood() if any(self.noises) else None
         blocks = self._blocks() if any(self.spreads) else None
         for i, (noise, spread) in enumerate(zip(self.noises, self.spreads, strict=True)):
@@ -156,11 +161,41 @@ class Scalars:
                 total = curves(knobs) + (likelihood(knobs[1:stop]) if noise else 0.0)  # type: ignore[misc]
                 return total + blocks(knobs) if spread else total  # type: ignore[misc]
 
-            self._slice(i, density, self.widths[0], tune)
-        self.turn()
-        for i in np.flatnonzero(self.spreads).tolist() if blocks else ():
+            guess = self.guesses[i]
+            if guess is not None and self.rng.random() > SLICE_SHARE:
+                known = self._leap(i, density, known or self.knobs(self.values), *guess)
+            else:
+                self._slice(i, density, self.widths[0], tune)
+                known = None
+        self.turn(known)
+        for i in np.flatnonzero(self.spreads).tolist() if blocks is not None else ():
             self._stretch(i, curves, tune)
-        self.tuned += tune
+        if tune:
+            self.tuned += 1
+            self.history.append(self.values.tolist())
+
+    def freeze(self) -> None:
+        """Guess the law of each scalar that the last draw said little about."""
+        kept = np.array(self.history[len(self.history) // 3 :]).reshape(-1, len(self.values) or 1)
+        for i, draws in enumerate(kept.T if len(kept) >= 100 else ()):
+            if np.diff(draws).var() > 1.5 * draws.var():
+                self.guesses[i] = float(draws.mean()), 0.65 * float(draws.std())
+
+    def _leap(self, i: int, density: Density, now: list[float], centre: float, scale: float) -> list[float]:
+        """Propose from a fixed logistic law q. The ratio is p(new) q(old) / (p(old) q(new))."""
+        old, new = self.values.item(i), self.rng.logistic(centre, scale)
+        before, after = abs(old - centre) / scale, abs(new - centre) / scale
+        self.values[i] = new
+        try:
+            there = self.knobs(self.values)
+            log_ratio = there[0] + density(there) - now[0] - density(now) + after - before
+        except (ValueError, ArithmeticError):
+            log_ratio = -math.inf
+        log_ratio += 2.0 * math.log((1.0 + math.exp(-after)) / (1.0 + math.exp(-before)))
+        if -self.rng.standard_exponential() < log_ratio < math.inf:
+            return there
+        self.values[i] = old
+        return now
 
     def _stretch(self, i: int, curves: Density, tune: bool) -> None:
         """Draw a scalar with the blocks following it, as centre + mean + sd * (a fixed vector)."""

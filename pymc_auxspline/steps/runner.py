@@ -196,7 +196,7 @@ class Runner:
                 binding.check(engine, before, [height, engine.height()], point)
         elif any(isinstance(predictor, GeneralPredictor) for predictor in engine.predictors):
             self._search(engine, point, [set(term.free) for term in self.reading.terms])
-        self.engine = engine
+        self.engine, self.last = engine, dict[str, Any]()
         self.reset_stats()
         return point
 
@@ -214,7 +214,7 @@ class Runner:
         assert engine is not None
         if tune and self.alone and engine.may_rest():
             return point, self.stats
-        if self.binding.load(engine, point):
+        if (self.alone and point is self.last) or self.binding.load(engine, point):
             self.tuned += tune
             if (
                 tune
@@ -226,6 +226,7 @@ class Runner:
                 self._search(engine, point, self.owned)
             engine.update(tune)
             point, draws = self.binding.store(engine, point)
+            self.last = point
             if not tune:
                 self._watch_counts(engine.terms)
         else:

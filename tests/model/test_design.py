@@ -5,7 +5,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import pymc_auxspline as pas
-from pymc_auxspline.compat import evaluate_once
+from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.model.ops import DesignOp
 
 X = np.random.default_rng(0).uniform(-1, 1.4, 60) ** 3
@@ -16,7 +16,7 @@ GAMMA, Z = np.array([1.1, -0.4, 0.9, 0.3]), np.array([1, 1, 0, 1])
 def test_bsplines_agree_with_scipy_and_the_bases_span_one_space(degree):
     t = np.concatenate([[X.min()] * (degree + 1), np.sort(GAMMA[Z == 1]), [X.max()] * (degree + 1)])
     bases = [
-        evaluate_once(pas.design_matrix(X, GAMMA, Z, degree, basis))
+        evaluate(pas.design_matrix(X, GAMMA, Z, degree, basis))
         for basis in ("bspline", "truncated", "relative")
     ]
     np.testing.assert_allclose(
@@ -30,9 +30,9 @@ def test_bsplines_agree_with_scipy_and_the_bases_span_one_space(degree):
 
 def test_the_papers_columns():
     x = np.array([1.0, 2.0, 4.0])
-    assert evaluate_once(pas.design_matrix(x, [2.0], degree=0)).tolist() == [[1, 0], [1, 1], [1, 1]]
-    assert evaluate_once(pas.design_matrix(x, [2.0], degree=2))[2].tolist() == [1, 4, 16, 4]
-    assert evaluate_once(pas.design_matrix(x, [2.0], degree=1, basis="relative"))[
+    assert evaluate(pas.design_matrix(x, [2.0], degree=0)).tolist() == [[1, 0], [1, 1], [1, 1]]
+    assert evaluate(pas.design_matrix(x, [2.0], degree=2))[2].tolist() == [1, 4, 16, 4]
+    assert evaluate(pas.design_matrix(x, [2.0], degree=1, basis="relative"))[
         :, 2
     ].tolist() == [0, 0, 1]
 
@@ -50,7 +50,7 @@ def test_backends_and_gradient(linker):
     b = np.arange(8.0)
     *found, f, slope = pytensor.function([gamma, z, beta], outputs, mode=mode)(GAMMA, Z, b)
     for matrix, basis in zip(found, ("bspline", "truncated", "relative"), strict=True):
-        np.testing.assert_allclose(matrix, evaluate_once(pas.design_matrix(X, GAMMA, Z, 3, basis)))
+        np.testing.assert_allclose(matrix, evaluate(pas.design_matrix(X, GAMMA, Z, 3, basis)))
     np.testing.assert_allclose(f, found[0] @ b, atol=1e-12)
     np.testing.assert_allclose(slope, 2 * f @ found[0])
 

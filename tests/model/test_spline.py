@@ -5,9 +5,8 @@ import pytest
 from scipy import special, stats
 
 import pymc_auxspline as pas
-from pymc_auxspline.compat import evaluate_once, interpreted
+from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.term import Settings
 from tests import dense
 from tests.helpers import wiggle
 
@@ -22,18 +21,20 @@ def test_logp_is_the_joint_density(options):
             "f", X, intervals=INTERVALS, n_knots=pm.Poisson.dist(2), loc=3.0, scale=0.5, **options
         )
     beta, gamma, n = np.array([0.3, -1.0, 2.0, 0.5, 0.7]), np.array([0.45, 0.35, 0.9]), len(X)
+    beta = beta if "c" in options else np.append(beta, [0.1, -0.2, 1.1, 0.4])  # For the drift.
     point = {
         "f_z": np.array([1, 1, 0]),
         "f_gamma": gamma,
         "f_beta": beta,
         "f_c_log__": np.log(30.0),
     }
-    rows = dense.design(Space(3, True, False, False, X.min(), X.max()), np.array([0.35, 0.45]), X)
+    space, knots = Space(3, True, False, False, X.min(), X.max()), np.array([0.35, 0.45])
+    rows, prior = dense.design(space, knots, X), dense.precision(space, knots, X, 0.005 * ("c" not in options))
     curve = rows @ beta[:4]
     expected = stats.poisson.logpmf(2, 2) - stats.poisson.logcdf(3, 2) - np.log(3 * 0.4 * 0.5)
     expected += stats.multivariate_normal.logpdf(
-        beta[:4], cov=7.5 * np.linalg.inv(rows.T @ rows)
-    ) + stats.norm.logpdf(0.7)
+        beta[:4], cov=7.5 * np.linalg.inv(prior)
+    ) + stats.norm.logpdf(beta[4:]).sum()
     if "c" in options:
         del point["f_c_log__"]
     else:
@@ -50,40 +51,21 @@ def test_logp_is_the_joint_density(options):
         model.replace_rvs_by_values([f])[0],
         inputs=model.value_vars,
         on_unused_input="ignore",
-        mode=interpreted(),
     )
     np.testing.assert_allclose(value(point), 3.0 + curve - ("intercept" in options) * curve.mean())
 
 
-@pytest.mark.parametrize(
-    ("options", "crowded"),
-    [
-        ({}, [0.31, 0.35, 0.4, 0.45, 0.52]),
-        ({"ends": "free"}, [0.31, 0.35, 0.4, 0.45, 0.52]),
-        ({"degree": 2, "period": 1.0}, [0.299, 0.35, 0.45, 0.55, 0.79]),
-        ({"degree": 1, "jumps": True}, [0.4, 0.6]),
-    ],
-    ids=str,
-)
-def test_the_default_prior_weighs_down_a_design_with_much_leverage(options, crowded):
-    x = np.append(np.linspace(0, 0.3, 20), [0.5, 0.5001, *np.linspace(0.8, 0.99, 20)])
-    with pm.Model() as default:
-        pas.Spline("f", x, max_knots=5, **options)
-    intervals = evaluate_once(default["f_intervals"])
-    with pm.Model() as plain:
-        pas.Spline("f", x, max_knots=5, intervals=intervals, **options)
-    space = Settings.from_vector(evaluate_once(default["f_settings"])).space(intervals[0])
-    found, expected = [], []
-    logps = [model.compile_logp(mode=interpreted()) for model in (default, plain)]
-    for knots in ([0.1, 0.2, 0.9], crowded):
-        point = default.initial_point()
-        point["f_z"] = (np.arange(len(intervals)) < len(knots)).astype(int)
-        point["f_gamma"][: len(knots)] = knots
-        found.append(logps[0](point) - logps[1](point))
-        leverage = dense.leverage(dense.design(space, np.array(knots), x))
-        expected.append(min(np.log(32 / leverage), 0.0))
-    assert expected[1] < -1
-    np.testing.assert_allclose(found, expected, atol=1e-3)
+def test_logp_of_a_monotone_curve_that_may_have_no_effect():
+    with pm.Model() as model:
+        pas.Spline("f", X, degree=1, intervals=1, monotone="decreasing", select=True, scale=0.5)
+    logp, n, c = model.compile_logp(), len(X), 3e-7
+    point = {**model.initial_point(), "f_beta": np.array([2e-4, 1e-4, 0.3]), "f_c_log__": np.log(c)}
+    level = 2e-4 - 1e-4 * np.mean((X - X.min()) / np.ptp(X))
+    expected = np.log(0.75 / np.ptp(X)) + stats.norm.logpdf(0.3) + stats.cauchy.logpdf(level, 0, 0.5)
+    expected += np.log(0.5 * stats.norm.pdf(np.log(c), -15) + 0.5 * c * stats.lomax.pdf(c, 0.5, scale=n))
+    expected += stats.halfnorm.logpdf(1e-4, scale=0.5 * np.sqrt(12 * c / n))
+    assert logp(point) == pytest.approx(expected)
+    assert logp({**point, "f_beta": np.array([1e-4, 2e-4, 0.3])}) == -np.inf
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
@@ -132,7 +114,7 @@ def test_prior_draws_of_c_and_the_level():
 def test_forms_of_intervals(intervals, pairs):
     with pm.Model() as model:
         pas.Spline("f", range(11), intervals=intervals)
-    assert evaluate_once(model["f_intervals"]).tolist() == pairs
+    assert evaluate(model["f_intervals"]).tolist() == pairs
 
 
 def test_intervals_every():
@@ -175,6 +157,15 @@ def test_intervals_every():
         (X, {"dims": "nowhere"}, "the model lacks"),
         (X, {"dims": "short"}, "of length 2"),
         (X, {"name": "taken"}, "'taken_z'"),
+        (X, {"monotone": "up"}, "monotone='up'"),
+        (X, {"monotone": "increasing", "period": 1}, "conflicts with `period`"),
+        (X, {"select": True, "c": 5}, "Leave c out"),
+        (X, {"pooled": True}, "needs categories"),
+        (X, {"pooled": True, "by": X}, "needs categories"),
+        (X, {"by": ["a"] * 39}, "by has 39 rows"),
+        (X, {"by": ["a", None] * 20}, "by is missing"),
+        (X, {"by": X > 0.5, "curves": 2}, "conflicts with `by`"),
+        (np.arange(99), {"by": np.arange(99).astype(str)}, "pooled=True"),
         (np.arange(300_000), {}, "record=False"),
     ],
 )
@@ -196,4 +187,4 @@ def test_the_term_keeps_its_own_copy_of_x():
         pas.Spline("f", x)
     np.testing.assert_array_equal(x, X)
     x[:] = 0
-    np.testing.assert_array_equal(evaluate_once(model["f_training_x"]), X)
+    np.testing.assert_array_equal(evaluate(model["f_training_x"]), X)

@@ -4,7 +4,7 @@ from hypothesis import strategies as st
 
 from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.curve import dense_design, evaluate, transpose_product
-from pymc_auxspline.numerics.gram import DesignLimits, judge_knots
+from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, roughness_product
 from tests import dense
 
 
@@ -48,9 +48,12 @@ def test_products_agree_with_the_matrix(spline):
     np.testing.assert_allclose(
         transpose_product(space, knots, u, x, rows.shape[1]), u @ rows, atol=1e-6
     )
-    weight, log_det = judge_knots(space, knots, x, np.ones(len(x)), DesignLimits(0.0, 1e-5))
-    np.testing.assert_allclose(log_det, np.linalg.slogdet(rows.T @ rows)[1], atol=1e-3)
-    np.testing.assert_allclose(weight, np.log(1e-5 / dense.leverage(rows)), atol=1e-3)
+    rough = dense.roughness(space, knots)
+    np.testing.assert_allclose(roughness_product(space, knots, beta), beta @ rough, atol=1e-5)
+    for penalty in (0.0, 7.0):
+        found = log_prior_determinant(space, knots, x, np.ones(len(x)), penalty, DesignLimits(0.0))
+        expected = np.linalg.slogdet(rows.T @ rows + penalty * rough)[1]
+        np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
 @given(splines(jumps=False))
@@ -75,7 +78,8 @@ def test_the_test_of_rank_agrees_with_singular_values():
         x, knots = np.sort(rng.uniform(size=12)), np.sort(rng.uniform(size=rng.integers(9)))
         smallest = np.linalg.svd(dense.design(space, knots, x), compute_uv=False)[-1]
         if not 1e-13 < smallest < 1e-4:  # Between these, either answer is fair.
-            full = judge_knots(space, knots, x, np.ones(12), DesignLimits(0.0))[0] > -np.inf
+            found = log_prior_determinant(space, knots, x, np.ones(12), 0.0, DesignLimits(0.0))
+            full = found > -np.inf
             assert full == (smallest > 1e-13)
             checked[full] += 1
     assert min(checked.values()) > 200

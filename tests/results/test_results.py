@@ -8,6 +8,7 @@ import xarray as xr
 from scipy import stats
 
 import pymc_auxspline as pas
+from pymc_auxspline.model.graphs import evaluate
 from benchmarks import no_change
 from benchmarks.tools import quick_fit
 from pymc_auxspline import compat
@@ -121,7 +122,7 @@ def test_coefficients_rebuild_the_curve(degree):
         found = pas.coefficients(idata, "f", basis)
         for draw in range(3):
             one = idata.posterior.isel(chain=0, draw=draw)
-            rows = compat.evaluate_once(
+            rows = evaluate(
                 pas.design_matrix(x, one["f_gamma"], one["f_z"], degree, basis)
             )
             np.testing.assert_allclose(

@@ -5,7 +5,6 @@ from their posterior. A valid update leaves them one, so no statistic may drift,
 before the update to after it.
 """
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -15,108 +14,84 @@ import pymc as pm
 from scipy import linalg, special, stats
 
 from pymc_auxspline.data.inputs import Axis
+from pymc_auxspline.data.levels import Levels
+from pymc_auxspline.likelihoods.autoregressive import WIDTHS, Autoregressive
+from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.model.options import Options, make_frame
-from pymc_auxspline.sampler.general import GeneralUpdater
-from pymc_auxspline.sampler.normal import Noise, NormalUpdater
+from pymc_auxspline.numerics.curve import evaluate
+from pymc_auxspline.numerics.jit import kernel
+from pymc_auxspline.sampler import evidence, sweep
+from pymc_auxspline.sampler.predictors import GeneralPredictor, NormalPredictor, Parameters
+from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Draw
-from pymc_auxspline.numerics.curve import active_knots, evaluate
-from pymc_auxspline.numerics.term import Term
-from pymc_auxspline.numerics.term import Settings
+from pymc_auxspline.sampler.updater import Attachment
 from tests import dense
 
-# About 4,000 statistics are tested in all, so a correct sampler fails once in 500 seeds.
+# About 6,000 statistics are tested in all, so a correct sampler fails once in 300 seeds.
 THRESHOLD = 5.0
-X = np.round(np.random.default_rng(0).permutation(np.linspace(0, 1, 30) ** 1.2), 2)  # With ties.
+TIME = np.random.default_rng(0).permutation(np.linspace(0, 1, 30) ** 1.2)
+X = np.round(TIME, 2)  # With ties.
 # Identical, overlapping, apart, and of no width.
 MIXED = ((0.1, 0.6), (0.1, 0.6), (0.1, 0.6), (0.4, 0.75), (0.8, 0.9), (0.77, 0.77))
 TRIALS = 6
+RHO, CLASSES = 0.8, (np.arange(30) % 11 == 3).astype(np.int64)
+SDS, MULTIPLIER = np.exp(np.sin(np.arange(30.0))), np.cos(np.arange(30.0))
+TWO_LEVELS = Levels(["a", "b"])
 
 
 class Case(NamedTuple):
-    likelihood: str
+    likelihood: str  # "normal", "weighted", "correlated" or "other"
     options: tuple
 
     def __str__(self):
-        return "-".join(
-            [
-                self.likelihood,
-                *(f"{key}={value}" for key, value in self.options if key != "intervals"),
-            ]
-        )
+        shown = (f"{key}={value}" for key, value in self.options if key != "intervals")
+        return "-".join([self.likelihood, *shown])
 
 
 def case(likelihood, **options):
     return Case(likelihood, tuple(options.items()))
 
 
-def make_term(x, leverage=None, **options):
-    frame = make_frame(x, Axis(), Options(**options))
-    settings = Settings.from_vector(frame.settings)
-    return Term(
-        settings.space(frame.domain),
-        x,
-        frame.sites,
-        frame.counts,
-        frame.intervals,
-        frame.log_prior,
-        settings.limits() if leverage is None else settings.limits()._replace(leverage=leverage),
-        max(settings.curves, 1),
-        settings.intercept,
-        settings.learn_c,
-        frame.start_z,
-        frame.start_gamma,
-    )
+def make_term(x, **options):
+    return make_frame(x, Axis(), Options(**options)).term()
 
 
-def noise_model(value):
+def attach(term, by=None):
+    """Each row reads every curve, or with `by` one of two levels, or a multiple of one curve."""
+    if isinstance(by, str) and by == "level":
+        return Attachment((np.arange(len(term.x)) % 2 * len(term.sites) + term.site_of_row)[None])
+    index = term.site_of_row + len(term.sites) * np.arange(term.curves)[:, None]
+    return Attachment(index, None if by is None else np.resize(MULTIPLIER, (1, len(term.x))))
+
+
+def knobs(values):
     """sigma = softplus(s), which is not the log transform, with s ~ N(0, 0.5**2)."""
-    sigma = math.log1p(math.exp(min(value, 700.0)))
-    return Noise(value, sigma, sigma, -2.0 * value**2, special.expit(value) / max(sigma, 1e-300))
+    sigma = math.log1p(math.exp(min(values[0], 700.0)))
+    return [-2.0 * values[0] ** 2, 0.0, math.log(sigma), sigma]
 
 
-class Likelihood:
+class View:
     """Binomial for one curve. For two, Student's t with a scale that follows the second."""
 
-    entangled = False
+    entangled, y = False, None
 
-    def __init__(self, term):
-        self.rows, self.y = (
-            np.searchsorted(
-                term.sites, term.x % (term.space.upper if term.space.periodic else np.inf)
-            ),
-            None,
-        )
+    def simulate(self, rng, f):
+        if len(f) == 1:
+            return rng.binomial(TRIALS, special.expit(f[0]))
+        return f[0] + np.exp(np.tanh(f[1])) * rng.standard_t(5, f.shape[1])
 
-    def simulate(self, rng, curve):
-        f = curve[:, self.rows]
-        return (
-            rng.binomial(TRIALS, special.expit(f[0]))
-            if len(f) == 1
-            else f[0] + np.exp(np.tanh(f[1])) * rng.standard_t(5, f.shape[1])
-        )
-
-    def log(self, curve, draw=None):
-        f = curve[:, self.rows]
+    def log(self, f, draw=None):
         if len(f) == 1:
             return float(np.sum(self.y * f[0] - TRIALS * np.logaddexp(0, f[0])))
-        return float(
-            -np.sum(
-                np.tanh(f[1]) + 3 * np.log1p(((self.y - f[0]) / np.exp(np.tanh(f[1]))) ** 2 / 5)
-            )
-        )
+        r = (self.y - f[0]) / np.exp(np.tanh(f[1]))
+        return float(-np.sum(np.tanh(f[1]) + 3 * np.log1p(r**2 / 5)))
 
-    def gradient(self, curve):
-        f = curve[:, self.rows]
+    def gradient(self, f):
         if len(f) == 1:
-            slopes = [self.y - TRIALS * special.expit(f[0])]
-        else:
-            scale = np.exp(np.tanh(f[1]))
-            r = (self.y - f[0]) / scale
-            slopes = [
-                6 * r / (5 + r**2) / scale,
-                (6 * r**2 / (5 + r**2) - 1) * (1 - np.tanh(f[1]) ** 2),
-            ]
-        return np.array([np.bincount(self.rows, slope) for slope in slopes])
+            return self.y - TRIALS * special.expit(f)
+        scale = np.exp(np.tanh(f[1]))
+        r = (self.y - f[0]) / scale
+        return np.array([6 * r / (5 + r**2) / scale, (6 * r**2 / (5 + r**2) - 1) * (1 - np.tanh(f[1]) ** 2)])
 
 
 def prior_knots(term, rng):
@@ -126,102 +101,154 @@ def prior_knots(term, rng):
         z = (rng.permutation(slots) < rng.choice(counts, p=chance)).astype(np.int64)
         gamma = rng.uniform(*term.intervals.T)
         knots = np.sort(gamma[z == 1])
-        ring = (
-            np.append(knots, knots[:1] + term.space.upper)
-            if term.space.periodic and len(knots) > 1
-            else knots
-        )
-        if (np.diff(ring) >= term.limits.min_gap).all():
-            rows = dense.design(term.space, knots, term.x)
-            full = linalg.svdvals(rows)[-1] > 1e-5 and rows.shape[1] <= len(term.sites)
-            if full and rng.random() < term.limits.leverage / dense.leverage(rows):
-                return z, gamma, rows
+        closed = term.space.periodic and len(knots) > 1
+        ring = np.append(knots, knots[:1] + term.space.upper) if closed else knots
+        if (np.diff(ring) >= term.settings.min_gap).all():
+            precision = dense.precision(term.space, knots, term.x, term.settings.penalty)
+            if linalg.eigvalsh(precision)[0] > 1e-10:
+                return z, gamma, precision
 
 
 @functools.cache
-def prior_draws(options, count):
+def prior_draws(options, count, tied=True):
     """Return the term, and draws of it for a scale of one, with a value for the noise."""
     options, rng, draws = dict(options), np.random.default_rng(1), []
-    term = make_term(X, **{"n_knots": pm.Poisson.dist(2.5), "max_knots": 5, **options})
+    options |= {"curves": TWO_LEVELS} if options.pop("by", None) == "level" else {}
+    term = make_term(X if tied else TIME, **{"n_knots": pm.Poisson.dist(2.5), "max_knots": 5, **options})
+    settings, n = term.settings, len(X)
     for _ in range(count):
-        z, gamma, rows = prior_knots(term, rng)
-        n, m = rows.shape
-        c = (
-            n * (rng.uniform(size=term.curves) ** -2 - 1)
-            if term.learn_c
-            else np.full(term.curves, float(options["c"]))
-        )
+        z, gamma, precision = prior_knots(term, rng)
+        m, c = len(precision), n * (rng.uniform(size=term.curves) ** -2 - 1)
+        none = settings.select * (z.sum() == 0) * (rng.random(term.curves) < 0.5)
+        c = np.where(none, rng.lognormal(-15, 1, term.curves), c) if settings.learn_c else 0 * c + options["c"]
+        means = dense.design(term.space, np.sort(gamma[z == 1]), term.x).mean(axis=0)
         beta = np.zeros((term.curves, term.size))
         for row, spread in zip(beta, c, strict=True):
-            row[:m] = linalg.solve_triangular(
-                linalg.qr(rows, mode="r")[0][:m], rng.normal(size=m)
-            ) * np.sqrt(spread)
-            if term.learn_c or not term.intercept:
-                row[:m] += term.intercept * rng.standard_cauchy() - np.mean(rows @ row[:m])
+            shape = linalg.solve_triangular(linalg.cholesky(precision), rng.normal(size=m))
+            if settings.monotone:
+                shape = settings.monotone * np.abs(rng.normal(size=m)).cumsum() * (12 / n / max(m - 1, 1)) ** 0.5
+            level = rng.standard_cauchy() if settings.learn_c else rng.normal() * (spread / n) ** 0.5
+            row[:m] = (shape - means @ shape) * spread**0.5 + settings.intercept * level
         draws.append((Draw(z, gamma, beta, c), rng.normal(0, 0.5)))
     return term, draws
 
 
-def _curve(term, draw):
-    curve = evaluate(term.space, active_knots(draw.z, draw.gamma), draw.beta, term.sites, 0)
-    return curve if term.intercept else curve - (curve @ term.counts)[:, None] / len(term.x)
-
-
-def drift(case, update, replicates, bias=0.0, **wrong):
-    """Return the largest z-score of a statistic's drift, and the share of states that moved."""
-    (term, draws), rng = prior_draws(case.options, replicates), np.random.default_rng(2)
-    term = dataclasses.replace(term, **wrong)
-    likelihood, normal = Likelihood(term), case.likelihood == "normal"
-    updater = NormalUpdater(term, rng) if normal else GeneralUpdater(term, likelihood, rng)
-    updater.bias, updater.chain.windows[:2] = bias, [[0.2, 0.4], [0.5, 0.8]]
-    for entry in updater.chain.archive[:40]:
-        z, gamma, _ = prior_knots(term, rng)
-        entry[: z.sum() + 1] = z.sum(), *np.sort(gamma[z == 1])
-    updater.chain.archive[40:] = np.tile(updater.chain.archive[:40], (4, 1))
-
-    def statistics(draw, sigma):
-        curve, knots = _curve(term, draw), active_knots(draw.z, draw.gamma)
-        if normal:
-            fit = -np.sum((likelihood.y - curve[0, likelihood.rows]) ** 2) / (2 * sigma**2) - len(
-                X
-            ) * np.log(sigma)
-        else:
-            fit = likelihood.log(curve)
-        gaps = np.diff(np.concatenate([[0.0], knots, [1.0]]))
-        return [
-            len(knots),
-            gaps[0],
-            gaps.min(),
-            np.abs(knots - 0.5).sum(),
-            draw.z[0],
-            curve[0, 3],
-            np.abs(curve[-1]).max(),
-            fit,
-            draw.c[0],
-            sigma,
-        ]
-
-    pairs = []
-    for draw, value in draws:
-        noise = noise_model(value) if normal else Noise(0.0, 1.0, 0.5)
-        draw = draw._replace(beta=draw.beta * noise.scale)
-        if normal:
-            likelihood.y = rng.normal(_curve(term, draw)[0, likelihood.rows], noise.sigma)
-            updater.set_response(likelihood.y, likelihood.rows)
-            ready = updater.begin(draw, noise)
-        else:
-            likelihood.y = likelihood.simulate(rng, _curve(term, draw))
-            updater.reference.reset(np.zeros_like(updater.curve), np.ones((1, 1)))
-            ready = updater.begin(draw, np.full(term.curves, noise.scale))
-        after = update(updater) if ready else draw
-        pairs.append(
-            [
-                statistics(draw, noise.sigma),
-                statistics(after, updater.noise.sigma if normal else 1.0),
-            ]
-        )
+def largest_drift(pairs):
+    """Return the largest z-score of a statistic's change in rank, and each one's changes."""
     pairs = np.array(pairs).round(9)  # Rounding error is not a move.
     ranks = stats.rankdata(pairs.reshape(-1, pairs.shape[-1]), axis=0).reshape(pairs.shape)
     change = ranks[:, 1] - ranks[:, 0]
     scores = change.sum(axis=0) / np.sqrt((change**2).sum(axis=0) + 1e-300)
-    return np.abs(scores).max(), (change[:, [0, 1, 2, 3, 8, 9]] != 0).any(axis=1).mean()
+    return np.abs(scores).max(), change
+
+
+class Rig:
+    """One term under one of the four likelihoods, on plain arrays."""
+
+    def __init__(self, kind, term, by, rng):
+        self.kind, self.term, self.attachment = kind, term, attach(term, by)
+        n, rows = len(term.x), len(self.attachment.index)
+        if kind == "other":
+            self.view, self.parameters = View(), Parameters(None, 0)
+            self.predictor = GeneralPredictor(self.parameters, tuple(range(rows)), [], self.view, n, rng)
+
+            def turn(values):
+                return [0.0, *[0.5] * term.curves]
+
+        else:
+            sds = np.ones(n) if kind == "normal" else np.resize(SDS, n)
+            self.view, self.covariance = Normal(np.zeros(n)), np.diag(sds**2)
+            if kind == "correlated":
+                self.view = Autoregressive(np.zeros(n), term.x, 0.0)
+                self.view.set_classes(np.resize(CLASSES, n))
+                self.covariance = dense.correlated(term.x, sds, RHO, WIDTHS[self.view.classes])
+            self.parameters = Parameters(self.view, 2 + (kind == "correlated"))
+            if kind != "normal":
+                self.parameters.offsets[1] = np.log(sds)
+            self.predictor, self.root = NormalPredictor(self.parameters, [], rng), linalg.cholesky(self.covariance)
+            self.whiten = linalg.inv(self.root)
+
+            def turn(values):
+                *first, sigma = knobs(values)
+                return first + [RHO] * (kind == "correlated") + [sigma] * term.curves
+
+        self.updater = self.predictor.add(term, self.attachment)
+        values = np.zeros(int(kind != "other"))
+        self.scalars = Scalars(turn, values, self.parameters, [self.updater], [], rng)
+
+    @property
+    def scale(self):
+        return self.scalars.now[-1]
+
+    def curve(self, draw):
+        term = self.term
+        curve = evaluate(term.space, np.sort(draw.gamma[draw.z == 1]), draw.beta, term.sites, 0)
+        return curve if term.settings.intercept else curve - (curve @ term.counts)[:, None] / len(term.x)
+
+    def observe(self, y):
+        self.view.y = y
+        self.parameters.version += 1
+        if self.kind == "other":
+            self.predictor.reference.reset(np.zeros(self.predictor.shape), np.ones((1, 1)))
+
+    def simulate(self, rng, draw):
+        f = self.attachment.read(self.curve(draw))
+        if self.kind == "other":
+            return self.view.simulate(rng, f)
+        return f[0] + self.scale * rng.normal(size=len(f[0])) @ self.root
+
+    def statistics(self, draw):
+        curve, knots = self.curve(draw), np.sort(draw.gamma[draw.z == 1])
+        f, gaps = self.attachment.read(curve), np.diff(np.r_[0.0, knots, 1.0])
+        if self.kind == "other":
+            fit = self.view.log(f)
+        else:
+            white = (self.view.y - f[0]) @ self.whiten / self.scale
+            fit = -white @ white / 2 - len(white) * np.log(self.scale)
+        places = [len(knots), gaps[0], gaps.min(), np.abs(knots - 0.5).sum(), draw.z[0]]
+        return [*places, curve[0, 3], np.abs(curve[-1]).max(), fit, np.log(draw.c[0]), self.scale]
+
+
+def drift(case, update, replicates, prepare=None):
+    """Return the largest z-score of a statistic's drift, and the share of states that moved.
+
+    `update` takes the rig, and `prepare` may plant an error in it first.
+    """
+    (term, draws), rng = prior_draws(case.options, replicates, case.likelihood != "correlated"), np.random.default_rng(2)
+    rig = Rig(case.likelihood, term, dict(case.options).get("by"), rng)
+    updater, pairs = rig.updater, []
+    updater.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
+    for row, (draw, _) in enumerate(draws[-40:]):
+        knots = np.sort(draw.gamma[draw.z == 1])
+        updater.chain.archive[row::40, : len(knots) + 1] = len(knots), *knots
+    if prepare:
+        prepare(rig)
+    for draw, value in draws[:-40]:
+        rig.scalars.values[:] = value
+        rig.scalars.turn()
+        draw = draw._replace(beta=draw.beta * rig.scale)
+        rig.observe(rig.simulate(rng, draw))
+        before = rig.statistics(draw)
+        with np.errstate(all="ignore"):
+            if updater.take(draw):
+                rig.predictor.touch()
+                update(rig)
+                draw = updater.finish()
+        pairs.append([before, rig.statistics(draw)])
+    score, change = largest_drift(pairs)
+    return score, (change[:, [0, 1, 2, 3, 8, 9]] != 0).any(axis=1).mean()
+
+
+@kernel
+def biased_sweep(chain, moves, n_moves, bias):
+    """`sweep`, with an error added to every log ratio."""
+    old, new = chain.current, chain.proposal
+    if not (sweep.start_afresh(chain) and evidence.factor(chain, old)):
+        return False
+    for _ in range(n_moves):
+        move, log_ratio = sweep.propose(chain, moves)
+        if log_ratio > -np.inf:
+            evidence.update_pieces(chain, False)
+            if evidence.factor(chain, new):
+                sweep.accept(chain, move, log_ratio + new.evidence[0] - old.evidence[0] + bias, True)
+    return evidence.factor(chain, old)

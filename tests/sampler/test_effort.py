@@ -16,7 +16,7 @@ def tuned(correlation, sites=100, fewest_repeats=1):
 def test_independent_draws_get_the_least_work_and_end_the_tuning_early():
     effort = tuned(0.0)
     assert (effort.repeats, effort.per_knot) == (1, effort.least)
-    assert sum(effort.may_rest() for _ in range(100)) == 90
+    assert sum(effort.may_rest() for _ in range(100)) == 96
 
 
 def test_correlated_draws_get_more_work_and_all_of_their_tuning():

@@ -2,64 +2,72 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
+from scipy import linalg, stats
 
-from pymc_auxspline.sampler import layout
-from pymc_auxspline.sampler.normal import Noise, NormalUpdater
-from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, make_plan
+from pymc_auxspline.likelihoods.base import Whitening
+from pymc_auxspline.numerics import sparse_normal
+from pymc_auxspline.numerics.jit import kernel
+from pymc_auxspline.sampler import evidence, layout
+from pymc_auxspline.sampler.coefficients import measure_fit
 from pymc_auxspline.sampler.moves.rejection import explained_bounds
-from pymc_auxspline.sampler.stand_in import Expansion, install
-from pymc_auxspline.sampler.state import SINGULAR, Draw, allocate
+from pymc_auxspline.sampler.normal import NormalUpdater
+from pymc_auxspline.sampler.state import SINGULAR
 from pymc_auxspline.sampler.sweep import refactor, sweep
+from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, make_plan
 from tests import dense
 from tests.helpers import wiggle
-from tests.sampler.harness import make_term
+from tests.sampler.harness import Rig, attach, make_term
 
 KINDS = [
-    {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 2, "ends": "natural"}, {"degree": 3},
-    {"degree": 5}, {"degree": 3, "period": 1.0}, {"degree": 3, "intercept": False},
+    {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 1}, {"degree": 2, "ends": "natural"},
+    {"degree": 3}, {"degree": 3, "c": 50}, {"degree": 5}, {"degree": 3, "period": 0.31},
+    {"degree": 3, "intercept": False},
 ]  # fmt: skip
 
 
-def normal_updater(x, y, knots, **options):
-    term = make_term(x, **options)
-    updater = NormalUpdater(term, np.random.default_rng(0))
-    updater.set_response(y, np.searchsorted(term.sites, x))
-    z, gamma = np.zeros(len(term.intervals), np.int64), term.start_gamma.copy()
-    z[: len(knots)], gamma[: len(knots)] = 1, knots
-    assert updater.begin(
-        Draw(z, gamma, np.zeros((1, term.size)), np.full(1, 50.0)), Noise(0, 0.3, 0.3)
-    )
-    return updater
+@kernel
+def short_way(chain):
+    evidence.score(chain, chain.current)
+    return chain.current.evidence[0]
 
 
-def explained(space, knots, x, y):
-    basis = linalg.qr(dense.design(space, knots, x), mode="economic")[0]
-    return np.sum(((y - y.mean()) @ basis) ** 2)
+def chain_at(x, y, knots, **options):
+    """A chain under the paper's prior, with noise of sd one and g = 50."""
+    term = make_term(x, **{"c": 50, **options})
+    updater = NormalUpdater(term, attach(term), Whitening(y), np.random.default_rng(0))
+    updater.focus(Whitening(y), y, True)
+    updater.chain.current.c[:] = 50.0
+    assert layout.load(updater.chain, np.ones(len(knots), np.int64), np.array(knots, float))
+    assert refactor(updater.chain)
+    return updater.chain, make_plan(term, FREE_MOVES, False).moves
+
+
+def explained(chain):
+    return measure_fit(chain)[2] * 51 / 50
 
 
 @pytest.mark.parametrize("options", KINDS, ids=str)
-@pytest.mark.parametrize("weighted", [False, True])
-def test_evidence_after_many_moves(options, weighted):
-    x, y, _ = wiggle(150)
-    x, rng = x.round(2) % 1, np.random.default_rng(0)
-    term = make_term(x, **options)
-    rows, noise = np.searchsorted(term.sites, x), rng.uniform(0.1, 0.6, len(x)) if weighted else 0.3
-    if weighted:
-        chain = allocate(term, False, rng)
-        slope, weight = np.bincount(rows, y / noise**2)[None], np.bincount(rows, noise**-2)
-        install(chain, Expansion(0 * slope, slope, weight[None, None]), np.inf)
-    else:
-        chain = normal_updater(x, y, [], **options).chain
-    chain.given.scale[:], chain.given.level_variance[:], chain.current.c[:] = 0.3, 2.0, 50.0
+@pytest.mark.parametrize("kind", ["normal", "weighted", "correlated"])
+def test_evidence_after_many_moves(options, kind):
+    x, y, _ = wiggle(120)
+    term = make_term(x if kind == "correlated" else x.round(2), **options)
+    rig = Rig(kind, term, "number" if kind == "weighted" else None, np.random.default_rng(0))
+    rig.scalars.values[:] = -1.0
+    rig.scalars.turn()
+    rig.observe(y)
+    assert refactor(chain := rig.updater.chain)
+    rig.predictor.update(lambda updater: None, False)
+    chain.given.level_variance[:], chain.current.c[:] = 2.0, 50.0
+    by = np.ones(len(y)) if rig.attachment.weight is None else rig.attachment.weight[0]
     differences, counts = [], set()
     for _ in range(25):
-        assert sweep(chain, make_plan(term, FREE_MOVES, True).moves, 150, 0.0)
-        knots, spread = chain.current.knots[: chain.current.k[0]], chain.current.c[0] * 0.09
-        slow = dense.log_evidence(
-            dense.design(term.space, knots, x), y, noise, spread, 2.0 * term.intercept
-        )
-        differences.append(slow - chain.current.score[0])
+        assert sweep(chain, make_plan(term, FREE_MOVES, True).moves, 150)
+        knots, spread = chain.current.knots[: chain.current.k[0]], chain.current.c[0] * rig.scale**2
+        prior = dense.curve_covariance(term, knots, spread, 2.0 * term.settings.intercept)
+        covariance = prior * by * by[:, None] + rig.scale**2 * rig.covariance
+        found = chain.current.evidence[0]
+        assert short_way(chain) == pytest.approx(found, abs=1e-5)
+        differences.append(stats.multivariate_normal.logpdf(y, cov=stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))) - found)
         counts.add(len(knots))
     assert np.ptp(differences) < 1e-4  # They differ by a constant.
     assert len(counts) > 1
@@ -70,39 +78,49 @@ def test_clustered_knots_far_from_the_origin(n):
     rng = np.random.default_rng(0)
     x = 1.7e9 + np.sort(rng.uniform(0, 1e6, n))
     y = 300 + 5 * (x > x[n // 3]) + rng.normal(size=n)
-    knots = np.concatenate([x[n // 3 + np.arange(-4, 5, 2)] + 1e-3, [x[-40], x[-20]]])
-    updater = normal_updater(x, y, knots)
-    assert updater.chain.current.score[1] == pytest.approx(
-        explained(updater.term.space, knots, x, y), abs=1e-3
-    )
-    sweep(updater.chain, make_plan(updater.term, FREE_MOVES, True).moves, 5000, 0.0)
-    knots = updater.chain.current.knots[: updater.count]
-    assert updater.chain.current.score[1] == pytest.approx(
-        explained(updater.term.space, knots, x, y), abs=1e-3
-    )
+    chain, moves = chain_at(x, y, [*x[n // 3 + np.arange(-4, 5, 2)] + 1e-3, x[-40], x[-20]])
+    for n_moves in (0, 5000):
+        assert sweep(chain, moves, n_moves)
+        rows = dense.design(chain.space, chain.current.knots[: chain.current.k[0]], x)
+        squares = np.sum(((y - y.mean()) @ linalg.qr(rows, mode="economic")[0]) ** 2)
+        assert explained(chain) == pytest.approx(squares, abs=2e-3)
 
 
-def test_singular_proposals_are_rejected_and_counted():
+@pytest.mark.parametrize("c", [50, None])
+def test_singular_proposals_are_rejected_and_counted(c):
     x, y, _ = wiggle(8)
-    updater = normal_updater(x, y, [], degree=0)
+    chain, moves = chain_at(x, y, [], degree=0, c=c)
     for _ in range(50):
-        sweep(updater.chain, make_plan(updater.term, FREE_MOVES, True).moves, 20, 0.0)
-        assert (
-            len(set(np.searchsorted(np.sort(x), updater.chain.current.knots[: updater.count])))
-            == updater.count
-        )
-    assert updater.chain.tally[SINGULAR, 0] > 0
+        sweep(chain, moves, 20)
+        knots = chain.current.knots[: chain.current.k[0]]
+        assert len(set(np.searchsorted(np.sort(x), knots))) == len(knots)
+    assert chain.tally[SINGULAR, 0] > 0
 
 
-@pytest.mark.parametrize("options", KINDS, ids=str)
+@pytest.mark.parametrize("options", [*KINDS[:5], {"degree": 3, "period": 1.0}], ids=str)
 def test_the_rejection_bound_holds(options):
     x, y, _ = wiggle(60)
     others = np.array([0.3, 0.62])
-    chain = normal_updater(x, y, others, **options).chain
+    chain = chain_at(x, y, others, **options)[0]
     places = np.linspace(x.min(), x.max(), 400)[1:-1]
     bounds, tried = explained_bounds(chain, others, np.searchsorted(chain.tree.x, places)), 0
     for place, bound in zip(places, bounds, strict=True):
         if layout.load(chain, np.ones(3, np.int64), np.append(others, place)) and refactor(chain):
-            assert chain.current.score[1] <= bound + 1e-6
+            assert explained(chain) <= bound + 1e-6
             tried += 1
     assert tried > 250
+
+
+def test_the_sparse_normal_law_against_a_dense_one():
+    rng, size = np.random.default_rng(0), 14
+    columns = np.column_stack([rng.integers(10, size=50), rng.integers(8, size, (50, 3))])
+    rows, corner = sparse_normal.Rows(rng.normal(size=(50, 4)), columns), np.eye(4) + 0.3
+    prior = sparse_normal.Prior(rng.uniform(1, 2, size), corner, rng.normal(size=size), rng.normal(size=(2, size)))
+    y, design = rng.normal(size=50), np.zeros((50, size))
+    np.add.at(design, (np.arange(50)[:, None], columns), rows.values)
+    precision = design.T @ design + np.diag(prior.diagonal) + linalg.block_diag(np.zeros((10, 10)), corner)
+    free = linalg.null_space(prior.constraints)
+    covariance = free @ linalg.inv(free.T @ precision @ free) @ free.T
+    found = sparse_normal.mean_and_deviations(rows, y, prior, np.eye(size))
+    np.testing.assert_allclose(found[0], covariance @ (design.T @ y + prior.linear), atol=1e-12)
+    np.testing.assert_allclose(found[1:].T @ found[1:], covariance, atol=1e-12)

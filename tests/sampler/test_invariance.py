@@ -3,13 +3,13 @@ import itertools
 import numpy as np
 import pytest
 
+from pymc_auxspline.sampler import updater as updater_module
+from pymc_auxspline.sampler.moves import rejection
+from pymc_auxspline.sampler.moves.carving import find_openings
 from pymc_auxspline.sampler.moves.joint import JointMove, JointSettings
-from pymc_auxspline.sampler.normal import NormalUpdater
-from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, INDICATOR_MOVES, make_plan
-from pymc_auxspline.sampler.moves.rejection import draw_locations
 from pymc_auxspline.sampler.sweep import Move
-from pymc_auxspline.numerics.gram import DesignLimits
-from tests.sampler.harness import MIXED, THRESHOLD, case, drift, noise_model
+from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, INDICATOR_MOVES, make_plan
+from tests.sampler.harness import MIXED, THRESHOLD, biased_sweep, case, drift
 
 GRID = [
     {"degree": degree, "c": c, "ends": ends, "intervals": MIXED}
@@ -20,81 +20,94 @@ OPTIONS = [
     {"degree": 3},  # The default intervals, which have a shortcut of their own.
     {"degree": 1, "period": 1.05},
     {"degree": 3, "period": 1.05, "c": 20, "intervals": MIXED, "min_gap": 0.1},
-    {"degree": 1, "jumps": True, "c": 20},
+    {"degree": 1, "jumps": True},
     {"degree": 1, "jumps": True, "period": 1.05, "intervals": MIXED},
     {"degree": 0, "min_gap": 0.12},
     {"degree": 2, "intercept": False, "intervals": MIXED},
-    {"degree": 1, "c": 20, "intervals": MIXED, "leverage": 0.05},  # Every design is weighed down.
+    {"degree": 3, "select": True, "intercept": False},
+    {"degree": 3, "by": "level"},
+    {"degree": 1, "by": "number"},
+]
+MONOTONE = [
+    {"degree": 3, "monotone": "increasing"},
+    {"degree": 0, "monotone": "decreasing", "c": 20, "intercept": False},
+    {"degree": 1, "monotone": "increasing", "select": True, "by": "level"},
 ]
 TWO_CURVES = [
     {"degree": 1, "curves": 2, "period": 1.05, "c": 20},
     {"degree": 3, "curves": 2, "intervals": MIXED},
     {"degree": 1, "curves": 2, "intercept": False, "c": 20},
 ]
-NORMAL = [case("normal", **options) for options in GRID + OPTIONS]
-OTHER = [case("other", **options) for options in GRID + OPTIONS + TWO_CURVES]
-REPLICATES = 500
+EQUAL = [case("normal", **options) for options in GRID + OPTIONS[:8]]
+NORMAL = [
+    *EQUAL,
+    *(case("weighted", **options) for options in OPTIONS[8:] + MONOTONE),
+    *(case("correlated", **OPTIONS[i]) for i in (0, 1, 3, 5, 9)),
+    case("correlated", **MONOTONE[0]),
+]
+FREE = [case("other", **options) for options in GRID + OPTIONS + TWO_CURVES]
+OTHER = [*FREE, *(case("other", **options) for options in MONOTONE)]
+REPLICATES = 540
 
 
-def only(*moves):
-    def update(updater):
-        plan = make_plan(
-            updater.term, {move: 1.0 for move in moves if move != Move.C}, Move.C in moves
-        )
-        if isinstance(updater, NormalUpdater):
-            updater.advance(plan, 40, None)
-        else:
-            for renew in (0.0, 0.3, 0.0):
-                updater.round(plan, 8, renew)
-        return updater.finish(plan)
+def some_slow(cases):
+    """The default cubic runs every time, and the rest with the slow tests."""
+    usual = (("degree", 3),)
+    return [pytest.param(one, id=str(one), marks=[pytest.mark.slow] * (one.options != usual)) for one in cases]
+
+
+def working(moves, c, work):
+    def update(rig):
+        rig.updater.plan = make_plan(rig.term, moves, rig.term.settings.learn_c and c)
+        rig.predictor.update(work, False)
 
     return update
 
 
-def whole_step(updater):
-    plan = make_plan(updater.term, FREE_MOVES, updater.term.learn_c)
-    if isinstance(updater, NormalUpdater):
-        for _ in range(4):
-            updater.advance(plan, 20, noise_model)
-    else:
-        updater.advance(plan, False)
-    return updater.finish(plan)
+def rounds(updater):
+    for renew in (0.0, 0.3, 0.0):
+        updater.round(10, renew)
 
 
-def noise(updater):
-    plan = make_plan(updater.term, {}, False)
-    for _ in range(4):
-        updater.advance(plan, 0, noise_model)
-    return updater.finish(plan)
+def only(move):
+    return working({} if move == Move.C else {move: 1.0}, move == Move.C, rounds)
 
 
-def rejection(updater):
-    plan = make_plan(updater.term, {Move.LOCATION: 1.0}, False)
-    draw_locations(updater.chain, updater.bias)
-    updater.advance(plan, 0, None)
-    return updater.finish(plan)
+def whole_step(rig):
+    rig.updater.keep, rig.updater.effort.per_knot = -0.6, 10.0
+    for _ in range(1 if rig.kind == "other" else 3):
+        working(FREE_MOVES, True, lambda updater: updater.advance(False, 1.0))(rig)
+        rig.scalars.update(False)
+
+
+def noise(guess):
+    def update(rig):
+        rig.scalars.guesses = [guess]
+        for _ in range(3):
+            working({}, False, lambda updater: updater.round(0, 1.0))(rig)
+            rig.scalars.update(False)
+
+    return update
+
+
+def exact_locations(updater):
+    rejection.draw_locations(updater.chain)
+    updater.round(0, 1.0)
 
 
 def joint(centre, delayed):
-    def update(updater):
-        plan = make_plan(updater.term, INDICATOR_MOVES, False)
-        JointMove(updater, JointSettings(3, centre, 1.3, 0.3, 2, delayed)).run(plan)
-        return updater.finish(plan)
-
-    return update
+    settings = JointSettings(3, centre, 1.3, 0.3, 2, delayed)
+    return working(INDICATOR_MOVES, False, lambda updater: JointMove(updater, settings).run())
 
 
 def excursions(updater):
-    plan = make_plan(updater.term, {}, False)
-    for _ in range(30):
-        updater.rein_in(plan)
-    return updater.finish(plan)
+    for _ in range(12):
+        updater.rein_in()
 
 
 def carving(updater):
-    plan = make_plan(updater.term, FREE_MOVES, False)
-    updater.carve_steps(plan, 200)
-    return updater.finish(plan)
+    updater.openings = find_openings(updater.chain, updater.view, 0.0 * updater.curve)
+    updater.carve_steps(200)
 
 
 def check(case, update, replicates=REPLICATES):
@@ -103,7 +116,7 @@ def check(case, update, replicates=REPLICATES):
     assert moved > 0.02  # A move that never happens is invariant too.
 
 
-@pytest.mark.parametrize("case", NORMAL + OTHER, ids=str)
+@pytest.mark.parametrize("case", some_slow(NORMAL + OTHER))
 def test_each_move(case):
     for move in Move:
         if move != Move.C or dict(case.options).get("c") is None:
@@ -112,70 +125,84 @@ def test_each_move(case):
     check(case, whole_step)
 
 
-@pytest.mark.parametrize("case", NORMAL, ids=str)
+@pytest.mark.parametrize("case", some_slow(NORMAL))
 def test_noise_and_exact_locations(case):
-    check(case, noise)
-    if "intervals" in dict(case.options):
-        check(case, rejection, 120)
+    check(case, noise(None))
+    check(case, noise((0.2, 0.3)))
+    if case in EQUAL and "intervals" in dict(case.options):
+        check(case, working({Move.LOCATION: 1.0}, False, exact_locations), 160)
 
 
-@pytest.mark.parametrize("case", OTHER, ids=str)
+@pytest.mark.parametrize("case", some_slow(FREE))
 def test_joint_move(case):
-    check(case, joint("mle", False), 150)
-    check(case, joint("map", True), 150)
+    check(case, joint("mle", False), 190)
+    check(case, joint("map", True), 190)
 
 
-@pytest.mark.parametrize("case", OTHER, ids=str)
+@pytest.mark.parametrize("case", some_slow(FREE))
 def test_excursions(case):
-    moved = []
-
-    def update(updater):  # The knots stay, so `drift` would not count these as moves.
-        before = updater.curve
-        draw = excursions(updater)
-        moved.append(updater.curve is not before)
-        return draw
-
-    assert drift(case, update, REPLICATES)[0] < THRESHOLD
-    assert np.mean(moved) > 0.02
+    rigs = []  # The knots stay, so `drift` would not count these as moves.
+    assert drift(case, working({}, False, excursions), REPLICATES, rigs.append)[0] < THRESHOLD
+    assert rigs[0].updater.tallies["excursion"][1] > 0.02 * REPLICATES
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{}, {"c": 200}, {"intervals": MIXED}, {"min_gap": 0.05}, {"intercept": False}],
     ids=lambda options: "-".join(options),
 )
 def test_carving(options):
-    check(case("other", degree=0, **options), carving, 4 * REPLICATES)
+    check(case("other", degree=0, **options), working(FREE_MOVES, False, carving), 4 * REPLICATES)
 
 
-def test_carving_with_a_wrong_ratio_fails():
-    assert drift(case("other", degree=0), carving, 4 * REPLICATES, -1.0)[0] > THRESHOLD
+def in_the_sweep(bias):
+    return lambda rig, patch: patch.setattr(updater_module, "sweep", lambda *given: biased_sweep(*given, bias))
 
 
-def test_leaving_out_the_weight_of_the_design_fails():
-    weighed = case("normal", degree=1, c=20, leverage=0.05)
-    assert drift(weighed, whole_step, REPLICATES)[0] < THRESHOLD
-    assert drift(weighed, whole_step, REPLICATES, limits=DesignLimits(0.0))[0] > THRESHOLD
+def in_the_tests(bias):
+    def plant(rig, patch):
+        accept = rig.updater.accept
+        rig.updater.accept = lambda log_ratio, name: accept(log_ratio + bias, name)
+
+    return plant
 
 
+def in_the_prior_on_the_noise(rig, patch):
+    knobs = rig.scalars.knobs
+    rig.scalars.knobs = lambda values: [knobs(values)[0] + 4.0 * values[0], *knobs(values)[1:]]
+
+
+def in_the_evidence(rig, patch):
+    evidence = rejection._evidence
+    patch.setattr(rejection, "_evidence", lambda *given: 0.2 * evidence(*given))
+
+
+def in_the_prior_on_the_count(rig, patch):
+    rig.updater.chain.prior.log_prior[:] += np.arange(6.0)
+
+
+PAPER, WIDE = {"degree": 1, "c": 20}, {"degree": 1, "c": 20, "intervals": MIXED}
 PLANTED = {
-    **{move.name: ("normal", only(move), 1.5) for move in Move},
+    **{move.name: ("normal", PAPER, only(move), in_the_sweep(1.5)) for move in Move},
     # A symmetric move's bias only flattens the target, which takes more of it to show.
-    "SWAP": ("normal", only(Move.SWAP), 10.0),
-    "C": ("normal", only(Move.C), 4.0),
-    "noise": ("normal", noise, 1.0),
-    "rejection": ("normal", rejection, -0.8),
-    "correction": ("other", whole_step, 0.7),
-    "excursion": ("other", excursions, 2.5),
-    "joint": ("other", joint("mle", False), 2.5),
-    "delayed": ("other", joint("map", True), 2.5),
+    "SWAP": ("normal", {**WIDE, "c": 200}, only(Move.SWAP), in_the_sweep(10.0)),
+    "C": ("normal", {"degree": 1}, only(Move.C), in_the_sweep(4.0)),
+    "noise": ("normal", PAPER, noise((0.2, 0.3)), in_the_prior_on_the_noise),
+    "rejection": ("normal", {**WIDE, "c": None}, working({Move.LOCATION: 1.0}, False, exact_locations), in_the_evidence),
+    "monotone": ("normal", MONOTONE[0], whole_step, in_the_prior_on_the_count),
+    "correction": ("other", {**PAPER, "c": 200}, whole_step, in_the_tests(10.0)),
+    "excursion": ("other", PAPER, working({}, False, excursions), in_the_tests(5.0)),
+    "carving": ("other", {"degree": 0}, working(FREE_MOVES, False, carving), in_the_tests(5.0)),
+    "joint": ("other", WIDE, joint("mle", False), in_the_tests(2.5)),
+    "delayed": ("other", WIDE, joint("map", True), in_the_tests(2.5)),
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTED)
-def test_a_wrong_ratio_fails(name):
-    likelihood, update, bias = PLANTED[name]
-    options = {"c": None if name == "C" else 200 if name == "SWAP" else 20, "degree": 1}
-    if name in ("rejection", "SWAP", "joint", "delayed"):
-        options["intervals"] = MIXED
-    assert drift(case(likelihood, **options), update, REPLICATES, bias)[0] > THRESHOLD
+def test_a_wrong_ratio_fails(name, monkeypatch):
+    likelihood, options, update, plant = PLANTED[name]
+    replicates = REPLICATES * (4 if name == "carving" else 1)
+    found = drift(case(likelihood, **options), update, replicates, lambda rig: plant(rig, monkeypatch))
+    assert found[0] > THRESHOLD

@@ -17,7 +17,7 @@ TOLERATED = 0.35
 # Updates in one draw, and the sites and moves that they may come to in all.
 MOST_REPEATS, MOST_SITES, MOST_MOVES = 8, 8000, 3000
 # With few knots, this many tuning draws teach nearly all.
-ENOUGH_TUNING = 250
+ENOUGH_TUNING = 200
 
 
 def _autocorrelation(history: list[tuple[float, ...]]) -> Floats:
@@ -47,7 +47,7 @@ class Effort:
         self.most_repeats = min(max(MOST_SITES // sites, 1), MOST_REPEATS)
         self.rough = rough and self.most_repeats > 1
         self.knots, self.least, self.per_knot, self.repeats = 3.0, 14.0, self.most, 1
-        self.offered, self.settled = 0, False
+        self.offered, self.settled, self.thrift = 0, False, 1.0
         self.history: list[tuple[float, ...]] = []
 
     @property
@@ -59,16 +59,19 @@ class Effort:
         """The tuning draws that are worth one full update."""
         return round(self.most / self._tuning_per_knot)
 
+    def afford(self, cost: float) -> None:
+        """Note that a move costs this many of the cheapest kind, so that fewer of them pay."""
+        self.thrift = cost**-0.4
+
     def moves(self, tune: bool) -> int:
         """Return the number of moves to make in the next update."""
-        if tune:
-            return int(self._tuning_per_knot * (self.knots + 2.0))
-        return max(int(self.per_knot * (self.knots + 2.0)), FEWEST_MOVES)
+        moves = (self._tuning_per_knot if tune else self.per_knot) * (self.knots + 2.0)
+        return int(self.thrift * (moves if tune else max(moves, FEWEST_MOVES)))
 
     def may_rest(self) -> bool:
         """Tell whether to skip a tuning draw."""
         self.offered += 1
-        return self.settled and self.offered % 10 != 0
+        return self.settled and self.offered % 25 != 0
 
     def observe(self, count: int, *others: float) -> None:
         """Learn from one draw's count, and from other things that should be forgotten quickly."""
@@ -88,4 +91,4 @@ class Effort:
         self.per_knot = float(np.clip(lag * self._tuning_per_knot, self.least, self.most))
         # With this many updates between draws, what is left of the correlation is about TARGET.
         wanted = max(int(0.8 * _memory(correlation, self._lag) + 0.2 * self.rough), fewest_repeats)
-        self.repeats = max(min(wanted, self.most_repeats, MOST_MOVES // self.moves(False)), 1)
+        self.repeats = max(min(wanted, self.most_repeats, int(MOST_MOVES * self.thrift**2.5) // self.moves(False)), 1)

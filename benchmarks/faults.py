@@ -1,0 +1,81 @@
+"""Simulated series whose noise is correlated, seasonal, spiky, rounded or uneven.
+
+Each function takes a generator and a length, and returns y and the rows at which a segment starts.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+Simulated = tuple[Any, list[int]]
+
+
+def _after(n: int, share: float) -> tuple[Any, list[int]]:
+    return np.arange(n) >= round(share * n), [round(share * n)]
+
+
+def correlated(rng: Any, n: int, rho: float = 0.7) -> Simulated:
+    noise = rng.normal(size=n)
+    noise[0] /= np.sqrt(1 - rho**2)
+    return signal.lfilter([1.0], [1.0, -rho], noise), []
+
+
+def correlated_step(rng: Any, n: int) -> Simulated:
+    step, starts = _after(n, 0.6)
+    return correlated(rng, n)[0] + 6 * step, starts
+
+
+def louder(rng: Any, n: int) -> Simulated:
+    return 5 + rng.normal(size=n) * np.where(_after(n, 0.75)[0], 0.8, 0.2), []
+
+
+def spikes(rng: Any, n: int) -> Simulated:
+    step, starts = _after(n, 0.45)
+    y = 3.0 * step + rng.normal(size=n)
+    y[(n * np.array([0.15, 0.7, 0.85])).astype(int)] += [11, -10, 12]
+    return y, starts
+
+
+def rounded(rng: Any, n: int) -> Simulated:
+    step, starts = _after(n, 0.55)
+    y = 40.0 + 4 * step
+    y[rng.choice(n, 6, replace=False)] += rng.choice([-1, 1], 6)
+    return y, starts
+
+
+def valley(rng: Any, n: int) -> Simulated:
+    starts = _after(n, 0.4)[1]
+    return np.abs(np.arange(n) - starts[0]) / 10 + rng.normal(0, 0.4, n), starts
+
+
+def seasons(rng: Any, n: int) -> Simulated:
+    step, starts = _after(n, 0.65)
+    return 3 * np.sin(np.arange(n) * np.pi / 12) - 3 * step + rng.normal(0, 0.5, n), starts
+
+
+def outages(rng: Any, n: int) -> Simulated:
+    starts = [round(n * share) for share in (0.2, 0.3, 0.5, 0.6, 0.8, 0.9)]
+    return rng.poisson(3.0 * (np.searchsorted(starts, np.arange(n), "right") % 2 == 0)), starts
+
+
+def everything(rng: Any, n: int) -> Simulated:
+    """A step under a season, correlated noise and two spikes."""
+    step, starts = _after(n, 0.35)
+    y = correlated(rng, n, 0.5)[0] + 6 * step + 3 * np.sin(np.arange(n) * 2 * np.pi / 7)
+    y[[n // 5, 3 * n // 4]] += [12, -12]
+    return y, starts
+
+
+# Each with what the advice of plain `fit(degree=0)` should name.
+FAULTS = {
+    correlated: 'noise="ar"',
+    correlated_step: 'noise="ar"',
+    louder: 'noise="varying"',
+    spikes: 'noise="outliers"',
+    rounded: 'noise="outliers"',
+    valley: "degree=1",
+    seasons: "season=24",
+    outages: 'family="poisson"',
+    everything: "season=7",
+}

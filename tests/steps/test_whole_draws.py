@@ -1,0 +1,146 @@
+"""The invariance test for whole models, from the graph down: every likelihood, block and scalar."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_auxspline as pas
+from pymc_auxspline.sampler import engine, linear, scalars
+from tests.sampler.harness import THRESHOLD, largest_drift
+
+N, RNG = 36, np.random.default_rng(0)
+(U, V, W), GROUP = RNG.uniform(size=(3, N)), np.arange(N) % 6
+TIME = RNG.permutation(np.r_[np.arange(N - 4), N, N + 1.5, N + 2, N + 5])
+
+
+def spline(name, x, **options):
+    options = {"n_knots": pm.Poisson.dist(2), "max_knots": 4, "intercept": False, **options}
+    return pas.Spline(name, x, **options)
+
+
+def additive(scale=0.15):
+    """Two terms, a slope, and groups in both parametrisations."""
+    tau, omega = pm.HalfNormal("tau", 0.5), pm.HalfNormal("omega", 0.5)
+    groups = pm.Normal("a", pm.Normal("mean", 0.3, 0.3), tau, shape=6)[GROUP]
+    slopes = (omega * pm.Normal("b", shape=6))[GROUP] * W
+    terms = spline("f", U, scale=scale) + spline("g", V, scale=scale, degree=1)
+    return terms + groups + slopes + pm.Normal("slope", 0.1, 0.4) * V
+
+
+def sigma():
+    return pm.LogNormal("sigma", -1.0, 0.4)
+
+
+def normal(y):
+    return pm.Normal("y", additive(sd := sigma()), sd / np.sqrt(1 + W), observed=y)
+
+
+def varying(y):
+    log_sd = spline("g", V, scale=0.1, degree=0) + pm.Normal("b", 0, 0.5) * W
+    return pm.Normal("y", spline("f", U, intercept=True), sigma() * pm.math.exp(log_sd), observed=y)
+
+
+def shared_knots(y):
+    both = spline("f", U, curves=2, scale=0.1)
+    return pm.Normal("y", both[0] + pm.Normal("a"), sigma() * pm.math.exp(both[1]), observed=y)
+
+
+def series(y):
+    sd, rho = sigma(), pm.Uniform("rho", -0.9, 0.95)
+    mean = spline("f", TIME, degree=1, jumps=True, intercept=True, scale=sd)
+    mean += spline("g", TIME, period=7, scale=sd)
+    return pas.ARNormal("y", mean, sd, rho, TIME, pas.Outliers("outlier", TIME), observed=y)
+
+
+def loud_series(y):
+    sd = 0.2 + pm.math.exp(spline("g", TIME, degree=0, scale=0.2))
+    mean, rho = spline("f", TIME, intercept=True), pm.Uniform("rho", -0.5, 0.9)
+    return pas.ARNormal("y", mean, sd, rho, TIME, pas.Outliers("outlier", TIME), observed=y)
+
+
+def levels(y):
+    sd = sigma()
+    mean = spline("f", U, by=GROUP > 2, scale=sd) + spline("g", V, by=GROUP.astype(str), pooled=True, scale=0.1)
+    mean += spline("h", W, monotone="increasing", scale=sd) + spline("k", V, by=U - 0.3, scale=sd)
+    return pm.Normal("y", mean + pm.Normal("a"), sd, observed=y)
+
+
+def alpha():
+    return pm.LogNormal("alpha", 1.5, 0.5)
+
+
+MODELS = {
+    "normal": normal,
+    "varying": varying,
+    "shared_knots": shared_knots,
+    "series": series,
+    "loud_series": loud_series,
+    "levels": levels,
+    "student": lambda y: pm.StudentT("y", nu=alpha(), mu=additive(), sigma=sigma(), observed=y),
+    "poisson": lambda y: pm.Poisson("y", pm.math.exp(additive()) * (1 + U), observed=y),
+    "negative_binomial": lambda y: pm.NegativeBinomial("y", pm.math.exp(additive()), alpha(), observed=y),
+    "binomial": lambda y: pm.Binomial("y", 1 + GROUP, logit_p=additive(), observed=y),
+    "bernoulli": lambda y: pm.Bernoulli("y", logit_p=additive(0.5), observed=y),
+    "gamma": lambda y: pm.Gamma("y", a := alpha(), a / pm.math.exp(additive()), observed=y),
+    "genpareto": lambda y: pas.GenPareto("y", 1.0, pm.math.exp(additive()), pm.Normal("xi", 0.3, 0.1), observed=y),
+}
+
+
+def drift(name, replicates):
+    """Hold each c at 20, since its own prior would overflow a log link."""
+    counts = name in ("poisson", "negative_binomial", "binomial", "bernoulli")
+    with pm.Model() as model:
+        MODELS[name](pm.Data("data", np.ones(N, int) if counts else np.full(N, 2.0)))
+    spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
+    model = pm.do(model, {rv: np.full(rv.type.shape, 20.0) for rv in spreads})
+    free, rng, pairs = model.free_RVs, np.random.default_rng(1), []
+    values = [
+        rv if (transform := model.rvs_to_transforms[rv]) is None else transform.forward(rv, *rv.owner.inputs)
+        for rv in free
+    ]
+    *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
+    with model:
+        step = pas.SplineStep([rv.name[:-5] for rv in free if rv.name.endswith("_beta")])
+    assert set(step.vars) == set(model.value_vars)
+    (runner,), start = step.runners, model.initial_point()
+
+    def statistics(point):
+        assert runner.binding.load(runner.engine, point)
+        rows = [np.broadcast_to(part, N)[[0, 7]] for part in runner.engine.parameters.values()]
+        small = [[value.sum(), np.abs(value).sum()] for key, value in point.items() if key[-5:] not in ("_beta", "gamma")]
+        return np.concatenate([[runner.engine.height()], *rows, *small])
+
+    for i, y in enumerate(data):
+        model["data"].set_value(y.astype(model["data"].dtype))
+        point = {value.name: np.array(truth[i]) for value, truth in zip(model.value_vars, truths, strict=True)}
+        with np.errstate(all="ignore"):
+            runner.start(start, rng)  # So the stand-in does not know the point.
+            before = statistics(point)
+            pairs.append([before, statistics(step.step(step.step(point)[0])[0])])
+    return largest_drift(pairs)[0]
+
+
+@pytest.fixture(autouse=True)
+def short_search(monkeypatch):
+    monkeypatch.setattr(engine, "LEVELLING", 1)
+    monkeypatch.setattr(engine, "LONGEST_SEARCH", 0)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", MODELS)
+def test_a_draw_keeps_the_posterior(name):
+    assert drift(name, 300) < THRESHOLD
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["normal", "poisson"])
+def test_a_joint_draw_that_is_too_wide_fails(name, monkeypatch):
+    solve = linear.JointLaw.solve
+    monkeypatch.setattr(linear.JointLaw, "solve", lambda *given: solve(*given[:-1], 1.5 * given[-1]))
+    assert drift(name, 300) > THRESHOLD
+
+
+@pytest.mark.slow
+def test_scalars_that_forget_the_groups_fail(monkeypatch):
+    monkeypatch.setattr(scalars.Scalars, "_blocks", lambda self: lambda knobs: -3.0 * np.log(knobs[self.first_block + 1]))
+    assert drift("normal", 300) > THRESHOLD
