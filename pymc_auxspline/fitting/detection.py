@@ -21,6 +21,8 @@ KINDS: dict[str, dict[str, Any]] = {
 }
 # The `unevenness` of differences that even noise passes about once in fifty series.
 UNEVEN = 4.0
+# Over LAG rows a random walk moves 3.2 times as far as over one, and noise with rho 0.8 2.1 times.
+LAG, WANDERING = 10, 2.3
 # The trace keeps the curve, unless that would take more than this share of what it may.
 RECORDED_SHARE = 1 / 16
 
@@ -32,9 +34,22 @@ def index_of(y: Any) -> Any:
     return y.index if isinstance(y, pd.Series) else np.arange(len(inputs.column(y, "y")[0]))
 
 
-def _differences(x: Any, y: Any) -> Any:
-    steps = np.diff(y[np.argsort(x, kind="stable")])
-    return steps - ndimage.median_filter(steps, 15, mode="mirror")
+def _differences(y: Any, lag: int) -> Any:
+    steps = y[lag:] - y[:-lag]
+    return steps - ndimage.median_filter(steps, 15 * lag, mode="mirror")
+
+
+def _is_uneven(y: Any) -> bool:
+    """Tell whether the noise varies in a series that does not wander.
+
+    Where one does, a restless stretch and a run of changes are the same thing, and a learned sd
+    would explain away the very changes that were asked for.
+    """
+    if len(y) <= 2 * LAG:
+        return False
+    near, far = _differences(y, 1), _differences(y, LAG)
+    wanders = np.quantile(np.abs(far), 0.6) > WANDERING * np.quantile(np.abs(near), 0.6)
+    return bool(screens.unevenness(near) > UNEVEN and not wanders)
 
 
 def _is_overdispersed(x: Any, data: dict[str, Any]) -> bool:
@@ -63,13 +78,9 @@ def prepare(
     chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
     if len(np.unique(places)) > 1:
         # A piece is longer than a run of outliers can be.
-        chosen["min_gap"] = (LONGEST_RUN + 0.5) * screens.usual_step(places)
+        chosen["min_gap"] = (LONGEST_RUN + 1) * screens.usual_step(places)
         chosen["season"] = None if "period" in given or family == "genpareto" else "auto"
-        steady = (
-            screens.unevenness(_differences(places, series.levelled(data, family))) < UNEVEN
-            if len(places) > 20
-            else True
-        )
+        steady = not _is_uneven(series.levelled(data, family)[np.argsort(places, kind="stable")])
         tied = len(np.unique(places)) < len(places)
         unwanted = {"varying": steady or "errors" in given, "ar": tied}
         chosen["noise"] = [noise for noise in FAMILIES[family].noises if not unwanted.get(noise)]

@@ -89,7 +89,7 @@ def make_problem(
     frames, keep = {NAME: make_frame(x[rows], axis, options)}, bool(given.get("record", True))
     check_recordable(frames[NAME], keep)
     frames |= series.season_frames(frames[NAME], axis, data, family, given.get("season"))
-    frames |= series.add_noise(frames[NAME], axis, data, noise)
+    frames |= series.add_noise(frames[NAME], axis, data, noise, detected)
     c, scale = (
         tuple(per_curve(given[key], key, len(labels or ()), True).ravel().tolist())
         if key in given

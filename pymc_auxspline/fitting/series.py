@@ -71,7 +71,7 @@ def season_frames(
 
 
 def add_noise(
-    trend: Frame, axis: inputs.Axis, data: Data, noise: tuple[str, ...]
+    trend: Frame, axis: inputs.Axis, data: Data, noise: tuple[str, ...], detected: bool
 ) -> dict[str, Frame]:
     """Add to the data what some kinds of noise need, and return the term of a varying sd.
 
@@ -82,6 +82,7 @@ def add_noise(
     if not noise:
         return {}
     floor, linked = screens.resolution(y), bool({"ar", "outliers"} & set(noise))
+    floor = max(floor, screens.blur(x, y)) if detected else floor
     if "ar" in noise:
         inputs.refuse_ties(x, "x")
     if linked:

@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import stats
+from scipy import ndimage, stats
 
 from pymc_auxspline.likelihoods.base import Likelihood, Linked, Whitening
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
@@ -41,12 +41,16 @@ def read_clock(time: Floats) -> Clock:
     return Clock(order, np.cumsum(gaps), 1.0 - 2.0 * (np.cumsum(np.round(gaps)) % 2))
 
 
-def draw_classes(rng: np.random.Generator, time: Floats) -> Ints:
-    """Draw each row's class from the prior."""
-    classes = rng.choice(len(CHANCES), len(time), p=CHANCES)
+def _without_long_runs(classes: Ints) -> Ints:
     for i in np.flatnonzero(classes):
         if i >= LONGEST_RUN and classes[i - LONGEST_RUN : i].all():
             classes[i] = 0
+    return classes
+
+
+def draw_classes(rng: np.random.Generator, time: Floats) -> Ints:
+    """Draw each row's class from the prior."""
+    classes = _without_long_runs(rng.choice(len(CHANCES), len(time), p=CHANCES))
     return classes[np.argsort(np.argsort(time, kind="stable"))]
 
 
@@ -166,7 +170,7 @@ class Autoregressive(Likelihood):
         super().__init__(y)
         time = time if np.ndim(time) else np.arange(float(len(y)))
         self.clock, self.floor, self.scale_free = read_clock(time), float(floor), not floor
-        self.moves_classes = False
+        self.moves_classes = self.holding = False
         self.set_classes(np.zeros(len(y), np.int64))
 
     def set_classes(self, classes: Ints) -> None:
@@ -223,9 +227,20 @@ class Autoregressive(Likelihood):
 
         return log
 
+    def guess(self, holding: bool) -> None:
+        """Take for outliers the rows that are far from a running median, lest knots claim them."""
+        self.holding = holding
+        if holding and self.moves_classes:
+            y, classes = self.y[self.clock.order], np.zeros(len(self.y), np.int64)
+            off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
+            usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
+            found = np.minimum(np.searchsorted(4.0 * WIDTHS, off / usual), len(WIDTHS) - 1)
+            classes[self.clock.order] = _without_long_runs(found)
+            self.set_classes(classes)
+
     def redraw(self, eta: Callable[[], Linked], rng: np.random.Generator) -> None:
         """Draw the classes, if they are ours."""
-        if self.moves_classes:
+        if self.moves_classes and not self.holding:
             (mu, log_sigma, rho), (order, ticks, signs) = eta(), self.clock
             series = np.empty((4, len(order)))
             series[0], series[1] = self.y - mu, self._sigma(log_sigma) / math.sqrt(1.0 - rho * rho)

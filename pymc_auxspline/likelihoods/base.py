@@ -57,6 +57,9 @@ class Likelihood:
     def redraw(self, eta: Callable[[], Linked], rng: np.random.Generator) -> None:
         """Draw whatever makes the likelihood normal, given the parameters."""
 
+    def guess(self, holding: bool) -> None:
+        """Set what `redraw` draws from the data alone and hold it there, or let it go again."""
+
     def given(self, rows: Linked) -> Callable[[Sequence[float]], float]:
         """Return the log-likelihood as a function of numbers that are added to the parameters."""
         return lambda levels: self.log([a + b for a, b in zip(rows, levels, strict=True)])

@@ -42,6 +42,16 @@ def resolution(y: Floats) -> float:
     return float(np.clip(np.diff(values).min() / np.sqrt(12.0), 1e-5 * span, span / 30.0))
 
 
+def blur(x: Floats, y: Floats) -> float:
+    """Return the noise that a trend gets from timing: one step's worth of its usual slope.
+
+    A line fitted more closely than that would break at every small bend of a smooth series.
+    """
+    steps = np.diff(y[np.argsort(x, kind="stable")])
+    trend = ndimage.median_filter(steps, 15, mode="mirror")
+    return float(np.median(np.abs(trend)))
+
+
 def usual_step(x: Floats) -> float:
     """Return the median spacing of x, or the mean if it is nearly even, as months are."""
     gaps = np.diff(np.unique(x))

@@ -12,6 +12,8 @@ from pymc_auxspline.sampler.updater import PATIENCE, Updater
 LONGEST_SEARCH = 300
 # Strides at the start of a search that move no knots.
 LEVELLING = 4
+# Strides after those for which the outliers stay as they were guessed.
+GUESSING = 6
 MOST_STRETCHES = 5
 
 
@@ -64,10 +66,12 @@ class Engine:
 
     def search(self) -> None:
         """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""
-        heights: list[float] = []
+        heights, likelihood = list[float](), self.parameters.likelihood
         for term in self.terms:
             term.settled = False
         for turn in range(-LEVELLING, LONGEST_SEARCH):
+            if likelihood is not None and turn in (-LEVELLING, GUESSING):
+                likelihood.guess(turn < GUESSING)
             for predictor in self.predictors:
                 predictor.search(turn)
             self.scalars.update(True)
@@ -75,6 +79,8 @@ class Engine:
                 heights.append(self.height())
             if turn >= PATIENCE and not max(heights[-PATIENCE:]) > max(heights[:-PATIENCE]) + 3.0:
                 break
+        if likelihood is not None:
+            likelihood.guess(False)
         self.scalars.tuned, self.scalars.history = 0, []
         for predictor in self.predictors:
             predictor.settle()
