@@ -83,7 +83,7 @@ library(mgcv)
 arguments <- commandArgs(TRUE)
 data <- read.csv(arguments[1], stringsAsFactors = TRUE)
 out <- matrix(0, nrow(data), 3)
-for (fold in unique(data$fold)) {
+for (fold in as.integer(arguments[-(1:4)])) {
   test <- data$fold == fold
   began <- Sys.time()
   fit <- gam(as.formula(arguments[3]), eval(parse(text = arguments[4])), data[!test, ], method = "REML")
@@ -101,7 +101,7 @@ _FAMILIES = {
 }
 
 
-def mgcv_folds(frame: pd.DataFrame, formula: str, family: str) -> Any:
+def mgcv_folds(frame: pd.DataFrame, formula: str, family: str, folds: Any = range(5)) -> Any:
     """Return each row's mean, dispersion and seconds, from the fit without the row's `fold`."""
     if shutil.which("Rscript") is None:
         return np.full((3, len(frame)), np.nan)
@@ -109,7 +109,7 @@ def mgcv_folds(frame: pd.DataFrame, formula: str, family: str) -> Any:
         script, data, out = (Path(folder) / name for name in ("fit.R", "data.csv", "out.txt"))
         script.write_text(_FOLDS)
         frame.to_csv(data, index=False)
-        command = ["Rscript", script, data, out, formula, _FAMILIES[family]]
+        command = ["Rscript", script, data, out, formula, _FAMILIES[family], *map(str, folds)]
         subprocess.run(command, check=True, capture_output=True)
         return np.loadtxt(out).T
 
@@ -129,7 +129,9 @@ def _segmented(kind: str) -> Any:
 def _beast(y: Any) -> list[int]:
     import Rbeast
 
-    trend = Rbeast.beast(y, start=0, season="none", quiet=True, mcmc_seed=1, print_param=False).trend
+    trend = Rbeast.beast(
+        y, start=0, season="none", quiet=True, mcmc_seed=1, print_param=False
+    ).trend
     places, chances = np.atleast_1d(trend.cp), np.atleast_1d(trend.cpPr)
     return sorted(places[chances >= 0.5].round().astype(int).tolist())
 
@@ -140,3 +142,13 @@ def change_point_methods() -> dict[str, Any]:
     if installed("ruptures"):
         methods |= {f"ruptures, {kind}": _segmented(kind) for kind in ("Binseg", "Pelt")}
     return methods | ({"Rbeast": _beast} if installed("Rbeast") else {})
+
+
+def r_series(name: str) -> Any:
+    """Return the times and values of one of R's own series, or None without R."""
+    if shutil.which("Rscript") is None:
+        return None
+    printed = subprocess.check_output(
+        ["Rscript", "-e", f"cat(format(c(time({name}), {name}), digits = 15))"]
+    )
+    return np.array(printed.split(), float).reshape(2, -1)

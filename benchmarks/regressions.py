@@ -92,4 +92,6 @@ def run() -> None:
         ratios = np.array([row[-1] for row in rows])
         rows.append(["geometric mean", "", "", "", np.exp(np.log(ratios).mean())])
         rows.append(["worst", "", "", "", ratios.max()])
-        tools.table(f"Five-fold squared error: sets {title}", ["", "family", "ours", "mgcv", "ratio"], rows)
+        tools.table(
+            f"Five-fold squared error: sets {title}", ["", "family", "ours", "mgcv", "ratio"], rows
+        )

@@ -23,11 +23,16 @@ class Inline(Executor):
         return future
 
 
-def quick_fit(x: Any, y: Any, family: str = "normal", seed: int = 0, **arguments: Any) -> Any:
+def quick_fit(x: Any, y: Any, family: str | None = None, seed: int = 0, **arguments: Any) -> Any:
     """Do what `fit` does, without compiling its model each time. One chain by default."""
     arguments = {"chains": 1, "compute_convergence_checks": False, **arguments}
     fits = pas.fit_many(
-        {0: (x, y)}, family, executor=Inline(), progressbar=False, random_seed=seed, **arguments
+        {0: (x, y)},
+        *[family] * bool(family),
+        executor=Inline(),
+        progressbar=False,
+        random_seed=seed,
+        **arguments,
     )
     for error in fits.errors.values():
         raise error

@@ -67,7 +67,7 @@ class Op(pytensor.graph.Op):
 
     else:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # noqa: N802
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
             """Return the gradients of the inputs."""
             return self.gradients(inputs, cotangents[0])
 

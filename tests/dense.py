@@ -45,7 +45,10 @@ def precision(space, knots, x, penalty):
 
 def curve_covariance(term, knots, spread, level_variance):
     """Prior covariance of the curve at the rows."""
-    rows, prior = design(term.space, knots, term.x), precision(term.space, knots, term.x, term.settings.penalty)
+    rows, prior = (
+        design(term.space, knots, term.x),
+        precision(term.space, knots, term.x, term.settings.penalty),
+    )
     return spread * (rows @ linalg.solve(prior, rows.T) - 1 / len(rows)) + level_variance
 
 

@@ -20,6 +20,11 @@ def sample(draws=500, **arguments):
     return pm.sample(draws, **{**defaults, "compute_convergence_checks": False, **arguments})
 
 
+def some_slow(names, *quick):
+    """Parameters that run with the slow tests, but for a few."""
+    return [pytest.param(name, marks=[pytest.mark.slow] * (name not in quick)) for name in names]
+
+
 def wiggle(n=80, seed=0, noise=0.2):
     """Simulated, unsorted x; y; and the curve."""
     rng = np.random.default_rng(seed)

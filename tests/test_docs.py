@@ -19,15 +19,17 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
     exec("\n".join(EXAMPLE.findall(page.read_text())), names)
     if page.name == "README.md":
-        assert -135 < float(names["pas"].estimate(names["idata"], "f", 21.0)[0]) < -105
+        assert -135 < float(names["pas"].estimate(names["curve"], x=21.0)[0]) < -105
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     demo.main()

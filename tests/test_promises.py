@@ -1,7 +1,9 @@
 """Old programs keep working, old traces keep opening, and imports point one way."""
 
+import ast
+import graphlib
 import inspect
-import re
+import json
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,11 @@ def signatures():
     for name in pas.__all__:
         item = getattr(pas, name)
         item = (
-            item.dist if name == "GenPareto" else item.__init__ if name.endswith("Step") else item
+            item.dist
+            if name in ("GenPareto", "ARNormal", "Outliers")
+            else item.__init__
+            if name.endswith("Step")
+            else item
         )
         parameters = inspect.signature(item).parameters.values()
         bare = [p.replace(annotation=p.empty) for p in parameters if p.name != "self"]
@@ -53,13 +59,42 @@ def test_a_newer_format_is_refused():
         pas.predict(idata, "f")
 
 
+@pytest.mark.parametrize("writer", ["pymc5", "pymc6"])
+def test_format_1_gives_the_answers_that_it_gave(writer):
+    """The answers are those of the release that wrote the traces, beyond the data too."""
+    for case in json.loads((TRACES / "format1_answers.json").read_text())[writer]:
+        idata = compat.load_trace(str(TRACES / case["file"]))
+        for derivative, expected in enumerate(case["means"]):
+            found = pas.predict(idata, case["name"], case["x"], derivative).mean(("chain", "draw"))
+            np.testing.assert_allclose(found, expected, atol=1e-9)
+
+
+def test_a_saved_regression_and_a_saved_series_answer_as_they_did():
+    answers = json.loads((TRACES / "format2_answers.json").read_text())
+    regression, series = (compat.load_trace(str(TRACES / f"format2_{kind}.nc")) for kind in answers)
+    found = pas.predict_y(regression, pd.DataFrame(answers["gam"]["rows"])).mean(("chain", "draw"))
+    np.testing.assert_allclose(found, answers["gam"]["means"])
+    found = pas.predict_y(series, answers["detect"]["x"]).mean(("chain", "draw"))
+    np.testing.assert_allclose(found, answers["detect"]["means"])
+    assert pas.changes(series)["first"].tolist() == [40] and pas.outliers(series).idxmax() == 10
+
+
+def imports():
+    for path in (ROOT / "pymc_auxspline").rglob("*.py"):
+        name = ".".join(path.relative_to(ROOT).with_suffix("").parts)
+        nodes = list(ast.walk(ast.parse(path.read_text())))
+        found = {alias.name for n in nodes if isinstance(n, ast.Import) for alias in n.names}
+        for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
+            found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+        yield name, found
+
+
 def test_imports_point_one_way():
     order = [
         "numerics",
-        "moves",
-        "inputs",
-        "limits",
-        "storage",
+        "likelihoods",
+        "sampler",
+        "data",
         "compat",
         "model",
         "steps",
@@ -67,16 +102,14 @@ def test_imports_point_one_way():
         "plots",
         "fitting",
     ]
-    for path in (ROOT / "pymc_auxspline").rglob("*.py"):
-        layer, source = (
-            path.relative_to(ROOT / "pymc_auxspline").parts[0].removesuffix(".py"),
-            path.read_text(),
-        )
-        if layer in order:
-            used = set(re.findall(r"from pymc_auxspline\.(\w+)", source))
-            for names in re.findall(r"from pymc_auxspline import (.*)", source):
-                used |= set(names.split(", "))
-            assert all(order.index(other) <= order.index(layer) for other in used), path
-            if layer in ("numerics", "moves", "results", "plots"):
-                assert not used & {"compat", "model", "steps"}, path
-                assert not re.search(r"(import|from) (pymc|pytensor)\b", source), path
+    graph = dict(imports())
+    for name, found in graph.items():
+        if (layer := name.split(".")[1]) in order:
+            used = {one.split(".")[1] for one in found if one.startswith("pymc_auxspline.")}
+            assert all(order.index(other) <= order.index(layer) for other in used), name
+            if layer not in ("compat", "model", "steps", "fitting"):
+                assert not used & {"compat", "model", "steps"}, name
+                assert not {one.split(".")[0] for one in found} & {"pymc", "pytensor"}, name
+    graphlib.TopologicalSorter(
+        {name: found & set(graph) for name, found in graph.items()}
+    ).prepare()

@@ -25,6 +25,14 @@ UNEVEN = 4.0
 LAG, WANDERING = 10, 2.3
 # The trace keeps the curve, unless that would take more than this share of what it may.
 RECORDED_SHARE = 1 / 16
+SMALL_COUNT = 10.0
+
+
+class _Unspoken(str):
+    """A default that can be told from the same word, given."""
+
+
+UNSPOKEN = _Unspoken("normal")
 
 
 def index_of(y: Any) -> Any:
@@ -52,16 +60,21 @@ def _is_uneven(y: Any) -> bool:
     return bool(screens.unevenness(near) > UNEVEN and not wanders)
 
 
-def _is_overdispersed(x: Any, data: dict[str, Any]) -> bool:
-    """Tell whether neighbouring counts differ by more than Poisson counts of one rate would."""
-    order = np.argsort(x, kind="stable")
-    y, exposure = data["y"][order], data.get("exposure", np.ones(len(x)))[order]
+def _dispersion(data: dict[str, Any], order: Any) -> float:
+    """Return the chance that neighbouring Poisson counts of one rate would differ by more."""
+    y, exposure = data["y"][order], data.get("exposure", np.ones(len(order)))[order]
     total, share = y[1:] + y[:-1], exposure[1:] / (exposure[1:] + exposure[:-1])
-    squares = ((y[1:] - total * share) ** 2 / np.maximum(total * share * (1 - share), 1e-300))[
-        total > 0
-    ]
+    squares = (y[1:] - total * share) ** 2 / np.maximum(total * share * (1 - share), 1e-300)
     # The clip keeps a few true steps from deciding, and each count is in two of the differences.
-    return bool(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, len(squares) / 1.5) < 0.01)
+    return float(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, np.count_nonzero(total) / 1.5))
+
+
+def _are_small_counts(y: Any, order: Any) -> bool:
+    """Tell whether a series looks like independent Poisson counts, too small to pass for normal."""
+    whole = len(y) >= 30 and y.min() >= 0 and not (y % 1).any() and y.mean() < SMALL_COUNT
+    if not whole or screens.persistence(np.diff(y[order])) > 0.4:
+        return False
+    return 0.002 < _dispersion({"y": y}, order) < 0.998
 
 
 def prepare(
@@ -75,20 +88,23 @@ def prepare(
     given = {key: value for key, value in model.items() if value is not None}
     data = read_data(values, family, {**given, "noise": True})[0]
     places = places[~np.isnan(values)]
+    order = np.argsort(places, kind="stable")
+    if family is UNSPOKEN and not given.keys() & {"noise", "errors", "weights", "link"}:
+        family = "poisson" if _are_small_counts(data["y"], order) else "normal"
     chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
     if len(np.unique(places)) > 1:
         # A piece is longer than a run of outliers can be.
         chosen["min_gap"] = (LONGEST_RUN + 1) * screens.usual_step(places)
         chosen["season"] = None if "period" in given or family == "genpareto" else "auto"
-        steady = not _is_uneven(series.levelled(data, family)[np.argsort(places, kind="stable")])
+        steady = not _is_uneven(series.levelled(data, family)[order])
         tied = len(np.unique(places)) < len(places)
         unwanted = {"varying": steady or "errors" in given, "ar": tied}
         chosen["noise"] = [noise for noise in FAMILIES[family].noises if not unwanted.get(noise)]
-    if family == "poisson" and _is_overdispersed(places, data):
+    if family == "poisson" and _dispersion(data, order) < 0.01:
         family = "negative_binomial"
     draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     chosen["record"] = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
-    return single.prepare(x, y, family, chosen | given, sampling, detected=True)
+    return single.prepare(x, y, str(family), chosen | given, sampling, detected=True)
 
 
 def detect(
@@ -96,7 +112,7 @@ def detect(
     x: Any = None,
     *,
     kind: str = "auto",
-    family: str = "normal",
+    family: str = UNSPOKEN,
     log_likelihood: bool = False,
     **arguments: Any,
 ) -> Any:
@@ -114,7 +130,8 @@ def detect(
         What may break: either; the level of a flat series; or the slope of an unbroken line.
     family : str
         As for `fit`. Counts get seasons and `exposure`, and "poisson" becomes "negative_binomial"
-        if they are overdispersed. They get no correlation, outliers or varying sd.
+        if they are overdispersed. They get no correlation, outliers or varying sd. If it is left
+        out, small whole numbers that scatter as Poisson counts do are taken for those.
     log_likelihood, **arguments
         As for `fit`. They overrule what it would choose: `season=[]` or `noise=[]` gives none.
     """

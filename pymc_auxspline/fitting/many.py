@@ -84,7 +84,7 @@ def _report(what: str, found: Mapping[Hashable, Any], attribute: str) -> None:
 
 def fit_many(
     series: Any,
-    family: str = "normal",
+    family: str = detection.UNSPOKEN,
     *,
     x: Any = None,
     y: Any = None,
@@ -129,6 +129,8 @@ def fit_many(
     detects, prepare = method is detection.detect, single.prepare
     if detects:
         prepare = functools.partial(detection.prepare, kind=arguments.pop("kind", "auto"))  # type: ignore[assignment]
+    else:
+        family = str(family)
     model, sampling = single.split_arguments(arguments)
     for unused in ("quiet", "target_accept"):
         sampling.pop(unused, None)

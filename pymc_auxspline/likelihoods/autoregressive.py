@@ -90,9 +90,7 @@ def _step(series: Floats, rho: float, i: int, j: int) -> float:
 
 
 @kernel
-def _redraw_classes(
-    classes: Ints, series: Floats, rho: float, uniforms: Floats
-) -> bool:
+def _redraw_classes(classes: Ints, series: Floats, rho: float, uniforms: Floats) -> bool:
     """Draw each row's class in turn, given the others, and tell whether any changed.
 
     `series` holds the residuals, their stationary sds, the ticks and the signs. As an outlier a
@@ -129,7 +127,9 @@ def _factors(gap: float, rho: float) -> tuple[float, float]:
 
 
 @kernel
-def _whiten(gaps: Floats, gap_of_row: Ints, previous: Ints, unit: Floats, rho: float) -> tuple[Floats, Floats]:
+def _whiten(
+    gaps: Floats, gap_of_row: Ints, previous: Ints, unit: Floats, rho: float
+) -> tuple[Floats, Floats]:
     table, own, lag = np.empty((len(gaps), 2)), np.empty(len(unit)), np.empty(len(unit))
     for g in range(len(gaps)):
         phi, precision = _factors(gaps[g], rho)
@@ -140,7 +140,9 @@ def _whiten(gaps: Floats, gap_of_row: Ints, previous: Ints, unit: Floats, rho: f
 
 
 @kernel
-def _sums_by_gap(residuals: Floats, sds: Floats, gap_of_row: Ints, previous: Ints, gaps: int) -> Floats:
+def _sums_by_gap(
+    residuals: Floats, sds: Floats, gap_of_row: Ints, previous: Ints, gaps: int
+) -> Floats:
     """Sum in differences, which keep their digits as phi nears one."""
     sums = np.zeros((gaps, 4))
     for i in range(len(sds)):
@@ -220,7 +222,13 @@ class Autoregressive(Likelihood):
             key = (mu, log_sigma * shaped)
             if key not in kept:
                 sds = self._sigma(rows[1] + log_sigma) if shaped else 1.0
-                sums = _sums_by_gap(self.y - rows[0] - mu, self.widths * sds, self.gap_of_row, self.previous, len(self.gaps))
+                sums = _sums_by_gap(
+                    self.y - rows[0] - mu,
+                    self.widths * sds,
+                    self.gap_of_row,
+                    self.previous,
+                    len(self.gaps),
+                )
                 kept[key] = sums, float(np.log(sds).sum()) if shaped else 0.0
             sigma = 1.0 if shaped else self.floor + math.exp(rows[1] + log_sigma)
             return _log_from_sums(self.gaps, kept[key][0], rho, sigma) - kept[key][1]

@@ -1,4 +1,4 @@
-"""Which of PyMC's functions is asking for a density.
+"""Which of PyMC's functions is asking, for a density or for a step.
 
 PyMC gives a distribution no way to know, and no hook by which to decline. So this reads the call
 stack, and `tests/model/test_callers.py` fails by name if PyMC moves those functions.
@@ -6,6 +6,7 @@ stack, and `tests/model/test_callers.py` fails by name if PyMC moves those funct
 
 import inspect
 from collections.abc import Iterator
+from types import FrameType
 from typing import Any
 
 from pytensor.compile import SharedVariable
@@ -17,11 +18,11 @@ _UNSUITED = {
 }
 
 
-def _pymc_frames() -> Iterator[tuple[str, str]]:
+def _pymc_frames() -> Iterator[tuple[str, FrameType]]:
     frame = inspect.currentframe()
     while frame is not None:
         if (module := frame.f_globals.get("__name__", "")).startswith("pymc."):
-            yield module, frame.f_code.co_name
+            yield module, frame
         frame = frame.f_back
 
 
@@ -36,6 +37,12 @@ def refuse_unsuited_methods(value: Any) -> None:
                 )
 
 
+def model_being_sampled() -> Any:
+    """Return the model whose variables are being given steps. It need not be the current one."""
+    assigning = (f for _, f in _pymc_frames() if f.f_code.co_name == "assign_step_methods")
+    return next((frame.f_locals.get("model") for frame in assigning), None)
+
+
 def wants_pointwise_likelihood() -> bool:
     """Tell whether the density is for LOO, and will never be summed."""
-    return any(name == "compute_log_likelihood" for _, name in _pymc_frames())
+    return any(frame.f_code.co_name == "compute_log_likelihood" for _, frame in _pymc_frames())

@@ -20,6 +20,9 @@ from pymc_auxspline.numerics.term import Settings, Term, wrap
 # The default prior's weight on the integral of the squared slope, beside that of one on the curve's
 # variance over the rows, with x scaled to [0, 1]. The two are equal for a wave of 2.25 cycles.
 PENALTY = 0.005
+# For one term among several they are equal at 0.8 cycles. Such a term sees only what the others
+# leave, so that a stray row bends it more easily, and the errors of all the terms add up.
+ADDITIVE_PENALTY = 0.04
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -126,6 +129,7 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
             )
     if options.select and options.c is not None:
         raise ValueError(f"select=True works through c, which c={options.c} fixes. Leave c out.")
+    penalty = PENALTY if options.intercept or periodic else ADDITIVE_PENALTY
     usual = options.c is None and options.ends is None
     return Settings(
         degree=degree,
@@ -137,7 +141,7 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
         curves=len(curve_labels(options.curves) or ()),
         own_intervals=options.intervals is not None,
         min_gap=min_gap,
-        penalty=PENALTY if options.c is None or options.monotone else 0.0,
+        penalty=penalty if options.c is None or options.monotone else 0.0,
         chord=(usual or bool(options.monotone)) and degree > 0 and not periodic,
         select=bool(options.select),
         monotone=_DIRECTIONS.get(options.monotone, 0),

@@ -62,7 +62,7 @@ def draw_coefficients(
     beta = rng.standard_normal(np.atleast_2d(start).shape)
     for row, row_c, row_scale in zip(beta, np.ravel(c), np.ravel(scale), strict=True):
         if settings.monotone:
-            rises = np.abs(row[:m]) / np.sqrt(increment_precision(rows, max(m, 2)))
+            rises = np.maximum(row[:m], 0.0) / np.sqrt(increment_precision(rows, max(m, 2)))
             shape = settings.monotone * np.cumsum(rises)
         else:
             shape = linalg.solve_triangular(root, row[:m])

@@ -39,7 +39,7 @@ _SUFFIXES = (
 _DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row", "level", "frequency")
 
 
-def Spline(  # noqa: N802
+def Spline(
     name: str,
     x: Any,
     *,

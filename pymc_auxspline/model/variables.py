@@ -190,8 +190,8 @@ def _coefficients_logp(
 
     p(u) is N(0, v / n) if c is fixed, which makes this the paper's g-prior, and Cauchy(0, scale)
     if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
-    determinant is zero if the knots are not allowed. A monotone curve has half-normal rises
-    between its coefficients in place of all but p(u).
+    determinant is zero if the knots are not allowed. A monotone curve has rises between
+    its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
     """
     (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
     settings, rows = settings_of(frame), frame.counts.sum()
@@ -214,9 +214,11 @@ def _coefficients_logp(
     if settings.monotone:
         rises = settings.monotone * pt.diff(beta) * used[1:]
         precision = increment_precision(rows, pt.maximum(m, 2)) / variance
+        free = (rises > 0.0).sum(axis=-1)
         total = 0.5 * (
-            (m - 1) * pt.log(2.0 / np.pi * precision) - precision * (rises**2).sum(axis=-1)
+            free * pt.log(precision / (2.0 * np.pi)) - precision * (rises**2).sum(axis=-1)
         )
+        total -= (m - 1 - free) * np.log(2.0)
         total = pt.switch(pt.all(rises >= 0.0), total, -np.inf)
     else:
         squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)

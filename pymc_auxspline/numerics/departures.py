@@ -24,7 +24,9 @@ def shapes(v: Any, periodic: bool, derivative: int = 0, xp: Any = np) -> dict[st
         order = np.ceil(_ORDERS / 2.0)
         speed, phase, size = 2.0 * np.pi * order, 0.5 * np.pi * (_ORDERS % 2), order**-2.0
     else:
-        found["slope"] = 12.0**0.5 * (v - 0.5 if derivative == 0 else 0.0 * v + float(derivative == 1))
+        found["slope"] = 12.0**0.5 * (
+            v - 0.5 if derivative == 0 else 0.0 * v + float(derivative == 1)
+        )
         speed, phase, size = np.pi * (_ORDERS + 1.0), 0.0 * _ORDERS, (2.5 / (_ORDERS + 1.5)) ** 2
         size = size * (1.0 if derivative == 0 else (v >= 0.0) & (v <= 1.0))
         v = xp.clip(v, 0.0, 1.0)

@@ -48,7 +48,11 @@ def set_links(links: Links, x: Floats, one: Ints, other: Ints, weight: Floats, o
         if left == right or weight[i] == 0.0:
             continue
         last = size - 1
-        if size and left - links.left[last] <= tolerance and abs(right - links.right[last]) <= tolerance:
+        if (
+            size
+            and left - links.left[last] <= tolerance
+            and abs(right - links.right[last]) <= tolerance
+        ):
             links.weight[last] += weight[i]
         else:
             links.chained[0] &= size == 0 or left >= links.right[last]

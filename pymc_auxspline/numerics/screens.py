@@ -47,9 +47,8 @@ def blur(x: Floats, y: Floats) -> float:
 
     A line fitted more closely than that would break at every small bend of a smooth series.
     """
-    steps = np.diff(y[np.argsort(x, kind="stable")])
-    trend = ndimage.median_filter(steps, 15, mode="mirror")
-    return float(np.median(np.abs(trend)))
+    y, lag = y[np.argsort(x, kind="stable")], min(max(len(y) // 10, 3), len(y) - 1)
+    return float(np.median(np.abs(y[lag:] - y[:-lag])) / lag)
 
 
 def usual_step(x: Floats) -> float:
@@ -136,6 +135,18 @@ def seasons(x: Floats, y: Floats, usual: tuple[float, ...] = ()) -> list[float]:
     """Return the periods of a series."""
     found = [cycle.period for cycle in find_cycles(x, y, usual) if cycle.p_value < FALSE_CYCLE]
     return found[:MOST_SEASONS]
+
+
+def persistence(steps: Floats) -> Floats:
+    """Return the lag-one correlation of a series from its differences, leaving out its jumps.
+
+    Under AR(1) noise, neighbouring differences have the correlation (rho - 1) / 2.
+    """
+    usual = np.abs(steps) <= 2.3 * np.quantile(np.abs(steps), 0.8, axis=-1, keepdims=True)
+    both = usual[..., 1:] & usual[..., :-1]
+    after, before = steps[..., 1:] * both, steps[..., :-1] * both
+    squares = (after**2 + before**2).sum(axis=-1)
+    return np.asarray(((after + before) ** 2).sum(axis=-1) * 2.0 / (squares + 1e-300) - 1.0)
 
 
 def unevenness(values: Floats) -> Floats:

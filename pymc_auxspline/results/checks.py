@@ -18,10 +18,14 @@ from pymc_auxspline.results.draws import draws_of, group
 from pymc_auxspline.results.outcome import Outcome, find_outcome
 from pymc_auxspline.results.trace import Trace, term_names
 
-# A check fails below this p-value. With seven of them, a right model fails one in a hundred times.
+# A check fails below this p-value. With all of them, a right model fails one in a hundred times.
 LEVEL = 0.002
 # Draws to check, and residuals in all.
 DRAWS, FEWEST_DRAWS, MOST_VALUES = 100, 20, 2_000_000
+# The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
+TAIL = 1.15
+# A fault often trips the checks after its own.
+CHECKS = ("season", "trend", "overdispersion", "varying sd", "outliers", "correlation")
 _REAL = ("normal", "student", "autoregressive")
 _COUNTS = ("poisson", "negative_binomial", "binomial")
 
@@ -171,13 +175,42 @@ def _season(found: Residuals, trace: Trace) -> tuple[float, float, str]:
     return period, cycles[0].p_value, f"The series has a cycle. Pass season={given}."
 
 
+def _unsoaked(found: Residuals, order: Any) -> Floats | None:
+    """Return y with only its seasons and weights taken out, if steps or kinks were fitted to it.
+
+    Knots take up correlated or loud noise and leave residuals that look fine. Differences of y
+    itself still show it, and true changes touch only a few of those.
+    """
+    trace, outcome = found.series, found.outcome
+    if not (trace and outcome and outcome.trend and found.family in ("normal", "student")):
+        return None
+    if trace.settings.smooth or outcome.link != "identity" or len(found.y) < 30:
+        return None
+    points = outcome.training()
+    cycles = sum(outcome.share(0, name, points).mean(axis=0) for name in outcome.seasons)
+    sds = np.exp(np.broadcast_to(outcome.parameters(points)[1], found.scores.shape).mean(axis=0))
+    steps = np.diff((found.y - cycles)[order])
+    steps -= ndimage.median_filter(steps, 41, mode="mirror") * (trace.space.degree > 0)
+    return np.asarray(steps / np.hypot(sds[order][1:], sds[order][:-1]))
+
+
+def _on_differences(
+    statistic: Callable[[Floats], Floats], steps: Floats, tail: float = 1.0
+) -> tuple[float, float]:
+    """Do what `_compare` does, for one row of differences."""
+    draws = int(np.clip(MOST_VALUES // len(steps), FEWEST_DRAWS, DRAWS))
+    new = statistic(np.diff(np.random.default_rng(1).standard_normal((draws, len(steps) + 1))))
+    seen = float(statistic(steps[None])[0])
+    return seen, float(special.ndtr((new.mean() - seen) / (tail * new.std())))
+
+
 def _run_checks(found: Residuals) -> dict[str, tuple[float, float, str]]:
     trace, family, outcome, rows = found.series, found.family, found.outcome, {}
     order = (
         np.argsort(found.traces[0].x, kind="stable") if found.traces else np.arange(len(found.y))
     )
     formula, real = outcome is not None and outcome.design is not None, family in _REAL
-    has = outcome.draws.posterior if outcome else {}
+    has, steps = outcome.draws.posterior if outcome else {}, _unsoaked(found, order)
     if trace is not None and not trace.space.periodic:
         rows["season"] = _season(found, trace)
         if trace.space.degree == 0 and outcome is not None:
@@ -204,6 +237,8 @@ def _run_checks(found: Residuals) -> dict[str, tuple[float, float, str]]:
         )
         remedy = "One lag does not explain it: look for a `season`." if "rho" in has else remedy
         seen = _compare(lag_correlation, found.scores[:, order])
+        if steps is not None:
+            seen = min(seen, _on_differences(screens.persistence, steps), key=lambda pair: pair[1])
         rows["correlation"] = (*seen, f"The noise is correlated. {remedy}")
     if real and found.traces and len(found.y) >= 20:
         along = {
@@ -212,6 +247,9 @@ def _run_checks(found: Residuals) -> dict[str, tuple[float, float, str]]:
         each = {
             name: _compare(screens.unevenness, found.scores[:, by]) for name, by in along.items()
         }
+        if steps is not None and trace is not None:
+            raw = _on_differences(screens.unevenness, steps, TAIL)
+            each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
         name = min(each, key=lambda name: each[name][1])
         remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if formula else 'noise="varying"'
         counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
@@ -225,6 +263,7 @@ def check_table(found: Residuals) -> pd.DataFrame:
     """Return `check` for residuals that are at hand."""
     with np.errstate(all="ignore"):
         rows = _run_checks(found)
+    rows = {name: rows[name] for name in CHECKS if name in rows}
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "p_value", "advice"])
     table.insert(2, "ok", ~(table["p_value"] < LEVEL))
     return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
@@ -241,9 +280,9 @@ def check(idata: Any) -> pd.DataFrame:
     | season | the period of the clearest cycle that the model lacks |
     | trend | the z-score of the slope between steps that go one way |
     | overdispersion | the variance of the residuals, which should be one |
+    | varying sd | the z-score of the loudest or quietest stretch |
     | outliers | the largest residual, in sds |
     | correlation | that of each residual with the next |
-    | varying sd | the z-score of the loudest or quietest stretch |
 
     A model written by hand needs `pm.sample_posterior_predictive` first, unless its predictor is
     a sum of terms and numbers.

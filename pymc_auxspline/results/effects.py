@@ -21,6 +21,11 @@ def _term_row(trace: Trace) -> dict[str, float]:
     columns, on = columns[trace.count], np.ones(len(trace), bool)
     if trace.settings.select:
         on = (trace.c > C_NONE).any(axis=1)
+    if trace.settings.monotone:  # Its rises may all be zero.
+        on &= (
+            np.abs(np.diff(trace.beta))[..., : columns.max() - 1]
+            * (np.arange(1, columns.max()) < columns[:, None, None])
+        ).any(axis=(1, 2))
     multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
     straight = 2 if trace.space.degree and not trace.space.periodic else 1
     rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)

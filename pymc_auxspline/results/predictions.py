@@ -12,6 +12,9 @@ from pymc_auxspline.results.outcome import Outcome, Points, need_outcome
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.trace import Trace
 
+# New changes in one path of a forecast.
+MOST_ARRIVALS = 10_000
+
 
 def _with_extras(points: Points, given: dict[str, Any]) -> Points:
     extras = dict(points.extras)
@@ -83,33 +86,36 @@ def predict_y(
 
 
 def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
-    """Continue the last piece, and add changes at each draw's own rate, with its own sizes.
+    """Continue the last piece, and add changes at each draw's own rate.
 
-    Their signs are drawn anew: a series that has only risen so far can also fall.
+    A change jumps as one of that draw's did, and takes up the slope that the draw had at a random
+    place. So in the long run a path drifts as the series has.
     """
-    if trace.settings.smooth or trace.space.degree > 1:
+    if trace.space.degree > 1:
         return trace.common(x)[:, 0]
-    end, width = trace.space.upper, trace.space.upper - trace.space.lower
-    values = trace.common(np.full(1, end))[:, 0] + trace.common(np.full(1, end), 1)[:, 0] * (
-        x - end
-    )
+    (low, end), total = trace.term.domain, len(trace)
+    slopes = trace.common(np.linspace(low, end, 201), 1)[:, 0]
+    slope, at = slopes[:, -1].copy(), np.full(total, end)
+    values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
     _, left, right = curve_breaks(trace, 0)
-    breaks, starts = (
-        np.pad(right - left, ((0, 0), (0, 1 - trace.space.degree))),
-        np.cumsum(trace.count) - trace.count,
-    )
-    horizon = max(x.max() - end, 0.0)
-    arrivals = rng.poisson(np.minimum(trace.count * horizon / width, 1000))
-    for i in range(arrivals.max(initial=0)):
-        draws = np.flatnonzero(arrivals > i)
-        sizes = breaks[starts[draws] + rng.integers(trace.count[draws])]
-        sizes *= rng.choice([-1.0, 1.0], (len(draws), 1))
-        since = x - rng.uniform(end, end + horizon, (len(draws), 1))
-        values[draws] += (since >= 0.0) * (sizes[:, :1] + sizes[:, 1:] * since)
+    jumps, starts = (right - left)[:, 0], np.cumsum(trace.count) - trace.count
+    draws = np.flatnonzero(trace.count)
+    for _ in range(MOST_ARRIVALS):
+        at[draws] += rng.exponential((end - low) / trace.count[draws])
+        draws = draws[at[draws] <= x.max()]
+        if not len(draws):
+            break
+        jump = jumps[starts[draws] + rng.integers(trace.count[draws])]
+        turn = slopes[draws, rng.integers(slopes.shape[1], size=len(draws))] - slope[draws]
+        since = x - at[draws, None]
+        values[draws] += (since >= 0.0) * (jump[:, None] + turn[:, None] * since)
+        slope[draws] += turn
     return np.asarray(values)
 
 
-def _future_noise(outcome: Outcome, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator) -> Floats:
+def _future_noise(
+    outcome: Outcome, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator
+) -> Floats:
     """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
     rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
     points = outcome.training()
@@ -159,7 +165,9 @@ def forecast(idata: Any, x: Any, *, random_seed: Any = None, **extras: Any) -> x
     eta[0] += _future_trend(trend, places, rng) - trend.common(places)[:, 0]
     law, order = outcome.law(eta, points), np.argsort(places)
     if outcome.family == "autoregressive":
-        noise = _future_noise(outcome, trend, places[order], law.std()[:, order], rng)[:, np.argsort(order)]
+        noise = _future_noise(outcome, trend, places[order], law.std()[:, order], rng)[
+            :, np.argsort(order)
+        ]
         values = law.mean() + noise
     else:
         values = law.rvs(random_state=rng)

@@ -7,6 +7,7 @@ from pymc_auxspline.sampler.normal import OVERRELAXATION, NormalUpdater
 from pymc_auxspline.sampler.predictors import GeneralPredictor, Parameters
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.sweep import Move
+from pymc_auxspline.sampler.tuning.effort import ENOUGH_TUNING
 from pymc_auxspline.sampler.updater import PATIENCE, Updater
 
 LONGEST_SEARCH = 300
@@ -87,7 +88,9 @@ class Engine:
 
     def may_rest(self) -> bool:
         """Tell whether to skip a tuning draw."""
-        return all([term.effort.may_rest() for term in self.terms])  # noqa: C419
+        if not self.schedule.tuned:  # It has only the stand-in to learn.
+            return self.terms[0].tuned >= ENOUGH_TUNING
+        return all([term.effort.may_rest() for term in self.terms])
 
     def freeze(self) -> None:
         """End the tuning, and choose how much work goes into a draw.

@@ -28,21 +28,13 @@ class Normal(NamedTuple):
 
     mean: Floats
     root: Floats
+    log_volume: float  # log det root
 
-    def draw(self, rng: np.random.Generator, variance: float) -> Floats:
-        """Draw a deviation from the mean, with the covariance multiplied by `variance`."""
-        noise = np.sqrt(variance) * rng.standard_normal(len(self.mean))
-        if len(noise) == 0:
-            return noise
-        return np.asarray(linalg.blas.dtrsv(self.root, noise, lower=1, trans=1))
-
-    def log_density(self, theta: Floats, variance: float = 1.0) -> float:
-        """Return the log density, with the covariance multiplied by `variance`."""
-        white = (theta - self.mean) @ self.root
-        volume = np.log(self.root.diagonal()).sum() - 0.5 * len(theta) * np.log(
-            2 * np.pi * variance
-        )
-        return float(volume - 0.5 * (white @ white) / variance)
+    def colour(self, white: Floats) -> Floats:
+        """Return the deviation from the mean that standard normal noise stands for."""
+        if len(white) == 0:
+            return white
+        return np.asarray(linalg.blas.dtrsv(self.root, white, lower=1, trans=1))
 
 
 @inner
@@ -133,15 +125,22 @@ class Coefficients:
             basis = np.kron(self.basis, np.eye(self.curves))
             matrix, vector = basis.T @ matrix @ basis, vector @ basis
         if len(vector) == 0:
-            return Normal(vector, matrix)
+            return Normal(vector, matrix, 0.0)
         root, failed = linalg.lapack.dpotrf(matrix + penalty * self.precision, lower=1)
         if failed:
             return None
-        return Normal(linalg.lapack.dpotrs(root, vector, lower=1)[0], root)
+        return Normal(
+            linalg.lapack.dpotrs(root, vector, lower=1)[0], root, np.log(root.diagonal()).sum()
+        )
 
 
 def find_mode(
-    free: Coefficients, view: View, start: Expansion, spread: Floats, penalty: float
+    free: Coefficients,
+    view: View,
+    start: Expansion,
+    spread: Floats,
+    penalty: float,
+    tolerance: float = TOLERANCE,
 ) -> tuple[Normal | None, float]:
     """Maximise likelihood * prior**penalty by Newton's method, and return the gain still to come.
 
@@ -168,7 +167,7 @@ def find_mode(
             break
         law, step = newer, newer.mean - theta
         left = 0.5 * np.sum((step @ law.root) ** 2)
-        if left < TOLERANCE:
+        if left < tolerance:
             break
         length, value = 1.0, height(theta + step)
         while value <= best and length > 1e-12:
@@ -179,4 +178,4 @@ def find_mode(
         while value - best > 10.0 and (further := height(theta + 2 * length * step)) > value:
             length, value = 2 * length, further  # Far from the mode, the step may be too timid.
         theta, best = theta + length * step, value
-    return (Normal(theta, law.root) if best > -np.inf else None), left
+    return (law._replace(mean=theta) if best > -np.inf else None), left

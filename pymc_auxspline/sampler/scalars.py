@@ -85,6 +85,8 @@ class Scalars:
             settings, rows = term.term.settings, len(term.term.x)
             for a in range(term.term.curves):
                 (squares, level), free = prior_squares(term.chain, a), term.columns - 1
+                if settings.monotone and term.settled:  # A rise of zero has no scale.
+                    free = np.count_nonzero(np.diff(term.chain.beta[a, : term.columns]))
                 if settings.intercept and not settings.learn_c:
                     squares, free = squares + rows * level**2, free + 1
                 cauchy = settings.intercept and settings.learn_c
@@ -181,7 +183,9 @@ class Scalars:
             if np.diff(draws).var() > 1.5 * draws.var():
                 self.guesses[i] = float(draws.mean()), 0.65 * float(draws.std())
 
-    def _leap(self, i: int, density: Density, now: list[float], centre: float, scale: float) -> list[float]:
+    def _leap(
+        self, i: int, density: Density, now: list[float], centre: float, scale: float
+    ) -> list[float]:
         """Propose from a fixed logistic law q. The ratio is p(new) q(old) / (p(old) q(new))."""
         old, new = self.values.item(i), self.rng.logistic(centre, scale)
         before, after = abs(old - centre) / scale, abs(new - centre) / scale

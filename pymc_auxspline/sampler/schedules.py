@@ -9,11 +9,16 @@ from pymc_auxspline.sampler.sweep import Move
 from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, INDICATOR_MOVES, LOCATION_MOVES
 from pymc_auxspline.sampler.updater import Updater
 
+# Most proposals from a whole interval fail, and each costs far less than an exact test does.
+LOCATION_ROUNDS, LOCATION_TRIES = 2, 16
+C_MOVES = 12
+
 
 class Default:
     """`SplineStep`: the fastest moves for the variables that it has been given."""
 
     label, tuned, normal = "", True, True
+    helps = False  # It is left with c alone, beside other steps that move the knots.
 
     def moves(self, owned: set[str]) -> dict[Move, float]:
         """Return the mixture."""
@@ -27,7 +32,10 @@ class Default:
 
     def __call__(self, updater: Updater, tune: bool, share: float) -> None:
         """Make the tuned number of moves."""
-        updater.advance(tune, share)
+        if self.helps and updater.plan.moves is not None:
+            updater.round(C_MOVES, updater.rng.random())
+        else:
+            updater.advance(tune, share)
 
 
 @dataclass
@@ -54,11 +62,11 @@ class Locations(Default):
         return {Move.LOCATION: 1.0}
 
     def __call__(self, updater: Updater, tune: bool, share: float) -> None:
-        """Make one move for each knot, each with a test of its own, and renew the coefficients."""
+        """Make a few moves for each knot, in a few rounds, and renew the coefficients."""
         if self.exact:
             draw_locations(updater.chain)
-        for _ in range(0 if self.exact else updater.count):
-            updater.round(1, 0.0)
+        for _ in range(0 if self.exact or not updater.count else LOCATION_ROUNDS):
+            updater.round(1 + int(updater.rng.random() * LOCATION_TRIES * updater.count), 0.0)
         updater.round(0, updater.rng.random() ** 2)
 
 

@@ -116,7 +116,11 @@ class Updater:
         chain, moves = self.chain, self.plan.moves
         n_moves = 0 if moves is None else n_moves
         if self.term.settings.monotone and self.settled:
-            return 0.0 if monotone_sweep(chain, self.plan.mixture, n_moves, 1.0 - max(keep, 0.0) ** 2) else None
+            return (
+                0.0
+                if monotone_sweep(chain, self.plan.mixture, n_moves, 1.0 - max(keep, 0.0) ** 2)
+                else None
+            )
         excess = 0.0
         if keep or tails:
             if not refactor(chain):

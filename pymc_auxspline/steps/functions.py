@@ -190,7 +190,7 @@ class GraphView:
 
     def bind(self, point: Point) -> bool:
         """Take the other variables from a point, and tell whether the stand-in is out of date."""
-        return [function.bind(point) for function in self.functions][0]  # noqa: RUF015
+        return [function.bind(point) for function in self.functions][0]
 
     def log(self, curve: Floats, draw: Draw | None) -> float:
         """Return the log-likelihood. Without a draw, leave out the factors that need one."""

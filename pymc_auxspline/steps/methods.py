@@ -17,6 +17,7 @@ from rich.table import Column
 from pymc_auxspline import compat
 from pymc_auxspline.data import inputs
 from pymc_auxspline.likelihoods.normal import Normal
+from pymc_auxspline.model.callers import model_being_sampled
 from pymc_auxspline.model.variables import TermRV, settings_of
 from pymc_auxspline.sampler import schedules
 from pymc_auxspline.sampler.moves.joint import JointSettings
@@ -189,10 +190,10 @@ class SplineStep(_TermStep):
                 "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
                 "beta."
             )
+        schedule = schedules.Default()
+        schedule.helps = all(parts == {"c"} for parts in owned.values())
         runners = [
-            Runner(
-                one, [owned[term] for term in one.terms], schedules.Default(), compile_kwargs or {}
-            )
+            Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {})
             for one in readings
         ]
         super().__init__(runners, variables, rng)
@@ -205,7 +206,7 @@ class SplineStep(_TermStep):
         """Claim the variables of every term, and those that are best updated with them."""
         if isinstance(var.owner.op, TermRV):
             return Competence.IDEAL
-        model = pm.Model.get_context(error_if_none=False)
+        model = model_being_sampled() or pm.Model.get_context(error_if_none=False)
         if model is None or not terms_of(model):
             return Competence.INCOMPATIBLE
         claims = _claims(model, *model.basic_RVs, *model.potentials)

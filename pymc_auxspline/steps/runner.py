@@ -40,8 +40,8 @@ class Runner:
         self.reading, self.owned, self.schedule = reading, owned, schedule
         self.binding = Binding(reading, owned, options)
         self.names = [term.name for term in reading.terms]
-        moved = len(reading.others) + sum(len(parts | {"beta"}) for parts in owned)
-        self.alone = moved == len(reading.model.free_RVs)  # No other step has work.
+        ours = [rv for term in reading.terms for rv in term.free.values()] + reading.others
+        self.alone = len(ours) == len(reading.model.free_RVs)  # The model holds nothing else.
         self.tallied = [[*schedule.moves(parts), *[Move.C] * ("c" in parts)] for parts in owned]
         self.tallies = [schedule.tallies(self._is_corrected(term)) for term in reading.terms]
         self.reports_noise = self._is_plain_normal()
@@ -214,7 +214,7 @@ class Runner:
         assert engine is not None
         if tune and self.alone and engine.may_rest():
             return point, self.stats
-        if (self.alone and point is self.last) or self.binding.load(engine, point):
+        if point is self.last or self.binding.load(engine, point):
             self.tuned += tune
             if (
                 tune

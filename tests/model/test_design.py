@@ -32,9 +32,11 @@ def test_the_papers_columns():
     x = np.array([1.0, 2.0, 4.0])
     assert evaluate(pas.design_matrix(x, [2.0], degree=0)).tolist() == [[1, 0], [1, 1], [1, 1]]
     assert evaluate(pas.design_matrix(x, [2.0], degree=2))[2].tolist() == [1, 4, 16, 4]
-    assert evaluate(pas.design_matrix(x, [2.0], degree=1, basis="relative"))[
-        :, 2
-    ].tolist() == [0, 0, 1]
+    assert evaluate(pas.design_matrix(x, [2.0], degree=1, basis="relative"))[:, 2].tolist() == [
+        0,
+        0,
+        1,
+    ]
 
 
 @pytest.mark.parametrize("linker", ["cvm", "numba"])

@@ -29,12 +29,16 @@ def test_logp_is_the_joint_density(options):
         "f_c_log__": np.log(30.0),
     }
     space, knots = Space(3, True, False, False, X.min(), X.max()), np.array([0.35, 0.45])
-    rows, prior = dense.design(space, knots, X), dense.precision(space, knots, X, 0.005 * ("c" not in options))
+    rows, prior = (
+        dense.design(space, knots, X),
+        dense.precision(space, knots, X, 0 if "c" in options else 0.04 if options else 0.005),
+    )
     curve = rows @ beta[:4]
     expected = stats.poisson.logpmf(2, 2) - stats.poisson.logcdf(3, 2) - np.log(3 * 0.4 * 0.5)
-    expected += stats.multivariate_normal.logpdf(
-        beta[:4], cov=7.5 * np.linalg.inv(prior)
-    ) + stats.norm.logpdf(beta[4:]).sum()
+    expected += (
+        stats.multivariate_normal.logpdf(beta[:4], cov=7.5 * np.linalg.inv(prior))
+        + stats.norm.logpdf(beta[4:]).sum()
+    )
     if "c" in options:
         del point["f_c_log__"]
     else:
@@ -61,9 +65,13 @@ def test_logp_of_a_monotone_curve_that_may_have_no_effect():
     logp, n, c = model.compile_logp(), len(X), 3e-7
     point = {**model.initial_point(), "f_beta": np.array([2e-4, 1e-4, 0.3]), "f_c_log__": np.log(c)}
     level = 2e-4 - 1e-4 * np.mean((X - X.min()) / np.ptp(X))
-    expected = np.log(0.75 / np.ptp(X)) + stats.norm.logpdf(0.3) + stats.cauchy.logpdf(level, 0, 0.5)
-    expected += np.log(0.5 * stats.norm.pdf(np.log(c), -15) + 0.5 * c * stats.lomax.pdf(c, 0.5, scale=n))
-    expected += stats.halfnorm.logpdf(1e-4, scale=0.5 * np.sqrt(12 * c / n))
+    expected = (
+        np.log(0.75 / np.ptp(X)) + stats.norm.logpdf(0.3) + stats.cauchy.logpdf(level, 0, 0.5)
+    )
+    expected += np.log(
+        0.5 * stats.norm.pdf(np.log(c), -15) + 0.5 * c * stats.lomax.pdf(c, 0.5, scale=n)
+    )
+    expected += stats.norm.logpdf(1e-4, scale=0.5 * np.sqrt(12 * c / n))
     assert logp(point) == pytest.approx(expected)
     assert logp({**point, "f_beta": np.array([1e-4, 2e-4, 0.3])}) == -np.inf
 

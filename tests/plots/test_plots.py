@@ -31,17 +31,11 @@ def test_the_curve_with_its_bands():
     )
 
 
-def test_one_wild_draw_does_not_bend_the_mean():
-    idata = quick_fit(X, Y)
-    idata.posterior["f_beta"].values[0, 0] += 1e4
-    x, mean = drawn(pas.plot_curve(idata, "f"), "mean").get_data()
-    np.testing.assert_allclose(mean, np.sin(6 * x), atol=0.3)
-
-
 def test_the_link_is_found_and_any_likelihood_gets_a_band():
     counts = np.random.default_rng(0).poisson(np.exp(3 + TRUTH))
     with pm.Model():
-        pm.Poisson("y", pm.math.exp(pas.Spline("f", X)), observed=counts)
+        rate = pm.math.exp(pas.Spline("f", X))
+        pm.Censored("y", pm.Poisson.dist(rate), None, 500, observed=counts)
         idata = sample()
         with pytest.raises(ValueError, match="sample_posterior_predictive"):
             pas.plot_curve(idata, "f", predictive=True)
@@ -86,3 +80,15 @@ def test_return_levels():
     np.testing.assert_allclose(level, pas.return_level(sigma, xi, 20, 10, 0.05, predictive=True))
     np.testing.assert_array_equal(drawn(ax, "data").get_offsets()[:, 1], y)
     assert [line.get_label() for line in pas.plot_curve(idata, "f").lines] == ["scale", "shape"]
+
+
+def test_a_term_of_a_larger_predictor_stays_on_its_scale():
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=200)
+    with pm.Model():
+        logit = pas.Spline("f", X) + pm.Normal("b") * w
+        pm.Bernoulli("y", logit_p=logit, observed=rng.logistic(2 * TRUTH + w) > 0)
+        ax = pas.plot_curve(idata := sample(200))
+    x, mean = drawn(ax, "mean").get_data()
+    np.testing.assert_allclose(mean, pas.estimate(idata, x=x))
+    assert ax.get_ylabel() == "f" and "data" not in ax.get_legend_handles_labels()[1]

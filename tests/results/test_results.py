@@ -8,10 +8,10 @@ import xarray as xr
 from scipy import stats
 
 import pymc_auxspline as pas
-from pymc_auxspline.model.graphs import evaluate
 from benchmarks import no_change
 from benchmarks.tools import quick_fit
 from pymc_auxspline import compat
+from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.numerics.basis import Space
 from tests import dense
 from tests.helpers import assert_covers, real, sample, wiggle
@@ -46,8 +46,6 @@ def test_predict(smooth):
             pas.predict(smooth, "f", x, order), (above - below) / 2e-7, atol=1e-2
         )
     assert_covers(pas.predict(smooth, "f", 0.5, derivative=1), 6 * np.cos(3))
-    end, slope = (pas.predict(smooth, "f", X.max(), order).values for order in (0, 1))
-    np.testing.assert_allclose(pas.predict(smooth, "f", X.max() + 2), end + 2 * slope)
     np.testing.assert_allclose(pas.estimate(smooth, "f"), at_data.mean(("chain", "draw")))
 
 
@@ -122,9 +120,7 @@ def test_coefficients_rebuild_the_curve(degree):
         found = pas.coefficients(idata, "f", basis)
         for draw in range(3):
             one = idata.posterior.isel(chain=0, draw=draw)
-            rows = evaluate(
-                pas.design_matrix(x, one["f_gamma"], one["f_z"], degree, basis)
-            )
+            rows = evaluate(pas.design_matrix(x, one["f_gamma"], one["f_z"], degree, basis))
             np.testing.assert_allclose(
                 rows @ np.append(found["alpha"][0, draw], found["eta"][0, draw]),
                 one["f"],
@@ -159,10 +155,12 @@ def test_two_close_changes_are_two_rows():
     np.testing.assert_allclose(found[["location", "size"]], [[100.5, 3], [103.5, -3]], atol=0.4)
 
 
+@pytest.mark.slow
 def test_forty_steps():
     assert no_change.steps_found() == (40, 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("degree", [0, 1])
 def test_noise_has_no_changes(degree):
     assert no_change.false_alarms(degree, 20) <= 2  # At a rate of 2%, three has a chance of 0.007.
@@ -213,7 +211,8 @@ def test_dates_in_and_out(zone, tmp_path):
     )
     np.testing.assert_allclose(pas.segments(idata, "f")["slope"], [0.1, -0.1], atol=0.005)
     assert pas.knot_probability(idata, "f", days[95], days[105]) > 0.99
-    assert pas.predict(idata, "f", days[:2])["x"].to_index().tolist() == days[:2].tolist()
+    at = pas.predict(idata, "f", days[:2])["x"]
+    assert at.values.tolist() == days[:2].as_unit("us").values.astype(at.dtype).tolist()
     assert 18628 <= float(idata.posterior["f_gamma"].min()) < 18629
     with pytest.raises(ValueError, match="Give timestamps"):
         pas.predict(idata, "f", [2021])

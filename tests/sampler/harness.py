@@ -91,7 +91,9 @@ class View:
             return self.y - TRIALS * special.expit(f)
         scale = np.exp(np.tanh(f[1]))
         r = (self.y - f[0]) / scale
-        return np.array([6 * r / (5 + r**2) / scale, (6 * r**2 / (5 + r**2) - 1) * (1 - np.tanh(f[1]) ** 2)])
+        return np.array(
+            [6 * r / (5 + r**2) / scale, (6 * r**2 / (5 + r**2) - 1) * (1 - np.tanh(f[1]) ** 2)]
+        )
 
 
 def prior_knots(term, rng):
@@ -114,20 +116,32 @@ def prior_draws(options, count, tied=True):
     """Return the term, and draws of it for a scale of one, with a value for the noise."""
     options, rng, draws = dict(options), np.random.default_rng(1), []
     options |= {"curves": TWO_LEVELS} if options.pop("by", None) == "level" else {}
-    term = make_term(X if tied else TIME, **{"n_knots": pm.Poisson.dist(2.5), "max_knots": 5, **options})
+    term = make_term(
+        X if tied else TIME, **{"n_knots": pm.Poisson.dist(2.5), "max_knots": 5, **options}
+    )
     settings, n = term.settings, len(X)
     for _ in range(count):
         z, gamma, precision = prior_knots(term, rng)
         m, c = len(precision), n * (rng.uniform(size=term.curves) ** -2 - 1)
         none = settings.select * (z.sum() == 0) * (rng.random(term.curves) < 0.5)
-        c = np.where(none, rng.lognormal(-15, 1, term.curves), c) if settings.learn_c else 0 * c + options["c"]
+        c = (
+            np.where(none, rng.lognormal(-15, 1, term.curves), c)
+            if settings.learn_c
+            else 0 * c + options["c"]
+        )
         means = dense.design(term.space, np.sort(gamma[z == 1]), term.x).mean(axis=0)
         beta = np.zeros((term.curves, term.size))
         for row, spread in zip(beta, c, strict=True):
             shape = linalg.solve_triangular(linalg.cholesky(precision), rng.normal(size=m))
             if settings.monotone:
-                shape = settings.monotone * np.abs(rng.normal(size=m)).cumsum() * (12 / n / max(m - 1, 1)) ** 0.5
-            level = rng.standard_cauchy() if settings.learn_c else rng.normal() * (spread / n) ** 0.5
+                shape = (
+                    settings.monotone
+                    * np.maximum(rng.normal(size=m), 0).cumsum()
+                    * (12 / n / max(m - 1, 1)) ** 0.5
+                )
+            level = (
+                rng.standard_cauchy() if settings.learn_c else rng.normal() * (spread / n) ** 0.5
+            )
             row[:m] = (shape - means @ shape) * spread**0.5 + settings.intercept * level
         draws.append((Draw(z, gamma, beta, c), rng.normal(0, 0.5)))
     return term, draws
@@ -150,7 +164,9 @@ class Rig:
         n, rows = len(term.x), len(self.attachment.index)
         if kind == "other":
             self.view, self.parameters = View(), Parameters(None, 0)
-            self.predictor = GeneralPredictor(self.parameters, tuple(range(rows)), [], self.view, n, rng)
+            self.predictor = GeneralPredictor(
+                self.parameters, tuple(range(rows)), [], self.view, n, rng
+            )
 
             def turn(values):
                 return [0.0, *[0.5] * term.curves]
@@ -165,7 +181,10 @@ class Rig:
             self.parameters = Parameters(self.view, 2 + (kind == "correlated"))
             if kind != "normal":
                 self.parameters.offsets[1] = np.log(sds)
-            self.predictor, self.root = NormalPredictor(self.parameters, [], rng), linalg.cholesky(self.covariance)
+            self.predictor, self.root = (
+                NormalPredictor(self.parameters, [], rng),
+                linalg.cholesky(self.covariance),
+            )
             self.whiten = linalg.inv(self.root)
 
             def turn(values):
@@ -183,7 +202,11 @@ class Rig:
     def curve(self, draw):
         term = self.term
         curve = evaluate(term.space, np.sort(draw.gamma[draw.z == 1]), draw.beta, term.sites, 0)
-        return curve if term.settings.intercept else curve - (curve @ term.counts)[:, None] / len(term.x)
+        return (
+            curve
+            if term.settings.intercept
+            else curve - (curve @ term.counts)[:, None] / len(term.x)
+        )
 
     def observe(self, y):
         self.view.y = y
@@ -214,7 +237,10 @@ def drift(case, update, replicates, prepare=None):
 
     `update` takes the rig, and `prepare` may plant an error in it first.
     """
-    (term, draws), rng = prior_draws(case.options, replicates, case.likelihood != "correlated"), np.random.default_rng(2)
+    (term, draws), rng = (
+        prior_draws(case.options, replicates, case.likelihood != "correlated"),
+        np.random.default_rng(2),
+    )
     rig = Rig(case.likelihood, term, dict(case.options).get("by"), rng)
     updater, pairs = rig.updater, []
     updater.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
@@ -250,5 +276,7 @@ def biased_sweep(chain, moves, n_moves, bias):
         if log_ratio > -np.inf:
             evidence.update_pieces(chain, False)
             if evidence.factor(chain, new):
-                sweep.accept(chain, move, log_ratio + new.evidence[0] - old.evidence[0] + bias, True)
+                sweep.accept(
+                    chain, move, log_ratio + new.evidence[0] - old.evidence[0] + bias, True
+                )
     return evidence.factor(chain, old)

@@ -67,7 +67,12 @@ def test_evidence_after_many_moves(options, kind):
         covariance = prior * by * by[:, None] + rig.scale**2 * rig.covariance
         found = chain.current.evidence[0]
         assert short_way(chain) == pytest.approx(found, abs=1e-5)
-        differences.append(stats.multivariate_normal.logpdf(y, cov=stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))) - found)
+        differences.append(
+            stats.multivariate_normal.logpdf(
+                y, cov=stats.Covariance.from_cholesky(np.linalg.cholesky(covariance))
+            )
+            - found
+        )
         counts.add(len(knots))
     assert np.ptp(differences) < 1e-4  # They differ by a constant.
     assert len(counts) > 1
@@ -115,10 +120,14 @@ def test_the_sparse_normal_law_against_a_dense_one():
     rng, size = np.random.default_rng(0), 14
     columns = np.column_stack([rng.integers(10, size=50), rng.integers(8, size, (50, 3))])
     rows, corner = sparse_normal.Rows(rng.normal(size=(50, 4)), columns), np.eye(4) + 0.3
-    prior = sparse_normal.Prior(rng.uniform(1, 2, size), corner, rng.normal(size=size), rng.normal(size=(2, size)))
+    prior = sparse_normal.Prior(
+        rng.uniform(1, 2, size), corner, rng.normal(size=size), rng.normal(size=(2, size))
+    )
     y, design = rng.normal(size=50), np.zeros((50, size))
     np.add.at(design, (np.arange(50)[:, None], columns), rows.values)
-    precision = design.T @ design + np.diag(prior.diagonal) + linalg.block_diag(np.zeros((10, 10)), corner)
+    precision = (
+        design.T @ design + np.diag(prior.diagonal) + linalg.block_diag(np.zeros((10, 10)), corner)
+    )
     free = linalg.null_space(prior.constraints)
     covariance = free @ linalg.inv(free.T @ precision @ free) @ free.T
     found = sparse_normal.mean_and_deviations(rows, y, prior, np.eye(size))

@@ -53,7 +53,10 @@ REPLICATES = 540
 def some_slow(cases):
     """The default cubic runs every time, and the rest with the slow tests."""
     usual = (("degree", 3),)
-    return [pytest.param(one, id=str(one), marks=[pytest.mark.slow] * (one.options != usual)) for one in cases]
+    return [
+        pytest.param(one, id=str(one), marks=[pytest.mark.slow] * (one.options != usual))
+        for one in cases
+    ]
 
 
 def working(moves, c, work):
@@ -157,7 +160,9 @@ def test_carving(options):
 
 
 def in_the_sweep(bias):
-    return lambda rig, patch: patch.setattr(updater_module, "sweep", lambda *given: biased_sweep(*given, bias))
+    return lambda rig, patch: patch.setattr(
+        updater_module, "sweep", lambda *given: biased_sweep(*given, bias)
+    )
 
 
 def in_the_tests(bias):
@@ -189,7 +194,12 @@ PLANTED = {
     "SWAP": ("normal", {**WIDE, "c": 200}, only(Move.SWAP), in_the_sweep(10.0)),
     "C": ("normal", {"degree": 1}, only(Move.C), in_the_sweep(4.0)),
     "noise": ("normal", PAPER, noise((0.2, 0.3)), in_the_prior_on_the_noise),
-    "rejection": ("normal", {**WIDE, "c": None}, working({Move.LOCATION: 1.0}, False, exact_locations), in_the_evidence),
+    "rejection": (
+        "normal",
+        {**WIDE, "c": None},
+        working({Move.LOCATION: 1.0}, False, exact_locations),
+        in_the_evidence,
+    ),
     "monotone": ("normal", MONOTONE[0], whole_step, in_the_prior_on_the_count),
     "correction": ("other", {**PAPER, "c": 200}, whole_step, in_the_tests(10.0)),
     "excursion": ("other", PAPER, working({}, False, excursions), in_the_tests(5.0)),
@@ -204,5 +214,7 @@ PLANTED = {
 def test_a_wrong_ratio_fails(name, monkeypatch):
     likelihood, options, update, plant = PLANTED[name]
     replicates = REPLICATES * (4 if name == "carving" else 1)
-    found = drift(case(likelihood, **options), update, replicates, lambda rig: plant(rig, monkeypatch))
+    found = drift(
+        case(likelihood, **options), update, replicates, lambda rig: plant(rig, monkeypatch)
+    )
     assert found[0] > THRESHOLD

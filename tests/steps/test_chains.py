@@ -42,6 +42,7 @@ def test_draws_are_distinct_and_one_seed_gives_one_result(fitted):
         assert not np.isin(sample(200, random_seed=2).posterior["f"], curves).any()
 
 
+@pytest.mark.slow
 def test_one_core_fork_and_spawn_give_the_same_draws(tmp_path):
     script = """
         import numpy as np, pymc as pm, pymc_auxspline as pas
@@ -77,6 +78,7 @@ def test_set_data_agrees_with_predict(fitted, n):
     assert abs(residuals.std() - 1) < 4.5 / np.sqrt(2 * residuals.size)
 
 
+@pytest.mark.slow
 def test_prediction_in_a_new_process_compiles_no_kernel(fitted, tmp_path):
     fitted.to_netcdf(str(tmp_path / "trace.nc"), engine="h5netcdf")
     np.save(tmp_path / "expected.npy", pas.predict(fitted, "f", [0.3, 1.2]).values)
@@ -140,6 +142,7 @@ def test_a_healthy_fit_raises_no_warning(caplog):
     assert not re.search("rhat|effective sample|diverg", caplog.text)
 
 
+@pytest.mark.slow
 def test_the_progress_bar_shows_the_count(tmp_path):
     script = """
         import pymc as pm
@@ -153,6 +156,7 @@ def test_the_progress_bar_shows_the_count(tmp_path):
     assert "Knots" in words and "17" in words
 
 
+@pytest.mark.slow
 def test_arviz_works_without_the_recorded_curve():
     fits = {}
     for name, options in (("free", {}), ("line", {"n_knots": 0})):
@@ -207,8 +211,8 @@ def test_a_read_only_install(tmp_path, home_is_writable):
     home.mkdir() if home_is_writable else home.touch()
     script = """
         import numpy as np
-        from pymc_auxspline.numerics.curve import active_knots
-        print(active_knots(np.array([1, 0, 1]), np.array([3.0, 2.0, 1.0])))
+        from pymc_auxspline.numerics.sparse_normal import product
+        print(product(np.ones((2, 1)), np.array([[1], [0]]), np.array([3.0, 1.0])))
     """
     assert "[1. 3.]" in run_python(
         script, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR=""

@@ -8,8 +8,9 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import calibration
+from pymc_auxspline.steps.reading import read
 from pymc_auxspline.steps.terms import find_term
-from tests.helpers import assert_covers, assert_same_mean, sample, wiggle
+from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
 
 X, Y, TRUTH = wiggle(60)
 FIRST, ORDER = np.arange(60) < 25, np.random.default_rng(0).permutation(60)
@@ -24,11 +25,11 @@ SAME_MODEL = {
     "offset": (lambda f: pm.Normal("y", X + f - 2.0, 0.2, observed=Y + X - 2.0), True),
     "errors by row": (
         lambda f: pm.Normal("y", f * (1 + X), 0.2 * (1 + X), observed=Y * (1 + X)),
-        False,
+        True,
     ),
-    "indexed": (lambda f: pm.Normal("y", f[ORDER], 0.2, observed=Y[ORDER]), False),
-    "negated": (lambda f: pm.Normal("y", 1.0 - f, 0.2, observed=1.0 - Y), False),
-    "twice": (lambda f: pm.Normal("y", f + f, 0.4, observed=2 * Y), False),
+    "indexed": (lambda f: pm.Normal("y", f[ORDER], 0.2, observed=Y[ORDER]), True),
+    "negated": (lambda f: pm.Normal("y", 1.0 - f, 0.2, observed=1.0 - Y), True),
+    "twice": (lambda f: pm.Normal("y", f + f, 0.4, observed=2 * Y), True),
     "two likelihoods": (
         lambda f: [
             pm.Normal(name, f[rows], 0.2, observed=Y[rows])
@@ -55,16 +56,17 @@ def assert_same_posterior(first, second):
     assert_same_mean(first["f_n_knots"], second["f_n_knots"])
 
 
-@pytest.mark.parametrize("name", SAME_MODEL)
+@pytest.mark.parametrize("name", some_slow(SAME_MODEL, "offset", "errors by row", "potential"))
 def test_every_path_gives_one_answer(name, plain):
     observe, fast = SAME_MODEL[name]
     with pm.Model() as model:
         f = pas.Spline("f", X, scale=0.2)
         observe(f)
-        assert (find_term(model, f).plain_normal() is not None) == fast
+        assert (read([find_term(model, f)], set())[0].form is not None) == fast
         assert_same_posterior(sample(700).posterior, plain)
 
 
+@pytest.mark.slow
 def test_the_papers_steps_take_any_normal_likelihood(plain):
     with pm.Model():
         f = pas.Spline("f", X, scale=0.2)
@@ -85,6 +87,7 @@ def test_sigma_under_its_own_prior_agrees_with_nuts():
     assert_same_posterior(ours.posterior, nuts.posterior)
 
 
+@pytest.mark.slow
 def test_a_potential_on_the_count_is_part_of_the_target():
     found = []
     for mean, tilt in ((2.0, True), (4.0, False)):
@@ -132,6 +135,7 @@ def test_calibration_of_two_terms():
     assert min(calibration.p_values(30).values()) > 1e-4
 
 
+@pytest.mark.slow
 def test_two_terms_in_two_likelihoods_with_nested_names(plain):
     counts = np.random.default_rng(0).poisson(np.exp(2 + TRUTH))
     with pm.Model():
@@ -177,6 +181,7 @@ def test_censored():
     assert draws.mean((0, 1)).max() > 0.85  # Above anything that was observed.
 
 
+@pytest.mark.slow
 def test_missing_y_is_imputed():
     y = np.where(np.arange(60) < 3, np.nan, Y)
     with pm.Model(), pytest.warns(pm.exceptions.ImputationWarning):
@@ -186,6 +191,7 @@ def test_missing_y_is_imputed():
     assert_covers(posterior["f"], TRUTH)
 
 
+@pytest.mark.slow
 def test_do_observe_and_graphviz(plain):
     with pm.Model() as model:
         sigma = pm.HalfNormal("sigma")

@@ -61,10 +61,10 @@ def assert_near(draws, exact, allowance):
         *((name, "bare") for name in NAMES),
         *(("normal_linear", steps) for steps in ("first", "exact")),
         *(slow("normal_cubic_overlap", steps) for steps in ("first", "exact", "second")),
-        ("poisson_linear", "second"),
+        slow("poisson_linear", "second"),
         slow("genpareto_periodic", "second"),
         slow("poisson_linear", "delayed"),
-        ("poisson_linear", "z alone"),
+        slow("poisson_linear", "z alone"),
         ("normal_linear", "gamma alone"),
     ],
 )

@@ -60,7 +60,9 @@ def loud_series(y):
 
 def levels(y):
     sd = sigma()
-    mean = spline("f", U, by=GROUP > 2, scale=sd) + spline("g", V, by=GROUP.astype(str), pooled=True, scale=0.1)
+    mean = spline("f", U, by=GROUP > 2, scale=sd) + spline(
+        "g", V, by=GROUP.astype(str), pooled=True, scale=0.1
+    )
     mean += spline("h", W, monotone="increasing", scale=sd) + spline("k", V, by=U - 0.3, scale=sd)
     return pm.Normal("y", mean + pm.Normal("a"), sd, observed=y)
 
@@ -78,11 +80,15 @@ MODELS = {
     "levels": levels,
     "student": lambda y: pm.StudentT("y", nu=alpha(), mu=additive(), sigma=sigma(), observed=y),
     "poisson": lambda y: pm.Poisson("y", pm.math.exp(additive()) * (1 + U), observed=y),
-    "negative_binomial": lambda y: pm.NegativeBinomial("y", pm.math.exp(additive()), alpha(), observed=y),
+    "negative_binomial": lambda y: pm.NegativeBinomial(
+        "y", pm.math.exp(additive()), alpha(), observed=y
+    ),
     "binomial": lambda y: pm.Binomial("y", 1 + GROUP, logit_p=additive(), observed=y),
     "bernoulli": lambda y: pm.Bernoulli("y", logit_p=additive(0.5), observed=y),
     "gamma": lambda y: pm.Gamma("y", a := alpha(), a / pm.math.exp(additive()), observed=y),
-    "genpareto": lambda y: pas.GenPareto("y", 1.0, pm.math.exp(additive()), pm.Normal("xi", 0.3, 0.1), observed=y),
+    "genpareto": lambda y: pas.GenPareto(
+        "y", 1.0, pm.math.exp(additive()), pm.Normal("xi", 0.3, 0.1), observed=y
+    ),
 }
 
 
@@ -95,7 +101,9 @@ def drift(name, replicates):
     model = pm.do(model, {rv: np.full(rv.type.shape, 20.0) for rv in spreads})
     free, rng, pairs = model.free_RVs, np.random.default_rng(1), []
     values = [
-        rv if (transform := model.rvs_to_transforms[rv]) is None else transform.forward(rv, *rv.owner.inputs)
+        rv
+        if (transform := model.rvs_to_transforms[rv]) is None
+        else transform.forward(rv, *rv.owner.inputs)
         for rv in free
     ]
     *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
@@ -107,12 +115,19 @@ def drift(name, replicates):
     def statistics(point):
         assert runner.binding.load(runner.engine, point)
         rows = [np.broadcast_to(part, N)[[0, 7]] for part in runner.engine.parameters.values()]
-        small = [[value.sum(), np.abs(value).sum()] for key, value in point.items() if key[-5:] not in ("_beta", "gamma")]
+        small = [
+            [value.sum(), np.abs(value).sum()]
+            for key, value in point.items()
+            if key[-5:] not in ("_beta", "gamma")
+        ]
         return np.concatenate([[runner.engine.height()], *rows, *small])
 
     for i, y in enumerate(data):
         model["data"].set_value(y.astype(model["data"].dtype))
-        point = {value.name: np.array(truth[i]) for value, truth in zip(model.value_vars, truths, strict=True)}
+        point = {
+            value.name: np.array(truth[i])
+            for value, truth in zip(model.value_vars, truths, strict=True)
+        }
         with np.errstate(all="ignore"):
             runner.start(start, rng)  # So the stand-in does not know the point.
             before = statistics(point)
@@ -136,11 +151,17 @@ def test_a_draw_keeps_the_posterior(name):
 @pytest.mark.parametrize("name", ["normal", "poisson"])
 def test_a_joint_draw_that_is_too_wide_fails(name, monkeypatch):
     solve = linear.JointLaw.solve
-    monkeypatch.setattr(linear.JointLaw, "solve", lambda *given: solve(*given[:-1], 1.5 * given[-1]))
+    monkeypatch.setattr(
+        linear.JointLaw, "solve", lambda *given: solve(*given[:-1], 1.5 * given[-1])
+    )
     assert drift(name, 300) > THRESHOLD
 
 
 @pytest.mark.slow
 def test_scalars_that_forget_the_groups_fail(monkeypatch):
-    monkeypatch.setattr(scalars.Scalars, "_blocks", lambda self: lambda knobs: -3.0 * np.log(knobs[self.first_block + 1]))
+    monkeypatch.setattr(
+        scalars.Scalars,
+        "_blocks",
+        lambda self: lambda knobs: -3.0 * np.log(knobs[self.first_block + 1]),
+    )
     assert drift("normal", 300) > THRESHOLD

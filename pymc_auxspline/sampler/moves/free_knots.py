@@ -255,8 +255,10 @@ def respace(chain: Chain) -> float:
 
 @inlined
 def _pick_window(chain: Chain) -> tuple[float, float]:
-    """Pick a stretch of x, without a look at the knots: a learned one, or one at random."""
+    """Pick a stretch of x, without a look at the knots: all, a learned one, or any."""
     windows, x, learned = chain.windows, chain.tree.x, 0
+    if chain.prior.p_none > 0.0 and chain.rng.random() < 0.8:  # Between a line and a curve.
+        return chain.space.lower, chain.space.upper
     while learned < len(windows) and windows[learned, 0] < windows[learned, 1]:
         learned += 1
     if learned > 0 and chain.rng.random() < 0.7:

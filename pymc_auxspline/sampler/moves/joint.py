@@ -3,16 +3,18 @@
 import math
 from typing import NamedTuple
 
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Floats, kernel
 from pymc_auxspline.sampler import layout
 from pymc_auxspline.sampler.general import GeneralUpdater
 from pymc_auxspline.sampler.newton import Coefficients, Normal, find_mode
 from pymc_auxspline.sampler.stand_in import install
-from pymc_auxspline.sampler.state import SINGULAR, Draw
+from pymc_auxspline.sampler.state import SINGULAR, Chain, Draw
 from pymc_auxspline.sampler.sweep import propose_indicators, refactor
 
 # For the MLE, a trace of the prior keeps the equations solvable where the data say nothing.
 MLE_PENALTY = 1e-8
+# Newton stops this near the top, in log density: far nearer than a proposal lands.
+TOLERANCE = 0.1
 
 
 class JointSettings(NamedTuple):
@@ -30,9 +32,33 @@ class _Place(NamedTuple):
     """Coefficients for some knots, with the log posterior pi and the log proposal density q."""
 
     theta: Floats
+    white: Floats  # theta, in the coordinates in which the law about the centre is standard
+    squares: float
     log_pi: float
     log_q: float
     draw: Draw | None
+
+
+class _Model(NamedTuple):
+    """Some knots' coefficients, the law about their centre, and the stand-in's log evidence."""
+
+    free: Coefficients
+    law: Normal
+    evidence: float
+
+
+@kernel
+def _walk(chain: Chain, start: Floats, steps: int, variance: float) -> Floats:
+    """Make random-walk Metropolis steps on the standard normal law."""
+    here, there = start.copy(), start.copy()
+    for _ in range(steps):
+        gain = 0.0
+        for i in range(len(here)):
+            there[i] = here[i] + variance**0.5 * chain.rng.standard_normal()
+            gain += 0.5 * (here[i] ** 2 - there[i] ** 2)
+        if gain + chain.rng.standard_exponential() > 0.0:
+            here, there = there, here
+    return here
 
 
 class JointMove:
@@ -47,6 +73,10 @@ class JointMove:
     bridge(b') / bridge(b*), which gives sqrt(w(b') w(b*)) / w(b). Jump-then-refine is undone by
     refine-then-jump, whose ratio is likewise w(b*) / sqrt(w(b) w(b'')) with b'' the refined old
     state. Each order is proposed half of the time.
+
+    Most new knots are hopeless, so they are first screened: tested with the prior's ratio times
+    that of the stand-in's evidence. Only those that pass get a centre, and their second test
+    divides the stand-in's ratio out again (Christen and Fox, 2005).
     """
 
     def __init__(self, updater: GeneralUpdater, settings: JointSettings) -> None:
@@ -56,83 +86,80 @@ class JointMove:
         """Make the moves. The kappa further updates follow each one, accepted or not."""
         updater, chain = self.updater, self.updater.chain
         beta = chain.beta.copy()
-        model = self._fit()
+        model = self._fit() if refactor(chain) else None
         chain.beta[:] = beta
         if model is not None:
-            here = self._place(model, model[0].read())
-            here = here._replace(draw=updater.draw)
+            here = self._place(model, model.free.read())._replace(draw=updater.draw)
             for _ in range(self.settings.n_moves):
                 model, here = self._jump(model, here)
                 here = self._refine(model, here, 1.0)
-            model[0].write(here.theta)
+            model.free.write(here.theta)
             updater.draw = here.draw
-        install(updater.chain, updater.expansion)
         updater.rescore()
 
-    def _fit(self) -> tuple[Coefficients, Normal] | None:
-        """Return the proposal for the current knots: at the MAP if there is no MLE."""
-        updater = self.updater
-        install(updater.chain, updater.expansion)
-        if not refactor(updater.chain):
-            return None
+    def _fit(self) -> _Model | None:
+        """Return the proposal for the knots last factored: at the MAP if there is no MLE."""
+        updater, evidence = self.updater, self.updater.chain.current.evidence.item()
         free = Coefficients(updater.chain)
         problem = (free, updater.view, updater.expansion, 0.1 * updater.spread)
         law, left = None, math.inf
         if self.settings.centre == "mle":
-            law, left = find_mode(*problem, MLE_PENALTY)
+            law, left = find_mode(*problem, MLE_PENALTY, TOLERANCE)
         # Where the MLE lies at infinity Newton also comes to rest, far beyond the prior's reach.
-        if law is None or left > 1.0 or self._is_vague(free, law):
-            law = find_mode(*problem, 1.0)[0]
-        return None if law is None else (free, law)
+        if (
+            law is None
+            or left > 1.0
+            or (law.root.diagonal() ** 2 < free.precision.diagonal()).any()
+        ):
+            law = find_mode(*problem, 1.0, TOLERANCE)[0]
+        install(updater.chain, updater.expansion)
+        return None if law is None else _Model(free, law, evidence)
 
-    @staticmethod
-    def _is_vague(free: Coefficients, law: Normal) -> bool:
-        """Tell whether the likelihood pins some coefficient down less than the prior does."""
-        return bool((law.root.diagonal() ** 2 < free.precision.diagonal()).any())
-
-    def _place(self, model: tuple[Coefficients, Normal], theta: Floats) -> _Place:
-        free, law = model
-        curve = free.write(theta)
+    def _place(self, model: _Model, theta: Floats) -> _Place:
+        curve = model.free.write(theta)
         draw = self.updater.give() if self.updater.draw is not None else None
-        log_pi = self.updater.view.log(curve, draw) + free.log_prior(theta)
+        log_pi = self.updater.view.log(curve, draw) + model.free.log_prior(theta)
         log_pi = log_pi if math.isfinite(log_pi) else -math.inf
-        return _Place(theta, log_pi, law.log_density(theta, self.settings.delta_z), draw)
+        white = (theta - model.law.mean) @ model.law.root
+        squares, delta = float(white @ white), self.settings.delta_z
+        volume = model.law.log_volume - 0.5 * len(theta) * math.log(2.0 * math.pi * delta)
+        return _Place(theta, white, squares, log_pi, volume - 0.5 * squares / delta, draw)
 
-    def _refine(self, model: tuple[Coefficients, Normal], here: _Place, power: float) -> _Place:
-        """Make kappa symmetric steps on the density pi**power q**(1 - power)."""
-        for _ in range(self.settings.kappa):
-            step = model[1].draw(self.updater.rng, self.settings.delta_beta)
-            there = self._place(model, here.theta + step)
-            log_ratio = power * (there.log_pi - here.log_pi) + (1 - power) * (
-                there.log_q - here.log_q
-            )
-            if self.updater.accept(log_ratio, "random_walk"):
-                here = there
-        return here
+    def _refine(self, model: _Model, here: _Place, power: float) -> _Place:
+        """Make kappa symmetric steps toward the density pi**power q**(1 - power).
 
-    def _jump(
-        self, model: tuple[Coefficients, Normal], here: _Place
-    ) -> tuple[tuple[Coefficients, Normal], _Place]:
+        They are tested on the normal law about the centre, for which they are then reversible.
+        So the ratio for all of them together is that of the density over the normal law.
+        """
+        if not self.settings.kappa:
+            return here
+        white = _walk(self.updater.chain, here.white, self.settings.kappa, self.settings.delta_beta)
+        there = self._place(model, model.law.mean + model.law.colour(white))
+        log_ratio = power * (there.log_pi - here.log_pi) + (1 - power) * (there.log_q - here.log_q)
+        log_ratio += 0.5 * (there.squares - here.squares)
+        return there if self.updater.accept(log_ratio, "random_walk") else here
+
+    def _jump(self, model: _Model, here: _Place) -> tuple[_Model, _Place]:
         chain, rng, delayed = self.updater.chain, self.updater.rng, self.settings.delayed
         refine_first = delayed and rng.random() < 0.5
         start = self._refine(model, here, 0.5) if refine_first else here
         layout.save(chain)
-        log_ratio = propose_indicators(chain)
-        if log_ratio == -math.inf:
-            self.updater.accept(log_ratio, "joint")
-            return model, here
-        new = self._fit()
-        landed = None
+        log_ratio, new = propose_indicators(chain), None
+        if log_ratio > -math.inf and refactor(chain):
+            screened = chain.current.evidence.item() - model.evidence
+            if log_ratio + screened > -rng.standard_exponential():
+                new = self._fit()
+        log_ratio = -math.inf
         if new is not None:
-            landed = self._place(new, new[1].mean + new[1].draw(rng, self.settings.delta_z))
-        if new is None or landed is None or landed.log_pi == -math.inf:
-            chain.tally[SINGULAR, 0] += 1
-            self.updater.accept(-math.inf, "joint")
-        else:
-            there = self._refine(new, landed, 0.5) if delayed and not refine_first else landed
-            for sign, place in ((1, landed), (1, there), (-1, here), (-1, start)):
-                log_ratio += 0.5 * sign * (place.log_pi - place.log_q)
-            if self.updater.accept(log_ratio, "joint"):
-                return new, there
+            noise = math.sqrt(self.settings.delta_z) * rng.standard_normal(len(new.law.mean))
+            landed = there = self._place(new, new.law.mean + new.law.colour(noise))
+            chain.tally[SINGULAR, 0] += landed.log_pi == -math.inf
+            if landed.log_pi > -math.inf:
+                there = self._refine(new, landed, 0.5) if delayed and not refine_first else landed
+                log_ratio = -screened
+                for sign, place in ((1, landed), (1, there), (-1, here), (-1, start)):
+                    log_ratio += 0.5 * sign * (place.log_pi - place.log_q)
+        if self.updater.accept(log_ratio, "joint") and new is not None:
+            return new, there
         layout.restore(chain)
         return model, here

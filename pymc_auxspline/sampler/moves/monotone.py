@@ -1,11 +1,12 @@
 """The sweep of a monotone term, whose coefficients cannot be integrated out.
 
-The coefficients are a level and the rises d >= 0 between them, which are independent and half
-normal under the prior. Without the constraint their posterior is normal, with precision L L'.
-A proposal draws them one after another, each from that law's conditional cut off at zero
-(Geweke, 1989). Prior times likelihood over the proposal's density is then
+The coefficients are a level and the rises d between them. Under the prior each rise is a normal
+value, or zero if that is negative (Neelon and Dunson, 2004), so a curve can be exactly flat. Were
+the rises plain normal, their posterior would be too, with precision L L'. A proposal draws them
+one after another (Geweke, 1989), each from that law's conditional times the true prior over the
+normal one. With M the mass of such a product, prior times likelihood over the proposal's density is
 
-    w = (the normal evidence) * 2**(m - 1) * (the product of the conditionals' masses above zero).
+    w = (the normal evidence) * (the product of the masses M).
 
 New knots come with such a proposal, so the ratio is the move's own times w' / w.
 """
@@ -39,6 +40,7 @@ class Cone(NamedTuple):
     white: Floats  # L^-1 linear
     above: Floats  # The share of the level that each rise carries.
     state: Floats
+    prior: Floats  # (1,) the precision of a rise
 
 
 @inner
@@ -68,8 +70,24 @@ def _excess(chain: Chain, bound: float) -> float:
 
 
 @inner
+def _draw_rise(
+    chain: Chain, centre: float, root: float, prior: float, draws: bool
+) -> tuple[float, float]:
+    """Return a rise, if `draws`, and log M, for the conditional N(centre / root, root**-2).
+
+    Above zero the two priors agree. At zero the true one has a mass of one half, where the normal
+    one has the density sqrt(prior / 2 pi).
+    """
+    above, flat = _log_mass(centre), math.log(0.5 * root / math.sqrt(prior)) - 0.5 * centre**2
+    mass = max(above, flat) + math.log1p(math.exp(-abs(above - flat)))
+    if draws and chain.rng.random() < math.exp(above - mass):
+        return _excess(chain, -centre) / root, mass
+    return 0.0, mass
+
+
+@inner
 def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
-    """Write curve a's normal law, after `add_likelihood`. Return its evidence times 2**(m - 1)."""
+    """Write curve a's normal law, after `add_likelihood`. Return its log evidence."""
     band, matrix, linear, above = chain.work.precision, cone.matrix, cone.linear, cone.above
     m, curves, sign = n_columns(chain.space, config.k[0]), len(config.c), chain.prior.monotone
     for j in range(m + 1):
@@ -83,6 +101,7 @@ def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
             run += band.data[band.offset[row] + other] if other >= band.first[row] else 0.0
             matrix[i, j] = matrix[i + 1, j] + run
     prior = increment_precision(chain.prior.rows, m) / (config.c[a] * chain.given.scale[a] ** 2)
+    cone.prior[0] = prior
     for i in range(1, m):  # A rise leaves the level as it is.
         linear[i] = sign * (linear[i] - above[i] * linear[0])
         for j in range(i, m):
@@ -94,7 +113,7 @@ def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
     linear[0] -= chain.given.shift[a] / chain.given.level_variance[a]
     first, total = (
         1 - chain.prior.intercept,
-        0.5 * (m - 1) * math.log(4.0 * prior) if m > 1 else 0.0,
+        0.5 * (m - 1) * math.log(prior) if m > 1 else 0.0,
     )
     for i in range(first, m):
         pivot, white = matrix[i, i], linear[i]
@@ -120,10 +139,11 @@ def _walk_back(chain: Chain, m: int, cone: Cone, draws: bool) -> float:
         centre = cone.white[i]
         for j in range(i + 1, m):
             centre -= cone.matrix[j, i] * cone.state[j]
-        total += _log_mass(centre) if i > 0 else 0.0
-        if draws:
-            white = _excess(chain, -centre) if i > 0 else centre + chain.rng.standard_normal()
-            cone.state[i] = white / cone.root[i]
+        if i > 0:
+            rise, mass = _draw_rise(chain, centre, cone.root[i], cone.prior[0], draws)
+            cone.state[i], total = rise if draws else cone.state[i], total + mass
+        elif draws:
+            cone.state[0] = (centre + chain.rng.standard_normal()) / cone.root[0]
     return total
 
 
@@ -131,7 +151,8 @@ def _walk_back(chain: Chain, m: int, cone: Cone, draws: bool) -> float:
 def _refine(chain: Chain, m: int, cone: Cone, tries: int) -> None:
     """Draw from the conditionals along lines: one entry, or one rise at the next one's expense.
 
-    On the second kind the draw ignores the constraint, and is rejected if it breaks it.
+    On the second kind the draw ignores the constraint, and is rejected if it breaks it or either
+    rise is zero.
     """
     first, matrix, state = 1 - chain.prior.intercept, cone.matrix, cone.state
     for _ in range(tries if m > first else 0):
@@ -146,12 +167,14 @@ def _refine(chain: Chain, m: int, cone: Cone, tries: int) -> None:
             precision += matrix[i + 1, i + 1] - 2.0 * matrix[i, i + 1]
         sd = precision**-0.5
         if i > 0 and not paired:
-            state[i] = sd * _excess(chain, -(state[i] / sd + pull * sd))
+            state[i] = _draw_rise(chain, state[i] / sd + pull * sd, 1.0 / sd, cone.prior[0], True)[
+                0
+            ]
             continue
         step = sd * (pull * sd + chain.rng.standard_normal())
         if i == 0:
             state[0] += step
-        elif state[i] + step >= 0.0 and state[i + 1] - step >= 0.0:
+        elif min(state[i], state[i + 1], state[i] + step, state[i + 1] - step) > 0.0:
             state[i], state[i + 1] = state[i] + step, state[i + 1] - step
 
 
@@ -182,8 +205,8 @@ def _visit(chain: Chain, config: Config, cone: Cone, beta: Floats, tries: int) -
 def monotone_sweep(chain: Chain, moves: Floats, n_moves: int, renew: float) -> bool:
     """Make steps of a kind picked at random, each reversible. With no moves, only refine."""
     size = chain.beta.shape[1] + 1
-    rows, beta = np.zeros((5, size)), np.zeros(chain.beta.shape)
-    cone = Cone(np.empty((size, size)), rows[0], rows[1], rows[2], rows[3], rows[4])
+    rows, beta = np.zeros((6, size)), np.zeros(chain.beta.shape)
+    cone = Cone(np.empty((size, size)), rows[0], rows[1], rows[2], rows[3], rows[4], rows[5])
     if not start_afresh(chain):
         return False
     tries = np.int64(0 if n_moves else 1 + 8.0 * renew)

@@ -91,4 +91,7 @@ class Effort:
         self.per_knot = float(np.clip(lag * self._tuning_per_knot, self.least, self.most))
         # With this many updates between draws, what is left of the correlation is about TARGET.
         wanted = max(int(0.8 * _memory(correlation, self._lag) + 0.2 * self.rough), fewest_repeats)
-        self.repeats = max(min(wanted, self.most_repeats, int(MOST_MOVES * self.thrift**2.5) // self.moves(False)), 1)
+        self.repeats = max(
+            min(wanted, self.most_repeats, int(MOST_MOVES * self.thrift**2.5) // self.moves(False)),
+            1,
+        )

@@ -21,6 +21,7 @@ FREE_MOVES = {
 }
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
+SELECTING_WINDOW = 6.0
 _CHANGE_COUNT = (Move.BIRTH_DEATH, Move.SPLIT_MERGE, Move.RESPACE)
 
 
@@ -43,6 +44,8 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     redraw = shuffle or not weights.keys().isdisjoint(LOCATION_MOVES)
     if np.isfinite(term.log_prior).sum() == 1:
         weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}
+    if term.settings.select and Move.WINDOW in weights:  # A curve is several knots from a line.
+        weights = {**weights, Move.WINDOW: SELECTING_WINDOW}
     if c:
         weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
     return Plan(mixture(weights) if weights else None, shuffle, redraw)

@@ -1,0 +1,39 @@
+"""What leans on Numba's insides. If a new Numba breaks one of these, its name says which file."""
+
+import numba
+import numpy as np
+
+from pymc_auxspline.numerics import jit, pipeline
+from pymc_auxspline.sampler.state import Weighting, allocate
+from tests.sampler.harness import X, make_term
+
+
+def test_pipeline_py_links_a_callee_once_and_leaves_it_plain_python():
+    @jit.inner
+    def twice(value):
+        return 2 * value
+
+    callee = pipeline._COMPILED[-1]
+    assert numba.njit(lambda value: twice(3) + twice(4) + twice(value))(5) == 24 == twice(12)
+    (compiled,) = callee.overloads.values()
+    assert isinstance(compiled.library, pipeline._LinkOnly)
+
+
+def test_handle_py_reads_the_arrays_that_python_holds():
+    @jit.inner
+    def read(chain):
+        return chain.given.scale[0]
+
+    chain = allocate(make_term(X), Weighting.EQUAL, 0, np.random.default_rng(0))
+    chain.given.scale[0] = 7.0
+    assert numba.njit(lambda chain: read(chain))(chain) == 7.0
+
+
+def test_jit_py_gives_each_call_its_own_stack():
+    @numba.njit
+    def both():
+        one, other = jit.stack(), jit.stack()
+        one[jit.SCRATCH - 1], other[jit.SCRATCH - 1] = 1.0, 2.0
+        return one[jit.SCRATCH - 1] + other[jit.SCRATCH - 1]
+
+    assert both() == 3.0
