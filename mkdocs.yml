@@ -1,10 +1,12 @@
 site_name: pymc-auxspline
 nav:
   - Start here: index.md
+  - Real series: series.md
+  - Regression: regression.md
   - Choosing priors: priors.md
   - Many series: many.md
   - The model and its samplers: method.md
-  - From mgcv, mcp and pymc-bart: migrating.md
+  - From other packages: migrating.md
   - Benchmarks: benchmarks.md
   - Limits and the trace: limits.md
   - API: api.md

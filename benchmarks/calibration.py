@@ -1,70 +1,78 @@
-"""Simulation-based calibration (Talts et al., 2018) of a Poisson model with two terms."""
+"""Simulation-based calibration (Talts et al., 2018) of whole models under the default prior."""
+
+from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import CompoundStep
 from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import tools
-from pymc_auxspline import compat
 
-QUANTITIES = (
-    "intercept",
-    "f at one point",
-    "g at one point",
-    "count of f",
-    "count of g",
-    "log-likelihood",
-)
-KEPT, THINNING, TUNE = 19, 8, 120
+KEPT, THINNING, TUNE = 19, 6, 80
+U, V = np.random.default_rng(0).uniform(size=(2, 60))
+FEW = {"n_knots": pm.Poisson.dist(1.5), "max_knots": 4}
 
 
-def p_values(replicates: int) -> dict[str, float]:
-    """Return, for each quantity, the p-value of its ranks being uniform."""
-    rng = np.random.default_rng(0)
+def _normal() -> list[Any]:
+    sigma = pm.LogNormal("sigma", 0, 0.5)
+    f = pas.Spline("f", U, scale=sigma, **FEW)
+    pm.Normal("y", f, sigma, observed=pm.Data("data", U))
+    return [f[0], pm.modelcontext(None)["f_c"], sigma]
+
+
+def _poisson() -> list[Any]:
+    f = pas.Spline("f", U, intercept=False, **FEW)
+    g = pas.Spline("g", V, intercept=False, degree=1, **FEW)
+    rate = pm.math.exp(f + g + (intercept := pm.Normal("intercept", 1.5, 0.3)))
+    pm.Poisson("y", rate, observed=pm.Data("data", np.ones(60, int)))
+    return [f[0], g[0], intercept]
+
+
+def _series() -> list[Any]:
+    time, rho = np.arange(60.0), pm.Uniform("rho", -0.5, 0.9)
+    f = pas.Spline("f", time, degree=1, jumps=True, **FEW)
+    g = pas.Spline("g", time, degree=0, intercept=False, **FEW)
+    outlier = pas.Outliers("outlier", time)
+    pas.ARNormal("y", f, pm.math.exp(g), rho, time, outlier, observed=pm.Data("data", U))
+    return [f[0], g[0], rho, outlier.sum()]
+
+
+# Each with the c that it holds at 4, since c's own prior would overflow a log link.
+MODELS = {
+    "normal": (_normal, []),
+    "poisson": (_poisson, ["f_c", "g_c"]),
+    "series": (_series, ["g_c"]),
+}
+
+
+def p_values(name: str, replicates: int) -> list[float]:
+    """Return, for each of some quantities, the p-value of its ranks being uniform."""
+    (build, held), rng, ranks = MODELS[name], np.random.default_rng(0), []
     with pm.Model() as model:
-        y, prior = (
-            pm.Data("y", np.ones(60, int)),
-            {"n_knots": pm.Poisson.dist(1.5), "max_knots": 4, "c": 4},
-        )
-        intercept = pm.Normal("intercept", 1.5, 0.3)
-        f = pas.Spline("f", rng.uniform(size=60), intercept=False, **prior)
-        g = pas.Spline("g", rng.uniform(size=60), intercept=False, degree=1, **prior)
-        log_rate = intercept + f + g
-        counts = pm.Poisson("counts", pm.math.exp(log_rate), observed=y)
-        tracked = [intercept, f[0], g[0], model["f_n_knots"], model["g_n_knots"], log_rate]
-        *truths, data = pm.draw([*tracked, counts], replicates, random_seed=rng)
-        step = CompoundStep([pas.SplineStep([f, g]), pm.NUTS([intercept])])
-        track = model.compile_fn(
-            model.replace_rvs_by_values(tracked), inputs=model.value_vars, on_unused_input="ignore"
-        )
-    start, untuned, ranks = model.initial_point(), step.sampling_state, []
-    for i, observed in enumerate(data):
-        y.set_value(observed.astype(y.dtype))
-        step.sampling_state, point, values = untuned, start, [[truth[i] for truth in truths]]
-        compat.set_up_chain(step, rng.spawn(1)[0], TUNE, KEPT * THINNING)
+        pm.Deterministic("tracked", pm.math.stack([*build(), model["f_n_knots"]]))
+    with pm.do(model, dict.fromkeys(held, 4.0)) if held else model as model:
+        truths, data = pm.draw([model["tracked"], model["y"]], replicates, random_seed=rng)
+        step = pas.SplineStep([key for key in "fg" if key in model.named_vars])
+        graph = model.replace_rvs_by_values([model["tracked"]])[0]
+        track = model.compile_fn(graph, inputs=model.value_vars, on_unused_input="ignore")
+    start = model.initial_point()
+    for truth, observed in zip(truths, data, strict=True):
+        model["data"].set_value(observed.astype(model["data"].dtype))
+        point, values = start, [truth]
+        step.start_chain(rng.spawn(1)[0])
         for draw in range(-TUNE, KEPT * THINNING):
             if draw == 0:
                 step.stop_tuning()
             point = step.step(point)[0]
             if draw >= 0 and draw % THINNING == 0:
-                values.append([np.array(value) for value in track(point)])
-        table = np.array(
-            [[*row[:-1], observed @ row[-1] - np.exp(row[-1]).sum()] for row in values]
-        )
-        table += 1e-9 * rng.random(table.shape)  # Break the ties of the counts.
+                values.append(np.array(track(point)))
+        table = np.array(values) + 1e-9 * rng.random(np.shape(values))  # Break the counts' ties.
         ranks.append((table[1:] < table[0]).sum(axis=0))
     bins = np.array(ranks).T * 5 // (KEPT + 1)
-    return {
-        name: stats.chisquare(np.bincount(row, minlength=5)).pvalue
-        for name, row in zip(QUANTITIES, bins, strict=True)
-    }
+    return [stats.chisquare(np.bincount(row, minlength=5)).pvalue for row in bins]
 
 
 def run() -> None:
-    tools.table(
-        "Calibration, 200 replicates",
-        ["quantity", "p-value of uniform ranks"],
-        [list(item) for item in p_values(200).items()],
-    )
+    rows = [[name, ", ".join(f"{p:.2f}" for p in p_values(name, 150))] for name in MODELS]
+    tools.table("Calibration, 150 replicates", ["model", "p-values of uniform ranks"], rows)

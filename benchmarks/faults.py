@@ -60,7 +60,7 @@ def outages(rng: Any, n: int) -> Simulated:
 
 
 def everything(rng: Any, n: int) -> Simulated:
-    """A step under a season, correlated noise and two spikes."""
+    """Simulate a step under a season, correlated noise and two spikes."""
     step, starts = _after(n, 0.35)
     y = correlated(rng, n, 0.5)[0] + 6 * step + 3 * np.sin(np.arange(n) * 2 * np.pi / 7)
     y[[n // 5, 3 * n // 4]] += [12, -12]

@@ -1,5 +1,7 @@
 """How often `changes` is sure of a change in pure noise, and whether it finds 40 real steps."""
 
+from typing import Any
+
 import numpy as np
 
 import pymc_auxspline as pas
@@ -18,14 +20,14 @@ def false_alarms(degree: int, series: int) -> int:
     return alarms
 
 
-def steps_found() -> tuple[int, int]:
+def steps_found(**options: Any) -> tuple[int, int]:
     """Return how many of 40 steps of 1 to 2 noise sd are found within 25 points, and the rows."""
     rng = np.random.default_rng(0)
     x, at = np.arange(20_000), 480 * np.arange(1, 41) + rng.integers(-180, 180, 40)
     y = (x[:, None] >= at) @ (rng.choice([-1, 1], 40) * rng.uniform(1, 2, 40)) + rng.normal(
         size=len(x)
     )
-    idata = tools.quick_fit(x, y, degree=0, record=False, tune=300, draws=300)
+    idata = tools.quick_fit(x, y, record=False, tune=300, draws=300, **options)
     table = pas.changes(idata, "f").query("probability > 0.9")
     return int((np.abs(table["location"].to_numpy() - at[:, None]).min(axis=1) < 25).sum()), len(
         table
@@ -38,8 +40,6 @@ def run() -> None:
         ["degree", "series"],
         [[degree, false_alarms(degree, 200)] for degree in (0, 1)],
     )
-    print(
-        "\nOf 40 steps in 20,000 points, {} are found, in a table of {} rows.".format(
-            *steps_found()
-        )
-    )
+    ways = {"`fit(degree=0)`": {"degree": 0}, "`detect`": {"method": pas.detect}}
+    rows = [[name, *steps_found(**options)] for name, options in ways.items()]
+    tools.table("40 steps in 20,000 points", ["", "found", "rows above 0.9"], rows)

@@ -86,7 +86,8 @@ out <- matrix(0, nrow(data), 3)
 for (fold in as.integer(arguments[-(1:4)])) {
   test <- data$fold == fold
   began <- Sys.time()
-  fit <- gam(as.formula(arguments[3]), eval(parse(text = arguments[4])), data[!test, ], method = "REML")
+  family <- eval(parse(text = arguments[4]))
+  fit <- gam(as.formula(arguments[3]), family, data[!test, ], method = "REML")
   out[test, 1] <- predict(fit, data[test, ], type = "response")
   out[test, 2] <- fit$sig2
   out[test, 3] <- as.numeric(Sys.time() - began, units = "secs")

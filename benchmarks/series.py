@@ -1,5 +1,6 @@
-"""`detect`, `check` and `forecast` on the Turing benchmark and on simulated faults, beside peers."""
+"""`detect`, `check` and `forecast` on the Turing benchmark and simulated faults, with peers."""
 
+import itertools
 import json
 import os
 import time
@@ -25,7 +26,7 @@ def turing() -> dict[str, Any]:
 def cover(found: list[int], marks: list[list[int]], n: int) -> float:
     def segments(starts: list[int]) -> list[set[int]]:
         edges = sorted({0, n, *starts})
-        return [set(range(a, b)) for a, b in zip(edges, edges[1:], strict=False)]
+        return [set(range(a, b)) for a, b in itertools.pairwise(edges)]
 
     ours = segments(found)
     each = [

@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from pymc_auxspline.api import *
+    from pymc_auxspline.api import *  # noqa: F403
 
 __version__ = "0.1.0"
 

@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.step_methods.compound import CompoundStep
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 _SHAPE_TAKES_GRAPH = "fgraph" in inspect.signature(pt.elemwise.Elemwise.infer_shape).parameters
@@ -22,7 +23,7 @@ def draw(op: Any, rng: Any, *parameters: Any, size: Any = None) -> tuple[Any, An
 
 def set_up_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
     """Hand a step the generator of a new chain."""
-    if hasattr(pm.CompoundStep, "setup_chain"):
+    if hasattr(CompoundStep, "setup_chain"):
         step.setup_chain(rng, tune, draws)
     else:
         step.set_rng(rng)
@@ -36,7 +37,7 @@ def quick_call(function: Any) -> Callable[..., Any]:
     compiled = getattr(function.vm, "jit_fn", None)
     if not hasattr(compiled, "nopython_signatures") or len(function.maker.fgraph.outputs) != 1:
         function.trust_input = True
-        return function  # type: ignore[no-any-return]
+        return function
     shared = [cell.storage for cell in function.input_storage if cell.implicit]
     return lambda *values: compiled(*values, *[cell[0] for cell in shared])[0]  # type: ignore[misc]
 
@@ -67,7 +68,7 @@ class Op(pytensor.graph.Op):
 
     else:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # noqa: N802
             """Return the gradients of the inputs."""
             return self.gradients(inputs, cotangents[0])
 

@@ -1,4 +1,4 @@
-"""What a formula came to on its data, as plain values that a trace can hold and new rows can use."""
+"""What a formula came to on its data, as plain values for a trace and for new rows."""
 
 import dataclasses
 import difflib
@@ -69,7 +69,7 @@ class Variable:
             tree[0] not in OPERATIONS
             or len(tree) - 1 != OPERATIONS[tree[0]].nin
             or depth > 3 * limits.MAX_NESTING
-        ):  # type: ignore[attr-defined]
+        ):
             raise ValueError(
                 f"{str(tree[0])[:40]!r} is not a known transform. Fit the model again."
             )
@@ -91,7 +91,7 @@ class Variable:
         if (new := codes < 0).any():
             if self.closed:
                 raise ValueError(
-                    f"{self.text} has the level {column[new].iloc[0]!r}, which the fit did not see. "
+                    f"{self.text} has the level {column[new].iloc[0]!r}, which the fit lacks. "
                     f"Give one of {self.levels[:20]}, or fit it as a group: (1 | {self.text})."
                 )
             codes[new] = len(self.levels) + pd.factorize(column[new])[0]
@@ -100,7 +100,7 @@ class Variable:
 
 @dataclass
 class Part:
-    """A plain term. With `factors` it has one column, and a coefficient for each of its `groups`."""
+    """A plain term. With `factors` it has one column, and a value for each of its `groups`."""
 
     variable: str  # The name of its coefficients in the model.
     labels: list[str]

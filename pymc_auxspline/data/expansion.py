@@ -73,7 +73,7 @@ class Expander:
         """Make the variable of an atom."""
         variable = Variable(label(atom) if atom.role == "smooth" else atom.text, atom.tree)
         if atom.tree[0] == "column":
-            column = self.frame[atom.tree[1]]
+            column = column_of(self.frame, atom.tree[1])
             if (
                 factor
                 or atom.role == "factor"

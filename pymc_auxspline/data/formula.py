@@ -7,7 +7,6 @@ holds a tree of lists: ["column", name], ["number", value], or an operation and 
 import ast
 import math
 import re
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,11 +14,11 @@ import numpy as np
 from pymc_auxspline.data import limits
 
 Tree = list[Any]
-TRANSFORMS: dict[str, Callable[..., Any]] = {
+TRANSFORMS: dict[str, np.ufunc] = {
     name: getattr(np, name)
     for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
 }
-OPERATIONS: dict[str, Callable[..., Any]] = {
+OPERATIONS: dict[str, np.ufunc] = {
     **TRANSFORMS,
     "Add": np.add,
     "Sub": np.subtract,

@@ -26,7 +26,7 @@ class Axis:
     def places(self, values: Any, name: str, domain: tuple[float, float] | None = None) -> Floats:
         """Read places on this axis, of any shape. Dates with no zone are in the axis's zone.
 
-        NumPy's and xarray's dates cannot have one, and are UTC, as pandas and our results give them.
+        NumPy's and xarray's dates cannot have one, and are UTC, as pandas and results give them.
         An axis of dates also takes days since 1970, unless none of them is within `domain`.
         """
         days, axis = read(values, name, self.zone)

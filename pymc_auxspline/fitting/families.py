@@ -1,4 +1,4 @@
-"""The likelihoods that `fit` and `gam` know by name, with priors that do not depend on the units."""
+"""The likelihoods that `fit` and `gam` know by name, with priors that follow the units."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -233,7 +233,7 @@ FAMILIES = {
 
 
 def read_data(y: Floats, family: str, given: dict[str, Any]) -> tuple[Data, Any, str]:
-    """Check y and a family's own arguments. Return the data of the rows with a y, `loc` and link."""
+    """Check y and a family's own arguments. Return the data, `loc` and the link."""
     inputs.one_of(family, "family", FAMILIES)
     kind, seen = FAMILIES[family], ~np.isnan(y)
     link = given.get("link", kind.links[0])

@@ -51,7 +51,12 @@ class _LongTable(Mapping[Hashable, Any]):
 
     def __getitem__(self, name: Hashable) -> Any:
         rows = self.rows[name]
-        return _Columns((key, getattr(one, "iloc", one)[rows]) for key, one in self.columns.items())
+        found = _Columns(
+            (key, getattr(one, "iloc", one)[rows]) for key, one in self.columns.items()
+        )
+        if isinstance(getattr(self.columns["y"], "index", None), pd.RangeIndex):
+            found.setdefault("x", np.arange(len(rows)))  # Not its places in the whole table.
+        return found
 
     def __iter__(self) -> Iterator[Hashable]:
         return (name.item() if isinstance(name, np.number) else name for name in self.rows)
@@ -128,7 +133,7 @@ def fit_many(
         raise ValueError(f"method={method!r} is not known. Give `fit` or `detect`.")
     detects, prepare = method is detection.detect, single.prepare
     if detects:
-        prepare = functools.partial(detection.prepare, kind=arguments.pop("kind", "auto"))  # type: ignore[assignment]
+        prepare = functools.partial(detection.prepare, kind=arguments.pop("kind", "auto"))
     else:
         family = str(family)
     model, sampling = single.split_arguments(arguments)

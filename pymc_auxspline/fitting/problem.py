@@ -7,16 +7,28 @@ import numpy as np
 import pymc as pm
 import pytensor
 
-from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.fitting import series
 from pymc_auxspline.fitting.families import FAMILIES, KEPT, Data, Parts, read_data, record
+from pymc_auxspline.model.groups import Grouping, read_grouping
 from pymc_auxspline.model.options import Frame, Options, curve_labels, make_frame, per_curve
 from pymc_auxspline.model.spline import add_term, check_recordable, constant, hold_frame
 from pymc_auxspline.steps import methods  # noqa: F401  (A worker must know of `SplineStep` too.)
 
 NAME = "f"
 _OPTIONS = tuple(option.name for option in dataclasses.fields(Options))
-MODEL_ARGUMENTS = (*_OPTIONS, *KEPT[:-1], "noise", "season", "link", "scale", "record", "dims")
+MODEL_ARGUMENTS = (
+    *_OPTIONS,
+    *KEPT[:-1],
+    "noise",
+    "season",
+    "by",
+    "pooled",
+    "link",
+    "scale",
+    "record",
+    "dims",
+)
 
 
 class Form(NamedTuple):
@@ -44,6 +56,7 @@ class Problem(NamedTuple):
     data: Data
     rows: Any  # The rows of the caller's x and y that are used.
     note: str  # What to tell the user about the others.
+    grouping: Grouping | None = None  # Only from `fit`, whose model serves one series.
 
 
 def read_columns(x: Any, y: Any) -> tuple[Any, inputs.Axis, Any]:
@@ -86,8 +99,14 @@ def make_problem(
             f"curves={options.curves!r} does not suit family={family!r}. Give two: the scale, "
             "then the shape."
         )
+    by = given.get("by")
+    if np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(y):
+        by = column.iloc[rows]
+    grouping = read_grouping(by, given.get("pooled", False), len(rows), labels, options.monotone)
+    if grouping and grouping.levels and not grouping.pooled:
+        options = dataclasses.replace(options, curves=grouping.levels)
     frames, keep = {NAME: make_frame(x[rows], axis, options)}, bool(given.get("record", True))
-    check_recordable(frames[NAME], keep)
+    check_recordable(frames[NAME], keep and not grouping)
     frames |= series.season_frames(frames[NAME], axis, data, family, given.get("season"))
     frames |= series.add_noise(frames[NAME], axis, data, noise, detected)
     c, scale = (
@@ -104,12 +123,12 @@ def make_problem(
     missing = len(y) - len(rows)
     note = f"y is missing in {missing} of {len(y)} rows, which are left out of the likelihood."
     arrays = {key: np.asarray(value) for key, value in data.items()}
-    return Problem(form, frames, arrays, rows, note if missing else "")
+    return Problem(form, frames, arrays, rows, note if missing else "", grouping)
 
 
 def check_size(problem: Problem, draws: int) -> None:
     """Refuse a trace that is too large, given the draws of all chains with their tuning."""
-    size = 8 * draws * len(problem.rows) * sum(frame.loc.size for frame in problem.frames.values())
+    size = 8 * draws * len(problem.rows) * (len(problem.frames) + bool(problem.form.curves))
     if problem.form.record and size > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"Recording the curve at {len(problem.rows):,} points for {draws:,} draws would take "
@@ -131,11 +150,20 @@ class Template:
         }
 
         def term(name: str, scale: Any) -> Any:
-            frame, options = self.frames[name], Options()
+            frame, options, grouping = self.frames[name], Options(), None
             if name == NAME:
                 options, scale = Options(c=form.c, curves=form.curves), form.scale or scale
+                grouping = problem.grouping and problem.grouping._replace(hold=pytensor.shared)
             return add_term(
-                name, frame.training_x, frame, form.axis, options, scale, form.record, None
+                name,
+                frame.training_x,
+                frame,
+                form.axis,
+                options,
+                scale,
+                form.record,
+                None,
+                grouping,
             )
 
         def predictor(scale: Any) -> Any:
@@ -157,7 +185,7 @@ class Template:
                 self.model.register_data_var(mark)
         if form.dim is not None:
             self.model.add_coord(form.dim, problem.rows)
-            named = {name: (form.dim,) for name in ("y", "outlier", *self.frames)}
+            named = dict.fromkeys(("y", "outlier", *self.frames), (form.dim,))
             named[NAME] = (*[f"{NAME}_curve"] * bool(form.curves), form.dim)  # type: ignore[assignment]
             self.model.named_vars_to_dims.update(
                 {k: v for k, v in named.items() if k in self.model.named_vars}

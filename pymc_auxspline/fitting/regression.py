@@ -131,7 +131,8 @@ def _build(
     if sigma is not None:
         if "varying" not in FAMILIES[family].noises or "errors" in given:
             raise ValueError(
-                f"sigma={sigma!r} needs the family 'normal' or 'student', and no `errors`. Leave it out."
+                f"sigma={sigma!r} needs the family 'normal' or 'student', and no `errors`. "
+                "Leave it out."
             )
         sides["sigma_"] = read_formula(sigma, "sigma", False)[1]
     sides = {"": side, **sides}

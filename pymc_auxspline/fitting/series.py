@@ -37,7 +37,7 @@ def read_noise(family: str, given: dict[str, Any]) -> tuple[str, ...]:
 
 def levelled(data: Data, family: str) -> Any:
     """Return y on a scale where its noise is about even, for a first look."""
-    y = data["y"] / np.maximum(data.get("exposure", data.get("trials", 1.0)), 1e-300)
+    y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), 1e-300)
     return np.sqrt(y) if FAMILIES[family].discrete else np.log(y) if family == "gamma" else y
 
 
@@ -61,8 +61,8 @@ def season_frames(
         period = axis.length(value, "season")
         if not 1.95 * step <= period <= 0.501 * (np.ptp(x) + step) or period in periods:
             raise ValueError(
-                f"season={value!r} is not allowed. Give each period once, in {unit}, from two steps "
-                f"({2 * step:.6g}) to half of the series ({(np.ptp(x) + step) / 2:.6g})."
+                f"season={value!r} is not allowed. Give each period once, in {unit}, from two "
+                f"steps ({2 * step:.6g}) to half of the series ({(np.ptp(x) + step) / 2:.6g})."
             )
         periods.append(period)
         name = "season" if len(periods) == 1 else f"season_{len(periods)}"

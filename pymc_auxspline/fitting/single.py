@@ -97,8 +97,8 @@ def fit(
     log_likelihood : bool
         Add the pointwise log-likelihood, for `az.loo` and `az.compare`.
     **arguments
-        Any argument of `pm.sample`, which runs four chains by default; any of `Spline` but `by`
-        and `pooled`; and those below.
+        Any argument of `pm.sample`, which runs four chains by default; any of `Spline`; and
+        those below.
 
     Other Parameters
     ----------------

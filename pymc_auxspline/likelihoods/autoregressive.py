@@ -211,6 +211,7 @@ class Autoregressive(Likelihood):
         white = form.apply(residuals)
         if which:
             return np.asarray((white**2 - 1.0) * (1.0 - self.floor / self._sigma(eta[1])))
+        assert form.own is not None and form.lag is not None
         return form.own * white - np.bincount(self.previous, form.lag * white, len(white))
 
     def given(self, rows: Linked) -> Callable[[Sequence[float]], float]:

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pytensor.compile import SharedVariable
-from pytensor.graph import Constant
+from pytensor.compile import SharedVariable, optdb
+from pytensor.graph import Constant, FunctionGraph, RewriteDatabaseQuery, ancestors
 
 
 class UnknownInputError(ValueError):
@@ -27,6 +27,12 @@ def evaluate_all(graphs: Sequence[Any], given: Mapping[Any, Any] | None = None) 
             values[variable] = variable.get_value()
         elif node is None:
             raise UnknownInputError(f"{variable} has no value.")
+        elif (
+            is_labelled(variable) != is_labelled(node.inputs[0] if node.inputs else None)
+            and node.inputs[0] in values
+            and len(node.inputs) == 1
+        ):
+            values[variable] = values[node.inputs[0]]  # Labels are put on, or taken off.
         elif missing := [part for part in node.inputs if part not in values]:
             pending += missing
         else:
@@ -46,3 +52,13 @@ def evaluate(graph: Any, given: Mapping[Any, Any] | None = None) -> Any:
 def is_labelled(value: Any) -> bool:
     """Tell whether a value is a variable of `pymc.dims`, whose `.values` is a plain tensor."""
     return type(getattr(value, "type", None)).__name__ == "XTensorType"
+
+
+def unlabelled(graphs: list[Any]) -> list[Any]:
+    """Rewrite any `pymc.dims` operations in some graphs as plain ones, which have gradients."""
+    if not any(map(is_labelled, ancestors(graphs))):
+        return graphs
+    plain = [graph.values if is_labelled(graph) else graph for graph in graphs]
+    fgraph = FunctionGraph(outputs=plain, copy_inputs=False, copy_orphans=False)
+    optdb.query(RewriteDatabaseQuery(include=["lower_xtensor"])).rewrite(fgraph)
+    return list(fgraph.outputs)

@@ -22,7 +22,7 @@ def kind_of(space: Space) -> tuple[Any, ...]:
 
 
 def _space(kind: tuple[Any, ...], domain: Any) -> Space:
-    return Space(*kind[:4], float(domain[0]), float(domain[1]), *kind[4:])  # type: ignore[misc]
+    return Space._make((*kind[:4], float(domain[0]), float(domain[1]), *kind[4:]))
 
 
 class _KernelOp(compat.Op):

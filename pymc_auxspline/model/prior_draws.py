@@ -34,7 +34,7 @@ def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
     chance = special.softmax(term.log_prior + ways)
     for _ in range(MAX_TRIES):
         on = rng.permutation(len(start)) < rng.choice(k, p=chance)
-        if term.allows(np.sort(rng.uniform(*term.intervals.T)[on])):
+        if term.allows(np.sort(rng.uniform(term.intervals[:, 0], term.intervals[:, 1])[on])):
             return on.astype(np.int64)
     raise _too_rare()
 
@@ -43,7 +43,7 @@ def draw_locations(start: Floats, seed: Ints, z: Ints, *data: Floats) -> Floats:
     """Draw gamma given z."""
     rng, term = np.random.default_rng(int(seed)), _term(*data)
     for _ in range(10 * MAX_TRIES):
-        gamma = rng.uniform(*term.intervals.T)
+        gamma = rng.uniform(term.intervals[:, 0], term.intervals[:, 1])
         if term.allows(np.sort(gamma[z != 0])):
             return np.asarray(gamma)
     raise _too_rare()

@@ -39,7 +39,7 @@ _SUFFIXES = (
 _DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row", "level", "frequency")
 
 
-def Spline(
+def Spline(  # noqa: N802
     name: str,
     x: Any,
     *,

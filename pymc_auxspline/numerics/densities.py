@@ -25,7 +25,7 @@ def c_log_density(c: Any, n: Any, p_none: Any) -> Any:
 
 @inlined
 def increment_precision(n: Any, m: Any) -> Any:
-    """Return the precision of each rise between a monotone curve's m coefficients, times c scale**2.
+    """Return the precision of a rise between m monotone coefficients, times c scale**2.
 
     A line that rises by d has variance d**2 / 12 over even x, so a line has the g-prior's size.
     More coefficients share that variance out.

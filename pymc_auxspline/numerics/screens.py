@@ -33,7 +33,7 @@ def noise_level(x: Floats, y: Floats) -> float:
 def resolution(y: Floats) -> float:
     """Return the sd of the rounding of y: the least that its noise can be.
 
-    With few distinct values their gaps may be the signal, so it is at most a thirtieth of the range.
+    The gaps between a few values may be the signal, so it is at most a thirtieth of the range.
     """
     values = np.unique(y)
     if len(values) == 1:
@@ -77,19 +77,32 @@ def _peak_chance(ratio: Floats) -> Floats:
     return np.asarray(np.prod(ranks / (ranks + np.asarray(ratio)[..., None]), axis=-1))
 
 
-def _strongest_cycle(steps: Floats) -> tuple[float, float]:
-    """Return the fundamental frequency of the clearest cycle, and its p-value."""
-    n = len(steps)
-    power = np.abs(np.fft.rfft(steps, OVERSAMPLING * n)) ** 2
-    frequency = np.fft.rfftfreq(OVERSAMPLING * n)
+def _spectrum(steps: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return frequencies, the power at each, and that over the local median."""
+    power = np.abs(np.fft.rfft(steps, OVERSAMPLING * len(steps))) ** 2
+    frequency = np.fft.rfftfreq(OVERSAMPLING * len(steps))
     coarse = power[::OVERSAMPLING] + 1e-9 * power.max() + 1e-300
     local = ndimage.median_filter(coarse, 2 * NEIGHBOURS + 1, mode="mirror")
     ratio = power / np.interp(frequency, frequency[::OVERSAMPLING], local)
-    ratio[frequency * n < FEWEST_CYCLES - 0.2] = 0.0
-    best = int(ratio.argmax())
-    p_value = float(min(1.5 * n * _peak_chance(ratio[best]), 1.0))
-    peaks = ndimage.maximum_filter1d(ratio, 5)
-    below = [j for j in range(2, HARMONICS + 1) if _peak_chance(peaks[round(best / j)]) < 1e-3]
+    return frequency, power, ratio * (frequency * len(steps) >= FEWEST_CYCLES - 0.2)
+
+
+def _strongest_cycle(steps: Floats) -> tuple[float, float]:
+    """Return the fundamental frequency of the strongest clear cycle, and its p-value."""
+    n, (frequency, power, ratio) = len(steps), _spectrum(steps)
+    high = np.argsort(ratio)[-1000:]
+    chances = np.minimum(1.5 * n * _peak_chance(ratio[high]), 1.0)
+    pick = np.argmax(power[high] * (chances < FALSE_CYCLE)) if chances[-1] < FALSE_CYCLE else -1
+    best, p_value = int(high[pick]), float(chances[pick])
+    # A taper keeps the peak from leaking to the lower frequencies of which it may be a harmonic.
+    _, tapered, clear = _spectrum(steps * np.hanning(n))
+    sizes = tapered / (np.sin(np.pi * frequency) ** 2 + 1e-30)  # Undo the differencing.
+    tops = ndimage.maximum_filter1d(tapered, OVERSAMPLING - 1)
+    tops = tops == ndimage.maximum_filter1d(tapered, 2 * OVERSAMPLING + 1)
+    lower = [(j, round(best / j)) for j in range(2, HARMONICS + 1) if tops[round(best / j)]]
+    below = [
+        j for j, at in lower if _peak_chance(clear[at]) < 2e-3 and sizes[at] > 0.01 * sizes[best]
+    ]
     around = (frequency[best] + np.linspace(-0.3, 0.3, 61) / n) / max(below, default=1)
     # Each harmonic that stands out places the fundamental more closely than the one before.
     score = sum(np.interp(j * around, frequency, ratio, right=0.0) for j in range(1, HARMONICS + 1))

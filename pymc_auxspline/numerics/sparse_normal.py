@@ -99,11 +99,11 @@ def mean_and_deviations(rows: Rows, response: Floats, prior: Prior, noise: Float
     Return None if the precision is singular.
     """
     linear, held = prior.linear.copy(), len(prior.constraints)
-    *factor, sound = _factor(*rows, response, prior.diagonal, prior.corner, linear)
+    data, first, offset, sound = _factor(*rows, response, prior.diagonal, prior.corner, linear)
     if not sound:
         return None
     vectors = np.concatenate([prior.constraints, linear[None], noise])
-    _solve(*factor, vectors, held + 1)
+    _solve(data, first, offset, vectors, held + 1)
     if held:  # Conditioning a normal draw on the constraints is a projection.
         missed = vectors @ prior.constraints.T
         return vectors[held:] - np.linalg.solve(missed[:held], missed[held:].T).T @ vectors[:held]

@@ -41,7 +41,7 @@ def _changes(ax: "Axes", trace: Trace) -> None:
     ax.set_ylim(low, high + 0.09 * (high - low) * bool(len(table)))
     for row in table.itertuples():
         ax.axvspan(row.lower, row.upper, color="C1", alpha=0.13, lw=0, zorder=0)
-        ax.axvline(row.location, 0.0, 0.92, color="C1", lw=0.8, zorder=0)
+        ax.vlines(row.location, 0.0, 0.91, color="C1", lw=0.8, zorder=0, transform=along)
     for i, row in enumerate(table.head(MOST_LABELS).sort_values("location").itertuples()):
         style: dict[str, Any] = {"ha": "center", "fontsize": "x-small", "transform": along}
         ax.text(row.location, 0.96 - 0.035 * (i % 2), f"{row.probability:.2f}", **style)
@@ -52,10 +52,10 @@ def _season_panels(outcome: Outcome, prob: float) -> "Axes":
     import matplotlib.pyplot as plt
 
     names = outcome.seasons
-    layout = [["trend"] * len(names), names]
+    layout: Any = [["trend"] * len(names), names]
     panels = plt.subplot_mosaic(layout, figsize=(8, 6), height_ratios=[3, 1], layout="constrained")[
         1
-    ]  # type: ignore[arg-type]
+    ]
     for name in names:
         trace = outcome.traces[name]
         canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], "identity", prob)

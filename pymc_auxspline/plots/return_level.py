@@ -41,8 +41,8 @@ def plot_return_level(
     trace = Trace(idata, name)
     if len(trace.loc) != 2:
         raise ValueError(
-            f"{trace.name!r} has {len(trace.loc)} curve(s). Return levels need curves=2: the scale, "
-            "then the shape."
+            f"{trace.name!r} has {len(trace.loc)} curve(s). Return levels need curves=2: the "
+            "scale, then the shape."
         )
     link = link or trace.text("link") or "log"
     inputs.one_of(link, "link", ("log", "identity"))

@@ -60,7 +60,9 @@ def _scores(law: Any, y: Floats, discrete: bool, rng: np.random.Generator) -> Fl
 def _innovations(outcome: Outcome, eta: list[Any]) -> Floats:
     time = next(iter(outcome.traces.values())).x
     time = (
-        time if "rho" in outcome.draws.posterior or outcome.reported else np.arange(len(time)) * 1.0
+        time
+        if "rho" in outcome.draws.posterior or outcome.reported
+        else np.arange(len(time), dtype=float)
     )
     noise = Autoregressive(outcome.y, time, outcome.constants.get("added_floor", 0.0))
     mu, log_sigma, rho = np.broadcast_arrays(*outcome.natural(eta))
@@ -73,7 +75,7 @@ def _innovations(outcome: Outcome, eta: list[Any]) -> Floats:
 
 
 def residuals(idata: Any) -> Residuals:
-    """Return the residuals of a fit: from its model, or else from its posterior predictive draws."""
+    """Return the residuals of a fit: from its model, or else its posterior predictive draws."""
     outcome, rng = find_outcome(idata), np.random.default_rng(0)
     if outcome is not None:
         outcome = outcome.thinned(int(np.clip(MOST_VALUES // len(outcome.y), FEWEST_DRAWS, DRAWS)))
@@ -86,9 +88,9 @@ def residuals(idata: Any) -> Residuals:
         return Residuals(scores, outcome.y, outcome.family, list(outcome.traces.values()), outcome)
     traces = [Trace(idata, name) for name in term_names(idata) or [None]]  # type: ignore[list-item]
     observed = group(idata, "observed_data")
-    for name, new in draws_of(idata, "posterior_predictive").items():
-        if name in observed and observed[name].shape == traces[0].x.shape == new.shape[2:]:
-            y, new = observed[name].values, new.values.reshape(-1, len(traces[0].x))
+    for name, drawn in draws_of(idata, "posterior_predictive").items():
+        if name in observed and observed[name].shape == traces[0].x.shape == drawn.shape[2:]:
+            y, new = observed[name].values, drawn.values.reshape(-1, len(traces[0].x))
             counts = y.dtype.kind in "iu"
             if counts:
                 below = (new < y).sum(axis=0) + rng.random((DRAWS, len(y))) * (

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline.data import inputs, limits
-from pymc_auxspline.numerics.curve import evaluate
+from pymc_auxspline.numerics.curve import CHORD, evaluate
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
@@ -15,7 +15,7 @@ from pymc_auxspline.results.response import find_response, noise_sd
 from pymc_auxspline.results.trace import STEP_LABELS, Trace
 
 # Places at which to look for a maximum where the curve is no polynomial.
-PEAK_GRID = 400
+PEAK_GRID = 2000
 
 
 def predict(
@@ -132,13 +132,16 @@ def peak(idata: Any, name: str | None = None, lower: Any = None, upper: Any = No
 
 def _highest(trace: Trace, low: float, high: float) -> tuple[Floats, Floats]:
     """Find each maximum exactly on the polynomial pieces, and on a grid elsewhere."""
-    space, grids = trace.space, [np.linspace(low, high, PEAK_GRID)] * trace.pooled
+    space, grids = trace.space, [np.linspace(low, high, PEAK_GRID // 10)] * trace.pooled
     shape = (len(trace.z), trace.width)
     location, height = np.full(shape, low), np.full(shape, -np.inf)
     if space.chord and not trace.pooled:
         ranges = ((low, min(high, space.lower)), (max(low, space.upper), high))
         grids = [np.linspace(*ends, PEAK_GRID) for ends in ranges if ends[0] <= ends[1]]
         grids = [grid for grid in grids if grid[0] < space.lower or grid[-1] > space.upper]
+        gone = (space.upper - space.lower) * np.array([CHORD, 1.0])
+        corners = np.concatenate([space.lower - gone, space.upper + gone])
+        grids.append(corners[(corners > low) & (corners < high)])
         low, high = max(low, space.lower), min(high, space.upper)
     if low <= high and not trace.pooled:
         location, height = highest_points(space, trace.z, trace.gamma, trace.beta, low, high)

@@ -75,7 +75,7 @@ def problems(idata: Any, tables: dict[str, pd.DataFrame] | None = None) -> list[
     It looks at every term, or at those whose `convergence` is given. Noise that the model lacks
     fills a curve with knots, so advice about a default limit waits until the noise is right.
     """
-    noise, found, crowded = noise_warnings(idata), [], []
+    noise, found, crowded = noise_warnings(idata), list[str](), list[str]()
     for i, name in enumerate(tables or term_names(idata)):
         trace = Trace(idata, name)
         table = tables[name] if tables else convergence(trace, CHECKED_POINTS, NUISANCE * (i == 0))

@@ -26,7 +26,8 @@ def knot_probability(
 ) -> float:
     """Return the probability of at least one knot from `lower` to `upper`, ends included.
 
-    By default the range is the domain. On a periodic curve the range may cross the seam, as from day 350 to day 15.
+    By default the range is the domain. On a periodic curve the range may cross the seam, as
+    from day 350 to day 15.
     """
     trace = Trace(idata, name)
     low, high = trace.bounds(lower, upper)

@@ -68,7 +68,7 @@ class Outcome:
         """Return the rows that were fitted."""
         places = {name: (trace.x, trace.by) for name, trace in self.traces.items()}
         extras = {key: self.constants[key] for key in EXTRAS if key in self.constants}
-        return Points(len(self.y), places, extras, self.design and self.design.training)
+        return Points(len(self.y), places, extras, self.design.training if self.design else None)
 
     def rows_at(self, x: Floats) -> Points:
         """Return rows at some x, each with the median trials, exposure, weight and error."""
@@ -142,7 +142,7 @@ class Outcome:
         return LIKELIHOODS[self.family].law(self.natural(eta), given)
 
     def working_residuals(self) -> Floats | None:
-        """Return y less its mean, on the scale of the predictor. Binary y have none worth a plot."""
+        """Return y less its mean, on the scale of the predictor. For binary y, return None."""
         points = self.training()
         if self.family == "genpareto" or (self.family == "binomial" and self.y.max() <= 1):
             return None
@@ -158,20 +158,22 @@ class Outcome:
 
     def classes(self) -> Any:
         """Return the draws of each row's class as an outlier, or None."""
+        recorded = self.family == "autoregressive" and not self.reported
         return (
             self.draws.variable("outlier")
-            if "outlier" in self.draws.posterior and not self.reported
+            if recorded and "outlier" in self.draws.posterior
             else None
         )
 
 
-def _recorded(idata: Any, names: list[str], owner: str) -> Outcome:
+def _recorded(idata: Any, names: list[str], owner: str) -> Outcome | None:
     constants = group(idata, "constant_data")
     family, link = (str(constants[f"{owner}_{key}"].values[0]) for key in ("family", "link"))
     kept = {str(key).removeprefix(f"{owner}_"): values.values for key, values in constants.items()}
     posterior = group(idata, "posterior")
     family = "binomial" if family == "bernoulli" else family
-    family = "autoregressive" if "rho" in posterior or "outlier" in posterior else family
+    if owner == "f" and family == "normal" and ("rho" in posterior or "outlier" in posterior):
+        family = "autoregressive"
     if owner == "gam":
         design = Design.load(constants)
         terms = [[smooth.name for smooth in one.smooths] for one in design.predictors]
@@ -187,7 +189,11 @@ def _recorded(idata: Any, names: list[str], owner: str) -> Outcome:
     for key in (*EXTRAS, "threshold", "added_floor"):
         if key in kept:
             outcome.constants[key] = kept[key] if key in EXTRAS else kept[key].item()
-    return outcome
+    modelled = "errors" in kept or (
+        len(outcome.design.predictors) > 1 if outcome.design else terms[1]
+    )
+    needed = set(_SCALARS.get(family, ())) - {"rho", *["sigma"] * bool(modelled)}
+    return outcome if needed <= set(posterior) else None  # `var_names` may have left some out.
 
 
 def find_outcome(idata: Any) -> Outcome | None:
@@ -198,6 +204,8 @@ def find_outcome(idata: Any) -> Outcome | None:
         term_names(idata),
     )
     if not len(observed) or not len(group(idata, "posterior")):
+        return None
+    if not all(f"{name}_beta" in group(idata, "posterior") for name in names):
         return None
     for owner in ("gam", "f"):
         if f"{owner}_family" in constants.coords:

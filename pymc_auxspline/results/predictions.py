@@ -29,8 +29,8 @@ def _series_points(outcome: Outcome, x: Any, what: str) -> tuple[Trace, Floats, 
     traces = list(outcome.traces.values())
     if not all(np.array_equal(t.x, traces[0].x) and t.by is None for t in traces):
         raise ValueError(
-            f"{what} at new x needs terms that share one x. Use `gam`, or pm.set_data and "
-            "pm.sample_posterior_predictive."
+            f"{what} at new x needs terms that share one x, and no `by`. Use `gam`, or pm.set_data "
+            "and pm.sample_posterior_predictive."
         )
     places = traces[0].points(x)
     return traces[0], places, outcome.rows_at(places)
@@ -82,7 +82,7 @@ def predict_y(
     else:
         law = outcome.law(eta, points)
         values = law.mean() if kind == "mean" else law.rvs(random_state=rng)
-    return outcome.draws.label_draws(values, outcome.name, **coords)  # type: ignore[no-any-return]
+    return outcome.draws.label_draws(values, outcome.name, **coords)
 
 
 def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
@@ -171,4 +171,4 @@ def forecast(idata: Any, x: Any, *, random_seed: Any = None, **extras: Any) -> x
         values = law.mean() + noise
     else:
         values = law.rvs(random_state=rng)
-    return outcome.draws.label_draws(values, outcome.name, x=trend.x_coordinate(places))  # type: ignore[no-any-return]
+    return outcome.draws.label_draws(values, outcome.name, x=trend.x_coordinate(places))

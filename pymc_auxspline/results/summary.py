@@ -130,7 +130,7 @@ def _assumed(outcome: Outcome, trace: Trace) -> tuple[str, ...]:
 
 
 def summary(idata: Any, name: str | None = None, *, acceptance: bool = False) -> Any:
-    """Summarise a term, and warn of chains that disagree, a count at its limit, or a failed `check`.
+    """Summarise a term, and warn of poor chains, a count at its limit, or a failed `check`.
 
     The result prints as a few lines. Its attributes are `n_knots` (as from `knot_count`),
     `changes` (for degrees 0 and 1, and with `jumps`), `diagnostics` (R-hat and effective draws of
@@ -147,7 +147,8 @@ def summary(idata: Any, name: str | None = None, *, acceptance: bool = False) ->
     if name is None and (design or (len(names) > 1 and "f" not in names)):
         title = f"{len(names)} spline terms"
         if outcome and design:
-            title = f"{design.text}\n{outcome.family} family, {outcome.link} link, {len(outcome.y):,} rows"
+            title = f"{design.text}\n{outcome.family} family, {outcome.link} link"
+            title += f", {len(outcome.y):,} rows"
         result = ModelSummary(title, effects(idata), problems(idata))
     else:
         trace = Trace(idata, name)

@@ -74,7 +74,11 @@ class Trace(Draws):
     def thinned(self, most: int) -> Self:
         """Return a trace of at most this many draws, evenly spread."""
         few = super().thinned(most)
-        few.z, few.gamma, few.count = (a[few.picked] for a in (self.z, self.gamma, self.count))
+        few.z, few.gamma, few.count = (
+            self.z[few.picked],
+            self.gamma[few.picked],
+            self.count[few.picked],
+        )
         few._beta = None if self._beta is None else self._beta[few.picked]
         return few
 

@@ -65,12 +65,12 @@ class Engine:
         for predictor in self.predictors if tune else ():
             predictor.learn()
 
-    def search(self) -> None:
+    def search(self, brief: bool = False) -> None:
         """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""
         heights, likelihood = list[float](), self.parameters.likelihood
         for term in self.terms:
             term.settled = False
-        for turn in range(-LEVELLING, LONGEST_SEARCH):
+        for turn in range(-LEVELLING, 1 if brief else LONGEST_SEARCH):
             if likelihood is not None and turn in (-LEVELLING, GUESSING):
                 likelihood.guess(turn < GUESSING)
             for predictor in self.predictors:
@@ -90,7 +90,7 @@ class Engine:
         """Tell whether to skip a tuning draw."""
         if not self.schedule.tuned:  # It has only the stand-in to learn.
             return self.terms[0].tuned >= ENOUGH_TUNING
-        return all([term.effort.may_rest() for term in self.terms])
+        return min(term.effort.may_rest() for term in self.terms)  # Each must be asked.
 
     def freeze(self) -> None:
         """End the tuning, and choose how much work goes into a draw.

@@ -41,11 +41,11 @@ class SiteView:
         self.view, self.attachment, self.size = view, attachment, size
         self.entangled = view.entangled
         self.rest: Floats | None = None  # What the rest of the predictor adds to each row.
-        ordered = np.array_equal(attachment.index.ravel(), np.arange(size))
+        ordered = np.array_equal(attachment.places.ravel(), np.arange(size))
         self.direct = ordered and attachment.weight is None
 
     def _at_rows(self, curve: Floats) -> Floats:
-        shape = self.attachment.index.shape
+        shape = self.attachment.places.shape
         share = curve.reshape(shape) if self.direct else self.attachment.read(curve)
         return share if self.rest is None else share + self.rest
 
@@ -67,14 +67,14 @@ class GeneralUpdater(Updater):
     def __init__(
         self, term: Term, attachment: Attachment, view: View, rng: np.random.Generator
     ) -> None:
-        coupled = len(attachment.index) > 1
+        coupled = len(attachment.places) > 1
         super().__init__(
             term, attachment, Weighting.COUPLED if coupled else Weighting.SEPARATE, 0, rng
         )
         self.view = SiteView(view, attachment, term.curves * len(term.sites))
         self.effort.least = 24.0  # The exact tests cost as much as many moves.
         self.curve = np.zeros((term.curves, len(term.sites)))
-        self.spread = np.ones(self.curve.shape).reshape(len(attachment.index), -1)
+        self.spread = np.ones(self.curve.shape).reshape(len(attachment.places), -1)
         self.expansion = Expansion(self.spread, self.spread, self.spread)
         self.openings: Floats | None = None
         self.log_likelihood = self.stand_in = 0.0
@@ -182,7 +182,7 @@ class GeneralUpdater(Updater):
             chain.beta[:] = beta
 
     def _test(self, log_ratio: float, name: str, corrects: bool = False) -> bool:
-        """Test the chain's new state with the true likelihood, over the stand-in if it `corrects`."""
+        """Test the new state with the true likelihood, over the stand-in if it `corrects`."""
         draw, curve = None if self.draw is None else self.give(), current_curve(self.chain)
         log_likelihood, stand_in = self.view.log(curve, draw), log_stand_in(self.chain, curve)
         log_ratio += log_likelihood - self.log_likelihood - corrects * (stand_in - self.stand_in)

@@ -1,6 +1,7 @@
 """Updates of a term under a likelihood that is normal in it. Every round is kept."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -28,14 +29,14 @@ class NormalUpdater(Updater):
     def __init__(
         self, term: Term, attachment: Attachment, form: Whitening, rng: np.random.Generator
     ) -> None:
-        self.site, self.size = attachment.index[0], term.curves * len(term.sites)
+        self.site, self.size = attachment.places[0], term.curves * len(term.sites)
         plain = form.own is None and attachment.weight is None
         self.equal = plain and np.array_equal(np.bincount(self.site, None, self.size), term.counts)
         weighting = Weighting.EQUAL if self.equal else Weighting.SEPARATE
         super().__init__(
             term, attachment, weighting, 0 if form.lag is None else len(self.site), rng
         )
-        self.multiplier = 1.0 if attachment.weight is None else attachment.weight[0]
+        self.multiplier: Any = 1.0 if attachment.weight is None else attachment.weight[0]
         self.length = float(np.sum(np.square(self.multiplier) * np.ones(len(self.site)))) or 1.0
         self.form, self.target = form, form.response
         self.sorted_for: Ints | None = None

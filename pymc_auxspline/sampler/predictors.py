@@ -27,7 +27,7 @@ Work = Callable[[Any], object]  # What to do with each term's updater.
 
 
 class Parameters:
-    """The likelihood's parameters: each is a number, plus an offset, plus the predictors' shares."""
+    """The likelihood's parameters: each adds a number, an offset and the predictors' shares."""
 
     def __init__(self, likelihood: Likelihood | None, count: int) -> None:
         self.likelihood = likelihood

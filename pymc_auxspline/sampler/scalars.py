@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from pymc_auxspline.likelihoods.normal import log_density_of_scale
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.sampler.coefficients import prior_squares
+from pymc_auxspline.sampler.linear import Block
 from pymc_auxspline.sampler.moves.slices import slice_sample
 from pymc_auxspline.sampler.normal import NormalUpdater
 from pymc_auxspline.sampler.predictors import Parameters
@@ -34,8 +34,9 @@ class Scalars:
         values: Floats,
         parameters: Parameters,
         terms: list[Updater],
-        blocks: list[Any],
+        blocks: list[Block],
         rng: np.random.Generator,
+        reach: list[set[int]],
     ) -> None:
         self.knobs, self.values, self.parameters = knobs, values, parameters
         self.terms, self.blocks, self.rng = terms, blocks, rng
@@ -45,13 +46,11 @@ class Scalars:
         self.first_scale = 1 + len(parameters.levels)
         self.first_block = self.first_scale + sum(term.term.curves for term in terms)
         self.turn()
-        moved = [
-            np.not_equal(knobs(values + 0.137 * unit), self.now) for unit in np.eye(len(values))
-        ]
-        # Which scalars reach the blocks' priors, and the likelihood.
-        self.spreads = [bool(changes[self.first_block :].any()) for changes in moved]
-        self.noises = [bool(changes[1 : self.first_scale].any()) for changes in moved]
-        self.shifts_mean = any(changes[1] for changes in moved if parameters.levels)
+        # Which knobs each scalar reaches; and so whether the blocks' priors, and the likelihood.
+        self.reach = reach
+        self.spreads = [max(own, default=0) >= self.first_block for own in self.reach]
+        self.noises = [not own.isdisjoint(range(1, self.first_scale)) for own in self.reach]
+        self.shifts_mean = any(1 in own for own in self.reach)
 
     def turn(self, known: list[float] | None = None) -> None:
         """Hand the knobs' values to all that reads them."""
@@ -86,7 +85,7 @@ class Scalars:
             for a in range(term.term.curves):
                 (squares, level), free = prior_squares(term.chain, a), term.columns - 1
                 if settings.monotone and term.settled:  # A rise of zero has no scale.
-                    free = np.count_nonzero(np.diff(term.chain.beta[a, : term.columns]))
+                    free = int(np.count_nonzero(np.diff(term.chain.beta[a, : term.columns])))
                 if settings.intercept and not settings.learn_c:
                     squares, free = squares + rows * level**2, free + 1
                 cauchy = settings.intercept and settings.learn_c
@@ -204,14 +203,13 @@ class Scalars:
     def _stretch(self, i: int, curves: Density, tune: bool) -> None:
         """Draw a scalar with the blocks following it, as centre + mean + sd * (a fixed vector)."""
         parameters, now, start = self.parameters, self.now, self.first_block
-        moved = self.knobs(self.values + 0.137 * (np.arange(len(self.values)) == i))
         rows, lines = [parameters.rows(which) for which in range(len(parameters.levels))], []
         for predictor in parameters.predictors:
             for block in predictor.linear.blocks:
                 at = start + 2 * self.blocks.index(block)
-                if moved[at : at + 2] != now[at : at + 2]:
+                if self.reach[i] & {at, at + 1}:
                     fixed = (block.values - block.centre - block.mean) / block.sd
-                    along = block.design @ np.ones(len(fixed)) if moved[at] != now[at] else 0.0
+                    along = block.design @ np.ones(len(fixed)) if at in self.reach[i] else 0.0
                     lines.append((predictor, block, at, fixed, along, block.design @ fixed))
 
         def density(knobs: list[float]) -> float:

@@ -29,18 +29,18 @@ ARCHIVE_EVERY = 4
 class Attachment(NamedTuple):
     """How a term reaches the rows of one or several parameters: each reads one value of it."""
 
-    index: Ints  # (parameters, n), into the curves at the sites, laid end to end
+    places: Ints  # (parameters, n), into the curves at the sites, laid end to end
     weight: Floats | None = None  # (parameters, n), what multiplies that value
 
     def read(self, curve: Floats) -> Floats:
         """Return the term's share of each row."""
-        values = curve.take(self.index)
+        values = curve.take(self.places)
         return values if self.weight is None else values * self.weight
 
     def collect(self, values: Floats, size: int) -> Floats:
         """Return the transpose of `read` for some values at the rows, laid end to end."""
         values = values if self.weight is None else values * self.weight
-        return np.bincount(self.index.ravel(), values.ravel(), size)
+        return np.bincount(self.places.ravel(), values.ravel(), size)
 
 
 class Updater:

@@ -161,7 +161,7 @@ class Tracer:
         zeros = {leaf: np.zeros(shape) for leaf, shape in self.shapes.items() if leaf in above}
         zeros |= {v: np.ones((), v.dtype) for v in above & self.variables if v.ndim == 0}
         try:
-            return evaluate(value, zeros).shape  # type: ignore[no-any-return]
+            return evaluate(value, zeros).shape
         except UnknownInputError as error:
             raise NotLinearError from error
 

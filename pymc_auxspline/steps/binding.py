@@ -104,7 +104,7 @@ class Binding:
         return [f for f in found if f is not None] + (self.view.functions if self.view else [])
 
     def _knobs(self, options: dict[str, Any]) -> PointFunction:
-        """Return the function that `sampler.scalars` describes, with the blocks' gains at its end."""
+        """Return the function that `sampler.scalars` describes, and then the blocks' gains."""
         reading, model, leaves = self.reading, self.reading.model, set(self.blocks)
         own = [term.beta for term in reading.terms]
         own += [reading.observed, *(block.rv for block in reading.blocks)]
@@ -117,6 +117,10 @@ class Binding:
         gains = [1.0 if block.gain is None else block.gain.sum() for block in reading.blocks]
         for block, gain in zip(reading.blocks, gains, strict=True):
             knobs += [gain * total(block.mean, True), gain * pt.exp(total(block.log_sd, True))]
+        graphs = [pt.as_tensor(knob) for knob in knobs]
+        self.reach = [
+            {i for i, knob in enumerate(graphs) if reads(knob, one)} for one in self.scalars
+        ]
         output = pt.stack([pt.as_tensor(knob).astype("float64") for knob in knobs + gains])
         if not self.scalars:
             return Cached(model, output, options)
@@ -144,9 +148,10 @@ class Binding:
         reading = self.reading
         for function in self.functions:
             function.forget()
-        for term in self.terms:
-            term.seen = {}
+        for binding in self.terms:
+            binding.seen = {}
         self.parameters = parameters = Parameters(self._likelihood(), len(reading.parameters))
+        self.rows = reading.rows() if reading.form else 0
         self._bind(point)
         arrays = [term.arrays().term() for term in reading.terms]
         if self.view is not None:
@@ -169,7 +174,7 @@ class Binding:
                 for predictor, term, (_, attachment) in zip(predictors, arrays, places, strict=True)
             ]
         values = np.array([point[value.name] for value in self.scalars], float)
-        scalars = Scalars(self._turn, values, parameters, updaters, self.values, rng)
+        scalars = Scalars(self._turn, values, parameters, updaters, self.values, rng, self.reach)
         return Engine(parameters, scalars, schedule)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -212,7 +217,7 @@ class Binding:
 
     def _turn(self, values: Any) -> list[float]:
         knobs = self.knobs
-        return (knobs.value if isinstance(knobs, Cached) else knobs(values)).tolist()  # type: ignore[no-any-return]
+        return (knobs.value if isinstance(knobs, Cached) else knobs(values)).tolist()
 
     def _bind(self, point: Point) -> None:
         """Bring the parameters up to date with the variables that are not ours."""
@@ -222,7 +227,7 @@ class Binding:
             parameters.version += 1
         for which, offset in enumerate(self.offsets):
             if offset is not None and offset.update(point):
-                parameters.offsets[which] = offset.value * np.ones(len(likelihood.y))  # type: ignore[union-attr]
+                parameters.offsets[which] = np.broadcast_to(offset.value, self.rows).copy()
                 parameters.version += 1
         if self.classes is not None and self.classes.update(point):
             likelihood.set_classes(self.classes.value)  # type: ignore[union-attr]

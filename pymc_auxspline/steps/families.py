@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pytensor.graph import explicit_graph_inputs
 from pytensor.tensor.random import basic
 
 from pymc_auxspline.likelihoods.autoregressive import Autoregressive
@@ -20,6 +19,7 @@ from pymc_auxspline.likelihoods.poisson import Poisson
 from pymc_auxspline.likelihoods.student import Student
 from pymc_auxspline.model.autoregressive import ARNormalRV
 from pymc_auxspline.model.genpareto import GenParetoRV
+from pymc_auxspline.model.graphs import UnknownInputError, evaluate
 from pymc_auxspline.steps.algebra import Addends, Splitter, bare, combine, is_number, is_op
 
 
@@ -43,13 +43,21 @@ def _gamma(split: Splitter, alpha: Any, scale: Any) -> Form:
     )
 
 
+def _is_fixed(value: Any) -> bool:
+    try:
+        evaluate(value)
+    except UnknownInputError:
+        return False
+    return True
+
+
 def _autoregressive(
     split: Splitter, mu: Any, sigma: Any, rho: Any, time: Any, classes: Any
 ) -> Form:
     floor, sigma = pt.constant(0.0), bare(sigma)
     if is_op(sigma, ps.Add) and len(sigma.owner.inputs) == 2 and not is_number(sigma):
         least, rest = sorted(sigma.owner.inputs, key=is_number, reverse=True)
-        if is_number(least) and not list(explicit_graph_inputs([least])):
+        if is_number(least) and _is_fixed(least):
             floor, sigma = least.sum(), rest
     parameters = [split.identity(mu), split.log(sigma), split.identity(rho)]
     return Form(Autoregressive, parameters, (time, floor), classes)

@@ -12,7 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
-from pymc_auxspline.model.graphs import evaluate, evaluate_all
+from pymc_auxspline.model.graphs import evaluate, evaluate_all, unlabelled
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.steps.terms import ModelTerm
@@ -34,7 +34,7 @@ def _lift_data(graphs: list[Any]) -> list[Any]:
             ):
                 shape = [1 if length == 1 else None for length in data.shape]
                 lifted[value] = pytensor.shared(data, shape=shape)
-    return graph_replace(graphs, lifted, strict=False) if lifted else graphs  # type: ignore[no-any-return]
+    return graph_replace(graphs, lifted, strict=False) if lifted else graphs
 
 
 class PointFunction:
@@ -143,7 +143,7 @@ def log_factors(model: pm.Model, left_out: list[Any]) -> list[Any]:
     """Return the log densities of all but some variables."""
     factors = [factor for factor in model.basic_RVs + model.potentials if factor not in left_out]
     found = model.logp(factors, sum=False) if factors else []
-    return [factor.sum() for factor in found]
+    return [factor.sum() for factor in unlabelled(found)]
 
 
 def add_up(factors: list[Any]) -> Any:
@@ -190,7 +190,9 @@ class GraphView:
 
     def bind(self, point: Point) -> bool:
         """Take the other variables from a point, and tell whether the stand-in is out of date."""
-        return [function.bind(point) for function in self.functions][0]
+        for function in self.functions[1:]:
+            function.bind(point)
+        return self.functions[0].bind(point)
 
     def log(self, curve: Floats, draw: Draw | None) -> float:
         """Return the log-likelihood. Without a draw, leave out the factors that need one."""

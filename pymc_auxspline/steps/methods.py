@@ -175,7 +175,10 @@ class SplineStep(_TermStep):
             term: {part for part, rv in term.free.items() if term in whole or rv in left}
             for term in terms_of(model)
         }
-        owned = {term: parts for term, parts in owned.items() if parts}
+        # A noise sd or a slope moves with the coefficients, even of terms that other steps have.
+        joined = read(list(owned), set(left)) if left and not whole else []
+        needed = [term for reading in joined if reading.others for term in reading.terms]
+        owned = {term: parts for term, parts in owned.items() if parts or term in needed}
         for term in owned:
             check_observed(term)
         if initial_point is not None:
@@ -191,7 +194,7 @@ class SplineStep(_TermStep):
                 "beta."
             )
         schedule = schedules.Default()
-        schedule.helps = all(parts == {"c"} for parts in owned.values())
+        schedule.helps = all(parts <= {"c"} for parts in owned.values())
         runners = [
             Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {})
             for one in readings

@@ -118,7 +118,7 @@ class Reading:
             found.append((*np.divmod(place, len(arrays.x)), weight, which))
         found.sort(key=lambda one: one[0][0])
         curve, row, weights, moves = (np.array(part) for part in zip(*found, strict=True))
-        own = len(moves) == arrays.curves and (curve.T == np.arange(len(moves))).all()
+        own = len(moves) == arrays.curves and (np.arange(len(moves)) == curve.T).all()
         if len(moves) > 1 and not (own and (row == row[0]).all()):
             raise NotLinearError
         index = curve.astype(np.int64) * len(arrays.sites) + arrays.site_of_row[row]
@@ -167,7 +167,7 @@ def _read(observed: Any, terms: list[ModelTerm], allowed: set[Any]) -> Reading:
         parts = {model.rvs_to_values[rv] for rv in term.free.values()}
         if len(curves) == 1 and parts.isdisjoint(ancestors(own, blockers=curves)):
             reading.curves[term] = curves[0]
-    shapes, gains, mixed = reading.shapes(normals), [], set()
+    shapes, gains, mixed = reading.shapes(normals), list[Any](), set[Any]()
     for term in list(reading.curves):
         try:
             reading.attach(term, shapes)
@@ -181,7 +181,7 @@ def _read(observed: Any, terms: list[ModelTerm], allowed: set[Any]) -> Reading:
             continue
         if len(matrices) == 1 and (gain is None or is_number(mu)):
             reading.blocks.append(
-                BlockReading(rv, *matrices, gain, split.identity(mu), split.log(sigma))
+                BlockReading(rv, min(matrices), gain, split.identity(mu), split.log(sigma))
             )
             gains, mixed = gains + [gain] * (gain is not None), mixed | shared
     _find_scalars(reading, allowed, [gain for gain in gains if gain not in mixed])
@@ -193,7 +193,7 @@ def _find_scalars(reading: Reading, allowed: set[Any], gains: list[Any]) -> None
     model, classes = reading.model, reading.form and reading.form.classes
     sums = [*reading.parameters, *(s for block in reading.blocks for s in block[-2:])]
     leaves = {model.rvs_to_values[block.rv] for block in reading.blocks}
-    numbers, others = [], []
+    numbers, others = list[Any](), list[Any]()
     for graph in (graph for addends in sums for graph in addends):
         plain = is_number(graph) and leaves.isdisjoint(ancestors([graph]))
         (numbers if plain else others).append(graph)

@@ -48,6 +48,7 @@ class Runner:
         self.roles = roles(reading) if schedule.tuned else []
         self.engine: Engine | None = None
         self.stats: list[float] = []
+        self.rehearsing = False
         self.check_x()
 
     def __getstate__(self) -> dict[str, Any]:
@@ -159,7 +160,7 @@ class Runner:
             self.reading.terms, self.binding.terms, engine.terms, owned, strict=True
         ):
             frame, draw = term.arrays(), binding.read(point)
-            flat = {"beta": 0.0 * draw.beta}
+            flat: dict[str, Any] = {"beta": 0.0 * draw.beta}
             if {"z", "gamma"} <= parts:
                 flat |= {"z": frame.start_z, "gamma": frame.start_gamma}
             flat |= (
@@ -170,7 +171,7 @@ class Runner:
         for predictor in engine.predictors:
             predictor.touch()
         self._plan(engine, Default(), owned)
-        engine.search()
+        engine.search(self.rehearsing)
         self._plan(engine, self.schedule, self.owned)
 
     def start(self, point: Point, rng: np.random.Generator) -> Point:
@@ -202,9 +203,10 @@ class Runner:
 
     def rehearse(self, point: Point) -> None:
         """Run everything once, so that it is compiled, and then forget it."""
+        self.rehearsing = True
         with np.errstate(all="ignore"):
             self.run(point, np.random.default_rng(0), False)
-        self.engine = None
+        self.engine, self.rehearsing = None, False
 
     def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, list[float]]:
         """Make one update, and return the new point and the statistics."""

@@ -25,7 +25,7 @@ def _looks_possible(model: pm.Model, point: Point) -> bool:
         given = {value: point[value.name] for value in model.value_vars}
         own = [rv for term in terms_of(model) for rv in term.free.values()]  # The step tests those.
         return bool(np.isfinite(evaluate(add_up(log_factors(model, own)), given)))
-    except (ValueError, AssertionError, IndexError, NotImplementedError):
+    except (ValueError, AssertionError, IndexError, NotImplementedError, TypeError):
         return False
 
 

@@ -31,7 +31,8 @@ def test_a_curve_that_multiplies_a_covariate():
 
 def test_a_step_of_its_own_size_for_each_level():
     sizes = {"a": 2.0, "b": -1.0, "$c$": 0.0}
-    idata = observe((X > 0.6) * np.array([sizes[g] for g in GROUP]) + NOISE, by=GROUP, degree=0)
+    y = (X > 0.6) * np.array([sizes[g] for g in GROUP]) + NOISE
+    idata = pas.fit(X, y, by=GROUP, degree=0, draws=300, tune=200, chains=1, random_seed=1)
     for level, size in sizes.items():
         assert_covers(pas.predict(idata, x=[0.3, 0.8]).sel(level=level), [0, size])
         assert pas.changes(idata, curve=level)["size"][0] == pytest.approx(size, abs=0.2)

@@ -157,7 +157,7 @@ def test_two_close_changes_are_two_rows():
 
 @pytest.mark.slow
 def test_forty_steps():
-    assert no_change.steps_found() == (40, 40)
+    assert no_change.steps_found(degree=0) == (40, 40)
 
 
 @pytest.mark.slow
@@ -174,6 +174,8 @@ def test_noise_has_no_changes(degree):
 def test_peak(smooth, bounds):
     found = pas.peak(smooth, "f", *bounds)
     x = np.linspace(bounds[0] or X.min(), bounds[1] or X.max(), 4001)
+    corners = np.array([X.min() - np.ptp(X) / 3, X.max() + np.ptp(X) / 3])  # Of the continuation.
+    x = np.union1d(x, np.clip(corners, x[0], x[-1]))
     draws = pas.predict(smooth, "f", x).values
     np.testing.assert_allclose(found["height"], draws.max(axis=-1), atol=1e-5)
     np.testing.assert_allclose(found["location"], x[draws.argmax(axis=-1)], atol=1e-3)

@@ -161,7 +161,7 @@ class Rig:
 
     def __init__(self, kind, term, by, rng):
         self.kind, self.term, self.attachment = kind, term, attach(term, by)
-        n, rows = len(term.x), len(self.attachment.index)
+        n, rows = len(term.x), len(self.attachment.places)
         if kind == "other":
             self.view, self.parameters = View(), Parameters(None, 0)
             self.predictor = GeneralPredictor(
@@ -193,7 +193,9 @@ class Rig:
 
         self.updater = self.predictor.add(term, self.attachment)
         values = np.zeros(int(kind != "other"))
-        self.scalars = Scalars(turn, values, self.parameters, [self.updater], [], rng)
+        self.scalars = Scalars(
+            turn, values, self.parameters, [self.updater], [], rng, [{0, 2, 3}] * len(values)
+        )
 
     @property
     def scale(self):

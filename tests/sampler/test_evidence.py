@@ -55,7 +55,8 @@ def test_evidence_after_many_moves(options, kind):
     rig.scalars.values[:] = -1.0
     rig.scalars.turn()
     rig.observe(y)
-    assert refactor(chain := rig.updater.chain)
+    chain = rig.updater.chain
+    assert refactor(chain)
     rig.predictor.update(lambda updater: None, False)
     chain.given.level_variance[:], chain.current.c[:] = 2.0, 50.0
     by = np.ones(len(y)) if rig.attachment.weight is None else rig.attachment.weight[0]

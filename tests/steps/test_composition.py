@@ -131,8 +131,9 @@ def test_additive_model():
 
 
 @pytest.mark.slow
-def test_calibration_of_two_terms():
-    assert min(calibration.p_values(30).values()) > 1e-4
+@pytest.mark.parametrize("name", calibration.MODELS)
+def test_calibration(name):
+    assert min(calibration.p_values(name, 30)) > 1e-4
 
 
 @pytest.mark.slow

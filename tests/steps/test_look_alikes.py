@@ -1,4 +1,4 @@
-"""Models that are read as a known likelihood, models that only look like one, and altered models."""
+"""Known likelihoods, models that only look like one, and altered models."""
 
 import numpy as np
 import pymc as pm
@@ -126,7 +126,8 @@ def test_slopes_and_laws_match_the_density(name):
     likelihood, point = LIKELIHOODS[name](y, *extra), [1 + TRUTH, 0.2 + 0.1 * W, 0.5]
     for which in range(1 if name in ("poisson", "binomial") else 2):
         above, below = (
-            [part + (i == which) * h * W for i, part in enumerate(point)] for h in (1e-6, -1e-6)
+            [part + h * W if i == which else part for i, part in enumerate(point)]
+            for h in (1e-6, -1e-6)
         )
         expected = (likelihood.log(above) - likelihood.log(below)) / 2e-6
         assert likelihood.slope(point, which) @ W == pytest.approx(expected, rel=1e-5)

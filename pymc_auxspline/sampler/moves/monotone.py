@@ -209,7 +209,7 @@ def monotone_sweep(chain: Chain, moves: Floats, n_moves: int, renew: float) -> b
     cone = Cone(np.empty((size, size)), rows[0], rows[1], rows[2], rows[3], rows[4], rows[5])
     if not start_afresh(chain):
         return False
-    tries = np.int64(0 if n_moves else 1 + 8.0 * renew)
+    tries = 0 if n_moves else int(1 + 8.0 * renew)
     weight = _visit(chain, chain.current, cone, chain.beta, tries)
     for _ in range(n_moves if weight > -np.inf else 0):
         if chain.rng.random() < REFINING:

@@ -71,7 +71,7 @@ def draw_locations(chain: Chain) -> None:
     precision = chain.given.precision[0]
     g = chain.current.c[0] * chain.given.scale[0] ** 2 * precision
     sharpness = 0.5 * precision * g / (1.0 + g)
-    for slot in np.flatnonzero(z):
+    for slot in np.flatnonzero(z).tolist():
         lower, upper, old = chain.prior.lower[slot], chain.prior.upper[slot], gamma[slot]
         if lower == upper:
             continue
