@@ -76,7 +76,7 @@ def test_a_saved_regression_and_a_saved_series_answer_as_they_did():
     np.testing.assert_allclose(found, answers["gam"]["means"])
     found = pas.predict_y(series, answers["detect"]["x"]).mean(("chain", "draw"))
     np.testing.assert_allclose(found, answers["detect"]["means"])
-    assert pas.changes(series)["first"].tolist() == [40] and pas.outliers(series).idxmax() == 10
+    assert pas.changes(series)["first"].tolist() == [40] and pas.outliers(series)[10] > 0.9
 
 
 def imports():

@@ -36,6 +36,20 @@ from pymc_auxspline.steps.reading import Reading, number_of
 from pymc_auxspline.steps.terms import ModelTerm
 
 
+def contents(value: Any) -> bytes:
+    """Return what tells one value of a variable from another."""
+    return np.asarray(value).tobytes()
+
+
+def holds(point: Point, seen: dict[str, bytes]) -> bool:
+    """Tell whether a point has these values.
+
+    A chain in another process gets copies of what it wrote. Loading them again would round its
+    state, and its draws would differ from those on one core.
+    """
+    return bool(seen) and all(contents(point[name]) == value for name, value in seen.items())
+
+
 class TermBinding:
     """One term's variables in a point. Those that are not free come from their graphs."""
 
@@ -52,13 +66,11 @@ class TermBinding:
     def is_new(self, point: Point) -> bool:
         """Tell whether a point holds anything but what was last read or written."""
         changed = [function.update(point) for function in self.fixed.values()]
-        return any(changed) or any(
-            point[c.name] is not self.seen.get(c.name) for c in self.codecs.values()
-        )
+        return any(changed) or not holds(point, self.seen)
 
     def read(self, point: Point) -> Draw:
         """Return the draw at a point, after `is_new`."""
-        self.seen = {codec.name: point[codec.name] for codec in self.codecs.values()}
+        self.seen = {codec.name: contents(point[codec.name]) for codec in self.codecs.values()}
         parts = {part: function.value for part, function in self.fixed.items()}
         parts |= {part: codec.read(point) for part, codec in self.codecs.items()}
         c, beta = np.array(parts["c"], float).reshape(-1), np.array(parts["beta"], float)
@@ -69,7 +81,9 @@ class TermBinding:
         """Put the parts that are ours in a point."""
         for part, codec in self.codecs.items():
             if part in self.owned:
-                point[codec.name] = self.seen[codec.name] = codec.write(getattr(draw, part))
+                point[codec.name] = codec.write(getattr(draw, part))
+                if self.seen:
+                    self.seen[codec.name] = contents(point[codec.name])
 
 
 class Binding:

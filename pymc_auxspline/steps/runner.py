@@ -17,7 +17,7 @@ from pymc_auxspline.sampler.sweep import Move
 from pymc_auxspline.sampler.tuning.plan import make_plan
 from pymc_auxspline.sampler.updater import Updater
 from pymc_auxspline.steps.algebra import is_number
-from pymc_auxspline.steps.binding import Binding
+from pymc_auxspline.steps.binding import Binding, contents, holds
 from pymc_auxspline.steps.functions import Point, reads
 from pymc_auxspline.steps.reading import Reading
 from pymc_auxspline.steps.roles import roles
@@ -197,7 +197,7 @@ class Runner:
                 binding.check(engine, before, [height, engine.height()], point)
         elif any(isinstance(predictor, GeneralPredictor) for predictor in engine.predictors):
             self._search(engine, point, [set(term.free) for term in self.reading.terms])
-        self.engine, self.last = engine, dict[str, Any]()
+        self.engine, self.last = engine, dict[str, bytes]()
         self.reset_stats()
         return point
 
@@ -216,7 +216,7 @@ class Runner:
         assert engine is not None
         if tune and self.alone and engine.may_rest():
             return point, self.stats
-        if point is self.last or self.binding.load(engine, point):
+        if holds(point, self.last) or self.binding.load(engine, point):
             self.tuned += tune
             if (
                 tune
@@ -228,7 +228,7 @@ class Runner:
                 self._search(engine, point, self.owned)
             engine.update(tune)
             point, draws = self.binding.store(engine, point)
-            self.last = point
+            self.last = {name: contents(value) for name, value in point.items()}
             if not tune:
                 self._watch_counts(engine.terms)
         else:

@@ -164,6 +164,12 @@ def test_known_changes_are_still_found():
     assert firsts(detect(pulse)) == [600, 604]
 
 
+@pytest.mark.parametrize(("rate", "truth"), [(3 - 2.2 * (T >= 60), [60]), (np.exp(T / 60), [])])
+def test_sparse_counts_that_step_and_counts_that_grow(rate, truth):
+    y = np.random.default_rng(0).poisson(rate)
+    assert is_exact(firsts(detect(y, family="poisson", **SHORT)), truth)
+
+
 @pytest.mark.slow
 def test_a_change_in_the_sd_is_a_change_of_its_own_term():
     idata = detect(faults.louder(np.random.default_rng(0), 200)[0], **SHORT)

@@ -46,7 +46,7 @@ def test_backends_and_gradient(linker):
     matrices = [
         pas.design_matrix(X, gamma, z, 3, basis) for basis in ("bspline", "truncated", "relative")
     ]
-    curve = DesignOp((3, False, False, False), "apply")(X, gamma, z, [X.min(), X.max()], beta)
+    curve = DesignOp((3, *[False] * 5), "apply")(X, gamma, z, [X.min(), X.max()], beta)
     outputs = [*matrices, curve, pytensor.grad((curve**2).sum(), beta)]
     mode = "NUMBA" if linker == "numba" else pytensor.compile.Mode("cvm", "fast_run")
     b = np.arange(8.0)

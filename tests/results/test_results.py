@@ -174,7 +174,7 @@ def test_noise_has_no_changes(degree):
 def test_peak(smooth, bounds):
     found = pas.peak(smooth, "f", *bounds)
     x = np.linspace(bounds[0] or X.min(), bounds[1] or X.max(), 4001)
-    corners = np.array([X.min() - np.ptp(X) / 3, X.max() + np.ptp(X) / 3])  # Of the continuation.
+    corners = X.min() + np.ptp(X) * np.array([-1 / 3, 0, 1, 4 / 3])  # Of the continuation.
     x = np.union1d(x, np.clip(corners, x[0], x[-1]))
     draws = pas.predict(smooth, "f", x).values
     np.testing.assert_allclose(found["height"], draws.max(axis=-1), atol=1e-5)
