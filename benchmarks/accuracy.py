@@ -47,9 +47,9 @@ def _cell(name: str, n: int, count: int) -> list:
 def run() -> None:
     header = ["", "ours", "mgcv, same data", "best peer", "ours / best peer", "coverage"]
     for title, cells, count in (
-        ("The paper's examples", PAPER, 50),
-        ("Donoho and Johnstone's signals", DONOHO, 3),
-        ("Other shapes", [("poisson", 500), *OTHER], 30),
+        ("The paper's examples", PAPER, 30),
+        ("Donoho and Johnstone's signals", DONOHO, 2),
+        ("Other shapes", [("poisson", 500), *OTHER], 10),
     ):
         rows = [_cell(name, n, count) for name, n in cells]
         if rows[0][3]:

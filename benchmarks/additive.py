@@ -88,8 +88,8 @@ def load(package: str, name: str, formula: str) -> pd.DataFrame:
     )
 
 
-def _real(**sampling: Any) -> None:
-    rows = []
+def _real() -> None:
+    rows, sampling = [], {"chains": 2, "tune": 200, "draws": 300}
     for package, name, family, formula, theirs in SETS:
         rows.append(
             [
@@ -139,7 +139,7 @@ def pooled_data(levels: int, seed: int) -> pd.DataFrame:
     return _with_truth({"x": x, "g": [f"g{i}" for i in g]}, truth, rng.normal(0, 0.3, len(x)))
 
 
-def _simulated(seeds: int = 3) -> None:
+def _simulated(seeds: int = 2) -> None:
     sharp, pooled = [], []
     for seed in range(seeds):
         rng = np.random.default_rng(seed)

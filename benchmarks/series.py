@@ -113,7 +113,7 @@ def _faults(seeds: int = 20) -> None:
     tools.table("Simulated faults", header, rows)
 
 
-def _false_alarms(seeds: int = 60) -> None:
+def _false_alarms(seeds: int = 40) -> None:
     rows = []
     for rho in (0.0, 0.5, 0.8, 0.95):
         series = (
@@ -140,7 +140,7 @@ def _false_alarms(seeds: int = 60) -> None:
     )
 
 
-def _calibration(seeds: int = 250) -> None:
+def _calibration(seeds: int = 200) -> None:
     """Series have up to three steps or bends, of sizes that run from hidden to plain."""
     found = []
     for seed in range(seeds):

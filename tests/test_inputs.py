@@ -7,7 +7,7 @@ import polars as pl
 import pytest
 import xarray as xr
 from hypothesis import assume, given
-from hypothesis import assume, strategies as st
+from hypothesis import strategies as st
 
 from pymc_auxspline.data.inputs import column
 

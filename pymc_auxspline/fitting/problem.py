@@ -100,7 +100,7 @@ def make_problem(
             "then the shape."
         )
     by = given.get("by")
-    if np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(y):
+    if by is not None and np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(y):
         by = column.iloc[rows]
     grouping = read_grouping(by, given.get("pooled", False), len(rows), labels, options.monotone)
     if grouping and grouping.levels and not grouping.pooled:
