@@ -71,7 +71,9 @@ def assert_near(draws, exact, allowance):
 def test_exact_posterior(name, steps):
     with pm.Model():
         f, exact = build(name)
-        idata = sample(4000 if steps in ("bare", "first") else 1000, step=STEPS[steps](f))
+        # The squares of a tail's shape are skewed, so a short run understates their error.
+        draws = 4000 if steps in ("bare", "first") else 3000 if "genpareto" in name else 1000
+        idata = sample(draws, step=STEPS[steps](f))
     z, gamma, curve = (idata.posterior[key].values for key in ("f_z", "f_gamma", "f"))
     counts = z.sum(axis=-1)[..., None] == np.arange(len(exact["p_n_knots"]))
     # The allowances are the reference's own, for its quadrature.
