@@ -205,7 +205,8 @@ PLANTED = {
     "excursion": ("other", PAPER, working({}, False, excursions), in_the_tests(5.0)),
     "carving": ("other", {"degree": 0}, working(FREE_MOVES, False, carving), in_the_tests(5.0)),
     "joint": ("other", WIDE, joint("mle", False), in_the_tests(2.5)),
-    "delayed": ("other", WIDE, joint("map", True), in_the_tests(2.5)),
+    # Its second test accepts nearly all that the screen passes, so a bias there changes little.
+    "delayed": ("other", WIDE, joint("map", True), in_the_prior_on_the_count),
 }
 
 
