@@ -206,6 +206,8 @@ class Runner:
         self.rehearsing = True
         with np.errstate(all="ignore"):
             self.run(point, np.random.default_rng(0), False)
+            for updater in self.engine.terms if self.engine else ():
+                updater.wander(0, 0.5)  # A tuned chain carries its coefficients through the moves.
         self.engine, self.rehearsing = None, False
 
     def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, list[float]]:
