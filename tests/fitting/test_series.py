@@ -77,7 +77,7 @@ def test_new_changes_arrive_at_the_rate_seen():
         assert stats.binomtest(found, 2000, stats.skellam.pmf(steps, 2 * rate, rate)).pvalue > 1e-4
 
 
-@pytest.mark.parametrize("name", some_slow(FAULTS, "correlated_step", "rounded"))
+@pytest.mark.parametrize("name", some_slow(FAULTS, "correlated_step"))
 def test_detect_is_exact_on_each_fault(name):
     """At the 90% that the benchmark shows, three misses in five have a chance below 1%."""
     cases = [FAULTS[name](np.random.default_rng([seed, 1]), 200) for seed in range(5)]

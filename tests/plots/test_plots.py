@@ -68,6 +68,7 @@ def test_no_change_gives_a_flat_plot():
     assert np.ptp(drawn(pas.plot_curve(idata, "f"), "mean").get_ydata()) < 1e-12
 
 
+@pytest.mark.slow
 def test_return_levels():
     y = 10 + np.random.default_rng(0).exponential(np.exp(1 + TRUTH / 2))
     idata = quick_fit(X, y, "genpareto", threshold=10, period=1, degree=1)

@@ -98,6 +98,7 @@ def test_prediction_in_a_new_process_compiles_no_kernel(fitted, tmp_path):
     assert "Compiling the spline kernels" not in run_python(script, tmp_path)
 
 
+@pytest.mark.slow
 def test_the_import_is_light_and_a_pickled_model_finds_its_step(tmp_path):
     (tmp_path / "model.pickle").write_bytes(cloudpickle.dumps(build()))
     script = """
