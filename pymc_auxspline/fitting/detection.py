@@ -26,8 +26,6 @@ LAG, WANDERING = 10, 2.3
 # The trace keeps the curve, unless that would take more than this share of what it may.
 RECORDED_SHARE = 1 / 16
 SMALL_COUNT = 10.0
-MOST_EDGES = 500
-BIC_MARGIN = 2.0  # Where Kass and Raftery (1995) begin to call evidence positive.
 
 
 class _Unspoken(str):
@@ -79,33 +77,6 @@ def _are_small_counts(y: Any, order: Any) -> bool:
     return 0.002 < _dispersion({"y": y}, order) < 0.998
 
 
-def _least_bic(x: Any, y: Any, degree: int) -> float:
-    """Return the least BIC of flat or straight pieces, for sorted x and y of unit noise."""
-    x = (x - x.mean()) / x.std()
-    edges = np.unique(np.linspace(0, len(x), MOST_EDGES).astype(int))
-    sums = np.pad(np.cumsum([x**0, x, y, x * x, x * y, y * y], axis=1), ((0, 0), (1, 0)))[:, edges]
-    best = np.zeros(len(edges))
-    for end in range(1, len(edges)):
-        n, sx, sy, sxx, sxy, syy = sums[:, [end]] - sums[:, :end]
-        sloped = (sxy - sx * sy / n) ** 2 / (np.abs(sxx - sx * sx / n) + 1e-9)
-        best[end] = np.min(best[:end] + syy - sy * sy / n - degree * sloped)
-        best[end] += (2 + degree) * np.log(len(x))
-    return float(best[-1])
-
-
-def _is_flat_between_changes(x: Any, y: Any) -> bool:
-    """Tell whether flat pieces suit a series with independent noise better than sloped ones.
-
-    A sloped piece is never exactly flat, so a step would pay for two slopes that it does not
-    need, and in sparse counts it would lose to one long decline.
-    """
-    sd = np.sqrt(np.mean(np.diff(y) ** 2) / 2)
-    if sd == 0:
-        return False
-    unbroken = len(y) * y.var() / sd**2 + 2 * np.log(len(y))
-    return bool(_least_bic(x, y / sd, 0) + BIC_MARGIN < min(_least_bic(x, y / sd, 1), unbroken))
-
-
 def prepare(
     x: Any, y: Any, family: str, model: dict[str, Any], sampling: dict[str, Any], kind: str = "auto"
 ) -> Problem:
@@ -127,7 +98,11 @@ def prepare(
         chosen["season"] = None if "period" in given or family == "genpareto" else "auto"
         level = series.levelled(data, family)[order]
         steady, free = not _is_uneven(level), kind == "auto" and "jumps" not in given
-        if free and FAMILIES[family].discrete and _is_flat_between_changes(places[order], level):
+        if (
+            free
+            and FAMILIES[family].discrete
+            and screens.is_flat_between_changes(places[order], level)
+        ):
             chosen = {key: chosen[key] for key in ("min_gap", "season")} | KINDS["level"]
         tied = len(np.unique(places)) < len(places)
         unwanted = {"varying": steady or "errors" in given, "ar": tied}
@@ -151,7 +126,8 @@ def detect(
     """Find the changes in a series, and return the inference data. The term is named "f".
 
     It calls `fit` with straight pieces that may jump, correlated noise, outliers, any seasons that
-    it finds, and a varying sd if neighbouring values show one. `summary` says what it chose.
+    it finds, and a varying sd if neighbouring values show one. Counts get flat pieces if those fit
+    clearly better. `summary` says what it chose.
 
     Parameters
     ----------
