@@ -9,6 +9,7 @@ from pymc_auxspline.numerics.jit import Floats, Ints
 
 # The parameters, each on the scale of its link: a number, or a value for each row.
 Linked = Sequence[Any]
+_NO_FLOATS, _NO_INTS = np.empty(0), np.empty(0, np.int64)
 
 
 class Whitening(NamedTuple):
@@ -21,6 +22,13 @@ class Whitening(NamedTuple):
     own: Floats | None = None  # None for all ones.
     lag: Floats | None = None
     previous: Ints | None = None
+
+    def arrays(self) -> tuple[Floats, Floats, Ints]:
+        """Return own, lag and previous for a kernel, with no entries in place of None."""
+        own = _NO_FLOATS if self.own is None else self.own
+        if self.lag is None or self.previous is None:
+            return own, _NO_FLOATS, _NO_INTS
+        return own, self.lag, self.previous
 
     def apply(self, residuals: Floats) -> Floats:
         """Whiten a vector."""

@@ -38,10 +38,12 @@ class Normal(Likelihood):
 
     def given(self, rows: Linked) -> Callable[[Sequence[float]], float]:
         """Reduce the rows to their weighted mean and their squares about it."""
-        residuals, weights = self.y - rows[0], np.exp(-2.0 * rows[1]) * np.ones(len(self.y))
-        weight = float(weights.sum())
-        mean = float(weights @ residuals) / weight
-        squares = float(weights @ (residuals - mean) ** 2) + 1e-200
+        residuals, weights = self.y - rows[0], np.empty(len(self.y))
+        weights[:] = np.exp(-2.0 * rows[1])
+        weight = float(np.add.reduce(weights))
+        mean = float(weights.dot(residuals)) / weight
+        residuals -= mean
+        squares = float(weights.dot(residuals * residuals)) + 1e-200
 
         def log(levels: Sequence[float]) -> float:
             off = mean - levels[0]

@@ -13,7 +13,8 @@ from pytensor.graph import Apply
 from pymc_auxspline import compat
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.jit import plain
+from pymc_auxspline.numerics.curve import evaluate_draws
+from pymc_auxspline.numerics.jit import Floats, Ints, digest, plain
 
 
 def kind_of(space: Space) -> tuple[Any, ...]:
@@ -157,19 +158,36 @@ class ArrayOp(_KernelOp):
         outputs[0][0] = np.array(self.function(*inputs), node.outputs[0].type.dtype)
 
 
+def _compiled_product(kind: tuple[Any, ...], ndim: int) -> Callable[..., Floats]:
+    """Return X b as a function that Numba can compile."""
+    degree, natural, periodic, jumps, chord, drift = kind
+    first, contiguous = (0, 0)[: 3 - ndim], np.ascontiguousarray
+
+    def product(x: Floats, gamma: Floats, z: Ints, domain: Floats, beta: Floats) -> Floats:
+        space = Space(degree, natural, periodic, jumps, domain[0], domain[1], chord, drift)
+        knots = contiguous(z).reshape(1, len(z)), contiguous(gamma).reshape(1, len(z))
+        draws = contiguous(beta).reshape(1, beta.size // beta.shape[-1], beta.shape[-1])
+        return evaluate_draws(space, knots[0], knots[1], draws, contiguous(x), 0)[first]
+
+    return product
+
+
 @functools.cache
 def _register_with_numba() -> None:
-    """Have PyTensor's Numba backend call the ops in Python, without a warning, and cache that.
+    """Teach PyTensor's Numba backend the ops. It is slow to import, so this waits for an op.
 
-    A call costs a few microseconds more than a linked one, and saves seconds of compiling. The
-    backend is slow to import, so this waits for an op.
+    X b is evaluated for every draw, and calls its kernel directly. The others go through Python,
+    without a warning, which costs some microseconds and saves seconds of compiling.
     """
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(_KernelOp)
     def convert(op: Any, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+        types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
+        if isinstance(op, DesignOp) and op.action == "apply":
+            key = basic.default_hash_key_from_props(op, types=types, code=digest("model"))
+            return basic.numba_njit(_compiled_product(op.kind, node.inputs[4].ndim)), key
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             function = basic.generate_fallback_impl(op, node)
-        types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
         return function, basic.default_hash_key_from_props(op, types=types)

@@ -121,6 +121,10 @@ def piece_basis(space: Space, knots: Floats, k: int, piece: int, out: Floats) ->
                 below = share
     if space.natural and (piece <= 1 or piece >= k - 1):
         _straighten_ends(space, degree, knots, k, piece, out)
+        if piece == 0:  # The outermost function shares its column, and hands all of itself over.
+            _hand_over(out, order, 0, 1, 1.0)
+        if piece * columns_per_knot(space) + degree > n_columns(space, k):
+            _hand_over(out, order, degree, degree - 1, 1.0)
 
 
 @inner

@@ -1,109 +1,114 @@
-"""The sums of one piece of a smooth cubic, with no loops or memory in between.
+"""The sums of one piece of a smooth cubic, with its four basis functions in the lanes of a `Quad`.
 
-This is `piece_basis` and the projection of `gram`, written out for the default degree. The
-sampler spends more time here than anywhere else.
+This is `piece_basis` and the projection of `gram`, written out for the default degree.
 """
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.basis import Space, centre, edge, extended_knot
-from pymc_auxspline.numerics.jit import Floats, inlined, inner
-from pymc_auxspline.numerics.moments import Tree
+from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.jit import Floats, inlined
+from pymc_auxspline.numerics.moments import Tree, moments_size
+from pymc_auxspline.numerics.quads import LANES, Quad, load, quad, store
 
-Cubic = tuple[float, float, float, float]
-
-
-@inlined
-def _raise(p: Cubic, low: float, high: float) -> tuple[Cubic, Cubic]:
-    """Return p times (high - v) and times (v - low), each over high - low."""
-    weight = 1.0 / (high - low)
-    a, b, c = p[0] * weight, p[1] * weight, p[2] * weight
-    return (high * a, high * b - a, high * c - b, -c), (-low * a, a - low * b, b - low * c, c)
+Cubics = tuple[Quad, Quad, Quad, Quad]  # The coefficients of 1, v, v**2 and v**3.
+BASIS_SIZE = 32  # Room for what `write_basis` writes.
 
 
 @inlined
-def _plus(p: Cubic, factor: float, q: Cubic) -> Cubic:
-    return p[0] + factor * q[0], p[1] + factor * q[1], p[2] + factor * q[2], p[3] + factor * q[3]
+def _share_out(own: Quad, below: Quad, low: Quad, high: Quad) -> Quad:
+    """Return one power of p (high - v), and of p (v - low) from the lane before."""
+    rising = below - own * low
+    return own * high - below + quad(0.0, rising[0], rising[1], rising[2])
 
 
 @inlined
-def _hand_over(giver: Cubic, taker: Cubic, share: float) -> tuple[Cubic, Cubic]:
-    return _plus(giver, -share, giver), _plus(taker, share, giver)
+def _hand_over(p: Cubics, giver: int, shares: Quad) -> Cubics:
+    a, b, c, d = p
+    return a + shares * a[giver], b + shares * b[giver], c + shares * c[giver], d + shares * d[giver]
 
 
 @inlined
-def _dot(p: Cubic, q: Cubic) -> float:
-    return (p[0] * q[0] + p[1] * q[1]) + (p[2] * q[2] + p[3] * q[3])
-
-
-@inlined
-def _basis(space: Space, knots: Floats, k: int, piece: int) -> tuple[Cubic, Cubic, Cubic, Cubic]:
-    middle, unit = centre(space, knots, k, piece), 1.0 / (space.upper - space.lower)
-    l2 = (extended_knot(space, knots, k, piece - 2) - middle) * unit
-    l1 = (extended_knot(space, knots, k, piece - 1) - middle) * unit
-    l0 = (extended_knot(space, knots, k, piece) - middle) * unit
-    r0 = (extended_knot(space, knots, k, piece + 1) - middle) * unit
-    r1 = (extended_knot(space, knots, k, piece + 2) - middle) * unit
-    r2 = (extended_knot(space, knots, k, piece + 3) - middle) * unit
-    falling, rising = _raise((1.0, 0.0, 0.0, 0.0), l0, r0)
-    (first, up), (down, last) = _raise(falling, l1, r0), _raise(rising, l0, r1)
-    (a, b), (b2, c) = _raise(first, l2, r0), _raise(_plus(up, 1.0, down), l1, r1)
-    c2, d = _raise(last, l0, r2)
-    b, c = _plus(b, 1.0, b2), _plus(c, 1.0, c2)
+def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cubics:
+    """Run the Cox-de Boor recursion, and straighten natural ends."""
+    unit, zero = 1.0 / (space.upper - space.lower), quad(0.0, 0.0, 0.0, 0.0)
+    left, right = (load(edges, piece) - middle) * unit, (load(edges, piece + 2) - middle) * unit
+    l2, l1, l0, r0, r1 = left[0], left[1], left[2], right[1], right[2]
+    high = quad(r0, r1, right[3], right[3])
+    b = quad(-1.0, 1.0, 0.0, 0.0) / (r0 - l0)
+    a = b * quad(-r0, -l0, 0.0, 0.0)
+    low = quad(l1, l0, l0, l0)
+    weight = quad(1.0, 1.0, 0.0, 0.0) / (high - low)
+    a, b = a * weight, b * weight
+    a, b, c = _share_out(a, zero, low, high), _share_out(b, a, low, high), _share_out(zero, b, low, high)
+    low = quad(l2, l1, l0, l0)
+    weight = quad(1.0, 1.0, 1.0, 0.0) / (high - low)
+    a, b, c = a * weight, b * weight, c * weight
+    p = (
+        _share_out(a, zero, low, high),
+        _share_out(b, a, low, high),
+        _share_out(c, b, low, high),
+        _share_out(zero, c, low, high),
+    )
     if space.natural:
         if piece == 0:
-            b, c = _hand_over(b, c, (r0 - l0) / (r0 + r1 - 2.0 * l0))
+            p = _hand_over(p, 1, quad(0.0, -1.0, 1.0, 0.0) * ((r0 - l0) / (r0 + r1 - 2.0 * l0)))
         elif piece == 1:
-            a, b = _hand_over(a, b, (l0 - l1) / (l0 + r0 - 2.0 * l1))
+            p = _hand_over(p, 0, quad(-1.0, 1.0, 0.0, 0.0) * ((l0 - l1) / (l0 + r0 - 2.0 * l1)))
         if piece == k:
-            c, b = _hand_over(c, b, (r0 - l0) / (2.0 * r0 - l0 - l1))
+            p = _hand_over(p, 2, quad(0.0, 1.0, -1.0, 0.0) * ((r0 - l0) / (2.0 * r0 - l0 - l1)))
+            p = _hand_over(p, 3, quad(0.0, 0.0, 1.0, -1.0))
         elif piece == k - 1:
-            d, c = _hand_over(d, c, (r1 - r0) / (2.0 * r1 - r0 - l0))
-    return a, b, c, d
+            p = _hand_over(p, 3, quad(0.0, 0.0, 1.0, -1.0) * ((r1 - r0) / (2.0 * r1 - r0 - l0)))
+        if piece == 0:
+            p = _hand_over(p, 0, quad(-1.0, 1.0, 0.0, 0.0))
+    return p
 
 
 @inlined
-def _hankel(m: tuple[float, ...], p: Cubic) -> Cubic:
-    """Return the sums of w p(v) v**d, from the moments m."""
-    return (
-        _dot(p, (m[0], m[1], m[2], m[3])),
-        _dot(p, (m[1], m[2], m[3], m[4])),
-        _dot(p, (m[2], m[3], m[4], m[5])),
-        _dot(p, (m[3], m[4], m[5], m[6])),
+def _weigh(p: Cubics, moments: Floats, channel: int, power: int) -> Quad:
+    """Return each function's sum of value * function * v**power."""
+    at, step = index(channel // LANES * moments_size(3) + channel % LANES), index(LANES)
+    at += index(power) * step
+    return (p[0] * moments[at] + p[1] * moments[at + step]) + (
+        p[2] * moments[at + step + step] + p[3] * moments[at + step + step + step]
     )
 
 
 @inlined
-def _slope(p: Cubic, half: float) -> Cubic:
-    """Return p' along the Legendre polynomials of [-half, half] whose mean square is one."""
+def write_basis(space: Space, edges: Floats, k: int, piece: int, out: Floats) -> None:
+    """Write a piece's four `Cubics`, and then their slopes along three Legendre polynomials.
+
+    Those are the ones whose mean square on the piece is one. `edges` holds t_-2 to t_{k+3}, and
+    k is at least one.
+    """
+    start, end = max(edges[index(piece + 2)], space.lower), min(edges[index(piece + 3)], space.upper)
+    p = _basis(space, edges, k, piece, 0.5 * (start + end))
+    half = 0.5 * (end - start) / (space.upper - space.lower)
     square = half * half
-    return p[1] + p[3] * square, (4 / 3) ** 0.5 * half * p[2], 0.8**0.5 * square * p[3], 0.0
+    store(out, 0, p[0])
+    store(out, 4, p[1])
+    store(out, 8, p[2])
+    store(out, 12, p[3])
+    store(out, 16, p[1] + p[3] * square)
+    store(out, 20, p[2] * ((4 / 3) ** 0.5 * half))
+    store(out, 24, p[3] * (0.8**0.5 * square))
+    out[28] = 2.0 * half
 
 
-@inner
-def project_cubic(
-    space: Space, tree: Tree, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
-) -> None:
-    """Do what `project_piece` does, for degree 3 with no jumps and at least one knot."""
-    a, b, c, d = _basis(space, knots, k, piece)
-    for channel in range(len(sums) - 1):
-        old, out = source[index(channel)], sums[index(channel)]
-        m = old[0], old[1], old[2], old[3], old[4], old[5], old[6]
-        out[0], out[1], out[2], out[3], out[4], out[5], out[6] = m
-        low = m[0], m[1], m[2], m[3]
-        out[7], out[8], out[9], out[10] = _dot(a, low), _dot(b, low), _dot(c, low), _dot(d, low)
-        if channel < tree.n_gram:  # The lower triangle of a 4 by 4 block that starts at 11.
-            ha, hb, hc, hd = _hankel(m, a), _hankel(m, b), _hankel(m, c), _hankel(m, d)
-            out[11] = _dot(ha, a)
-            out[15], out[16] = _dot(hb, a), _dot(hb, b)
-            out[19], out[20], out[21] = _dot(hc, a), _dot(hc, b), _dot(hc, c)
-            out[23], out[24], out[25], out[26] = _dot(hd, a), _dot(hd, b), _dot(hd, c), _dot(hd, d)
-    length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
-    half = 0.5 * length / (space.upper - space.lower)
-    a, b, c, d = _slope(a, half), _slope(b, half), _slope(c, half), _slope(d, half)
-    w, own, out = 2.0 * half * tree.penalty, sums[0], sums[index(len(sums) - 1)]
-    out[11] = own[11] + w * _dot(a, a)
-    out[15], out[16] = own[15] + w * _dot(b, a), own[16] + w * _dot(b, b)
-    out[19], out[20] = own[19] + w * _dot(c, a), own[20] + w * _dot(c, b)
-    out[21], out[23] = own[21] + w * _dot(c, c), own[23] + w * _dot(d, a)
-    out[24], out[25] = own[24] + w * _dot(d, b), own[25] + w * _dot(d, c)
-    out[26] = own[26] + w * _dot(d, d)
+@inlined
+def project_cubic(tree: Tree, basis: Floats, moments: Floats, sums: Floats) -> None:
+    """Do what `project_piece` does, after `write_basis`."""
+    p, last = (load(basis, 0), load(basis, 4), load(basis, 8), load(basis, 12)), len(sums) - 1
+    for channel in range(last):
+        out, q0 = sums[index(channel)], _weigh(p, moments, channel, 0)
+        store(out, 0, q0)
+        if channel < tree.n_gram:
+            q1, q2 = _weigh(p, moments, channel, 1), _weigh(p, moments, channel, 2)
+            q3 = _weigh(p, moments, channel, 3)
+            for r in range(4):
+                row = (q0 * basis[r] + q1 * basis[4 + r]) + (q2 * basis[8 + r] + q3 * basis[12 + r])
+                store(out, (1 + r) * LANES, row)
+    weight = tree.penalty * basis[28]
+    a, b, c = load(basis, 16) * weight, load(basis, 20) * weight, load(basis, 24) * weight
+    for r in range(4):
+        rough = a * basis[16 + r] + b * basis[20 + r] + c * basis[24 + r]
+        store(sums[index(last)], (1 + r) * LANES, load(sums, (1 + r) * LANES) + rough)

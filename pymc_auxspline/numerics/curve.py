@@ -22,7 +22,7 @@ def count_below(values: Floats, size: int, x: float, inclusive: bool) -> int:
     start = 0
     while size > 0:
         half = size >> 1
-        value = values[start + half]
+        value = values[np.uint64(start + half)]
         start += (size - half) * ((value < x) | (inclusive & (value == x)))
         size = half
     return start
@@ -63,10 +63,11 @@ def _locate(space: Space, knots: Floats, x: float, guess: int) -> tuple[int, flo
 
 
 @inlined
-def _horner(polynomial: Floats, start: int, degree: int, v: float, derivative: int) -> float:
+def horner(polynomial: Floats, start: int, degree: int, v: float, derivative: int) -> float:
+    """Return a derivative at v of the polynomial whose coefficients begin at `start`."""
     total = 0.0
     for d in range(degree, derivative - 1, -1):
-        term = polynomial[start + d]
+        term = polynomial[np.uint64(start + d)]
         for j in range(derivative):
             term *= d - j
         total = total * v + term
@@ -78,10 +79,10 @@ def _value(
     polynomial: Floats, start: int, degree: int, v: float, beyond: float, derivative: int
 ) -> float:
     if beyond == 0.0:
-        return _horner(polynomial, start, degree, v, derivative)
-    slope = _horner(polynomial, start, degree, v, 1)
+        return horner(polynomial, start, degree, v, derivative)
+    slope = horner(polynomial, start, degree, v, 1)
     if derivative == 0:
-        return _horner(polynomial, start, degree, v, 0) + beyond * slope
+        return horner(polynomial, start, degree, v, 0) + beyond * slope
     return slope if derivative == 1 else 0.0
 
 
@@ -110,8 +111,8 @@ def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) 
         right = min(space.lower + b * width, edge(space, knots, k, piece + 1))
         if left < right:
             start, middle = piece * (space.degree + 1), centre(space, knots, k, piece)
-            total += _horner(polynomials, start, space.degree, (right - middle) / width, 0)
-            total -= _horner(polynomials, start, space.degree, (left - middle) / width, 0)
+            total += horner(polynomials, start, space.degree, (right - middle) / width, 0)
+            total -= horner(polynomials, start, space.degree, (left - middle) / width, 0)
     return total
 
 
@@ -140,7 +141,7 @@ def _along_chord(
     gone = (x - end) / width
     if derivative > 0 and CHORD < abs(gone) < 1.0:  # The curve's own image, turned about its end.
         piece, v, _ = _locate(space, knots, 2.0 * end - x, 0)
-        turned = _horner(polynomials, piece * order, space.degree, v, derivative)
+        turned = horner(polynomials, piece * order, space.degree, v, derivative)
         return (turned if derivative & 1 else -turned) + drift * (derivative == 1)
     near, last = max(min(gone, 1.0), -1.0), 1.0 - CHORD if above else 0.0
     span = max(abs(near), CHORD)
@@ -152,7 +153,7 @@ def _along_chord(
     if derivative > 0:
         return (onward + drift) * (derivative == 1)
     piece, v, _ = _locate(space, knots, end, 0)
-    value = _horner(polynomials, piece * order, space.degree, v, derivative)
+    value = horner(polynomials, piece * order, space.degree, v, derivative)
     return value + near * slope + (gone - near) * onward + gone * drift
 
 
@@ -196,10 +197,14 @@ def _fill_curve(
     The drifts are differences of the last entries of beta. Those are standard normal and never
     meet the data, and adding a constant to all the coefficients leaves their differences alone.
     """
-    degree, factor, piece, unit = space.degree, 1.0, 0, -1.0
+    degree, k, factor, piece, unit = space.degree, len(knots), 1.0, 0, -1.0
     for _ in range(derivative):
         factor /= space.upper - space.lower
-    for i in range(len(x)):
+    width, left, right, middle = space.upper - space.lower, 0.0, 0.0, 0.0
+    for i in range(np.uint64(len(x))):
+        if left <= x[i] < right:  # On the same piece of a cubic as the last x.
+            out[i] = horner(polynomials, piece * 4, 3, (x[i] - middle) / width, 0)
+            continue
         if space.chord and (x[i] < space.lower or x[i] > space.upper):
             drift, last = 0.0, -1 if x[i] > space.upper else -3
             if space.drift:
@@ -209,9 +214,12 @@ def _fill_curve(
         else:
             piece, v, beyond = _locate(space, knots, x[i], piece)
             if derivative == 0 and degree == 3 and beyond == 0.0:
-                value = _horner(polynomials, piece * 4, 3, v, 0)
+                value = horner(polynomials, piece * 4, 3, v, 0)
             else:
                 value = _value(polynomials, piece * (degree + 1), degree, v, beyond, derivative)
+            if derivative == 0 and degree == 3:
+                left, right = edge(space, knots, k, piece), edge(space, knots, k, piece + 1)
+                middle = centre(space, knots, k, piece)
         out[i] = np.nan if np.isnan(x[i]) else factor * value
 
 
@@ -230,7 +238,7 @@ def design_rows(space: Space, knots: Floats, x: Floats) -> tuple[Floats, Ints]:
         piece, v, beyond = _locate(space, knots, x[i], piece)
         for r in range(order):
             if beyond == 0.0:
-                values[i, r] = _horner(bases[piece], r * order, space.degree, v, 0)
+                values[i, r] = horner(bases[piece], r * order, space.degree, v, 0)
             else:
                 values[i, r] = _value(bases[piece], r * order, space.degree, v, beyond, 0)
             columns[i, r] = column(space, m, piece, r)

@@ -26,10 +26,9 @@ from pymc_auxspline.numerics.basis import (
     piece_basis,
     well_spaced,
 )
-from pymc_auxspline.numerics.cubic import project_cubic
-from pymc_auxspline.numerics.curve import count_below
 from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
-from pymc_auxspline.numerics.moments import Tree, range_moments
+from pymc_auxspline.numerics.moments import Tree, measure, moments_size, sites_below
+from pymc_auxspline.numerics.quads import LANES
 
 # P counts as singular beyond this condition number. One that is exactly singular computes as
 # 1e15 or more; at 1e12 the likelihood still has four good digits.
@@ -46,9 +45,9 @@ class DesignLimits(NamedTuple):
 class Pieces(NamedTuple):
     """The sums of every piece of a curve with k knots: those of piece p are sums[rows[p]].
 
-    For each channel w they are the moments (2 * degree + 1 numbers), then the sums of w times
-    each basis function (degree + 1), then of w times each product of two ((degree + 1)**2).
-    After the tree's channels comes one more, whose products are the piece's share of P.
+    For each channel w they are rows of `row_size` numbers: the sums of w times each basis function,
+    and then the upper triangle of the sums of w times each product of two. After the tree's
+    channels comes one more, whose products are the piece's share of P.
     """
 
     sums: Floats  # (rows, channels, numbers)
@@ -57,39 +56,27 @@ class Pieces(NamedTuple):
 
 
 @inlined
-def sums_size(degree: int) -> int:
-    """Count the numbers that one piece holds for one channel."""
-    return 3 * degree + 2 + (degree + 1) ** 2
+def row_size(degree: int) -> int:
+    """Return the length of a row of sums, which `narrow` reads four at a time."""
+    return max(degree + 1, LANES)
 
 
 @inlined
-def _measure(
-    space: Space, degree: int, tree: Tree, start: int, stop: int, about: float, sums: Floats
-) -> None:
-    moments = stack()
-    for channel in range(tree.n_gram):
-        range_moments(space, tree, channel, 2 * degree, start, stop, about, moments)
-        for d in range(2 * degree + 1):
-            sums[channel, d] = moments[d]
-    for channel in range(tree.n_gram, len(sums) - 1):
-        range_moments(space, tree, channel, degree, start, stop, about, moments)
-        for d in range(degree + 1):
-            sums[channel, d] = moments[d]
+def sums_size(degree: int) -> int:
+    """Count the numbers that one piece holds for one channel."""
+    return row_size(degree) * (row_size(degree) + 1)
 
 
-@inner
+@inlined
 def measure_piece(
-    space: Space, tree: Tree, knots: Floats, k: int, piece: int, sums: Floats
-) -> None:
-    """Write the moments of one piece."""
-    n = len(tree.x)
-    start = 0 if piece == 0 else count_below(tree.x, n, knots[piece - 1], False)
-    stop = n if piece == k else count_below(tree.x, n, knots[piece], False)
-    about = centre(space, knots, k, piece)
-    if space.degree == 3:  # Constants unroll the loops for cubics.
-        _measure(space, 3, tree, start, stop, about, sums)
-    else:
-        _measure(space, space.degree, tree, start, stop, about, sums)
+    space: Space, tree: Tree, knots: Floats, k: int, piece: int, start: int, moments: Floats
+) -> int:
+    """Write the moments of one piece, given its first site. Return the next piece's."""
+    stop = len(tree.x) if piece == k else sites_below(tree, knots[index(piece)])
+    about, size = centre(space, knots, k, piece), moments_size(space.degree)
+    for group in range(tree.values.shape[1] // LANES):
+        measure(space, tree, group, start, stop, about, moments[index(group * size) :])
+    return stop
 
 
 @inner
@@ -110,50 +97,31 @@ def slope_products(space: Space, basis: Floats, length: float, out: Floats) -> N
 
 
 @inner
-def _project(
-    space: Space, tree: Tree, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
+def project_piece(
+    space: Space, tree: Tree, knots: Floats, k: int, piece: int, moments: Floats, sums: Floats
 ) -> None:
-    degree, order, basis = space.degree, space.degree + 1, stack()
+    """Write all the sums of one piece, from its moments."""
+    order, size, basis, row = space.degree + 1, row_size(space.degree), stack(), stack()
     piece_basis(space, knots, k, piece, basis)
-    vector, block = 2 * degree + 1, 3 * degree + 2
-    moments, row = stack(), stack()
     for channel in range(len(sums) - 1):
-        for d in range(vector):
-            moments[d] = source[index(channel), d]
-        for d in range(vector):
-            sums[index(channel), d] = moments[d]
+        at = channel // LANES * moments_size(space.degree) + channel % LANES
         for r in range(order):
-            total = 0.0
-            for d in range(order):
-                total += basis[r * order + d] * moments[d]
-            sums[index(channel), vector + r] = total
-        if channel < tree.n_gram:
-            for r in range(order):
+            for e in range(order if channel < tree.n_gram else 1):
+                row[e] = 0.0
+                for d in range(order):
+                    row[e] += basis[r * order + d] * moments[index(at + (d + e) * LANES)]
+            sums[index(channel), index(r)] = row[0]
+            for s in range(r + 1 if channel < tree.n_gram else 0):
+                total = 0.0
                 for e in range(order):
-                    row[e] = 0.0
-                    for d in range(order):
-                        row[e] += basis[r * order + d] * moments[d + e]
-                for s in range(r + 1):
-                    total = 0.0
-                    for e in range(order):
-                        total += row[e] * basis[s * order + e]
-                    sums[index(channel), block + r * order + s] = total
+                    total += row[e] * basis[s * order + e]
+                sums[index(channel), index((1 + s) * size + r)] = total
     length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
     slope_products(space, basis, length, row)
     for r in range(order):
-        for entry in range(r * order, r * order + r + 1):
-            sums[len(sums) - 1, block + entry] = sums[0, block + entry] + tree.penalty * row[entry]
-
-
-@inlined
-def project_piece(
-    space: Space, tree: Tree, knots: Floats, k: int, piece: int, source: Floats, sums: Floats
-) -> None:
-    """Write all the sums of one piece, from the moments in `source`."""
-    if space.degree == 3 and k > 0 and not space.jumps:
-        project_cubic(space, tree, knots, k, piece, source, sums)
-    else:
-        _project(space, tree, knots, k, piece, source, sums)
+        for s in range(r + 1):
+            entry = index((1 + s) * size + r)
+            sums[len(sums) - 1, entry] = sums[0, entry] + tree.penalty * row[r * order + s]
 
 
 @inner
@@ -172,7 +140,7 @@ def add_gram(
         sums = pieces.sums[index(pieces.rows[index(piece)]), index(channel)]
         for r in range(order):
             for s in range(r + 1):
-                term = weight * sums[3 * degree + 2 + r * order + s]
+                term = weight * sums[index((1 + s) * row_size(degree) + r)]
                 i, j = column(space, m, piece, r) * curves, column(space, m, piece, s) * curves
                 if a != b and r != s:
                     add_entry(band, i + b, j + a, term)
@@ -189,7 +157,7 @@ def add_vector(
         sums = pieces.sums[index(pieces.rows[index(piece)]), index(channel)]
         for r in range(space.degree + 1):
             j = column(space, m, piece, r) * curves + curve
-            out[index(j)] += sums[index(2 * space.degree + 1 + r)]
+            out[index(j)] += sums[index(r)]
 
 
 @inner
@@ -218,7 +186,9 @@ def well_conditioned(
     for j in range(m):
         probe[index(j)] = 0.0
     for piece in range(pieces.k + 1):
-        count = pieces.sums[index(pieces.rows[index(piece)]), 0, 0]
+        count = 0.0
+        for r in range(space.degree + 1):
+            count += pieces.sums[index(pieces.rows[index(piece)]), 0, r]
         for r in range(space.degree + 1):
             probe[index(column(space, m, piece, r))] += count
     for j in range(m):
@@ -234,15 +204,16 @@ def log_prior_determinant(
     k = len(knots)
     if not well_spaced(space, knots, k, limits.min_gap):
         return -np.inf
-    values, rows = np.empty((1, len(sites))), np.empty(k + 1, np.int64)
+    values, rows = np.zeros((len(sites), LANES)), np.empty(k + 1, np.int64)
     for i in range(len(sites)):
-        values[0, i] = counts[i]
-    tree = Tree(sites, values, np.empty((0, 0)), 1, penalty)
+        values[i, 0] = counts[i]
+    guide, moments, start = np.empty(2, np.int64), np.empty(moments_size(space.degree)), 0
+    guide[0], guide[1] = 0, len(sites)
+    tree = Tree(sites, values, np.empty((0, 0, 0, 0)), 0, guide, 0.0, 1, penalty)
     pieces = Pieces(np.empty((k + 1, 2, sums_size(space.degree))), rows, k)
     for piece in range(k + 1):
-        rows[piece], sums = piece, pieces.sums[piece]
-        measure_piece(space, tree, knots, k, piece, sums)
-        project_piece(space, tree, knots, k, piece, sums, sums)
+        rows[piece], start = piece, measure_piece(space, tree, knots, k, piece, start, moments)
+        project_piece(space, tree, knots, k, piece, moments, pieces.sums[piece])
     m = n_columns(space, k)
     band = Band(np.empty(m * (2 * space.degree + 1)), np.empty(m, np.int64), np.empty(m, np.int64))
     if not factor_prior(space, pieces, band):

@@ -14,6 +14,7 @@ from numba.core import cgutils, event, types
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from pymc_auxspline.numerics.linking import linked
 from pymc_auxspline.numerics.pipeline import Function, link_only
 
 Floats = NDArray[np.float64]
@@ -27,9 +28,10 @@ SCRATCH = (MAX_DEGREE + 1) ** 2
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
-def _digest(*folders: str) -> str:
-    """Hash the files of some folders that hold compiled code."""
-    root = Path(__file__).parent.parent
+@functools.cache
+def digest(layer: str) -> str:
+    """Hash the compiled code that one folder of the package can reach."""
+    root, folders = Path(__file__).parent.parent, dict.fromkeys(["numerics", layer])
     files = [file for folder in folders for file in sorted((root / folder).rglob("*.py"))]
     texts = [file.read_bytes() for file in files]
     compiled = [
@@ -38,23 +40,18 @@ def _digest(*folders: str) -> str:
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
 
 
-@functools.cache
-def _layer_digest(layer: str) -> str:
-    return _digest(*dict.fromkeys(["numerics", layer]))
-
-
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls, and cache it on disk.
+    """Compile a function that Python or another kernel calls, and cache it on disk.
 
     Numba checks only the function's own file for changes, so a digest of everything it can
     call goes into the name of the cache entry.
     """
-    function.__qualname__ += f"_{_layer_digest(function.__module__.split('.')[1])}"
+    function.__qualname__ += f"_{digest(function.__module__.split('.')[1])}"
     try:
         compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder can be written, not even the user's own cache.
         compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
-    return cast(Function, compiled)
+    return cast(Function, linked(compiled))
 
 
 def inner(function: Function) -> Function:

@@ -1,151 +1,154 @@
-"""Weighted moments of x over any run of sorted points, in time logarithmic in n.
+"""Weighted moments of x over any run of sorted points, from two entries of a table.
 
-Differences of running sums of powers lose every digit on a short piece. So each node of a
-binary tree holds the moments of its own points about their own midpoint, and a query shifts a
-few nodes to the centre of the piece. No term of that sum is larger than the piece allows.
+Differences of running sums of powers lose every digit on a short piece. Instead the points are
+grouped in leaves, and level l of a tree cuts the leaves into blocks of 2**l. At each level a leaf
+holds the moments of the run from itself to the neighbouring block, about that run's own midpoint.
+Any run of leaves is two such runs that meet, and a query shifts both to the centre of the piece.
+No term of that sum is larger than the piece allows.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import leading_zeros
 
+from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space
-from pymc_auxspline.numerics.jit import Floats, inlined, kernel, stack
-
-# Points in a leaf. Shifting one node costs about as much as summing four points.
-LEAF = 8
+from pymc_auxspline.numerics.curve import count_below
+from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
+from pymc_auxspline.numerics.quads import LANES, load, quad, store
 
 
 class Tree(NamedTuple):
-    """Several channels of weights on the distinct values of x.
+    """Several channels of weights on the distinct values of x, summed four channels at a time.
 
-    The first `n_gram` channels weight products of two basis functions and need powers up to
-    2 * degree. The others weight one function, and need powers up to the degree.
+    The first `n_gram` channels weight products of two basis functions, and the others one.
     """
 
     x: Floats  # (sites,) sorted and distinct
-    values: Floats  # (channels, sites); channel 0 counts the rows at each site
-    nodes: Floats  # (2 * leaves, 1 + channels * (2 * degree + 1)): midpoint, then moments
+    values: Floats  # (sites, channels and padding); channel 0 counts the rows at each site
+    nodes: Floats  # (groups of channels, levels, leaves, powers * LANES)
+    leaf_bits: int  # A leaf holds 2**leaf_bits sites.
+    guide: Ints  # The first site in each of some equal stretches of x, and then the count.
+    density: float  # Those stretches in one unit of x.
     n_gram: int
     penalty: float  # The prior's weight on the integral of the squared slope in v.
+
+
+@inlined
+def moments_size(degree: int) -> int:
+    """Count the moments of one group of channels: power d of its channel c is at d * LANES + c."""
+    return (2 * degree + 1) * LANES
 
 
 def allocate_tree(
     degree: int, x: Floats, counts: Floats, n_gram: int, n_channels: int, penalty: float
 ) -> Tree:
-    """Make a tree whose other channels are zero. Call `refresh_tree` once they are filled."""
-    values = np.zeros((n_channels, len(x)))
-    values[0] = counts
-    nodes = np.zeros((2 * (len(x) // LEAF), 1 + n_channels * (2 * degree + 1)))
-    return Tree(np.array(x), values, nodes, n_gram, penalty)
+    """Make a tree whose other channels are zero. Call `refresh_tree` once they are filled.
+
+    A query sums the sites of its two broken leaves, and a refresh works on every leaf at every
+    level. Leaves of about sqrt(sites) / 8 keep both cheap.
+    """
+    groups, sites = -(-n_channels // LANES), len(x)
+    values = np.zeros((sites, groups * LANES))
+    values[:, 0] = counts
+    leaf_bits = max((sites.bit_length() - 6) // 2, 3)
+    leaves = sites >> leaf_bits
+    nodes = np.zeros((groups, max(leaves - 1, 0).bit_length(), leaves, moments_size(degree)))
+    density = sites / float(x[-1] - x[0])
+    stretch = np.minimum(((x - x[0]) * density).astype(np.int64), sites - 1)
+    guide = np.searchsorted(stretch, np.arange(sites + 1))
+    return Tree(np.array(x), values, nodes, leaf_bits, guide, density, n_gram, penalty)
 
 
 @inlined
-def _add_points(
-    tree: Tree,
-    channel: int,
-    top: int,
-    start: int,
-    stop: int,
-    about: float,
-    unit: float,
-    out: Floats,
-) -> None:
-    for i in range(np.uint64(start), np.uint64(stop)):
-        v = (tree.x[i] - about) * unit
-        term = tree.values[np.uint64(channel), i]
-        for d in range(top + 1):
-            out[d] += term
-            term *= v
+def sites_below(tree: Tree, place: float) -> int:
+    """Count the sites below a place."""
+    stretch = min(max(int((place - tree.x[0]) * tree.density), 0), len(tree.guide) - 2)
+    start, stop = tree.guide[index(stretch)], tree.guide[index(stretch + 1)]
+    return int(start + count_below(tree.x[index(start) :], stop - start, place, False))
+
+
+class _Sum(NamedTuple):
+    """Sums in the making of value * v**d, for d up to `top`, with v = (x - about) * unit."""
+
+    group: int
+    top: int
+    about: float
+    unit: float
 
 
 @inlined
-def _add_node(
-    tree: Tree, place: int, top: int, node: int, about: float, unit: float, out: Floats
-) -> None:
-    row = np.uint64(node)
-    shift = (tree.nodes[row, 0] - about) * unit
-    moments = stack()
+def _add_points(tree: Tree, wanted: _Sum, start: int, stop: int, sums: Floats) -> None:
+    for i in range(start, stop):
+        v = (tree.x[index(i)] - wanted.about) * wanted.unit
+        term = load(tree.values, i * tree.values.shape[1] + wanted.group * LANES)
+        for d in range(wanted.top + 1):
+            store(sums, d * LANES, load(sums, d * LANES) + term)
+            term = term * v
+
+
+@inlined
+def _midpoint(tree: Tree, low: int, high: int) -> float:
+    first, last = low << tree.leaf_bits, (high << tree.leaf_bits) - 1
+    return float(0.5 * (tree.x[index(first)] + tree.x[index(last)]))
+
+
+@inlined
+def _add_node(tree: Tree, wanted: _Sum, node: Floats, about: float, sums: Floats) -> None:
+    top, shift, moments = wanted.top, (about - wanted.about) * wanted.unit, stack()
     for d in range(top + 1):
-        moments[d] = tree.nodes[row, np.uint64(place + d)]
+        store(moments, d * LANES, load(node, d * LANES))
     for done in range(top):  # Pascal's triangle turns sums of v**d into sums of (v + shift)**d.
         for back in range(top):  # Constant bounds unroll.
             if back < top - done:
-                moments[top - back] += shift * moments[top - back - 1]
+                at = (top - back) * LANES
+                store(moments, at, load(moments, at) + load(moments, at - LANES) * shift)
     for d in range(top + 1):
-        out[d] += moments[d]
+        store(sums, d * LANES, load(sums, d * LANES) + load(moments, d * LANES))
 
 
 @inlined
-def range_moments(
-    space: Space,
-    tree: Tree,
-    channel: int,
-    top: int,
-    start: int,
-    stop: int,
-    about: float,
-    out: Floats,
+def _measure(tree: Tree, wanted: _Sum, start: int, stop: int, out: Floats) -> None:
+    sums, bits = stack(), tree.leaf_bits
+    for d in range(wanted.top + 1):
+        store(sums, d * LANES, quad(0.0, 0.0, 0.0, 0.0))
+    low, high = (start + (1 << bits) - 1) >> bits, min(stop >> bits, tree.nodes.shape[2])
+    if high - low > 1:
+        level = 63 - leading_zeros(low ^ (high - 1))
+        nodes, seam = tree.nodes[index(wanted.group), index(level)], (high - 1) >> level << level
+        _add_node(tree, wanted, nodes[index(low)], _midpoint(tree, low, seam), sums)
+        _add_node(tree, wanted, nodes[index(high - 1)], _midpoint(tree, seam, high), sums)
+        _add_points(tree, wanted, start, low << bits, sums)
+        start = high << bits
+    _add_points(tree, wanted, start, stop, sums)
+    for d in range(wanted.top + 1):
+        store(out, d * LANES, load(sums, d * LANES))
+
+
+@inner
+def measure(
+    space: Space, tree: Tree, group: int, start: int, stop: int, about: float, out: Floats
 ) -> None:
-    """Write the sums of value * v**d over sites start to stop - 1, for d up to `top`."""
+    """Write the moments of one group of channels over sites start to stop - 1."""
     unit = 1.0 / (space.upper - space.lower)
-    for d in range(top + 1):
-        out[d] = 0.0
-    leaves = len(tree.nodes) // 2
-    low, high = (start + LEAF - 1) // LEAF, min(stop // LEAF, leaves)
-    if low >= high:
-        _add_points(tree, channel, top, start, stop, about, unit, out)
-        return
-    _add_points(tree, channel, top, start, low * LEAF, about, unit, out)
-    _add_points(tree, channel, top, high * LEAF, stop, about, unit, out)
-    place = 1 + channel * (2 * space.degree + 1)
-    low, high = low + leaves, high + leaves
-    while low < high:
-        if low & 1:
-            _add_node(tree, place, top, low, about, unit, out)
-        if high & 1:
-            _add_node(tree, place, top, high - 1, about, unit, out)
-        low, high = (low + 1) >> 1, high >> 1
+    if space.degree == 3:  # A constant unrolls the loops for cubics.
+        _measure(tree, _Sum(group, 6, about, unit), start, stop, out)
+    else:
+        _measure(tree, _Sum(group, 2 * space.degree, about, unit), start, stop, out)
 
 
-@inlined
-def _refresh_channel(space: Space, tree: Tree, channel: int, top: int) -> None:
-    unit = 1.0 / (space.upper - space.lower)
-    leaves = len(tree.nodes) // 2
-    place = 1 + channel * (2 * space.degree + 1)
-    sums = stack()
-    for node in range(2 * leaves - 1, 0, -1):
-        about = tree.nodes[node, 0]
-        for d in range(top + 1):
-            sums[d] = 0.0
-        if node >= leaves:
-            start = (node - leaves) * LEAF
-            _add_points(tree, channel, top, start, start + LEAF, about, unit, sums)
-        else:
-            _add_node(tree, place, top, 2 * node, about, unit, sums)
-            _add_node(tree, place, top, 2 * node + 1, about, unit, sums)
-        for d in range(top + 1):
-            tree.nodes[node, place + d] = sums[d]
-
-
-@kernel
-def refresh_tree(space: Space, tree: Tree, first_channel: int) -> None:
-    """Recompute the nodes from the values, from one channel on."""
-    leaves = len(tree.nodes) // 2
-    if first_channel == 0:
-        for node in range(1, 2 * leaves):
-            low, high = node, node
-            while low < leaves:
-                low *= 2
-            while high < leaves:
-                high = 2 * high + 1
-            ends = tree.x[(low - leaves) * LEAF] + tree.x[(high - leaves + 1) * LEAF - 1]
-            tree.nodes[node, 0] = 0.5 * ends
-    for channel in range(first_channel, len(tree.values)):
-        top = 2 * space.degree if channel < tree.n_gram else space.degree
-        if top == 6:  # Constants unroll the loops for cubics.
-            _refresh_channel(space, tree, channel, 6)
-        elif top == 3:
-            _refresh_channel(space, tree, channel, 3)
-        else:
-            _refresh_channel(space, tree, channel, top)
+@inner
+def refresh_nodes(space: Space, tree: Tree) -> None:
+    """Recompute the nodes from the values. Each is a query that the levels below it can answer."""
+    groups, levels, leaves, _ = tree.nodes.shape
+    for group in range(groups):
+        for level in range(levels):
+            for leaf in range(leaves):
+                block = leaf >> level
+                low = block << level if block & 1 else leaf
+                high = leaf + 1 if block & 1 else (block + 1) << level
+                if high <= leaves:  # No query ends beyond the last leaf.
+                    start, stop = low << tree.leaf_bits, high << tree.leaf_bits
+                    node = tree.nodes[index(group), index(level), index(leaf)]
+                    measure(space, tree, group, start, stop, _midpoint(tree, low, high), node)

@@ -23,6 +23,9 @@ _COMPILED: list[Any] = []  # Numba's types hold their functions only weakly.
 class _LinkOnly(JITCodeLibrary):
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
+        for function in module.functions:
+            if not function.is_declaration:  # Our loops are short, and vectorising them only costs.
+                function.add_function_attribute("noimplicitfloat")
 
     def _optimize_final_module(self) -> None:
         pass

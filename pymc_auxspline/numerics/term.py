@@ -110,6 +110,11 @@ class Term:
         """The largest count, L."""
         return len(self.log_prior) - 1
 
+    @cached_property
+    def columns(self) -> list[int]:
+        """The number of coefficients of each curve, for each count."""
+        return [n_columns(self.space, k) for k in range(len(self.log_prior))]
+
     @property
     def size(self) -> int:
         """The length of each curve's beta."""

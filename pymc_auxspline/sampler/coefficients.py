@@ -15,7 +15,7 @@ from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.densities import increment_precision
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, inlined, inner, kernel
-from pymc_auxspline.sampler.state import Chain, copy_config
+from pymc_auxspline.sampler.state import Chain
 
 
 @inner
@@ -65,6 +65,17 @@ def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
         vector[j] = beta[j] - level
     banded.multiply_upper(chain.work.design, m, vector)
     return banded.dot(vector, vector, m), level
+
+
+@kernel
+def log_curve_prior(chain: Chain) -> float:
+    """Return the exponent of the coefficients' prior, given c and the level's variance."""
+    given, total = chain.given, 0.0
+    for a in range(len(chain.beta)):
+        squares, level = prior_squares(chain, a)
+        total += squares / (chain.current.c[a] * given.scale[a] ** 2)
+        total += level**2 / given.level_variance[a]
+    return -0.5 * total
 
 
 @kernel
@@ -120,7 +131,7 @@ def _stretch_tails(chain: Chain, row: int, size: int, tails: float, forward: boo
 
 @kernel
 def whiten(chain: Chain, tails: float) -> float:
-    """Find the noise behind the current coefficients, and save the current knots.
+    """Find the noise behind the current coefficients.
 
     Its part along the border has no effect on them, so that part is drawn afresh. Return
     the log of the normal density of the noise over its density with these `tails`.
@@ -144,7 +155,6 @@ def whiten(chain: Chain, tails: float) -> float:
         levels[a] -= work.level_mean[a]
         work.small[a] = banded.dot(work.border[a], fresh, size)
     _set_levels(chain, size, noise, work.small)
-    copy_config(chain.current, chain.saved)
     return _stretch_tails(chain, 0, size, tails, False)
 
 

@@ -3,7 +3,6 @@
 import math
 from typing import Protocol
 
-from pymc_auxspline.sampler.normal import OVERRELAXATION, NormalUpdater
 from pymc_auxspline.sampler.predictors import GeneralPredictor, Parameters
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.sweep import Move
@@ -108,5 +107,5 @@ class Engine:
             )
             if len(self.scalars.values):
                 self.stretches = min(1 + math.floor(8.0 * crowding), MOST_STRETCHES)
-            if self.predictors[0].lone and isinstance(self.terms[0], NormalUpdater):
-                self.terms[0].keep = OVERRELAXATION * (self.repeats * self.stretches == 1)
+            if self.repeats * self.stretches == 1:
+                self.predictors[0].overrelax()

@@ -11,83 +11,10 @@ import numpy as np
 
 from pymc_auxspline.numerics import banded, gram, links, narrow
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.basis import edge, n_columns
+from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, inlined, inner
 from pymc_auxspline.sampler.state import Chain, Config
-
-
-@inlined
-def _match_pieces(chain: Chain) -> None:
-    """Find, for each proposed piece, the current piece with the same ends."""
-    space, old, new = chain.space, chain.current, chain.proposal
-    k_old, k_new, q = old.k[0], new.k[0], 0
-    for p in range(k_new + 1):
-        if p > 0:
-            while q <= k_old and (q == 0 or old.knots[index(q - 1)] < new.knots[index(p - 1)]):
-                q += 1
-        same = (
-            q <= k_old
-            and (q == k_old) == (p == k_new)
-            and edge(space, old.knots, k_old, q) == edge(space, new.knots, k_new, p)
-            and edge(space, old.knots, k_old, q + 1) == edge(space, new.knots, k_new, p + 1)
-        )
-        chain.work.source[index(p)] = q if same else -1
-
-
-@inlined
-def _keeps_basis(chain: Chain, p: int, k: int) -> bool:
-    """Tell whether all the knots that shape the basis on piece p are as they were."""
-    reach = 0 if chain.space.jumps else max(chain.space.degree - 1, 0)
-    if chain.space.periodic and not reach < p < k - reach:
-        return False
-    for other in range(max(p - reach, 0), min(p + reach, k) + 1):
-        if chain.work.source[index(other)] < 0:
-            return False
-    return True
-
-
-@inner
-def update_pieces(chain: Chain, fresh: bool) -> None:
-    """Give every proposed piece its sums, reusing the current ones unless `fresh`."""
-    work, old, new = chain.work, chain.current, chain.proposal
-    k = new.k[0]
-    if fresh:
-        for p in range(k + 1):
-            work.source[p] = -1
-    else:
-        _match_pieces(chain)
-    top = work.free[-1]
-    for p in range(k + 1):
-        source = work.source[index(p)]
-        if _keeps_basis(chain, p, k):
-            new.rows[index(p)] = old.rows[index(source)]
-            continue
-        top -= 1
-        new.rows[p] = work.free[top]
-        sums = work.sums[new.rows[p]]
-        if source < 0:
-            gram.measure_piece(chain.space, chain.tree, new.knots, k, p, sums)
-        moments = sums if source < 0 else work.sums[old.rows[source]]
-        gram.project_piece(chain.space, chain.tree, new.knots, k, p, moments, sums)
-
-
-@inner
-def adopt_pieces(chain: Chain) -> None:
-    """Make the proposed pieces the current ones, and free the rows that are left over."""
-    work, old, new = chain.work, chain.current, chain.proposal
-    for p in range(new.k[0] + 1):
-        source = work.source[p]
-        if source >= 0 and old.rows[source] == new.rows[p]:
-            old.rows[source] = -1
-        else:
-            work.free[-1] -= 1
-    for q in range(old.k[0] + 1):
-        if old.rows[q] >= 0:
-            work.free[work.free[-1]] = old.rows[q]
-            work.free[-1] += 1
-    for p in range(new.k[0] + 1):
-        old.rows[p] = new.rows[p]
 
 
 @inlined
@@ -111,9 +38,7 @@ def score(chain: Chain, config: Config) -> bool:
             config.c[a] * given.scale[a] ** 2,
             (tree.n_gram - curves + a, tree.n_gram + a),
         )
-        one = narrow.reduce(
-            chain.space, pieces, channels, given.precision[0], spread, chain.work.table
-        )
+        one = narrow.reduce(chain.space, pieces, channels, given.precision[0], spread)
         if not one.pivot * prior.limits.condition > (tree.penalty > 0.0):
             return False
         # This is `_exchange_level_prior`, for one curve.

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler import layout
-from pymc_auxspline.sampler.coefficients import prior_squares
+from pymc_auxspline.sampler.coefficients import log_curve_prior, prior_squares
 from pymc_auxspline.sampler.moves.carving import carve, find_openings
 from pymc_auxspline.sampler.moves.excursions import rescale_one
 from pymc_auxspline.sampler.newton import Coefficients, find_mode
@@ -122,7 +122,7 @@ class GeneralUpdater(Updater):
 
     def rescore(self) -> None:
         """Evaluate the current curve and both of its likelihoods."""
-        self.curve = current_curve(self.chain)
+        self.curve = np.empty(self.curve.shape)
         self.stand_in = log_stand_in(self.chain, self.curve)
         self.log_likelihood = self.view.log(self.curve, self.draw)
 
@@ -143,13 +143,10 @@ class GeneralUpdater(Updater):
         the same at the old. If the noise has stretched tails, the stand-in is multiplied by their
         density over the normal's.
         """
-        chain, beta = self.chain, self.chain.beta.copy()
         tails = max(TAILS * (2.0 * self.rng.random() - 1.0), 0.0)
-        layout.save(chain)
         excess = self.wander(n_moves, math.sqrt(1.0 - renew), tails)
-        if excess is None or not self._test(excess, "correction", True):
-            layout.restore(chain)
-            chain.beta[:] = beta
+        if math.isnan(excess) or not self._test(excess, "correction", True):
+            layout.restore(self.chain)
             return False
         return True
 
@@ -157,34 +154,32 @@ class GeneralUpdater(Updater):
         """Make some `rescale_one` moves."""
         chain = self.chain
         for _ in range(EXCURSION_MOVES if refactor(chain) else 0):
-            beta, before = chain.beta.copy(), self._log_curve_prior()
             log_ratio = rescale_one(chain)
-            if log_ratio > -math.inf and not self._test(
-                log_ratio + self._log_curve_prior() - before, "excursion"
-            ):
-                chain.beta[:] = beta
+            if log_ratio > -math.inf and not self._test(log_ratio, "excursion"):
+                layout.restore(chain)
 
     def carve_steps(self, tries: int) -> None:
         """Make `carve` moves, if they apply."""
         chain = self.chain
         while tries and self.plan.shuffle and self.openings is not None and refactor(chain):
-            beta, before = chain.beta.copy(), self.log_knot_prior + self._log_curve_prior()
+            layout.save(chain)
+            before = self.log_knot_prior + log_curve_prior(chain)
             tries, log_ratio = carve(chain, self.openings, tries)
             if log_ratio == -math.inf:
                 return
             if refactor(chain):
                 if not self.term.settings.intercept:
                     layout.centre_coefficients(chain)
-                after = self.log_knot_prior + self._log_curve_prior()
+                after = self.log_knot_prior + log_curve_prior(chain)
                 if self._test(log_ratio + after - before, "carving"):
                     continue
             layout.restore(chain)
-            chain.beta[:] = beta
 
     def _test(self, log_ratio: float, name: str, corrects: bool = False) -> bool:
         """Test the new state with the true likelihood, over the stand-in if it `corrects`."""
-        draw, curve = None if self.draw is None else self.give(), current_curve(self.chain)
-        log_likelihood, stand_in = self.view.log(curve, draw), log_stand_in(self.chain, curve)
+        draw, curve = None if self.draw is None else self.give(), np.empty(self.curve.shape)
+        stand_in = log_stand_in(self.chain, curve)
+        log_likelihood = self.view.log(curve, draw)
         log_ratio += log_likelihood - self.log_likelihood - corrects * (stand_in - self.stand_in)
         if not math.isfinite(log_likelihood):
             log_ratio = -math.inf
@@ -194,15 +189,6 @@ class GeneralUpdater(Updater):
             self.curve, self.stand_in, self.log_likelihood = curve, stand_in, log_likelihood
             self.draw = draw
         return accepted
-
-    def _log_curve_prior(self) -> float:
-        """Return the exponent of the coefficients' prior, given c and the level's variance."""
-        given, total = self.chain.given, 0.0
-        for a in range(self.term.curves):
-            squares, level = prior_squares(self.chain, a)
-            total += squares / (self.chain.current.c.item(a) * given.scale.item(a) ** 2)
-            total += level**2 / given.level_variance.item(a)
-        return -0.5 * total
 
     def advance(self, tune: bool, share: float) -> None:
         """Make one update's worth of rounds: some that move the knots, then some that do not.
@@ -245,7 +231,7 @@ class GeneralUpdater(Updater):
 
     def search(self, turn: int) -> None:
         """Move the knots on the stand-in, and then climb to the mode of the coefficients."""
-        chain, before, beta = self.chain, self.count, self.chain.beta.copy()
+        chain, before = self.chain, self.count
         layout.save(chain)
         if self.plan.moves is not None and turn >= 0:
             sweep(chain, self.plan.moves, SEARCH_MOVES_PER_KNOT * (before + 2))
@@ -253,7 +239,6 @@ class GeneralUpdater(Updater):
         least = self.view.log(self.curve, None) - 5.0 * (4 + max(before - self.count, 0))
         if not self._climb(least, turn < 0):
             layout.restore(chain)
-            chain.beta[:] = beta
         install(chain, self.expansion)
         refactor(chain)
 

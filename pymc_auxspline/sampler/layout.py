@@ -6,7 +6,7 @@ from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 from pymc_auxspline.sampler.coefficients import level_of
 from pymc_auxspline.sampler.moves.edits import between, choose, put_in
-from pymc_auxspline.sampler.state import Chain, copy_config
+from pymc_auxspline.sampler.state import Chain, Draw, copy_config
 
 
 @kernel
@@ -25,16 +25,25 @@ def load(chain: Chain, z: Ints, gamma: Floats) -> bool:
     return True
 
 
+@inner
+def _copy_coefficients(source: Floats, target: Floats) -> None:
+    for a in range(len(source)):
+        for j in range(np.uint64(source.shape[1])):
+            target[a, j] = source[a, j]
+
+
 @kernel
 def save(chain: Chain) -> None:
-    """Remember the current knots."""
+    """Remember the current knots and coefficients."""
     copy_config(chain.current, chain.saved)
+    _copy_coefficients(chain.beta, chain.saved_beta)
 
 
 @kernel
 def restore(chain: Chain) -> None:
-    """Go back to the saved knots. Their pieces are stale until the next sweep."""
+    """Go back to what was saved. The pieces are stale until the next sweep."""
     copy_config(chain.saved, chain.current)
+    _copy_coefficients(chain.saved_beta, chain.beta)
 
 
 @kernel
@@ -59,16 +68,21 @@ def _shuffle_slots(chain: Chain, z: Ints) -> None:
         z[slot], config.slots[i] = 1, slot
 
 
-@kernel
-def store(chain: Chain, shuffle: bool, redraw: bool) -> tuple[Ints, Floats, Floats, Floats]:
-    """Return the current state as a new z, gamma, beta and c.
+def store(chain: Chain, shuffle: bool, redraw: bool) -> Draw:
+    """Return the current state as a new draw.
 
     Whatever has no effect on the curve is drawn from its prior, which is its exact conditional:
     the unused coefficients; the level if there is no intercept; with `redraw`, the locations of
     the knots that are off; and with `shuffle`, which of several identical intervals is on.
     """
-    prior, config = chain.prior, chain.current
     z, gamma, beta = np.zeros(len(chain.gamma), np.int64), chain.gamma.copy(), chain.beta.copy()
+    _fill(chain, shuffle, redraw, z, gamma, beta)
+    return Draw(z, gamma, beta, chain.current.c.copy())
+
+
+@kernel
+def _fill(chain: Chain, shuffle: bool, redraw: bool, z: Ints, gamma: Floats, beta: Floats) -> None:
+    prior, config = chain.prior, chain.current
     if redraw:
         for slot in range(len(z)):
             gamma[slot] = between(chain, prior.lower[slot], prior.upper[slot])
@@ -83,4 +97,3 @@ def store(chain: Chain, shuffle: bool, redraw: bool) -> tuple[Ints, Floats, Floa
             beta[a, j] += level
         for j in range(m, beta.shape[1]):
             beta[a, j] = chain.rng.standard_normal()
-    return z, gamma, beta, config.c.copy()

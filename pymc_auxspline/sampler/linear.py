@@ -1,17 +1,18 @@
 """Coefficients with normal priors, and the law of all of a predictor's coefficients together."""
 
-import math
-
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
 from pymc_auxspline.likelihoods.base import Whitening
 from pymc_auxspline.numerics import sparse_normal
-from pymc_auxspline.numerics.curve import design_rows
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.basis import centre, column, n_columns, piece_basis
+from pymc_auxspline.numerics.curve import count_below, horner
+from pymc_auxspline.numerics.jit import Floats, Ints, inlined, kernel
 from pymc_auxspline.numerics.sparse_normal import Prior, Rows
-from pymc_auxspline.sampler.newton import dense_prior
+from pymc_auxspline.sampler.newton import unfold_prior
+from pymc_auxspline.sampler.state import Chain
 from pymc_auxspline.sampler.updater import Updater
 
 # A column that this share of the rows read is ordered with those that all of them do.
@@ -28,6 +29,7 @@ class Block:
         self.design, size = design, design.shape[1]
         self.values, self.centre, self.width = np.zeros(size), np.zeros(size), np.ones(size)
         self.mean, self.sd = 0.0, 1.0
+        self.columns = np.arange(size)  # Where its `LinearPart` puts the coefficients.
 
 
 def _padded(design: sparse.csr_array) -> Rows:
@@ -50,79 +52,116 @@ class LinearPart:
         rare, pattern = np.flatnonzero(~common), abs(design[:, np.flatnonzero(~common)])
         if len(rare):
             rare = rare[csgraph.reverse_cuthill_mckee(sparse.csr_matrix(pattern.T @ pattern), True)]
-        self.order = np.concatenate([rare, np.flatnonzero(common)])
-        self.rows, self.size = _padded(sparse.csr_array(design[:, self.order])), len(self.order)
-        self.ends = np.cumsum([0, *(len(block.values) for block in blocks)])
+        order = np.concatenate([rare, np.flatnonzero(common)])
+        self.rows, self.size = _padded(sparse.csr_array(design[:, order])), len(order)
+        ends = np.cumsum([len(block.values) for block in blocks], dtype=int)
+        for block, columns in zip(blocks, np.split(np.argsort(order), ends), strict=False):
+            block.columns = columns
 
-    def gather(self, parts: list[Floats]) -> Floats:
-        """Put one vector for each block in the order of the columns."""
-        return np.concatenate([np.empty(0), *parts])[self.order]
+    def read(self, vector: Floats) -> Floats:
+        """Put the blocks' values at the start of a vector, and return it."""
+        for block in self.blocks:
+            vector[block.columns] = block.values
+        return vector
 
-    def share(self, parts: list[Floats] | None = None) -> Floats:
-        """Return the blocks' share of each row, for their own values or for others."""
-        values = self.gather(parts or [block.values for block in self.blocks])
-        return sparse_normal.product(*self.rows, values)
+    def share(self) -> Floats:
+        """Return the blocks' share of each row."""
+        return sparse_normal.product(*self.rows, self.read(np.empty(self.size)))
 
-    def write(self, vector: Floats) -> None:
-        """Undo `gather` into the blocks' values."""
-        values = np.empty(self.size)
-        values[self.order] = vector
-        for block, start, stop in zip(self.blocks, self.ends, self.ends[1:], strict=False):
-            block.values = values[start:stop]
+
+@inlined
+def _write_design(
+    chain: Chain, degree: int, bases: Floats, places: Ints, weight: Floats, rows: Rows, at: Ints
+) -> None:
+    """Write a term's entries of each row. `at` holds its first entry, and its first column."""
+    space, knots, k, x = chain.space, chain.current.knots, chain.current.k[0], chain.tree.x
+    m, unit = n_columns(space, k), 1.0 / (space.upper - space.lower)
+    for i in range(index(len(places))):
+        curve = places[i] // len(x) if len(chain.beta) > 1 else 0
+        place = x[index(places[i] - curve * len(x))]
+        piece = count_below(knots, k, place, degree == 0 or place < space.upper)
+        basis = bases[index(piece)]
+        v = (place - basis[-1]) * unit
+        for r in range(degree + 1):
+            value = horner(basis, r * (degree + 1), degree, v, 0)
+            rows.values[i, index(at[0] + r)] = value * weight[i]
+            rows.columns[i, index(at[0] + r)] = at[1] + curve * m + column(space, m, piece, r)
+
+
+@kernel
+def _write_term(
+    chain: Chain,
+    places: Ints,
+    weight: Floats,
+    values: Floats,
+    columns: Ints,
+    corner: Floats,
+    constraints: Floats,
+    at: Ints,
+) -> None:
+    """Write a term's design and prior, and advance `at`: its first entry, column and constraint."""
+    space, knots, k, given = chain.space, chain.current.knots, chain.current.k[0], chain.given
+    bases, m = np.empty((k + 1, (space.degree + 1) ** 2 + 1)), n_columns(space, k)
+    for piece in range(k + 1):
+        piece_basis(space, knots, k, piece, bases[piece])
+        bases[piece, -1] = centre(space, knots, k, piece)
+    if space.degree == 3:  # A constant unrolls the loops for cubics.
+        _write_design(chain, 3, bases, places, weight, Rows(values, columns), at)
+    else:
+        _write_design(chain, space.degree, bases, places, weight, Rows(values, columns), at)
+    precision, means = np.zeros((m, m)), np.zeros(m)
+    unfold_prior(chain, precision, means)
+    for a in range(len(chain.beta)):
+        spread, start = chain.current.c[a] * given.scale[a] ** 2, at[1] + len(corner) - constraints.shape[1]
+        level = 1.0 / given.level_variance[a] - chain.prior.rows / spread
+        for i in range(m):
+            for j in range(m):
+                own = level * means[i] * means[j] if chain.prior.intercept else 0.0
+                corner[start + i, start + j] = precision[i, j] / spread + own
+            if not chain.prior.intercept:
+                constraints[at[2], at[1] + i] = means[i]
+        at[1] += m
+        at[2] += not chain.prior.intercept
+    at[0] += space.degree + 1
 
 
 class JointLaw:
-    """The coefficients of some blocks and terms as one vector, for the terms' current knots."""
+    """The coefficients of some blocks and terms as one vector."""
+
+    prior: Prior
 
     def __init__(self, linear: LinearPart, terms: list[Updater]) -> None:
         self.linear, self.terms = linear, terms
-        sizes = [term.columns * term.term.curves for term in terms]
-        size, self.ends = linear.size + sum(sizes), np.cumsum([0, *sizes]).tolist()
-        precisions = [(block.width * block.sd) ** -2.0 for block in linear.blocks]
-        diagonal, pulls, corner = np.zeros(size), np.zeros(size), np.zeros((self.ends[-1],) * 2)
-        diagonal[: linear.size] = linear.gather(precisions)
-        centres = linear.gather([block.centre + block.mean for block in linear.blocks])
-        pulls[: linear.size] = diagonal[: linear.size] * centres
-        parts, constraints = [linear.rows], []
-        for term, start in zip(terms, self.ends, strict=False):
-            chain, m = term.chain, term.columns
-            parts.append(self._design(term, linear.size + start))
-            precision, means = dense_prior(chain)
-            for a in range(term.term.curves):
-                span = slice(start + a * m, start + (a + 1) * m)
-                spread = chain.current.c.item(a) * chain.given.scale.item(a) ** 2
-                corner[span, span] = precision / spread
-                if chain.prior.intercept:
-                    own = 1.0 / chain.given.level_variance.item(a) - chain.prior.rows / spread
-                    corner[span, span] += own * means[:, None] * means
-                else:
-                    constraints.append(np.zeros(size))
-                    constraints[-1][linear.size :][span] = means
-        self.rows = Rows(*(np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)))
-        self.prior = Prior(diagonal, corner, pulls, np.array(constraints).reshape(-1, size))
+        room = ((0, 0), (0, sum(term.term.space.degree + 1 for term in terms)))
+        self.rows = Rows(*(np.pad(part, room) for part in linear.rows))
+        self.held = sum(term.term.curves for term in terms if not term.term.settings.intercept)
 
-    @staticmethod
-    def _design(term: Updater, start: int) -> Rows:
-        chain, (index, weight) = term.chain, term.attachment
-        knots, site = chain.current.knots[: term.count], index[0]
-        if term.term.curves > 1:
-            curve, site = np.divmod(site, len(chain.tree.x))
-            start = start + term.columns * curve[:, None]
-        values, columns = design_rows(chain.space, knots, chain.tree.x)
-        values = values.take(site, axis=0)
-        return Rows(values if weight is None else values * weight.T, columns.take(site, 0) + start)
+    def follow(self) -> None:
+        """Take up the terms' current knots, and the priors as they now are."""
+        self.betas = [term.chain.beta[:, : term.columns] for term in self.terms]
+        own = sum(beta.size for beta in self.betas)
+        size = self.size = self.linear.size + own
+        self.prior = prior = Prior(
+            np.zeros(size), np.zeros((own, own)), np.zeros(size), np.zeros((self.held, size))
+        )
+        for block in self.linear.blocks:
+            precision = prior.diagonal[block.columns] = (block.width * block.sd) ** -2.0
+            prior.linear[block.columns] = precision * (block.centre + block.mean)
+        at = np.array((self.linear.rows.values.shape[1], self.linear.size, 0))
+        for term in self.terms:
+            _write_term(term.chain, *term.first_rows, *self.rows, prior.corner, prior.constraints, at)
 
     def read(self) -> Floats:
         """Return the current coefficients."""
-        own = self.linear.gather([block.values for block in self.linear.blocks])
-        return np.concatenate([own, *(t.chain.beta[:, : t.columns].ravel() for t in self.terms)])
+        return np.concatenate([self.linear.read(np.empty(self.linear.size)), *self.betas], None)
 
     def write(self, vector: Floats) -> None:
         """Make some coefficients the current ones."""
-        self.linear.write(vector[: self.linear.size])
-        for term, start, stop in zip(self.terms, self.ends, self.ends[1:], strict=False):
-            own = vector[self.linear.size :][start:stop]
-            term.chain.beta[:, : term.columns] = own.reshape(term.term.curves, -1)
+        for block in self.linear.blocks:
+            block.values = vector[block.columns]
+        start = self.linear.size
+        for beta in self.betas:
+            beta.flat, start = vector[start : start + beta.size], start + beta.size
 
     def share(self, vector: Floats) -> Floats:
         """Return the share of each row that some coefficients give."""
@@ -138,10 +177,11 @@ class JointLaw:
         self, form: Whitening, target: Floats, precision: float, noise: Floats
     ) -> Floats | None:
         """Return the mean, then one deviation for each row of noise, under a normal likelihood."""
-        root, (values, columns) = math.sqrt(precision), self.rows
-        white = values * (root if form.own is None else root * form.own[:, None])
-        if form.lag is not None:
-            white = np.hstack([white, -root * form.lag[:, None] * values[form.previous]])
-            columns = np.hstack([columns, columns[form.previous]])
-        response = root * form.apply(target)
-        return sparse_normal.mean_and_deviations(Rows(white, columns), response, self.prior, noise)
+        (values, columns), rows, weights = self.rows, self.rows, np.full(len(target), precision)
+        if form.own is not None and form.lag is not None:
+            both = [form.own[:, None] * values, -form.lag[:, None] * values[form.previous]]
+            rows = Rows(np.hstack(both), np.hstack([columns, columns[form.previous]]))
+            target = form.apply(target)
+        elif form.own is not None:
+            weights *= form.own**2
+        return sparse_normal.mean_and_deviations(rows, weights, target, self.prior, noise)

@@ -44,20 +44,25 @@ def _unfold(band: Band, matrix: Floats) -> None:
             matrix[i, j] = matrix[j, i] = band.data[band.offset[i] + j]
 
 
-@kernel
-def dense_prior(chain: Chain) -> tuple[Floats, Floats]:
-    """Return P in full, and the weights that give the level."""
-    space, band = chain.space, chain.work.precision
+@inner
+def unfold_prior(chain: Chain, matrix: Floats, means: Floats) -> None:
+    """Write P in full, and the weights that give the level, over zeros."""
+    space, band, m = chain.space, chain.work.precision, len(means)
     pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.k[0])
-    m = n_columns(space, pieces.k)
-    matrix, vector = np.zeros((m, m)), np.zeros(m)
     banded.clear(band, space, m, 1, space.degree)
     gram.add_gram(space, pieces, pieces.sums.shape[1] - 1, 1.0, (0, 0, 1), band)
-    gram.add_vector(space, pieces, 0, 0, 1, vector)
+    gram.add_vector(space, pieces, 0, 0, 1, means)
     _unfold(band, matrix)
     for j in range(m):
-        vector[j] /= chain.prior.rows
-    return matrix, vector
+        means[j] /= chain.prior.rows
+
+
+@kernel
+def _dense_prior(chain: Chain) -> tuple[Floats, Floats]:
+    m = n_columns(chain.space, chain.current.k[0])
+    matrix, means = np.zeros((m, m)), np.zeros(m)
+    unfold_prior(chain, matrix, means)
+    return matrix, means
 
 
 @kernel
@@ -83,7 +88,7 @@ class Coefficients:
 
     def __init__(self, chain: Chain) -> None:
         self.chain, self.curves = chain, len(chain.beta)
-        cross, means = dense_prior(chain)
+        cross, means = _dense_prior(chain)
         self.m, rows = len(means), chain.prior.rows
         self.basis = None if chain.prior.intercept else linalg.null_space(means[None])
         if self.basis is not None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -12,7 +13,7 @@ from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.coefficients import draw_level_variance
 from pymc_auxspline.sampler.general import GeneralUpdater, adapt
 from pymc_auxspline.sampler.linear import Block, JointLaw, LinearPart
-from pymc_auxspline.sampler.normal import NormalUpdater
+from pymc_auxspline.sampler.normal import CARRIED, OVERRELAXATION, NormalUpdater
 from pymc_auxspline.sampler.stand_in import STRONGEST_PULL, View
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.sampler.tuning.reference import Reference
@@ -47,10 +48,13 @@ class Parameters:
         """Return the parameters."""
         return [self.rows(which, without) + level for which, level in enumerate(self.levels)]
 
-    def stamp(self, without: "Predictor", first: int = 0) -> tuple[int, ...]:
+    def stamp(self, without: "Predictor", first: int = 0) -> int:
         """Return something that changes with `rows`, for the parameters from `first` on."""
-        others = (p for p in self.predictors if p is not without and max(p.moves) >= first)
-        return self.version, *(predictor.version for predictor in others)
+        stamp = self.version  # Versions only rise, so their sum changes with any of them.
+        for predictor in self.predictors:
+            if predictor is not without and max(predictor.moves) >= first:
+                stamp += predictor.version
+        return stamp
 
 
 class KnownView:
@@ -93,11 +97,12 @@ class Predictor:
         self.linear, self.shape = LinearPart(blocks, rows), (len(moves), rows)
         self.terms, self.version = [], 0
         self._share: Floats | None = None
+        self._law: JointLaw | None = None
         parameters.predictors.append(self)
 
-    @property
+    @cached_property
     def lone(self) -> bool:
-        """Whether it is one term and nothing else."""
+        """Whether it is one term and nothing else. Ask only once they have all been added."""
         return len(self.terms) == 1 and not self.linear.blocks
 
     def add(self, term: Term, attachment: Attachment) -> Updater:
@@ -124,6 +129,9 @@ class Predictor:
         """Take a stride toward the bulk of the posterior."""
         raise NotImplementedError
 
+    def overrelax(self) -> None:
+        """Make one update the opposite of the last where that is free, as a draw is one update."""
+
     def settle(self) -> None:
         """End the search."""
         for term in self.terms:
@@ -142,15 +150,17 @@ class Predictor:
             self.touch()
             return
         for term in self.terms:
-            rest = self.share() - term.share()
+            rest = term.added_to(self.share(), -1.0)
             visit(term, rest)
-            self.touch(rest + term.share())
+            self.touch(term.added_to(rest))
 
     def _joint_law(self) -> tuple[JointLaw, Any]:
         """Return the law of all but the monotone terms, and the share of those."""
         held = [term for term in self.terms if term.term.settings.monotone and term.settled]
-        law = JointLaw(self.linear, [term for term in self.terms if term not in held])
-        return law, sum(term.share()[0] for term in held)
+        if self._law is None or len(self._law.terms) + len(held) != len(self.terms):
+            self._law = JointLaw(self.linear, [term for term in self.terms if term not in held])
+        self._law.follow()
+        return self._law, sum(term.share()[0] for term in held)
 
 
 class NormalPredictor(Predictor):
@@ -169,6 +179,7 @@ class NormalPredictor(Predictor):
         )
         self.weighed: Any = None
         self.aimed: Any = None
+        self.keep = 0.0
 
     def add(self, term: Term, attachment: Attachment) -> Updater:
         """Add a term. Its weights are equal if the likelihood's are, and can never change."""
@@ -199,7 +210,11 @@ class NormalPredictor(Predictor):
         return reweigh, changed
 
     def update(self, work: Work, tune: bool) -> None:
-        """Do some work on each term, and draw all the coefficients from their conditional."""
+        """Do some work on each term, and then move all the coefficients together.
+
+        The move is b' = mean + keep (b - mean) + sqrt(1 - keep**2) deviation. It is reversible for
+        their normal conditional, so nothing is rejected.
+        """
         reweigh, changed = self._catch_up()
 
         def visit(term: NormalUpdater, rest: Floats | None) -> None:
@@ -214,11 +229,19 @@ class NormalPredictor(Predictor):
         self._in_turn(visit)
         if not self.lone:
             law, held = self._joint_law()
-            noise = self.rng.standard_normal((1, len(law.prior.linear)))
+            noise = self.rng.standard_normal((1, law.size))
             found = law.solve(self.form, self.target - held, self.precision, noise)
             if found is not None:
-                law.write(vector := found[0] + found[1])
+                vector = found[0] + math.sqrt(1.0 - self.keep**2) * found[1]
+                law.write(vector := vector + self.keep * (law.read() - found[0]))
                 self.touch((law.share(vector) + held)[None])
+
+    def overrelax(self) -> None:
+        """Turn the coefficients' noise about, in the last move of an update that touches it."""
+        self.keep = OVERRELAXATION
+        for term in self.terms:
+            if not term.term.settings.monotone:
+                term.keep = OVERRELAXATION if self.lone else CARRIED
 
     def search(self, turn: int) -> None:
         """Make a long update."""
@@ -259,8 +282,8 @@ class GeneralPredictor(Predictor):
 
     def _bind(self) -> bool:
         """Bring the view up to date, and tell whether it has changed."""
-        stamp = (list(self.parameters.levels), self.parameters.stamp(self))
-        stamp += (getattr(self.parameters.likelihood, "version", 0),)  # type: ignore[assignment]
+        parameters, version = self.parameters, getattr(self.parameters.likelihood, "version", 0)
+        stamp = (list(parameters.levels), parameters.stamp(self), version)
         if stamp == self.expanded:
             return False
         self.expanded = stamp
@@ -323,7 +346,7 @@ class GeneralPredictor(Predictor):
         (law, held), rng = self._joint_law(), self.rng
         form, target = self._stand_in(held)
         rounds = min(math.ceil(JOINT_ROUNDS / self.renew**0.5), 4 * JOINT_ROUNDS)
-        found = law.solve(form, target, 1.0, rng.standard_normal((rounds, len(law.prior.linear))))
+        found = law.solve(form, target, 1.0, rng.standard_normal((rounds, law.size)))
         if found is None:
             return
 

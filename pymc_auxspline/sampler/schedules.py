@@ -10,7 +10,7 @@ from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, INDICATOR_MOVES, LOCA
 from pymc_auxspline.sampler.updater import Updater
 
 # Most proposals from a whole interval fail, and each costs far less than an exact test does.
-LOCATION_ROUNDS, LOCATION_TRIES = 2, 16
+LOCATION_ROUNDS, LOCATION_TRIES = 4, 40
 C_MOVES = 12
 
 

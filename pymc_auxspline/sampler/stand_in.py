@@ -6,8 +6,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.curve import fill_sorted, piece_polynomials
 from pymc_auxspline.numerics.jit import Floats, inner, kernel
-from pymc_auxspline.numerics.moments import refresh_tree
-from pymc_auxspline.sampler.state import Chain, Draw
+from pymc_auxspline.sampler.state import Chain, Draw, refresh_tree
 
 # No point may pull harder than a normal residual of this many sd, squared. Otherwise a point
 # with a steep and nearly straight log-likelihood would promise a gain that it cannot give.
@@ -110,35 +109,40 @@ def install(chain: Chain, expansion: Expansion, pull: float = STRONGEST_PULL) ->
 
     Separate curves come end to end, as if they were one.
     """
-    values, n_gram = chain.tree.values, chain.tree.n_gram
+    values, n_gram = chain.tree.values.T, chain.tree.n_gram
     weights, linear, chain.given.shift[:] = _quadratic(*expansion, pull, chain.prior.intercept)
-    values[1:n_gram], values[n_gram:] = (
+    values[1:n_gram], values[n_gram : n_gram + len(chain.beta)] = (
         part.reshape(-1, values.shape[1]) for part in (weights, linear)
     )
-    refresh_tree(chain.space, chain.tree, 1)
+    refresh_tree(chain)
 
 
 @kernel
-def current_curve(chain: Chain) -> Floats:
-    """Return the current curves at the sites."""
+def fill_curve(chain: Chain, curve: Floats) -> None:
+    """Write the current curves at the sites."""
     knots, x = chain.current.knots[: chain.current.k[0]], chain.tree.x
-    curve = np.empty((len(chain.beta), len(x)))
     for a in range(len(curve)):
         polynomials = piece_polynomials(chain.space, knots, chain.beta[a])
         fill_sorted(chain.space, knots, polynomials, x, curve[a])
+
+
+def current_curve(chain: Chain) -> Floats:
+    """Return the current curves at the sites."""
+    fill_curve(chain, curve := np.empty((len(chain.beta), len(chain.tree.x))))
     return curve
 
 
 @kernel
 def log_stand_in(chain: Chain, curve: Floats) -> float:
-    """Return the log-likelihood of curves at the sites under the stand-in."""
+    """Write the current curves at the sites, and return their log-likelihood under the stand-in."""
+    fill_curve(chain, curve)
     values, total, channel = chain.tree.values, 0.0, 1
     for a in range(len(curve)):
-        own, response, shift = curve[a], values[chain.tree.n_gram + a], chain.given.shift[a]
+        own, response, shift = curve[a], np.uint64(chain.tree.n_gram + a), chain.given.shift[a]
         for b in range(a if chain.separate else 0, a + 1):
-            other, weight, other_shift = curve[b], values[channel], chain.given.shift[b]
+            other, weight, other_shift = curve[b], np.uint64(channel), chain.given.shift[b]
             for i in range(np.uint64(len(own))):
-                pull = weight[i] * (other[i] - other_shift)
-                total += (own[i] - shift) * (response[i] - 0.5 * pull if a == b else -pull)
+                pull = values[i, weight] * (other[i] - other_shift)
+                total += (own[i] - shift) * (values[i, response] - 0.5 * pull if a == b else -pull)
             channel += 1
     return total

@@ -8,13 +8,14 @@ from numba.experimental import structref
 
 from pymc_auxspline.numerics.banded import Band, allocate_band
 from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.cubic import BASIS_SIZE
 from pymc_auxspline.numerics.densities import P_NONE
 from pymc_auxspline.numerics.gram import DesignLimits, sums_size
 from pymc_auxspline.numerics.handle import HandleType
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 from pymc_auxspline.numerics.links import Links, allocate_links
-from pymc_auxspline.numerics.moments import Tree, allocate_tree, refresh_tree
-from pymc_auxspline.numerics.narrow import TABLE_WIDTH
+from pymc_auxspline.numerics.moments import Tree, allocate_tree, moments_size, refresh_nodes
+from pymc_auxspline.numerics.quads import LANES
 from pymc_auxspline.numerics.term import Term
 
 # The most knots that one move adds before the count is checked against its limit.
@@ -61,7 +62,7 @@ class Config(NamedTuple):
     k: Ints  # (1,) the count
     knots: Floats
     slots: Ints  # the interval of each knot
-    rows: Ints  # where the sums of each piece are kept
+    rows: Ints  # where the sums of each piece are kept; then the rows of the pool that are free
     c: Floats  # (curves,)
     evidence: Floats  # (1,) its logarithm
 
@@ -88,9 +89,10 @@ class Work(NamedTuple):
     """Work space, holding whatever was factored last."""
 
     sums: Floats  # a pool of rows for `Pieces`
-    free: Ints  # a stack of unused rows; its height is free[-1]
-    source: Ints  # for each proposed piece, the current piece with the same ends, or -1
-    table: Floats  # for `narrow.reduce`
+    moments: Floats  # the moments behind each of those rows
+    changed: Ints  # (2,) the first proposed piece with new sums, and how many there are
+    edges: Floats  # the proposed knots, with three more at each end
+    bases: Floats  # for each proposed piece of a cubic
     design: Band  # Cholesky factor of P
     precision: Band  # Cholesky factor L of the coefficients' posterior precision
     probe: Floats
@@ -117,6 +119,7 @@ class Chain(structref.StructRefProxy):
     saved: Config
     gamma: Floats  # (K,) where the knots that are off would be
     beta: Floats  # (curves, size) B-spline coefficients for the current knots
+    saved_beta: Floats
     work: Work
     windows: Floats  # (MAX_WINDOWS, 2); unused rows have no width
     archive: Floats  # (ARCHIVE_SIZE, 1 + L): a count, then sorted knots
@@ -131,6 +134,12 @@ structref.define_proxy(Chain, HandleType, _FIELDS)
 @kernel
 def _pack(fields: tuple[Any, ...]) -> Chain:
     return Chain(*fields)
+
+
+@kernel
+def refresh_tree(chain: Chain) -> None:
+    """Take up new values in the tree. The pieces are stale until the next sweep."""
+    refresh_nodes(chain.space, chain.tree)
 
 
 @inner
@@ -171,7 +180,7 @@ def _prior(term: Term) -> Prior:
 
 def _config(term: Term) -> Config:
     room = term.max_knots + SPARE_KNOTS
-    slots, rows = np.zeros((2, room), np.int64)
+    slots, rows = np.zeros(room, np.int64), np.arange(2 * (term.max_knots + 1))
     return Config(
         np.zeros(1, np.int64), np.zeros(room), slots, rows, np.ones(term.curves), np.zeros(1)
     )
@@ -182,9 +191,10 @@ def _work(term: Term, channels: int, linked: bool) -> Work:
     pieces, rows = term.max_knots + 1, term.size * curves
     return Work(
         sums=np.zeros((2 * pieces, channels + 1, sums_size(degree))),
-        free=np.zeros(2 * pieces + 1, np.int64),
-        source=np.zeros(pieces, np.int64),
-        table=np.zeros((term.size, TABLE_WIDTH)),
+        moments=np.zeros((2 * pieces, -(-channels // LANES) * moments_size(degree))),
+        changed=np.zeros(2, np.int64),
+        edges=np.zeros(pieces + 5),
+        bases=np.zeros((pieces, BASIS_SIZE)),
         design=allocate_band(degree, term.size, 1),
         precision=allocate_band(term.size if linked else degree, term.size, curves),
         probe=np.zeros(term.size),
@@ -220,6 +230,7 @@ def allocate(term: Term, weighting: Weighting, links: int, rng: np.random.Genera
         "saved": _config(term),
         "gamma": np.zeros(slots),
         "beta": np.zeros((curves, term.size)),
+        "saved_beta": np.zeros((curves, term.size)),
         "work": _work(term, n_gram + curves, links > 0),
         "windows": np.zeros((MAX_WINDOWS, 2)),
         "archive": np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
@@ -228,5 +239,5 @@ def allocate(term: Term, weighting: Weighting, links: int, rng: np.random.Genera
     }
     chain = _pack(tuple(fields[name] for name in _FIELDS))
     chain.__dict__.update(fields)
-    refresh_tree(chain.space, chain.tree, 0)
+    refresh_tree(chain)
     return chain

@@ -8,15 +8,14 @@ from pymc_auxspline.numerics.basis import n_columns, well_spaced
 from pymc_auxspline.numerics.densities import C_TAIL, LOG_C_NONE, c_log_density
 from pymc_auxspline.numerics.jit import Floats, inner, kernel
 from pymc_auxspline.sampler.evidence import (
-    adopt_pieces,
     factor,
     has_full_rank,
     is_narrow,
     score,
-    update_pieces,
 )
 from pymc_auxspline.sampler.moves import free_knots, interval_knots
 from pymc_auxspline.sampler.moves.edits import choose
+from pymc_auxspline.sampler.pieces import adopt_pieces, update_pieces
 from pymc_auxspline.sampler.state import SINGULAR, Chain, copy_config
 
 
@@ -143,20 +142,21 @@ def accept(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
 def start_afresh(chain: Chain) -> bool:
     """Sum the pieces of the current knots anew. Return False if the prior forbids them."""
     old, new = chain.current, chain.proposal
-    for row in range(len(chain.work.free)):
-        chain.work.free[row] = row
     copy_config(old, new)
     if _log_prior_ratio(chain) != 0.0:
         return False
     update_pieces(chain, True)
-    chain.work.free[-1] -= old.k[0] + 1
-    for piece in range(old.k[0] + 1):
-        old.rows[piece] = new.rows[piece]
+    adopt_pieces(chain)
     return True
 
 
-@inner
-def _sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
+@kernel
+def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
+    """Score the current knots afresh, run moves picked at random, and factor the outcome.
+
+    Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
+    Return False, having moved nothing, if the current knots have no finite evidence.
+    """
     old, new, factored = chain.current, chain.proposal, not is_narrow(chain)
     if not start_afresh(chain):
         return False
@@ -171,16 +171,6 @@ def _sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
             else:
                 chain.tally[SINGULAR, 0] += 1
     return factor(chain, old) and (n_moves > 0 or has_full_rank(chain, old, n_moves == 0))
-
-
-@kernel
-def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
-    """Score the current knots afresh, run moves picked at random, and factor the outcome.
-
-    Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
-    Return False, having moved nothing, if the current knots have no finite evidence.
-    """
-    return _sweep(chain, moves, n_moves)
 
 
 ANY_MOVES = mixture({Move.C: 1.0})

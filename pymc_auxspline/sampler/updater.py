@@ -1,19 +1,20 @@
 """What every update of one term in one chain has in common."""
 
+import math
 from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_auxspline.numerics.basis import n_columns
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.jit import Floats, Ints, kernel
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler import layout
 from pymc_auxspline.sampler.coefficients import colour, draw_level_variance, whiten
 from pymc_auxspline.sampler.moves.monotone import enter_cone, monotone_sweep
-from pymc_auxspline.sampler.stand_in import current_curve
-from pymc_auxspline.sampler.state import ARCHIVE_SIZE, Draw, Weighting, allocate
-from pymc_auxspline.sampler.sweep import refactor, sweep
+from pymc_auxspline.sampler.stand_in import fill_curve
+from pymc_auxspline.sampler.state import ARCHIVE_SIZE, Chain, Draw, Weighting, allocate
+from pymc_auxspline.sampler.sweep import ANY_MOVES, refactor, sweep
 from pymc_auxspline.sampler.tuning.effort import Effort
 from pymc_auxspline.sampler.tuning.plan import Plan
 
@@ -43,6 +44,31 @@ class Attachment(NamedTuple):
         return np.bincount(self.places.ravel(), values.ravel(), size)
 
 
+@kernel
+def _add_share(
+    chain: Chain, places: Ints, weight: Floats, sign: float, total: Floats, out: Floats
+) -> None:
+    curve = np.empty((len(chain.beta), len(chain.tree.x)))
+    fill_curve(chain, curve)
+    flat = curve.ravel()
+    for row in range(len(places)):
+        for i in range(index(places.shape[1])):
+            out[row, i] = total[row, i] + sign * weight[row, i] * flat[index(places[row, i])]
+
+
+@kernel
+def _wander(chain: Chain, moves: Floats, n_moves: int, keep: float, tails: float) -> float:
+    excess, carried = 0.0, keep != 0.0 or tails != 0.0
+    layout.save(chain)
+    if carried:
+        if not sweep(chain, moves, 0):
+            return math.nan
+        excess = whiten(chain, tails)
+    if (n_moves > 0 or not carried) and not sweep(chain, moves, n_moves):
+        return math.nan
+    return colour(chain, keep, tails) - excess
+
+
 class Updater:
     """Holds a chain, and moves draws in and out of it. A subclass gives it a likelihood."""
 
@@ -55,6 +81,9 @@ class Updater:
         rng: np.random.Generator,
     ) -> None:
         self.term, self.attachment, self.rng = term, attachment, rng
+        weight = np.ones(attachment.places.shape) if attachment.weight is None else attachment.weight
+        self.rows = np.ascontiguousarray(attachment.places), np.ascontiguousarray(weight)
+        self.first_rows = self.rows[0][0], self.rows[1][0]  # Those of the first parameter.
         self.chain = allocate(term, weighting, links, rng)
         self.effort = Effort(len(term.sites), not term.settings.smooth)
         # Tried and accepted, for the tests that are made in Python.
@@ -66,21 +95,26 @@ class Updater:
     @property
     def count(self) -> int:
         """The current number of knots."""
-        return int(self.chain.current.k.item())
+        return self.chain.current.k.item()
 
     @property
     def columns(self) -> int:
         """The current number of coefficients of each curve."""
-        return n_columns(self.term.space, self.count)
+        return self.term.columns[self.chain.current.k.item()]
 
     @property
     def log_knot_prior(self) -> float:
         """The log prior of the current z."""
         return float(self.term.log_prior.item(self.count))
 
+    def added_to(self, total: Floats, sign: float = 1.0) -> Floats:
+        """Return some values at the rows plus the term's share of them, or less that share."""
+        _add_share(self.chain, *self.rows, sign, total, out := np.empty(total.shape))
+        return out
+
     def share(self) -> Floats:
         """Return the term's share of each row."""
-        return self.attachment.read(current_curve(self.chain))
+        return self.added_to(np.zeros(self.attachment.places.shape))
 
     def take(self, draw: Draw) -> bool:
         """Make a draw the current state. Return False if its knots are not allowed."""
@@ -94,7 +128,7 @@ class Updater:
 
     def give(self) -> Draw:
         """Return the current state as a new draw."""
-        return Draw(*layout.store(self.chain, self.plan.shuffle, self.plan.redraw))
+        return layout.store(self.chain, self.plan.shuffle, self.plan.redraw)
 
     def finish(self) -> Draw:
         """Return the state at the end of an update."""
@@ -107,28 +141,19 @@ class Updater:
         tally[0], tally[1] = tally[0] + 1, tally[1] + accepted
         return accepted
 
-    def wander(self, n_moves: int, keep: float = 0.0, tails: float = 0.0) -> float | None:
-        """Move the knots and the coefficients, reversibly for prior * the chain's likelihood.
+    def wander(self, n_moves: int, keep: float = 0.0, tails: float = 0.0) -> float:
+        """Save the state, then move all of it, reversibly for prior * the chain's likelihood.
 
         `keep` is the correlation of the noise behind the coefficients, and `tails` stretches
-        that noise. Return what the tails add to the log ratio, or None if the state has no score.
+        that noise. Return what the tails add to the log ratio, or NaN if the state has no score.
         """
         chain, moves = self.chain, self.plan.moves
-        n_moves = 0 if moves is None else n_moves
+        moves, n_moves = (ANY_MOVES, 0) if moves is None else (moves, n_moves)
         if self.term.settings.monotone and self.settled:
-            return (
-                0.0
-                if monotone_sweep(chain, self.plan.mixture, n_moves, 1.0 - max(keep, 0.0) ** 2)
-                else None
-            )
-        excess = 0.0
-        if keep or tails:
-            if not refactor(chain):
-                return None
-            excess = whiten(chain, tails)
-        if (n_moves or not (keep or tails)) and not sweep(chain, self.plan.mixture, n_moves):
-            return None
-        return colour(chain, keep, tails) - excess
+            layout.save(chain)
+            moved = monotone_sweep(chain, moves, n_moves, 1.0 - max(keep, 0.0) ** 2)
+            return 0.0 if moved else math.nan
+        return _wander(chain, moves, n_moves, keep, tails)
 
     def prepare(self) -> None:
         """Draw the variance of the level, which each update needs afresh."""

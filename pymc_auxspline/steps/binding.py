@@ -36,54 +36,31 @@ from pymc_auxspline.steps.reading import Reading, number_of
 from pymc_auxspline.steps.terms import ModelTerm
 
 
-def contents(value: Any) -> bytes:
-    """Return what tells one value of a variable from another."""
-    return np.asarray(value).tobytes()
-
-
-def holds(point: Point, seen: dict[str, bytes]) -> bool:
-    """Tell whether a point has these values.
-
-    A chain in another process gets copies of what it wrote. Loading them again would round its
-    state, and its draws would differ from those on one core.
-    """
-    return bool(seen) and all(contents(point[name]) == value for name, value in seen.items())
-
-
 class TermBinding:
     """One term's variables in a point. Those that are not free come from their graphs."""
 
     def __init__(self, term: ModelTerm, owned: set[str], options: dict[str, Any]) -> None:
-        model, self.owned = term.model, owned | {"beta"}
+        model = term.model
         self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
         self.fixed = {
             part: Cached(model, model.replace_rvs_by_values([value])[0], options)
             for part, value in term.parts.items()
             if part not in self.codecs
         }
-        self.seen: dict[str, Any] = {}
+        self.written = [(codec, part) for part, codec in self.codecs.items() if part in owned | {"beta"}]
 
-    def is_new(self, point: Point) -> bool:
-        """Tell whether a point holds anything but what was last read or written."""
-        changed = [function.update(point) for function in self.fixed.values()]
-        return any(changed) or not holds(point, self.seen)
+    def is_new(self, point: Point, changed: set[str]) -> bool:
+        """Tell whether a point, in which some variables have changed, holds another draw."""
+        moved = [function.update(point) for function in self.fixed.values()]
+        return any(moved) or any(codec.name in changed for codec in self.codecs.values())
 
     def read(self, point: Point) -> Draw:
         """Return the draw at a point, after `is_new`."""
-        self.seen = {codec.name: contents(point[codec.name]) for codec in self.codecs.values()}
         parts = {part: function.value for part, function in self.fixed.items()}
         parts |= {part: codec.read(point) for part, codec in self.codecs.items()}
         c, beta = np.array(parts["c"], float).reshape(-1), np.array(parts["beta"], float)
         z, gamma = np.array(parts["z"], np.int64), np.array(parts["gamma"], float)
         return Draw(z, gamma, beta.reshape(len(c), -1), c)
-
-    def write(self, point: Point, draw: Draw) -> None:
-        """Put the parts that are ours in a point."""
-        for part, codec in self.codecs.items():
-            if part in self.owned:
-                point[codec.name] = codec.write(getattr(draw, part))
-                if self.seen:
-                    self.seen[codec.name] = contents(point[codec.name])
 
 
 class Binding:
@@ -108,6 +85,7 @@ class Binding:
         ]
         classes = reading.form.classes if reading.form and reading.outliers is None else None
         self.classes = cached(classes)
+        self.seen: Point = {}  # The point that the engine holds, in arrays that nothing else changes.
 
     @property
     def functions(self) -> list[PointFunction]:
@@ -162,8 +140,7 @@ class Binding:
         reading = self.reading
         for function in self.functions:
             function.forget()
-        for binding in self.terms:
-            binding.seen = {}
+        self.seen.clear()
         self.parameters = parameters = Parameters(self._likelihood(), len(reading.parameters))
         self.rows = reading.rows() if reading.form else 0
         self._bind(point)
@@ -247,7 +224,19 @@ class Binding:
             likelihood.set_classes(self.classes.value)  # type: ignore[union-attr]
 
     def load(self, engine: Engine, point: Point) -> bool:
-        """Make a point the engine's state. Return False if some term's knots are not allowed."""
+        """Make a point the engine's state. Return False if some term's knots are not allowed.
+
+        A chain in another process gets copies of what it wrote. Loading those again would round
+        its state, and its draws would differ from those on one core.
+        """
+        changed = set()
+        for name, value in point.items():
+            seen = self.seen.get(name)
+            if seen is not value and (seen is None or seen.tobytes() != np.asarray(value).tobytes()):
+                changed.add(name)
+                self.seen[name] = np.array(value)
+        if not changed:
+            return True
         self._bind(point)
         scalars, reading, sound = engine.scalars, self.reading, True
         for i, value in enumerate(self.scalars):
@@ -265,24 +254,28 @@ class Binding:
             if not np.array_equal(classes, likelihood.classes):  # type: ignore[union-attr]
                 likelihood.set_classes(classes)  # type: ignore[union-attr]
         for binding, updater in zip(self.terms, engine.terms, strict=True):
-            if binding.is_new(point) and not updater.take(binding.read(point)):
-                sound, binding.seen = False, {}
+            if binding.is_new(point, changed) and not updater.take(binding.read(point)):
+                sound = False
+                self.seen.clear()
         for predictor in engine.predictors:
             predictor.touch()
         return sound
 
     def store(self, engine: Engine, point: Point) -> tuple[Point, list[Draw]]:
         """Return a point that holds the engine's state, and each term's draw."""
-        point, now, draws = point.copy(), engine.scalars.now, [t.finish() for t in engine.terms]
+        now, draws, ours = engine.scalars.now, [term.finish() for term in engine.terms], {}
         for binding, draw in zip(self.terms, draws, strict=True):
-            binding.write(point, draw)
-        for value, number in zip(self.scalars, engine.scalars.values.tolist(), strict=True):
-            point[value.name] = np.array(number)
-        for i, (value, block) in enumerate(zip(self.blocks, self.values, strict=True)):
-            point[value.name] = (block.values / now[i - len(self.blocks)]).reshape(self.shapes[i])
+            for codec, part in binding.written:
+                ours[codec.name] = codec.write(getattr(draw, part))
+        for i, value in enumerate(self.scalars):
+            ours[value.name] = np.array(engine.scalars.values[i])
+        for i, block in enumerate(self.values):
+            values = block.values / now[i - len(self.blocks)]
+            ours[self.blocks[i].name] = values.reshape(self.shapes[i])
         if self.reading.outliers is not None:
-            point[self.reading.outliers.name] = self.parameters.likelihood.classes.astype(np.int8)  # type: ignore[union-attr]
-        return point, draws
+            ours[self.reading.outliers.name] = self.parameters.likelihood.classes.astype(np.int8)  # type: ignore[union-attr]
+        self.seen |= ours
+        return point | ours, draws
 
     def check(self, engine: Engine, before: Point, heights: list[float], after: Point) -> None:
         """Check the likelihood's change between two points against the model's own graph."""

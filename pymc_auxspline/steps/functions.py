@@ -1,7 +1,7 @@
 """Pieces of the model's density, as the sampler wants them."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -12,7 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
-from pymc_auxspline.model.graphs import evaluate, evaluate_all, unlabelled
+from pymc_auxspline.model.graphs import evaluate, unlabelled
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.steps.terms import ModelTerm
@@ -108,6 +108,15 @@ class Cached(PointFunction):
         return changed
 
 
+class _Transform(NamedTuple):
+    """A value variable and the part that it stands for; and a part, and its value."""
+
+    value: Any
+    part: Any
+    plain: Any
+    transformed: Any
+
+
 class Codec:
     """Between one part of a term and its value variable, under whatever transform it has."""
 
@@ -123,20 +132,21 @@ class Codec:
                 raise ValueError(
                     f"The transform of {rv.name!r} depends on other variables. Leave it as it was."
                 )
-            self.graphs = (value, there), (plain, back)
-
-    def _through(self, way: int, array: Any) -> Any:
-        if self.graphs is None:
-            return (np.log if way else np.exp)(array) if self.logged else array
-        return evaluate_all([self.graphs[way][1]], {self.graphs[way][0]: array})[0]
+            self.graphs = _Transform(value, there, plain, back)
 
     def read(self, point: Point) -> Any:
         """Return the part at a point."""
-        return self._through(0, point[self.name])
+        value = point[self.name]
+        if self.graphs is not None:
+            return evaluate(self.graphs.part, {self.graphs.value: value})
+        return np.exp(value) if self.logged else value
 
     def write(self, part: Any) -> np.ndarray:
         """Return the value for a part of a draw, which always has an axis of curves."""
-        return np.asarray(self._through(1, part if part.ndim == self.ndim else part[0]))
+        part = part if part.ndim == self.ndim else part[0, ...]
+        if self.graphs is not None:
+            return np.asarray(evaluate(self.graphs.transformed, {self.graphs.plain: part}))
+        return np.asarray(np.log(part)) if self.logged else part
 
 
 def log_factors(model: pm.Model, left_out: list[Any]) -> list[Any]:

@@ -17,7 +17,7 @@ from pymc_auxspline.sampler.sweep import Move
 from pymc_auxspline.sampler.tuning.plan import make_plan
 from pymc_auxspline.sampler.updater import Updater
 from pymc_auxspline.steps.algebra import is_number
-from pymc_auxspline.steps.binding import Binding, contents, holds
+from pymc_auxspline.steps.binding import Binding
 from pymc_auxspline.steps.functions import Point, reads
 from pymc_auxspline.steps.reading import Reading
 from pymc_auxspline.steps.roles import roles
@@ -167,7 +167,7 @@ class Runner:
                 {"c": np.full(len(draw.c), float(len(frame.training_x)))} if "c" in parts else {}
             )
             updater.take(draw._replace(**flat))
-            binding.seen = {}
+        self.binding.seen.clear()
         for predictor in engine.predictors:
             predictor.touch()
         self._plan(engine, Default(), owned)
@@ -197,7 +197,8 @@ class Runner:
                 binding.check(engine, before, [height, engine.height()], point)
         elif any(isinstance(predictor, GeneralPredictor) for predictor in engine.predictors):
             self._search(engine, point, [set(term.free) for term in self.reading.terms])
-        self.engine, self.last = engine, dict[str, bytes]()
+        self.engine = engine
+        binding.seen.clear()
         self.reset_stats()
         return point
 
@@ -218,7 +219,7 @@ class Runner:
         assert engine is not None
         if tune and self.alone and engine.may_rest():
             return point, self.stats
-        if holds(point, self.last) or self.binding.load(engine, point):
+        if self.binding.load(engine, point):
             self.tuned += tune
             if (
                 tune
@@ -230,13 +231,11 @@ class Runner:
                 self._search(engine, point, self.owned)
             engine.update(tune)
             point, draws = self.binding.store(engine, point)
-            self.last = {name: contents(value) for name, value in point.items()}
             if not tune:
                 self._watch_counts(engine.terms)
         else:
             draws = [term.read(point) for term in self.binding.terms]
-            for term, updater in zip(self.binding.terms, engine.terms, strict=True):
-                term.seen = {}
+            for updater in engine.terms:
                 updater.chain.tally[SINGULAR, 0] += 1
         self.stats = self._stats(engine, draws)
         return point, self.stats

@@ -20,7 +20,7 @@ from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.model.options import Options, make_frame
 from pymc_auxspline.numerics.curve import evaluate
 from pymc_auxspline.numerics.jit import kernel
-from pymc_auxspline.sampler import evidence, sweep
+from pymc_auxspline.sampler import evidence, pieces, sweep
 from pymc_auxspline.sampler.predictors import GeneralPredictor, NormalPredictor, Parameters
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Draw
@@ -276,7 +276,7 @@ def biased_sweep(chain, moves, n_moves, bias):
     for _ in range(n_moves):
         move, log_ratio = sweep.propose(chain, moves)
         if log_ratio > -np.inf:
-            evidence.update_pieces(chain, False)
+            pieces.update_pieces(chain, False)
             if evidence.factor(chain, new):
                 sweep.accept(
                     chain, move, log_ratio + new.evidence[0] - old.evidence[0] + bias, True

@@ -126,11 +126,12 @@ def test_the_sparse_normal_law_against_a_dense_one():
     )
     y, design = rng.normal(size=50), np.zeros((50, size))
     np.add.at(design, (np.arange(50)[:, None], columns), rows.values)
+    w = rng.uniform(1, 3, 50)
     precision = (
-        design.T @ design + np.diag(prior.diagonal) + linalg.block_diag(np.zeros((10, 10)), corner)
+        design.T * w @ design + np.diag(prior.diagonal) + linalg.block_diag(np.zeros((10, 10)), corner)
     )
     free = linalg.null_space(prior.constraints)
     covariance = free @ linalg.inv(free.T @ precision @ free) @ free.T
-    found = sparse_normal.mean_and_deviations(rows, y, prior, np.eye(size))
-    np.testing.assert_allclose(found[0], covariance @ (design.T @ y + prior.linear), atol=1e-12)
+    found = sparse_normal.mean_and_deviations(rows, w, y, prior, np.eye(size))
+    np.testing.assert_allclose(found[0], covariance @ (design.T * w @ y + prior.linear), atol=1e-12)
     np.testing.assert_allclose(found[1:].T @ found[1:], covariance, atol=1e-12)

@@ -160,9 +160,11 @@ def test_carving(options):
 
 
 def in_the_sweep(bias):
-    return lambda rig, patch: patch.setattr(
-        updater_module, "sweep", lambda *given: biased_sweep(*given, bias)
-    )
+    def plant(rig, patch):
+        patch.setattr(updater_module, "_wander", updater_module._wander.func.py_func)
+        patch.setattr(updater_module, "sweep", lambda *given: biased_sweep(*given, bias))
+
+    return plant
 
 
 def in_the_tests(bias):

@@ -29,7 +29,7 @@ def find_openings(chain: Chain, view: View, curve: Floats) -> Floats | None:
     bounded = [~(side * view.gradient(curve + side * far)[0] >= 0.0) for side in (-1.0, 1.0)]
     if np.all(bounded):
         return None
-    return np.pad(np.cumsum([chain.tree.values[0], *bounded], axis=1), ((0, 0), (1, 0)))
+    return np.pad(np.cumsum([chain.tree.values[:, 0], *bounded], axis=1), ((0, 0), (1, 0)))
 
 
 @inner
@@ -70,7 +70,6 @@ def _try_once(chain: Chain, openings: Floats) -> float:
     weight = add(chain, place) if birth else remove(chain, i)
     if weight == -np.inf:
         return -np.inf
-    copy_config(old, chain.saved)
     copy_config(chain.proposal, old)
     gain = 0.5 * (np.log1p(-part / whole) + step**2 / variance) + np.log(depth * abs(place - near))
     if birth:
@@ -85,7 +84,7 @@ def _try_once(chain: Chain, openings: Floats) -> float:
 
 @kernel
 def carve(chain: Chain, openings: Floats, tries: int) -> tuple[int, float]:
-    """Try births and deaths until one needs the likelihood, and make it, saving the knots first.
+    """Try births and deaths until one needs the likelihood, and make that one.
 
     A birth picks one of k + 1 pieces and one of its sides, and cuts off a part of width w there.
     The log of w is uniform over a range D, so w has density 1 / (D w). If the part has a of the

@@ -10,7 +10,8 @@ import numpy as np
 from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.jit import Floats, inner, kernel
-from pymc_auxspline.sampler.coefficients import level_of
+from pymc_auxspline.sampler import layout
+from pymc_auxspline.sampler.coefficients import level_of, log_curve_prior
 from pymc_auxspline.sampler.state import Chain
 
 # A coefficient that is this many sd out is as likely to be picked as nothing at all is.
@@ -51,7 +52,7 @@ def rescale_one(chain: Chain) -> float:
     is. It moves along a line (with the level taken off again, if there is no intercept) on which
     its distance t becomes t exp(s), with s symmetric. The line and its origin are the same on
     the way back, so the ratio of proposals is the Jacobian exp(s) times p(i | b') / p(i | b).
-    Return the log of that, or -inf if nothing was moved.
+    Save the state, and return the log of that and of the prior's ratio, or -inf if nothing moved.
     """
     curves, m = len(chain.beta), n_columns(chain.space, chain.current.k[0])
     size = m * curves
@@ -70,8 +71,9 @@ def rescale_one(chain: Chain) -> float:
         white[j * curves + curve] = direction[j]
     banded.multiply_upper(chain.work.precision, size, white)
     distance = banded.dot(white, residual, size) / banded.dot(white, white, size)
-    s = STRIDE * chain.rng.standard_normal()
+    s, before = STRIDE * chain.rng.standard_normal(), log_curve_prior(chain)
+    layout.save(chain)
     for j in range(m):
         chain.beta[curve, j] += np.expm1(s) * distance * direction[j]
     total = _pick_weights(chain, m, residual, chance)
-    return float(s + np.log(chance[i] / total / forward))
+    return float(s + np.log(chance[i] / total / forward) + log_curve_prior(chain) - before)

@@ -22,8 +22,9 @@ from pymc_auxspline.numerics.densities import increment_precision
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, inner, kernel
 from pymc_auxspline.sampler import layout
-from pymc_auxspline.sampler.evidence import add_likelihood, update_pieces
+from pymc_auxspline.sampler.evidence import add_likelihood
 from pymc_auxspline.sampler.moves.edits import choose
+from pymc_auxspline.sampler.pieces import update_pieces
 from pymc_auxspline.sampler.state import Chain, Config
 from pymc_auxspline.sampler.sweep import accept, propose, start_afresh
 

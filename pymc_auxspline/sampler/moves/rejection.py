@@ -35,7 +35,7 @@ RANK_TOLERANCE = 1e-11
 def explained_bounds(chain: Chain, others: Floats, first_sites: Ints) -> Floats:
     """Bound the explained sum of squares, for one more knot just before each of some sites."""
     space = chain.space._replace(natural=False, periodic=False)
-    x, (counts, sums) = chain.tree.x, chain.tree.values
+    x, (counts, sums) = chain.tree.x, chain.tree.values.T[:2]
     root = np.sqrt(counts)
     design = dense_design(space, others, x, n_columns(space, len(others))) * root[:, None]
     design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)

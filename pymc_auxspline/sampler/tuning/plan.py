@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
-from pymc_auxspline.sampler.sweep import ANY_MOVES, Move, mixture
+from pymc_auxspline.sampler.sweep import Move, mixture
 
 # Shares of the moves, chosen for effective draws per second over the shapes in `benchmarks/`.
 FREE_MOVES = {
@@ -31,11 +31,6 @@ class Plan(NamedTuple):
     moves: Floats | None  # None moves nothing but the coefficients.
     shuffle: bool
     redraw: bool
-
-    @property
-    def mixture(self) -> Floats:
-        """The moves, or any at all for a sweep that will make none."""
-        return ANY_MOVES if self.moves is None else self.moves
 
 
 def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:

@@ -1,0 +1,101 @@
+"""Four floats that compiled code holds in one register, and works on at once.
+
+A cubic has four basis functions on each piece, and Numba does not find that parallelism itself.
+On a processor with narrower registers LLVM splits them.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, Protocol, cast
+
+from llvmlite import ir
+from numba.core import types
+from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+
+from pymc_auxspline.numerics.jit import Floats
+
+LANES = 4
+_VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+
+
+class Quad(Protocol):
+    """Arithmetic is lane by lane, and a float stands for four of itself."""
+
+    def __getitem__(self, lane: int) -> float: ...
+    def __add__(self, other: "Quad | float") -> "Quad": ...
+    def __sub__(self, other: "Quad | float") -> "Quad": ...
+    def __mul__(self, other: "Quad | float") -> "Quad": ...
+    def __truediv__(self, other: "Quad | float") -> "Quad": ...
+
+
+class _QuadType(types.Type):
+    pass
+
+
+_QUAD = _QuadType("quad")
+register_model(_QuadType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+
+
+def _gather(builder: Any, values: Any) -> Any:
+    vector = _VECTOR(ir.Undefined)
+    for lane, value in enumerate(values):
+        vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
+    return vector
+
+
+def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    start, kind = arguments[0], signature.args[0]
+    if isinstance(kind, types.Array):
+        assert kind.layout == "C"
+        start = context.make_array(kind)(context, builder, start).data
+    return builder.bitcast(builder.gep(start, [arguments[1]]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def _quad(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    return _QUAD(*[types.float64] * LANES), lambda _, builder, __, values: _gather(builder, values)
+
+
+@intrinsic
+def _load(typing_context: Any, memory: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, *rest: Any) -> Any:
+        return builder.load(_address(context, builder, *rest), align=8)
+
+    return _QUAD(memory, types.intp), generate
+
+
+@intrinsic
+def _store(typing_context: Any, memory: Any, start: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
+
+    return types.none(memory, types.intp, _QUAD), generate
+
+
+quad = cast(Callable[[float, float, float, float], Quad], _quad)
+# These take a contiguous array or a `stack`, and a place in it as if it were flat.
+load = cast(Callable[[Floats, int], Quad], _load)
+store = cast(Callable[[Floats, int, Quad], None], _store)
+
+
+def _define(function: Any, other: Any, result: Any, generate: Any) -> None:
+    def typer(left: Any, right: Any) -> Any:
+        return result(_QUAD, other) if left == _QUAD and types.unliteral(right) == other else None
+
+    type_callable(function)(lambda context: typer)
+    lower_builtin(function, _QUAD, other)(lambda _, builder, __, pair: generate(builder, *pair))
+
+
+def _define_arithmetic(function: Any, instruction: Any) -> None:
+    def with_float(builder: Any, left: Any, right: Any) -> Any:
+        return instruction(builder, left, _gather(builder, [right] * LANES))
+
+    _define(function, _QUAD, _QUAD, instruction)
+    _define(function, types.float64, _QUAD, with_float)
+
+
+_define(operator.getitem, types.intp, types.float64, ir.IRBuilder.extract_element)
+_define_arithmetic(operator.add, ir.IRBuilder.fadd)
+_define_arithmetic(operator.sub, ir.IRBuilder.fsub)
+_define_arithmetic(operator.mul, ir.IRBuilder.fmul)
+_define_arithmetic(operator.truediv, ir.IRBuilder.fdiv)
