@@ -1,6 +1,5 @@
 """y ~ Normal(mu, sigma). The parameters are mu and log sigma."""
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,12 +7,8 @@ import numpy as np
 from scipy import stats
 
 from pymc_auxspline.likelihoods.base import Likelihood, Linked, Whitening
+from pymc_auxspline.numerics.densities import log_density_of_noise
 from pymc_auxspline.numerics.jit import Floats
-
-
-def log_density_of_scale(rows: int, squares: float, log_sigma: float) -> float:
-    """Return the log-likelihood of log sigma, given the whitened sum of squares."""
-    return -rows * log_sigma - 0.5 * squares * math.exp(min(-2.0 * log_sigma, 700.0))
 
 
 class Normal(Likelihood):
@@ -47,7 +42,7 @@ class Normal(Likelihood):
 
         def log(levels: Sequence[float]) -> float:
             off = mean - levels[0]
-            return log_density_of_scale(len(self.y), squares + weight * off * off, levels[1])
+            return log_density_of_noise(len(self.y), squares + weight * off * off, levels[1])
 
         return log
 

@@ -23,7 +23,12 @@ def _share_out(own: Quad, below: Quad, low: Quad, high: Quad) -> Quad:
 @inlined
 def _hand_over(p: Cubics, giver: int, shares: Quad) -> Cubics:
     a, b, c, d = p
-    return a + shares * a[giver], b + shares * b[giver], c + shares * c[giver], d + shares * d[giver]
+    return (
+        a + shares * a[giver],
+        b + shares * b[giver],
+        c + shares * c[giver],
+        d + shares * d[giver],
+    )
 
 
 @inlined
@@ -38,7 +43,11 @@ def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cu
     low = quad(l1, l0, l0, l0)
     weight = quad(1.0, 1.0, 0.0, 0.0) / (high - low)
     a, b = a * weight, b * weight
-    a, b, c = _share_out(a, zero, low, high), _share_out(b, a, low, high), _share_out(zero, b, low, high)
+    a, b, c = (
+        _share_out(a, zero, low, high),
+        _share_out(b, a, low, high),
+        _share_out(zero, b, low, high),
+    )
     low = quad(l2, l1, l0, l0)
     weight = quad(1.0, 1.0, 1.0, 0.0) / (high - low)
     a, b, c = a * weight, b * weight, c * weight
@@ -80,7 +89,10 @@ def write_basis(space: Space, edges: Floats, k: int, piece: int, out: Floats) ->
     Those are the ones whose mean square on the piece is one. `edges` holds t_-2 to t_{k+3}, and
     k is at least one.
     """
-    start, end = max(edges[index(piece + 2)], space.lower), min(edges[index(piece + 3)], space.upper)
+    start, end = (
+        max(edges[index(piece + 2)], space.lower),
+        min(edges[index(piece + 3)], space.upper),
+    )
     p = _basis(space, edges, k, piece, 0.5 * (start + end))
     half = 0.5 * (end - start) / (space.upper - space.lower)
     square = half * half

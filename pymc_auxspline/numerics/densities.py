@@ -1,5 +1,6 @@
-"""Parts of the default prior. The model and the moves both read them here."""
+"""Densities that the model, the moves and Python's updates all read here."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,8 @@ C_TAIL = 0.5
 P_NONE, LOG_C_NONE = 0.5, -15.0
 # A c below this means no effect. Either law puts less than 1e-5 on the other's side of it.
 C_NONE = 2e-5
+
+Three = tuple[float, float, float]
 
 
 @inlined
@@ -31,3 +34,20 @@ def increment_precision(n: Any, m: Any) -> Any:
     More coefficients share that variance out.
     """
     return n * (m - 1) / 12.0
+
+
+@inlined
+def log_density_of_scale(scale: float, sums: Three) -> float:
+    """Return a curve's log prior as a function of its scale.
+
+    `sums` holds the number of coefficients whose spread is the scale, the squares of the normal
+    ones over c, and the level if that is Cauchy.
+    """
+    free, squares, level = sums
+    return -free * math.log(scale) - 0.5 * squares / scale**2 - math.log1p((level / scale) ** 2)
+
+
+@inlined
+def log_density_of_noise(rows: int, squares: float, log_sigma: float) -> float:
+    """Return the normal log-likelihood of log sigma, given the whitened sum of squares."""
+    return -rows * log_sigma - 0.5 * squares * math.exp(min(-2.0 * log_sigma, 700.0))

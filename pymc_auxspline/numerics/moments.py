@@ -15,7 +15,7 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import count_below
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
+from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, stack
 from pymc_auxspline.numerics.quads import LANES, load, quad, store
 
 

@@ -133,7 +133,10 @@ def mean_and_deviations(
     There is one for each row of `noise`. They have the posterior's covariance if that is standard
     normal. Return None if the precision is singular.
     """
-    vectors, (diagonal, corner, linear, constraints) = np.empty((1 + len(noise), noise.shape[1])), prior
+    vectors, (diagonal, corner, linear, constraints) = (
+        np.empty((1 + len(noise), noise.shape[1])),
+        prior,
+    )
     vectors[0], vectors[1:] = linear, noise
     sound = _solve(*rows, weights, response, diagonal, corner, constraints, vectors)
     return vectors if sound else None

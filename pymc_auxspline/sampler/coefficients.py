@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_auxspline.numerics import banded, gram
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
-from pymc_auxspline.numerics.densities import increment_precision
+from pymc_auxspline.numerics.densities import Three, increment_precision
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, inlined, inner, kernel
 from pymc_auxspline.sampler.state import Chain
@@ -65,6 +65,18 @@ def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
         vector[j] = beta[j] - level
     banded.multiply_upper(chain.work.design, m, vector)
     return banded.dot(vector, vector, m), level
+
+
+@kernel
+def scale_sums(chain: Chain, curve: int, constrained: bool) -> Three:
+    """Return what `log_density_of_scale` needs of one curve, with c and the knots held."""
+    prior, beta, m = chain.prior, chain.beta[curve], n_columns(chain.space, chain.current.k[0])
+    (squares, level), free = prior_squares(chain, curve), float(m - 1 + prior.intercept)
+    for j in range(1, m if prior.monotone and constrained else 0):
+        free -= beta[j] == beta[j - 1]  # A rise of zero has no scale.
+    if prior.intercept and not prior.learn_c:
+        squares += prior.rows * level**2
+    return free, squares / chain.current.c[curve], level * (prior.intercept and prior.learn_c)
 
 
 @kernel

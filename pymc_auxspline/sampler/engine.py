@@ -3,11 +3,13 @@
 import math
 from typing import Protocol
 
+from pymc_auxspline.sampler import bursts
 from pymc_auxspline.sampler.predictors import GeneralPredictor, Parameters
 from pymc_auxspline.sampler.scalars import Scalars
+from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.sampler.sweep import Move
 from pymc_auxspline.sampler.tuning.effort import ENOUGH_TUNING
-from pymc_auxspline.sampler.updater import PATIENCE, Updater
+from pymc_auxspline.sampler.updater import PATIENCE, Outcome, Updater
 
 LONGEST_SEARCH = 300
 # Strides at the start of a search that move no knots.
@@ -63,6 +65,36 @@ class Engine:
             self.scalars.update(tune)
         for predictor in self.predictors if tune else ():
             predictor.learn()
+
+    def outcome(self) -> Outcome:
+        """Return the current state."""
+        terms, scalars = self.terms, self.scalars
+        return Outcome(
+            [term.finish() for term in terms],
+            [term.count for term in terms],
+            [term.log_posterior() for term in terms],
+            scalars.values.tolist(),
+            scalars.now,
+        )
+
+    def stuck_at(self, draws: list[Draw]) -> Outcome:
+        """Return the outcome of draws that the prior forbids, and that so could not be moved."""
+        counts, scalars = [int(draw.z.sum()) for draw in draws], self.scalars
+        return Outcome(
+            draws, counts, [-math.inf] * len(draws), scalars.values.tolist(), scalars.now
+        )
+
+    def run_ahead(self) -> list[Outcome]:
+        """Make the draws that follow an `update` in one burst, or none if the model has no bursts.
+
+        Nothing else may move between those draws.
+        """
+        term, guesses = self.scalars.only_term, self.scalars.guesses
+        if term is None or term.plan.moves is None or len(guesses) > 1 or None in guesses:
+            return []
+        outcomes = bursts.burst(term, self.scalars, self.repeats * self.stretches, bursts.LENGTH)
+        self.predictors[0].touch()
+        return outcomes
 
     def search(self, brief: bool = False) -> None:
         """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""

@@ -7,7 +7,7 @@ import numpy as np
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler import layout
-from pymc_auxspline.sampler.coefficients import log_curve_prior, prior_squares
+from pymc_auxspline.sampler.coefficients import log_curve_prior
 from pymc_auxspline.sampler.moves.carving import carve, find_openings
 from pymc_auxspline.sampler.moves.excursions import rescale_one
 from pymc_auxspline.sampler.newton import Coefficients, find_mode
@@ -268,13 +268,5 @@ class GeneralUpdater(Updater):
             learn_windows(self.chain, pull, weight)
 
     def log_posterior(self) -> float:
-        """Return the log joint density, with the coefficients measured along orthonormal curves."""
-        chain, total = self.chain, self.log_likelihood + self.log_knot_prior
-        for a in range(self.term.curves):
-            squares, level = prior_squares(chain, a)
-            squares += 0.0 if self.term.settings.learn_c else len(self.term.x) * level**2
-            spread = chain.current.c.item(a) * chain.given.scale.item(a) ** 2
-            total -= 0.5 * (
-                (self.columns - 1) * math.log(2.0 * math.pi * spread) + squares / spread
-            )
-        return total
+        """Return the log joint density."""
+        return self.log_likelihood + self.log_prior()

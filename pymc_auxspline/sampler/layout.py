@@ -75,17 +75,18 @@ def store(chain: Chain, shuffle: bool, redraw: bool) -> Draw:
     the unused coefficients; the level if there is no intercept; with `redraw`, the locations of
     the knots that are off; and with `shuffle`, which of several identical intervals is on.
     """
-    z, gamma, beta = np.zeros(len(chain.gamma), np.int64), chain.gamma.copy(), chain.beta.copy()
-    _fill(chain, shuffle, redraw, z, gamma, beta)
+    z, gamma, beta = np.empty(len(chain.gamma), np.int64), chain.gamma.copy(), chain.beta.copy()
+    fill(chain, shuffle, redraw, z, gamma, beta)
     return Draw(z, gamma, beta, chain.current.c.copy())
 
 
 @kernel
-def _fill(chain: Chain, shuffle: bool, redraw: bool, z: Ints, gamma: Floats, beta: Floats) -> None:
+def fill(chain: Chain, shuffle: bool, redraw: bool, z: Ints, gamma: Floats, beta: Floats) -> None:
+    """Write the arrays that `store` returns."""
     prior, config = chain.prior, chain.current
-    if redraw:
-        for slot in range(len(z)):
-            gamma[slot] = between(chain, prior.lower[slot], prior.upper[slot])
+    for slot in range(len(z)):
+        lower, upper = prior.lower[slot], prior.upper[slot]
+        z[slot], gamma[slot] = 0, between(chain, lower, upper) if redraw else chain.gamma[slot]
     if shuffle:
         _shuffle_slots(chain, z)
     for i in range(config.k[0]):
@@ -94,6 +95,6 @@ def _fill(chain: Chain, shuffle: bool, redraw: bool, z: Ints, gamma: Floats, bet
     for a in range(len(beta)):
         level = 0.0 if prior.intercept else chain.given.scale[a] * chain.rng.standard_normal()
         for j in range(m):
-            beta[a, j] += level
+            beta[a, j] = chain.beta[a, j] + level
         for j in range(m, beta.shape[1]):
             beta[a, j] = chain.rng.standard_normal()

@@ -112,7 +112,10 @@ def _write_term(
     precision, means = np.zeros((m, m)), np.zeros(m)
     unfold_prior(chain, precision, means)
     for a in range(len(chain.beta)):
-        spread, start = chain.current.c[a] * given.scale[a] ** 2, at[1] + len(corner) - constraints.shape[1]
+        spread, start = (
+            chain.current.c[a] * given.scale[a] ** 2,
+            at[1] + len(corner) - constraints.shape[1],
+        )
         level = 1.0 / given.level_variance[a] - chain.prior.rows / spread
         for i in range(m):
             for j in range(m):
@@ -133,7 +136,7 @@ class JointLaw:
     def __init__(self, linear: LinearPart, terms: list[Updater]) -> None:
         self.linear, self.terms = linear, terms
         room = ((0, 0), (0, sum(term.term.space.degree + 1 for term in terms)))
-        self.rows = Rows(*(np.pad(part, room) for part in linear.rows))
+        self.rows = Rows(np.pad(linear.rows.values, room), np.pad(linear.rows.columns, room))
         self.held = sum(term.term.curves for term in terms if not term.term.settings.intercept)
 
     def follow(self) -> None:
@@ -149,7 +152,9 @@ class JointLaw:
             prior.linear[block.columns] = precision * (block.centre + block.mean)
         at = np.array((self.linear.rows.values.shape[1], self.linear.size, 0))
         for term in self.terms:
-            _write_term(term.chain, *term.first_rows, *self.rows, prior.corner, prior.constraints, at)
+            _write_term(
+                term.chain, *term.first_rows, *self.rows, prior.corner, prior.constraints, at
+            )
 
     def read(self) -> Floats:
         """Return the current coefficients."""

@@ -25,11 +25,28 @@ CARRIED = 0.98
 
 
 class Fit(NamedTuple):
-    """What `measure_fit` returns, without the factor of the noise's precision."""
+    """How well one curve fits, in whitened units that leave out the noise's own sd."""
 
-    gain: float
-    log_det: float
-    explained: float
+    squares: float  # of the residuals
+    explained: float  # the share of the target's squares that the knots explain
+    log_posterior: float  # the paper's log p(z, gamma | y, c), with sigma integrated out
+
+
+@kernel
+def measure_round(chain: Chain, total: float, rows: int) -> Fit:
+    """Measure the fit with no pass over the rows, given the `total` squares of the target."""
+    given, (gain, log_det, explained) = chain.given, measure_fit(chain)
+    precision, floor = given.precision[0], max(RESOLUTION * total, 1e-200)
+    g = chain.current.c[0] * given.scale[0] ** 2 * precision
+    left = max(total - explained / precision, floor)
+    if not chain.prior.learn_c:
+        left += rows * given.shift[0] ** 2 / (1.0 + g)
+    evidence = 0.5 * (log_det + np.log1p(g) - rows * np.log(left))
+    return Fit(
+        max(total - gain / precision, floor),
+        explained / precision / max(total, floor),
+        evidence + chain.prior.log_prior[chain.current.k[0]],
+    )
 
 
 @kernel
@@ -100,7 +117,7 @@ class NormalUpdater(Updater):
         self.keep = 0.0
         self.total = 0.0  # The whitened sum of squares of the target about the shift.
         self.measured = term.curves == 1 and not term.settings.monotone
-        self.sums = Fit(0.0, 0.0, 0.0)
+        self.sums = Fit(1.0, 0.0, 0.0)
 
     def focus(self, form: Whitening, target: Floats, reweigh: bool) -> None:
         """Give the chain what the term must explain, and with `reweigh` the weights too."""
@@ -125,9 +142,7 @@ class NormalUpdater(Updater):
         """Make the moves, and draw the coefficients."""
         moved = self.wander(n_moves, self.keep) == 0.0
         if moved and self.measured:
-            fit, log_det, explained = measure_fit(self.chain)
-            precision = self.chain.given.precision.item()
-            self.sums = Fit(fit / precision, log_det, explained / precision)
+            self.sums = measure_round(self.chain, self.total, len(self.site))
         return moved
 
     def advance(self, tune: bool, share: float) -> None:
@@ -138,18 +153,11 @@ class NormalUpdater(Updater):
         """Make one long round. The first few move no knots, to let the noise find its level."""
         self.round(SEARCH_MOVES_PER_KNOT * (self.count + 2) if turn >= 0 else 0, 1.0)
 
-    def _floored(self, squares: float) -> float:
-        return max(squares, RESOLUTION * self.total, 1e-200)
-
-    def residual_squares(self) -> float:
-        """Return the whitened sum of squared residuals, with no pass over the rows."""
-        return self._floored(self.total - self.sums.gain)
-
     def fit(self) -> float:
         """Return the share of the squares that the knots explain, or else a coefficient."""
         if not self.measured:
             return float(self.chain.beta.item(0))
-        return self.sums.explained / self._floored(self.total)
+        return self.sums.explained
 
     def look_for_misfit(self) -> None:
         """Learn a window from the current residuals."""
@@ -162,11 +170,14 @@ class NormalUpdater(Updater):
         learn_windows(self.chain, pull, weight / self.chain.given.precision.item())
 
     def log_posterior(self) -> float:
-        """Return the paper's log p(z, gamma | y, c), with sigma integrated out under 1 / sigma."""
-        given, settings, rows = self.chain.given, self.term.settings, len(self.site)
-        g = self.chain.current.c.item(0) * given.scale.item(0) ** 2 * given.precision.item()
-        squares = self._floored(self.total - self.sums.explained)
-        if not settings.learn_c:
-            squares += rows * given.shift.item(0) ** 2 / (1.0 + g)
-        evidence = self.sums.log_det + math.log1p(g) - rows * math.log(squares)
-        return 0.5 * evidence + self.log_knot_prior
+        """Return the density of the knots if that is measured, or else the joint density."""
+        if self.measured:
+            return self.sums.log_posterior
+        white, precision = (
+            self.form.apply(self.target - self.share()[0]),
+            self.chain.given.precision.item(),
+        )
+        return (
+            0.5 * (len(white) * math.log(precision) - precision * white.dot(white))
+            + self.log_prior()
+        )

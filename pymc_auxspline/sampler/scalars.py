@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from pymc_auxspline.likelihoods.normal import log_density_of_scale
+from pymc_auxspline.numerics.densities import log_density_of_noise, log_density_of_scale
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.sampler.coefficients import prior_squares
+from pymc_auxspline.sampler.coefficients import scale_sums
 from pymc_auxspline.sampler.linear import Block
 from pymc_auxspline.sampler.moves.slices import slice_sample
 from pymc_auxspline.sampler.normal import NormalUpdater
@@ -23,6 +25,19 @@ Density = Callable[[list[float]], float]
 WIDTH = 4.0
 # Where a leap from a guess will mostly do, this share of the updates are still slices.
 SLICE_SHARE = 0.15
+
+
+class Offer(NamedTuple):
+    """Values for the scalars, the log of their prior over their proposal, and their knobs."""
+
+    values: list[float]
+    weight: float
+    knobs: list[float]
+
+
+def _log_logistic(value: float, centre: float, scale: float) -> float:
+    distance = abs(value - centre) / scale
+    return -distance - 2.0 * math.log1p(math.exp(-distance))
 
 
 class Scalars:
@@ -57,52 +72,39 @@ class Scalars:
         self.now = now = known or self.knobs(self.values)
         self.parameters.levels, start = now[1 : self.first_scale], self.first_scale
         for term in self.terms:
-            term.chain.given.scale[:] = now[start : start + term.term.curves]
-            start += term.term.curves
+            scale = term.chain.given.scale
+            for a in range(len(scale)):
+                scale[a], start = now[start], start + 1
         for i, block in enumerate(self.blocks):
             block.mean, block.sd = now[start + 2 * i : start + 2 * i + 2]
 
-    def likelihood(self, current: bool = True) -> Density:
-        """Return the log-likelihood as a function of the parameters' numbers.
+    @cached_property
+    def only_term(self) -> NormalUpdater | None:
+        """The one term, if nothing else is in the mean and it has its own squares at hand."""
+        parameters, term = self.parameters, self.terms[0]
+        lone = len(parameters.predictors) == 1 and parameters.predictors[0].lone
+        if lone and isinstance(term, NormalUpdater) and term.measured and not self.shifts_mean:
+            return term if parameters.likelihood and parameters.likelihood.plain else None
+        return None
 
-        A lone term under normal noise has its squares at hand, if they are `current`.
-        """
+    def _likelihood(self) -> Density:
+        """Return the log-likelihood as a function of the parameters' numbers."""
         parameters, likelihood = self.parameters, self.parameters.likelihood
         assert likelihood is not None
-        lone = len(parameters.predictors) == 1 and parameters.predictors[0].lone
-        if current and lone and likelihood.plain and not self.shifts_mean:
-            term = self.terms[0]
-            if isinstance(term, NormalUpdater) and term.measured:
-                rows, squares = len(likelihood.y), term.residual_squares()
-                return lambda levels: log_density_of_scale(rows, squares, levels[1])
+        if self.only_term is not None:
+            rows, squares = len(likelihood.y), self.only_term.sums.squares
+            return lambda levels: log_density_of_noise(rows, squares, levels[1])
         return likelihood.given([parameters.rows(which) for which in range(len(parameters.levels))])
 
     def _curves(self) -> Density:
         """Return the terms' log prior as a function of the knobs, with c and the knots held."""
-        curves = []
-        for term in self.terms:
-            settings, rows = term.term.settings, len(term.term.x)
-            for a in range(term.term.curves):
-                (squares, level), free = prior_squares(term.chain, a), term.columns - 1
-                if settings.monotone and term.settled:  # A rise of zero has no scale.
-                    free = int(np.count_nonzero(np.diff(term.chain.beta[a, : term.columns])))
-                if settings.intercept and not settings.learn_c:
-                    squares, free = squares + rows * level**2, free + 1
-                cauchy = settings.intercept and settings.learn_c
-                curves.append(
-                    (free + cauchy, squares / term.chain.current.c.item(a), cauchy * level)
-                )
-
-        def log(knobs: list[float]) -> float:
-            total = 0.0
-            for (free, squares, level), scale in zip(
-                curves, knobs[self.first_scale :], strict=False
-            ):
-                total -= free * math.log(scale) + 0.5 * squares / scale**2
-                total -= math.log1p((level / scale) ** 2)
-            return total
-
-        return log
+        curves = [
+            scale_sums(term.chain, a, term.settled)
+            for term in self.terms
+            for a in range(term.term.curves)
+        ]
+        scales = slice(self.first_scale, self.first_block)
+        return lambda knobs: sum(map(log_density_of_scale, knobs[scales], curves))
 
     def _blocks(self) -> Density:
         """Return the blocks' log prior as a function of the knobs."""
@@ -154,7 +156,7 @@ class Scalars:
             return
         curves, stop = self._curves(), self.first_scale
         known: list[float] | None = self.now
-        likelihood = self.likelihood() if any(self.noises) else None
+        likelihood = self._likelihood() if any(self.noises) else None
         blocks = self._blocks() if any(self.spreads) else None
         for i, (noise, spread) in enumerate(zip(self.noises, self.spreads, strict=True)):
 
@@ -187,18 +189,32 @@ class Scalars:
     ) -> list[float]:
         """Propose from a fixed logistic law q. The ratio is p(new) q(old) / (p(old) q(new))."""
         old, new = self.values.item(i), self.rng.logistic(centre, scale)
-        before, after = abs(old - centre) / scale, abs(new - centre) / scale
         self.values[i] = new
         try:
             there = self.knobs(self.values)
-            log_ratio = there[0] + density(there) - now[0] - density(now) + after - before
+            log_ratio = there[0] + density(there) - now[0] - density(now)
         except (ValueError, ArithmeticError):
             log_ratio = -math.inf
-        log_ratio += 2.0 * math.log((1.0 + math.exp(-after)) / (1.0 + math.exp(-before)))
+        log_ratio += _log_logistic(old, centre, scale) - _log_logistic(new, centre, scale)
         if -self.rng.standard_exponential() < log_ratio < math.inf:
             return there
         self.values[i] = old
         return now
+
+    def offers(self, count: int) -> list[Offer]:
+        """Return the current state, then some proposals for leaps of the one scalar, if any."""
+        if not self.guesses:
+            return [Offer([], 0.0, self.now)]
+        (guess,), offers = self.guesses, []
+        assert guess is not None
+        values = np.append(self.values, self.rng.logistic(*guess, count))
+        for value, row in zip(values.tolist(), values[:, None], strict=True):
+            try:
+                knobs = self.knobs(row)
+            except (ValueError, ArithmeticError):
+                knobs = [-math.inf, *self.now[1:]]
+            offers.append(Offer([value], knobs[0] - _log_logistic(value, *guess), knobs))
+        return offers
 
     def _stretch(self, i: int, curves: Density, tune: bool) -> None:
         """Draw a scalar with the blocks following it, as centre + mean + sd * (a fixed vector)."""

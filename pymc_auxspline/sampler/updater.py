@@ -10,7 +10,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.jit import Floats, Ints, kernel
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler import layout
-from pymc_auxspline.sampler.coefficients import colour, draw_level_variance, whiten
+from pymc_auxspline.sampler.coefficients import colour, draw_level_variance, prior_squares, whiten
 from pymc_auxspline.sampler.moves.monotone import enter_cone, monotone_sweep
 from pymc_auxspline.sampler.stand_in import fill_curve
 from pymc_auxspline.sampler.state import ARCHIVE_SIZE, Chain, Draw, Weighting, allocate
@@ -25,6 +25,16 @@ SEARCH_MOVES_PER_KNOT = 60
 SCAN_EVERY = 100
 # Once the archive is full, renew an entry once in this many draws.
 ARCHIVE_EVERY = 4
+
+
+class Outcome(NamedTuple):
+    """One draw of an engine's terms and scalars. The first three have an entry for each term."""
+
+    draws: list[Draw]
+    counts: list[int]
+    log_posteriors: list[float]
+    scalars: list[float]
+    knobs: list[float]  # See `scalars`.
 
 
 class Attachment(NamedTuple):
@@ -57,7 +67,8 @@ def _add_share(
 
 
 @kernel
-def _wander(chain: Chain, moves: Floats, n_moves: int, keep: float, tails: float) -> float:
+def wander(chain: Chain, moves: Floats, n_moves: int, keep: float, tails: float) -> float:
+    """Do what `Updater.wander` does, for a term with no constraint."""
     excess, carried = 0.0, keep != 0.0 or tails != 0.0
     layout.save(chain)
     if carried:
@@ -81,7 +92,9 @@ class Updater:
         rng: np.random.Generator,
     ) -> None:
         self.term, self.attachment, self.rng = term, attachment, rng
-        weight = np.ones(attachment.places.shape) if attachment.weight is None else attachment.weight
+        weight = (
+            np.ones(attachment.places.shape) if attachment.weight is None else attachment.weight
+        )
         self.rows = np.ascontiguousarray(attachment.places), np.ascontiguousarray(weight)
         self.first_rows = self.rows[0][0], self.rows[1][0]  # Those of the first parameter.
         self.chain = allocate(term, weighting, links, rng)
@@ -153,7 +166,7 @@ class Updater:
             layout.save(chain)
             moved = monotone_sweep(chain, moves, n_moves, 1.0 - max(keep, 0.0) ** 2)
             return 0.0 if moved else math.nan
-        return _wander(chain, moves, n_moves, keep, tails)
+        return wander(chain, moves, n_moves, keep, tails)
 
     def prepare(self) -> None:
         """Draw the variance of the level, which each update needs afresh."""
@@ -181,6 +194,17 @@ class Updater:
     def log_posterior(self) -> float:
         """Return the density by which `estimate` ranks the draws."""
         raise NotImplementedError
+
+    def log_prior(self) -> float:
+        """Return the log prior, with the coefficients measured along orthonormal curves."""
+        chain, total = self.chain, self.log_knot_prior
+        for a in range(self.term.curves):
+            squares, level = prior_squares(chain, a)
+            squares += 0.0 if self.term.settings.learn_c else len(self.term.x) * level**2
+            spread = chain.current.c.item(a) * chain.given.scale.item(a) ** 2
+            volume = (self.columns - 1) * math.log(2.0 * math.pi * spread)
+            total -= 0.5 * (volume + squares / spread)
+        return total
 
     def look_for_misfit(self) -> None:
         """Learn a window from the residuals."""

@@ -20,7 +20,7 @@ from pymc_auxspline.sampler.predictors import (
 )
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Draw
-from pymc_auxspline.sampler.updater import Attachment
+from pymc_auxspline.sampler.updater import Attachment, Outcome
 from pymc_auxspline.steps.algebra import Addends, is_number, total
 from pymc_auxspline.steps.functions import (
     Cached,
@@ -47,7 +47,9 @@ class TermBinding:
             for part, value in term.parts.items()
             if part not in self.codecs
         }
-        self.written = [(codec, part) for part, codec in self.codecs.items() if part in owned | {"beta"}]
+        self.written = [
+            (codec, part) for part, codec in self.codecs.items() if part in owned | {"beta"}
+        ]
 
     def is_new(self, point: Point, changed: set[str]) -> bool:
         """Tell whether a point, in which some variables have changed, holds another draw."""
@@ -85,7 +87,7 @@ class Binding:
         ]
         classes = reading.form.classes if reading.form and reading.outliers is None else None
         self.classes = cached(classes)
-        self.seen: Point = {}  # The point that the engine holds, in arrays that nothing else changes.
+        self.seen: Point = {}  # The engine's point, in arrays that nothing else changes.
 
     @property
     def functions(self) -> list[PointFunction]:
@@ -223,8 +225,8 @@ class Binding:
         if self.classes is not None and self.classes.update(point):
             likelihood.set_classes(self.classes.value)  # type: ignore[union-attr]
 
-    def load(self, engine: Engine, point: Point) -> bool:
-        """Make a point the engine's state. Return False if some term's knots are not allowed.
+    def changes(self, point: Point) -> set[str]:
+        """Name the variables that differ from what was last loaded or stored, and note them.
 
         A chain in another process gets copies of what it wrote. Loading those again would round
         its state, and its draws would differ from those on one core.
@@ -232,10 +234,16 @@ class Binding:
         changed = set()
         for name, value in point.items():
             seen = self.seen.get(name)
-            if seen is not value and (seen is None or seen.tobytes() != np.asarray(value).tobytes()):
+            if seen is not value and (
+                seen is None or seen.tobytes() != np.asarray(value).tobytes()
+            ):
                 changed.add(name)
                 self.seen[name] = np.array(value)
-        if not changed:
+        return changed
+
+    def load(self, engine: Engine, point: Point) -> bool:
+        """Make a point the engine's state. Return False if some term's knots are not allowed."""
+        if not (changed := self.changes(point)):
             return True
         self._bind(point)
         scalars, reading, sound = engine.scalars, self.reading, True
@@ -261,21 +269,21 @@ class Binding:
             predictor.touch()
         return sound
 
-    def store(self, engine: Engine, point: Point) -> tuple[Point, list[Draw]]:
-        """Return a point that holds the engine's state, and each term's draw."""
-        now, draws, ours = engine.scalars.now, [term.finish() for term in engine.terms], {}
-        for binding, draw in zip(self.terms, draws, strict=True):
+    def store(self, outcome: Outcome, point: Point) -> Point:
+        """Return a point that holds an outcome, and the blocks and outliers as they are now."""
+        now, ours = outcome.knobs, {}
+        for binding, draw in zip(self.terms, outcome.draws, strict=True):
             for codec, part in binding.written:
                 ours[codec.name] = codec.write(getattr(draw, part))
         for i, value in enumerate(self.scalars):
-            ours[value.name] = np.array(engine.scalars.values[i])
+            ours[value.name] = np.array(outcome.scalars[i])
         for i, block in enumerate(self.values):
             values = block.values / now[i - len(self.blocks)]
             ours[self.blocks[i].name] = values.reshape(self.shapes[i])
         if self.reading.outliers is not None:
             ours[self.reading.outliers.name] = self.parameters.likelihood.classes.astype(np.int8)  # type: ignore[union-attr]
         self.seen |= ours
-        return point | ours, draws
+        return point | ours
 
     def check(self, engine: Engine, before: Point, heights: list[float], after: Point) -> None:
         """Check the likelihood's change between two points against the model's own graph."""

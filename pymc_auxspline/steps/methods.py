@@ -39,11 +39,10 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         self.runners, self.vars = runners, [model.rvs_to_values[rv] for rv in variables]
         self.var_names = [value.name for value in self.vars]
         self.rng, self.tune = get_random_generator(rng), True
-        self.stat_names = [runner.stat_names() for runner in runners]
         kinds = {
             name: np.int64 if name.endswith(("_count", "_singular", "_role")) else np.float64
-            for names in self.stat_names
-            for name in names
+            for runner in runners
+            for name in runner.statistics.names
         }
         self.stats_dtypes = [kinds]
         self.stats_dtypes_shapes: dict[str, Any] = {
@@ -72,10 +71,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
     def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
         """Make one update."""
         stats: dict[str, Any] = {}
-        for runner, names in zip(self.runners, self.stat_names, strict=True):
-            with np.errstate(all="ignore"):  # A proposal that overflows is rejected.
-                point, values = runner.run(point, self.rng, self.tune)
-            stats.update(zip(names, values, strict=True))
+        for runner in self.runners:
+            point, values = runner.run(point, self.rng, self.tune)
+            stats.update(zip(runner.statistics.names, values, strict=True))
         return point, [stats]
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:

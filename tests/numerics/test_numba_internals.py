@@ -2,8 +2,9 @@
 
 import numba
 import numpy as np
+import pytest
 
-from pymc_auxspline.numerics import jit, pipeline
+from pymc_auxspline.numerics import jit, pipeline, quads
 from pymc_auxspline.sampler.state import Weighting, allocate
 from tests.sampler.harness import X, make_term
 
@@ -37,3 +38,30 @@ def test_jit_py_gives_each_call_its_own_stack():
         return one[jit.SCRATCH - 1] + other[jit.SCRATCH - 1]
 
     assert both() == 3.0
+
+
+@jit.kernel
+def checked_sum(values):
+    if len(values) == 0:
+        raise ValueError("empty")
+    return values[0] + values[-1]
+
+
+def test_linking_py_calls_a_kernel_without_copying_it_and_passes_errors_on():
+    caller, frozen = numba.njit(lambda values: checked_sum(values)), np.arange(1.0, 4.0)
+    frozen.flags.writeable = False
+    assert caller(frozen) == caller(np.arange(1.0, 4.0)) == 4.0
+    assert len(checked_sum.func.signatures) == 1
+    assert "empty" not in caller.inspect_llvm(caller.signatures[0])
+    with pytest.raises(ValueError, match="empty"):
+        caller(np.empty(0))
+
+
+def test_quads_py_works_lane_by_lane():
+    @numba.njit
+    def mix(values):
+        left, right = quads.load(values, 1), quads.quad(1.0, 2.0, 4.0, 8.0)
+        quads.store(values, 0, (left + right) * left[2] / right - 0.5)
+
+    mix(values := np.arange(6.0))
+    np.testing.assert_array_equal(values, [5.5, 5.5, 4.75, 4.0, 4.0, 5.0])

@@ -86,6 +86,19 @@ def test_map_is_least_squares_at_the_papers_best_knots():
     )
 
 
+@pytest.mark.parametrize("options", [{"monotone": "increasing"}, {"by": np.arange(60) % 2 == 0}])
+def test_map_under_normal_noise_heeds_the_fit_of_any_kind_of_term(options):
+    """With the knots and c fixed, the density is the likelihood but for a nearly flat prior."""
+    x = np.linspace(0, 1, 60)
+    y = np.random.default_rng(0).normal(3 * x, 0.2)
+    with pm.Model():
+        pm.Normal("y", pas.Spline("f", x, degree=1, n_knots=0, c=1e9, **options), 0.2, observed=y)
+        idata = sample(100, chains=1)
+    log_likelihood = -0.5 * (((y - idata.posterior["f"].values[0]) / 0.2) ** 2).sum(axis=1)
+    assert np.ptp(idata.sample_stats["f_log_posterior"].values[0] - log_likelihood) < 1e-3
+    assert np.ptp(log_likelihood) > 1
+
+
 def test_map_of_counts_is_a_draw_that_fits_well():
     y = np.random.default_rng(0).poisson(np.exp(2 + TRUTH))
     idata = quick_fit(X, y, "poisson")

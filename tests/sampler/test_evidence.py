@@ -128,7 +128,9 @@ def test_the_sparse_normal_law_against_a_dense_one():
     np.add.at(design, (np.arange(50)[:, None], columns), rows.values)
     w = rng.uniform(1, 3, 50)
     precision = (
-        design.T * w @ design + np.diag(prior.diagonal) + linalg.block_diag(np.zeros((10, 10)), corner)
+        design.T * w @ design
+        + np.diag(prior.diagonal)
+        + linalg.block_diag(np.zeros((10, 10)), corner)
     )
     free = linalg.null_space(prior.constraints)
     covariance = free @ linalg.inv(free.T @ precision @ free) @ free.T

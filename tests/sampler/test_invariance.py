@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
+from pymc_auxspline.sampler import bursts
 from pymc_auxspline.sampler import updater as updater_module
 from pymc_auxspline.sampler.moves import rejection
 from pymc_auxspline.sampler.moves.carving import find_openings
@@ -93,6 +94,12 @@ def noise(guess):
     return update
 
 
+def burst(rig):
+    rig.scalars.guesses, rig.updater.keep, rig.updater.effort.per_knot = [(0.2, 0.3)], -0.6, 10.0
+    working(FREE_MOVES, True, lambda updater: None)(rig)
+    bursts.burst(rig.updater, rig.scalars, 2, 2)
+
+
 def exact_locations(updater):
     rejection.draw_locations(updater.chain)
     updater.round(0, 1.0)
@@ -132,6 +139,8 @@ def test_each_move(case):
 def test_noise_and_exact_locations(case):
     check(case, noise(None))
     check(case, noise((0.2, 0.3)))
+    if case in EQUAL or case == NORMAL[len(EQUAL) + 1]:  # The second has weights and a multiplier.
+        check(case, burst)
     if case in EQUAL and "intervals" in dict(case.options):
         check(case, working({Move.LOCATION: 1.0}, False, exact_locations), 160)
 
@@ -161,7 +170,7 @@ def test_carving(options):
 
 def in_the_sweep(bias):
     def plant(rig, patch):
-        patch.setattr(updater_module, "_wander", updater_module._wander.func.py_func)
+        patch.setattr(updater_module, "wander", updater_module.wander.func.py_func)
         patch.setattr(updater_module, "sweep", lambda *given: biased_sweep(*given, bias))
 
     return plant
@@ -196,6 +205,7 @@ PLANTED = {
     "SWAP": ("normal", {**WIDE, "c": 200}, only(Move.SWAP), in_the_sweep(10.0)),
     "C": ("normal", {"degree": 1}, only(Move.C), in_the_sweep(4.0)),
     "noise": ("normal", PAPER, noise((0.2, 0.3)), in_the_prior_on_the_noise),
+    "burst": ("normal", PAPER, burst, in_the_prior_on_the_noise),
     "rejection": (
         "normal",
         {**WIDE, "c": None},

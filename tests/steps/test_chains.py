@@ -12,7 +12,9 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
-from tests.helpers import ROOT, assert_covers, run_python, sample, wiggle
+from pymc_auxspline.sampler import bursts
+from pymc_auxspline.sampler.engine import Engine
+from tests.helpers import ROOT, assert_covers, assert_same_mean, run_python, sample, wiggle
 
 X, Y, TRUTH = wiggle()
 
@@ -121,6 +123,42 @@ def test_new_y_is_fitted_and_new_x_is_refused():
         for steps in (step, None):
             with pytest.raises(ValueError, match="build the model again"):
                 sample(step=steps)
+
+
+def test_draws_made_in_bursts_agree_with_those_made_one_by_one(monkeypatch):
+    made, burst = [], bursts.burst
+    monkeypatch.setattr(bursts, "burst", lambda *given: made.append(1) or burst(*given))
+    fast = sample(2000, model=build())
+    assert len(made) > 4000 / (1 + bursts.LENGTH)
+    np.testing.assert_array_equal(fast.sample_stats["f_count"], fast.posterior["f_n_knots"])
+    np.testing.assert_allclose(fast.sample_stats["f_noise_sd"], fast.posterior["sigma"])
+    monkeypatch.setattr(Engine, "run_ahead", lambda self: [])
+    slow = sample(2000, model=build())
+    for pick in (
+        lambda idata: idata.posterior["f"][..., ::8],
+        lambda idata: idata.posterior["f_n_knots"],
+        lambda idata: np.log(idata.posterior["f_c"]),
+        lambda idata: idata.posterior["sigma"],
+        lambda idata: (idata.posterior["sigma"] - slow.posterior["sigma"].mean()) ** 2,
+        lambda idata: idata.sample_stats["f_log_posterior"],
+    ):
+        assert_same_mean(pick(fast), pick(slow))
+
+
+def test_draws_made_ahead_are_dropped_when_the_point_is_another():
+    with pm.Model() as model:
+        pm.Normal("y", f := pas.Spline("f", X), 0.2, observed=Y)
+        step = pas.SplineStep(f, rng=0)
+    step.stop_tuning()
+    first = point = step.step(model.initial_point())[0]
+    for _ in range(3):
+        point = step.step(point)[0]
+    (runner,) = step.runners
+    assert runner.ahead
+    forbidden = {**first, "f_z": np.ones_like(first["f_z"])}
+    np.testing.assert_array_equal(step.step(forbidden)[0]["f_beta"], first["f_beta"])
+    assert step.step(first)[0]["f_beta"][0] != first["f_beta"][0]
+    assert not runner.ahead
 
 
 def test_an_interruption_keeps_the_draws_made():

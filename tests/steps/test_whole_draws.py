@@ -130,6 +130,8 @@ def drift(name, replicates):
         }
         with np.errstate(all="ignore"):
             runner.start(start, rng)  # So the stand-in does not know the point.
+            if i % 2:
+                runner.engine.predictors[0].overrelax()
             before = statistics(point)
             pairs.append([before, statistics(step.step(step.step(point)[0])[0])])
     return largest_drift(pairs)[0]
