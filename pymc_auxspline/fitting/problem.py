@@ -10,9 +10,11 @@ import pytensor
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.fitting import series
 from pymc_auxspline.fitting.families import FAMILIES, KEPT, Data, Parts, read_data, record
+from pymc_auxspline.model.frame import Frame, constant
 from pymc_auxspline.model.groups import Grouping, read_grouping
-from pymc_auxspline.model.options import Frame, Options, curve_labels, make_frame, per_curve
-from pymc_auxspline.model.spline import add_term, check_recordable, constant, hold_frame
+from pymc_auxspline.model.options import Options, curve_labels, make_term, per_curve
+from pymc_auxspline.model.spline import add_term, check_recordable
+from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.steps import methods  # noqa: F401  (A worker must know of `SplineStep` too.)
 
 NAME = "f"
@@ -52,7 +54,7 @@ class Problem(NamedTuple):
     """A series that is ready to fit."""
 
     form: Form
-    frames: dict[str, Frame]
+    terms: dict[str, Term]
     data: Data
     rows: Any  # The rows of the caller's x and y that are used.
     note: str  # What to tell the user about the others.
@@ -105,17 +107,17 @@ def make_problem(
     grouping = read_grouping(by, given.get("pooled", False), len(rows), labels, options.monotone)
     if grouping and grouping.levels and not grouping.pooled:
         options = dataclasses.replace(options, curves=grouping.levels)
-    frames, keep = {NAME: make_frame(x[rows], axis, options)}, bool(given.get("record", True))
-    check_recordable(frames[NAME], keep and not grouping)
-    frames |= series.season_frames(frames[NAME], axis, data, family, given.get("season"))
-    frames |= series.add_noise(frames[NAME], axis, data, noise, detected)
+    terms, keep = {NAME: make_term(x[rows], axis, options)}, bool(given.get("record", True))
+    check_recordable(terms[NAME], keep and not grouping)
+    terms |= series.season_terms(terms[NAME], axis, data, family, given.get("season"))
+    terms |= series.add_noise(terms[NAME], axis, data, noise, detected)
     c, scale = (
         tuple(per_curve(given[key], key, len(labels or ()), True).ravel().tolist())
         if key in given
         else None
         for key in ("c", "scale")
     )
-    settings = tuple((name, tuple(frame.settings.tolist())) for name, frame in frames.items())
+    settings = tuple((name, tuple(map(float, term.settings))) for name, term in terms.items())
     curves, dim = tuple(labels) if labels else None, _row_dim(given.get("dims"))
     form = Form(
         family, link, settings, axis, curves, c, scale, keep, dim, tuple(data), noise, detected
@@ -123,12 +125,12 @@ def make_problem(
     missing = len(y) - len(rows)
     note = f"y is missing in {missing} of {len(y)} rows, which are left out of the likelihood."
     arrays = {key: np.asarray(value) for key, value in data.items()}
-    return Problem(form, frames, arrays, rows, note if missing else "", grouping)
+    return Problem(form, terms, arrays, rows, note if missing else "", grouping)
 
 
 def check_size(problem: Problem, draws: int) -> None:
     """Refuse a trace that is too large, given the draws of all chains with their tuning."""
-    size = 8 * draws * len(problem.rows) * (len(problem.frames) + bool(problem.form.curves))
+    size = 8 * draws * len(problem.rows) * (len(problem.terms) + bool(problem.form.curves))
     if problem.form.record and size > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"Recording the curve at {len(problem.rows):,} points for {draws:,} draws would take "
@@ -142,9 +144,7 @@ class Template:
 
     def __init__(self, problem: Problem) -> None:
         form = problem.form
-        self.frames = {
-            name: hold_frame(one, pytensor.shared) for name, one in problem.frames.items()
-        }
+        self.frames = {name: Frame.of(one, pytensor.shared) for name, one in problem.terms.items()}
         self.data = {
             key: pytensor.shared(value, f"{NAME}_{key}") for key, value in problem.data.items()
         }
@@ -185,17 +185,18 @@ class Template:
                 self.model.register_data_var(mark)
         if form.dim is not None:
             self.model.add_coord(form.dim, problem.rows)
-            named = dict.fromkeys(("y", "outlier", *self.frames), (form.dim,))
-            named[NAME] = (*[f"{NAME}_curve"] * bool(form.curves), form.dim)  # type: ignore[assignment]
+            named: dict[str, tuple[str, ...]] = dict.fromkeys(
+                ("y", "outlier", *self.frames), (form.dim,)
+            )
+            named[NAME] = (*[f"{NAME}_curve"] * bool(form.curves), form.dim)
             self.model.named_vars_to_dims.update(
                 {k: v for k, v in named.items() if k in self.model.named_vars}
             )
 
     def load(self, problem: Problem) -> None:
         """Put another series of the same form in the model."""
-        for name, frame in problem.frames.items():
-            for variable, array in zip(self.frames[name][1:], frame[1:], strict=True):
-                variable.set_value(array)
+        for name, term in problem.terms.items():
+            self.frames[name].write(term)
         for key, array in problem.data.items():
             self.data[key].set_value(array)
         if problem.form.dim is not None:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,10 @@ from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
 from pymc_auxspline.data.formula import Atom, read_formula
 from pymc_auxspline.fitting import single
 from pymc_auxspline.fitting.families import COLUMNS, FAMILIES, KEPT, Parts, read_data, record
+from pymc_auxspline.model.frame import Hold, constant
 from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options
-from pymc_auxspline.model.spline import constant, make_term
+from pymc_auxspline.model.spline import add_spline
 
 # The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
 WIDTH = 2.5
@@ -34,7 +34,7 @@ _ARGUMENTS = {field.name for field in dataclasses.fields(Options)} - {"curves", 
 class _Builder:
     """Adds the predictors of a design to the current model."""
 
-    def __init__(self, expander: Expander, hold: Callable[[Any], Any]) -> None:
+    def __init__(self, expander: Expander, hold: Hold) -> None:
         self.design, self.options, self.hold = expander.design, expander.options, hold
         self.rows = self.design.training
 
@@ -55,7 +55,7 @@ class _Builder:
         keep = given.pop("record", len(x) * len(self.options) <= RECORDED)
         options = Options(**{"intercept": multiplies, "select": "c" not in given, **given})
         axis = inputs.Axis(variables[smooth.x].zone)
-        return make_term(
+        return add_spline(
             smooth.name, x, axis, options, scale, keep, None, grouping, None, self.hold
         )
 
@@ -122,7 +122,7 @@ def _response(expander: Expander, atom: Atom, family: str) -> Any:
 
 
 def _build(
-    formula: str, data: Any, family: str, sigma: str | None, given: dict[str, Any], hold: Any
+    formula: str, data: Any, family: str, sigma: str | None, given: dict[str, Any], hold: Hold
 ) -> pm.Model:
     inputs.one_of(family, "family", [name for name in FAMILIES if name != "genpareto"])
     given = {key: value for key, value in given.items() if value is not None}

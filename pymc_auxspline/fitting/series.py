@@ -6,8 +6,9 @@ import numpy as np
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting.families import FAMILIES, NOISES, Data
-from pymc_auxspline.model.options import Frame, Options, make_frame
+from pymc_auxspline.model.options import Options, make_term
 from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.term import Term
 
 LOG_SIGMA = "log_sigma"
 # Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
@@ -41,12 +42,12 @@ def levelled(data: Data, family: str) -> Any:
     return np.sqrt(y) if FAMILIES[family].discrete else np.log(y) if family == "gamma" else y
 
 
-def season_frames(
-    trend: Frame, axis: inputs.Axis, data: Data, family: str, season: Any
-) -> dict[str, Frame]:
+def season_terms(
+    trend: Term, axis: inputs.Axis, data: Data, family: str, season: Any
+) -> dict[str, Term]:
     """Return a periodic term for each season."""
-    x = trend.training_x
-    if season is not None and (trend.term().settings.periodic or family == "genpareto"):
+    x = trend.x
+    if season is not None and (trend.settings.periodic or family == "genpareto"):
         raise ValueError(
             "season adds a cycle to one trend, and does not go with `period` or 'genpareto'. "
             "Leave it out."
@@ -55,7 +56,7 @@ def season_frames(
         inputs.one_of(season, "season", ("auto",))
         season = screens.seasons(x, levelled(data, family), axis.usual_periods)
     given = [] if season is None else list(season) if np.ndim(season) else [season]
-    step, frames, periods = screens.usual_step(x), {}, list[float]()
+    step, terms, periods = screens.usual_step(x), {}, list[float]()
     unit = "days, or a timedelta" if axis.zone else "the units of x"
     for value in given:
         period = axis.length(value, "season")
@@ -66,19 +67,19 @@ def season_frames(
             )
         periods.append(period)
         name = "season" if len(periods) == 1 else f"season_{len(periods)}"
-        frames[name] = make_frame(x, axis, Options(period=period, intercept=False))
-    return frames
+        terms[name] = make_term(x, axis, Options(period=period, intercept=False))
+    return terms
 
 
 def add_noise(
-    trend: Frame, axis: inputs.Axis, data: Data, noise: tuple[str, ...], detected: bool
-) -> dict[str, Frame]:
+    trend: Term, axis: inputs.Axis, data: Data, noise: tuple[str, ...], detected: bool
+) -> dict[str, Term]:
     """Add to the data what some kinds of noise need, and return the term of a varying sd.
 
     Outliers or changes could take up all that is not exactly flat in rounded or noiseless data,
     and the sd would then fall to zero. So the data's resolution is a floor for it.
     """
-    x, y = trend.training_x, data["y"]
+    x, y = trend.x, data["y"]
     if not noise:
         return {}
     floor, linked = screens.resolution(y), bool({"ar", "outliers"} & set(noise))
@@ -92,11 +93,10 @@ def add_noise(
         return {}
     data["typical"] = max(screens.noise_level(x, y), floor)
     data |= {"added_floor": floor} if linked else {}
-    term = trend.term()
     options = Options(
-        degree=3 if term.settings.smooth else 0,
+        degree=3 if trend.settings.smooth else 0,
         loc=np.log(data["typical"] * data.get("weight", 1.0)),
-        period=term.space.upper if term.space.periodic else None,
-        min_gap=None if term.settings.smooth else SHORTEST_STRETCH * screens.usual_step(x),
+        period=trend.space.upper if trend.space.periodic else None,
+        min_gap=None if trend.settings.smooth else SHORTEST_STRETCH * screens.usual_step(x),
     )
-    return {LOG_SIGMA: make_frame(x, axis, options)}
+    return {LOG_SIGMA: make_term(x, axis, options)}

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_auxspline import compat
 from pymc_auxspline.fitting.problem import Problem
+from pymc_auxspline.model.frame import frame_arrays
 from pymc_auxspline.numerics.term import FORMAT_VERSION
 
 
@@ -67,7 +68,12 @@ def name_text(name: Hashable) -> str:
 def path_for(folder: Path, name: Hashable, problem: Problem, settings: Any) -> Path:
     """Name a trace's file after its series, and after everything that its draws depend on."""
     digest = hashlib.sha256(repr((FORMAT_VERSION, name_text(name), problem.form)).encode())
-    for value in (*problem.frames.values(), *problem.data.values(), problem.rows, settings):
+    for value in (
+        *map(frame_arrays, problem.terms.values()),
+        *problem.data.values(),
+        problem.rows,
+        settings,
+    ):
         _digest(value, digest)
     readable = re.sub(r"[^A-Za-z0-9_]+", "-", str(name)).strip("-")[:60] or "series"
     return folder / f"{readable}-{digest.hexdigest()[:20]}.nc"

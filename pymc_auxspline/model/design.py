@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from pymc_auxspline.data import inputs
 from pymc_auxspline.model.ops import DesignOp
 from pymc_auxspline.numerics import products
+from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import MAX_DEGREE
 
 
@@ -62,7 +63,7 @@ def design_matrix(
         ends = _vector(domain, "domain")
         if len(ends) != 2 or not ends[0] < ends[1]:
             raise ValueError(f"domain={domain!r} is not a rising pair. Give (lower, upper).")
-    op = DesignOp((degree, False, False, False, False, False), "matrix", basis)
+    op = DesignOp(Space(degree, False, False, False, 0.0, 1.0), "matrix", basis)
     if isinstance(gamma, np.ndarray) and isinstance(
         z, np.ndarray
     ):  # Raise now what would raise later.

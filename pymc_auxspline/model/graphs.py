@@ -1,12 +1,14 @@
 """Small tools for PyTensor graphs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Constant, FunctionGraph, RewriteDatabaseQuery, ancestors
+
+Tensor: TypeAlias = pt.TensorVariable
 
 
 class UnknownInputError(ValueError):

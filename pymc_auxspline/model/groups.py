@@ -7,9 +7,9 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pymc_auxspline.data import inputs, levels, limits
-from pymc_auxspline.model.options import Frame, fixed_value
+from pymc_auxspline.model.frame import Frame, Hold, constant
+from pymc_auxspline.model.options import fixed_value
 from pymc_auxspline.numerics import departures
-from pymc_auxspline.numerics.term import Settings
 
 
 class Grouping(NamedTuple):
@@ -19,7 +19,7 @@ class Grouping(NamedTuple):
     levels: levels.Levels | None
     pooled: bool
     tensor: Any = None  # The numbers, if they came as pm.Data.
-    hold: Any = None  # What turns an array into a tensor.
+    hold: Hold = constant
 
     @property
     def sizes(self) -> Any:
@@ -73,7 +73,7 @@ def check_names(model: pm.Model, full: str, grouping: Grouping) -> None:
 
 
 def at_rows(
-    full: str, curve: Any, grouping: Grouping, x: Any, frame: Frame, settings: Settings, scale: Any
+    full: str, curve: Any, grouping: Grouping, x: Any, frame: Frame, scale: Any
 ) -> pt.TensorVariable:
     """Return the term's value in each row, adding the variables that pooled levels need."""
     codes, model = grouping.hold(grouping.values), pm.modelcontext(None)
@@ -82,7 +82,7 @@ def at_rows(
     if not grouping.pooled:
         return curve[codes, pt.arange(codes.shape[0])]
     v = (x - frame.domain[0]) / (frame.domain[1] - frame.domain[0])
-    for kind, basis in departures.shapes(v, settings.periodic, xp=pt).items():
+    for kind, basis in departures.shapes(v, frame.read_settings().periodic, xp=pt).items():
         size, shape = departures.WAVES if kind == "wave" else 1, f"{full}_{kind}_shape"
         model.add_coord(shape, np.arange(size))
         sd = pm.HalfCauchy(f"{full}_{kind}_sd", scale)

@@ -17,15 +17,6 @@ from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Floats, Ints, digest, plain
 
 
-def kind_of(space: Space) -> tuple[Any, ...]:
-    """Return a space without its domain, which an op takes as an input."""
-    return (*space[:4], *space[6:])
-
-
-def _space(kind: tuple[Any, ...], domain: Any) -> Space:
-    return Space._make((*kind[:4], float(domain[0]), float(domain[1]), *kind[4:]))
-
-
 class _KernelOp(compat.Op):
     """An op whose value is one function of arrays, on every backend."""
 
@@ -46,11 +37,12 @@ class DesignOp(_KernelOp):
     The action "matrix" builds X in some basis. "apply" gives X b, and "transpose" its gradient
     X'u, both in B-splines and without building X. Inputs: x, gamma, z, domain, then the operand.
     For "transpose" there follows the length of b. "roughness" gives R b, and ignores x.
+    The domain of its `kind` is not read.
     """
 
     __props__ = ("kind", "action", "basis")
 
-    def __init__(self, kind: tuple[Any, ...], action: str, basis: str = "bspline") -> None:
+    def __init__(self, kind: Space, action: str, basis: str = "bspline") -> None:
         super().__init__()
         self.kind, self.action, self.basis = kind, action, basis
 
@@ -61,7 +53,7 @@ class DesignOp(_KernelOp):
         shape: tuple[int | None, ...]
         if self.action == "matrix":
             slots = gamma.type.shape[0]
-            shape = (x.type.shape[0], None if slots is None else slots + self.kind[0] + 1)
+            shape = (x.type.shape[0], None if slots is None else slots + self.kind.degree + 1)
         else:
             inputs[4] = inputs[4].astype("float64")
             last = {"apply": x.type.shape[0], "roughness": inputs[4].type.shape[-1]}
@@ -71,7 +63,7 @@ class DesignOp(_KernelOp):
     def output_shape(self, node: Apply, shapes: Any) -> Any:
         """Return the shape of the result."""
         if self.action == "matrix":
-            return (shapes[0][0], shapes[1][0] + self.kind[0] + 1)
+            return (shapes[0][0], shapes[1][0] + self.kind.degree + 1)
         if self.action == "roughness":
             return shapes[4]
         return (*shapes[4][:-1], shapes[0][0] if self.action == "apply" else node.inputs[5])
@@ -90,7 +82,7 @@ class DesignOp(_KernelOp):
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
         x, gamma, z = map(plain, inputs[:3])
-        space = _space(self.kind, inputs[3])
+        space = self.kind.on(inputs[3])
         if self.action == "matrix":
             outputs[0][0] = products.matrix(space, self.basis, x, gamma, z)
             return
@@ -109,7 +101,7 @@ class DesignFactorOp(_KernelOp):
 
     __props__ = ("kind", "penalty", "min_gap")
 
-    def __init__(self, kind: tuple[Any, ...], penalty: float, min_gap: float) -> None:
+    def __init__(self, kind: Space, penalty: float, min_gap: float) -> None:
         super().__init__()
         self.kind, self.penalty, self.min_gap = kind, penalty, min_gap
 
@@ -125,7 +117,7 @@ class DesignFactorOp(_KernelOp):
     def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
         """Compute the result."""
         gamma, z, domain, sites, counts = (plain(value) for value in inputs)
-        space = _space(self.kind, domain)
+        space = self.kind.on(domain)
         outputs[0][0] = np.array(
             products.log_design_factor(space, gamma, z, sites, counts, self.penalty, self.min_gap)
         )
@@ -158,9 +150,9 @@ class ArrayOp(_KernelOp):
         outputs[0][0] = np.array(self.function(*inputs), node.outputs[0].type.dtype)
 
 
-def _compiled_product(kind: tuple[Any, ...], ndim: int) -> Callable[..., Floats]:
+def _compiled_product(kind: Space, ndim: int) -> Callable[..., Floats]:
     """Return X b as a function that Numba can compile."""
-    degree, natural, periodic, jumps, chord, drift = kind
+    degree, natural, periodic, jumps, _, _, chord, drift = kind
     first, contiguous = (0, 0)[: 3 - ndim], np.ascontiguousarray
 
     def product(x: Floats, gamma: Floats, z: Ints, domain: Floats, beta: Floats) -> Floats:

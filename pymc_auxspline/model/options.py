@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -26,29 +26,9 @@ ADDITIVE_PENALTY = 0.04
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
-class Frame(NamedTuple):
-    """All that is frozen when a term is made, as arrays or as tensors. See `Term` for most."""
-
-    settings: Any
-    domain: Any
-    training_x: Any
-    intervals: Any
-    log_prior: Any
-    loc: Any
-    sites: Any
-    counts: Any
-    start_z: Any
-    start_gamma: Any
-    start_beta: Any
-
-    def term(self) -> Term:
-        """Return the term of a frame of arrays."""
-        return Term(Settings.from_vector(self.settings), *self[1:6])
-
-
 @dataclass(frozen=True)
 class Options:
-    """The arguments of `Spline` that shape the prior, as the user gave them."""
+    """The arguments of `Spline` that shape the prior, before `make_term` has checked them."""
 
     degree: Any = 3
     intervals: Any = None
@@ -201,8 +181,8 @@ def _knot_prior(
     return intervals, configuration_prior(options.n_knots, weights[: most + 1], len(intervals))
 
 
-def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
-    """Check the values of x and the options, and return what the term is built from."""
+def make_term(values: Floats, axis: inputs.Axis, options: Options) -> Term:
+    """Check the values of x and the options, and return the term."""
     inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
     settings, domain = _settings(options, axis), _domain(options, values, axis)
     space = settings.space(domain)
@@ -217,6 +197,5 @@ def make_frame(values: Floats, axis: inputs.Axis, options: Options) -> Frame:
     term = Term(
         settings, domain, values, intervals, log_prior, per_curve(loc, "loc", settings.curves)
     )
-    start_beta = np.zeros((settings.curves, term.size) if settings.curves else term.size)
-    arrays = (domain, values, intervals, log_prior, term.loc, term.sites, term.counts)
-    return Frame(np.array(settings, float), *arrays, *find_start(term), start_beta)
+    find_start(term)  # It raises if there is none.
+    return term

@@ -1,6 +1,6 @@
 """Draws from a term's prior, as functions of arrays for `ArrayOp`.
 
-The first argument of each gives the shape of its result, and the last ones are a `Term`'s fields.
+The first argument of each gives the shape of its result, and the last ones are what a `Term` saves.
 """
 
 import numpy as np
@@ -10,13 +10,9 @@ from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import increment_precision
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
-from pymc_auxspline.numerics.term import Settings, Term
+from pymc_auxspline.numerics.term import Term
 
 MAX_TRIES = 100_000
-
-
-def _term(settings: Floats, *arrays: Floats) -> Term:
-    return Term(Settings.from_vector(settings), *arrays)
 
 
 def _too_rare() -> ValueError:
@@ -28,7 +24,7 @@ def _too_rare() -> ValueError:
 
 def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
     """Draw z from its marginal: draw z and gamma together until they are allowed."""
-    rng, term = np.random.default_rng(int(seed)), _term(*data)
+    rng, term = np.random.default_rng(int(seed)), Term.load(*data)
     k = np.arange(term.max_knots + 1)
     ways = -special.gammaln(k + 1) - special.gammaln(len(start) - k + 1)
     chance = special.softmax(term.log_prior + ways)
@@ -41,7 +37,7 @@ def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
 
 def draw_locations(start: Floats, seed: Ints, z: Ints, *data: Floats) -> Floats:
     """Draw gamma given z."""
-    rng, term = np.random.default_rng(int(seed)), _term(*data)
+    rng, term = np.random.default_rng(int(seed)), Term.load(*data)
     for _ in range(10 * MAX_TRIES):
         gamma = rng.uniform(term.intervals[:, 0], term.intervals[:, 1])
         if term.allows(np.sort(gamma[z != 0])):
@@ -53,7 +49,7 @@ def draw_coefficients(
     start: Floats, seed: Ints, z: Ints, gamma: Floats, c: Floats, scale: Floats, *data: Floats
 ) -> Floats:
     """Draw beta given the knots."""
-    rng, term, knots = np.random.default_rng(int(seed)), _term(*data), np.sort(gamma[z != 0])
+    rng, term, knots = np.random.default_rng(int(seed)), Term.load(*data), np.sort(gamma[z != 0])
     settings, rows, m = term.settings, len(term.x), n_columns(term.space, len(knots))
     means = term.counts @ sparse_design(term.space, knots, term.sites) / rows
     root = linalg.cholesky(

@@ -1,7 +1,6 @@
 """The term that users write."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import pymc as pm
@@ -10,21 +9,19 @@ from pymc.distributions import transforms
 
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.model import groups, variables
+from pymc_auxspline.model.frame import Frame, Hold, constant
 from pymc_auxspline.model.graphs import is_labelled
 from pymc_auxspline.model.options import (
-    Frame,
     Options,
     curve_labels,
     fixed_value,
-    make_frame,
+    make_term,
     per_curve,
 )
-from pymc_auxspline.numerics.term import FORMAT_VERSION, Settings
+from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Settings, Term
 
-# The parts of the frame that go into `constant_data`.
-STORED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
 _SUFFIXES = (
-    *STORED,
+    *SAVED,
     "format_version",
     "dates",
     "periods",
@@ -132,20 +129,10 @@ def Spline(  # noqa: N802
     options = Options(*shape, intercept, jumps, min_gap, monotone, select)
     grouping = groups.read_grouping(by, pooled, len(values), curves, monotone)
     at = x if isinstance(x, pt.TensorVariable) else None
-    return make_term(name, values, axis, options, scale, record, dims, grouping, at)
+    return add_spline(name, values, axis, options, scale, record, dims, grouping, at)
 
 
-def constant(array: Any) -> pt.TensorVariable:
-    """Hold an array in a graph."""
-    return pt.constant(array, dtype=array.dtype)
-
-
-def hold_frame(frame: Frame, hold: Callable[[Any], Any]) -> Frame:
-    """Turn a frame into tensors. The settings shape the graph, and so are always constant."""
-    return Frame(constant(frame.settings), *map(hold, frame[1:]))
-
-
-def make_term(
+def add_spline(
     name: str,
     values: Any,
     axis: inputs.Axis,
@@ -155,7 +142,7 @@ def make_term(
     dims: Any,
     grouping: groups.Grouping | None,
     at: Any = None,
-    hold: Callable[[Any], Any] = constant,
+    hold: Hold = constant,
 ) -> pt.TensorVariable:
     """Add a term for checked values of x.
 
@@ -164,17 +151,17 @@ def make_term(
     """
     if grouping and grouping.levels and not grouping.pooled:
         options = dataclasses.replace(options, curves=grouping.levels)
-    frame = make_frame(values, axis, options)
-    check_recordable(frame, record and not grouping)
-    tensors = hold_frame(frame, hold)
+    term = make_term(values, axis, options)
+    check_recordable(term, record and not grouping)
+    frame = Frame.of(term, hold)
     grouping = grouping and grouping._replace(hold=hold)
-    at = tensors.training_x if at is None else at
-    return add_term(name, at, tensors, axis, options, scale, record, dims, grouping)
+    at = frame.training_x if at is None else at
+    return add_term(name, at, frame, axis, options, scale, record, dims, grouping)
 
 
-def check_recordable(frame: Frame, record: bool) -> None:
+def check_recordable(term: Term, record: bool) -> None:
     """Refuse to record a curve that is too long for a trace."""
-    values = len(frame.training_x) * frame.loc.size
+    values = len(term.x) * term.curves
     if record and values > limits.MAX_RECORDED:
         raise ValueError(
             f"The curve has {values:,} values in every draw, and a trace can hold at most "
@@ -255,7 +242,7 @@ def add_term(
     """Add a term to the current model. Every check comes before the first change to it."""
     model, settings, labels = (
         pm.modelcontext(None),
-        variables.settings_of(frame),
+        frame.read_settings(),
         curve_labels(options.curves),
     )
     full = _check_names(model, name)
@@ -281,12 +268,8 @@ def add_term(
         store("by", pt.constant(grouping.values))
     model.add_coord(f"{full}_setting", Settings._fields)
     store("format_version", pt.constant(FORMAT_VERSION, dtype="int64"))
-    for suffix in STORED:
-        store(
-            suffix,
-            getattr(frame, suffix),
-            {"settings": (f"{full}_setting",), "loc": curve_dims}.get(suffix),
-        )
+    for suffix, value in zip(SAVED, frame.saved, strict=True):
+        store(suffix, value, {"settings": (f"{full}_setting",), "loc": curve_dims}.get(suffix))
     if axis.zone is not None:  # A string can only travel as a coordinate.
         model.add_coord(f"{full}_time_zone", [axis.zone])
         store("dates", pt.constant([1], dtype="int64"), (f"{full}_time_zone",))
@@ -315,5 +298,5 @@ def add_term(
         beta = beta - variables.level(frame, at_sites)[..., None]
     curve = variables.apply_design(frame, x, z, gamma, beta) + frame.loc[..., None]
     if grouping:
-        curve = groups.at_rows(full, curve, grouping, x, frame, settings, scale)
+        curve = groups.at_rows(full, curve, grouping, x, frame, scale)
     return pm.Deterministic(full, curve, dims=dims if any(dims) else None) if record else curve

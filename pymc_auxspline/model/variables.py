@@ -16,9 +16,9 @@ from pymc.pytensorf import normalize_rng_param
 from pymc_auxspline import compat
 from pymc_auxspline.model import prior_draws
 from pymc_auxspline.model.callers import refuse_unsuited_methods
-from pymc_auxspline.model.graphs import evaluate
-from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp, kind_of
-from pymc_auxspline.model.options import Frame
+from pymc_auxspline.model.frame import Frame
+from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp
+from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.densities import (
     C_TAIL,
     LOG_C_NONE,
@@ -26,7 +26,6 @@ from pymc_auxspline.numerics.densities import (
     c_log_density,
     increment_precision,
 )
-from pymc_auxspline.numerics.term import Settings
 
 _HALF_LOG_TAU = 0.5 * np.log(2.0 * np.pi)
 
@@ -92,20 +91,16 @@ def _seeded(function: Callable[..., Any], pick: Callable[..., Any] = lambda *res
     return draw
 
 
-def _data(frame: Frame) -> tuple[Any, ...]:
-    return frame[:6]
-
-
 def indicators(frame: Frame) -> pt.TensorVariable:
     """Make z."""
     draw = _seeded(prior_draws.draw_indicators)
-    return IndicatorsRV.build(draw, frame.start_z, *_data(frame))
+    return IndicatorsRV.build(draw, frame.start_z, *frame.saved)
 
 
 def locations(frame: Frame, z: Any) -> pt.TensorVariable:
     """Make gamma."""
     draw = _seeded(prior_draws.draw_locations)
-    return LocationsRV.build(draw, frame.start_gamma, z, *_data(frame))
+    return LocationsRV.build(draw, frame.start_gamma, z, *frame.saved)
 
 
 def spread(frame: Frame, z: Any) -> pt.TensorVariable:
@@ -117,7 +112,7 @@ def spread(frame: Frame, z: Any) -> pt.TensorVariable:
         rng, tail = compat.draw(pt.random.exponential, rng, pt.ones_like(rows))
         return rng, pt.switch(none, tiny, rows * pt.expm1(tail / C_TAIL))
 
-    p_none = P_NONE * pt.eq(z.sum(), 0) if settings_of(frame).select else pt.constant(0.0)
+    p_none = P_NONE * pt.eq(z.sum(), 0) if frame.read_settings().select else pt.constant(0.0)
     return SpreadRV.build(
         draw, pt.full_like(frame.loc, frame.counts.sum()), p_none.astype("float64")
     )
@@ -126,23 +121,14 @@ def spread(frame: Frame, z: Any) -> pt.TensorVariable:
 def coefficients(frame: Frame, z: Any, gamma: Any, c: Any, scale: Any) -> pt.TensorVariable:
     """Make beta."""
     draw = _seeded(
-        prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *_data(Frame(*rest[4:])))
+        prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *Frame(*rest[4:]).saved)
     )
     return CoefficientsRV.build(draw, frame.start_beta, z, gamma, c, scale, *frame)
 
 
-def settings_of(frame: Frame) -> Settings:
-    """Read the options of a frame of tensors."""
-    return Settings.from_vector(evaluate(frame.settings))
-
-
-def _kind(frame: Frame) -> tuple[Any, ...]:
-    return kind_of(settings_of(frame).space(np.arange(2.0)))
-
-
 def apply_design(frame: Frame, x: Any, z: Any, gamma: Any, beta: Any) -> pt.TensorVariable:
     """Return X b at x."""
-    return DesignOp(_kind(frame), "apply")(x, gamma, z, frame.domain, beta)
+    return DesignOp(frame.read_settings().space(), "apply")(x, gamma, z, frame.domain, beta)
 
 
 def level(frame: Frame, at_sites: Any) -> pt.TensorVariable:
@@ -194,19 +180,14 @@ def _coefficients_logp(
     its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
     """
     (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
-    settings, rows = settings_of(frame), frame.counts.sum()
-    added = z.sum() * (settings.degree + 1 if settings.jumps else 1)
-    if settings.periodic:
-        m = pt.maximum(added, 1)
-    else:
-        m = (
-            pt.maximum(added + settings.degree - 1, 2)
-            if settings.natural
-            else added + settings.degree + 1
-        )
+    settings, rows = frame.read_settings(), frame.counts.sum()
+    space = settings.space()
+    m = pt.maximum(
+        n_columns(space, 2) + (z.sum() - 2) * columns_per_knot(space), n_columns(space, 0)
+    )
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u, variance = level(frame, curve), c * scale**2
-    factor = DesignFactorOp(_kind(frame), settings.penalty, settings.min_gap)
+    factor = DesignFactorOp(space, settings.penalty, settings.min_gap)
     design, used = (
         factor(gamma, z, frame.domain, frame.sites, frame.counts),
         pt.arange(beta.shape[-1]) < m,
@@ -224,7 +205,7 @@ def _coefficients_logp(
         squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
         if settings.penalty:
             shape = beta - u[..., None]
-            rough = DesignOp(_kind(frame), "roughness")(frame.domain, gamma, z, frame.domain, shape)
+            rough = DesignOp(space, "roughness")(frame.domain, gamma, z, frame.domain, shape)
             squares += settings.penalty * rows * (shape * rough).sum(axis=-1)
         total = (m - 1) * pt.log(2.0 * np.pi * variance) + squares / variance
         total = design - 0.5 * (pt.log(rows) + total)

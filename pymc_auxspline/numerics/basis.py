@@ -29,6 +29,10 @@ class Space(NamedTuple):
     chord: bool = False  # Beyond the domain, follow a chord of the curve. See `curve`.
     drift: bool = False  # And stray from it.
 
+    def on(self, domain: Floats) -> "Space":
+        """Return the same kind of spline on another domain."""
+        return self._replace(lower=float(domain[0]), upper=float(domain[1]))
+
 
 @inlined
 def columns_per_knot(space: Space) -> int:
@@ -45,6 +49,12 @@ def n_columns(space: Space, k: int) -> int:
     if space.natural:
         return max(space.degree - 1 + added, 2)
     return space.degree + 1 + added
+
+
+@inlined
+def shaping_knots(space: Space) -> int:
+    """Count the knots beyond each end of a piece on which its basis depends."""
+    return 0 if space.jumps else max(space.degree - 1, 0)
 
 
 @inlined

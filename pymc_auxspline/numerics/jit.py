@@ -19,6 +19,8 @@ from pymc_auxspline.numerics.pipeline import Function, link_only
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
+Numbers = Floats | float  # A value for each row, or one for them all.
+Array = NDArray[Any]
 
 # The highest degree. It sizes the stack buffers, which must be known at compile time.
 MAX_DEGREE = 10

@@ -21,11 +21,15 @@ _COMPILED: list[Any] = []  # Numba's types hold their functions only weakly.
 
 
 class _LinkOnly(JITCodeLibrary):
+    def add_ir_module(self, module: Any) -> None:
+        """Keep LLVM from vectorising our loops, which are too short to repay it."""
+        for function in module.functions:
+            if not function.is_declaration:
+                function.attributes.add("noimplicitfloat")
+        super().add_ir_module(module)
+
     def _optimize_functions(self, module: Any) -> None:
         module.data_layout = self._codegen._data_layout
-        for function in module.functions:
-            if not function.is_declaration:  # Our loops are short, and vectorising them only costs.
-                function.add_function_attribute("noimplicitfloat")
 
     def _optimize_final_module(self) -> None:
         pass

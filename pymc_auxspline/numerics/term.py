@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pymc_auxspline.numerics.basis import Space, n_columns, stored_size
+from pymc_auxspline.numerics.basis import Space, columns_per_knot, n_columns, stored_size
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant
 from pymc_auxspline.numerics.jit import Floats, Ints
 
 FORMAT_VERSION = 2
+# The names in a trace of the arrays of `Term.save`.
+SAVED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
 
 
 class Settings(NamedTuple):
@@ -44,16 +46,16 @@ class Settings(NamedTuple):
         """Whether the knots only bend the curve. Otherwise each is an event: a change."""
         return self.degree >= 2 and not self.jumps
 
-    def space(self, domain: Floats) -> Space:
+    def space(self, domain: Floats | tuple[float, float] = (0.0, 1.0)) -> Space:
         """Return the kind of spline, on a domain."""
         drift = self.chord and not self.monotone
-        return Space(*self[:4], float(domain[0]), float(domain[1]), self.chord, drift)
+        kind = self.degree, self.natural, self.periodic, self.jumps
+        return Space(*kind, float(domain[0]), float(domain[1]), self.chord, drift)
 
     def room(self, domain: Floats, sites: int) -> int:
         """Return the most knots that this many distinct values of x could support."""
         space = self.space(domain)
-        step = n_columns(space, 3) - n_columns(space, 2)
-        room = max((sites - n_columns(space, 2)) // step + 2, 0)
+        room = max((sites - n_columns(space, 2)) // columns_per_knot(space) + 2, 0)
         if self.min_gap > 0.0:
             room = int(min(room, np.floor((space.upper - space.lower) / self.min_gap) + 1))
         return room
@@ -69,6 +71,16 @@ class Term:
     intervals: Floats  # (K, 2)
     log_prior: Floats  # (L + 1,) log probability of one configuration z, by its count
     loc: Floats
+
+    def save(self) -> tuple[Floats, ...]:
+        """Return the whole term as arrays."""
+        vector = np.array(self.settings, float)
+        return vector, self.domain, self.x, self.intervals, self.log_prior, self.loc
+
+    @classmethod
+    def load(cls, settings: Floats, *arrays: Floats) -> "Term":
+        """Undo `save`, as this or any earlier release did it."""
+        return cls(Settings.from_vector(settings), *arrays)
 
     @cached_property
     def space(self) -> Space:

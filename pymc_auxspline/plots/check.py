@@ -6,7 +6,8 @@ import numpy as np
 from scipy import ndimage, special
 
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.checks import check_table, lag_correlation, residuals
+from pymc_auxspline.results.checks import check_table, lag_correlation
+from pymc_auxspline.results.residuals import residuals
 
 MOST_LAGS = 40
 

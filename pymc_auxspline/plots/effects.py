@@ -12,7 +12,7 @@ from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.outcome import Outcome, find_outcome
-from pymc_auxspline.results.trace import Trace, term_names
+from pymc_auxspline.results.trace import Trace, required_names, term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -102,7 +102,9 @@ def plot_effects(idata: Any, *, prob: float = 0.95, residuals: bool = True) -> A
 
     prob, outcome = inputs.probability(prob, "prob"), find_outcome(idata)
     design = outcome and outcome.design
-    panels: list[Any] = [Trace(idata, name) for name in term_names(idata) or [None] * (not design)]  # type: ignore[list-item]
+    panels: list[Any] = [
+        Trace(idata, name) for name in (term_names if design else required_names)(idata)
+    ]
     predictors = design.predictors if design else []
     panels += [
         part

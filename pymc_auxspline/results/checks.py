@@ -5,107 +5,26 @@ right. A statistic of those is set against the same of fresh standard normal val
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
-from pymc_auxspline.likelihoods.autoregressive import Autoregressive
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.draws import draws_of, group
-from pymc_auxspline.results.outcome import Outcome, find_outcome
-from pymc_auxspline.results.trace import Trace, term_names
+from pymc_auxspline.results.draws import draws_of
+from pymc_auxspline.results.outcome import find_outcome
+from pymc_auxspline.results.residuals import DRAWS, FEWEST_DRAWS, MOST_VALUES, Residuals, residuals
+from pymc_auxspline.results.trace import Trace, required_names
 
 # A check fails below this p-value. With all of them, a right model fails one in a hundred times.
 LEVEL = 0.002
-# Draws to check, and residuals in all.
-DRAWS, FEWEST_DRAWS, MOST_VALUES = 100, 20, 2_000_000
 # The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
 TAIL = 1.15
-# A fault often trips the checks after its own.
-CHECKS = ("season", "trend", "overdispersion", "varying sd", "outliers", "correlation")
 _REAL = ("normal", "student", "autoregressive")
-_COUNTS = ("poisson", "negative_binomial", "binomial")
 
-
-class Residuals(NamedTuple):
-    """Normal scores of y, by draw and row, and what is known of their model."""
-
-    scores: Floats
-    y: Floats
-    family: str
-    traces: list[Trace]
-    outcome: Outcome | None
-
-    @property
-    def series(self) -> Trace | None:
-        """The term along whose x the rows are in order, unless this is a regression on several."""
-        first, formula = self.traces[0], self.outcome is not None and self.outcome.design
-        same = all(np.array_equal(trace.x, first.x) and trace.by is None for trace in self.traces)
-        return first if same and not formula else None
-
-
-def _scores(law: Any, y: Floats, discrete: bool, rng: np.random.Generator) -> Floats:
-    """Return the normal quantile of each y, spread at random over a count's own step."""
-    if law.dist.name == "norm":
-        return np.asarray((y - law.args[0]) / law.args[1])
-    below = law.cdf(y)
-    if discrete:
-        below -= rng.random(below.shape) * law.pmf(y)
-    return np.asarray(special.ndtri(np.clip(below, 1e-15, 1.0 - 1e-15)))
-
-
-def _innovations(outcome: Outcome, eta: list[Any]) -> Floats:
-    time = next(iter(outcome.traces.values())).x
-    time = (
-        time
-        if "rho" in outcome.draws.posterior or outcome.reported
-        else np.arange(len(time), dtype=float)
-    )
-    noise = Autoregressive(outcome.y, time, outcome.constants.get("added_floor", 0.0))
-    mu, log_sigma, rho = np.broadcast_arrays(*outcome.natural(eta))
-    classes, scores = outcome.classes(), np.empty(mu.shape)
-    for i in range(len(mu)):
-        if classes is not None:
-            noise.set_classes(classes[i])
-        scores[i] = noise.whitening([None, log_sigma[i], rho[i, 0]]).apply(outcome.y - mu[i])
-    return scores
-
-
-def residuals(idata: Any) -> Residuals:
-    """Return the residuals of a fit: from its model, or else its posterior predictive draws."""
-    outcome, rng = find_outcome(idata), np.random.default_rng(0)
-    if outcome is not None:
-        outcome = outcome.thinned(int(np.clip(MOST_VALUES // len(outcome.y), FEWEST_DRAWS, DRAWS)))
-        points = outcome.training()
-        eta = outcome.parameters(points)
-        if outcome.family == "autoregressive":
-            scores = _innovations(outcome, eta)
-        else:
-            scores = _scores(outcome.law(eta, points), outcome.y, outcome.family in _COUNTS, rng)
-        return Residuals(scores, outcome.y, outcome.family, list(outcome.traces.values()), outcome)
-    traces = [Trace(idata, name) for name in term_names(idata) or [None]]  # type: ignore[list-item]
-    observed = group(idata, "observed_data")
-    for name, drawn in draws_of(idata, "posterior_predictive").items():
-        if name in observed and observed[name].shape == traces[0].x.shape == drawn.shape[2:]:
-            y, new = observed[name].values, drawn.values.reshape(-1, len(traces[0].x))
-            counts = y.dtype.kind in "iu"
-            if counts:
-                below = (new < y).sum(axis=0) + rng.random((DRAWS, len(y))) * (
-                    (new == y).sum(axis=0) + 1
-                )
-                scores = special.ndtri(below / (len(new) + 1))
-            else:
-                scores = np.tile((y - new.mean(axis=0)) / new.std(axis=0), (DRAWS, 1))
-            return Residuals(
-                scores, y.astype(float), "poisson" if counts else "normal", traces, None
-            )
-    raise ValueError(
-        "check needs the distribution of y, which this trace does not hold. Call "
-        "pm.sample_posterior_predictive(idata, extend_inferencedata=True) first."
-    )
+Row = tuple[float, float, str]  # A statistic, its p-value, and the advice if that is small.
 
 
 def _compare(statistic: Callable[[Floats], Floats], scores: Floats) -> tuple[float, float]:
@@ -127,9 +46,10 @@ def lag_correlation(scores: Floats, lag: int = 1) -> Floats:
     )
 
 
-def _lone_points(found: Residuals, order: Any) -> tuple[float, float]:
+def _lone_points(found: Residuals) -> tuple[float, float]:
     """Return the largest score, and its p-value. A piece of one or two rows counts as residual."""
-    scores, trace, outcome = found.scores[:, order], found.series, found.outcome
+    order, trace, outcome = found.order, found.series, found.outcome
+    scores = found.scores[:, order]
     if (
         trace
         and outcome
@@ -164,8 +84,16 @@ def _staircase(trace: Trace, scores: Floats, order: Any) -> tuple[float, float]:
     return float(np.mean(found)), float(special.ndtr(-np.mean(found)))
 
 
-def _season(found: Residuals, trace: Trace) -> tuple[float, float, str]:
+def _along_a_line(found: Residuals) -> Trace | None:
+    """Return the term of a series, unless it is periodic."""
+    trace = found.series
+    return None if trace is None or trace.space.periodic else trace
+
+
+def _season(found: Residuals) -> Row | None:
     """Look for a cycle in the residuals, and in the steps that may have taken it up."""
+    if (trace := _along_a_line(found)) is None:
+        return None
     values, outcome = found.scores.mean(axis=0), found.outcome
     if outcome is not None and outcome.trend and not trace.settings.smooth and not outcome.seasons:
         values = found.y / np.maximum(outcome.units(), 1e-300)
@@ -177,7 +105,7 @@ def _season(found: Residuals, trace: Trace) -> tuple[float, float, str]:
     return period, cycles[0].p_value, f"The series has a cycle. Pass season={given}."
 
 
-def _unsoaked(found: Residuals, order: Any) -> Floats | None:
+def _unsoaked(found: Residuals) -> Floats | None:
     """Return y with only its seasons and weights taken out, if steps or kinks were fitted to it.
 
     Knots take up correlated or loud noise and leave residuals that look fine. Differences of y
@@ -188,7 +116,7 @@ def _unsoaked(found: Residuals, order: Any) -> Floats | None:
         return None
     if trace.settings.smooth or outcome.link != "identity" or len(found.y) < 30:
         return None
-    points = outcome.training()
+    points, order = outcome.training(), found.order
     cycles = sum(outcome.share(0, name, points).mean(axis=0) for name in outcome.seasons)
     sds = np.exp(np.broadcast_to(outcome.parameters(points)[1], found.scores.shape).mean(axis=0))
     steps = np.diff((found.y - cycles)[order])
@@ -206,66 +134,81 @@ def _on_differences(
     return seen, float(special.ndtr((new.mean() - seen) / (tail * new.std())))
 
 
-def _run_checks(found: Residuals) -> dict[str, tuple[float, float, str]]:
-    trace, family, outcome, rows = found.series, found.family, found.outcome, {}
-    order = (
-        np.argsort(found.traces[0].x, kind="stable") if found.traces else np.arange(len(found.y))
-    )
-    formula, real = outcome is not None and outcome.design is not None, family in _REAL
-    has, steps = outcome.draws.posterior if outcome else {}, _unsoaked(found, order)
-    if trace is not None and not trace.space.periodic:
-        rows["season"] = _season(found, trace)
-        if trace.space.degree == 0 and outcome is not None:
-            advice = "Steps are standing in for a trend. Pass degree=1, or use `detect`."
-            rows["trend"] = (*_staircase(trace, found.scores, order), advice)
-    if family in ("poisson", "binomial") and found.y.max() > 1:
-        remedy = (
-            'Pass family="negative_binomial".'
-            if family == "poisson"
-            else "Write a BetaBinomial model."
+def _trend(found: Residuals) -> Row | None:
+    trace = _along_a_line(found)
+    if trace is None or trace.space.degree > 0 or found.outcome is None:
+        return None
+    advice = "Steps are standing in for a trend. Pass degree=1, or use `detect`."
+    return *_staircase(trace, found.scores, found.order), advice
+
+
+def _overdispersion(found: Residuals) -> Row | None:
+    remedies = {
+        "poisson": 'Pass family="negative_binomial".',
+        "binomial": "Write a BetaBinomial model.",
+    }
+    if found.family not in remedies or found.y.max() <= 1:
+        return None
+    log_variance, p_value = _compare(lambda s: np.log((s**2).mean(axis=1)), found.scores)
+    return np.exp(log_variance), p_value, f"The counts are overdispersed. {remedies[found.family]}"
+
+
+def _varying_sd(found: Residuals) -> Row | None:
+    if not (found.family in _REAL and found.traces and len(found.y) >= 20):
+        return None
+    trace, steps = found.series, _unsoaked(found)
+    each = {
+        along.name: _compare(
+            screens.unevenness, found.scores[:, np.argsort(along.x, kind="stable")]
         )
-        spread = _compare(lambda s: np.log((s**2).mean(axis=1)), found.scores)
-        rows["overdispersion"] = (
-            np.exp(spread[0]),
-            spread[1],
-            f"The counts are overdispersed. {remedy}",
-        )
-    if family in ("normal", "autoregressive") and "outlier" not in has:
-        remedy = 'family="student"' if formula else 'noise="outliers", or family="student"'
-        rows["outliers"] = (*_lone_points(found, order), f"There are outliers. Pass {remedy}.")
-    if trace is not None and len(trace.term.sites) == len(trace.x) and not trace.space.periodic:
-        remedy = (
-            'Pass noise="ar".' if real else 'For counts, fit a root or log of y with noise="ar".'
-        )
-        remedy = "One lag does not explain it: look for a `season`." if "rho" in has else remedy
-        seen = _compare(lag_correlation, found.scores[:, order])
-        if steps is not None:
-            seen = min(seen, _on_differences(screens.persistence, steps), key=lambda pair: pair[1])
-        rows["correlation"] = (*seen, f"The noise is correlated. {remedy}")
-    if real and found.traces and len(found.y) >= 20:
-        along = {
-            t.name: np.argsort(t.x, kind="stable") for t in ([trace] if trace else found.traces)
-        }
-        each = {
-            name: _compare(screens.unevenness, found.scores[:, by]) for name, by in along.items()
-        }
-        if steps is not None and trace is not None:
-            raw = _on_differences(screens.unevenness, steps, TAIL)
-            each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
-        name = min(each, key=lambda name: each[name][1])
-        remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if formula else 'noise="varying"'
-        counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
-        remedy += ', or family="poisson" if these are counts' * bool(counts)
-        p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
-        rows["varying sd"] = (each[name][0], p_value, f"The sd of the noise varies. Pass {remedy}.")
-    return rows
+        for along in ([trace] if trace else found.traces)
+    }
+    if steps is not None and trace is not None:
+        raw = _on_differences(screens.unevenness, steps, TAIL)
+        each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
+    name = min(each, key=lambda name: each[name][1])
+    remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if found.has_formula else 'noise="varying"'
+    counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
+    remedy += ', or family="poisson" if these are counts' * bool(counts)
+    p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
+    return each[name][0], p_value, f"The sd of the noise varies. Pass {remedy}."
+
+
+def _outliers(found: Residuals) -> Row | None:
+    if found.family not in ("normal", "autoregressive") or found.has("outlier"):
+        return None
+    remedy = 'family="student"' if found.has_formula else 'noise="outliers", or family="student"'
+    return *_lone_points(found), f"There are outliers. Pass {remedy}."
+
+
+def _correlation(found: Residuals) -> Row | None:
+    trace = _along_a_line(found)
+    if trace is None or len(trace.term.sites) < len(trace.x):
+        return None
+    remedy = 'For counts, fit a root or log of y with noise="ar".'
+    remedy = 'Pass noise="ar".' if found.family in _REAL else remedy
+    remedy = "One lag does not explain it: look for a `season`." if found.has("rho") else remedy
+    seen = _compare(lag_correlation, found.scores[:, found.order])
+    if (steps := _unsoaked(found)) is not None:
+        seen = min(seen, _on_differences(screens.persistence, steps), key=lambda pair: pair[1])
+    return *seen, f"The noise is correlated. {remedy}"
+
+
+# Each gives None where it does not apply. A fault often trips the checks after its own.
+CHECKS: dict[str, Callable[[Residuals], Row | None]] = {
+    "season": _season,
+    "trend": _trend,
+    "overdispersion": _overdispersion,
+    "varying sd": _varying_sd,
+    "outliers": _outliers,
+    "correlation": _correlation,
+}
 
 
 def check_table(found: Residuals) -> pd.DataFrame:
     """Return `check` for residuals that are at hand."""
     with np.errstate(all="ignore"):
-        rows = _run_checks(found)
-    rows = {name: rows[name] for name in CHECKS if name in rows}
+        rows = {name: row for name, run in CHECKS.items() if (row := run(found)) is not None}
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "p_value", "advice"])
     table.insert(2, "ok", ~(table["p_value"] < LEVEL))
     return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
@@ -307,7 +250,7 @@ def outliers(idata: Any) -> pd.Series:
 
     The rows are those that have a y, in their own order.
     """
-    posterior, trace = draws_of(idata, "posterior"), Trace(idata, (term_names(idata) or [None])[0])  # type: ignore[list-item]
+    posterior, trace = draws_of(idata, "posterior"), Trace(idata, required_names(idata)[0])
     kinds = [
         name for name, values in posterior.items() if values.dtype == np.int8 or name == "outlier"
     ]

@@ -11,7 +11,7 @@ from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
 from pymc_auxspline.results.draws import Draws
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.outcome import find_outcome
-from pymc_auxspline.results.trace import Trace, term_names
+from pymc_auxspline.results.trace import Trace, required_names, term_names
 
 COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]
 
@@ -66,7 +66,7 @@ def effects(idata: Any, *, prob: float = 0.95) -> pd.DataFrame:
     """
     outcome, draws = find_outcome(idata), Draws(idata)
     design = outcome and outcome.design
-    names = term_names(idata) if design else term_names(idata) or [None]  # type: ignore[list-item]
+    names = term_names(idata) if design else required_names(idata)
     rows: dict[str, Any] = {name: _term_row(Trace(idata, name)) for name in names}
     for part in (
         (part for one in design.predictors for part in one.parts.values()) if design else ()

@@ -10,7 +10,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.term import FORMAT_VERSION, Settings, Term
+from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
 from pymc_auxspline.results.draws import SAMPLE, Draws, draws_of, group
 
 STEP_LABELS = ("", "indicator_", "location_", "joint_")
@@ -22,6 +22,11 @@ def term_names(idata: Any) -> list[str]:
     """Return the names of a trace's spline terms."""
     keys, suffix = map(str, group(idata, "constant_data")), "_format_version"
     return [key.removesuffix(suffix) for key in keys if key.endswith(suffix)]
+
+
+def required_names(idata: Any) -> list[str]:
+    """Return the same, and refuse a trace that has none."""
+    return term_names(idata) or [_choose_name([], None)]
 
 
 def _choose_name(names: list[str], name: Any) -> str:
@@ -50,10 +55,9 @@ class Trace(Draws):
                 f"The trace has format version {version}, and this release reads up to "
                 f"{FORMAT_VERSION}. Upgrade pymc-auxspline."
             )
-        self.settings = Settings.from_vector(self.constant("settings"))
-        arrays = (self.constant(key) for key in ("domain", "training_x", "intervals", "log_prior"))
-        self.term = Term(self.settings, *arrays, self.constant("loc").ravel())  # type: ignore[call-arg, arg-type]
-        self.space, self.x, self.loc = self.term.space, self.term.x, self.term.loc
+        self.term = Term.load(*map(self.constant, SAVED))
+        self.settings, self.space, self.x = self.term.settings, self.term.space, self.term.x
+        self.loc = self.term.loc.ravel()
         self.axis = inputs.Axis(self.text("time_zone"), self.text("frequency"))
         self._draws("beta")
         self.z: Ints = self._draws("z").astype(np.int64)

@@ -4,7 +4,7 @@ import math
 from typing import Protocol
 
 from pymc_auxspline.sampler import bursts
-from pymc_auxspline.sampler.predictors import GeneralPredictor, Parameters
+from pymc_auxspline.sampler.predictors.base import Parameters
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.sampler.sweep import Move
@@ -46,11 +46,7 @@ class Engine:
 
     def height(self) -> float:
         """Return the log-likelihood."""
-        likelihood, first = self.parameters.likelihood, self.predictors[0]
-        if likelihood is not None:
-            return likelihood.log(self.parameters.values())
-        assert isinstance(first, GeneralPredictor)
-        return first.view.log(first.share(), self.terms[0].draw)  # type: ignore[attr-defined]
+        return self.predictors[0].height()
 
     def update(self, tune: bool) -> None:
         """Make one draw."""

@@ -2,7 +2,7 @@
 
 from pymc_auxspline.numerics import gram
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.basis import extended_knot
+from pymc_auxspline.numerics.basis import extended_knot, shaping_knots
 from pymc_auxspline.numerics.cubic import project_cubic, write_basis
 from pymc_auxspline.numerics.jit import inlined, inner
 from pymc_auxspline.numerics.moments import sites_below
@@ -45,13 +45,13 @@ def update_pieces(chain: Chain, fresh: bool) -> None:
     space, tree, work, old, new = chain.space, chain.tree, chain.work, chain.current, chain.proposal
     k, before = new.k[0], old.k[0]
     head, tail = (0, 0) if fresh else _shared_knots(chain)
-    reach = 0 if space.jumps else max(space.degree - 1, 0)
+    reach = shaping_knots(space)
     first, last = max(head - reach, 0), min(k - tail + reach, k)
     if head == k == before and not fresh:
         first, last = k + 1, k
     elif space.periodic and min(head, tail) <= reach:
         first, last = 0, k
-    cubic = space.degree == 3 and k > 0 and not space.jumps
+    cubic = space.degree == 3 and reach == 2 and k > 0
     if cubic:
         _pad_knots(chain)
     work.changed[0], work.changed[1] = first, last + 1 - first

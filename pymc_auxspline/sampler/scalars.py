@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from pymc_auxspline.sampler.coefficients import scale_sums
 from pymc_auxspline.sampler.linear import Block
 from pymc_auxspline.sampler.moves.slices import slice_sample
 from pymc_auxspline.sampler.normal import NormalUpdater
-from pymc_auxspline.sampler.predictors import Parameters
+from pymc_auxspline.sampler.predictors.base import Parameters
 from pymc_auxspline.sampler.updater import Updater
 
 # Takes the scalars, as the model samples them. Gives the log of every factor that only they enter;
@@ -25,6 +25,14 @@ Density = Callable[[list[float]], float]
 WIDTH = 4.0
 # Where a leap from a guess will mostly do, this share of the updates are still slices.
 SLICE_SHARE = 0.15
+
+
+def _flat(knobs: list[float]) -> float:
+    return 0.0
+
+
+def _add(curves: Density, likelihood: Density, blocks: Density, knobs: list[float]) -> float:
+    return curves(knobs) + likelihood(knobs) + blocks(knobs)
 
 
 class Offer(NamedTuple):
@@ -88,13 +96,14 @@ class Scalars:
         return None
 
     def _likelihood(self) -> Density:
-        """Return the log-likelihood as a function of the parameters' numbers."""
+        """Return the log-likelihood as a function of the knobs."""
         parameters, likelihood = self.parameters, self.parameters.likelihood
         assert likelihood is not None
         if self.only_term is not None:
             rows, squares = len(likelihood.y), self.only_term.sums.squares
-            return lambda levels: log_density_of_noise(rows, squares, levels[1])
-        return likelihood.given([parameters.rows(which) for which in range(len(parameters.levels))])
+            return lambda knobs: log_density_of_noise(rows, squares, knobs[2])
+        given = likelihood.given([parameters.rows(i) for i in range(len(parameters.levels))])
+        return lambda knobs: given(knobs[1 : self.first_scale])
 
     def _curves(self) -> Density:
         """Return the terms' log prior as a function of the knobs, with c and the knots held."""
@@ -154,16 +163,14 @@ class Scalars:
         """
         if not len(self.values):
             return
-        curves, stop = self._curves(), self.first_scale
+        curves = self._curves()
         known: list[float] | None = self.now
-        likelihood = self._likelihood() if any(self.noises) else None
-        blocks = self._blocks() if any(self.spreads) else None
+        likelihood = self._likelihood() if any(self.noises) else _flat
+        blocks = self._blocks() if any(self.spreads) else _flat
         for i, (noise, spread) in enumerate(zip(self.noises, self.spreads, strict=True)):
-
-            def density(knobs: list[float], noise: bool = noise, spread: bool = spread) -> float:
-                total = curves(knobs) + (likelihood(knobs[1:stop]) if noise else 0.0)  # type: ignore[misc]
-                return total + blocks(knobs) if spread else total  # type: ignore[misc]
-
+            density = partial(
+                _add, curves, likelihood if noise else _flat, blocks if spread else _flat
+            )
             guess = self.guesses[i]
             if guess is not None and self.rng.random() > SLICE_SHARE:
                 known = self._leap(i, density, known or self.knobs(self.values), *guess)
@@ -171,7 +178,7 @@ class Scalars:
                 self._slice(i, density, self.widths[0], tune)
                 known = None
         self.turn(known)
-        for i in np.flatnonzero(self.spreads).tolist() if blocks is not None else ():
+        for i in np.flatnonzero(self.spreads).tolist() if any(self.spreads) else ():
             self._stretch(i, curves, tune)
         if tune:
             self.tuned += 1
@@ -219,6 +226,8 @@ class Scalars:
     def _stretch(self, i: int, curves: Density, tune: bool) -> None:
         """Draw a scalar with the blocks following it, as centre + mean + sd * (a fixed vector)."""
         parameters, now, start = self.parameters, self.now, self.first_block
+        likelihood = parameters.likelihood
+        assert likelihood is not None
         rows, lines = [parameters.rows(which) for which in range(len(parameters.levels))], []
         for predictor in parameters.predictors:
             for block in predictor.linear.blocks:
@@ -235,7 +244,7 @@ class Scalars:
                     return -math.inf
                 change = (knobs[at] - now[at]) * along + (knobs[at + 1] - now[at + 1]) * across
                 eta[predictor.moves[0]] = eta[predictor.moves[0]] + change
-            return curves(knobs) + parameters.likelihood.log(eta)  # type: ignore[union-attr]
+            return curves(knobs) + likelihood.log(eta)
 
         self._slice(i, density, self.widths[1], tune)
         self.turn()

@@ -7,17 +7,14 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 
+from pymc_auxspline.likelihoods.autoregressive import Autoregressive
 from pymc_auxspline.likelihoods.base import Likelihood
 from pymc_auxspline.model.graphs import evaluate, evaluate_all
 from pymc_auxspline.sampler.engine import Engine, Schedule
 from pymc_auxspline.sampler.linear import Block
-from pymc_auxspline.sampler.predictors import (
-    GeneralPredictor,
-    KnownView,
-    NormalPredictor,
-    Parameters,
-    Predictor,
-)
+from pymc_auxspline.sampler.predictors.base import Parameters, Predictor
+from pymc_auxspline.sampler.predictors.general import GeneralPredictor, KnownView
+from pymc_auxspline.sampler.predictors.normal import NormalPredictor
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.sampler.updater import Attachment, Outcome
@@ -146,7 +143,7 @@ class Binding:
         self.parameters = parameters = Parameters(self._likelihood(), len(reading.parameters))
         self.rows = reading.rows() if reading.form else 0
         self._bind(point)
-        arrays = [term.arrays().term() for term in reading.terms]
+        arrays = [term.frame.read() for term in reading.terms]
         if self.view is not None:
             term = arrays[0]
             moves, self.values = tuple(range(term.curves)), []
@@ -182,14 +179,22 @@ class Binding:
             *evaluate_all([reading.model.rvs_to_values[reading.observed], *form.data])
         )
         if reading.outliers is not None:
-            likelihood.moves_classes = True  # type: ignore[attr-defined]
+            assert isinstance(likelihood, Autoregressive)
+            likelihood.moves_classes = True
         return likelihood
+
+    @property
+    def _noise(self) -> Autoregressive:
+        """The likelihood of a model with outliers."""
+        assert isinstance(self.parameters.likelihood, Autoregressive)
+        return self.parameters.likelihood
 
     def _predictors(
         self, moves: list[tuple[int, ...]], terms: list[Any], schedule: Schedule, rng: Any
     ) -> list[Predictor]:
         """Make a predictor for each parameter, and one for each term that spans two."""
-        likelihood, parameters, made = self.parameters.likelihood, self.parameters, {}
+        likelihood, parameters = self.parameters.likelihood, self.parameters
+        made: dict[tuple[tuple[int, ...], int], Predictor] = {}
         assert likelihood is not None
         keys = [(one, i if len(one) > 1 else 0) for i, one in enumerate(moves)]
         blocks = [((block.which,), 0) for block in self.reading.blocks]
@@ -205,7 +210,7 @@ class Binding:
                 made[key] = NormalPredictor(parameters, own, rng)
             else:
                 view, rows = KnownView(likelihood, key[0]), len(likelihood.y)
-                made[key] = GeneralPredictor(parameters, key[0], own, view, rows, rng)  # type: ignore[assignment]
+                made[key] = GeneralPredictor(parameters, key[0], own, view, rows, rng)
         return [made[key] for key in keys]
 
     def _turn(self, values: Any) -> list[float]:
@@ -214,7 +219,7 @@ class Binding:
 
     def _bind(self, point: Point) -> None:
         """Bring the parameters up to date with the variables that are not ours."""
-        parameters, likelihood = self.parameters, self.parameters.likelihood
+        parameters = self.parameters
         self.knobs.update(point) if isinstance(self.knobs, Cached) else self.knobs.bind(point)
         if self.view is not None and self.view.bind(point):
             parameters.version += 1
@@ -223,7 +228,7 @@ class Binding:
                 parameters.offsets[which] = np.broadcast_to(offset.value, self.rows).copy()
                 parameters.version += 1
         if self.classes is not None and self.classes.update(point):
-            likelihood.set_classes(self.classes.value)  # type: ignore[union-attr]
+            self._noise.set_classes(self.classes.value)
 
     def changes(self, point: Point) -> set[str]:
         """Name the variables that differ from what was last loaded or stored, and note them.
@@ -258,9 +263,9 @@ class Binding:
             if width is not None and width.update(point):
                 block.width = np.exp(np.broadcast_to(width.value, self.shapes[i])).ravel()
         if reading.outliers is not None:
-            classes, likelihood = point[reading.outliers.name], self.parameters.likelihood
-            if not np.array_equal(classes, likelihood.classes):  # type: ignore[union-attr]
-                likelihood.set_classes(classes)  # type: ignore[union-attr]
+            classes = point[reading.outliers.name]
+            if not np.array_equal(classes, self._noise.classes):
+                self._noise.set_classes(classes)
         for binding, updater in zip(self.terms, engine.terms, strict=True):
             if binding.is_new(point, changed) and not updater.take(binding.read(point)):
                 sound = False
@@ -281,7 +286,7 @@ class Binding:
             values = block.values / now[i - len(self.blocks)]
             ours[self.blocks[i].name] = values.reshape(self.shapes[i])
         if self.reading.outliers is not None:
-            ours[self.reading.outliers.name] = self.parameters.likelihood.classes.astype(np.int8)  # type: ignore[union-attr]
+            ours[self.reading.outliers.name] = self._noise.classes.astype(np.int8)
         self.seen |= ours
         return point | ours
 

@@ -13,7 +13,7 @@ from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
 from pymc_auxspline.model.graphs import evaluate, unlabelled
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.steps.terms import ModelTerm
 
@@ -98,7 +98,7 @@ class Cached(PointFunction):
 
     def __init__(self, model: pm.Model, graph: Any, compile_kwargs: dict[str, Any]) -> None:
         super().__init__(model, [], graph, compile_kwargs)
-        self.value = np.empty(0)
+        self.value: Array = np.empty(0)
 
     def update(self, point: Point) -> bool:
         """Bring `value` up to date, and tell whether it may have changed."""

@@ -18,7 +18,7 @@ from pymc_auxspline import compat
 from pymc_auxspline.data import inputs
 from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.model.callers import model_being_sampled
-from pymc_auxspline.model.variables import TermRV, settings_of
+from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.sampler import schedules
 from pymc_auxspline.sampler.moves.joint import JointSettings
 from pymc_auxspline.steps.algebra import is_number
@@ -105,7 +105,7 @@ def _read_one(f: Any, model: Any, part: str) -> tuple[Reading, list[Any]]:
 
 
 def _refuse_monotone(term: ModelTerm, what: str) -> None:
-    if settings_of(term.frame).monotone:
+    if term.frame.read_settings().monotone:
         raise ValueError(
             f"{what} cannot keep {term.name!r} monotone. Leave out `step` to get SplineStep."
         )

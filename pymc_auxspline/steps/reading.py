@@ -72,7 +72,7 @@ class Reading:
         """Return the shape of each curve, and of some normal variables' values."""
         found = {self.model.rvs_to_values[rv]: _shape_of(rv) for rv in blocks}
         for term, curve in self.curves.items():
-            found[curve] = (*term.arrays().loc.shape, len(evaluate(curve.owner.inputs[0])))
+            found[curve] = (*evaluate(term.frame.loc).shape, len(evaluate(curve.owner.inputs[0])))
         return found
 
     def designs(self, leaf: Any, shapes: Any) -> tuple[dict[int, sparse.csr_array], Any, set[Any]]:
@@ -106,7 +106,7 @@ class Reading:
 
         If it moves several, each must have a curve of its own, and read it at the same x.
         """
-        (matrices, gain, _), arrays = self.designs(self.curves[term], shapes), term.arrays().term()
+        (matrices, gain, _), arrays = self.designs(self.curves[term], shapes), term.frame.read()
         found = []
         for which, matrix in matrices.items():
             matrix.sum_duplicates()

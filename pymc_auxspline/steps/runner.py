@@ -8,7 +8,6 @@ import numpy as np
 
 from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.sampler.engine import Engine, Schedule
-from pymc_auxspline.sampler.predictors import GeneralPredictor
 from pymc_auxspline.sampler.schedules import Default
 from pymc_auxspline.sampler.state import SINGULAR
 from pymc_auxspline.sampler.tuning.plan import make_plan
@@ -78,13 +77,11 @@ class Runner:
         for term, binding, updater, parts in zip(
             self.reading.terms, self.binding.terms, engine.terms, owned, strict=True
         ):
-            frame, draw = term.arrays(), binding.read(point)
+            frame, draw = term.frame, binding.read(point)
             flat: dict[str, Any] = {"beta": 0.0 * draw.beta}
             if {"z", "gamma"} <= parts:
-                flat |= {"z": frame.start_z, "gamma": frame.start_gamma}
-            flat |= (
-                {"c": np.full(len(draw.c), float(len(frame.training_x)))} if "c" in parts else {}
-            )
+                flat |= {"z": evaluate(frame.start_z), "gamma": evaluate(frame.start_gamma)}
+            flat |= {"c": np.full(len(draw.c), float(len(updater.term.x)))} if "c" in parts else {}
             updater.take(draw._replace(**flat))
         self.binding.seen.clear()
         for predictor in engine.predictors:
@@ -114,7 +111,7 @@ class Runner:
             before, point = point, binding.store(engine.outcome(), point)
             if self.reading.form is not None:
                 binding.check(engine, before, [height, engine.height()], point)
-        elif any(isinstance(predictor, GeneralPredictor) for predictor in engine.predictors):
+        elif any(predictor.has_stand_in for predictor in engine.predictors):
             self._search(engine, point, [set(term.free) for term in self.reading.terms])
         self.engine = engine
         binding.seen.clear()

@@ -7,9 +7,8 @@ import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
-from pymc_auxspline.model.graphs import evaluate_all
+from pymc_auxspline.model.frame import Frame
 from pymc_auxspline.model.ops import DesignOp
-from pymc_auxspline.model.options import Frame
 from pymc_auxspline.model.variables import CoefficientsRV
 
 
@@ -56,14 +55,10 @@ class ModelTerm:
         """What was frozen, as tensors."""
         return Frame(*self.beta.owner.inputs[6:])
 
-    def arrays(self) -> Frame:
-        """Evaluate the frame."""
-        return Frame(*evaluate_all(self.frame))
-
     @property
     def curves(self) -> int:
         """The number of curves."""
-        return int(self.arrays().loc.size)
+        return max(self.frame.read_settings().curves, 1)
 
     def curves_in(self, graphs: list[Any], beta: Any) -> list[Any]:
         """Return the outermost products X b in some graphs, where b is this term's `beta`."""

@@ -7,6 +7,7 @@ from scipy.interpolate import BSpline
 import pymc_auxspline as pas
 from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.model.ops import DesignOp
+from pymc_auxspline.numerics.basis import Space
 
 X = np.random.default_rng(0).uniform(-1, 1.4, 60) ** 3
 GAMMA, Z = np.array([1.1, -0.4, 0.9, 0.3]), np.array([1, 1, 0, 1])
@@ -46,7 +47,9 @@ def test_backends_and_gradient(linker):
     matrices = [
         pas.design_matrix(X, gamma, z, 3, basis) for basis in ("bspline", "truncated", "relative")
     ]
-    curve = DesignOp((3, *[False] * 5), "apply")(X, gamma, z, [X.min(), X.max()], beta)
+    curve = DesignOp(Space(3, False, False, False, 0.0, 1.0), "apply")(
+        X, gamma, z, [X.min(), X.max()], beta
+    )
     outputs = [*matrices, curve, pytensor.grad((curve**2).sum(), beta)]
     mode = "NUMBA" if linker == "numba" else pytensor.compile.Mode("cvm", "fast_run")
     b = np.arange(8.0)

@@ -17,11 +17,13 @@ from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.data.levels import Levels
 from pymc_auxspline.likelihoods.autoregressive import WIDTHS, Autoregressive
 from pymc_auxspline.likelihoods.normal import Normal
-from pymc_auxspline.model.options import Options, make_frame
+from pymc_auxspline.model import options as term_options
 from pymc_auxspline.numerics.curve import evaluate
 from pymc_auxspline.numerics.jit import kernel
 from pymc_auxspline.sampler import evidence, pieces, sweep
-from pymc_auxspline.sampler.predictors import GeneralPredictor, NormalPredictor, Parameters
+from pymc_auxspline.sampler.predictors.base import Parameters
+from pymc_auxspline.sampler.predictors.general import GeneralPredictor
+from pymc_auxspline.sampler.predictors.normal import NormalPredictor
 from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.sampler.updater import Attachment
@@ -53,7 +55,7 @@ def case(likelihood, **options):
 
 
 def make_term(x, **options):
-    return make_frame(x, Axis(), Options(**options)).term()
+    return term_options.make_term(x, Axis(), term_options.Options(**options))
 
 
 def attach(term, by=None):

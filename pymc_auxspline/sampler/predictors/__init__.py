@@ -1,0 +1,1 @@
+"""The terms and blocks that add up to a parameter, and their update together."""
