@@ -1,27 +1,33 @@
 """Every difference between the versions of PyMC and PyTensor that are supported."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
-from pymc.step_methods.compound import CompoundStep
+from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.util import RandomGenerator
+from pytensor.graph import Apply
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 _SHAPE_TAKES_GRAPH = "fgraph" in inspect.signature(pt.elemwise.Elemwise.infer_shape).parameters
 
 
-def draw(op: Any, rng: Any, *parameters: Any, size: Any = None) -> tuple[Any, Any]:
+def draw(
+    op: Any, rng: pt.TensorVariable, *parameters: pt.TensorVariable, size: Any = None
+) -> tuple[pt.TensorVariable, pt.TensorVariable]:
     """Return the next generator and a symbolic draw from a PyTensor random op."""
     if PYMC_6:
         return tuple(op(*parameters, size=size, rng=rng, return_next_rng=True))
     return tuple(op(*parameters, size=size, rng=rng).owner.outputs)
 
 
-def set_up_chain(step: Any, rng: np.random.Generator, tune: int, draws: int) -> None:
+def set_up_chain(
+    step: BlockedStep | CompoundStep, rng: np.random.Generator, tune: int, draws: int
+) -> None:
     """Hand a step the generator of a new chain."""
     if hasattr(CompoundStep, "setup_chain"):
         step.setup_chain(rng, tune, draws)
@@ -50,25 +56,37 @@ class Op(pytensor.graph.Op):
 
     if _SHAPE_TAKES_GRAPH:
 
-        def infer_shape(self, fgraph: Any, node: Any, shapes: Any) -> Any:
+        def infer_shape(
+            self, fgraph: pytensor.graph.FunctionGraph, node: Apply, shapes: Any
+        ) -> Any:
             """Return the shapes of the outputs."""
             return [self.output_shape(node, shapes)]
 
     else:
 
-        def infer_shape(self, node: Any, shapes: Any) -> Any:  # type: ignore[misc]
+        def infer_shape(self, node: Apply, shapes: Any) -> Any:  # type: ignore[misc]
             """Return the shapes of the outputs."""
             return [self.output_shape(node, shapes)]
 
     if PYMC_6:
 
-        def pullback(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:
+        def pullback(
+            self,
+            inputs: Sequence[pt.TensorVariable],
+            outputs: Sequence[pt.TensorVariable],
+            cotangents: Sequence[pt.TensorVariable],
+        ) -> list[pt.TensorVariable]:
             """Return the gradients of the inputs."""
             return self.gradients(inputs, cotangents[0])
 
     else:
 
-        def L_op(self, inputs: Any, outputs: Any, cotangents: Any) -> Any:  # noqa: N802
+        def L_op(  # noqa: N802
+            self,
+            inputs: Sequence[pt.TensorVariable],
+            outputs: Sequence[pt.TensorVariable],
+            cotangents: Sequence[pt.TensorVariable],
+        ) -> list[pt.TensorVariable]:
             """Return the gradients of the inputs."""
             return self.gradients(inputs, cotangents[0])
 
@@ -78,11 +96,11 @@ class ChainHooks:
 
     start_chain: Callable[[np.random.Generator], None]
 
-    def set_rng(self, rng: Any) -> None:
+    def set_rng(self, rng: RandomGenerator) -> None:
         """Start a chain up to PyMC 6.2."""
         self.start_chain(pm.util.get_random_generator(rng, copy=False))
 
-    def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
+    def setup_chain(self, rng: np.random.Generator, tune: int, draws: int) -> None:
         """Start a chain from PyMC 6.3 on."""
         self.set_rng(rng)
 

@@ -11,7 +11,8 @@ import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.data.formula import OPERATIONS, Tree
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
 
 
 class Rows(NamedTuple):
@@ -21,7 +22,7 @@ class Rows(NamedTuple):
     values: dict[str, Any]
 
 
-def column_of(data: Any, name: str) -> pd.Series:
+def column_of(data: Table, name: str) -> pd.Series:
     """Return a column of a pandas or Polars frame, or of a mapping."""
     names = list(getattr(data, "columns", data if isinstance(data, dict) else ()))
     if not names:
@@ -50,7 +51,7 @@ class Variable:
     zone: str | None = None
     closed: bool = False  # A level that was not seen is an error.
 
-    def compute(self, tree: Tree, data: Any, depth: int = 0) -> Any:
+    def compute(self, tree: Tree, data: Table, depth: int = 0) -> Any:
         """Evaluate a tree. Only the listed operations can run, wherever the tree came from."""
         if tree[0] == "number":
             return float(tree[1])
@@ -76,7 +77,7 @@ class Variable:
         with np.errstate(all="ignore"):
             return OPERATIONS[tree[0]](*(self.compute(part, data, depth + 1) for part in tree[1:]))
 
-    def evaluate(self, data: Any, size: int) -> Any:
+    def evaluate(self, data: Table, size: int) -> Array:
         """Return the values in some rows. New levels are numbered on from the known ones."""
         if self.levels is None:
             values = np.broadcast_to(self.compute(self.tree, data), size).astype(float)
@@ -137,7 +138,7 @@ class Smooth:
     x: str
     by: str | None
 
-    def places(self, rows: Rows) -> tuple[Floats, Any]:
+    def places(self, rows: Rows) -> tuple[Floats, Array | None]:
         """Return its x and its `by`."""
         return rows.values[self.x], None if self.by is None else rows.values[self.by]
 

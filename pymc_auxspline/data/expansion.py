@@ -19,6 +19,7 @@ from pymc_auxspline.data.design import (
     columns_in,
 )
 from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree, label
+from pymc_auxspline.data.inputs import Table
 
 # With fewer distinct values than this, a factor says all that a curve could.
 FEWEST_DISTINCT = 4
@@ -30,7 +31,7 @@ def safe_name(text: str) -> str:
 
 
 def complete_rows(
-    data: Any, atoms: list[Atom], extra: dict[str, pd.Series]
+    data: Table, atoms: list[Atom], extra: dict[str, pd.Series]
 ) -> tuple[pd.DataFrame, Any, str]:
     """Return the columns in use without the rows that miss a value, which those are, and a note."""
     trees = [one.tree for atom in atoms for one in (atom, atom.by) if one is not None]

@@ -2,18 +2,33 @@
 
 import datetime
 import numbers
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Array, Floats
 
 _DAY = np.timedelta64(1, "D")
 _EPOCH = np.datetime64("1970-01-01")
 NAIVE = "naive"
+
+# A place on an axis, or a distance along one.
+Place: TypeAlias = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
+
+
+class Table(Protocol):
+    """A pandas or Polars DataFrame."""
+
+    @property
+    def columns(self) -> Iterable[Hashable]:
+        """The names of the columns."""
+
+    def __getitem__(self, name: Any, /) -> Any: ...
 
 
 @dataclass(frozen=True)
@@ -41,7 +56,7 @@ class Axis:
                 )
         return days
 
-    def length(self, value: Any, name: str) -> float:
+    def length(self, value: object, name: str) -> float:
         """Read a distance along this axis: a number, or a timedelta if it holds dates."""
         if isinstance(value, datetime.timedelta | np.timedelta64):
             if self.zone is None:
@@ -70,7 +85,7 @@ class Axis:
             return np.asarray(values, np.int64) if np.abs(values).max(initial=0) < 2**53 else values
         return labels if self.frequency is None else pd.PeriodIndex(labels, freq=self.frequency)
 
-    def label(self, days: Any) -> Any:
+    def label(self, days: Array) -> Any:
         """Turn one-dimensional places back into what x was."""
         if self.zone is None:
             return days
@@ -206,7 +221,7 @@ def column(values: Any, name: str) -> tuple[Floats, Axis]:
     return out, axis
 
 
-def refuse_rows(bad: Any, fault: str, remedy: str) -> None:
+def refuse_rows(bad: ArrayLike, fault: str, remedy: str) -> None:
     """Raise a ValueError that counts the bad rows and names the first, if there are any."""
     if np.any(bad):
         count, first = np.count_nonzero(bad), np.flatnonzero(bad)[0]
@@ -214,7 +229,7 @@ def refuse_rows(bad: Any, fault: str, remedy: str) -> None:
         raise ValueError(f"{fault} in {rows}. {remedy}")
 
 
-def per_row(values: Any, name: str, rows: int, needed: Any = True) -> Floats:
+def per_row(values: Any, name: str, rows: int, needed: Array | bool = True) -> Floats:
     """Read a positive number for all the rows, or one for each. Only the `needed` ones must be."""
     found, axis = read(values, name)
     if found.shape not in ((), (rows,)) or axis.zone is not None:
@@ -244,7 +259,7 @@ def refuse_ties(values: Floats, name: str) -> None:
     refuse_rows(tied, f"{name} repeats an earlier value", remedy)
 
 
-def number(value: Any, name: str, positive: bool = False) -> float:
+def number(value: object, name: str, positive: bool = False) -> float:
     """Read one finite number."""
     array = np.asarray(value)
     if array.ndim != 0 or array.dtype.kind not in "iuf" or not np.isfinite(array):
@@ -254,7 +269,7 @@ def number(value: Any, name: str, positive: bool = False) -> float:
     return float(array)
 
 
-def whole_number(value: Any, name: str, least: int = 0, most: float = np.inf) -> int:
+def whole_number(value: object, name: str, least: int = 0, most: float = np.inf) -> int:
     """Read one integer within bounds."""
     if (
         isinstance(value, bool)
@@ -266,7 +281,7 @@ def whole_number(value: Any, name: str, least: int = 0, most: float = np.inf) ->
     return int(value)
 
 
-def one_of(value: Any, name: str, options: Any) -> None:
+def one_of(value: object, name: str, options: Iterable[str]) -> None:
     """Check that a value is among some strings."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(
@@ -274,7 +289,7 @@ def one_of(value: Any, name: str, options: Any) -> None:
         )
 
 
-def probability(value: Any, name: str) -> float:
+def probability(value: float, name: str) -> float:
     """Read a number strictly between zero and one."""
     if not 0.0 < number(value, name) < 1.0:
         raise ValueError(

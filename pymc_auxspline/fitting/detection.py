@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import ndimage, stats
 
 from pymc_auxspline.data import inputs, limits
@@ -13,6 +14,8 @@ from pymc_auxspline.fitting.families import FAMILIES, read_data
 from pymc_auxspline.fitting.problem import Problem, read_columns
 from pymc_auxspline.likelihoods.autoregressive import LONGEST_RUN
 from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.results.draws import Inference
 
 KINDS: dict[str, dict[str, Any]] = {
     "auto": {"degree": 1, "jumps": True},
@@ -35,19 +38,19 @@ class _Unspoken(str):
 UNSPOKEN = _Unspoken("normal")
 
 
-def index_of(y: Any) -> Any:
+def index_of(y: ArrayLike) -> Any:
     """Return the x of a series that comes without one."""
     if isinstance(y, xr.DataArray) and y.ndim == 1:
         return y.get_index(y.dims[0])
     return y.index if isinstance(y, pd.Series) else np.arange(len(inputs.column(y, "y")[0]))
 
 
-def _differences(y: Any, lag: int) -> Any:
+def _differences(y: Floats, lag: int) -> Floats:
     steps = y[lag:] - y[:-lag]
     return steps - ndimage.median_filter(steps, 15 * lag, mode="mirror")
 
 
-def _is_uneven(y: Any) -> bool:
+def _is_uneven(y: Floats) -> bool:
     """Tell whether the noise varies in a series that does not wander.
 
     Where one does, a restless stretch and a run of changes are the same thing, and a learned sd
@@ -60,7 +63,7 @@ def _is_uneven(y: Any) -> bool:
     return bool(screens.unevenness(near) > UNEVEN and not wanders)
 
 
-def _dispersion(data: dict[str, Any], order: Any) -> float:
+def _dispersion(data: dict[str, Any], order: Ints) -> float:
     """Return the chance that neighbouring Poisson counts of one rate would differ by more."""
     y, exposure = data["y"][order], data.get("exposure", np.ones(len(order)))[order]
     total, share = y[1:] + y[:-1], exposure[1:] / (exposure[1:] + exposure[:-1])
@@ -69,7 +72,7 @@ def _dispersion(data: dict[str, Any], order: Any) -> float:
     return float(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, np.count_nonzero(total) / 1.5))
 
 
-def _are_small_counts(y: Any, order: Any) -> bool:
+def _are_small_counts(y: Array, order: Ints) -> bool:
     """Tell whether a series looks like independent Poisson counts, too small to pass for normal."""
     whole = len(y) >= 30 and y.min() >= 0 and not (y % 1).any() and y.mean() < SMALL_COUNT
     if not whole or screens.persistence(np.diff(y[order])) > 0.4:
@@ -78,7 +81,12 @@ def _are_small_counts(y: Any, order: Any) -> bool:
 
 
 def prepare(
-    x: Any, y: Any, family: str, model: dict[str, Any], sampling: dict[str, Any], kind: str = "auto"
+    x: ArrayLike | None,
+    y: ArrayLike,
+    family: str,
+    model: dict[str, Any],
+    sampling: dict[str, Any],
+    kind: str = "auto",
 ) -> Problem:
     """Choose the arguments of `fit` for a series, wherever the caller has not."""
     inputs.one_of(kind, "kind", KINDS)
@@ -115,14 +123,14 @@ def prepare(
 
 
 def detect(
-    y: Any,
-    x: Any = None,
+    y: ArrayLike,
+    x: ArrayLike | None = None,
     *,
     kind: str = "auto",
     family: str = UNSPOKEN,
     log_likelihood: bool = False,
     **arguments: Any,
-) -> Any:
+) -> Inference:
     """Find the changes in a series, and return the inference data. The term is named "f".
 
     It calls `fit` with straight pieces that may jump, correlated noise, outliers, any seasons that

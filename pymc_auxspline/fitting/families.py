@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.model.autoregressive import ARNormal, Outliers
 from pymc_auxspline.model.genpareto import GenPareto
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.jit import Floats
 
 Data = dict[str, Any]  # y, the other columns, and the numbers that the priors are made from.
@@ -25,10 +27,10 @@ class Parts(NamedTuple):
     """What a family builds its likelihood from."""
 
     name: str
-    predictor: Callable[[Any], Any]  # Takes the default scale of its terms.
+    predictor: Callable[[Tensor], Tensor]  # Takes the default scale of its terms.
     link: str
     noise: tuple[str, ...] = ()
-    log_sigma: Callable[[], Any] | None = None
+    log_sigma: Callable[[], Tensor] | None = None
 
 
 @dataclass(frozen=True)
@@ -36,7 +38,7 @@ class Family:
     """How to check y and find the data and `loc`, and how to build the model from them."""
 
     links: tuple[str, ...]
-    prepare: Callable[[Floats, Data, str], tuple[Data, Any]]
+    prepare: Callable[[Floats, Data, str], tuple[Data, ArrayLike]]
     build: Callable[[Parts, Data], None]
     extras: tuple[str, ...] = ()
     noises: tuple[str, ...] = ()
@@ -44,7 +46,7 @@ class Family:
     discrete: bool = False
 
 
-def _prepare_real(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
+def _prepare_real(y: Floats, extras: Data, link: str) -> tuple[Data, ArrayLike]:
     if np.nanmin(y) == np.nanmax(y) and "errors" not in extras and not extras.get("noise"):
         raise ValueError(
             f"y is constant at {np.nanmin(y):g}, so its noise cannot be estimated. Give a y that "
@@ -61,7 +63,7 @@ def _prepare_real(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
     return data, np.log(mean) if link == "log" else mean
 
 
-def _mean_and_sd(parts: Parts, data: Data) -> tuple[Any, Any]:
+def _mean_and_sd(parts: Parts, data: Data) -> tuple[Tensor, Tensor]:
     """Make the noise sd, and then the mean, whose prior has the typical sd as its unit."""
     weight = data.get("weight", 1.0)
     if "errors" in data or parts.log_sigma:
@@ -106,13 +108,13 @@ def _check_counts(values: Floats, name: str) -> None:
     )
 
 
-def _prepare_counts(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
+def _prepare_counts(y: Floats, extras: Data, link: str) -> tuple[Data, ArrayLike]:
     _check_counts(y, "y")
     exposure = extras.get("exposure", np.ones(len(y)))[~np.isnan(y)]
     return {}, np.log((np.nansum(y) + 0.5) / exposure.sum())
 
 
-def _rate(parts: Parts, data: Data) -> Any:
+def _rate(parts: Parts, data: Data) -> Tensor:
     rate = pm.math.exp(parts.predictor(1.0))
     return rate * data["exposure"] if "exposure" in data else rate
 
@@ -121,7 +123,7 @@ def _poisson(parts: Parts, data: Data) -> None:
     pm.Poisson(parts.name, _rate(parts, data), observed=data["y"])
 
 
-def _shape() -> Any:
+def _shape() -> Tensor:
     return pm.LogNormal("alpha", np.log(5.0), 2.0)  # From very overdispersed to nearly Poisson.
 
 
@@ -130,7 +132,7 @@ def _negative_binomial(parts: Parts, data: Data) -> None:
     pm.NegativeBinomial(parts.name, mu=_rate(parts, data), alpha=alpha, observed=data["y"])
 
 
-def _prepare_positive(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
+def _prepare_positive(y: Floats, extras: Data, link: str) -> tuple[Data, ArrayLike]:
     inputs.refuse_rows(y <= 0, "y is not positive", "Give values above zero, or another `family`.")
     return {}, np.log(np.nanmean(y))
 
@@ -141,7 +143,7 @@ def _gamma(parts: Parts, data: Data) -> None:
     pm.Gamma(parts.name, alpha=shape, beta=shape / mu, observed=data["y"])
 
 
-def _prepare_binary(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
+def _prepare_binary(y: Floats, extras: Data, link: str) -> tuple[Data, ArrayLike]:
     inputs.refuse_rows(
         (y != 0) & (y != 1) & ~np.isnan(y),
         "y is neither 0 nor 1",
@@ -154,7 +156,7 @@ def _bernoulli(parts: Parts, data: Data) -> None:
     pm.Bernoulli(parts.name, logit_p=parts.predictor(1.0), observed=data["y"])
 
 
-def _prepare_binomial(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
+def _prepare_binomial(y: Floats, extras: Data, link: str) -> tuple[Data, ArrayLike]:
     if "trials" not in extras:
         raise ValueError("family='binomial' needs `trials`. Give one number, or one for each row.")
     trials, seen = inputs.read(extras["trials"], "trials")[0], ~np.isnan(y)
@@ -181,7 +183,7 @@ def _binomial(parts: Parts, data: Data) -> None:
     pm.Binomial(parts.name, n=data["trials"], logit_p=parts.predictor(1.0), observed=data["y"])
 
 
-def _prepare_extremes(y: Floats, extras: Data, link: str) -> tuple[Data, Any]:
+def _prepare_extremes(y: Floats, extras: Data, link: str) -> tuple[Data, ArrayLike]:
     threshold = inputs.number(extras.get("threshold", 0.0), "threshold")
     inputs.refuse_rows(
         y < threshold,

@@ -14,6 +14,7 @@ import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.fitting import detection, pool, single, store
 from pymc_auxspline.fitting.families import COLUMNS, FAMILIES
 from pymc_auxspline.fitting.store import Fits
@@ -30,7 +31,7 @@ class _Columns(dict[str, Any]):
 class _LongTable(Mapping[Hashable, Any]):
     """A pandas or Polars table, seen as the columns of each series."""
 
-    def __init__(self, table: Any, by: Any, columns: dict[str, Any]) -> None:
+    def __init__(self, table: Table, by: Any, columns: dict[str, Any]) -> None:
         if not hasattr(table, "columns"):
             raise ValueError(
                 f"series is a {type(table).__name__}. Give a mapping of (x, y) pairs, or a "
@@ -91,8 +92,8 @@ def fit_many(
     series: Any,
     family: str = detection.UNSPOKEN,
     *,
-    x: Any = None,
-    y: Any = None,
+    x: Hashable = None,
+    y: Hashable = None,
     by: Any = None,
     executor: Executor | None = None,
     cores: int | None = None,

@@ -14,15 +14,16 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline import compat
+from pymc_auxspline.results.draws import Inference
 
 
-def _set_attributes(target: Any, attributes: Mapping[Any, Any]) -> None:
+def _set_attributes(target: h5py.HLObject, attributes: Mapping[Any, Any]) -> None:
     for key, value in attributes.items():
         names = isinstance(value, list | tuple) and all(isinstance(item, str) for item in value)
         target.attrs[key] = np.array(value, h5py.string_dtype()) if names and value else value
 
 
-def _write_variable(group: Any, name: str, variable: xr.Variable) -> Any:
+def _write_variable(group: h5py.Group, name: str, variable: xr.Variable) -> h5py.Dataset:
     values, attributes = variable.values, dict(variable.attrs)
     if values.dtype.kind == "b":  # netCDF has no booleans, and this is how xarray marks them.
         values, attributes["dtype"] = values.astype(np.int8), "bool"
@@ -35,7 +36,7 @@ def _write_variable(group: Any, name: str, variable: xr.Variable) -> Any:
     return stored
 
 
-def _write_group(group: Any, dataset: xr.Dataset) -> None:
+def _write_group(group: h5py.Group, dataset: xr.Dataset) -> None:
     _set_attributes(group, dataset.attrs)
     scales = {}
     for dim in dataset.dims:
@@ -48,7 +49,7 @@ def _write_group(group: Any, dataset: xr.Dataset) -> None:
                 axis.attach_scale(scales[dim])
 
 
-def to_bytes(idata: Any) -> bytes:
+def to_bytes(idata: Inference) -> bytes:
     """Return a file that opens as the one that `idata.to_netcdf` writes.
 
     It serves the traces of `fit_many`, which hold numbers, booleans and names, but no dates.

@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import pymc as pm
 import pytensor
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.fitting import series
 from pymc_auxspline.fitting.families import FAMILIES, KEPT, Data, Parts, read_data, record
 from pymc_auxspline.model.frame import Frame, constant
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.groups import Grouping, read_grouping
 from pymc_auxspline.model.options import Options, curve_labels, make_term, per_curve
 from pymc_auxspline.model.spline import add_term, check_recordable
+from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.steps import methods  # noqa: F401  (A worker must know of `SplineStep` too.)
 
@@ -41,8 +44,8 @@ class Form(NamedTuple):
     settings: tuple[tuple[str, tuple[float, ...]], ...]  # Of each term, by name.
     axis: inputs.Axis
     curves: tuple[Any, ...] | None
-    c: Any
-    scale: Any
+    c: tuple[float, ...] | None
+    scale: tuple[float, ...] | None
     record: bool
     dim: str | None
     data: tuple[str, ...]
@@ -56,12 +59,12 @@ class Problem(NamedTuple):
     form: Form
     terms: dict[str, Term]
     data: Data
-    rows: Any  # The rows of the caller's x and y that are used.
+    rows: Ints  # The rows of the caller's x and y that are used.
     note: str  # What to tell the user about the others.
     grouping: Grouping | None = None  # Only from `fit`, whose model serves one series.
 
 
-def read_columns(x: Any, y: Any) -> tuple[Any, inputs.Axis, Any]:
+def read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Floats]:
     """Read x and y."""
     (x, axis), (y, y_axis) = inputs.column(x, "x"), inputs.column(y, "y")
     if y_axis.zone is not None:
@@ -76,7 +79,7 @@ def read_columns(x: Any, y: Any) -> tuple[Any, inputs.Axis, Any]:
     return x, axis, y
 
 
-def _row_dim(dims: Any) -> str | None:
+def _row_dim(dims: object) -> str | None:
     dim = dims[-1] if isinstance(dims, list | tuple) and dims else dims
     if not isinstance(dim, str | None):
         raise ValueError(f"dims={dims!r} is not a name. Give one for the rows, such as 'time'.")
@@ -84,7 +87,7 @@ def _row_dim(dims: Any) -> str | None:
 
 
 def make_problem(
-    x: Any, y: Any, family: str, arguments: dict[str, Any], detected: bool = False
+    x: ArrayLike, y: ArrayLike, family: str, arguments: dict[str, Any], detected: bool = False
 ) -> Problem:
     """Check a series and the arguments of its model."""
     inputs.one_of(family, "family", FAMILIES)
@@ -149,7 +152,7 @@ class Template:
             key: pytensor.shared(value, f"{NAME}_{key}") for key, value in problem.data.items()
         }
 
-        def term(name: str, scale: Any) -> Any:
+        def term(name: str, scale: Tensor) -> Tensor:
             frame, options, grouping = self.frames[name], Options(), None
             if name == NAME:
                 options, scale = Options(c=form.c, curves=form.curves), form.scale or scale
@@ -166,7 +169,7 @@ class Template:
                 grouping,
             )
 
-        def predictor(scale: Any) -> Any:
+        def predictor(scale: Tensor) -> Tensor:
             terms = [term(name, scale) for name in self.frames if name != series.LOG_SIGMA]
             return sum(terms[1:], terms[0])
 

@@ -8,17 +8,22 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, levels
 from pymc_auxspline.data.design import Part, Predictor, Smooth, column_of
 from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
 from pymc_auxspline.data.formula import Atom, read_formula
+from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.fitting import single
 from pymc_auxspline.fitting.families import COLUMNS, FAMILIES, KEPT, Parts, read_data, record
 from pymc_auxspline.model.frame import Hold, constant
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options
 from pymc_auxspline.model.spline import add_spline
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.results.draws import Inference
 
 # The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
 WIDTH = 2.5
@@ -38,7 +43,7 @@ class _Builder:
         self.design, self.options, self.hold = expander.design, expander.options, hold
         self.rows = self.design.training
 
-    def _smooth(self, smooth: Smooth, scale: Any) -> Any:
+    def _smooth(self, smooth: Smooth, scale: Tensor) -> Tensor:
         given, variables = dict(self.options[smooth.name]), self.design.variables
         for key in given.keys() - _ARGUMENTS:
             raise ValueError(
@@ -51,7 +56,9 @@ class _Builder:
             column, given.pop("pooled", False), len(x), None, given.get("monotone")
         )
         multiplies = by is not None and not names
-        scale = given.pop("scale", scale / np.sqrt(np.mean(by**2)) if multiplies else scale)
+        scale = given.pop(
+            "scale", scale / np.sqrt(np.mean(by**2)) if by is not None and multiplies else scale
+        )
         keep = given.pop("record", len(x) * len(self.options) <= RECORDED)
         options = Options(**{"intercept": multiplies, "select": "c" not in given, **given})
         axis = inputs.Axis(variables[smooth.x].zone)
@@ -59,7 +66,7 @@ class _Builder:
             smooth.name, x, axis, options, scale, keep, None, grouping, None, self.hold
         )
 
-    def _group(self, part: Part, unit: float) -> Any:
+    def _group(self, part: Part, unit: float) -> Tensor:
         column, variables = part.matrix(self.rows)[:, 0], self.design.variables
         names = [
             [variables[key].levels[i] for key, i in zip(part.factors, group, strict=True)]  # type: ignore[index]
@@ -72,7 +79,7 @@ class _Builder:
         sd = pm.HalfNormal(part.sd, WIDTH * unit / np.sqrt(np.mean(column**2)))
         return pm.Normal(part.variable, 0.0, sd, dims=dim)[part.level_of_row(self.rows)] * column
 
-    def predictor(self, predictor: Predictor, loc: float, unit: float, scale: Any) -> Any:
+    def predictor(self, predictor: Predictor, loc: float, unit: float, scale: Tensor) -> Tensor:
         """Add one predictor.
 
         A coefficient's prior widens as the other columns explain its own, as its standard error
@@ -111,7 +118,7 @@ class _Builder:
         return total
 
 
-def _response(expander: Expander, atom: Atom, family: str) -> Any:
+def _response(expander: Expander, atom: Atom, family: str) -> Floats:
     variable = expander.variable(atom)
     if variable.levels is not None and (family != "bernoulli" or len(variable.levels) != 2):
         raise ValueError(
@@ -122,7 +129,7 @@ def _response(expander: Expander, atom: Atom, family: str) -> Any:
 
 
 def _build(
-    formula: str, data: Any, family: str, sigma: str | None, given: dict[str, Any], hold: Hold
+    formula: str, data: Table, family: str, sigma: str | None, given: dict[str, Any], hold: Hold
 ) -> pm.Model:
     inputs.one_of(family, "family", [name for name in FAMILIES if name != "genpareto"])
     given = {key: value for key, value in given.items() if value is not None}
@@ -162,11 +169,11 @@ def _build(
     if sigma is not None:
         arrays["typical"] = arrays["spread"] / 2.0
 
-    def log_sigma() -> Any:
+    def log_sigma() -> Tensor:
         level = np.log(arrays["typical"] * arrays.get("weight", 1.0))
         return builder.predictor(design.predictors[1], level, 1.0, 1.0)
 
-    def mean(scale: Any) -> Any:
+    def mean(scale: Tensor) -> Tensor:
         return builder.predictor(design.predictors[0], loc, unit, scale)
 
     with pm.Model(model=None) as model:
@@ -196,14 +203,14 @@ def _build(
 
 def gam_model(
     formula: str,
-    data: Any,
+    data: Table,
     family: str = "normal",
     *,
     sigma: str | None = None,
-    weights: Any = None,
-    errors: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: ArrayLike | str | None = None,
+    errors: ArrayLike | str | None = None,
+    exposure: ArrayLike | str | None = None,
+    trials: ArrayLike | str | None = None,
     link: str | None = None,
 ) -> pm.Model:
     """Return the model that `gam` would sample: an ordinary one, to extend by hand.
@@ -222,18 +229,18 @@ def gam_model(
 
 def gam(
     formula: str,
-    data: Any,
+    data: Table,
     family: str = "normal",
     *,
     sigma: str | None = None,
-    weights: Any = None,
-    errors: Any = None,
-    exposure: Any = None,
-    trials: Any = None,
+    weights: ArrayLike | str | None = None,
+    errors: ArrayLike | str | None = None,
+    exposure: ArrayLike | str | None = None,
+    trials: ArrayLike | str | None = None,
     link: str | None = None,
     log_likelihood: bool = False,
     **sampling: Any,
-) -> Any:
+) -> Inference:
     """Fit an additive model from a formula, and return the inference data.
 
     Rows with a missing value are left out, with a warning that counts them by column.

@@ -8,6 +8,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting.families import FAMILIES, NOISES, Data
 from pymc_auxspline.model.options import Options, make_term
 from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 
 LOG_SIGMA = "log_sigma"
@@ -36,7 +37,7 @@ def read_noise(family: str, given: dict[str, Any]) -> tuple[str, ...]:
     return tuple(kind for kind in NOISES if kind in kinds)
 
 
-def levelled(data: Data, family: str) -> Any:
+def levelled(data: Data, family: str) -> Floats:
     """Return y on a scale where its noise is about even, for a first look."""
     y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), 1e-300)
     return np.sqrt(y) if FAMILIES[family].discrete else np.log(y) if family == "gamma" else y

@@ -5,6 +5,7 @@ import warnings
 from typing import Any
 
 import pymc as pm
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.fitting.problem import (
     MODEL_ARGUMENTS,
@@ -14,6 +15,7 @@ from pymc_auxspline.fitting.problem import (
     make_problem,
 )
 from pymc_auxspline.results.diagnostics import problems
+from pymc_auxspline.results.draws import Inference
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
 
@@ -35,8 +37,8 @@ def split_arguments(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str
 
 
 def prepare(
-    x: Any,
-    y: Any,
+    x: ArrayLike,
+    y: ArrayLike,
     family: str,
     model: dict[str, Any],
     sampling: dict[str, Any],
@@ -48,7 +50,7 @@ def prepare(
     return problem
 
 
-def sample(model: pm.Model, sampling: dict[str, Any]) -> Any:
+def sample(model: pm.Model, sampling: dict[str, Any]) -> Inference:
     """Run `pm.sample`, without the checks that `problems` does better."""
     with model, warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*the most allowed", UserWarning)
@@ -57,7 +59,7 @@ def sample(model: pm.Model, sampling: dict[str, Any]) -> Any:
 
 def sample_and_check(
     model: pm.Model, sampling: dict[str, Any], log_likelihood: bool, depth: int
-) -> Any:
+) -> Inference:
     """Sample a model, and warn the caller `depth` frames up of whatever is wrong with the fit."""
     idata = sample(model, sampling)
     if not hasattr(idata, "posterior"):  # Stopped while tuning, or not inference data.
@@ -69,7 +71,7 @@ def sample_and_check(
     return idata
 
 
-def run(problem: Problem, sampling: dict[str, Any], log_likelihood: bool) -> Any:
+def run(problem: Problem, sampling: dict[str, Any], log_likelihood: bool) -> Inference:
     """Fit a series that is ready."""
     if problem.note:
         warnings.warn(problem.note, UserWarning, stacklevel=3)
@@ -77,8 +79,13 @@ def run(problem: Problem, sampling: dict[str, Any], log_likelihood: bool) -> Any
 
 
 def fit(
-    x: Any, y: Any, family: str = "normal", *, log_likelihood: bool = False, **arguments: Any
-) -> Any:
+    x: ArrayLike,
+    y: ArrayLike,
+    family: str = "normal",
+    *,
+    log_likelihood: bool = False,
+    **arguments: Any,
+) -> Inference:
     """Fit a free-knot curve to x and y, and return the inference data. The term is named "f".
 
     Rows with a missing y are left out, with a warning that counts them. There is also a warning

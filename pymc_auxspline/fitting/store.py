@@ -13,6 +13,7 @@ from pymc_auxspline import compat
 from pymc_auxspline.fitting.problem import Problem
 from pymc_auxspline.model.frame import frame_arrays
 from pymc_auxspline.numerics.term import FORMAT_VERSION
+from pymc_auxspline.results.draws import Inference
 
 
 class Fits(Mapping[Hashable, Any]):
@@ -31,14 +32,14 @@ class Fits(Mapping[Hashable, Any]):
     def __init__(self) -> None:
         self.errors: dict[Hashable, BaseException] = {}
         self.warnings: dict[Hashable, list[str]] = {}
-        self._results: dict[Hashable, Any] = {}
+        self._results: dict[Hashable, Inference] = {}
 
     @property
     def paths(self) -> dict[Hashable, Path]:
         """The file of each series."""
         return {name: path for name, path in self._results.items() if isinstance(path, Path)}
 
-    def __getitem__(self, name: Hashable) -> Any:
+    def __getitem__(self, name: Hashable) -> Inference:
         if name in self.errors:
             raise KeyError(f"Series {name!r} has no result: {self.errors[name]}")
         result = self._results[name]

@@ -22,6 +22,7 @@ from pymc_auxspline import compat
 from pymc_auxspline.fitting import netcdf, single
 from pymc_auxspline.fitting.problem import Form, Problem, Template
 from pymc_auxspline.results.diagnostics import problems
+from pymc_auxspline.results.draws import Inference
 
 # Any other argument of `pm.sample` is honoured by calling it.
 _OWN_ARGUMENTS = {"draws", "tune", "chains", "compute_convergence_checks"}
@@ -75,7 +76,7 @@ class _Sampler:
             trace.record(point, stats, in_warmup=False)
         return trace
 
-    def run(self, job: Job) -> Any:
+    def run(self, job: Job) -> Inference:
         tune, draws, began = job.sampling["tune"], job.sampling["draws"], time.perf_counter()
         rngs = np.random.default_rng(job.seed).spawn(job.sampling["chains"])
         traces = MultiTrace(
@@ -113,7 +114,7 @@ def rehearse(job: Job) -> bool:
     return True
 
 
-def run_job(job: Job) -> tuple[Any, list[str]]:
+def run_job(job: Job) -> tuple[Inference, list[str]]:
     """Fit one series. Return its trace, or the bytes of its netCDF file, and any warnings."""
     sampler = _sampler(job)
     with warnings.catch_warnings():

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked, Whitening
-from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked, Whitening
+from pymc_auxspline.numerics.jit import Floats, Ints, Numbers, inner, kernel
 
 # A row's class is 0 if it is regular. Those of an outlier have these multiples of the sd of the
 # regular residuals, and these chances, which together make a tail that falls off as a power.
@@ -54,7 +54,7 @@ def draw_classes(rng: np.random.Generator, time: Floats) -> Ints:
     return classes[np.argsort(np.argsort(time, kind="stable"))]
 
 
-def carry_on(innovations: Floats, phi: Floats, start: Any = 0.0) -> Floats:
+def carry_on(innovations: Floats, phi: Floats, start: Numbers = 0.0) -> Floats:
     """Return an AR(1) process along the last axis, from noise that has its stationary sd."""
     out, root = np.empty(innovations.shape), np.sqrt(1.0 - phi**2)
     for i in range(out.shape[-1]):
@@ -188,7 +188,7 @@ class Autoregressive(Likelihood):
         self.gap_of_row = np.searchsorted(self.gaps, gaps)
         self.widths, self.version = WIDTHS[self.classes], self.version + 1
 
-    def _sigma(self, log_sigma: Any) -> Any:
+    def _sigma(self, log_sigma: Numbers) -> Numbers:
         return self.floor + np.exp(log_sigma)
 
     def whitening(self, eta: Linked) -> Whitening:
@@ -260,6 +260,6 @@ class Autoregressive(Likelihood):
                 self.set_classes(self.classes)
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.norm(eta[0], (given + np.exp(eta[1])) / np.sqrt(1.0 - eta[2] ** 2))

@@ -1,14 +1,16 @@
 """What a likelihood must provide."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import stats
 
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.jit import Floats, Ints, Numbers
 
 # The parameters, each on the scale of its link: a number, or a value for each row.
 Linked = Sequence[Any]
+Law: TypeAlias = stats.distributions.rv_frozen
 _NO_FLOATS, _NO_INTS = np.empty(0), np.empty(0, np.int64)
 
 
@@ -73,10 +75,12 @@ class Likelihood:
         return lambda levels: self.log([a + b for a, b in zip(rows, levels, strict=True)])
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's SciPy distribution. `given` is its trials, threshold or floor."""
         raise NotImplementedError
 
-    def total(self, value: Any) -> float:
+    def total(self, value: Numbers) -> float:
         """Sum a parameter over the rows."""
-        return float(value.sum() if np.ndim(value) else value * len(self.y))
+        return float(
+            value.sum() if isinstance(value, np.ndarray) and value.ndim else value * len(self.y)
+        )

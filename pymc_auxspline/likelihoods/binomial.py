@@ -1,12 +1,10 @@
 """y ~ Binomial(trials, p). The parameter is logit p."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special, stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class Binomial(Likelihood):
@@ -26,6 +24,6 @@ class Binomial(Likelihood):
         return np.asarray(self.y - self.trials * special.expit(eta[0]))
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.binom(np.asarray(given, int), special.expit(eta[0]))

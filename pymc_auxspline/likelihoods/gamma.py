@@ -1,12 +1,10 @@
 """y ~ Gamma(alpha, alpha / mu). The parameters are log mu and log alpha."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special, stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class Gamma(Likelihood):
@@ -31,6 +29,6 @@ class Gamma(Likelihood):
         return np.asarray(alpha * excess)
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.gamma(np.exp(eta[1]), scale=np.exp(eta[0] - eta[1]))

@@ -1,12 +1,10 @@
 """y ~ NegativeBinomial(mu, alpha). The parameters are log mu and log alpha."""
 
-from typing import Any
-
 import numpy as np
 from scipy import special, stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class NegativeBinomial(Likelihood):
@@ -35,6 +33,6 @@ class NegativeBinomial(Likelihood):
         return np.asarray(pull)
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.nbinom(np.exp(eta[1]), special.expit(eta[1] - np.minimum(eta[0], 30.0)))

@@ -1,14 +1,13 @@
 """y ~ Normal(mu, sigma). The parameters are mu and log sigma."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy import stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked, Whitening
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked, Whitening
 from pymc_auxspline.numerics.densities import log_density_of_noise
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class Normal(Likelihood):
@@ -47,6 +46,6 @@ class Normal(Likelihood):
         return log
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.norm(eta[0], np.exp(eta[1]))

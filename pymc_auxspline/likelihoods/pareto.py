@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 def excess_quantile(sigma: Any, xi: Any, log_odds: Any) -> Any:
@@ -14,7 +14,7 @@ def excess_quantile(sigma: Any, xi: Any, log_odds: Any) -> Any:
     return sigma * log_odds * special.exprel(xi * log_odds)
 
 
-def log_survival(excess: Any, sigma: Any, xi: Any) -> Any:
+def log_survival(excess: Any, sigma: Any, xi: Any) -> Floats:
     """Return the log probability of passing an excess, for plain arrays."""
     scaled = np.maximum(excess, 0.0) / sigma
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -47,6 +47,6 @@ class Pareto(Likelihood):
         return np.asarray((1.0 + eta[1]) * scaled / (1.0 + t) - 1.0 + 0.0 * hazard)
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.genpareto(eta[1], given, np.exp(eta[0]))

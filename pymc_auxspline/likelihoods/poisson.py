@@ -1,12 +1,10 @@
 """y ~ Poisson(mu). The parameter is log mu."""
 
-from typing import Any
-
 import numpy as np
 from scipy import stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class Poisson(Likelihood):
@@ -21,6 +19,6 @@ class Poisson(Likelihood):
         return np.asarray(self.y - np.exp(eta[0]))
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.poisson(np.exp(np.minimum(eta[0], 40.0)))

@@ -1,13 +1,12 @@
 """y ~ StudentT(nu, mu, sigma). The parameters are mu, log sigma and log nu."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import special, stats
 
-from pymc_auxspline.likelihoods.base import Likelihood, Linked, Whitening
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked, Whitening
+from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class Student(Likelihood):
@@ -40,6 +39,6 @@ class Student(Likelihood):
         return Whitening(self.y, np.sqrt(self.precisions) * np.exp(-eta[1]))
 
     @staticmethod
-    def law(eta: Linked, given: Any) -> Any:
+    def law(eta: Linked, given: Numbers) -> Law:
         """Return each row's distribution."""
         return stats.t(np.exp(eta[2]), eta[0], np.exp(eta[1]))

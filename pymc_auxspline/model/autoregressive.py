@@ -8,6 +8,7 @@ from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
 from pymc.pytensorf import normalize_rng_param
+from pytensor.tensor import TensorLike
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_auxspline import compat
@@ -20,17 +21,19 @@ from pymc_auxspline.likelihoods.autoregressive import (
     draw_residuals,
 )
 from pymc_auxspline.model.callers import wants_pointwise_likelihood
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.ops import ArrayOp
 from pymc_auxspline.model.options import fixed_value
+from pymc_auxspline.numerics.jit import Array
 
 
-def _tensor(value: Any) -> pt.TensorVariable:
+def _tensor(value: TensorLike) -> Tensor:
     if isinstance(value, pt.TensorVariable):
         return value.astype("float64")
     return pt.as_tensor(value, dtype="float64")
 
 
-def _read_time(time: Any) -> pt.TensorVariable:
+def _read_time(time: TensorLike | None) -> Tensor:
     values = inputs.column(fixed_value(time, "time", "Give data, or pm.Data."), "time")[0]
     inputs.refuse_rows(np.isnan(values), "time is missing", "Fill it in, or drop those rows.")
     inputs.refuse_ties(values, "time")
@@ -41,12 +44,12 @@ def _read_time(time: Any) -> pt.TensorVariable:
     )
 
 
-def _median(values: Any) -> Any:
+def _median(values: Tensor) -> Tensor:
     ordered, size = pt.sort(pt.concatenate([values, [np.inf]])), values.shape[0]
     return 0.5 * (ordered[(size - 1) // 2] + ordered[size // 2])
 
 
-def _residuals(sigma: Any, seed: Any, rho: Any, time: Any, classes: Any) -> Any:
+def _residuals(sigma: Array, seed: Array, rho: Array, time: Array, classes: Array) -> Array:
     time = time if np.ndim(time) else np.arange(float(sigma.shape[-1]))
     return draw_residuals(np.random.default_rng(int(seed)), sigma, float(rho), time, classes)
 
@@ -59,7 +62,9 @@ class ARNormalRV(SymbolicRandomVariable):
     _print_name = ("ARNormal", "\\operatorname{ARNormal}")
 
     @classmethod
-    def rv_op(cls, *parameters: Any, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, *parameters: Tensor, size: Tensor | None = None, rng: Tensor | None = None
+    ) -> Tensor:
         """Make the variable from mu, sigma, rho, time and the outliers' classes."""
         parameters = tuple(pt.as_tensor(value) for value in parameters)
         rng, size = normalize_rng_param(rng), normalize_size_param(size)
@@ -100,13 +105,13 @@ class ARNormal(Continuous):
     @classmethod
     def dist(
         cls,
-        mu: Any = 0.0,
-        sigma: Any = 1.0,
-        rho: Any = 0.0,
-        time: Any = None,
-        outliers: Any = None,
+        mu: TensorLike = 0.0,
+        sigma: TensorLike = 1.0,
+        rho: TensorLike = 0.0,
+        time: TensorLike | None = None,
+        outliers: TensorLike | None = None,
         **kwargs: Any,
-    ) -> Any:
+    ) -> Tensor:
         """Make an unnamed variable."""
         mu, sigma, rho = (_tensor(value) for value in (mu, sigma, rho))
         if rho.ndim or (isinstance(rho, pt.TensorConstant) and not abs(rho.data) < 1.0):
@@ -119,11 +124,13 @@ class ARNormal(Continuous):
             )
         return super().dist([mu, sigma, rho, time, 0 if outliers is None else outliers], **kwargs)
 
-    def support_point(rv: Any, size: Any, mu: Any, *others: Any) -> Any:
+    def support_point(rv: Tensor, size: Tensor, mu: Tensor, *others: Tensor) -> Tensor:
         """Return the mean."""
         return pt.broadcast_arrays(mu, *others)[0] if rv_size_is_none(size) else pt.full(size, mu)
 
-    def logp(value: Any, mu: Any, sigma: Any, rho: Any, time: Any, classes: Any) -> Any:
+    def logp(
+        value: Tensor, mu: Tensor, sigma: Tensor, rho: Tensor, time: Tensor, classes: Tensor
+    ) -> Tensor:
         """Return the log density of each value given the earlier ones."""
         sd = sigma / pt.sqrt(1.0 - rho**2) * pt.constant(WIDTHS)[classes]
         white = (value - mu) / sd
@@ -152,7 +159,7 @@ class ARNormal(Continuous):
         return check_parameters(out, sigma > 0, pt.abs(rho) < 1, msg="sigma > 0, -1 < rho < 1")
 
 
-def _classes(start: Any, seed: Any, time: Any) -> Any:
+def _classes(start: Array, seed: Array, time: Array) -> Array:
     return draw_classes(np.random.default_rng(int(seed)), time)
 
 
@@ -164,7 +171,9 @@ class OutliersRV(SymbolicRandomVariable):
     _print_name = ("Outliers", "\\operatorname{Outliers}")
 
     @classmethod
-    def rv_op(cls, time: Any, *, size: Any = None, rng: Any = None) -> Any:
+    def rv_op(
+        cls, time: Tensor, *, size: Tensor | None = None, rng: Tensor | None = None
+    ) -> Tensor:
         """Make the variable."""
         rng, size, inner = normalize_rng_param(rng), normalize_size_param(size), time.type()
         next_rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
@@ -188,15 +197,15 @@ class Outliers(Discrete):
     rv_op = OutliersRV.rv_op
 
     @classmethod
-    def dist(cls, time: Any, **kwargs: Any) -> Any:
+    def dist(cls, time: TensorLike, **kwargs: Any) -> Tensor:
         """Make an unnamed variable."""
         return super().dist([_read_time(time)], **kwargs)
 
-    def support_point(rv: Any, size: Any, time: Any) -> Any:
+    def support_point(rv: Tensor, size: Tensor, time: Tensor) -> Tensor:
         """Return no outliers."""
         return pt.zeros_like(time, "int8")
 
-    def logp(value: Any, time: Any) -> Any:
+    def logp(value: Tensor, time: Tensor) -> Tensor:
         """Return the log probability."""
         classes = value[pt.argsort(time)]
         running = pt.cumsum(pt.concatenate([np.zeros(LONGEST_RUN + 1, int), classes > 0]))

@@ -2,7 +2,6 @@
 
 import numbers
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -11,7 +10,7 @@ from pymc.pytensorf import rvs_in_graph
 from scipy import special, stats
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.model.graphs import evaluate
+from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Settings
 
@@ -43,7 +42,9 @@ def _default(k: Floats, settings: Settings) -> Floats:
     return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
 
 
-def count_weights(n_knots: Any, most: int, settings: Settings) -> Floats:
+def count_weights(
+    n_knots: int | Tensor | ConfigurationPoisson | None, most: int, settings: Settings
+) -> Floats:
     """Return log weights for 0 to `most` knots: of the count, or else of one configuration."""
     k = np.arange(most + 1.0)
     if n_knots is None:
@@ -72,7 +73,9 @@ def count_weights(n_knots: Any, most: int, settings: Settings) -> Floats:
     return np.asarray(evaluate(log_p), float)
 
 
-def configuration_prior(n_knots: Any, weights: Floats, slots: int) -> Floats:
+def configuration_prior(
+    n_knots: int | Tensor | ConfigurationPoisson | None, weights: Floats, slots: int
+) -> Floats:
     """Return the log probability of one z, by its count, normalised over the counts given."""
     k = np.arange(len(weights))
     ways = special.gammaln(slots + 1) - special.gammaln(k + 1) - special.gammaln(slots - k + 1)

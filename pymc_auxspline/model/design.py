@@ -4,15 +4,17 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.ops import DesignOp
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import MAX_DEGREE
 
 
-def _vector(values: Any, name: str) -> Any:
+def _vector(values: ArrayLike | Tensor, name: str) -> Any:
     if not isinstance(values, pt.TensorVariable):
         values = inputs.read(values, name)[0]
         inputs.refuse_rows(~np.isfinite(values), f"{name} is not finite", "Give finite numbers.")
@@ -22,14 +24,14 @@ def _vector(values: Any, name: str) -> Any:
 
 
 def design_matrix(
-    x: Any,
-    gamma: Any,
-    z: Any = None,
+    x: ArrayLike | Tensor,
+    gamma: ArrayLike | Tensor,
+    z: ArrayLike | Tensor | None = None,
     degree: int = 3,
     basis: str = "truncated",
     *,
     domain: tuple[float, float] | None = None,
-) -> pt.TensorVariable:
+) -> Tensor:
     """Return the design matrix of a spline with free ends, shape (n, degree + 1 + K).
 
     Parameters

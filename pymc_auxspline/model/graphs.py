@@ -1,12 +1,16 @@
 """Small tools for PyTensor graphs."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Constant, FunctionGraph, RewriteDatabaseQuery, ancestors
+from pytensor.tensor import TensorLike
+
+from pymc_auxspline.numerics.jit import Array
 
 Tensor: TypeAlias = pt.TensorVariable
 
@@ -15,7 +19,9 @@ class UnknownInputError(ValueError):
     """A graph needs a value that was not given."""
 
 
-def evaluate_all(graphs: Sequence[Any], given: Mapping[Any, Any] | None = None) -> list[Any]:
+def evaluate_all(
+    graphs: Sequence[Tensor], given: Mapping[Tensor, ArrayLike] | None = None
+) -> list[Array]:
     """Run some graphs once, op by op. Nothing is rewritten or compiled, so it starts at once."""
     values, pending = dict(given or {}), list(graphs)
     while pending:
@@ -46,17 +52,17 @@ def evaluate_all(graphs: Sequence[Any], given: Mapping[Any, Any] | None = None) 
     return [np.array(values[graph]) for graph in graphs]
 
 
-def evaluate(graph: Any, given: Mapping[Any, Any] | None = None) -> Any:
+def evaluate(graph: TensorLike, given: Mapping[Tensor, ArrayLike] | None = None) -> Array:
     """Run one graph once."""
     return evaluate_all([pt.as_tensor(graph)], given)[0]
 
 
-def is_labelled(value: Any) -> bool:
+def is_labelled(value: object) -> bool:
     """Tell whether a value is a variable of `pymc.dims`, whose `.values` is a plain tensor."""
     return type(getattr(value, "type", None)).__name__ == "XTensorType"
 
 
-def unlabelled(graphs: list[Any]) -> list[Any]:
+def unlabelled(graphs: list[Tensor]) -> list[Tensor]:
     """Rewrite any `pymc.dims` operations in some graphs as plain ones, which have gradients."""
     if not any(map(is_labelled, ancestors(graphs))):
         return graphs

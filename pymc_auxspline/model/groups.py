@@ -1,33 +1,38 @@
 """`by=`: a curve that multiplies a covariate, or a curve for each level."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.model.frame import Frame, Hold, constant
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.options import fixed_value
 from pymc_auxspline.numerics import departures
+from pymc_auxspline.numerics.jit import Array
 
 
 class Grouping(NamedTuple):
     """The column `by`."""
 
-    values: Any  # The numbers, or each row's level.
+    values: Array  # The numbers, or each row's level.
     levels: levels.Levels | None
     pooled: bool
-    tensor: Any = None  # The numbers, if they came as pm.Data.
+    tensor: Tensor | None = None  # The numbers, if they came as pm.Data.
     hold: Hold = constant
 
     @property
-    def sizes(self) -> Any:
+    def sizes(self) -> Array:
         """The rows of each level."""
         return np.bincount(self.values)
 
 
-def read_grouping(by: Any, pooled: Any, rows: int, curves: Any, monotone: Any) -> Grouping | None:
+def read_grouping(
+    by: ArrayLike | Tensor | None, pooled: bool, rows: int, curves: object, monotone: str | None
+) -> Grouping | None:
     """Check `by` and `pooled`, and what they cannot go with."""
     if pooled not in (True, False):
         raise ValueError(f"pooled={pooled!r} is not allowed. Give True or False.")
@@ -73,8 +78,8 @@ def check_names(model: pm.Model, full: str, grouping: Grouping) -> None:
 
 
 def at_rows(
-    full: str, curve: Any, grouping: Grouping, x: Any, frame: Frame, scale: Any
-) -> pt.TensorVariable:
+    full: str, curve: Tensor, grouping: Grouping, x: Tensor, frame: Frame, scale: Tensor
+) -> Tensor:
     """Return the term's value in each row, adding the variables that pooled levels need."""
     codes, model = grouping.hold(grouping.values), pm.modelcontext(None)
     if grouping.levels is None:

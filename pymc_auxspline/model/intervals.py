@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.limits import FEWEST_SLOTS, MAX_INTERVALS
@@ -13,7 +14,7 @@ from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import Term
 
 
-def intervals_every(x: Any, n_x: int) -> Any:
+def intervals_every(x: ArrayLike, n_x: int) -> Any:
     """Return the edges of intervals that each span `n_x` sorted values of x: the paper's rule.
 
     The last interval takes what is left over. Edges that tie are given once.
@@ -36,7 +37,7 @@ def default_slots(sites: int) -> int:
     return int(np.clip(4.0 * np.sqrt(sites), FEWEST_SLOTS, 250))
 
 
-def read_intervals(intervals: Any, space: Space, axis: inputs.Axis) -> Floats:
+def read_intervals(intervals: ArrayLike, space: Space, axis: inputs.Axis) -> Floats:
     """Turn a count, edges or pairs into pairs, shape (K, 2)."""
     if isinstance(intervals, numbers.Number):
         count = inputs.whole_number(intervals, "intervals", 1, MAX_INTERVALS)

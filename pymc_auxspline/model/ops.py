@@ -2,19 +2,21 @@
 
 import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
-from pytensor.graph import Apply
+from pytensor.graph import Apply, Op
+from pytensor.tensor import TensorLike
 
 from pymc_auxspline import compat
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import evaluate_draws
-from pymc_auxspline.numerics.jit import Floats, Ints, digest, plain
+from pymc_auxspline.numerics.jit import Array, Floats, Ints, digest, plain
 
 
 class _KernelOp(compat.Op):
@@ -27,7 +29,7 @@ class _KernelOp(compat.Op):
         self.__dict__.update(state)
         _register_with_numba()
 
-    def gradients(self, inputs: Any, cotangent: Any) -> Any:
+    def gradients(self, inputs: Sequence[Tensor], cotangent: Tensor) -> list[Tensor]:
         return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
 
 
@@ -46,7 +48,9 @@ class DesignOp(_KernelOp):
         super().__init__()
         self.kind, self.action, self.basis = kind, action, basis
 
-    def make_node(self, x: Any, gamma: Any, z: Any, domain: Any, *rest: Any) -> Apply:
+    def make_node(
+        self, x: TensorLike, gamma: TensorLike, z: TensorLike, domain: TensorLike, *rest: TensorLike
+    ) -> Apply:
         """Apply the op."""
         x, gamma, domain = (pt.as_tensor(value).astype("float64") for value in (x, gamma, domain))
         inputs = [x, gamma, pt.as_tensor(z).astype("int64"), domain, *map(pt.as_tensor, rest)]
@@ -60,7 +64,7 @@ class DesignOp(_KernelOp):
             shape = (*inputs[4].type.shape[:-1], last.get(self.action))
         return Apply(self, inputs, [pt.tensor(dtype="float64", shape=shape)])
 
-    def output_shape(self, node: Apply, shapes: Any) -> Any:
+    def output_shape(self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """Return the shape of the result."""
         if self.action == "matrix":
             return (shapes[0][0], shapes[1][0] + self.kind.degree + 1)
@@ -68,7 +72,7 @@ class DesignOp(_KernelOp):
             return shapes[4]
         return (*shapes[4][:-1], shapes[0][0] if self.action == "apply" else node.inputs[5])
 
-    def gradients(self, inputs: Any, cotangent: Any) -> Any:
+    def gradients(self, inputs: Sequence[Tensor], cotangent: Tensor) -> list[Tensor]:
         """Return the gradient in the operand. There is none in x or in the knots."""
         out = super().gradients(inputs, cotangent)
         if self.action == "apply":
@@ -79,7 +83,9 @@ class DesignOp(_KernelOp):
             out[4] = self(*inputs[:4], cotangent)
         return out
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
+    ) -> None:
         """Compute the result."""
         x, gamma, z = map(plain, inputs[:3])
         space = self.kind.on(inputs[3])
@@ -105,16 +111,18 @@ class DesignFactorOp(_KernelOp):
         super().__init__()
         self.kind, self.penalty, self.min_gap = kind, penalty, min_gap
 
-    def make_node(self, gamma: Any, z: Any, *data: Any) -> Apply:
+    def make_node(self, gamma: TensorLike, z: TensorLike, *data: TensorLike) -> Apply:
         """Apply the op."""
         inputs = [pt.as_tensor(gamma).astype("float64"), pt.as_tensor(z).astype("int64"), *data]
         return Apply(self, inputs, [pt.dscalar()])
 
-    def output_shape(self, node: Apply, shapes: Any) -> Any:
+    def output_shape(self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """Return the shape of the result."""
         return ()
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
+    ) -> None:
         """Compute the result."""
         gamma, z, domain, sites, counts = (plain(value) for value in inputs)
         space = self.kind.on(domain)
@@ -136,16 +144,18 @@ class ArrayOp(_KernelOp):
         """Name the op by its function."""
         return self.function.__name__
 
-    def make_node(self, *values: Any) -> Apply:
+    def make_node(self, *values: TensorLike) -> Apply:
         """Apply the op."""
         inputs = [pt.as_tensor(value) for value in values]
         return Apply(self, inputs, [inputs[0].type()])
 
-    def output_shape(self, node: Apply, shapes: Any) -> Any:
+    def output_shape(self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """Return the shape of the result."""
         return shapes[0]
 
-    def perform(self, node: Apply, inputs: Any, outputs: Any) -> None:
+    def perform(
+        self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
+    ) -> None:
         """Compute the result."""
         outputs[0][0] = np.array(self.function(*inputs), node.outputs[0].type.dtype)
 
@@ -174,7 +184,7 @@ def _register_with_numba() -> None:
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(_KernelOp)
-    def convert(op: Any, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    def convert(op: Op, node: Apply, **kwargs: Any) -> tuple[Any, str]:
         types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
         if isinstance(op, DesignOp) and op.action == "apply":
             key = basic.default_hash_key_from_props(op, types=types, code=digest("model"))

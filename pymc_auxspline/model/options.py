@@ -1,17 +1,20 @@
 """Checking the arguments of `Spline`, and working out the defaults, without touching a model."""
 
 import numbers
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.pytensorf import rvs_in_graph
 
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.data.levels import Levels
-from pymc_auxspline.model.counts import configuration_prior, count_weights
-from pymc_auxspline.model.graphs import evaluate
+from pymc_auxspline.model.counts import ConfigurationPoisson, configuration_prior, count_weights
+from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.model.intervals import default_slots, find_start, read_intervals
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import MAX_DEGREE, Floats
@@ -30,21 +33,21 @@ _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 class Options:
     """The arguments of `Spline` that shape the prior, before `make_term` has checked them."""
 
-    degree: Any = 3
-    intervals: Any = None
-    n_knots: Any = None
-    max_knots: Any = None
-    loc: Any = 0.0
-    c: Any = None
-    ends: Any = None
-    domain: Any = None
-    period: Any = None
-    curves: Any = None
-    intercept: Any = True
-    jumps: Any = False
-    min_gap: Any = None
-    monotone: Any = None
-    select: Any = False
+    degree: int = 3
+    intervals: ArrayLike | None = None
+    n_knots: int | Tensor | ConfigurationPoisson | None = None
+    max_knots: int | None = None
+    loc: ArrayLike = 0.0
+    c: ArrayLike | None = None
+    ends: str | None = None
+    domain: ArrayLike | None = None
+    period: Place | None = None
+    curves: int | Sequence[Hashable] | None = None
+    intercept: bool = True
+    jumps: bool = False
+    min_gap: Place | None = None
+    monotone: str | None = None
+    select: bool = False
 
 
 def fixed_value(value: Any, name: str, remedy: str) -> Any:
@@ -56,7 +59,7 @@ def fixed_value(value: Any, name: str, remedy: str) -> Any:
     return evaluate(value)
 
 
-def curve_labels(curves: Any) -> list[Any] | None:
+def curve_labels(curves: int | Sequence[Hashable] | None) -> list[Hashable] | None:
     """Return the coordinates of the curves."""
     if curves is None:
         return None
@@ -124,7 +127,7 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
         penalty=penalty if options.c is None or options.monotone else 0.0,
         chord=(usual or bool(options.monotone)) and degree > 0 and not periodic,
         select=bool(options.select),
-        monotone=_DIRECTIONS.get(options.monotone, 0),
+        monotone=_DIRECTIONS[options.monotone] if options.monotone else 0,
     )
 
 
@@ -158,7 +161,7 @@ def _knot_prior(
     most = room
     if options.max_knots is not None:
         most = min(most, inputs.whole_number(options.max_knots, "max_knots"))
-    if settings.own_intervals:
+    if options.intervals is not None:
         intervals = read_intervals(options.intervals, space, axis)
         most = min(most, len(intervals))
     weights = count_weights(options.n_knots, most, settings)

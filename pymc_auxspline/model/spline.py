@@ -1,16 +1,20 @@
 """The term that users write."""
 
 import dataclasses
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions import transforms
 
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.model import groups, variables
+from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.frame import Frame, Hold, constant
-from pymc_auxspline.model.graphs import is_labelled
+from pymc_auxspline.model.graphs import Tensor, is_labelled
 from pymc_auxspline.model.options import (
     Options,
     curve_labels,
@@ -18,6 +22,7 @@ from pymc_auxspline.model.options import (
     make_term,
     per_curve,
 )
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Settings, Term
 
 _SUFFIXES = (
@@ -38,29 +43,29 @@ _DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row", "level", "
 
 def Spline(  # noqa: N802
     name: str,
-    x: Any,
+    x: ArrayLike | Tensor,
     *,
     degree: int = 3,
-    intervals: Any = None,
-    n_knots: Any = None,
+    intervals: ArrayLike | None = None,
+    n_knots: int | Tensor | ConfigurationPoisson | None = None,
     max_knots: int | None = None,
-    loc: Any = 0.0,
-    scale: Any = 1.0,
-    c: Any = None,
+    loc: ArrayLike = 0.0,
+    scale: ArrayLike | Tensor = 1.0,
+    c: ArrayLike | None = None,
     ends: str | None = None,
-    domain: Any = None,
-    period: Any = None,
-    curves: Any = None,
+    domain: ArrayLike | None = None,
+    period: Place | None = None,
+    curves: int | Sequence[Hashable] | None = None,
     intercept: bool = True,
     jumps: bool = False,
-    min_gap: Any = None,
+    min_gap: Place | None = None,
     record: bool = True,
-    dims: Any = None,
-    by: Any = None,
+    dims: str | Sequence[str | None] | None = None,
+    by: ArrayLike | Tensor | None = None,
     pooled: bool = False,
     monotone: str | None = None,
     select: bool = False,
-) -> pt.TensorVariable:
+) -> Tensor:
     """Add a spline with an unknown number of knots, in unknown places, to the current model.
 
     Parameters
@@ -134,16 +139,16 @@ def Spline(  # noqa: N802
 
 def add_spline(
     name: str,
-    values: Any,
+    values: Floats,
     axis: inputs.Axis,
     options: Options,
-    scale: Any,
+    scale: ArrayLike | Tensor,
     record: bool,
-    dims: Any,
+    dims: str | Sequence[str | None] | None,
     grouping: groups.Grouping | None,
-    at: Any = None,
+    at: Tensor | None = None,
     hold: Hold = constant,
-) -> pt.TensorVariable:
+) -> Tensor:
     """Add a term for checked values of x.
 
     Held as shared variables, new data compile nothing. But posterior predictive sampling takes
@@ -170,7 +175,7 @@ def check_recordable(term: Term, record: bool) -> None:
         )
 
 
-def _scale(scale: Any, curves: int) -> pt.TensorVariable:
+def _scale(scale: ArrayLike | Tensor, curves: int) -> Tensor:
     if isinstance(scale, list | tuple) and any(
         isinstance(part, pt.TensorVariable) for part in scale
     ):
@@ -191,7 +196,13 @@ def _scale(scale: Any, curves: int) -> pt.TensorVariable:
     )
 
 
-def _dims(model: pm.Model, name: str, dims: Any, rows: int, labels: list[Any] | None) -> Any:
+def _dims(
+    model: pm.Model,
+    name: str,
+    dims: str | Sequence[str | None] | None,
+    rows: int,
+    labels: list[Hashable] | None,
+) -> Any:
     """Return the curve's dimensions, checked against the model's coordinates."""
     dims = (None,) if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
     lengths = (rows,) if labels is None else (len(labels), rows)
@@ -215,7 +226,7 @@ def _dims(model: pm.Model, name: str, dims: Any, rows: int, labels: list[Any] | 
     return dims
 
 
-def _check_names(model: pm.Model, name: Any) -> str:
+def _check_names(model: pm.Model, name: object) -> str:
     if not isinstance(name, str) or not name:
         raise ValueError(f"name={name!r} is not a name. Call Spline('f', x).")
     full = model.name_for(name)
@@ -230,15 +241,15 @@ def _check_names(model: pm.Model, name: Any) -> str:
 
 def add_term(
     name: str,
-    x: Any,
+    x: Tensor,
     frame: Frame,
     axis: inputs.Axis,
     options: Options,
-    scale: Any,
+    scale: ArrayLike | Tensor,
     record: bool,
-    dims: Any,
+    dims: str | Sequence[str | None] | None,
     grouping: groups.Grouping | None = None,
-) -> pt.TensorVariable:
+) -> Tensor:
     """Add a term to the current model. Every check comes before the first change to it."""
     model, settings, labels = (
         pm.modelcontext(None),
@@ -255,7 +266,9 @@ def add_term(
         fixed = fixed_value(options.c, "c", "Give a number, or leave it out to have it learned.")
         c = pt.constant(per_curve(fixed, "c", settings.curves, True), dtype="float64")
 
-    def store(suffix: str, value: Any, value_dims: Any = None) -> None:
+    def store(
+        suffix: str, value: Tensor, value_dims: str | Sequence[str | None] | None = None
+    ) -> None:
         value.name = f"{full}_{suffix}"
         model.register_data_var(value, dims=value_dims)
 

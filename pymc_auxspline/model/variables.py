@@ -4,7 +4,7 @@ Each has an op of its own, by which the step methods know it. The inputs of `Coe
 are the whole term, so it can be read back from any copy of the model.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,11 +12,13 @@ import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
+from pytensor.graph import Op
 
 from pymc_auxspline import compat
 from pymc_auxspline.model import prior_draws
 from pymc_auxspline.model.callers import refuse_unsuited_methods
 from pymc_auxspline.model.frame import Frame
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.densities import (
@@ -38,7 +40,7 @@ class TermRV(SymbolicRandomVariable):
     step_method: Any = None
 
     @classmethod
-    def build(cls, draw: Callable[..., tuple[Any, Any]], *parameters: Any) -> pt.TensorVariable:
+    def build(cls, draw: Callable[..., tuple[Tensor, Tensor]], *parameters: Tensor) -> Tensor:
         """Make the variable from a function of a generator and the parameters."""
         rng = normalize_rng_param(None)
         inner = [value.type() for value in (rng, *parameters)]
@@ -84,29 +86,29 @@ class CoefficientsRV(TermRV):
 
 
 def _seeded(function: Callable[..., Any], pick: Callable[..., Any] = lambda *rest: rest) -> Any:
-    def draw(rng: Any, start: Any, *rest: Any) -> tuple[Any, Any]:
+    def draw(rng: Tensor, start: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
         rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
         return rng, ArrayOp(function)(start, seed, *pick(*rest))
 
     return draw
 
 
-def indicators(frame: Frame) -> pt.TensorVariable:
+def indicators(frame: Frame) -> Tensor:
     """Make z."""
     draw = _seeded(prior_draws.draw_indicators)
     return IndicatorsRV.build(draw, frame.start_z, *frame.saved)
 
 
-def locations(frame: Frame, z: Any) -> pt.TensorVariable:
+def locations(frame: Frame, z: Tensor) -> Tensor:
     """Make gamma."""
     draw = _seeded(prior_draws.draw_locations)
     return LocationsRV.build(draw, frame.start_gamma, z, *frame.saved)
 
 
-def spread(frame: Frame, z: Any) -> pt.TensorVariable:
+def spread(frame: Frame, z: Tensor) -> Tensor:
     """Make c, which starts at the number of rows."""
 
-    def draw(rng: Any, rows: Any, p_none: Any) -> tuple[Any, Any]:
+    def draw(rng: Tensor, rows: Tensor, p_none: Tensor) -> tuple[Tensor, Tensor]:
         rng, none = compat.draw(pt.random.bernoulli, rng, p_none * pt.ones_like(rows))
         rng, tiny = compat.draw(pt.random.lognormal, rng, pt.full_like(rows, LOG_C_NONE), 1.0)
         rng, tail = compat.draw(pt.random.exponential, rng, pt.ones_like(rows))
@@ -118,7 +120,7 @@ def spread(frame: Frame, z: Any) -> pt.TensorVariable:
     )
 
 
-def coefficients(frame: Frame, z: Any, gamma: Any, c: Any, scale: Any) -> pt.TensorVariable:
+def coefficients(frame: Frame, z: Tensor, gamma: Tensor, c: Tensor, scale: Tensor) -> Tensor:
     """Make beta."""
     draw = _seeded(
         prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *Frame(*rest[4:]).saved)
@@ -126,23 +128,25 @@ def coefficients(frame: Frame, z: Any, gamma: Any, c: Any, scale: Any) -> pt.Ten
     return CoefficientsRV.build(draw, frame.start_beta, z, gamma, c, scale, *frame)
 
 
-def apply_design(frame: Frame, x: Any, z: Any, gamma: Any, beta: Any) -> pt.TensorVariable:
+def apply_design(frame: Frame, x: Tensor, z: Tensor, gamma: Tensor, beta: Tensor) -> Tensor:
     """Return X b at x."""
     return DesignOp(frame.read_settings().space(), "apply")(x, gamma, z, frame.domain, beta)
 
 
-def level(frame: Frame, at_sites: Any) -> pt.TensorVariable:
+def level(frame: Frame, at_sites: Tensor) -> Tensor:
     """Return the mean over the training rows of a curve that is given at the sites."""
     return (at_sites * frame.counts).sum(axis=-1) / frame.counts.sum()
 
 
 @_support_point.register(TermRV)
-def _start(op: Any, rv: Any, rng: Any, start: Any, *parameters: Any) -> Any:
+def _start(op: Op, rv: Tensor, rng: Tensor, start: Tensor, *parameters: Tensor) -> Tensor:
     return start
 
 
 @_logprob.register(IndicatorsRV)
-def _indicators_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> Any:
+def _indicators_logp(
+    op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwargs: Any
+) -> Tensor:
     (z,), log_prior = values, parameters[6]
     refuse_unsuited_methods(z)
     count, most = z.sum(), log_prior.shape[0] - 1
@@ -151,7 +155,7 @@ def _indicators_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> A
 
 
 @_logprob.register(LocationsRV)
-def _locations_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> Any:
+def _locations_logp(op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwargs: Any) -> Tensor:
     """Return the uniform density. An interval of no width is a point mass."""
     (gamma,), lower, upper = values, parameters[6][:, 0], parameters[6][:, 1]
     refuse_unsuited_methods(gamma)
@@ -160,14 +164,16 @@ def _locations_logp(op: Any, values: Any, *parameters: Any, **kwargs: Any) -> An
 
 
 @_logprob.register(SpreadRV)
-def _spread_logp(op: Any, values: Any, rng: Any, rows: Any, p_none: Any, **kwargs: Any) -> Any:
+def _spread_logp(
+    op: Op, values: Sequence[Tensor], rng: Tensor, rows: Tensor, p_none: Tensor, **kwargs: Any
+) -> Tensor:
     return pt.switch(values[0] > 0.0, c_log_density(values[0], rows, p_none), -np.inf)
 
 
 @_logprob.register(CoefficientsRV)
 def _coefficients_logp(
-    op: Any, values: Any, rng: Any, start: Any, *parameters: Any, **kwargs: Any
-) -> Any:
+    op: Op, values: Sequence[Tensor], rng: Tensor, start: Tensor, *parameters: Tensor, **kwargs: Any
+) -> Tensor:
     """Return the density of the m coefficients in use, and of standard normal padding.
 
     With u the level of the curve f = X b over the n rows, and v = c scale**2, it is

@@ -4,11 +4,14 @@ Passing dozens of arrays into a kernel, or from one to the next, costs more than
 This is Numba's `StructRef`, with fields that can be read where reference counting is off.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
+from llvmlite import ir
 from numba.core import imputils, types
+from numba.core.base import BaseContext
 from numba.core.datamodel import default_manager, models
 from numba.core.runtime.nrtdynmod import _meminfo_struct_type
+from numba.core.typing import Signature
 from numba.core.typing.templates import AttributeTemplate
 from numba.extending import infer_getattr, lower_getattr_generic, lower_setattr_generic
 
@@ -26,12 +29,14 @@ default_manager.register(HandleType, models.StructRefModel)
 class _Fields(AttributeTemplate):
     key = HandleType
 
-    def generic_resolve(self, kind: Any, name: str) -> Any:
+    def generic_resolve(self, kind: types.Type, name: str) -> types.Type:
         return kind.field_dict.get(name)
 
 
 @lower_getattr_generic(HandleType)
-def _read_field(context: Any, builder: Any, kind: Any, value: Any, name: str) -> Any:
+def _read_field(
+    context: BaseContext, builder: ir.IRBuilder, kind: types.Type, value: ir.Value, name: str
+) -> ir.Value:
     word = context.get_value_type(types.int32)
     meminfo = context.make_helper(builder, kind, value).meminfo
     meminfo = builder.bitcast(meminfo, _meminfo_struct_type.as_pointer())
@@ -43,7 +48,13 @@ def _read_field(context: Any, builder: Any, kind: Any, value: Any, name: str) ->
 
 
 @lower_setattr_generic(HandleType)
-def _write_field(context: Any, builder: Any, signature: Any, arguments: Any, name: str) -> None:
+def _write_field(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    signature: Signature,
+    arguments: Sequence[ir.Value],
+    name: str,
+) -> None:
     """Set a field for the first time, in the constructor."""
     (kind, field_kind), (value, field) = signature.args, arguments
     data = context.nrt.meminfo_data(builder, context.make_helper(builder, kind, value).meminfo)

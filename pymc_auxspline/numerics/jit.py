@@ -4,13 +4,16 @@ import functools
 import hashlib
 import logging
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, cast
 
 import numba
 import numpy as np
+from llvmlite import ir
 from numba.core import cgutils, event, types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
@@ -74,15 +77,20 @@ def allocating(function: Function) -> Function:
     return link_only(function, **_OPTIONS)
 
 
-def plain(array: Any) -> Any:
+def plain(array: Array) -> Array:
     """Return an array in the one layout that the kernels are compiled for."""
     flags = array.flags
     return array if flags.c_contiguous and flags.writeable else np.array(array, order="C")
 
 
 @intrinsic
-def _stack_memory(typing_context: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _stack_memory(typing_context: Context) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> ir.Value:
         number = context.get_value_type(types.float64)
         block = cgutils.alloca_once(builder, cgutils.ir.ArrayType(number, SCRATCH))
         return builder.bitcast(block, number.as_pointer())

@@ -6,24 +6,27 @@ the caller holds only the callee's name. Its first call in a process asks Python
 
 import functools
 import importlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
+from llvmlite import ir
 from numba.core import cgutils, imputils, types
-from numba.core.typing import templates
+from numba.core.base import BaseContext
+from numba.core.dispatcher import Dispatcher
+from numba.core.typing import Signature, templates
 
 
-def _compiled(dispatcher: Any, arguments: tuple[Any, ...]) -> Any:
+def _compiled(dispatcher: Dispatcher, arguments: tuple[types.Type, ...]) -> Any:
     dispatcher.compile(arguments)
     return dispatcher.overloads[arguments]
 
 
-def _address(module: str, name: str, arguments: tuple[Any, ...]) -> int:
+def _address(module: str, name: str, arguments: tuple[types.Type, ...]) -> int:
     compiled = _compiled(getattr(importlib.import_module(module), name).func, arguments)
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
-def _look_up(context: Any, builder: Any, find: Callable[[], int]) -> Any:
+def _look_up(context: BaseContext, builder: ir.IRBuilder, find: Callable[[], int]) -> ir.Value:
     """Generate code that gives `find()`, and calls it only once."""
     name = builder.module.get_unique_name("callee")
     slot = cgutils.add_global_variable(builder.module, cgutils.voidptr_t, name)
@@ -41,14 +44,14 @@ def _look_up(context: Any, builder: Any, find: Callable[[], int]) -> Any:
     return builder.load(slot)
 
 
-def linked(dispatcher: Any) -> Callable[..., Any]:
+def linked(dispatcher: Dispatcher) -> Callable[..., Any]:
     """Wrap a compiled function that stands at the top level of its module.
 
     It may not write to an array that its caller holds as read-only.
     """
     wrapper, function = functools.partial(dispatcher), dispatcher.py_func
 
-    def usual(kinds: Any) -> tuple[Any, ...]:
+    def usual(kinds: Sequence[types.Type]) -> tuple[types.Type, ...]:
         return tuple(
             kind.copy(readonly=False) if isinstance(kind, types.Array) else types.unliteral(kind)
             for kind in kinds
@@ -57,12 +60,17 @@ def linked(dispatcher: Any) -> Callable[..., Any]:
     class Typing(templates.AbstractTemplate):
         key = wrapper
 
-        def generic(self, arguments: Any, keywords: Any) -> Any:
+        def generic(self, arguments: Sequence[types.Type], keywords: Any) -> Any:
             result = _compiled(dispatcher, usual(arguments)).signature.return_type
             return result(*map(types.unliteral, arguments))
 
     @imputils.lower_builtin(wrapper, types.VarArg(types.Any))
-    def call(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def call(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        values: Sequence[ir.Value],
+    ) -> ir.Value:
         rule, result, kinds = context.call_conv, signature.return_type, usual(signature.args)
         find = functools.partial(_address, function.__module__, function.__name__, kinds)
         address = _look_up(context, builder, find)

@@ -5,11 +5,13 @@ On a processor with narrower registers LLVM splits them.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, cast
 
 from llvmlite import ir
 from numba.core import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 
 from pymc_auxspline.numerics.jit import Floats
@@ -36,14 +38,16 @@ _QUAD = _QuadType("quad")
 register_model(_QuadType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
-def _gather(builder: Any, values: Any) -> Any:
+def _gather(builder: ir.IRBuilder, values: Sequence[ir.Value]) -> ir.Value:
     vector = _VECTOR(ir.Undefined)
     for lane, value in enumerate(values):
         vector = builder.insert_element(vector, value, ir.IntType(32)(lane))
     return vector
 
 
-def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+def _address(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, arguments: Sequence[ir.Value]
+) -> ir.Value:
     start, kind = arguments[0], signature.args[0]
     if isinstance(kind, types.Array):
         assert kind.layout == "C"
@@ -52,21 +56,30 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
 
 
 @intrinsic
-def _quad(typing_context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def _quad(
+    typing_context: Context, a: types.Type, b: types.Type, c: types.Type, d: types.Type
+) -> Any:
     return _QUAD(*[types.float64] * LANES), lambda _, builder, __, values: _gather(builder, values)
 
 
 @intrinsic
-def _load(typing_context: Any, memory: Any, start: Any) -> Any:
-    def generate(context: Any, builder: Any, *rest: Any) -> Any:
+def _load(typing_context: Context, memory: types.Type, start: types.Type) -> Any:
+    def generate(context: BaseContext, builder: ir.IRBuilder, *rest: Any) -> ir.Value:
         return builder.load(_address(context, builder, *rest), align=8)
 
     return _QUAD(memory, types.intp), generate
 
 
 @intrinsic
-def _store(typing_context: Any, memory: Any, start: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+def _store(
+    typing_context: Context, memory: types.Type, start: types.Type, value: types.Type
+) -> Any:
+    def generate(
+        context: BaseContext,
+        builder: ir.IRBuilder,
+        signature: Signature,
+        arguments: Sequence[ir.Value],
+    ) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
     return types.none(memory, types.intp, _QUAD), generate
@@ -78,8 +91,8 @@ load = cast(Callable[[Floats, int], Quad], _load)
 store = cast(Callable[[Floats, int, Quad], None], _store)
 
 
-def _define(function: Any, other: Any, result: Any, generate: Any) -> None:
-    def typer(left: Any, right: Any) -> Any:
+def _define(function: Any, other: types.Type, result: types.Type, generate: Any) -> None:
+    def typer(left: types.Type, right: types.Type) -> Any:
         return result(_QUAD, other) if left == _QUAD and types.unliteral(right) == other else None
 
     type_callable(function)(lambda context: typer)
@@ -87,7 +100,7 @@ def _define(function: Any, other: Any, result: Any, generate: Any) -> None:
 
 
 def _define_arithmetic(function: Any, instruction: Any) -> None:
-    def with_float(builder: Any, left: Any, right: Any) -> Any:
+    def with_float(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
         return instruction(builder, left, _gather(builder, [right] * LANES))
 
     _define(function, _QUAD, _QUAD, instruction)

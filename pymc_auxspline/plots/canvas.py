@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import wrap
@@ -58,7 +59,12 @@ def scatter(ax: "Axes", trace: Trace, y: Floats, colour: Any = "0.3", label: str
 
 
 def band(
-    ax: "Axes", x: Any, draws: Floats, prob: float, colour: Any, labels: tuple[str, str]
+    ax: "Axes",
+    x: ArrayLike,
+    draws: Floats,
+    prob: float,
+    colour: Any,
+    labels: tuple[str, str],
 ) -> None:
     """Draw the mean of some draws, and an equal-tailed band."""
     table = describe(draws, prob)

@@ -1,18 +1,18 @@
 """The residuals behind `check`."""
 
-from typing import Any
-
 import numpy as np
 from scipy import ndimage, special
 
+from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.checks import check_table, lag_correlation
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.residuals import residuals
 
 MOST_LAGS = 40
 
 
-def plot_check(idata: Any) -> Any:
+def plot_check(idata: Inference) -> Array:
     """Plot a fit's residuals along x, their quantiles, and their autocorrelation.
 
     They are standard normal and independent if the model is right, and grey shows what chance

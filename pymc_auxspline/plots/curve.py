@@ -1,5 +1,6 @@
 """The curve, with its data and its knots; and for a series, its changes, outliers and seasons."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pymc_auxspline.plots import canvas
 from pymc_auxspline.results import predictions
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.outcome import Outcome, find_outcome
 from pymc_auxspline.results.response import INVERSE_LINKS, find_response, prediction_band
 from pymc_auxspline.results.trace import Trace
@@ -85,14 +87,14 @@ def _data(ax: "Axes", trace: Trace, y: Any, outcome: Outcome | None) -> None:
 
 
 def plot_curve(
-    idata: Any,
+    idata: Inference,
     name: str | None = None,
     *,
     ax: "Axes | None" = None,
     prob: float = 0.95,
     predictive: bool = False,
     link: str | None = None,
-    curve: Any = None,
+    curve: Hashable | None = None,
     data: bool = True,
     forecast: Any = None,
 ) -> "Axes":

@@ -7,9 +7,10 @@ import numpy as np
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Part
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.outcome import Outcome, find_outcome
 from pymc_auxspline.results.trace import Trace, required_names, term_names
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 MOST_NAMES = 20
 
 
-def _rug(ax: "Axes", x: Any) -> None:
+def _rug(ax: "Axes", x: Array) -> None:
     x = x[:: max(len(x) // 2000, 1)]
     ax.plot(
         x, np.full(len(x), 0.015), "|", color="0.3", alpha=0.4, transform=ax.get_xaxis_transform()
@@ -92,7 +93,7 @@ def _plain(ax: "Axes", outcome: Outcome, part: Part, residuals: Floats | None, p
     ax.set(xlim=(-0.7, len(order) - 0.3), xlabel="groups, in order" if part.factors else "")
 
 
-def plot_effects(idata: Any, *, prob: float = 0.95, residuals: bool = True) -> Any:
+def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True) -> Array:
     """Plot every term on the scale of its predictor, and return the array of axes.
 
     A curve or a slope has its band, a rug, and the partial `residuals`: the term plus what the

@@ -1,12 +1,13 @@
 """Where the knots lie, and how many there are."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.changes import change_table
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import count_table
 from pymc_auxspline.results.trace import Trace
 
@@ -18,7 +19,7 @@ MOST_LABELS = 8
 
 
 def plot_knots(
-    idata: Any, name: str | None = None, *, ax: "Axes | None" = None, bins: int = 100
+    idata: Inference, name: str | None = None, *, ax: "Axes | None" = None, bins: int = 100
 ) -> "Axes":
     """Plot the probability of a knot in each of some equal bins, and mark the `changes`.
 

@@ -1,12 +1,12 @@
 """The return level along x."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.draws import group
+from pymc_auxspline.results.draws import Inference, group
 from pymc_auxspline.results.extremes import return_level
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.trace import Trace
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def plot_return_level(
-    idata: Any,
+    idata: Inference,
     name: str | None = None,
     years: float = 50,
     threshold: float | None = None,

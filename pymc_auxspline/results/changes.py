@@ -5,8 +5,7 @@ pooled knots are dense. The stretches are found in turn, each as the one with th
 excess of an even scatter. One that usually holds two knots is two changes, and is split.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -14,6 +13,7 @@ import pandas as pd
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import wrap
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import all_knots, quiet_phase, whole_cycles
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.trace import Trace
@@ -81,7 +81,7 @@ def _kind(trace: Trace, breaks: list[Floats]) -> str:
 
 
 def change_table(
-    trace: Trace, curve: Any = None, prob: float = 0.95, min_probability: float = 0.5
+    trace: Trace, curve: Hashable | None = None, prob: float = 0.95, min_probability: float = 0.5
 ) -> pd.DataFrame:
     """Return `changes` for a trace that has been read."""
     tail, total = (1.0 - inputs.probability(prob, "prob")) / 2.0, len(trace.z)
@@ -126,10 +126,10 @@ def change_table(
 
 
 def changes(
-    idata: Any,
+    idata: Inference,
     name: str | None = None,
     *,
-    curve: Any = None,
+    curve: Hashable | None = None,
     prob: float = 0.95,
     min_probability: float = 0.5,
 ) -> pd.DataFrame:

@@ -5,15 +5,14 @@ right. A statistic of those is set against the same of fresh standard normal val
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
 from pymc_auxspline.numerics import screens
-from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.draws import draws_of
+from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.results.draws import Inference, draws_of
 from pymc_auxspline.results.outcome import find_outcome
 from pymc_auxspline.results.residuals import DRAWS, FEWEST_DRAWS, MOST_VALUES, Residuals, residuals
 from pymc_auxspline.results.trace import Trace, required_names
@@ -70,7 +69,7 @@ def _lone_points(found: Residuals) -> tuple[float, float]:
     return float(np.median(largest)), float(chance.mean())
 
 
-def _staircase(trace: Trace, scores: Floats, order: Any) -> tuple[float, float]:
+def _staircase(trace: Trace, scores: Floats, order: Ints) -> tuple[float, float]:
     """Return the z-score of the slope within pieces whose two steps go the same way."""
     x, found = trace.x[order], []
     for curve, score in zip(trace.common(x)[:, 0], scores[:, order], strict=True):
@@ -214,7 +213,7 @@ def check_table(found: Residuals) -> pd.DataFrame:
     return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
 
 
-def check(idata: Any) -> pd.DataFrame:
+def check(idata: Inference) -> pd.DataFrame:
     """Check the noise that a fit assumes, and name the argument that mends each fault.
 
     There is a row for each check that applies, with its `statistic`, `p_value`, `ok` and `advice`.
@@ -235,7 +234,7 @@ def check(idata: Any) -> pd.DataFrame:
     return check_table(residuals(idata))
 
 
-def noise_warnings(idata: Any) -> list[str]:
+def noise_warnings(idata: Inference) -> list[str]:
     """Return one warning for all the failed checks, if the trace holds its own model."""
     if find_outcome(idata) is None:
         return []
@@ -245,7 +244,7 @@ def noise_warnings(idata: Any) -> list[str]:
     return [f"{lead} {advice}"] if advice else []
 
 
-def outliers(idata: Any) -> pd.Series:
+def outliers(idata: Inference) -> pd.Series:
     """Return each row's probability of being an outlier, indexed by x.
 
     The rows are those that have a y, in their own order.

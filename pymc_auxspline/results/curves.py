@@ -1,16 +1,17 @@
 """The curve: its draws, its point estimates and its peak."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.curve import CHORD, evaluate
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
 from pymc_auxspline.numerics.term import wrap
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.response import find_response, noise_sd
 from pymc_auxspline.results.trace import STEP_LABELS, Trace
 
@@ -19,7 +20,7 @@ PEAK_GRID = 2000
 
 
 def predict(
-    idata: Any, name: str | None = None, x: Any = None, derivative: int = 0
+    idata: Inference, name: str | None = None, x: ArrayLike | None = None, derivative: int = 0
 ) -> xr.DataArray:
     """Return draws of the curve, or of a derivative, with dimensions chain, draw, (curve,) point.
 
@@ -44,7 +45,7 @@ def predict(
 
 
 def estimate(
-    idata: Any, name: str | None = None, x: Any = None, method: str = "bma"
+    idata: Inference, name: str | None = None, x: ArrayLike | None = None, method: str = "bma"
 ) -> xr.DataArray:
     """Return one curve, with dimensions (curve,) point.
 
@@ -110,7 +111,12 @@ def _map_curve(trace: Trace, x: Floats) -> Floats:
     return values
 
 
-def peak(idata: Any, name: str | None = None, lower: Any = None, upper: Any = None) -> xr.Dataset:
+def peak(
+    idata: Inference,
+    name: str | None = None,
+    lower: Place | None = None,
+    upper: Place | None = None,
+) -> xr.Dataset:
     """Return draws of the `location` and `height` of the curve's maximum over a range.
 
     The range is the domain by default. The location of a flat top is its middle. Dates come

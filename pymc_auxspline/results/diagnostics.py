@@ -1,7 +1,5 @@
 """Whether to believe a fit."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,7 +7,7 @@ import xarray as xr
 from pymc_auxspline.data import limits
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.checks import noise_warnings
-from pymc_auxspline.results.draws import SAMPLE, draws_of
+from pymc_auxspline.results.draws import SAMPLE, Inference, draws_of
 from pymc_auxspline.results.trace import Trace, term_names
 
 NUISANCE = ("sigma", "nu", "alpha", "rho")
@@ -69,7 +67,7 @@ def _unconverged(trace: Trace, table: pd.DataFrame) -> list[str]:
     return found
 
 
-def problems(idata: Any, tables: dict[str, pd.DataFrame] | None = None) -> list[str]:
+def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) -> list[str]:
     """Return what is wrong with a fit, in words, with the remedies.
 
     It looks at every term, or at those whose `convergence` is given. Noise that the model lacks

@@ -2,17 +2,21 @@
 
 import copy
 import re
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
 
+if TYPE_CHECKING:  # ArviZ 1, which goes with PyMC 6, has no such class.
+    from arviz import InferenceData
+
+Inference: TypeAlias = "xr.DataTree | InferenceData"
 SAMPLE = ("chain", "draw")
 
 
-def group(idata: Any, name: str) -> xr.Dataset:
+def group(idata: Inference, name: str) -> xr.Dataset:
     """Return a group of an InferenceData, a DataTree or a ZarrTrace, or an empty Dataset."""
     if isinstance(idata, xr.DataTree):
         return idata[name].to_dataset() if name in idata.children else xr.Dataset()
@@ -21,7 +25,7 @@ def group(idata: Any, name: str) -> xr.Dataset:
     return getattr(idata, name, xr.Dataset())
 
 
-def draws_of(idata: Any, name: str) -> xr.Dataset:
+def draws_of(idata: Inference, name: str) -> xr.Dataset:
     """Return a group of draws with the dimensions chain and draw, however it was cut or stacked."""
     found = group(idata, name)
     if "sample" in found.dims and "draw" not in found.dims:
@@ -36,7 +40,7 @@ def draws_of(idata: Any, name: str) -> xr.Dataset:
 class Draws:
     """The posterior, or else the prior, with chain and draw on one axis."""
 
-    def __init__(self, idata: Any) -> None:
+    def __init__(self, idata: Inference) -> None:
         self.idata = idata.to_inferencedata() if hasattr(idata, "to_inferencedata") else idata
         self.constants = group(self.idata, "constant_data")
         self.posterior = draws_of(self.idata, "posterior") or draws_of(self.idata, "prior")
@@ -56,17 +60,20 @@ class Draws:
         few.picked = np.linspace(0, len(self) - 1, min(most, len(self))).astype(np.int64)
         return few
 
-    def variable(self, key: str) -> Any:
+    def variable(self, key: str) -> Array:
         """Return the flat draws of a variable."""
         values = self.posterior[key].transpose(*SAMPLE, ...).values
         return np.ascontiguousarray(values.reshape(-1, *values.shape[2:])[self.picked])
 
-    def with_new_levels(self, effects: str, sd: str, levels: Ints, rng: Any) -> Floats:
+    def with_new_levels(
+        self, effects: str, sd: str, levels: Ints, rng: np.random.Generator | None
+    ) -> Floats:
         """Return effects by level, with draws from their prior for any levels beyond the known."""
         known = self.variable(effects)
         extra = max(int(levels.max()) + 1 - known.shape[1], 0)
         if not extra:
             return np.asarray(known)
+        assert rng is not None
         fresh = rng.standard_normal((len(known), extra, *known.shape[2:]))
         return np.concatenate([known, (fresh.T * self.variable(sd)).T], axis=1)
 

@@ -8,7 +8,7 @@ import pandas as pd
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
-from pymc_auxspline.results.draws import Draws
+from pymc_auxspline.results.draws import Draws, Inference
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.outcome import find_outcome
 from pymc_auxspline.results.trace import Trace, required_names, term_names
@@ -53,7 +53,7 @@ def _plain_rows(draws: Draws, key: str, labels: list[str], prob: float) -> dict[
     }
 
 
-def effects(idata: Any, *, prob: float = 0.95) -> pd.DataFrame:
+def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
     """Return a row for each term of a model.
 
     A spline has `p_effect` and `p_curved`, the probabilities that it is more than a constant and

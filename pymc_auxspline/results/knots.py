@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.trace import Trace
 
 
-def knot_count(idata: Any, name: str | None = None) -> pd.Series:
+def knot_count(idata: Inference, name: str | None = None) -> pd.Series:
     """Return the posterior probability of each number of knots, from zero to the most visited."""
     return count_table(Trace(idata, name))
 
@@ -22,7 +24,10 @@ def count_table(trace: Trace) -> pd.Series:
 
 
 def knot_probability(
-    idata: Any, name: str | None = None, lower: Any = None, upper: Any = None
+    idata: Inference,
+    name: str | None = None,
+    lower: Place | None = None,
+    upper: Place | None = None,
 ) -> float:
     """Return the probability of at least one knot from `lower` to `upper`, ends included.
 
@@ -93,7 +98,7 @@ def whole_cycles(trace: Trace, places: Floats) -> Floats:
 
 
 def knots(
-    idata: Any, name: str | None = None, n_knots: int | None = None, *, prob: float = 0.95
+    idata: Inference, name: str | None = None, n_knots: int | None = None, *, prob: float = 0.95
 ) -> pd.DataFrame:
     """Return the sorted knot locations, given their number: by default, the most probable.
 

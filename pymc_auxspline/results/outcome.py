@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_auxspline.data.design import Design, Rows
+from pymc_auxspline.likelihoods.base import Law, Linked
 from pymc_auxspline.likelihoods.table import LIKELIHOODS
-from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.draws import Draws, group
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers
+from pymc_auxspline.results.draws import Draws, Inference, group
 from pymc_auxspline.results.trace import Trace, term_names
 
 _LINKS = {"binomial": "logit", "poisson": "log", "negative_binomial": "log", "gamma": "log"}
@@ -32,7 +33,7 @@ class Points(NamedTuple):
     """The rows at which to evaluate a model."""
 
     size: int
-    places: dict[str, tuple[Floats, Any]]  # Each term's x, and its `by`.
+    places: dict[str, tuple[Floats, Array | None]]  # Each term's x, and its `by`.
     extras: dict[str, Any]
     columns: Rows | None = None  # For a formula.
 
@@ -41,7 +42,7 @@ class Outcome:
     """A likelihood, and the terms and other parts of its first two parameters."""
 
     def __init__(
-        self, idata: Any, name: str, family: str, link: str, terms: list[list[str]]
+        self, idata: Inference, name: str, family: str, link: str, terms: list[list[str]]
     ) -> None:
         self.idata, self.name, self.family, self.link, self.terms = idata, name, family, link, terms
         self.y = group(idata, "observed_data")[name].values.astype(float)
@@ -76,22 +77,24 @@ class Outcome:
         extras |= {"trials": max(int(extras["trials"]), 1)} if "trials" in extras else {}
         return Points(len(x), dict.fromkeys(self.traces, (x, None)), extras)
 
-    def units(self, points: Points | None = None) -> Any:
+    def units(self, points: Points | None = None) -> Numbers:
         """Return what to divide y by for it to be on the curve's scale: trials, or exposure."""
         extras = (points or self.training()).extras
         return extras.get("trials", extras.get("exposure", 1.0))
 
-    def _numbers(self) -> list[Any]:
+    def _numbers(self) -> list[Numbers]:
         if self.reported:
             found = (self.draws.stat(f"parameter_{which}") for which in range(3))
             return [values[:, None] for values in found if values is not None]
-        numbers: list[Any] = [0.0]
+        numbers: list[Numbers] = [0.0]
         for key in _SCALARS.get(self.family, ()):
             values = self.draws.variable(key)[:, None] if key in self.draws.posterior else None
             numbers.append(0.0 if values is None else values if key == "rho" else np.log(values))
         return numbers
 
-    def share(self, which: int, name: str, points: Points, rng: Any = None) -> Any:
+    def share(
+        self, which: int, name: str, points: Points, rng: np.random.Generator | None = None
+    ) -> Floats:
         """Return draws of one term or plain part of a predictor, shape (draws, rows)."""
         if name in self.traces:
             return self.traces[name].at_rows(*points.places[name], rng)
@@ -104,7 +107,9 @@ class Outcome:
         effects = draws.with_new_levels(part.variable, part.sd, levels, rng)
         return effects[:, levels] * matrix[:, 0]
 
-    def parameters(self, points: Points, seasons: bool = True, rng: Any = None) -> list[Any]:
+    def parameters(
+        self, points: Points, seasons: bool = True, rng: np.random.Generator | None = None
+    ) -> list[Any]:
         """Return draws of the linked parameters. The first has the shape (draws, rows)."""
         eta, extras = self._numbers(), points.extras
         eta[0] = eta[0] + np.zeros((len(self.draws), points.size))
@@ -130,12 +135,12 @@ class Outcome:
             )
         return eta
 
-    def natural(self, eta: list[Any]) -> list[Any]:
+    def natural(self, eta: Linked) -> Linked:
         """Return the parameters on the likelihood's own links, if the fit had another."""
         logged = self.link == "log" and self.family in ("normal", "student", "autoregressive")
         return [np.exp(eta[0]), *eta[1:]] if logged else eta
 
-    def law(self, eta: list[Any], points: Points) -> Any:
+    def law(self, eta: Linked, points: Points) -> Law:
         """Return the SciPy distribution of each draw and row."""
         given = points.extras.get("trials", 1) if self.family == "binomial" else 0.0
         given = self.constants.get("threshold", self.constants.get("added_floor", given))
@@ -156,7 +161,7 @@ class Outcome:
         ]
         return np.asarray((self.y - mean) / slope)
 
-    def classes(self) -> Any:
+    def classes(self) -> Array | None:
         """Return the draws of each row's class as an outlier, or None."""
         recorded = self.family == "autoregressive" and not self.reported
         return (
@@ -166,7 +171,7 @@ class Outcome:
         )
 
 
-def _recorded(idata: Any, names: list[str], owner: str) -> Outcome | None:
+def _recorded(idata: Inference, names: list[str], owner: str) -> Outcome | None:
     constants = group(idata, "constant_data")
     family, link = (str(constants[f"{owner}_{key}"].values[0]) for key in ("family", "link"))
     kept = {str(key).removeprefix(f"{owner}_"): values.values for key, values in constants.items()}
@@ -196,7 +201,7 @@ def _recorded(idata: Any, names: list[str], owner: str) -> Outcome | None:
     return outcome if needed <= set(posterior) else None  # `var_names` may have left some out.
 
 
-def find_outcome(idata: Any) -> Outcome | None:
+def find_outcome(idata: Inference) -> Outcome | None:
     """Return the model for y, or None if the trace does not hold it."""
     constants, observed, names = (
         group(idata, "constant_data"),
@@ -230,7 +235,7 @@ def find_outcome(idata: Any) -> Outcome | None:
     return outcome
 
 
-def need_outcome(idata: Any, what: str) -> Outcome:
+def need_outcome(idata: Inference, what: str) -> Outcome:
     """Return the model for y, or say that the trace lacks it."""
     outcome = find_outcome(idata)
     if outcome is None:

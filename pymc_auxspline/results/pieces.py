@@ -1,5 +1,6 @@
 """The curve in the parameters that people write down: lines, and truncated powers."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -8,8 +9,10 @@ import xarray as xr
 from scipy import special
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.shapes import breaks
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import all_knots, describe, given_count, whole_cycles
 from pymc_auxspline.results.response import link_of
 from pymc_auxspline.results.trace import Trace
@@ -32,15 +35,15 @@ def _in_powers_of_x(polynomials: Floats, origin: Any) -> Floats:
 
 
 def segments(
-    idata: Any,
+    idata: Inference,
     name: str | None = None,
     n_knots: int | None = None,
     *,
-    curve: Any = None,
+    curve: Hashable | None = None,
     prob: float = 0.95,
     link: str | None = None,
-    lower: Any = None,
-    upper: Any = None,
+    lower: Place | None = None,
+    upper: Place | None = None,
     per: Any = 1.0,
 ) -> pd.DataFrame:
     """Return the straight pieces of a curve of degree 0 or 1, given the number of knots.
@@ -121,7 +124,7 @@ def segments(
     return pd.DataFrame(table).rename_axis("segment")
 
 
-def coefficients(idata: Any, name: str | None = None, basis: str = "truncated") -> xr.Dataset:
+def coefficients(idata: Inference, name: str | None = None, basis: str = "truncated") -> xr.Dataset:
     """Return draws of the paper's `alpha` (by `power`) and `eta` (by `interval`), in x's units.
 
     Within the domain the curve is `design_matrix(x, gamma, z, degree, basis)` times alpha and

@@ -4,10 +4,14 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
+from pymc.util import RandomState
 
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.likelihoods.autoregressive import carry_on
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.outcome import Outcome, Points, need_outcome
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.trace import Trace
@@ -25,7 +29,9 @@ def _with_extras(points: Points, given: dict[str, Any]) -> Points:
     return points._replace(extras=extras)
 
 
-def _series_points(outcome: Outcome, x: Any, what: str) -> tuple[Trace, Floats, Points]:
+def _series_points(
+    outcome: Outcome, x: ArrayLike | None, what: str
+) -> tuple[Trace, Floats, Points]:
     traces = list(outcome.traces.values())
     if not all(np.array_equal(t.x, traces[0].x) and t.by is None for t in traces):
         raise ValueError(
@@ -36,7 +42,7 @@ def _series_points(outcome: Outcome, x: Any, what: str) -> tuple[Trace, Floats, 
     return traces[0], places, outcome.rows_at(places)
 
 
-def _formula_points(outcome: Outcome, data: Any) -> Points:
+def _formula_points(outcome: Outcome, data: Table) -> Points:
     assert outcome.design is not None
     columns, extras = outcome.design.new_rows(data), outcome.rows_at(np.empty(0)).extras
     places = {s.name: s.places(columns) for p in outcome.design.predictors for s in p.smooths}
@@ -45,7 +51,12 @@ def _formula_points(outcome: Outcome, data: Any) -> Points:
 
 
 def predict_y(
-    idata: Any, data: Any = None, kind: str = "mean", *, random_seed: Any = None, **extras: Any
+    idata: Inference,
+    data: Any = None,
+    kind: str = "mean",
+    *,
+    random_seed: RandomState = None,
+    **extras: Any,
 ) -> xr.DataArray:
     """Return draws for y in some rows, with dimensions chain, draw and point.
 
@@ -135,7 +146,9 @@ def _future_noise(
     return carry_on(sds * rng.standard_normal(phi.shape), phi, start)
 
 
-def forecast(idata: Any, x: Any, *, random_seed: Any = None, **extras: Any) -> xr.DataArray:
+def forecast(
+    idata: Inference, x: ArrayLike, *, random_seed: RandomState = None, **extras: Any
+) -> xr.DataArray:
     """Return draws of y at later x, with dimensions chain, draw and point.
 
     Each draw is a path. It continues the trend, the seasons and the last residual. Under steps or

@@ -1,13 +1,14 @@
 """Residuals that would be independent and standard normal if a fit's model were right."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
 from pymc_auxspline.likelihoods.autoregressive import Autoregressive
+from pymc_auxspline.likelihoods.base import Law, Linked
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results.draws import draws_of, group
+from pymc_auxspline.results.draws import Inference, draws_of, group
 from pymc_auxspline.results.outcome import Outcome, find_outcome
 from pymc_auxspline.results.trace import Trace, required_names
 
@@ -51,7 +52,7 @@ class Residuals(NamedTuple):
         return self.outcome is not None and variable in self.outcome.draws.posterior
 
 
-def _scores(law: Any, y: Floats, discrete: bool, rng: np.random.Generator) -> Floats:
+def _scores(law: Law, y: Floats, discrete: bool, rng: np.random.Generator) -> Floats:
     """Return the normal quantile of each y, spread at random over a count's own step."""
     if law.dist.name == "norm":
         return np.asarray((y - law.args[0]) / law.args[1])
@@ -61,7 +62,7 @@ def _scores(law: Any, y: Floats, discrete: bool, rng: np.random.Generator) -> Fl
     return np.asarray(special.ndtri(np.clip(below, 1e-15, 1.0 - 1e-15)))
 
 
-def _innovations(outcome: Outcome, eta: list[Any]) -> Floats:
+def _innovations(outcome: Outcome, eta: Linked) -> Floats:
     time = next(iter(outcome.traces.values())).x
     time = (
         time
@@ -78,7 +79,7 @@ def _innovations(outcome: Outcome, eta: list[Any]) -> Floats:
     return scores
 
 
-def residuals(idata: Any) -> Residuals:
+def residuals(idata: Inference) -> Residuals:
     """Return the residuals of a fit: from its model, or else its posterior predictive draws."""
     outcome, rng = find_outcome(idata), np.random.default_rng(0)
     if outcome is not None:

@@ -10,6 +10,7 @@ import pandas as pd
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.diagnostics import NUISANCE, acceptance_rates, convergence, problems
+from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.effects import effects
 from pymc_auxspline.results.knots import count_table
 from pymc_auxspline.results.outcome import Outcome, find_outcome
@@ -129,7 +130,7 @@ def _assumed(outcome: Outcome, trace: Trace) -> tuple[str, ...]:
     return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
 
 
-def summary(idata: Any, name: str | None = None, *, acceptance: bool = False) -> Any:
+def summary(idata: Inference, name: str | None = None, *, acceptance: bool = False) -> Any:
     """Summarise a term, and warn of poor chains, a count at its limit, or a failed `check`.
 
     The result prints as a few lines. Its attributes are `n_knots` (as from `knot_count`),

@@ -1,30 +1,32 @@
 """Reading one term out of inference data."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.curve import evaluate_draws
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
-from pymc_auxspline.results.draws import SAMPLE, Draws, draws_of, group
+from pymc_auxspline.results.draws import SAMPLE, Draws, Inference, draws_of, group
 
 STEP_LABELS = ("", "indicator_", "location_", "joint_")
 # Values of the curve to hold at once, when only a reduction of them is wanted.
 CHUNK = 4_000_000
 
 
-def term_names(idata: Any) -> list[str]:
+def term_names(idata: Inference) -> list[str]:
     """Return the names of a trace's spline terms."""
     keys, suffix = map(str, group(idata, "constant_data")), "_format_version"
     return [key.removesuffix(suffix) for key in keys if key.endswith(suffix)]
 
 
-def required_names(idata: Any) -> list[str]:
+def required_names(idata: Inference) -> list[str]:
     """Return the same, and refuse a trace that has none."""
     return term_names(idata) or [_choose_name([], None)]
 
@@ -46,7 +48,7 @@ def _choose_name(names: list[str], name: Any) -> str:
 class Trace(Draws):
     """A term's settings and draws. The draws are flat, with chain and draw on one axis."""
 
-    def __init__(self, idata: Any, name: str | None) -> None:
+    def __init__(self, idata: Inference, name: str | None) -> None:
         super().__init__(idata)
         self.name = name = _choose_name(term_names(self.idata), name)
         version = int(self.constant("format_version").item())
@@ -95,7 +97,7 @@ class Trace(Draws):
         key = f"{self.name}_{suffix}"
         return str(self.constants[key].values[0]) if key in self.constants.coords else None
 
-    def _draws(self, suffix: str) -> Any:
+    def _draws(self, suffix: str) -> Array:
         key = f"{self.name}_{suffix}"
         if key in self.posterior:
             return self.variable(key)
@@ -148,10 +150,12 @@ class Trace(Draws):
         shapes = departures.shapes((x - self.space.lower) / width, self.space.periodic, derivative)
         return ((kind, basis / width**derivative) for kind, basis in shapes.items())
 
-    def departures(self, x: Floats, derivative: int = 0) -> Any:
+    def departures(self, x: Floats, derivative: int = 0) -> Array:
         """Return each pooled level's departure from the common curve."""
         parts = self._departures(x, derivative)
-        return sum(self.variable(f"{self.name}_by_{kind}") @ basis.T for kind, basis in parts)
+        return np.asarray(
+            sum(self.variable(f"{self.name}_by_{kind}") @ basis.T for kind, basis in parts)
+        )
 
     def curves(self, x: Floats, derivative: int = 0) -> Floats:
         """Return the draws at x, shape (draws, curves or levels, points)."""
@@ -228,7 +232,7 @@ class Trace(Draws):
         )
         return places
 
-    def points(self, x: Any) -> Floats:
+    def points(self, x: ArrayLike | None) -> Floats:
         """Read the places at which to evaluate the curve: by default, the training x."""
         points = self.x if x is None else np.atleast_1d(self.places(x, "x"))
         if points.ndim != 1 or len(points) == 0:
@@ -237,7 +241,7 @@ class Trace(Draws):
             )
         return points
 
-    def bounds(self, lower: Any, upper: Any) -> tuple[float, float]:
+    def bounds(self, lower: Place | None, upper: Place | None) -> tuple[float, float]:
         """Read a range. On a periodic curve `lower` is wrapped, and `upper` may pass the seam."""
         ends = []
         for value, name, default in (
@@ -245,7 +249,9 @@ class Trace(Draws):
             (upper, "upper", self.space.upper),
         ):
             endless = isinstance(value, float) and np.isinf(value)
-            place = default if value is None else value if endless else self.places(value, name)
+            place: Any = (
+                default if value is None else value if endless else self.places(value, name)
+            )
             if np.ndim(place) != 0:
                 raise ValueError(f"{name}={value!r} is not one place. Give a single value.")
             ends.append(float(place))
@@ -270,7 +276,7 @@ class Trace(Draws):
         """Turn places in the domain into what x was."""
         return self.axis.label(np.asarray(places, float) + self.origin)
 
-    def which_curve(self, curve: Any) -> int:
+    def which_curve(self, curve: Hashable | None) -> int:
         """Return the index of a curve that is given by name or number. None is the first."""
         labels = [0] if self.labels is None else self.labels.tolist()
         if curve is None or curve in labels:

@@ -1,7 +1,7 @@
 """Reading sums and linear maps off a graph. Whatever is in doubt is not one."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.scalar as ps
@@ -13,9 +13,11 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
 from scipy import sparse
 
-from pymc_auxspline.model.graphs import UnknownInputError, evaluate
+from pymc_auxspline.model.graphs import Tensor, UnknownInputError, evaluate
+from pymc_auxspline.numerics.jit import Array
 
-Addends = dict[Any, float]  # Graphs, each with its coefficient.
+Addends = dict[Tensor, float]  # Graphs, each with its coefficient.
+Shapes = dict[Tensor, tuple[int, ...]]
 _REARRANGING = ("DimShuffle", "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1", "Reshape")
 
 
@@ -23,24 +25,24 @@ class NotLinearError(ValueError):
     """A graph is not known to be linear in a variable."""
 
 
-def is_op(value: Any, *kinds: type) -> bool:
+def is_op(value: Tensor, *kinds: type) -> bool:
     """Tell whether a graph is the output of some kind of elementwise op."""
     op = value.owner and value.owner.op
     return isinstance(op, Elemwise) and type(op.scalar_op) in kinds
 
 
-def is_number(value: Any) -> bool:
+def is_number(value: Tensor) -> bool:
     """Tell whether a graph has one entry, whatever its shape."""
     return all(value.type.broadcastable)
 
 
-def _is_copy(value: Any) -> bool:
+def _is_copy(value: Tensor) -> bool:
     widens = is_op(value, ps.Cast) and value.dtype == "float64"
     op = value.owner and value.owner.op
     return widens or is_op(value, ps.Identity) or isinstance(op, ViewOp | SpecifyShape)
 
 
-def bare(value: Any) -> Any:
+def bare(value: Tensor) -> Tensor:
     """Strip the ops that only name a value, or give a number more axes."""
     while _is_copy(value) or (
         value.owner and isinstance(value.owner.op, DimShuffle) and is_number(value)
@@ -62,9 +64,9 @@ class Splitter:
     """Writes a value, its log or its logit as a sum. Equal parts come out as the same graph."""
 
     def __init__(self) -> None:
-        self.logs: dict[Any, Any] = {}
+        self.logs: dict[Tensor, Tensor] = {}
 
-    def identity(self, value: Any) -> Addends:
+    def identity(self, value: Tensor) -> Addends:
         """Split a value."""
         value = bare(value)
         parts = value.owner.inputs if value.owner else []
@@ -75,7 +77,7 @@ class Splitter:
             return combine(*zip(signs, map(self.identity, parts), strict=True))
         return self.log(parts[0]) if is_op(value, ps.Log) else {value: 1.0}
 
-    def log(self, value: Any) -> Addends:
+    def log(self, value: Tensor) -> Addends:
         """Split the log of a value."""
         value = bare(value)
         parts = value.owner.inputs if value.owner else []
@@ -90,7 +92,7 @@ class Splitter:
             self.logs[value] = pt.log(value.astype("float64"))
         return {self.logs[value]: 1.0}
 
-    def logit(self, value: Any) -> Addends:
+    def logit(self, value: Tensor) -> Addends:
         """Split the logit of a value, which must be a logistic function or a / (a + b)."""
         value = bare(value)
         if is_op(value, ps.math.Sigmoid):
@@ -103,7 +105,7 @@ class Splitter:
         raise NotLinearError
 
 
-def total(addends: Addends, numbers: bool) -> Any:
+def total(addends: Addends, numbers: bool) -> Tensor:
     """Add up either the addends that are numbers or the others. With no others, return None."""
     parts = [
         (graph.sum() if numbers and graph.ndim else graph).astype("float64") * coefficient
@@ -119,7 +121,7 @@ class Linear(NamedTuple):
 
     matrix: sparse.csr_array
     shape: tuple[int, ...]
-    gain: Any = None  # A positive random number, or None for one.
+    gain: Tensor | None = None  # A positive random number, or None for one.
     pure: bool = True  # The value has no other part.
 
     def broadcast(self, shape: tuple[int, ...]) -> sparse.csr_array:
@@ -136,25 +138,25 @@ class Tracer:
 
     def __init__(
         self,
-        leaf: Any,
-        shapes: dict[Any, tuple[int, ...]],
-        variables: set[Any],
+        leaf: Tensor,
+        shapes: Shapes,
+        variables: set[Tensor],
         lenient: bool = False,
     ) -> None:
         self.leaf, self.shapes, self.variables, self.lenient = leaf, shapes, variables, lenient
-        self.mixed: set[Any] = set()  # Gains that also multiply something else.
+        self.mixed: set[Tensor] = set()  # Gains that also multiply something else.
 
-    def reaches(self, value: Any) -> bool:
+    def reaches(self, value: Tensor) -> bool:
         """Tell whether a value reads the leaf."""
         return self.leaf in ancestors([value])
 
-    def _fixed(self, value: Any) -> Any:
+    def _fixed(self, value: Tensor) -> Array:
         try:
             return evaluate(value)
         except UnknownInputError as error:
             raise NotLinearError from error
 
-    def _shape(self, value: Any) -> tuple[int, ...]:
+    def _shape(self, value: Tensor) -> tuple[int, ...]:
         if is_number(value) or self.lenient:
             return (1,) * value.ndim
         above = set(ancestors([value], blockers=self.shapes))
@@ -165,7 +167,7 @@ class Tracer:
         except UnknownInputError as error:
             raise NotLinearError from error
 
-    def trace(self, value: Any) -> Linear:
+    def trace(self, value: Tensor) -> Linear:
         """Return the linear map from the leaf to a value that reads it."""
         if value is self.leaf:
             shape = self.shapes[value]
@@ -208,7 +210,7 @@ class Tracer:
             raise NotLinearError
         return inner._replace(matrix=sparse.csr_array(matrix @ inner.matrix), shape=shape)
 
-    def _sum(self, value: Any, parts: list[Any], inside: list[int]) -> Linear:
+    def _sum(self, value: Tensor, parts: list[Tensor], inside: list[int]) -> Linear:
         signs = [1.0] * len(parts) if is_op(value, ps.Add) else [1.0, -1.0][-len(parts) :]
         inner = [self.trace(parts[i]) for i in inside]
         if len(inner) > 1 and any(one.gain is not None for one in inner):
@@ -218,7 +220,7 @@ class Tracer:
         matrix = sum(signs[i] * one.broadcast(shape) for i, one in zip(inside, inner, strict=True))
         return Linear(matrix, shape, inner[0].gain, not shapes and all(one.pure for one in inner))
 
-    def _product(self, inner: Linear, others: list[Any], divides: bool) -> Linear:
+    def _product(self, inner: Linear, others: list[Tensor], divides: bool) -> Linear:
         for other in others:
             if self.variables.isdisjoint(ancestors([other])):
                 with np.errstate(divide="ignore"):

@@ -9,7 +9,9 @@ from pytensor.graph import graph_replace
 
 from pymc_auxspline.likelihoods.autoregressive import Autoregressive
 from pymc_auxspline.likelihoods.base import Likelihood
-from pymc_auxspline.model.graphs import evaluate, evaluate_all
+from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.engine import Engine, Schedule
 from pymc_auxspline.sampler.linear import Block
 from pymc_auxspline.sampler.predictors.base import Parameters, Predictor
@@ -75,7 +77,7 @@ class Binding:
         self.view = None if reading.form else GraphView(reading.terms[0], options)
         self.knobs = self._knobs(options)
 
-        def cached(graph: Any) -> Cached | None:
+        def cached(graph: Tensor | None) -> Cached | None:
             return None if graph is None else Cached(model, graph, options)
 
         self.offsets = [cached(self._offset(addends)) for addends in reading.parameters]
@@ -119,7 +121,7 @@ class Binding:
         entries = {value: vector[i] for i, value in enumerate(self.scalars)}
         return PointFunction(model, [vector], graph_replace(output, entries, strict=False), options)
 
-    def _offset(self, addends: Addends) -> Any:
+    def _offset(self, addends: Addends) -> Tensor | None:
         """Return what is left of a parameter without its number, and with every leaf at zero."""
         reading, leaves = self.reading, set(self.blocks)
         kept = {g: k for g, k in addends.items() if not is_number(g) or reads(g, *leaves)}
@@ -190,7 +192,11 @@ class Binding:
         return self.parameters.likelihood
 
     def _predictors(
-        self, moves: list[tuple[int, ...]], terms: list[Any], schedule: Schedule, rng: Any
+        self,
+        moves: list[tuple[int, ...]],
+        terms: list[Term],
+        schedule: Schedule,
+        rng: np.random.Generator,
     ) -> list[Predictor]:
         """Make a predictor for each parameter, and one for each term that spans two."""
         likelihood, parameters = self.parameters.likelihood, self.parameters
@@ -213,7 +219,7 @@ class Binding:
                 made[key] = GeneralPredictor(parameters, key[0], own, view, rows, rng)
         return [made[key] for key in keys]
 
-    def _turn(self, values: Any) -> list[float]:
+    def _turn(self, values: Floats) -> list[float]:
         knobs = self.knobs
         return (knobs.value if isinstance(knobs, Cached) else knobs(values)).tolist()
 
@@ -293,6 +299,7 @@ class Binding:
     def check(self, engine: Engine, before: Point, heights: list[float], after: Point) -> None:
         """Check the likelihood's change between two points against the model's own graph."""
         model, observed = self.reading.model, self.reading.observed
+        assert observed is not None
         if not hasattr(self, "logp"):
             self.logp = model.logp([observed])
         try:

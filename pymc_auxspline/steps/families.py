@@ -1,7 +1,7 @@
 """The table from PyMC's distributions to the likelihoods that the sampler knows."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pymc as pm
 import pytensor.scalar as ps
@@ -19,7 +19,7 @@ from pymc_auxspline.likelihoods.poisson import Poisson
 from pymc_auxspline.likelihoods.student import Student
 from pymc_auxspline.model.autoregressive import ARNormalRV
 from pymc_auxspline.model.genpareto import GenParetoRV
-from pymc_auxspline.model.graphs import UnknownInputError, evaluate
+from pymc_auxspline.model.graphs import Tensor, UnknownInputError, evaluate
 from pymc_auxspline.steps.algebra import Addends, Splitter, bare, combine, is_number, is_op
 
 
@@ -28,22 +28,22 @@ class Form(NamedTuple):
 
     kind: type[Likelihood]
     parameters: list[Addends]
-    data: tuple[Any, ...] = ()
-    classes: Any = None  # The outliers', which may be random.
+    data: tuple[Tensor, ...] = ()
+    classes: Tensor | None = None  # The outliers', which may be random.
 
 
-def _negative_binomial(split: Splitter, n: Any, p: Any) -> Form:
+def _negative_binomial(split: Splitter, n: Tensor, p: Tensor) -> Form:
     log_mean = combine((1.0, split.log(n)), (-1.0, split.logit(p)))
     return Form(NegativeBinomial, [log_mean, split.log(n)])
 
 
-def _gamma(split: Splitter, alpha: Any, scale: Any) -> Form:
+def _gamma(split: Splitter, alpha: Tensor, scale: Tensor) -> Form:
     return Form(
         Gamma, [combine((1.0, split.log(alpha)), (1.0, split.log(scale))), split.log(alpha)]
     )
 
 
-def _is_fixed(value: Any) -> bool:
+def _is_fixed(value: Tensor) -> bool:
     try:
         evaluate(value)
     except UnknownInputError:
@@ -52,7 +52,7 @@ def _is_fixed(value: Any) -> bool:
 
 
 def _autoregressive(
-    split: Splitter, mu: Any, sigma: Any, rho: Any, time: Any, classes: Any
+    split: Splitter, mu: Tensor, sigma: Tensor, rho: Tensor, time: Tensor, classes: Tensor
 ) -> Form:
     floor, sigma = pt.constant(0.0), bare(sigma)
     if is_op(sigma, ps.Add) and len(sigma.owner.inputs) == 2 and not is_number(sigma):

@@ -12,7 +12,7 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
-from pymc_auxspline.model.graphs import evaluate, unlabelled
+from pymc_auxspline.model.graphs import Tensor, evaluate, unlabelled
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.steps.terms import ModelTerm
@@ -20,7 +20,7 @@ from pymc_auxspline.steps.terms import ModelTerm
 Point = dict[str, np.ndarray]
 
 
-def _lift_data(graphs: list[Any]) -> list[Any]:
+def _lift_data(graphs: list[Tensor]) -> list[Tensor]:
     """Make the constants that come from data shared, so that new data find the compiled code.
 
     Halves and whole numbers stay, since PyTensor's stabilising rewrites look for them.
@@ -45,7 +45,7 @@ class PointFunction:
     """
 
     def __init__(
-        self, model: pm.Model, leading: list[Any], output: Any, compile_kwargs: dict[str, Any]
+        self, model: pm.Model, leading: list[Tensor], output: Tensor, compile_kwargs: dict[str, Any]
     ) -> None:
         above = set(ancestors([output]))
         needed = [value for value in model.value_vars if value in above and value not in leading]
@@ -88,7 +88,7 @@ class PointFunction:
                 changed, self.data[i] = True, shared.container.storage[0]
         return changed
 
-    def __call__(self, *leading: Any) -> Any:
+    def __call__(self, *leading: Array) -> Array:
         """Evaluate the function."""
         return self.call(*leading, *self.values)
 
@@ -96,7 +96,7 @@ class PointFunction:
 class Cached(PointFunction):
     """A function of the point alone, which is evaluated again only when that matters."""
 
-    def __init__(self, model: pm.Model, graph: Any, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, model: pm.Model, graph: Tensor, compile_kwargs: dict[str, Any]) -> None:
         super().__init__(model, [], graph, compile_kwargs)
         self.value: Array = np.empty(0)
 
@@ -111,16 +111,16 @@ class Cached(PointFunction):
 class _Transform(NamedTuple):
     """A value variable and the part that it stands for; and a part, and its value."""
 
-    value: Any
-    part: Any
-    plain: Any
-    transformed: Any
+    value: Tensor
+    part: Tensor
+    plain: Tensor
+    transformed: Tensor
 
 
 class Codec:
     """Between one part of a term and its value variable, under whatever transform it has."""
 
-    def __init__(self, model: pm.Model, rv: Any) -> None:
+    def __init__(self, model: pm.Model, rv: Tensor) -> None:
         value, transform = model.rvs_to_values[rv], model.rvs_to_transforms.get(rv)
         self.name, self.ndim = value.name, value.ndim
         self.logged = type(transform) is type(pm.distributions.transforms.log)
@@ -134,14 +134,14 @@ class Codec:
                 )
             self.graphs = _Transform(value, there, plain, back)
 
-    def read(self, point: Point) -> Any:
+    def read(self, point: Point) -> Array:
         """Return the part at a point."""
         value = point[self.name]
         if self.graphs is not None:
             return evaluate(self.graphs.part, {self.graphs.value: value})
         return np.exp(value) if self.logged else value
 
-    def write(self, part: Any) -> np.ndarray:
+    def write(self, part: Array) -> np.ndarray:
         """Return the value for a part of a draw, which always has an axis of curves."""
         part = part if part.ndim == self.ndim else part[0, ...]
         if self.graphs is not None:
@@ -149,19 +149,19 @@ class Codec:
         return np.asarray(np.log(part)) if self.logged else part
 
 
-def log_factors(model: pm.Model, left_out: list[Any]) -> list[Any]:
+def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
     """Return the log densities of all but some variables."""
     factors = [factor for factor in model.basic_RVs + model.potentials if factor not in left_out]
     found = model.logp(factors, sum=False) if factors else []
     return [factor.sum() for factor in unlabelled(found)]
 
 
-def add_up(factors: list[Any]) -> Any:
+def add_up(factors: list[Tensor]) -> Tensor:
     """Add some log densities."""
     return sum(factors, pt.constant(0.0, dtype="float64"))
 
 
-def reads(graph: Any, *values: Any) -> bool:
+def reads(graph: Tensor, *values: Tensor) -> bool:
     """Tell whether a graph reads any of some values."""
     return not set(values).isdisjoint(ancestors([graph]))
 
@@ -191,7 +191,7 @@ class GraphView:
             leading = [at_rows, *own.values()]
             self.functions.append(PointFunction(model, leading, add_up(tangled), compile_kwargs))
 
-    def _slope(self, total: Any, curve: Any) -> Any:
+    def _slope(self, total: Tensor, curve: Tensor) -> Tensor:
         try:
             slope = pytensor.grad(total, curve, disconnected_inputs="ignore")
         except (NotImplementedError, pytensor.gradient.NullTypeGradError):

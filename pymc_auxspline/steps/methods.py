@@ -10,7 +10,7 @@ import pymc as pm
 from pymc.step_methods import STEP_METHODS
 from pymc.step_methods.compound import BlockedStep, Competence, StepMethodState
 from pymc.step_methods.hmc.base_hmc import BaseHMC
-from pymc.util import get_random_generator
+from pymc.util import RandomGenerator, get_random_generator
 from rich.progress import TextColumn
 from rich.table import Column
 
@@ -18,6 +18,7 @@ from pymc_auxspline import compat
 from pymc_auxspline.data import inputs
 from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.model.callers import model_being_sampled
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.sampler import schedules
 from pymc_auxspline.sampler.moves.joint import JointSettings
@@ -34,7 +35,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
 
     _state_class = StepMethodState
 
-    def __init__(self, runners: list[Runner], variables: list[Any], rng: Any) -> None:
+    def __init__(
+        self, runners: list[Runner], variables: list[Tensor], rng: RandomGenerator
+    ) -> None:
         model = runners[0].reading.model
         self.runners, self.vars = runners, [model.rvs_to_values[rv] for rv in variables]
         self.var_names = [value.name for value in self.vars]
@@ -68,9 +71,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
                 runner.stop_tuning()
         self.tune = False
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, Any]]]:
+    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
         """Make one update."""
-        stats: dict[str, Any] = {}
+        stats: dict[str, float] = {}
         for runner in self.runners:
             point, values = runner.run(point, self.rng, self.tune)
             stats.update(zip(runner.statistics.names, values, strict=True))
@@ -85,14 +88,14 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         }
 
     def _make_progressbar_update_functions(self) -> tuple[Any]:
-        def update(stats: dict[str, Any]) -> dict[str, Any]:
+        def update(stats: dict[str, float]) -> dict[str, Any]:
             shown = ", ".join(str(stats[name]) for name in self.counts)
             return {f"knots_{self.name}": shown} if self.counts else {}
 
         return (update,)
 
 
-def _read_one(f: Any, model: Any, part: str) -> tuple[Reading, list[Any]]:
+def _read_one(f: Tensor | str, model: pm.Model | None, part: str) -> tuple[Reading, list[Tensor]]:
     """Read the model for one of the paper's steps, and return the variables that it moves."""
     term = find_term(pm.modelcontext(model), f)
     if part not in term.free:
@@ -120,7 +123,7 @@ def _has_equal_weights(reading: Reading) -> bool:
 
 
 @functools.lru_cache(1)  # PyMC asks about every variable in turn.
-def _claims(model: pm.Model, *state: Any) -> set[Any]:
+def _claims(model: pm.Model, *state: Tensor) -> set[Tensor]:
     return {rv for reading in read(terms_of(model), set(model.free_RVs)) for rv in reading.others}
 
 
@@ -147,10 +150,10 @@ class SplineStep(_TermStep):
 
     def __init__(
         self,
-        vars: Any,
+        vars: Tensor | str | Sequence[Tensor | str],
         *,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
         initial_point: Point | None = None,
         compile_kwargs: dict[str, Any] | None = None,
         **nuts_options: Any,
@@ -203,7 +206,7 @@ class SplineStep(_TermStep):
                 runner.rehearse(initial_point)
 
     @staticmethod
-    def competence(var: Any, has_grad: bool) -> Competence:
+    def competence(var: Tensor, has_grad: bool) -> Competence:
         """Claim the variables of every term, and those that are best updated with them."""
         if isinstance(var.owner.op, TermRV):
             return Competence.IDEAL
@@ -227,7 +230,12 @@ class AddDeleteSwapStep(_TermStep):
     name = "add_delete_swap"
 
     def __init__(
-        self, f: Any, n_moves: int = 20, *, model: pm.Model | None = None, rng: Any = None
+        self,
+        f: Tensor | str,
+        n_moves: int = 20,
+        *,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         n_moves = inputs.whole_number(n_moves, "n_moves", 1)
         reading, variables = _read_one(f, model, "z")
@@ -258,7 +266,12 @@ class KnotLocationStep(_TermStep):
     name = "knot_location"
 
     def __init__(
-        self, f: Any, method: str = "metropolis", *, model: pm.Model | None = None, rng: Any = None
+        self,
+        f: Tensor | str,
+        method: str = "metropolis",
+        *,
+        model: pm.Model | None = None,
+        rng: RandomGenerator = None,
     ) -> None:
         inputs.one_of(method, "method", ("metropolis", "rejection"))
         reading, variables = _read_one(f, model, "gamma")
@@ -299,7 +312,7 @@ class JointProposalStep(_TermStep):
 
     def __init__(
         self,
-        f: Any,
+        f: Tensor | str,
         n_moves: int = 10,
         centre: str = "mle",
         delta_z: float = 1.0,
@@ -308,7 +321,7 @@ class JointProposalStep(_TermStep):
         delayed: bool = False,
         *,
         model: pm.Model | None = None,
-        rng: Any = None,
+        rng: RandomGenerator = None,
     ) -> None:
         inputs.one_of(centre, "centre", ("mle", "map"))
         settings = JointSettings(

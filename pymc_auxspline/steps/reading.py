@@ -6,7 +6,7 @@ in the model reads too, takes the general path on its own.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -15,12 +15,13 @@ from pytensor.tensor.random.basic import NormalRV
 from scipy import sparse
 
 from pymc_auxspline.model.autoregressive import OutliersRV
-from pymc_auxspline.model.graphs import UnknownInputError, evaluate
+from pymc_auxspline.model.graphs import Tensor, UnknownInputError, evaluate
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.sampler.updater import Attachment
 from pymc_auxspline.steps.algebra import (
     Addends,
     NotLinearError,
+    Shapes,
     Splitter,
     Tracer,
     bare,
@@ -37,9 +38,9 @@ MOVABLE = 2
 class BlockReading(NamedTuple):
     """A normal variable that enters one parameter linearly."""
 
-    rv: Any
+    rv: Tensor
     which: int
-    gain: Any
+    gain: Tensor | None
     mean: Addends
     log_sd: Addends
 
@@ -50,15 +51,15 @@ class Reading:
 
     model: pm.Model
     terms: list[ModelTerm]
-    observed: Any = None  # None on the general path, which has one term and nothing else.
+    observed: Tensor | None = None  # None on the general path, which has one term and nothing else.
     form: Form | None = None
-    curves: dict[ModelTerm, Any] = field(default_factory=dict)
+    curves: dict[ModelTerm, Tensor] = field(default_factory=dict)
     blocks: list[BlockReading] = field(default_factory=list)
-    scalars: list[Any] = field(default_factory=list)
-    outliers: Any = None
+    scalars: list[Tensor] = field(default_factory=list)
+    outliers: Tensor | None = None
 
     @property
-    def others(self) -> list[Any]:
+    def others(self) -> list[Tensor]:
         """The variables that it moves besides the terms' own."""
         outliers = [] if self.outliers is None else [self.outliers]
         return [*(block.rv for block in self.blocks), *self.scalars, *outliers]
@@ -68,17 +69,19 @@ class Reading:
         """The linked parameters."""
         return self.form.parameters if self.form else []
 
-    def shapes(self, blocks: list[Any]) -> dict[Any, tuple[int, ...]]:
+    def shapes(self, blocks: list[Tensor]) -> Shapes:
         """Return the shape of each curve, and of some normal variables' values."""
         found = {self.model.rvs_to_values[rv]: _shape_of(rv) for rv in blocks}
         for term, curve in self.curves.items():
             found[curve] = (*evaluate(term.frame.loc).shape, len(evaluate(curve.owner.inputs[0])))
         return found
 
-    def designs(self, leaf: Any, shapes: Any) -> tuple[dict[int, sparse.csr_array], Any, set[Any]]:
+    def designs(
+        self, leaf: Tensor, shapes: Shapes
+    ) -> tuple[dict[int, sparse.csr_array], Tensor | None, set[Tensor]]:
         """Return a leaf's matrix in each parameter that reads it, its gain, and any mixed gains."""
         tracer, rows = Tracer(leaf, shapes, set(self.model.value_vars)), self.rows()
-        matrices: dict[int, Any] = {}
+        matrices: dict[int, sparse.csr_array] = {}
         gains = []
         for which, addends in enumerate(self.parameters):
             for graph, coefficient in addends.items():
@@ -101,7 +104,7 @@ class Reading:
         """Count the observed rows."""
         return len(evaluate(self.model.rvs_to_values[self.observed]))
 
-    def attach(self, term: ModelTerm, shapes: Any) -> tuple[tuple[int, ...], Attachment]:
+    def attach(self, term: ModelTerm, shapes: Shapes) -> tuple[tuple[int, ...], Attachment]:
         """Return the parameters that a term moves, and how. Each row may read one value of it.
 
         If it moves several, each must have a curve of its own, and read it at the same x.
@@ -125,7 +128,7 @@ class Reading:
         return tuple(moves.tolist()), Attachment(index, None if (weights == 1.0).all() else weights)
 
 
-def _shape_of(rv: Any) -> tuple[int, ...]:
+def _shape_of(rv: Tensor) -> tuple[int, ...]:
     if None not in rv.type.shape:
         return tuple(rv.type.shape)
     try:
@@ -135,11 +138,11 @@ def _shape_of(rv: Any) -> tuple[int, ...]:
         raise NotLinearError from error
 
 
-def _is_plain(model: pm.Model, rv: Any) -> bool:
+def _is_plain(model: pm.Model, rv: Tensor) -> bool:
     return model.rvs_to_transforms.get(rv) is None
 
 
-def _normal_variables(model: pm.Model, observed: Any, allowed: set[Any]) -> list[Any]:
+def _normal_variables(model: pm.Model, observed: Tensor, allowed: set[Tensor]) -> list[Tensor]:
     found = []
     for rv in model.free_RVs:
         normal = rv in allowed and type(rv.owner.op) is NormalRV and rv.dtype == "float64"
@@ -151,7 +154,7 @@ def _normal_variables(model: pm.Model, observed: Any, allowed: set[Any]) -> list
     return found
 
 
-def _read(observed: Any, terms: list[ModelTerm], allowed: set[Any]) -> Reading:
+def _read(observed: Tensor, terms: list[ModelTerm], allowed: set[Tensor]) -> Reading:
     """Read one likelihood, with those of its terms that enter it linearly."""
     model, split = terms[0].model, Splitter()
     normals = _normal_variables(model, observed, allowed)
@@ -167,7 +170,7 @@ def _read(observed: Any, terms: list[ModelTerm], allowed: set[Any]) -> Reading:
         parts = {model.rvs_to_values[rv] for rv in term.free.values()}
         if len(curves) == 1 and parts.isdisjoint(ancestors(own, blockers=curves)):
             reading.curves[term] = curves[0]
-    shapes, gains, mixed = reading.shapes(normals), list[Any](), set[Any]()
+    shapes, gains, mixed = reading.shapes(normals), list[Tensor](), set[Tensor]()
     for term in list(reading.curves):
         try:
             reading.attach(term, shapes)
@@ -188,12 +191,12 @@ def _read(observed: Any, terms: list[ModelTerm], allowed: set[Any]) -> Reading:
     return reading
 
 
-def _find_scalars(reading: Reading, allowed: set[Any], gains: list[Any]) -> None:
+def _find_scalars(reading: Reading, allowed: set[Tensor], gains: list[Tensor]) -> None:
     """Claim the scalars that reach the likelihood and the priors only as numbers; and outliers."""
     model, classes = reading.model, reading.form and reading.form.classes
     sums = [*reading.parameters, *(s for block in reading.blocks for s in block[-2:])]
     leaves = {model.rvs_to_values[block.rv] for block in reading.blocks}
-    numbers, others = list[Any](), list[Any]()
+    numbers, others = list[Tensor](), list[Tensor]()
     for graph in (graph for addends in sums for graph in addends):
         plain = is_number(graph) and leaves.isdisjoint(ancestors([graph]))
         (numbers if plain else others).append(graph)
@@ -217,9 +220,9 @@ def _find_scalars(reading: Reading, allowed: set[Any], gains: list[Any]) -> None
                 reading.outliers = rv
 
 
-def read(terms: list[ModelTerm], allowed: set[Any]) -> list[Reading]:
+def read(terms: list[ModelTerm], allowed: set[Tensor]) -> list[Reading]:
     """Group some terms by their likelihood. Other variables join them only if `allowed`."""
-    by_likelihood: dict[Any, list[ModelTerm]] = {}
+    by_likelihood: dict[Tensor, list[ModelTerm]] = {}
     for term in terms:
         model, factors = term.model, term.dependents()
         if len(factors) == 1 and (observed := factors[0]) in model.observed_RVs:
@@ -254,7 +257,7 @@ def is_normal(term: ModelTerm) -> bool:
     return not term.reaches([factor.owner.inputs[3] for factor in factors])
 
 
-def number_of(addends: Addends, leaves: set[Any]) -> Any:
+def number_of(addends: Addends, leaves: set[Tensor]) -> Tensor:
     """Return the sum of the addends that are numbers, and hold no leaf."""
     free = {g: k for g, k in addends.items() if leaves.isdisjoint(ancestors([g]))}
     return total(free, True)

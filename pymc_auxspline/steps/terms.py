@@ -1,21 +1,21 @@
 """Finding the terms of a model."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
 
 from pymc_auxspline.model.frame import Frame
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.ops import DesignOp
 from pymc_auxspline.model.variables import CoefficientsRV
 
 
-def readers(model: pm.Model, variables: list[Any]) -> list[Any]:
+def readers(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
     """Return the other random variables, and the potentials, that read some variables directly."""
 
-    def reads(graphs: list[Any]) -> bool:
+    def reads(graphs: list[Tensor]) -> bool:
         return not set(variables).isdisjoint(ancestors(graphs, blockers=model.basic_RVs))
 
     found = [rv for rv in model.basic_RVs if rv not in variables and reads(rv.owner.inputs)]
@@ -27,7 +27,7 @@ class ModelTerm:
     """One term's variables in one model. Any but beta may have been fixed, or observed."""
 
     model: pm.Model
-    beta: Any
+    beta: Tensor
 
     @property
     def name(self) -> str:
@@ -35,18 +35,18 @@ class ModelTerm:
         return str(self.beta.name).removesuffix("_beta")
 
     @property
-    def parts(self) -> dict[str, Any]:
+    def parts(self) -> dict[str, Tensor]:
         """z, gamma, beta and c."""
         z, gamma, c = self.beta.owner.inputs[2:5]
         return {"z": z, "gamma": gamma, "beta": self.beta, "c": c}
 
     @property
-    def free(self) -> dict[str, Any]:
+    def free(self) -> dict[str, Tensor]:
         """The parts that are sampled."""
         return {part: rv for part, rv in self.parts.items() if rv in self.model.free_RVs}
 
     @property
-    def scale(self) -> Any:
+    def scale(self) -> Tensor:
         """The unit of the prior."""
         return self.beta.owner.inputs[5]
 
@@ -60,7 +60,7 @@ class ModelTerm:
         """The number of curves."""
         return max(self.frame.read_settings().curves, 1)
 
-    def curves_in(self, graphs: list[Any], beta: Any) -> list[Any]:
+    def curves_in(self, graphs: list[Tensor], beta: Tensor) -> list[Tensor]:
         """Return the outermost products X b in some graphs, where b is this term's `beta`."""
         found, seen, pending = [], set(), list(graphs)
         random = set(self.model.basic_RVs)
@@ -77,12 +77,12 @@ class ModelTerm:
                 pending.extend(value.owner.inputs)
         return found
 
-    def reaches(self, graphs: list[Any]) -> bool:
+    def reaches(self, graphs: list[Tensor]) -> bool:
         """Tell whether some graphs read the term, other than through other random variables."""
         above = ancestors(graphs, blockers=self.model.basic_RVs)
         return not set(self.free.values()).isdisjoint(above)
 
-    def dependents(self) -> list[Any]:
+    def dependents(self) -> list[Tensor]:
         """Return the factors of the model, other than its own, that read the term."""
         found = readers(self.model, list(self.free.values()))
         return [factor for factor in found if factor not in self.parts.values()]
@@ -95,7 +95,7 @@ def terms_of(model: pm.Model) -> list[ModelTerm]:
     ]
 
 
-def find_term(model: pm.Model, f: Any) -> ModelTerm:
+def find_term(model: pm.Model, f: Tensor | str) -> ModelTerm:
     """Return the term that a curve, or a name, belongs to."""
     terms = terms_of(model)
     if isinstance(f, str):
