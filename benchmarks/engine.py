@@ -33,14 +33,17 @@ def free_knots(x: Any, y: Any, record: bool = True) -> pm.Model:
     return model
 
 
-def fixed_knots(x: Any, y: Any) -> pm.Model:
-    """Return 20 centred B-splines a term, whose coefficients are a non-centred random walk."""
+def fixed_knots(x: Any, y: Any, order: int = 2) -> pm.Model:
+    """Return 20 centred B-splines a term, with a non-centred penalty on their differences."""
     with pm.Model() as model:
         sigma, mu = pm.HalfNormal("sigma", y.std()), pm.Normal("a", y.mean(), 2 * y.std())
         for j, column in enumerate(x):
             knots = np.pad(np.linspace(column.min(), column.max(), 18), 3, "edge")
             design = BSpline.design_matrix(column, knots, 3).toarray()[:, 1:]
-            steps = pm.HalfNormal(f"tau{j}", y.std()) * pm.Normal(f"steps{j}", shape=19)
+            steps = pm.HalfNormal(f"tau{j}", y.std()) * pm.Normal(f"steps{j}", shape=20 - order)
+            if order == 2:
+                slope = pm.Normal(f"slope{j}", 0.0, y.std(), shape=1)
+                steps = pm.math.concatenate([slope, steps]).cumsum()
             mu = mu + (design - design.mean(axis=0)) @ steps.cumsum()
         pm.Normal("y", pm.Deterministic("mu", mu), sigma, observed=y)
     return model
@@ -50,17 +53,17 @@ def _rate(idata: Any, name: str) -> float:
     return tools.least_ess(idata.posterior[name]) / idata.posterior.attrs["sampling_time"]
 
 
-def _three_terms() -> list[Any]:
-    import nutpie
-
-    ratios = []
+def _three_terms() -> list[list[Any]]:
+    ratios: dict[int, list[float]] = {2: [], 1: []}
     for seed in range(5):
         x, y = additive_data(300, 3, seed)
         ours = _rate(pm.sample(model=free_knots(x, y), chains=2, **QUIET), "mu")
-        compiled, began = nutpie.compile_pymc_model(fixed_knots(x, y)), time.perf_counter()
-        idata = nutpie.sample(compiled, chains=2, cores=1, seed=1, progress_bar=False)
-        ratios.append(ours * (time.perf_counter() - began) / tools.least_ess(idata.posterior["mu"]))
-    return ["three terms, 300 rows: effective draws a second over nutpie's", np.median(ratios)]
+        for order, found in ratios.items():
+            found.append(ours / peers.nutpie_rate(fixed_knots(x, y, order), "mu", 2))
+    return [
+        [f"three terms: effective draws a second over nutpie's, order {order}", tools.spread(found)]
+        for order, found in ratios.items()
+    ]
 
 
 def _first_draw() -> list[Any]:
@@ -87,7 +90,7 @@ def _papers_steps() -> list[Any]:
             steps = [pas.JointProposalStep(f), pas.KnotLocationStep(f)]
             rates = [_rate(pm.sample(chains=2, step=step, **QUIET), "f") for step in (None, steps)]
         ratios.append(rates[0] / rates[1])
-    return ["Poisson example: the default step over the paper's two", np.median(ratios)]
+    return ["Poisson example: the default step over the paper's two", tools.spread(ratios)]
 
 
 def ten_terms(n: int) -> list[float]:
@@ -162,6 +165,6 @@ def _mixing() -> None:
 
 
 def run() -> None:
-    rows = [_three_terms()] if peers.installed("nutpie") else []
+    rows = _three_terms() if peers.installed("nutpie") else []
     tools.table("Ratios", ["", ""], [*rows, _first_draw(), _papers_steps(), *_growth()])
     _mixing()

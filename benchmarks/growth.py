@@ -1,6 +1,7 @@
 """The cost of a draw as n grows, with eight knots and `record=False`."""
 
 import time
+from typing import Any
 
 import numpy as np
 
@@ -27,17 +28,17 @@ def measure(name: str, family: str, n: int) -> list[float]:
     return [1e6 * np.diff(clock[500:]).mean(), tools.peak_megabytes()]
 
 
+def _row(title: str, name: str, family: str, sizes: list[int], env: Any) -> list[Any]:
+    small, large = (tools.in_new_process(measure, name, family, n, env=env) for n in sizes)
+    title = f"{family}, n = {sizes[0]:,} and {sizes[1]:,}{title}"
+    return [title, small[0], large[0], large[0] / small[0], large[1]]
+
+
 def run() -> None:
-    rows = []
-    for name, family, *sizes in CASES:
-        small, large = (tools.in_new_process(measure, name, family, n) for n in sizes)
-        rows.append(
-            [
-                f"{family}, n = {sizes[0]:,} and {sizes[1]:,}",
-                small[0],
-                large[0],
-                large[0] / small[0],
-                large[1],
-            ]
-        )
+    with tools.first_release() as first:
+        rows = [
+            _row(title, name, family, sizes, env)
+            for name, family, *sizes in CASES
+            for title, env in (("", None), (f", {tools.FIRST_RELEASE}", first))
+        ]
     tools.table("Microseconds a draw", ["", "smaller", "larger", "ratio", "peak MB, larger"], rows)

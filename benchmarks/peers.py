@@ -4,6 +4,7 @@ import importlib.util
 import shutil
 import subprocess
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,7 @@ import pandas as pd
 import pymc as pm
 from scipy.interpolate import BSpline
 
+from benchmarks import tools
 from benchmarks.signals import Series
 
 _MGCV = """
@@ -44,6 +46,16 @@ def mgcv(sets: list[Series]) -> Any:
         np.savetxt(data, rows, delimiter=",", header="set,x,y", comments="")
         subprocess.run(["Rscript", script, data, out], check=True, capture_output=True)
         return np.loadtxt(out).reshape(len(sets), -1)
+
+
+def nutpie_rate(model: pm.Model, name: str, chains: int) -> float:
+    """Return nutpie's least effective draws a second, with its own tuning and on one core."""
+    import nutpie
+
+    compiled, began = nutpie.compile_pymc_model(model), time.perf_counter()
+    idata = nutpie.sample(compiled, chains=chains, cores=1, seed=1, progress_bar=False)
+    seconds = time.perf_counter() - began
+    return tools.least_ess(idata.posterior[name]) / seconds
 
 
 def observe(f: Any, y: Any, family: str) -> None:

@@ -1,6 +1,5 @@
 """Effective draws a second, tuning included and compilation left out, on one core."""
 
-import time
 from typing import Any
 
 import numpy as np
@@ -11,20 +10,11 @@ from benchmarks import peers, tools
 from benchmarks.signals import Series, simulate
 
 # Example, n, data sets, and chains for the peers, whose rate does not depend on that.
-CASES = [("2", 200, 5, 4), ("poisson", 500, 3, 2), ("2", 10_000, 1, 1)]
+CASES = [("2", 200, 5, 4), ("poisson", 500, 5, 2), ("2", 10_000, 5, 1)]
 
 
 def _rate(idata: Any) -> float:
     return tools.least_ess(idata.posterior["f"]) / idata.posterior.attrs["sampling_time"]
-
-
-def _nutpie(data: Series, family: str, chains: int) -> float:
-    import nutpie
-
-    compiled = nutpie.compile_pymc_model(peers.penalised_spline(data.x, data.y, family))
-    began = time.perf_counter()
-    idata = nutpie.sample(compiled, chains=chains, cores=1, seed=1, progress_bar=False)
-    return tools.least_ess(idata.posterior["f"]) / (time.perf_counter() - began)
 
 
 def _bart(data: Series, family: str) -> float:
@@ -43,10 +33,12 @@ def run() -> None:
             ours.append(
                 _rate(pas.fit(data.x, data.y, family, cores=1, random_seed=1, progressbar=False))
             )
-            peer.append(_nutpie(data, family, chains) if peers.installed("nutpie") else np.nan)
-        ratios = np.array(ours) / peer
+            model = peers.penalised_spline(data.x, data.y, family)
+            peer.append(
+                peers.nutpie_rate(model, "f", chains) if peers.installed("nutpie") else np.nan
+            )
         trees = _bart(data, family) if peers.installed("pymc_bart") and n < 1000 else "not run"
-        spread = f"{np.median(ratios):.1f} ({ratios.min():.1f} to {ratios.max():.1f})"
+        spread = tools.spread(np.array(ours) / peer)
         rows.append([f"example {name}, n = {n:,}", np.median(ours), np.median(peer), spread, trees])
     header = ["", "`fit`", "penalised spline, nutpie", "ratio: median (range)", "pymc-bart"]
     tools.table("Least effective draws a second over 20 points of the curve", header, rows)

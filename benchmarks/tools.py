@@ -1,16 +1,22 @@
 """What the benchmarks share."""
 
+import contextlib
 import json
+import os
 import subprocess
 import sys
-from collections.abc import Callable
+import tempfile
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, Future
+from pathlib import Path
 from typing import Any
 
 import arviz as az
 import numpy as np
 
 import pymc_auxspline as pas
+
+FIRST_RELEASE = "c59a99f"
 
 
 class Inline(Executor):
@@ -78,6 +84,23 @@ def table(title: str, header: list[str], rows: list[list[Any]]) -> None:
             for cell in row
         )
         print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def spread(values: Any) -> str:
+    """Give a median with the range."""
+    median, least, most = (float(f"{value:.3g}") for value in np.quantile(values, [0.5, 0, 1]))
+    return f"{median:,g} ({least:,g} to {most:,g})"
+
+
+@contextlib.contextmanager
+def first_release() -> Iterator[dict[str, str]]:
+    """Give the environment for a process that imports the first release, from git's history."""
+    root = Path(__file__).parent.parent
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", FIRST_RELEASE, "pymc_auxspline"]
+        archive = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        yield {**os.environ, "PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}{os.pathsep}{root}"}
 
 
 def with_error(values: Any) -> str:

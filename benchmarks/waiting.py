@@ -39,12 +39,17 @@ def measure() -> list[float]:
 
 def run() -> None:
     shares = [float(subprocess.check_output([sys.executable, "-c", _IMPORTS])) for _ in range(5)]
-    with tempfile.TemporaryDirectory() as cache:
-        env = {**os.environ, "NUMBA_CACHE_DIR": cache, "PYTENSOR_FLAGS": f"base_compiledir={cache}"}
-        rows = [
-            [name, *tools.in_new_process(measure, env=env)]
-            for name in ("empty caches", "next process")
-        ]
+    rows = []
+    with tools.first_release() as first:
+        for version, env in (("", os.environ), (f", {tools.FIRST_RELEASE}", first)):
+            with tempfile.TemporaryDirectory() as cache:
+                env = {
+                    **env,
+                    "NUMBA_CACHE_DIR": cache,
+                    "PYTENSOR_FLAGS": f"base_compiledir={cache}",
+                }
+                for name in ("empty caches", "next process"):
+                    rows.append([name + version, *tools.in_new_process(measure, env=env)])
     tools.table(
         "Seconds for a first fit",
         ["", "normal", "then Poisson", "functions of ours compiled"],

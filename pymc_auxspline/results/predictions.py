@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
-from pymc.util import RandomState
 
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.inputs import Table
@@ -55,7 +54,7 @@ def predict_y(
     data: Any = None,
     kind: str = "mean",
     *,
-    random_seed: RandomState = None,
+    random_seed: int | np.random.Generator | None = None,
     **extras: Any,
 ) -> xr.DataArray:
     """Return draws for y in some rows, with dimensions chain, draw and point.
@@ -147,7 +146,11 @@ def _future_noise(
 
 
 def forecast(
-    idata: Inference, x: ArrayLike, *, random_seed: RandomState = None, **extras: Any
+    idata: Inference,
+    x: ArrayLike,
+    *,
+    random_seed: int | np.random.Generator | None = None,
+    **extras: Any,
 ) -> xr.DataArray:
     """Return draws of y at later x, with dimensions chain, draw and point.
 

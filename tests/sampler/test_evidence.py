@@ -2,13 +2,14 @@
 
 import numpy as np
 import pytest
-from scipy import linalg, stats
+from scipy import linalg, sparse, stats
 
 from pymc_auxspline.likelihoods.base import Whitening
 from pymc_auxspline.numerics import sparse_normal
 from pymc_auxspline.numerics.jit import kernel
 from pymc_auxspline.sampler import evidence, layout
 from pymc_auxspline.sampler.coefficients import measure_fit
+from pymc_auxspline.sampler.linear import Block, JointLaw, LinearPart
 from pymc_auxspline.sampler.moves.rejection import explained_bounds
 from pymc_auxspline.sampler.normal import NormalUpdater
 from pymc_auxspline.sampler.state import SINGULAR
@@ -16,7 +17,7 @@ from pymc_auxspline.sampler.sweep import refactor, sweep
 from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, make_plan
 from tests import dense
 from tests.helpers import wiggle
-from tests.sampler.harness import Rig, attach, make_term
+from tests.sampler.harness import TWO_LEVELS, Rig, attach, make_term
 
 KINDS = [
     {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 1}, {"degree": 2, "ends": "natural"},
@@ -115,6 +116,31 @@ def test_the_rejection_bound_holds(options):
             assert explained(chain) <= bound + 1e-6
             tried += 1
     assert tried > 250
+
+
+@pytest.mark.parametrize("options", [*KINDS, {"degree": 2, "by": "level"}], ids=str)
+def test_the_joint_law_against_a_dense_one(options):
+    (x, y, _), rng, options = wiggle(90), np.random.default_rng(0), dict(options)
+    by, sds = options.pop("by", "number"), rng.uniform(1, 2, 90)
+    term = make_term(x, **options, curves=TWO_LEVELS if by == "level" else None)
+    groups = np.arange(90)[:, None] % 30 == np.arange(30)
+    block, attachment = Block(sparse.csr_array(1.0 * groups)), attach(term, by)
+    block.mean, block.sd, knots = 0.3, 0.7, np.quantile(term.sites, [0.2, 0.5, 0.9]) + 1e-4
+    updater = NormalUpdater(term, attachment, Whitening(y, 1 / sds), rng)
+    assert layout.load(updater.chain, np.ones(3, np.int64), knots) and refactor(updater.chain)
+    updater.chain.current.c[:], updater.chain.given.level_variance[:] = 50.0, 2.0
+    law = JointLaw(LinearPart([block], 90), [updater])
+    law.follow()
+    found = law.solve(Whitening(y, 1 / sds), y, 4.0, np.eye(law.size))
+    shares = np.array([law.share(vector) for vector in found])
+    prior = dense.curve_covariance(term, knots, 50.0, 2.0 * term.settings.intercept)
+    curve, weight = attachment.places[0] // len(term.sites), updater.first_rows[1]
+    prior = prior * (curve[:, None] == curve) * weight * weight[:, None] + 0.49 * groups @ groups.T
+    gain = linalg.solve(prior + np.diag(sds**2 / 4), prior).T
+    np.testing.assert_allclose(shares[0], 0.3 + gain @ (y - 0.3), atol=1e-8)
+    np.testing.assert_allclose(shares[1:].T @ shares[1:], prior - gain @ prior, atol=1e-8)
+    law.write(found[0])
+    np.testing.assert_allclose(updater.share()[0] + groups @ block.values, shares[0], atol=1e-10)
 
 
 def test_the_sparse_normal_law_against_a_dense_one():
