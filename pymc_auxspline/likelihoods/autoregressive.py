@@ -14,7 +14,7 @@ import numpy as np
 from scipy import ndimage, stats
 
 from pymc_auxspline.likelihoods.base import Law, Likelihood, Linked, Whitening
-from pymc_auxspline.numerics.jit import Floats, Ints, Numbers, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, Numbers, in_place, inner, kernel
 
 # A row's class is 0 if it is regular. Those of an outlier have these multiples of the sd of the
 # regular residuals, and these chances, which together make a tail that falls off as a power.
@@ -153,7 +153,7 @@ def _sums_by_gap(
     return sums
 
 
-@kernel
+@in_place
 def _log_from_sums(gaps: Floats, sums: Floats, rho: float, sigma: float) -> float:
     total = 0.0 if abs(rho) < 1.0 else -np.inf
     for g in range(len(gaps)):

@@ -10,7 +10,16 @@ normal drift, which is large if the same rule predicts the curve badly within th
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, centre, column, edge, n_columns, piece_basis
-from pymc_auxspline.numerics.jit import Floats, Ints, allocating, inlined, inner, kernel, stack
+from pymc_auxspline.numerics.jit import (
+    Floats,
+    Ints,
+    allocating,
+    inlined,
+    inner,
+    kernel,
+    seldom,
+    stack,
+)
 
 # The shortest chord, as a share of the domain. The slope at the very end is mostly noise.
 CHORD = 1 / 3
@@ -116,7 +125,7 @@ def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) 
     return total
 
 
-@inner
+@seldom
 def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
     """Return the sd of the slope that is added to the chords, for each unit of v.
 
@@ -131,7 +140,7 @@ def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
     return float(np.sqrt(total / 5.0 / CHORD))
 
 
-@inner
+@seldom
 def _along_chord(
     space: Space, knots: Floats, polynomials: Floats, drift: float, x: float, derivative: int
 ) -> float:

@@ -1,6 +1,7 @@
 """How the kernels are compiled and cached."""
 
 import functools
+import gc
 import hashlib
 import logging
 import re
@@ -18,7 +19,7 @@ from numba.extending import intrinsic
 from numpy.typing import NDArray
 
 from pymc_auxspline.numerics.linking import linked
-from pymc_auxspline.numerics.pipeline import Function, link_only
+from pymc_auxspline.numerics.pipeline import Borrowing, Function, Lean, link_only
 
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
@@ -40,23 +41,44 @@ def digest(layer: str) -> str:
     files = [file for folder in folders for file in sorted((root / folder).rglob("*.py"))]
     texts = [file.read_bytes() for file in files]
     compiled = [
-        text for text in texts if re.search(rb"@(kernel|inner|inlined|allocating)|numba", text)
+        text
+        for text in texts
+        if re.search(rb"@(kernel|in_place|seldom|inner|inlined|allocating)|numba", text)
     ]
     return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python or another kernel calls, and cache it on disk.
+def _cached(function: Function, pipeline: type, lazy: bool = False) -> Function:
+    """Compile a function, and cache it on disk.
 
     Numba checks only the function's own file for changes, so a digest of everything it can
     call goes into the name of the cache entry.
     """
     function.__qualname__ += f"_{digest(function.__module__.split('.')[1])}"
+    options = {"pipeline_class": pipeline, "no_cfunc_wrapper": True, **_OPTIONS}
     try:
-        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written, not even the user's own cache.
-        compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
-    return cast(Function, linked(compiled))
+        compiled = numba.njit(**options)(function)
+    return cast(Function, linked(compiled, lazy))
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function that Python or another kernel calls."""
+    return _cached(function, Lean)
+
+
+def in_place(function: Function) -> Function:
+    """Like `kernel`, for a function that neither allocates nor returns an array."""
+    return _cached(function, Borrowing)
+
+
+def seldom(function: Function) -> Function:
+    """Like `in_place`, but compiled only once it runs. It returns a float or None.
+
+    That spares the first fit the code which few models reach.
+    """
+    return _cached(function, Borrowing, lazy=True)
 
 
 def inner(function: Function) -> Function:
@@ -104,13 +126,22 @@ stack = cast(Callable[[], Floats], _stack_memory)
 
 
 class _Announcer(event.Listener):
-    """Says, once, why the first fit is slow. Loading from the cache is not a compile event."""
+    """Says, once, why the first fit is slow. Loading from the cache is not a compile event.
+
+    It also pauses the garbage collector, which would spend seconds on Numba's own objects.
+    """
 
     said = False
+    paused_for: object = None
 
     def on_start(self, compiling: Any) -> None:
         module = compiling.data["dispatcher"].py_func.__module__ or ""
-        if module.startswith("pymc_auxspline.") and not self.said:
+        if not module.startswith("pymc_auxspline."):
+            return
+        if gc.isenabled():
+            self.paused_for = compiling.data["dispatcher"]
+            gc.disable()
+        if not self.said:
             self.said = True
             logging.getLogger("pymc.auxspline").info(
                 "Compiling the spline kernels. This can take up to a minute, once: "
@@ -118,7 +149,9 @@ class _Announcer(event.Listener):
             )
 
     def on_end(self, compiling: Any) -> None:
-        pass
+        if compiling.data["dispatcher"] is self.paused_for:
+            self.paused_for = None
+            gc.enable()
 
 
 event.register("numba:compile", _Announcer())

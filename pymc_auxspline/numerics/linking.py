@@ -21,8 +21,10 @@ def _compiled(dispatcher: Dispatcher, arguments: tuple[types.Type, ...]) -> Any:
     return dispatcher.overloads[arguments]
 
 
-def _address(module: str, name: str, arguments: tuple[types.Type, ...]) -> int:
+def _address(module: str, name: str, arguments: tuple[types.Type, ...], result: types.Type) -> int:
     compiled = _compiled(getattr(importlib.import_module(module), name).func, arguments)
+    if compiled.signature.return_type != result:
+        raise TypeError(f"{name} returns {compiled.signature.return_type}, and not {result}.")
     return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
 
@@ -44,10 +46,11 @@ def _look_up(context: BaseContext, builder: ir.IRBuilder, find: Callable[[], int
     return builder.load(slot)
 
 
-def linked(dispatcher: Dispatcher) -> Callable[..., Any]:
+def linked(dispatcher: Dispatcher, lazy: bool) -> Callable[..., Any]:
     """Wrap a compiled function that stands at the top level of its module.
 
-    It may not write to an array that its caller holds as read-only.
+    It may not write to an array that its caller holds as read-only. A `lazy` one is not compiled
+    along with its caller, so its annotation must say what it returns.
     """
     wrapper, function = functools.partial(dispatcher), dispatcher.py_func
 
@@ -61,7 +64,12 @@ def linked(dispatcher: Dispatcher) -> Callable[..., Any]:
         key = wrapper
 
         def generic(self, arguments: Sequence[types.Type], keywords: Any) -> Any:
-            result = _compiled(dispatcher, usual(arguments)).signature.return_type
+            if lazy:
+                result = {float: types.float64, None: types.none}[
+                    function.__annotations__["return"]
+                ]
+            else:
+                result = _compiled(dispatcher, usual(arguments)).signature.return_type
             return result(*map(types.unliteral, arguments))
 
     @imputils.lower_builtin(wrapper, types.VarArg(types.Any))
@@ -72,7 +80,7 @@ def linked(dispatcher: Dispatcher) -> Callable[..., Any]:
         values: Sequence[ir.Value],
     ) -> ir.Value:
         rule, result, kinds = context.call_conv, signature.return_type, usual(signature.args)
-        find = functools.partial(_address, function.__module__, function.__name__, kinds)
+        find = functools.partial(_address, function.__module__, function.__name__, kinds, result)
         address = _look_up(context, builder, find)
         callee = builder.bitcast(address, rule.get_function_type(result, kinds).as_pointer())
         status, value = rule.call_function(builder, callee, result, kinds, values)

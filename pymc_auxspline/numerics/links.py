@@ -18,7 +18,7 @@ from pymc_auxspline.numerics.basis import (
     piece_basis,
 )
 from pymc_auxspline.numerics.curve import count_below
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inlined, inner, seldom, stack
 
 
 class Links(NamedTuple):
@@ -38,7 +38,7 @@ def allocate_links(most: int) -> Links:
     return Links(size, chained, np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(most + 1))
 
 
-@kernel
+@in_place
 def set_links(links: Links, x: Floats, one: Ints, other: Ints, weight: Floats, order: Ints) -> None:
     """Link some pairs of sites, taken in an `order` that sorts them. Equal pairs are merged."""
     size, tolerance = 0, 1e-12 * (x[-1] - x[0])  # Times modulo a period are equal but for rounding.
@@ -124,7 +124,7 @@ def _add_within(
             out[d * degree + e] += links.weight[index(link)] * steps[d] * steps[e]
 
 
-@inner
+@seldom
 def add_links(
     space: Space, links: Links, knots: Floats, k: int, precision: float, band: Band
 ) -> None:

@@ -1,8 +1,9 @@
-"""A Numba pipeline for functions that only other compiled functions call.
+"""Numba pipelines that compile less.
 
 Numba optimises every function, with all that it calls, and turns it into machine code. For one
-that Python never calls, that work is thrown away and done again by each caller. This pipeline
-leaves it to the kernel at the top.
+that Python never calls, that work is thrown away and done again by each caller. `link_only`
+leaves it to the kernel at the top. Numba also counts references to every array of every record that
+a function reads, and then has LLVM remove the counting. `Borrowing` leaves it out.
 """
 
 from collections.abc import Callable
@@ -20,7 +21,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _COMPILED: list[Any] = []  # Numba's types hold their functions only weakly.
 
 
-class _LinkOnly(JITCodeLibrary):
+class _Lean(JITCodeLibrary):
     def add_ir_module(self, module: Any) -> None:
         """Keep LLVM from vectorising our loops, which are too short to repay it."""
         for function in module.functions:
@@ -29,8 +30,11 @@ class _LinkOnly(JITCodeLibrary):
         super().add_ir_module(module)
 
     def _optimize_functions(self, module: Any) -> None:
+        """Leave each function to the passes over the whole module."""
         module.data_layout = self._codegen._data_layout
 
+
+class _LinkOnly(_Lean):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -52,6 +56,26 @@ class _Pipeline(Compiler):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         self.state.library = _LinkOnly(self.state.targetctx.codegen(), "inner")
+
+
+class Lean(Compiler):
+    """For a function that Python calls."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.state.library = _Lean(self.state.targetctx.codegen(), "kernel")
+        self.state.library.enable_object_caching()
+
+
+class Borrowing(Lean):
+    """The same, with reference counting only in its wrapper."""
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        counting = self.state.targetctx
+        self.state.targetctx = counting.subtarget(
+            enable_nrt=False, create_cpython_wrapper=counting.create_cpython_wrapper
+        )
 
 
 class _Callee(types.Dispatcher):

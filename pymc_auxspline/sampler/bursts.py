@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics.densities import Three, log_density_of_noise, log_density_of_scale
-from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner
 from pymc_auxspline.sampler import layout
 from pymc_auxspline.sampler.coefficients import draw_level_variance, scale_sums
 from pymc_auxspline.sampler.normal import NormalUpdater, measure_round
@@ -49,7 +49,7 @@ def _log_weight(offer: Floats, rows: int, squares: float, curve: Three) -> float
     return float(offer[WEIGHT] + noise + log_density_of_scale(offer[SCALE], curve))
 
 
-@kernel
+@in_place
 def _burst(
     chain: Chain,
     moves: Floats,

@@ -14,7 +14,7 @@ from pymc_auxspline.numerics import banded, gram
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.densities import Three, increment_precision
 from pymc_auxspline.numerics.gram import Pieces
-from pymc_auxspline.numerics.jit import Floats, inlined, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, in_place, inlined, inner
 from pymc_auxspline.sampler.state import Chain
 
 
@@ -29,7 +29,7 @@ def level_of(chain: Chain, coefficients: Floats) -> float:
     return banded.dot(sums, coefficients, m) / chain.prior.rows
 
 
-@kernel
+@in_place
 def draw_level_variance(chain: Chain) -> None:
     """Draw the variance of the levels' normal prior, given the current coefficients.
 
@@ -48,7 +48,7 @@ def draw_level_variance(chain: Chain) -> None:
         given.level_variance[a] = variance
 
 
-@kernel
+@in_place
 def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
     """Return b'Pb for one curve's coefficients b without their level, and that level."""
     m, beta, vector = (
@@ -67,7 +67,7 @@ def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
     return banded.dot(vector, vector, m), level
 
 
-@kernel
+@in_place
 def scale_sums(chain: Chain, curve: int, constrained: bool) -> Three:
     """Return what `log_density_of_scale` needs of one curve, with c and the knots held."""
     prior, beta, m = chain.prior, chain.beta[curve], n_columns(chain.space, chain.current.k[0])
@@ -79,7 +79,7 @@ def scale_sums(chain: Chain, curve: int, constrained: bool) -> Three:
     return free, squares / chain.current.c[curve], level * (prior.intercept and prior.learn_c)
 
 
-@kernel
+@in_place
 def log_curve_prior(chain: Chain) -> float:
     """Return the exponent of the coefficients' prior, given c and the level's variance."""
     given, total = chain.given, 0.0
@@ -90,7 +90,7 @@ def log_curve_prior(chain: Chain) -> float:
     return -0.5 * total
 
 
-@kernel
+@in_place
 def measure_fit(chain: Chain) -> tuple[float, float, float]:
     """Return three sums for a term of one curve, from the factors of the last sweep.
 
@@ -141,7 +141,7 @@ def _stretch_tails(chain: Chain, row: int, size: int, tails: float, forward: boo
     return total
 
 
-@kernel
+@in_place
 def whiten(chain: Chain, tails: float) -> float:
     """Find the noise behind the current coefficients.
 
@@ -210,7 +210,7 @@ def _carry(chain: Chain, keep: float) -> None:
         i, j, start_old, start_new = i + 1, j + 1, stop_old, stop_new
 
 
-@kernel
+@in_place
 def colour(chain: Chain, keep: float, tails: float) -> float:
     """Set the coefficients from the carried noise, and return as `whiten` does.
 

@@ -3,13 +3,13 @@
 import numpy as np
 
 from pymc_auxspline.numerics.basis import n_columns
-from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner
 from pymc_auxspline.sampler.coefficients import level_of
 from pymc_auxspline.sampler.moves.edits import between, choose, put_in
 from pymc_auxspline.sampler.state import Chain, Draw, copy_config
 
 
-@kernel
+@in_place
 def load(chain: Chain, z: Ints, gamma: Floats) -> bool:
     """Take up z and gamma. Return False if they hold too many knots, or one out of its interval."""
     prior, config = chain.prior, chain.current
@@ -32,21 +32,21 @@ def _copy_coefficients(source: Floats, target: Floats) -> None:
             target[a, j] = source[a, j]
 
 
-@kernel
+@in_place
 def save(chain: Chain) -> None:
     """Remember the current knots and coefficients."""
     copy_config(chain.current, chain.saved)
     _copy_coefficients(chain.beta, chain.saved_beta)
 
 
-@kernel
+@in_place
 def restore(chain: Chain) -> None:
     """Go back to what was saved. The pieces are stale until the next sweep."""
     copy_config(chain.saved, chain.current)
     _copy_coefficients(chain.saved_beta, chain.beta)
 
 
-@kernel
+@in_place
 def centre_coefficients(chain: Chain) -> None:
     """Take the level off the coefficients of a term that has no intercept."""
     for coefficients in chain.beta:
@@ -80,7 +80,7 @@ def store(chain: Chain, shuffle: bool, redraw: bool) -> Draw:
     return Draw(z, gamma, beta, chain.current.c.copy())
 
 
-@kernel
+@in_place
 def fill(chain: Chain, shuffle: bool, redraw: bool, z: Ints, gamma: Floats, beta: Floats) -> None:
     """Write the arrays that `store` returns."""
     prior, config = chain.prior, chain.current

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_auxspline.likelihoods.base import Whitening
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inlined
 from pymc_auxspline.numerics.links import set_links
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.coefficients import measure_fit
@@ -32,7 +32,7 @@ class Fit(NamedTuple):
     log_posterior: float  # the paper's log p(z, gamma | y, c), with sigma integrated out
 
 
-@kernel
+@in_place
 def measure_round(chain: Chain, total: float, rows: int) -> Fit:
     """Measure the fit with no pass over the rows, given the `total` squares of the target."""
     given, (gain, log_det, explained) = chain.given, measure_fit(chain)
@@ -49,7 +49,7 @@ def measure_round(chain: Chain, total: float, rows: int) -> Fit:
     )
 
 
-@kernel
+@in_place
 def _collect(
     chain: Chain,
     places: Ints,

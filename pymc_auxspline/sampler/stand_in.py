@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from pymc_auxspline.numerics.curve import fill_sorted, piece_polynomials
-from pymc_auxspline.numerics.jit import Floats, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, in_place, inner, kernel
 from pymc_auxspline.sampler.state import Chain, Draw, refresh_tree
 
 # No point may pull harder than a normal residual of this many sd, squared. Otherwise a point
@@ -132,7 +132,7 @@ def current_curve(chain: Chain) -> Floats:
     return curve
 
 
-@kernel
+@in_place
 def log_stand_in(chain: Chain, curve: Floats) -> float:
     """Write the current curves at the sites, and return their log-likelihood under the stand-in."""
     fill_curve(chain, curve)

@@ -12,7 +12,7 @@ from pymc_auxspline.numerics.cubic import BASIS_SIZE
 from pymc_auxspline.numerics.densities import P_NONE
 from pymc_auxspline.numerics.gram import DesignLimits, sums_size
 from pymc_auxspline.numerics.handle import HandleType
-from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner, kernel
 from pymc_auxspline.numerics.links import Links, allocate_links
 from pymc_auxspline.numerics.moments import Tree, allocate_tree, moments_size, refresh_nodes
 from pymc_auxspline.numerics.quads import LANES
@@ -136,7 +136,7 @@ def _pack(fields: tuple[Any, ...]) -> Chain:
     return Chain(*fields)
 
 
-@kernel
+@in_place
 def refresh_tree(chain: Chain) -> None:
     """Take up new values in the tree. The pieces are stale until the next sweep."""
     refresh_nodes(chain.space, chain.tree)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import n_columns, well_spaced
 from pymc_auxspline.numerics.densities import C_TAIL, LOG_C_NONE, c_log_density
-from pymc_auxspline.numerics.jit import Floats, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, in_place, inner
 from pymc_auxspline.sampler.evidence import (
     factor,
     has_full_rank,
@@ -150,7 +150,7 @@ def start_afresh(chain: Chain) -> bool:
     return True
 
 
-@kernel
+@in_place
 def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
     """Score the current knots afresh, run moves picked at random, and factor the outcome.
 
@@ -181,7 +181,7 @@ def refactor(chain: Chain) -> bool:
     return sweep(chain, ANY_MOVES, 0)
 
 
-@kernel
+@in_place
 def propose_indicators(chain: Chain) -> float:
     """Make one of the paper's z moves on the current knots, for the caller to accept or undo.
 

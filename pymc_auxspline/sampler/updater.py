@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats, Ints, kernel
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, kernel
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler import layout
 from pymc_auxspline.sampler.coefficients import colour, draw_level_variance, prior_squares, whiten
@@ -66,7 +66,7 @@ def _add_share(
             out[row, i] = total[row, i] + sign * weight[row, i] * flat[index(places[row, i])]
 
 
-@kernel
+@in_place
 def wander(chain: Chain, moves: Floats, n_moves: int, keep: float, tails: float) -> float:
     """Do what `Updater.wander` does, for a term with no constraint."""
     excess, carried = 0.0, keep != 0.0 or tails != 0.0

@@ -1,5 +1,8 @@
 """What leans on Numba's insides. If a new Numba breaks one of these, its name says which file."""
 
+import gc
+import sys
+
 import numba
 import numpy as np
 import pytest
@@ -65,3 +68,24 @@ def test_quads_py_works_lane_by_lane():
 
     mix(values := np.arange(6.0))
     np.testing.assert_array_equal(values, [5.5, 5.5, 4.75, 4.0, 4.0, 5.0])
+
+
+@jit.seldom
+def halve_first(values) -> float:
+    values[0] /= 2
+    return values[0]
+
+
+def test_linking_py_compiles_what_is_seldom_run_only_when_it_is():
+    caller = numba.njit(lambda values: halve_first(values) if values[1] else 0.0)
+    assert caller(np.array([4.0, 0.0])) == 0.0
+    assert not halve_first.func.signatures
+    assert caller(np.array([4.0, 1.0])) == 2.0
+
+
+def test_pipeline_py_lets_go_of_what_it_borrows():
+    values = np.ones(2)
+    before = sys.getrefcount(values)
+    assert [halve_first(values) for _ in range(3)] == [0.5, 0.25, 0.125]
+    assert sys.getrefcount(values) == before
+    assert gc.isenabled()

@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import edge
 from pymc_auxspline.numerics.curve import count_below
-from pymc_auxspline.numerics.jit import Floats, inner, kernel
+from pymc_auxspline.numerics.jit import Floats, in_place, inner
 from pymc_auxspline.sampler.moves.edits import add, choose, remove
 from pymc_auxspline.sampler.stand_in import View
 from pymc_auxspline.sampler.state import Chain, Config, copy_config
@@ -82,7 +82,7 @@ def _try_once(chain: Chain, openings: Floats) -> float:
     return float(weight - gain)
 
 
-@kernel
+@in_place
 def carve(chain: Chain, openings: Floats, tries: int) -> tuple[int, float]:
     """Try births and deaths until one needs the likelihood, and make that one.
 

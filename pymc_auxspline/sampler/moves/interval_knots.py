@@ -6,7 +6,7 @@ nothing to propose. The locations of the knots that are off come from `chain.gam
 
 import numpy as np
 
-from pymc_auxspline.numerics.jit import inner
+from pymc_auxspline.numerics.jit import inner, seldom
 from pymc_auxspline.sampler.moves.edits import between, choose, put_in, take_out
 from pymc_auxspline.sampler.moves.free_knots import step_size
 from pymc_auxspline.sampler.state import Chain
@@ -31,14 +31,14 @@ def _flip(chain: Chain, slot: int) -> None:
         take_out(chain.proposal, i)
 
 
-@inner
+@seldom
 def add_or_delete(chain: Chain) -> float:
     """Flip the z of one interval. The same pick undoes it, so the proposal is symmetric."""
     _flip(chain, choose(chain, len(chain.gamma)))
     return 0.0
 
 
-@inner
+@seldom
 def swap(chain: Chain) -> float:
     """Exchange the z of two intervals. The same pick undoes it, so the proposal is symmetric."""
     first, second = choose(chain, len(chain.gamma)), choose(chain, len(chain.gamma))
@@ -64,13 +64,13 @@ def _move_within(chain: Chain, afresh: bool) -> float:
     return 0.0
 
 
-@inner
+@seldom
 def redraw_location(chain: Chain) -> float:
     """Redraw one knot from its uniform prior, whose density cancels that of the proposal."""
     return _move_within(chain, True)
 
 
-@inner
+@seldom
 def nudge_location(chain: Chain) -> float:
     """Shift one knot within its interval, by a step whose law is symmetric."""
     return _move_within(chain, False)

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from pymc_auxspline.numerics.jit import Floats, kernel
+from pymc_auxspline.numerics.jit import Floats, in_place
 from pymc_auxspline.sampler.state import Chain
 
 
-@kernel
+@in_place
 def _worst_run(pulls: Floats, weights: Floats, width: int) -> tuple[float, int]:
     """Return the largest squared z-score of a run of sites, and its start. Takes running sums."""
     best, where = 0.0, 0
