@@ -109,7 +109,7 @@ class Engine:
                 break
         if likelihood is not None:
             likelihood.guess(False)
-        self.scalars.tuned, self.scalars.history = 0, []
+        self.scalars.forget()
         for predictor in self.predictors:
             predictor.settle()
 
@@ -127,7 +127,7 @@ class Engine:
         """
         for term in self.terms:
             term.freeze()
-        self.scalars.freeze()
+        self.scalars.guess()
         if self.schedule.tuned:
             self.repeats = max(term.effort.repeats for term in self.terms)
             crowding = sum(term.effort.knots + 2.0 for term in self.terms) / len(

@@ -15,7 +15,7 @@ from pymc_auxspline.sampler.stand_in import Expansion, View, current_curve, inst
 from pymc_auxspline.sampler.state import SINGULAR, Draw, Weighting
 from pymc_auxspline.sampler.sweep import refactor, sweep
 from pymc_auxspline.sampler.tuning.windows import learn_windows
-from pymc_auxspline.sampler.updater import SEARCH_MOVES_PER_KNOT, Attachment, Updater
+from pymc_auxspline.sampler.updater import CARRIED, SEARCH_MOVES_PER_KNOT, Attachment, Updater
 
 # Exact tests of the knots in one draw. With fewer, a draw too often repeats the last one.
 FEWEST_ROUNDS, MOST_ROUNDS = 3, 24
@@ -78,13 +78,14 @@ class GeneralUpdater(Updater):
         self.expansion = Expansion(self.spread, self.spread, self.spread)
         self.openings: Floats | None = None
         self.log_likelihood = self.stand_in = 0.0
+        self.scored = False  # Whether those two and the curve are of the current state.
         self.draw: Draw | None = None  # The current state, if the likelihood reads it.
         # Tuned: the share of a draw's moves in one round, and of the noise that one renews.
         self.boldness = {"knots": 1.0 / FEWEST_ROUNDS, "noise": 1.0}
 
     def take(self, draw: Draw) -> bool:
         """Make a draw the current state."""
-        self.draw = draw if self.view.entangled else None
+        self.draw, self.scored = draw if self.view.entangled else None, False
         return super().take(draw)
 
     def focus(self, rows: Expansion, spread: Floats, rest: Floats | None) -> None:
@@ -114,15 +115,17 @@ class GeneralUpdater(Updater):
             sizes = attachment.collect(spread * np.sign(weight), view.size) / length
             self.spread = np.maximum(sizes, 1e-6 * sizes.max() + 1e-300).reshape(shape)
         install(self.chain, self.expansion)
+        self.scored = False
 
     def prepare(self) -> None:
-        """Also evaluate the current curve and both of its likelihoods."""
+        """Also score the current curve, if it or its likelihoods have been changed from outside."""
         super().prepare()
-        self.rescore()
+        if not self.scored or self.draw is not None:  # What reads the draw may have changed too.
+            self.rescore()
 
     def rescore(self) -> None:
         """Evaluate the current curve and both of its likelihoods."""
-        self.curve = np.empty(self.curve.shape)
+        self.curve, self.scored = np.empty(self.curve.shape), True
         self.stand_in = log_stand_in(self.chain, self.curve)
         self.log_likelihood = self.view.log(self.curve, self.draw)
 
@@ -135,6 +138,10 @@ class GeneralUpdater(Updater):
         return self.draw or self.give()
 
     def round(self, n_moves: int, renew: float) -> bool:
+        """Make a corrected round that renews a share of the noise."""
+        return self._correct(n_moves, math.sqrt(1.0 - renew))
+
+    def _correct(self, n_moves: int, keep: float) -> bool:
         """Propose by moves on the stand-in, and test the outcome with the true likelihood.
 
         The sweep, and the carrying of the noise behind the coefficients, are reversible for
@@ -144,7 +151,7 @@ class GeneralUpdater(Updater):
         density over the normal's.
         """
         tails = max(TAILS * (2.0 * self.rng.random() - 1.0), 0.0)
-        excess = self.wander(n_moves, math.sqrt(1.0 - renew), tails)
+        excess = self.wander(n_moves, keep, tails)
         if math.isnan(excess) or not self._test(excess, "correction", True):
             layout.restore(self.chain)
             return False
@@ -194,17 +201,22 @@ class GeneralUpdater(Updater):
         """Make one update's worth of rounds: some that move the knots, then some that do not.
 
         A few are timid. Where the likelihood has heavier tails than the stand-in, only small
-        steps lead out of them.
+        steps lead out of them. With a `keep`, one round turns the noise about and others carry it.
         """
         bold, renew, rng = self.boldness["knots"], self.boldness["noise"], self.rng
         moves, work = self.effort.moves(False), share * self.effort.moves(tune)
         rounds = min(round(1.0 / bold), MOST_ROUNDS) * work / moves
+        renew = min(renew, 3.0 * (1.0 - CARRIED**2)) if self.keep else renew
         for _ in range(0 if self.plan.moves is None else math.ceil(rounds)):
             timid = rng.random() ** 2 if rng.random() < 0.2 else 1.0
             accepted = self.round(math.ceil(moves * bold * timid), renew * timid / 3.0)
             if tune and timid == 1.0:
                 self._adapt("knots", accepted, 1.0 / FEWEST_ROUNDS)
-        for _ in range(1 if tune else min(math.ceil(1.0 / renew), MOST_ROUNDS)):
+        renewals = 1 if tune else min(math.ceil(1.0 / renew), MOST_ROUNDS)
+        if self.keep:
+            self._correct(0, self.keep)
+            renewals = int(rng.random() < 0.25)
+        for _ in range(renewals):
             timid = rng.random() ** 2 if rng.random() < 0.5 else 1.0
             accepted = self.round(0, renew * timid)
             if tune and timid == 1.0:
@@ -241,6 +253,7 @@ class GeneralUpdater(Updater):
             layout.restore(chain)
         install(chain, self.expansion)
         refactor(chain)
+        self.scored = False
 
     def _climb(self, least: float, first: bool) -> bool:
         """Go to the mode for the current knots, and tell whether that is above `least`."""
@@ -256,6 +269,7 @@ class GeneralUpdater(Updater):
     def settle(self) -> None:
         """End the search."""
         super().settle()
+        self.scored = False
         self.draw = None if self.draw is None else self.give()
         if not (self.term.settings.monotone or self.term.settings.select):
             self.openings = find_openings(self.chain, self.view, current_curve(self.chain))

@@ -17,11 +17,6 @@ from pymc_auxspline.sampler.updater import SEARCH_MOVES_PER_KNOT, Attachment, Up
 
 # The residual sum of squares is a difference, and below this share of the total it is rounding.
 RESOLUTION = 1e-13
-# The correlation of the noise behind the coefficients from one draw to the next. Below
-# zero it makes means more precise, and at this size it leaves quantiles as they were.
-OVERRELAXATION = -0.6
-# What a term's own moves keep of that noise, if a joint move is about to turn it.
-CARRIED = 0.98
 
 
 class Fit(NamedTuple):
@@ -114,7 +109,6 @@ class NormalUpdater(Updater):
         )
         self.form, self.target = form, form.response
         self.sorted_for: Ints | None = None
-        self.keep = 0.0
         self.total = 0.0  # The whitened sum of squares of the target about the shift.
         self.measured = term.curves == 1 and not term.settings.monotone
         self.sums = Fit(1.0, 0.0, 0.0)

@@ -25,6 +25,8 @@ Density = Callable[[list[float]], float]
 WIDTH = 4.0
 # Where a leap from a guess will mostly do, this share of the updates are still slices.
 SLICE_SHARE = 0.15
+# Tuning updates before a lone term's scalar is first guessed.
+FIRST_GUESS = 48
 
 
 def _flat(knobs: list[float]) -> float:
@@ -183,13 +185,22 @@ class Scalars:
         if tune:
             self.tuned += 1
             self.history.append(self.values.tolist())
+            if self.tuned == FIRST_GUESS and self.only_term is not None and self.only_term.settled:
+                self.guess(0)
 
-    def freeze(self) -> None:
-        """Guess the law of each scalar that the last draw said little about."""
+    def guess(self, fewest: int = 100) -> None:
+        """Guess the law of each scalar that the last draw said little about.
+
+        A leap sometimes stays put, so less is asked of a scalar that already makes them.
+        """
         kept = np.array(self.history[len(self.history) // 3 :]).reshape(-1, len(self.values) or 1)
-        for i, draws in enumerate(kept.T if len(kept) >= 100 else ()):
-            if np.diff(draws).var() > 1.5 * draws.var():
-                self.guesses[i] = float(draws.mean()), 0.65 * float(draws.std())
+        for i, draws in enumerate(kept.T if len(kept) >= fewest else ()):
+            quick = np.diff(draws).var() > (1.5 if self.guesses[i] is None else 1.1) * draws.var()
+            self.guesses[i] = (float(draws.mean()), 0.65 * float(draws.std())) if quick else None
+
+    def forget(self) -> None:
+        """Start the tuning again."""
+        self.tuned, self.history, self.guesses = 0, [], [None] * len(self.values)
 
     def _leap(
         self, i: int, density: Density, now: list[float], centre: float, scale: float

@@ -25,6 +25,11 @@ SEARCH_MOVES_PER_KNOT = 60
 SCAN_EVERY = 100
 # Once the archive is full, renew an entry once in this many draws.
 ARCHIVE_EVERY = 4
+# The correlation of the noise behind the coefficients from one draw to the next. Below zero it
+# makes means more precise, and at this size it leaves quantiles as they were.
+OVERRELAXATION = -0.6
+# What the other moves of a draw keep of that noise, if one move is to turn it about.
+CARRIED = 0.98
 
 
 class Outcome(NamedTuple):
@@ -101,7 +106,7 @@ class Updater:
         self.effort = Effort(len(term.sites), not term.settings.smooth)
         # Tried and accepted, for the tests that are made in Python.
         self.tallies: dict[str, list[int]] = defaultdict(lambda: [0, 0])
-        self.tuned = 0
+        self.tuned, self.keep = 0, 0.0
         self.settled = True  # False during the search, which ignores a monotone constraint.
         self.plan = Plan(None, False, False)
 

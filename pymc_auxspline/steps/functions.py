@@ -146,7 +146,7 @@ class Codec:
         part = part if part.ndim == self.ndim else part[0, ...]
         if self.graphs is not None:
             return np.asarray(evaluate(self.graphs.transformed, {self.graphs.plain: part}))
-        return np.asarray(np.log(part)) if self.logged else part
+        return np.log(part, np.empty(part.shape)) if self.logged else part
 
 
 def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:

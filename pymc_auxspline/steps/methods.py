@@ -76,7 +76,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         stats: dict[str, float] = {}
         for runner in self.runners:
             point, values = runner.run(point, self.rng, self.tune)
-            stats.update(zip(runner.statistics.names, values, strict=True))
+            stats |= values
         return point, [stats]
 
     def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:

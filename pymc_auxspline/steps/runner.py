@@ -15,7 +15,7 @@ from pymc_auxspline.sampler.updater import Outcome
 from pymc_auxspline.steps.binding import Binding
 from pymc_auxspline.steps.functions import Point
 from pymc_auxspline.steps.reading import Reading
-from pymc_auxspline.steps.statistics import Statistics
+from pymc_auxspline.steps.statistics import Statistics, Stats
 
 # Tuning draws at which to search for a start again, as other steps' variables find their places.
 SEARCH_AGAIN = (20, 60, 150)
@@ -37,10 +37,10 @@ class Runner:
         self.alone = len(ours) == len(reading.model.free_RVs)  # The model holds nothing else.
         whole = sum(len(parts | {"beta"}) for parts in owned) + len(reading.others) == len(ours)
         self.may_run_ahead = self.runs_ahead = self.alone and whole and schedule.tuned
-        self.ahead = deque[tuple[Outcome, list[float]]]()  # Draws that are made, with statistics.
+        self.ahead = deque[tuple[Outcome, Stats]]()  # Draws that are made, with statistics.
         self.statistics = Statistics(reading, owned, schedule)
         self.engine: Engine | None = None
-        self.stats: list[float] = []
+        self.stats: Stats = {}
         self.rehearsing = False
         self.check_x()
 
@@ -144,7 +144,7 @@ class Runner:
         engine.update(tune)
         return [engine.outcome(), *(engine.run_ahead() if self.runs_ahead and not tune else ())]
 
-    def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, list[float]]:
+    def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, Stats]:
         """Make one update, and return the new point and the statistics."""
         if self.engine is None:
             with np.errstate(all="ignore"):

@@ -1,7 +1,7 @@
 """What a step method reports with each draw."""
 
+import itertools
 import math
-import operator
 import warnings
 
 from pymc_auxspline.data import limits
@@ -9,7 +9,7 @@ from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.sampler.engine import Engine, Schedule
 from pymc_auxspline.sampler.state import SINGULAR
 from pymc_auxspline.sampler.sweep import Move
-from pymc_auxspline.sampler.updater import Outcome, Updater
+from pymc_auxspline.sampler.updater import Outcome
 from pymc_auxspline.steps.algebra import is_number
 from pymc_auxspline.steps.functions import reads
 from pymc_auxspline.steps.reading import Reading
@@ -18,6 +18,8 @@ from pymc_auxspline.steps.terms import ModelTerm
 
 # Draws after tuning at which to check whether the count is pressing against its limit.
 CROWDING_CHECK = 200
+
+Stats = dict[str, float]
 
 
 def _is_corrected(reading: Reading, term: ModelTerm) -> bool:
@@ -44,19 +46,26 @@ class Statistics:
         self.terms, self.owned = [term.name for term in reading.terms], owned
         self.moves = [[*schedule.moves(parts), *[Move.C] * ("c" in parts)] for parts in owned]
         self.tests = [schedule.tallies(_is_corrected(reading, term)) for term in reading.terms]
-        self.reports_noise = _is_plain_normal(reading)
-        self.roles = roles(reading) if schedule.tuned else []
-        self.numbers = len(reading.parameters) if self.roles and self.roles[0] > 0 else 0
         self.kept, self.crowded = 0, [0] * len(owned)
+        self.rate_names = [
+            [f"{name}_{rate}_accept" for rate in (*(move.name.lower() for move in moves), *tests)]
+            for name, moves, tests in zip(self.terms, self.moves, self.tests, strict=True)
+        ]
         shared = ["count", "singular", "log_posterior", "first_beta"]
-        shared += ["noise_sd"] * self.reports_noise
-        self.names = []
-        for name, moves, tests in zip(self.terms, self.moves, self.tests, strict=True):
-            rates = (*(move.name.lower() for move in moves), *tests)
-            self.names += [f"{name}_{rate}_accept" for rate in rates]
-            self.names += [f"{name}_{schedule.label}{stat}" for stat in shared]
-        self.names += [f"{name}_role" for name in self.terms if self.roles]
-        self.names += [f"{self.terms[0]}_parameter_{which}" for which in range(self.numbers)]
+        self.keys = [[f"{name}_{schedule.label}{stat}" for stat in shared] for name in self.terms]
+        self.noise = (
+            f"{self.terms[0]}_{schedule.label}noise_sd" if _is_plain_normal(reading) else ""
+        )
+        found = roles(reading) if schedule.tuned else []
+        self.roles = {f"{name}_role": role for name, role in zip(self.terms, found, strict=False)}
+        numbers = len(reading.parameters) if found and found[0] > 0 else 0
+        self.numbers = [f"{self.terms[0]}_parameter_{which}" for which in range(numbers)]
+
+    @property
+    def names(self) -> list[str]:
+        """All the statistics."""
+        each = itertools.chain(*self.rate_names, *self.keys)
+        return [*each, *filter(None, [self.noise]), *self.roles, *self.numbers]
 
     def reset(self, engine: Engine) -> None:
         """Count from now on."""
@@ -65,17 +74,21 @@ class Statistics:
             updater.chain.tally[:] = 0.0
             updater.tallies.clear()
 
-    def _read_tallies(self, i: int, updater: Updater) -> tuple[list[float], float]:
-        """Return a term's acceptance rates, and its singular proposals since the last reading."""
-        tally = updater.chain.tally.tolist()
-        updater.chain.tally[SINGULAR, 0] = 0.0
-        counts = [tally[move] for move in self.moves[i]]
-        counts += [updater.tallies[key] for key in self.tests[i].values()]
-        return [accepted / (tried or 1) for tried, accepted in counts], tally[SINGULAR][0]
+    def _tallies(self, engine: Engine) -> Stats:
+        """Return the acceptance rates, and the singular proposals since the last reading."""
+        stats: Stats = {}
+        for i, updater in enumerate(engine.terms):
+            tally = updater.chain.tally.tolist()
+            counts = [tally[move] for move in self.moves[i]]
+            counts += [updater.tallies[key] for key in self.tests[i].values()]
+            for name, (tried, accepted) in zip(self.rate_names[i], counts, strict=True):
+                stats[name] = accepted / (tried or 1)
+            stats[self.keys[i][1]], updater.chain.tally[SINGULAR, 0] = tally[SINGULAR][0], 0.0
+        return stats
 
     def _constants(self, engine: Engine) -> list[float]:
         """Return what each parameter holds besides its number and its terms with their `loc`."""
-        constants = [0.0] * self.numbers
+        constants = [0.0] * len(self.numbers)
         for predictor in engine.predictors if self.numbers else ():
             for block in predictor.linear.blocks:
                 constants[predictor.moves[0]] += block.values.item(0) * block.design.data.item(0)
@@ -83,23 +96,18 @@ class Statistics:
                 constants[predictor.moves[0]] -= updater.term.loc.item()
         return constants
 
-    def report(self, engine: Engine, outcomes: list[Outcome]) -> list[list[float]]:
-        """Return the statistics of some draws that were made together, in the order of `names`."""
-        read = [self._read_tallies(i, updater) for i, updater in enumerate(engine.terms)]
-        constants, reports = self._constants(engine), list[list[float]]()
+    def report(self, engine: Engine, outcomes: list[Outcome]) -> list[Stats]:
+        """Return the statistics of some draws that were made together."""
+        shared, constants, reports = self._tallies(engine) | self.roles, self._constants(engine), []
         for draws, counts, heights, _, knobs in outcomes:
-            stats = list[float]()
-            for i, (rates, singular) in enumerate(read):
-                stats += (
-                    *rates,
-                    counts[i],
-                    singular * (not reports),
-                    heights[i],
-                    draws[i].beta.item(0),
-                )
-                if self.reports_noise:
-                    stats.append(math.exp(knobs[2]))
-            reports.append([*stats, *self.roles, *map(operator.add, knobs[1:], constants)])
+            reports.append(stats := shared.copy())
+            for i, (count, singular, height, first_beta) in enumerate(self.keys):
+                stats[count], stats[height], shared[singular] = counts[i], heights[i], 0
+                stats[first_beta] = draws[i].beta.item(0)
+            if self.noise:
+                stats[self.noise] = math.exp(knobs[2])
+            for which, name in enumerate(self.numbers):
+                stats[name] = knobs[1 + which] + constants[which]
         return reports
 
     def watch_counts(self, engine: Engine, outcomes: list[Outcome]) -> None:

@@ -84,6 +84,7 @@ def test_results_do_not_depend_on_the_executor(expected):
         assert_same(pas.fit_many(SERIES, executor=threads, **QUICK), expected)
 
 
+@pytest.mark.slow
 def test_dask(expected):
     from distributed import Client, LocalCluster
 

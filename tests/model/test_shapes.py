@@ -111,6 +111,7 @@ def test_a_monotone_curve_against_its_exact_posterior():
     assert_same_mean(posterior["f"], np.array(curves)[exact])
 
 
+@pytest.mark.slow
 def test_the_prior_of_select():
     with pm.Model():
         pas.Spline("f", X[:30], select=True)

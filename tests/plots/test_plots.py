@@ -31,6 +31,7 @@ def test_the_curve_with_its_bands():
     )
 
 
+@pytest.mark.slow
 def test_the_link_is_found_and_any_likelihood_gets_a_band():
     counts = np.random.default_rng(0).poisson(np.exp(3 + TRUTH))
     with pm.Model():

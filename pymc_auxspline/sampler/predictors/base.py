@@ -102,7 +102,8 @@ class Predictor(Generic[Kind]):
         raise NotImplementedError
 
     def overrelax(self) -> None:
-        """Make one update the opposite of the last where that is free, as a draw is one update."""
+        """Make each update the opposite of the last, for a chain whose draw is one update."""
+        raise NotImplementedError
 
     def settle(self) -> None:
         """End the search."""

@@ -15,7 +15,7 @@ from pymc_auxspline.sampler.predictors.base import Parameters, Predictor
 from pymc_auxspline.sampler.stand_in import STRONGEST_PULL, View
 from pymc_auxspline.sampler.state import Draw
 from pymc_auxspline.sampler.tuning.reference import Reference
-from pymc_auxspline.sampler.updater import Attachment, Updater
+from pymc_auxspline.sampler.updater import OVERRELAXATION, Attachment, Updater
 
 # While tuning, the stand-in follows the reference once in this many draws.
 REFRESH_EVERY = 10
@@ -221,6 +221,11 @@ class GeneralPredictor(Predictor[GeneralUpdater]):
                 draw_level_variance(term.chain)
             self._climb_together()
         self._in_turn(visit)
+
+    def overrelax(self) -> None:
+        """Turn a lone term's noise about, if its stand-in is good enough to renew all of it."""
+        if self.lone and not (term := self.terms[0]).term.settings.monotone:
+            term.keep = OVERRELAXATION * (term.boldness["noise"] > 0.8)
 
     def settle(self) -> None:
         """End the search, and leave the reference where it did."""

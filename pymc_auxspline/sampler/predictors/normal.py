@@ -9,9 +9,9 @@ from pymc_auxspline.likelihoods.base import Whitening
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.linear import Block
-from pymc_auxspline.sampler.normal import CARRIED, OVERRELAXATION, NormalUpdater
+from pymc_auxspline.sampler.normal import NormalUpdater
 from pymc_auxspline.sampler.predictors.base import Parameters, Predictor
-from pymc_auxspline.sampler.updater import Attachment, Updater
+from pymc_auxspline.sampler.updater import CARRIED, OVERRELAXATION, Attachment, Updater
 
 
 class NormalPredictor(Predictor[NormalUpdater]):
