@@ -19,7 +19,7 @@ from pymc_auxspline.sampler.scalars import Scalars
 from pymc_auxspline.sampler.state import Chain, Draw
 from pymc_auxspline.sampler.updater import Outcome, wander
 
-# Draws in one call. The draw after each burst is made by the engine, which can also use slices.
+# Draws in one call. The draw between two bursts is made by the engine, with a slice.
 LENGTH = 48
 # Columns of the table of offers.
 WEIGHT, LOG_SIGMA, SCALE = 0, 1, 2

@@ -88,6 +88,7 @@ class Engine:
         term, guesses = self.scalars.only_term, self.scalars.guesses
         if term is None or term.plan.moves is None or len(guesses) > 1 or None in guesses:
             return []
+        self.scalars.update(False, leaps=False)  # A slice finds its way where leaps seldom go.
         outcomes = bursts.burst(term, self.scalars, self.repeats * self.stretches, bursts.LENGTH)
         self.predictors[0].touch()
         return outcomes

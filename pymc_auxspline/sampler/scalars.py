@@ -157,7 +157,7 @@ class Scalars:
         if tune:
             widths[i] += (WIDTH * abs(values.item(i) - old) - widths[i]) / (3.0 + self.tuned / 8.0)
 
-    def update(self, tune: bool) -> None:
+    def update(self, tune: bool, leaps: bool = True) -> None:
         """Draw each scalar given the coefficients; and a spread again, given their z-scores.
 
         The first mixes well where the data say much about each group, and the second where they
@@ -174,7 +174,7 @@ class Scalars:
                 _add, curves, likelihood if noise else _flat, blocks if spread else _flat
             )
             guess = self.guesses[i]
-            if guess is not None and self.rng.random() > SLICE_SHARE:
+            if leaps and guess is not None and self.rng.random() > SLICE_SHARE:
                 known = self._leap(i, density, known or self.knobs(self.values), *guess)
             else:
                 self._slice(i, density, self.widths[0], tune)
