@@ -48,7 +48,7 @@ def season_terms(
 ) -> dict[str, Term]:
     """Return a periodic term for each season."""
     x = trend.x
-    if season is not None and (trend.settings.periodic or family == "genpareto"):
+    if season is not None and (trend.span.period or family == "genpareto"):
         raise ValueError(
             "season adds a cycle to one trend, and does not go with `period` or 'genpareto'. "
             "Leave it out."
@@ -97,7 +97,7 @@ def add_noise(
     options = Options(
         degree=3 if trend.settings.smooth else 0,
         loc=np.log(data["typical"] * data.get("weight", 1.0)),
-        period=trend.space.upper if trend.space.periodic else None,
+        period=trend.span.period,
         min_gap=None if trend.settings.smooth else SHORTEST_STRETCH * screens.usual_step(x),
     )
     return {LOG_SIGMA: make_term(x, axis, options)}

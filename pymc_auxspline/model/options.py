@@ -18,7 +18,7 @@ from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.model.intervals import default_slots, find_start, read_intervals
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import MAX_DEGREE, Floats
-from pymc_auxspline.numerics.term import Settings, Term, wrap
+from pymc_auxspline.numerics.term import Settings, Term
 
 # The default prior's weight on the integral of the squared slope, beside that of one on the curve's
 # variance over the rows, with x scaled to [0, 1]. The two are equal for a wave of 2.25 cycles.
@@ -188,12 +188,12 @@ def make_term(values: Floats, axis: inputs.Axis, options: Options) -> Term:
     """Check the values of x and the options, and return the term."""
     inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
     settings, domain = _settings(options, axis), _domain(options, values, axis)
-    space = settings.space(domain)
-    sites = np.unique(wrap(space, values))
+    space, span = settings.space(domain), settings.span(domain)
+    sites = np.unique(span.wrap(values))
     if len(sites) < 2:
-        modulo = " modulo the period" if space.periodic else ""
         raise ValueError(
-            f"x is constant{modulo}, at {sites[0]:g}. Give it at least two distinct values."
+            f"x is constant: {span.describe('x')} is always {sites[0]:g}. Give it at least two "
+            "distinct values."
         )
     loc = fixed_value(options.loc, "loc", "Give a number, and add the variable to the curve.")
     intervals, log_prior = _knot_prior(options, settings, space, len(sites), axis)

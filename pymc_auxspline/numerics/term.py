@@ -9,6 +9,7 @@ import numpy as np
 from pymc_auxspline.numerics.basis import Space, columns_per_knot, n_columns, stored_size
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.spans import Cycle, Line
 
 FORMAT_VERSION = 2
 # The names in a trace of the arrays of `Term.save`.
@@ -46,11 +47,25 @@ class Settings(NamedTuple):
         """Whether the knots only bend the curve. Otherwise each is an event: a change."""
         return self.degree >= 2 and not self.jumps
 
+    @property
+    def breaking(self) -> range:
+        """The powers of x - knot that start anew at a knot. With 0 among them, the curve jumps."""
+        return range(0 if self.jumps else self.degree, self.degree + 1)
+
+    @property
+    def straight(self) -> int:
+        """The coefficients of a curve that is no more than a line."""
+        return 2 if self.degree and not self.periodic else 1
+
     def space(self, domain: Floats | tuple[float, float] = (0.0, 1.0)) -> Space:
         """Return the kind of spline, on a domain."""
         drift = self.chord and not self.monotone
         kind = self.degree, self.natural, self.periodic, self.jumps
         return Space(*kind, float(domain[0]), float(domain[1]), self.chord, drift)
+
+    def span(self, domain: Floats) -> Line:
+        """Return a domain as a line, or as a cycle."""
+        return (Cycle if self.periodic else Line)(float(domain[0]), float(domain[1]))
 
     def room(self, domain: Floats, sites: int) -> int:
         """Return the most knots that this many distinct values of x could support."""
@@ -88,8 +103,13 @@ class Term:
         return self.settings.space(self.domain)
 
     @cached_property
+    def span(self) -> Line:
+        """Where its places lie."""
+        return self.settings.span(self.domain)
+
+    @cached_property
     def _distinct(self) -> tuple[Floats, Ints, Floats]:
-        sites, rows = np.unique(wrap(self.space, self.x), return_inverse=True)
+        sites, rows = np.unique(self.span.wrap(self.x), return_inverse=True)
         return sites, rows, np.bincount(rows).astype(float)
 
     @property
@@ -139,11 +159,3 @@ class Term:
             self.space, knots, self.sites, self.counts, self.penalty, limits
         )
         return found > -np.inf
-
-
-def wrap(space: Space, x: Floats) -> Floats:
-    """Take x modulo the period, if there is one."""
-    if not space.periodic:
-        return x
-    wrapped = np.mod(x, space.upper)
-    return np.where(wrapped < space.upper, wrapped, 0.0)  # Rounding can give the period itself.

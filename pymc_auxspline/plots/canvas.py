@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.results.knots import all_knots, describe
 from pymc_auxspline.results.response import INVERSE_LINKS
 from pymc_auxspline.results.trace import Trace
@@ -33,7 +32,7 @@ def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
     else:
-        ax.set_xlabel(f"x modulo {trace.space.upper:g}" if trace.space.periodic else "x")
+        ax.set_xlabel(trace.span.describe("x"))
     return ax
 
 
@@ -53,7 +52,7 @@ def scatter(ax: "Axes", trace: Trace, y: Floats, colour: Any = "0.3", label: str
     """Draw data at the training x."""
     crowd = max(len(y) / 300.0, 1.0)
     ax.scatter(
-        trace.label(wrap(trace.space, trace.x)), y, s=max(14.0 / crowd**0.5, 1.0), color=colour,
+        trace.label(trace.span.wrap(trace.x)), y, s=max(14.0 / crowd**0.5, 1.0), color=colour,
         alpha=max(0.7 / crowd**0.3, 0.1), linewidths=0, label=label, rasterized=len(y) > 5000,
     )  # fmt: skip
 

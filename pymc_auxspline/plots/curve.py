@@ -7,7 +7,6 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results import predictions
 from pymc_auxspline.results.changes import change_table
@@ -83,7 +82,7 @@ def _data(ax: "Axes", trace: Trace, y: Any, outcome: Outcome | None) -> None:
         wild = outliers(trace.idata).to_numpy() > 0.5
         if wild.any():
             style: dict[str, Any] = {"facecolors": "none", "edgecolors": "C3", "label": "outliers"}
-            ax.scatter(trace.label(wrap(trace.space, trace.x[wild])), y[wild], 60, **style)
+            ax.scatter(trace.label(trace.span.wrap(trace.x[wild])), y[wild], 60, **style)
 
 
 def plot_curve(
@@ -139,7 +138,7 @@ def plot_curve(
     if data and response is not None and response.link == link:
         _data(ax, trace, response.y, outcome)
     if band is not None:
-        places = wrap(trace.space, band[0]) if band[0] is trace.x else band[0]
+        places = trace.span.wrap(band[0]) if band[0] is trace.x else band[0]
         order, label = places.argsort(), f"{prob:.0%} of new y"
         ax.fill_between(
             trace.label(places[order]),

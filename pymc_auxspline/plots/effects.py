@@ -8,7 +8,6 @@ import numpy as np
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Part
 from pymc_auxspline.numerics.jit import Array, Floats
-from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import describe
@@ -44,7 +43,7 @@ def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> 
         partial = residuals + trace.thinned(100).at_rows(trace.x, trace.by).mean(axis=0)
         _zoom(ax, partial)
         canvas.scatter(ax, trace, partial, canvas.colours_of_rows(trace), "_")
-    _rug(ax, trace.label(wrap(trace.space, trace.x)))
+    _rug(ax, trace.label(trace.span.wrap(trace.x)))
 
 
 def _plain(ax: "Axes", outcome: Outcome, part: Part, residuals: Floats | None, prob: float) -> None:

@@ -5,6 +5,7 @@ pooled knots are dense. The stretches are found in turn, each as the one with th
 excess of an even scatter. One that usually holds two knots is two changes, and is split.
 """
 
+import math
 from collections.abc import Hashable, Iterator
 
 import numpy as np
@@ -12,9 +13,8 @@ import pandas as pd
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.results.draws import Inference
-from pymc_auxspline.results.knots import all_knots, quiet_phase, whole_cycles
+from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.trace import Trace
 
@@ -66,9 +66,7 @@ def _split(draws: Ints, places: Floats, start: int, stop: int) -> Iterator[tuple
 def _first_x(trace: Trace, places: Floats) -> float:
     """Return the most probable first x at or after some knots."""
     sites = trace.term.sites
-    after = np.searchsorted(sites, wrap(trace.space, places))
-    after = after % len(sites) if trace.space.periodic else np.minimum(after, len(sites) - 1)
-    return float(sites[np.bincount(after).argmax()])
+    return float(sites[np.bincount(trace.span.next_site(sites, places)).argmax()])
 
 
 def _kind(trace: Trace, breaks: list[Floats]) -> str:
@@ -87,13 +85,12 @@ def change_table(
     tail, total = (1.0 - inputs.probability(prob, "prob")) / 2.0, len(trace.z)
     least = total * inputs.probability(min_probability, "min_probability")
     _, left, right = curve_breaks(trace, trace.which_curve(curve))
-    jumps, width = trace.settings.jumps, trace.space.upper - trace.space.lower
-    powers = ([0, 1][: trace.space.degree + 1]) if jumps else [trace.space.degree]
+    powers, width = list(trace.settings.breaking[:2]), trace.space.upper - trace.space.lower
     draws, places = all_knots(trace)
-    places = places + width * (places < quiet_phase(trace, places))
+    places = trace.span.unroll(places)
     order = places.argsort(kind="stable")
     draws, places, sizes = draws[order], places[order], (right - left)[order][:, powers]
-    sizes[:, 0] *= 1 if jumps else np.prod(np.arange(1, trace.space.degree + 1))
+    sizes[:, 0] *= math.factorial(powers[0])
     rate, rows, firsts, kinds = BACKGROUND * max(len(places), total) / width, [], [], []
     for run in _dense_runs(places - trace.space.lower, rate, least):
         for start, stop in _split(draws, places, *run):
@@ -105,7 +102,7 @@ def change_table(
             where = places[start:stop][ranked[np.unique(draw[ranked], return_index=True)[1]]]
             size, *slope = (np.bincount(draw, column) for column in sizes[start:stop].T)
             bounds = np.quantile(where, [0.5, tail, 1.0 - tail])
-            bounds -= whole_cycles(trace, bounds[0])
+            bounds -= trace.span.start_of_cycle(bounds[0])
             rows.append(
                 [*bounds, len(where) / total, size.mean(), np.mean(size > 0), *map(np.mean, slope)]
             )

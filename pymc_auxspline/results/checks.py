@@ -86,7 +86,7 @@ def _staircase(trace: Trace, scores: Floats, order: Ints) -> tuple[float, float]
 def _along_a_line(found: Residuals) -> Trace | None:
     """Return the term of a series, unless it is periodic."""
     trace = found.series
-    return None if trace is None or trace.space.periodic else trace
+    return None if trace is None or trace.span.period else trace
 
 
 def _season(found: Residuals) -> Row | None:

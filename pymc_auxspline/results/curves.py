@@ -10,7 +10,6 @@ from pymc_auxspline.numerics.curve import CHORD, evaluate
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
-from pymc_auxspline.numerics.term import wrap
 from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.response import find_response, noise_sd
 from pymc_auxspline.results.trace import STEP_LABELS, Trace
@@ -154,6 +153,6 @@ def _highest(trace: Trace, low: float, high: float) -> tuple[Floats, Floats]:
     for x in (part for grid in grids for part in trace.chunks(grid)):
         values = trace.curves(x)
         higher = values.max(axis=-1) > height
-        location[higher] = wrap(space, x)[values.argmax(axis=-1)][higher]
+        location[higher] = trace.span.wrap(x)[values.argmax(axis=-1)][higher]
         height[higher] = values.max(axis=-1)[higher]
     return location, height

@@ -27,12 +27,11 @@ def _term_row(trace: Trace) -> dict[str, float]:
             * (np.arange(1, columns.max()) < columns[:, None, None])
         ).any(axis=(1, 2))
     multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
-    straight = 2 if trace.space.degree and not trace.space.periodic else 1
     rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)
     values = trace.thinned(400).at_rows(trace.x[rows], None if trace.by is None else trace.by[rows])
     return {
         "p_effect": float(np.mean((on & (columns > 1)) | multiplies | trace.pooled)),
-        "p_curved": float(np.mean(on & (columns > straight))),
+        "p_curved": float(np.mean(on & (columns > trace.settings.straight))),
         "knots": float(trace.count.mean()),
         "size": float(values.std(axis=1).mean()),
         "r_hat": float(convergence(trace, 25)["r_hat"].max()),

@@ -35,10 +35,7 @@ def knot_probability(
     from day 350 to day 15.
     """
     trace = Trace(idata, name)
-    low, high = trace.bounds(lower, upper)
-    inside = (trace.gamma >= low) & (trace.gamma <= high)
-    if trace.space.periodic:
-        inside |= trace.gamma + trace.space.upper <= high
+    inside = trace.span.holds(trace.gamma, *trace.bounds(lower, upper))
     return float((inside & (trace.z != 0)).any(axis=1).mean())
 
 
@@ -48,27 +45,11 @@ def all_knots(trace: Trace) -> tuple[Ints, Floats]:
     return np.repeat(np.arange(len(places)), trace.count), places[np.isfinite(places)]
 
 
-def quiet_phase(trace: Trace, places: Floats) -> float:
-    """Return where to cut a periodic domain open: where the knots are rarest.
-
-    A knot near the seam would otherwise count as the first in some draws and the last in others.
-    The seam itself is kept unless there are clearly more knots about it.
-    """
-    if not trace.space.periodic:
-        return trace.space.lower
-    bins = 48
-    counts = np.histogram(places, bins, (0.0, trace.space.upper))[0]
-    around = counts + np.roll(counts, 1)
-    return (
-        0.0 if around[0] <= 2 * around.min() else float(around.argmin() * trace.space.upper / bins)
-    )
-
-
 def given_count(trace: Trace, n_knots: int | None) -> tuple[Any, Floats, Ints]:
     """Pick the draws with some count: by default, the most probable.
 
     Return the mask of those draws, their sorted places (draws, count), and each place's row in
-    `all_knots`. Periodic places rise from the quiet phase, and so may pass the period.
+    `all_knots`. Periodic places are unrolled, and so may pass the period.
     """
     visits = np.bincount(trace.count)
     k = int(visits.argmax()) if n_knots is None else inputs.whole_number(n_knots, "n_knots")
@@ -79,8 +60,7 @@ def given_count(trace: Trace, n_knots: int | None) -> tuple[Any, Floats, Ints]:
         )
     chosen, (draws, places) = trace.count == k, all_knots(trace)
     rows = np.flatnonzero(chosen[draws]).reshape(visits[k], k)
-    places = places[rows]
-    places += (trace.space.upper - trace.space.lower) * (places < quiet_phase(trace, places))
+    places = trace.span.unroll(places[rows])
     order = places.argsort(axis=1)
     return chosen, np.take_along_axis(places, order, 1), np.take_along_axis(rows, order, 1)
 
@@ -90,11 +70,6 @@ def describe(draws: Floats, prob: float) -> dict[str, Floats]:
     tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
     lower, upper = np.quantile(draws, [tail, 1.0 - tail], axis=0)
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-
-
-def whole_cycles(trace: Trace, places: Floats) -> Floats:
-    """Return what to take off periodic places to bring them into the domain."""
-    return trace.space.upper * (places > trace.space.upper) * trace.space.periodic
 
 
 def knots(
@@ -107,7 +82,7 @@ def knots(
     """
     trace = Trace(idata, name)
     table = describe(given_count(trace, n_knots)[1], prob)
-    cycles = whole_cycles(trace, table["mean"])
+    cycles = trace.span.start_of_cycle(table["mean"])
     order = np.argsort(table["mean"] - cycles, kind="stable")
     columns = {
         key: values[order] if key == "sd" else trace.label((values - cycles)[order])

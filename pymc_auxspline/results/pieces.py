@@ -13,7 +13,7 @@ from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.shapes import breaks
 from pymc_auxspline.results.draws import Inference
-from pymc_auxspline.results.knots import all_knots, describe, given_count, whole_cycles
+from pymc_auxspline.results.knots import all_knots, describe, given_count
 from pymc_auxspline.results.response import link_of
 from pymc_auxspline.results.trace import Trace
 
@@ -82,10 +82,9 @@ def segments(
         for part in curve_breaks(trace, trace.which_curve(curve))
     )
     lines, change = right[rows], (right - left)[rows]
-    if not trace.settings.jumps and space.degree == 1:
-        change[..., 0] = 0.0
-    if space.periodic and places.shape[1]:
-        places = places - whole_cycles(trace, places.mean(axis=0))
+    change[..., : trace.settings.breaking[0]] = 0.0
+    if trace.span.period and places.shape[1]:
+        places = places - trace.span.start_of_cycle(places.mean(axis=0))
         starts = places.mean(axis=0)
         order = starts.argsort()
         places, lines, change, starts = (
@@ -94,7 +93,7 @@ def segments(
             change[:, order],
             starts[order],
         )
-        ends = np.append(starts[1:], starts[0] + space.upper)
+        ends = np.append(starts[1:], starts[0] + trace.span.period)
     else:
         places = np.insert(places, 0, space.lower, axis=1)
         lines = np.concatenate([first[chosen, None], lines], axis=1)
@@ -134,6 +133,7 @@ def coefficients(idata: Inference, name: str | None = None, basis: str = "trunca
     inputs.one_of(basis, "basis", ("truncated", "relative"))
     trace = Trace(idata, name)
     degree, powers = trace.space.degree, np.arange(trace.space.degree + 1)
+    breaking = trace.settings.breaking
     holds_zero = (trace.term.intervals[:, 0] <= 0.0) & (trace.term.intervals[:, 1] >= 0.0)
     if basis == "relative" and holds_zero.any():
         lower, upper = trace.term.intervals[holds_zero][0]
@@ -145,11 +145,11 @@ def coefficients(idata: Inference, name: str | None = None, basis: str = "trunca
     slots = np.argsort(np.where(trace.z != 0, trace.gamma, np.inf), axis=1)
     slots = slots[np.arange(slots.shape[1]) < trace.count[:, None]]
     alpha = np.empty((len(trace.z), len(trace.loc), degree + 1))
-    eta = np.zeros((*alpha.shape[:2], trace.z.shape[1], degree + 1 if trace.settings.jumps else 1))
+    eta = np.zeros((*alpha.shape[:2], trace.z.shape[1], len(breaking)))
     for curve in range(len(trace.loc)):
         first, left, right = curve_breaks(trace, curve)
         alpha[:, curve] = _in_powers_of_x(first, trace.space.lower)
-        change = (right - left) * (trace.settings.jumps | (powers == degree))
+        change = (right - left) * np.isin(powers, breaking)
         if basis == "relative" and degree > 0:
             # Below zero, (x / gamma - 1)+ opens to the left, so the polynomial takes up the break.
             below = places < 0.0

@@ -165,7 +165,7 @@ def forecast(
         As for `predict_y`.
     """
     outcome, rng = need_outcome(idata, "forecast"), np.random.default_rng(random_seed)
-    trends = [t for name in outcome.terms[0] if not (t := outcome.traces[name]).space.periodic]
+    trends = [t for name in outcome.terms[0] if not (t := outcome.traces[name]).span.period]
     tied = len(trends) == 1 and len(trends[0].term.sites) < len(trends[0].x)
     if len(trends) != 1 or tied or outcome.design is not None or outcome.family == "genpareto":
         raise ValueError(

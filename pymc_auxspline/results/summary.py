@@ -113,7 +113,7 @@ def _assumed(outcome: Outcome, trace: Trace) -> tuple[str, ...]:
     if "outlier" in draws.posterior:
         noise.append(f"{(outliers(outcome.idata) > 0.5).sum()} probable outlier(s)")
     unit = "" if trace.axis.zone is None else " days"
-    periods = [f"{outcome.traces[name].space.upper:.6g}{unit}" for name in outcome.seasons]
+    periods = [f"{outcome.traces[name].span.period:.6g}{unit}" for name in outcome.seasons]
     if trace.has("detected"):
         kinds = (
             "level and slope"

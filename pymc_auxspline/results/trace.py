@@ -59,7 +59,7 @@ class Trace(Draws):
             )
         self.term = Term.load(*map(self.constant, SAVED))
         self.settings, self.space, self.x = self.term.settings, self.term.space, self.term.x
-        self.loc = self.term.loc.ravel()
+        self.span, self.loc = self.term.span, self.term.loc.ravel()
         self.axis = inputs.Axis(self.text("time_zone"), self.text("frequency"))
         self._draws("beta")
         self.z: Ints = self._draws("z").astype(np.int64)
@@ -255,12 +255,7 @@ class Trace(Draws):
             if np.ndim(place) != 0:
                 raise ValueError(f"{name}={value!r} is not one place. Give a single value.")
             ends.append(float(place))
-        low, high = ends
-        period = self.space.upper
-        if self.space.periodic:
-            if high - low >= period:
-                return 0.0, period
-            return low % period, low % period + (high - low) % period
+        low, high = self.span.between(*ends)
         if low > high:
             raise ValueError(f"lower={lower!r} is above upper={upper!r}. Exchange them.")
         return low, high
@@ -268,9 +263,7 @@ class Trace(Draws):
     @property
     def origin(self) -> float:
         """What to add to a place in the domain to report it: dates go in the data's first cycle."""
-        if self.space.periodic and self.axis.zone is not None:
-            return float(self.x.min() // self.space.upper * self.space.upper)
-        return 0.0
+        return 0.0 if self.axis.zone is None else float(self.span.start_of_cycle(self.x).min())
 
     def label(self, places: Any) -> Any:
         """Turn places in the domain into what x was."""
