@@ -179,18 +179,3 @@ ANY_MOVES = mixture({Move.C: 1.0})
 def refactor(chain: Chain) -> bool:
     """Bring the sums and factors up to date, and tell whether the current knots are allowed."""
     return sweep(chain, ANY_MOVES, 0)
-
-
-@in_place
-def propose_indicators(chain: Chain) -> float:
-    """Make one of the paper's z moves on the current knots, for the caller to accept or undo.
-
-    Return the log ratio of priors, or -inf if nothing was moved.
-    """
-    copy_config(chain.current, chain.proposal)
-    flip = chain.rng.random() < 0.5
-    log_ratio = interval_knots.add_or_delete(chain) if flip else interval_knots.swap(chain)
-    log_ratio += _log_prior_ratio(chain)
-    if log_ratio > -np.inf:
-        copy_config(chain.proposal, chain.current)
-    return log_ratio

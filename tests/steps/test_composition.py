@@ -254,6 +254,17 @@ def test_impossible_data_are_refused_before_sampling(observe, message):
 
 
 @pytest.mark.slow
+def test_the_papers_steps_mix_the_count_among_many_intervals():
+    x = np.linspace(0, 1, 400)
+    with pm.Model():
+        f = pas.Spline("f", x)
+        counts = np.random.default_rng(0).poisson(np.exp(1.5 + np.sin(12 * x)))
+        pm.Poisson("y", pm.math.exp(f), observed=counts)
+        found = sample(300, step=[pas.JointProposalStep(f), pas.KnotLocationStep(f)])
+    # With one screened move of z to each joint move, about one draw in fifty is effective.
+    assert az.ess(count := found.posterior["f_n_knots"].values) > 0.15 * count.size
+
+
 def test_the_joint_step_copes_without_an_mle():
     counts = np.where(X < 0.5, 0, 6)
     found = []

@@ -9,12 +9,17 @@ from pymc_auxspline.sampler.general import GeneralUpdater
 from pymc_auxspline.sampler.newton import Coefficients, Normal, find_mode
 from pymc_auxspline.sampler.stand_in import install
 from pymc_auxspline.sampler.state import SINGULAR, Chain, Draw
-from pymc_auxspline.sampler.sweep import propose_indicators, refactor
+from pymc_auxspline.sampler.sweep import mixture, refactor, sweep
+from pymc_auxspline.sampler.tuning.plan import INDICATOR_MOVES
 
 # For the MLE, a trace of the prior keeps the equations solvable where the data say nothing.
 MLE_PENALTY = 1e-8
 # Newton stops this near the top, in log density: far nearer than a proposal lands.
 TOLERANCE = 0.1
+# The first joint move of a draw screens this many moves of z for each interval, and the rest one.
+# A given knot is up for deletion once in two such moves, and few deletions pass.
+SCREENED_PER_INTERVAL = 8
+Z_MOVES = mixture(INDICATOR_MOVES)
 
 
 class JointSettings(NamedTuple):
@@ -74,9 +79,10 @@ class JointMove:
     refine-then-jump, whose ratio is likewise w(b*) / sqrt(w(b) w(b'')) with b'' the refined old
     state. Each order is proposed half of the time.
 
-    Most new knots are hopeless, so they are first screened: tested with the prior's ratio times
-    that of the stand-in's evidence. Only those that pass get a centre, and their second test
-    divides the stand-in's ratio out again (Christen and Fox, 2005).
+    Most new knots are hopeless, so moves of z are first screened: tested with the prior's ratio
+    times that of the stand-in's evidence. A run of any fixed length of them is reversible for
+    prior * evidence. Only if it changes z does it get a centre, and then the second test divides
+    the stand-in's ratio out again (Liu, 2001, section 9.4; Christen and Fox, 2005).
     """
 
     def __init__(self, updater: GeneralUpdater, settings: JointSettings) -> None:
@@ -90,8 +96,9 @@ class JointMove:
         chain.beta[:] = beta
         if model is not None:
             here = self._place(model, model.free.read())._replace(draw=updater.draw)
-            for _ in range(self.settings.n_moves):
-                model, here = self._jump(model, here)
+            for move in range(self.settings.n_moves):
+                screens = 1 if move else SCREENED_PER_INTERVAL * len(chain.gamma)
+                model, here = self._jump(model, here, screens)
                 here = self._refine(model, here, 1.0)
             model.free.write(here.theta)
             updater.draw = here.draw
@@ -139,16 +146,17 @@ class JointMove:
         log_ratio += 0.5 * (there.squares - here.squares)
         return there if self.updater.accept(log_ratio, "random_walk") else here
 
-    def _jump(self, model: _Model, here: _Place) -> tuple[_Model, _Place]:
+    def _slots(self) -> list[int]:
+        return self.updater.chain.current.slots[: self.updater.count].tolist()
+
+    def _jump(self, model: _Model, here: _Place, screens: int) -> tuple[_Model, _Place]:
         chain, rng, delayed = self.updater.chain, self.updater.rng, self.settings.delayed
         refine_first = delayed and rng.random() < 0.5
         start = self._refine(model, here, 0.5) if refine_first else here
         layout.save(chain)
-        log_ratio, new = propose_indicators(chain), None
-        if log_ratio > -math.inf and refactor(chain):
-            screened = chain.current.evidence.item() - model.evidence
-            if log_ratio + screened > -rng.standard_exponential():
-                new = self._fit()
+        before, new = self._slots(), None
+        if sweep(chain, Z_MOVES, screens) and self._slots() != before:
+            new = self._fit()
         log_ratio = -math.inf
         if new is not None:
             noise = math.sqrt(self.settings.delta_z) * rng.standard_normal(len(new.law.mean))
@@ -156,7 +164,7 @@ class JointMove:
             chain.tally[SINGULAR, 0] += landed.log_pi == -math.inf
             if landed.log_pi > -math.inf:
                 there = self._refine(new, landed, 0.5) if delayed and not refine_first else landed
-                log_ratio = -screened
+                log_ratio = model.evidence - new.evidence
                 for sign, place in ((1, landed), (1, there), (-1, here), (-1, start)):
                     log_ratio += 0.5 * sign * (place.log_pi - place.log_q)
         if self.updater.accept(log_ratio, "joint") and new is not None:
