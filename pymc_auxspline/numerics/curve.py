@@ -23,6 +23,8 @@ from pymc_auxspline.numerics.jit import (
 
 # The shortest chord, as a share of the domain. The slope at the very end is mostly noise.
 CHORD = 1 / 3
+# Below this count, a look at every knot is quicker than bisection.
+FEW_KNOTS = 48
 
 
 @inlined
@@ -191,7 +193,18 @@ def fill_sorted(space: Space, knots: Floats, polynomials: Floats, x: Floats, out
         start = stop
 
 
-@inner
+@inlined
+def _sorted_start(space: Space, x: Floats) -> int:
+    """Count the first x that are in order, within the domain and short of its upper end."""
+    last = space.lower
+    for i in range(np.uint64(len(x))):
+        if not last <= x[i] < space.upper:
+            return int(i)
+        last = x[i]
+    return len(x)
+
+
+@allocating
 def _fill_curve(
     space: Space,
     knots: Floats,
@@ -209,10 +222,18 @@ def _fill_curve(
     degree, k, factor, piece, unit = space.degree, len(knots), 1.0, 0, -1.0
     for _ in range(derivative):
         factor /= space.upper - space.lower
-    width, left, right, middle = space.upper - space.lower, 0.0, 0.0, 0.0
-    for i in range(np.uint64(len(x))):
-        if left <= x[i] < right:  # On the same piece of a cubic as the last x.
-            out[i] = horner(polynomials, piece * 4, 3, (x[i] - middle) / width, 0)
+    done, centres = 0 if derivative else _sorted_start(space, x), np.empty(k + 1)
+    fill_sorted(space, knots, polynomials, x[:done], out)
+    for p in range(k + 1):
+        centres[p] = centre(space, knots, k, p)
+    width, plain = space.upper - space.lower, derivative == 0 and degree == 3 and k < FEW_KNOTS
+    for i in range(np.uint64(done), np.uint64(len(x))):
+        if plain and space.lower <= x[i] < space.upper:  # With no branch that x could mispredict.
+            piece = 0
+            for j in range(np.uint64(k)):
+                piece += knots[j] <= x[i]
+            v = (x[i] - centres[np.uint64(piece)]) / width
+            out[i] = horner(polynomials, piece * 4, 3, v, 0)
             continue
         if space.chord and (x[i] < space.lower or x[i] > space.upper):
             drift, last = 0.0, -1 if x[i] > space.upper else -3
@@ -222,13 +243,7 @@ def _fill_curve(
             value = _along_chord(space, knots, polynomials, drift, x[i], derivative)
         else:
             piece, v, beyond = _locate(space, knots, x[i], piece)
-            if derivative == 0 and degree == 3 and beyond == 0.0:
-                value = horner(polynomials, piece * 4, 3, v, 0)
-            else:
-                value = _value(polynomials, piece * (degree + 1), degree, v, beyond, derivative)
-            if derivative == 0 and degree == 3:
-                left, right = edge(space, knots, k, piece), edge(space, knots, k, piece + 1)
-                middle = centre(space, knots, k, piece)
+            value = _value(polynomials, piece * (degree + 1), degree, v, beyond, derivative)
         out[i] = np.nan if np.isnan(x[i]) else factor * value
 
 

@@ -56,6 +56,18 @@ def test_products_agree_with_the_matrix(spline):
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
 
+@given(splines())
+def test_the_order_of_x_does_not_change_the_curve(spline):
+    space, knots, x = spline
+    width, rng = space.upper - space.lower, np.random.default_rng(0)
+    x = np.sort(np.concatenate([x, knots, [space.lower, space.upper, space.upper + 0.1 * width]]))
+    beta, order = rng.normal(size=(1, n_columns(space, len(knots)))), rng.permutation(len(x))
+    expected = beta @ dense_design(space, knots, x, beta.size).T
+    for rows in (np.arange(len(x)), order):
+        found = evaluate(space, knots, beta, x[rows], 0)
+        np.testing.assert_allclose(found, expected[:, rows], rtol=1e-7, atol=1e-7)
+
+
 @given(splines(jumps=False))
 def test_curves_are_smooth_at_the_knots_and_the_seam(spline):
     space, knots, _ = spline
