@@ -17,6 +17,8 @@ LEVELLING = 4
 # Strides after those for which the outliers stay as they were guessed.
 GUESSING = 6
 MOST_STRETCHES = 5
+# Under a stand-in every round is a turn's worth of Python already, so only normal models get these.
+RIVAL_STRETCHES = 4
 
 
 class Schedule(Protocol):
@@ -125,16 +127,21 @@ class Engine:
 
         With few rows to a coefficient, the noise and the knots each move only as far as the
         other allows. The moves are then made in stretches, with the scalars drawn between them.
+        So they are if one of several terms is slow, which mostly means that it has a rival.
         """
         for term in self.terms:
             term.freeze()
         self.scalars.guess()
-        if self.schedule.tuned:
-            self.repeats = max(term.effort.repeats for term in self.terms)
-            crowding = sum(term.effort.knots + 2.0 for term in self.terms) / len(
-                self.terms[0].term.x
-            )
-            if len(self.scalars.values):
-                self.stretches = min(1 + math.floor(8.0 * crowding), MOST_STRETCHES)
-            if self.repeats * self.stretches == 1:
-                self.predictors[0].overrelax()
+        if not self.schedule.tuned:
+            return
+        efforts = [term.effort for term in self.terms]
+        self.repeats = max(effort.repeats for effort in efforts)
+        crowding = sum(effort.knots + 2.0 for effort in efforts) / len(self.terms[0].term.x)
+        if len(self.scalars.values):
+            self.stretches = min(1 + math.floor(8.0 * crowding), MOST_STRETCHES)
+        if len(efforts) > 1 and not any(predictor.has_stand_in for predictor in self.predictors):
+            self.stretches = max(self.stretches, min(self.repeats, RIVAL_STRETCHES))
+            for effort in efforts:
+                effort.take_turns(self.repeats * self.stretches)
+        if self.repeats * self.stretches == 1:
+            self.predictors[0].overrelax()

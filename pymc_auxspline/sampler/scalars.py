@@ -191,11 +191,14 @@ class Scalars:
     def guess(self, fewest: int = 100) -> None:
         """Guess the law of each scalar that the last draw said little about.
 
-        A leap sometimes stays put, so less is asked of a scalar that already makes them.
+        Between independent normal draws the median step is 0.71 of the interquartile range. Less
+        is asked of a lone term's scalar, whose leaps are what lets the draws be made in bursts.
         """
         kept = np.array(self.history[len(self.history) // 3 :]).reshape(-1, len(self.values) or 1)
+        least = 0.6 if self.only_term is None else 0.4
         for i, draws in enumerate(kept.T if len(kept) >= fewest else ()):
-            quick = np.diff(draws).var() > (1.5 if self.guesses[i] is None else 1.1) * draws.var()
+            steps, (low, high) = np.abs(np.diff(draws)), np.quantile(draws, [0.25, 0.75])
+            quick = high > low and np.median(steps[steps > 0.0]) > least * (high - low)
             self.guesses[i] = (float(draws.mean()), 0.65 * float(draws.std())) if quick else None
 
     def forget(self) -> None:

@@ -165,6 +165,9 @@ class Binding:
                 predictor.add(term, attachment)
                 for predictor, term, (_, attachment) in zip(predictors, arrays, places, strict=True)
             ]
+        for updater, own in zip(updaters, reading.terms, strict=True):
+            if own.name in reading.model.named_vars:
+                updater.effort.note_recording(len(updater.term.x) * own.curves)
         values = np.array([point[value.name] for value in self.scalars], float)
         scalars = Scalars(self._turn, values, parameters, updaters, self.values, rng, self.reach)
         return Engine(parameters, scalars, schedule)

@@ -7,8 +7,11 @@ from pymc_auxspline.numerics.jit import Floats
 
 # Moves for each knot in one update. Beyond this many, a longer chain does as well.
 MOST_PER_KNOT = 30.0
-# Fewer moves than this save nothing, beside PyMC's own work on a draw.
+# Fewer moves than this save nothing, beside the Python of a draw, or of one term's turn.
 FEWEST_MOVES = 80
+# PyMC records this many values of a curve in the time of one move. The moves that are made to
+# keep up with it stop at a number beyond which one curve's draws are independent anyway.
+VALUES_PER_MOVE, ENOUGH_MOVES = 35, 400
 # The correlation between one draw and the next at which more moves would cost as much as PyMC's
 # own work on the draws that they save.
 TARGET = 0.2
@@ -48,6 +51,7 @@ class Effort:
         self.rough = rough and self.most_repeats > 1
         self.knots, self.least, self.per_knot, self.repeats = 3.0, 14.0, self.most, 1
         self.offered, self.settled, self.thrift = 0, False, 1.0
+        self.fewest = FEWEST_MOVES
         self.history: list[tuple[float, ...]] = []
 
     @property
@@ -63,10 +67,14 @@ class Effort:
         """Note that a move costs this many of the cheapest kind, so that fewer of them pay."""
         self.thrift = cost**-0.4
 
+    def note_recording(self, values: int) -> None:
+        """Note that this many values are recorded for each draw, so that more moves pay."""
+        self.fewest = min(FEWEST_MOVES + values // VALUES_PER_MOVE, ENOUGH_MOVES)
+
     def moves(self, tune: bool) -> int:
         """Return the number of moves to make in the next update."""
         moves = (self._tuning_per_knot if tune else self.per_knot) * (self.knots + 2.0)
-        return int(self.thrift * (moves if tune else max(moves, FEWEST_MOVES)))
+        return int(self.thrift * (moves if tune else max(moves, self.fewest)))
 
     def may_rest(self) -> bool:
         """Tell whether to skip a tuning draw."""
@@ -95,3 +103,12 @@ class Effort:
             min(wanted, self.most_repeats, int(MOST_MOVES * self.thrift**2.5) // self.moves(False)),
             1,
         )
+
+    def take_turns(self, turns: int) -> None:
+        """Ask for enough updates to make each of some turns among several terms worth its cost.
+
+        A term that looked quick in tuning may yet vie with another to explain the same rows. Such
+        rivals change places seldom, and only while both are moving.
+        """
+        worth = turns * self.thrift * FEWEST_MOVES / self.moves(False)
+        self.repeats = max(self.repeats, round(worth))

@@ -22,6 +22,9 @@ FREE_MOVES = {
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
 SELECTING_WINDOW = 6.0
+# Beyond this many sites, a smooth curve's knots keep to ridges so narrow that little but the
+# differences follows them. That move's share then grows as the root of the sites, up to a limit.
+MANY_SITES, MOST_GROWTH = 1000, 3.0
 _CHANGE_COUNT = (Move.BIRTH_DEATH, Move.SPLIT_MERGE, Move.RESPACE)
 
 
@@ -41,6 +44,9 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
         weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}
     if term.settings.select and Move.WINDOW in weights:  # A curve is several knots from a line.
         weights = {**weights, Move.WINDOW: SELECTING_WINDOW}
+    if term.settings.smooth and Move.DIFFERENCE in weights:
+        growth = min(max(len(term.sites) / MANY_SITES, 1.0) ** 0.5, MOST_GROWTH)
+        weights = {**weights, Move.DIFFERENCE: growth * weights[Move.DIFFERENCE]}
     if c:
         weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
     return Plan(mixture(weights) if weights else None, shuffle, redraw)
