@@ -21,6 +21,7 @@ def measure(name: str, family: str, n: int) -> list[float]:
         "tune": 500,
         "random_seed": 1,
         "progressbar": False,
+        "compute_convergence_checks": False,
     }
     pas.fit(
         data.x, data.y, family, callback=lambda **_: clock.append(time.perf_counter()), **options

@@ -24,21 +24,29 @@ def _bart(data: Series, family: str) -> float:
         )
 
 
+def fit_rate(name: str, n: int, seed: int) -> float:
+    """Return the rate of `fit`, after a short fit that loads the kernels."""
+    data, family = simulate(name, n, 1000 + seed), "poisson" if name == "poisson" else "normal"
+    options = {"cores": 1, "random_seed": 1, "progressbar": False}
+    pas.fit(data.x, data.y, family, draws=100, tune=200, chains=1, **options)
+    return _rate(pas.fit(data.x, data.y, family, **options))
+
+
 def run() -> None:
     rows = []
-    for name, n, sets, chains in CASES:
-        family, ours, peer = "poisson" if name == "poisson" else "normal", [], []
-        for seed in range(sets):
-            data = simulate(name, n, 1000 + seed)
-            ours.append(
-                _rate(pas.fit(data.x, data.y, family, cores=1, random_seed=1, progressbar=False))
-            )
-            model = peers.penalised_spline(data.x, data.y, family)
-            peer.append(
-                peers.nutpie_rate(model, "f", chains) if peers.installed("nutpie") else np.nan
-            )
-        trees = _bart(data, family) if peers.installed("pymc_bart") and n < 1000 else "not run"
-        spread = tools.spread(np.array(ours) / peer)
-        rows.append([f"example {name}, n = {n:,}", np.median(ours), np.median(peer), spread, trees])
-    header = ["", "`fit`", "penalised spline, nutpie", "ratio: median (range)", "pymc-bart"]
+    with tools.first_release() as first:
+        for name, n, sets, chains in CASES:
+            family, ours, old, peer = "poisson" if name == "poisson" else "normal", [], [], []
+            for seed in range(sets):
+                data = simulate(name, n, 1000 + seed)
+                ours.append(fit_rate(name, n, seed))
+                old.append(tools.in_new_process(fit_rate, name, n, seed, env=first))
+                model = peers.penalised_spline(data.x, data.y, family)
+                peer.append(
+                    peers.nutpie_rate(model, "f", chains) if peers.installed("nutpie") else np.nan
+                )
+            trees = _bart(data, family) if peers.installed("pymc_bart") and n < 1000 else "not run"
+            ratios = [tools.spread(np.array(ours) / other) for other in (peer, old)]
+            rows.append([f"example {name}, n = {n:,}", np.median(ours), *ratios, trees])
+    header = ["", "`fit`", "over nutpie's", f"over {tools.FIRST_RELEASE}'s", "pymc-bart"]
     tools.table("Least effective draws a second over 20 points of the curve", header, rows)
