@@ -1,6 +1,6 @@
 """Turning inference data into the bytes of a netCDF-4 file.
 
-`to_netcdf` through h5netcdf spends 5 ms on each variable, which for a trace comes to a third of
+`to_netcdf` through h5netcdf spends 5 ms on each variable, which for a trace comes to much of
 the time that a short series takes to sample. The format is HDF5 with a dimension scale for each
 dimension, and h5py writes that about six times as fast.
 """
