@@ -23,6 +23,8 @@ from pymc_auxspline.sampler.updater import Outcome, wander
 LENGTH = 48
 # Columns of the table of offers.
 WEIGHT, LOG_SIGMA, SCALE = 0, 1, 2
+# Columns of the reports: the offer that a draw holds, its knots, its log posterior and its fit.
+HELD, COUNT, HEIGHT, FIT = 0, 1, 2, 3
 
 
 class Task(NamedTuple):
@@ -58,7 +60,7 @@ def _burst(
     draws: tuple[Ints, Floats, Floats, Floats],
     reports: Floats,
 ) -> None:
-    """Fill in the draws, and for each the offer that it holds, its count and its log posterior.
+    """Fill in the draws and their reports.
 
     Offer 0 is the current value. Each of the others is tested once, as an independence proposal:
     the ratio is that of the two weights.
@@ -76,19 +78,21 @@ def _burst(
                 log_ratio -= _log_weight(offers[held], task.rows, fit.squares, curve)
                 if -chain.rng.standard_exponential() < log_ratio < np.inf:
                     held = offered
-            reports[t, 2] = fit.log_posterior
+            reports[t, HEIGHT], reports[t, FIT] = fit.log_posterior, fit.explained
         _take_offer(chain, offers[held])
         layout.fill(chain, task.shuffle, task.redraw, z[t], gamma[t], beta[t])
-        c[t, 0], reports[t, 0], reports[t, 1] = chain.current.c[0], held, chain.current.k[0]
+        c[t, 0], reports[t, HELD], reports[t, COUNT] = chain.current.c[0], held, chain.current.k[0]
 
 
-def burst(term: NormalUpdater, scalars: Scalars, turns: int, length: int) -> list[Outcome]:
+def burst(
+    term: NormalUpdater, scalars: Scalars, turns: int, length: int, tune: bool = False
+) -> list[Outcome]:
     """Make some draws at once, and leave the term and the scalar at the last of them."""
     chain, plan, offers = term.chain, term.plan, scalars.offers(length * turns)
     table = np.array([(weight, knobs[2], knobs[3]) for _, weight, knobs in offers])
-    n_moves = int(term.effort.repeats / turns * term.effort.moves(False))
+    n_moves = int(term.effort.repeats / turns * term.effort.moves(tune))
     task = Task(turns, n_moves, term.keep, term.total, len(term.site), plan.shuffle, plan.redraw)
-    slots, reports = (length, len(chain.gamma)), np.empty((length, 3))
+    slots, reports = (length, len(chain.gamma)), np.empty((length, 4))
     draws = (
         np.empty(slots, np.int64),
         np.empty(slots),
@@ -97,10 +101,13 @@ def burst(term: NormalUpdater, scalars: Scalars, turns: int, length: int) -> lis
     )
     assert plan.moves is not None
     _burst(chain, plan.moves, task, table, draws, reports)
-    scalars.values[:], _, knobs = offers[int(reports[-1, 0])]
+    scalars.values[:], _, knobs = offers[int(reports[-1, HELD])]
     scalars.turn(knobs)
     outcomes = []
-    for draw, (held, count, height) in zip(map(Draw, *draws), reports.tolist(), strict=True):
+    for draw, (held, count, height, fit) in zip(map(Draw, *draws), reports.tolist(), strict=True):
         values, _, knobs = offers[int(held)]
         outcomes.append(Outcome([draw], [int(count)], [height], values, knobs))
+        if tune:
+            term.learn_from(np.sort(draw.gamma[draw.z > 0]), fit, draw.c.item())
+            scalars.history.append(values)
     return outcomes

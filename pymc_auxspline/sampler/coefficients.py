@@ -11,7 +11,7 @@ A proposal may give e heavier tails than the normal's, as e = sinh(tails u) / ta
 import numpy as np
 
 from pymc_auxspline.numerics import banded, gram
-from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
+from pymc_auxspline.numerics.basis import centre, columns_per_knot, n_columns
 from pymc_auxspline.numerics.densities import Three, increment_precision
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined, inner
@@ -177,37 +177,40 @@ def _mix(chain: Chain, keep: float, old: int, new: int) -> None:
 
 
 @inner
+def _distance(chain: Chain, old_piece: int, new_piece: int) -> float:
+    space, old, new = chain.space, chain.saved, chain.current
+    here = centre(space, old.knots, old.k[0], old_piece)
+    return abs(here - centre(space, new.knots, new.k[0], new_piece))
+
+
+@inner
 def _carry(chain: Chain, keep: float) -> None:
     """Carry the noise from the saved knots to the current ones, renewing part of it.
 
-    Knots that both have cut the columns into runs, which are paired off in order. A column with
-    no partner gets fresh noise. The pairing is the same in both directions, and paired entries
+    The noise of a piece's first columns moves the curve mostly on that piece. So the pieces are
+    paired off from the left, passing over one whose neighbour lies nearer to its partner. A column
+    with no partner gets fresh noise. The pairing is the same in both directions, and paired entries
     are standard normal with correlation `keep`, so the step is reversible.
     """
-    space, old, new, curves = chain.space, chain.saved, chain.current, len(chain.current.c)
-    k_old, k_new = old.k[0], new.k[0]
-    m_old, m_new = n_columns(space, k_old), n_columns(space, k_new)
-    white, width = chain.work.white, columns_per_knot(space)
-    for entry in range(m_new * curves):
+    space, white, curves = chain.space, chain.work.white, len(chain.current.c)
+    size_old = n_columns(space, chain.saved.k[0]) * curves
+    size_new = n_columns(space, chain.current.k[0]) * curves
+    for entry in range(size_new):
         white[1, entry] = chain.rng.standard_normal()
     for entry in range(white.shape[1] - curves, white.shape[1]):
         white[1, entry] = chain.rng.standard_normal()
         _mix(chain, keep, entry, entry)
-    i = j = start_old = start_new = 0
-    while True:
-        while i < k_old and j < k_new and old.knots[i] != new.knots[j]:
-            if old.knots[i] < new.knots[j]:
-                i += 1
-            else:
-                j += 1
-        shared = i < k_old and j < k_new
-        stop_old = min((i + 1) * width, m_old) if shared else m_old
-        stop_new = min((j + 1) * width, m_new) if shared else m_new
-        for entry in range(min(stop_old - start_old, stop_new - start_new) * curves):
-            _mix(chain, keep, start_old * curves + entry, start_new * curves + entry)
-        if not shared:
-            return
-        i, j, start_old, start_new = i + 1, j + 1, stop_old, stop_new
+    i, j, width = 0, 0, columns_per_knot(space) * curves
+    while i * width < size_old and j * width < size_new:
+        apart = _distance(chain, i, j) if i > 0 else 0.0
+        if _distance(chain, i + 1, j) < apart:
+            i += 1
+        elif _distance(chain, i, j + 1) < apart:
+            j += 1
+        else:
+            for entry in range(min(width, size_old - i * width, size_new - j * width)):
+                _mix(chain, keep, i * width + entry, j * width + entry)
+            i, j = i + 1, j + 1
 
 
 @in_place

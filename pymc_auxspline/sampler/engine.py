@@ -82,16 +82,20 @@ class Engine:
             draws, counts, [-math.inf] * len(draws), scalars.values.tolist(), scalars.now
         )
 
-    def run_ahead(self) -> list[Outcome]:
+    def run_ahead(self, tune: bool) -> list[Outcome]:
         """Make the draws that follow an `update` in one burst, or none if the model has no bursts.
 
-        Nothing else may move between those draws.
+        Nothing else may move between those draws. Tuning has bursts only on an easy curve, since
+        under any other the scalar may still be drifting away from its guess.
         """
         term, guesses = self.scalars.only_term, self.scalars.guesses
         if term is None or term.plan.moves is None or len(guesses) > 1 or None in guesses:
             return []
-        self.scalars.update(False, leaps=False)  # A slice finds its way where leaps seldom go.
-        outcomes = bursts.burst(term, self.scalars, self.repeats * self.stretches, bursts.LENGTH)
+        length = min(ENOUGH_TUNING - term.tuned, bursts.LENGTH) if tune else bursts.LENGTH
+        if tune and not (length > 0 and term.effort.looks_easy):
+            return []
+        self.scalars.update(tune, leaps=False)  # A slice finds its way where leaps seldom go.
+        outcomes = bursts.burst(term, self.scalars, self.repeats * self.stretches, length, tune)
         self.predictors[0].touch()
         return outcomes
 

@@ -116,6 +116,11 @@ class Updater:
         return self.chain.current.k.item()
 
     @property
+    def knots(self) -> Floats:
+        """The current knots, sorted. The moves will overwrite them."""
+        return self.chain.current.knots[: self.count]
+
+    @property
     def columns(self) -> int:
         """The current number of coefficients of each curve."""
         return self.term.columns[self.chain.current.k.item()]
@@ -218,7 +223,7 @@ class Updater:
     def searched(self, turn: int) -> None:
         """Learn from a stride of the search."""
         self.look_for_misfit()
-        self.remember(slice(turn % PATIENCE, None, PATIENCE))
+        self.remember(slice(turn % PATIENCE, None, PATIENCE), self.knots)
         self.effort.knots = float(self.count)
 
     def settle(self) -> None:
@@ -227,19 +232,23 @@ class Updater:
         if self.term.settings.monotone:
             enter_cone(self.chain)
 
-    def remember(self, rows: int | slice) -> None:
-        """Put the current knots in the archive."""
-        archive, k = self.chain.archive, self.count
-        archive[rows, 0], archive[rows, 1 : k + 1] = k, self.chain.current.knots[:k]
+    def remember(self, rows: int | slice, knots: Floats) -> None:
+        """Put some sorted knots in the archive."""
+        archive, k = self.chain.archive, len(knots)
+        archive[rows, 0], archive[rows, 1 : k + 1] = k, knots
 
     def learn(self) -> None:
         """Tune the moves on the draw just made."""
+        self.learn_from(self.knots, self.fit(), self.chain.current.c.item(-1))
+
+    def learn_from(self, knots: Floats, fit: float, c: float) -> None:
+        """Tune the moves on one draw."""
         self.tuned += 1
-        self.effort.observe(self.count, self.fit(), self.chain.current.c.item(-1))
+        self.effort.observe(len(knots), fit, c)
         if self.tuned <= ARCHIVE_SIZE:
-            self.remember(self.tuned % ARCHIVE_SIZE)
+            self.remember(self.tuned % ARCHIVE_SIZE, knots)
         elif self.tuned % ARCHIVE_EVERY == 0:
-            self.remember(self.tuned // ARCHIVE_EVERY % ARCHIVE_SIZE)
+            self.remember(self.tuned // ARCHIVE_EVERY % ARCHIVE_SIZE, knots)
         if self.tuned % SCAN_EVERY == 0:
             self.look_for_misfit()
 

@@ -53,6 +53,13 @@ class Runner:
         if self.engine is not None:
             self.engine.freeze()
             self.statistics.reset(self.engine)
+            self._drop_ahead()
+
+    def _drop_ahead(self) -> None:
+        """Forget the draws made ahead, and so have the engine go back to the next point."""
+        if self.ahead:
+            self.ahead.clear()
+            self.binding.seen.clear()
 
     def check_x(self) -> None:
         """Refuse an x that `pm.set_data` has changed, since the prior is tied to the first."""
@@ -128,7 +135,7 @@ class Runner:
             assert self.engine is not None
             self.engine.scalars.guesses = [(0.0, 1.0)] * len(self.binding.scalars)
             if self.may_run_ahead:
-                self.engine.run_ahead()
+                self.engine.run_ahead(False)
         self.engine, self.rehearsing = None, False
 
     def _advance(self, engine: Engine, point: Point, tune: bool) -> list[Outcome]:
@@ -142,7 +149,7 @@ class Runner:
         if tune and unsettled and self.tuned in SEARCH_AGAIN:
             self._search(engine, point, self.owned)
         engine.update(tune)
-        return [engine.outcome(), *(engine.run_ahead() if self.runs_ahead and not tune else ())]
+        return [engine.outcome(), *(engine.run_ahead(tune) if self.runs_ahead else ())]
 
     def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, Stats]:
         """Make one update, and return the new point and the statistics."""
@@ -155,8 +162,7 @@ class Runner:
             return point, self.stats
         if self.ahead and self.binding.changes(point):  # Something else moves it after all.
             self.runs_ahead = False
-            self.ahead.clear()
-            self.binding.seen.clear()
+            self._drop_ahead()
         if not self.ahead:
             with np.errstate(all="ignore"):  # A proposal that overflows is rejected.
                 outcomes = self._advance(engine, point, tune)

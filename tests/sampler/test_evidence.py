@@ -8,7 +8,7 @@ from pymc_auxspline.likelihoods.base import Whitening
 from pymc_auxspline.numerics import sparse_normal
 from pymc_auxspline.numerics.jit import kernel
 from pymc_auxspline.sampler import evidence, layout
-from pymc_auxspline.sampler.coefficients import measure_fit
+from pymc_auxspline.sampler.coefficients import colour, measure_fit, whiten
 from pymc_auxspline.sampler.linear import Block, JointLaw, LinearPart
 from pymc_auxspline.sampler.moves.rejection import explained_bounds
 from pymc_auxspline.sampler.normal import NormalUpdater
@@ -91,6 +91,36 @@ def test_clustered_knots_far_from_the_origin(n):
         rows = dense.design(chain.space, chain.current.knots[: chain.current.k[0]], x)
         squares = np.sum(((y - y.mean()) @ linalg.qr(rows, mode="economic")[0]) ** 2)
         assert explained(chain) == pytest.approx(squares, abs=2e-3)
+
+
+def carried(x, y, before, after, **options):
+    """The curves of a draw's noise at some knots, and of that noise carried whole to others."""
+    chain, noise = chain_at(x, y, before, **options)[0], []
+
+    def go_to(knots):
+        assert layout.load(chain, np.ones(len(knots), np.int64), np.array(knots))
+        assert refactor(chain)
+
+    for _ in range(1000):
+        go_to(before)
+        colour(chain, 0.0, 0.0)
+        layout.save(chain)
+        whiten(chain, 0.0)
+        go_to(after)
+        colour(chain, 1.0, 0.0)
+        noise.append([chain.saved_beta[0].copy(), chain.beta[0].copy()])
+    designs = [dense.design(chain.space, np.array(knots), x) for knots in (before, after)]
+    betas = np.swapaxes(noise - np.mean(noise, axis=0), 0, 1)
+    return [beta[:, : rows.shape[1]] @ rows.T for beta, rows in zip(betas, designs, strict=True)]
+
+
+@pytest.mark.parametrize("options", KINDS[:5], ids=str)
+def test_noise_stays_in_place_when_every_knot_moves_and_more_are_born(options):
+    x, y, _ = wiggle(300)
+    fewer, more = [0.3, 0.5, 0.7, 0.85], [0.08, 0.16, 0.301, 0.501, 0.701, 0.851]
+    for pair in ((fewer, more), (more, fewer)):
+        old, new = (curve[:, x > 0.72] for curve in carried(x, y, *pair, **options))
+        assert np.corrcoef(old.ravel(), new.ravel())[0, 1] > 0.9  # By their order, it is near 0.
 
 
 @pytest.mark.parametrize("c", [50, None])

@@ -132,7 +132,7 @@ def test_draws_made_in_bursts_agree_with_those_made_one_by_one(monkeypatch):
     assert len(made) > 4000 / (1 + bursts.LENGTH)
     np.testing.assert_array_equal(fast.sample_stats["f_count"], fast.posterior["f_n_knots"])
     np.testing.assert_allclose(fast.sample_stats["f_noise_sd"], fast.posterior["sigma"])
-    monkeypatch.setattr(Engine, "run_ahead", lambda self: [])
+    monkeypatch.setattr(Engine, "run_ahead", lambda self, tune: [])
     slow = sample(2000, model=build())
     for pick in (
         lambda idata: idata.posterior["f"][..., ::8],
@@ -159,6 +159,19 @@ def test_draws_made_ahead_are_dropped_when_the_point_is_another():
     np.testing.assert_array_equal(step.step(forbidden)[0]["f_beta"], first["f_beta"])
     assert step.step(first)[0]["f_beta"][0] != first["f_beta"][0]
     assert not runner.ahead
+
+
+def test_no_draw_made_ahead_while_tuning_is_kept():
+    with pm.Model() as model:
+        pm.Normal("y", f := pas.Spline("f", X), 0.2, observed=Y)
+        step = pas.SplineStep(f, rng=0)
+    point = step.step(model.initial_point())[0]
+    waiting = [outcome.draws[0].beta.item(0) for outcome, _ in step.runners[0].ahead]
+    assert len(waiting) == bursts.LENGTH
+    step.stop_tuning()
+    for _ in waiting:
+        point = step.step(point)[0]
+        assert point["f_beta"][0] not in waiting
 
 
 def test_an_interruption_keeps_the_draws_made():

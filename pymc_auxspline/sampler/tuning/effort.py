@@ -63,6 +63,11 @@ class Effort:
         """The tuning draws that are worth one full update."""
         return round(self.most / self._tuning_per_knot)
 
+    @property
+    def looks_easy(self) -> bool:
+        """Whether the curve is smooth and has few knots, so that a short tuning may do."""
+        return self.knots < 12.0 and not self.rough
+
     def afford(self, cost: float) -> None:
         """Note that a move costs this many of the cheapest kind, so that fewer of them pay."""
         self.thrift = cost**-0.4
@@ -86,7 +91,7 @@ class Effort:
         self.knots += 0.02 * (count - self.knots)
         self.history.append((count, *others))
         if len(self.history) % ENOUGH_TUNING == 0:
-            self.settled = self.knots < 12.0 and not self.rough
+            self.settled = self.looks_easy
             if self.settled and self.most_repeats > 1:
                 self.settled = _autocorrelation(self.history)[self._lag].max() < TOLERATED
 
