@@ -15,7 +15,7 @@ from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner
 from pymc_auxspline.sampler import layout
 from pymc_auxspline.sampler.coefficients import draw_level_variance, scale_sums
 from pymc_auxspline.sampler.normal import NormalUpdater, measure_round
-from pymc_auxspline.sampler.scalars import Scalars
+from pymc_auxspline.sampler.scalars import NOISE_KNOB, Scalars
 from pymc_auxspline.sampler.state import Chain, Draw
 from pymc_auxspline.sampler.updater import Outcome, wander
 
@@ -89,7 +89,9 @@ def burst(
 ) -> list[Outcome]:
     """Make some draws at once, and leave the term and the scalar at the last of them."""
     chain, plan, offers = term.chain, term.plan, scalars.offers(length * turns)
-    table = np.array([(weight, knobs[2], knobs[3]) for _, weight, knobs in offers])
+    table = np.array(
+        [(weight, knobs[NOISE_KNOB], knobs[scalars.first_scale]) for _, weight, knobs in offers]
+    )
     n_moves = int(term.effort.repeats / turns * term.effort.moves(tune))
     task = Task(turns, n_moves, term.keep, term.total, len(term.site), plan.shuffle, plan.redraw)
     slots, reports = (length, len(chain.gamma)), np.empty((length, 4))

@@ -189,8 +189,9 @@ def _carry(chain: Chain, keep: float) -> None:
 
     The noise of a piece's first columns moves the curve mostly on that piece. So the pieces are
     paired off from the left, passing over one whose neighbour lies nearer to its partner. A column
-    with no partner gets fresh noise. The pairing is the same in both directions, and paired entries
-    are standard normal with correlation `keep`, so the step is reversible.
+    with no partner gets fresh noise. The centres are in order, so only the piece further left can
+    be passed over, and the pairing is the same in both directions. Paired entries are standard
+    normal with correlation `keep`, so the step is reversible.
     """
     space, white, curves = chain.space, chain.work.white, len(chain.current.c)
     size_old = n_columns(space, chain.saved.k[0]) * curves

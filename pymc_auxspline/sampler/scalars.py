@@ -20,6 +20,8 @@ from pymc_auxspline.sampler.updater import Updater
 # then a number for each parameter; a scale for each curve; and a mean and sd for each block.
 Knobs = Callable[[Floats], list[float]]
 Density = Callable[[list[float]], float]
+# Under a normal likelihood, the knob that is the log of the noise's sd.
+NOISE_KNOB = 2
 
 # A slice's first interval, in typical steps.
 WIDTH = 4.0
@@ -103,7 +105,7 @@ class Scalars:
         assert likelihood is not None
         if self.only_term is not None:
             rows, squares = len(likelihood.y), self.only_term.sums.squares
-            return lambda knobs: log_density_of_noise(rows, squares, knobs[2])
+            return lambda knobs: log_density_of_noise(rows, squares, knobs[NOISE_KNOB])
         given = likelihood.given([parameters.rows(i) for i in range(len(parameters.levels))])
         return lambda knobs: given(knobs[1 : self.first_scale])
 

@@ -7,6 +7,7 @@ import warnings
 from pymc_auxspline.data import limits
 from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.sampler.engine import Engine, Schedule
+from pymc_auxspline.sampler.scalars import NOISE_KNOB
 from pymc_auxspline.sampler.state import SINGULAR
 from pymc_auxspline.sampler.sweep import Move
 from pymc_auxspline.sampler.updater import Outcome
@@ -105,7 +106,7 @@ class Statistics:
                 stats[count], stats[height], shared[singular] = counts[i], heights[i], 0
                 stats[first_beta] = draws[i].beta.item(0)
             if self.noise:
-                stats[self.noise] = math.exp(knobs[2])
+                stats[self.noise] = math.exp(knobs[NOISE_KNOB])
             for which, name in enumerate(self.numbers):
                 stats[name] = knobs[1 + which] + constants[which]
         return reports
