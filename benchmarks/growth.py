@@ -10,16 +10,18 @@ from benchmarks import tools
 from benchmarks.signals import simulate
 
 CASES = [("2", "normal", 1_000, 1_000_000), ("poisson", "poisson", 10_000, 100_000)]
+# One timing lasts under a second, and two of the same work can differ by half.
+RUNS = 5
 
 
-def measure(name: str, family: str, n: int) -> list[float]:
+def measure(name: str, family: str, n: int, seed: int) -> list[float]:
     data, clock = simulate(name, n, 0), []
     options = {
         "n_knots": 8,
         "record": False,
         "chains": 1,
         "tune": 500,
-        "random_seed": 1,
+        "random_seed": seed,
         "progressbar": False,
         "compute_convergence_checks": False,
     }
@@ -30,9 +32,13 @@ def measure(name: str, family: str, n: int) -> list[float]:
 
 
 def _row(title: str, name: str, family: str, sizes: list[int], env: Any) -> list[Any]:
-    small, large = (tools.in_new_process(measure, name, family, n, env=env) for n in sizes)
+    runs = [
+        [tools.in_new_process(measure, name, family, n, seed, env=env) for n in sizes]
+        for seed in range(RUNS)
+    ]
+    (small, _), (large, peak) = np.moveaxis(runs, 0, -1)
     title = f"{family}, n = {sizes[0]:,} and {sizes[1]:,}{title}"
-    return [title, small[0], large[0], large[0] / small[0], large[1]]
+    return [title, np.median(small), np.median(large), tools.spread(large / small), peak.max()]
 
 
 def run() -> None:
