@@ -8,6 +8,7 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+import xarray as xr
 from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import RandomGenerator
 from pytensor.graph import Apply
@@ -112,11 +113,26 @@ def groups(idata: Any) -> dict[str, Any]:
     return dict(idata.items())
 
 
+def inference_data(datasets: dict[str, xr.Dataset]) -> Any:
+    """Return some groups as the kind of inference data that `pm.sample` returns."""
+    if PYMC_6:
+        return xr.DataTree.from_dict(datasets)
+    import arviz as az
+
+    return az.InferenceData(**{name: one for name, one in datasets.items() if len(one)})
+
+
+def add_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+    """Add a group to inference data."""
+    if PYMC_6:
+        idata[name] = xr.DataTree(dataset)
+    else:
+        idata.add_groups({name: dataset})
+
+
 def load_trace(path: str) -> Any:
     """Read inference data from netCDF into memory, and close the file."""
     if PYMC_6:
-        import xarray as xr
-
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             return tree.load()
     import arviz as az

@@ -1,10 +1,8 @@
 """What a formula came to on its data, as plain values for a trace and for new rows."""
 
-import dataclasses
 import difflib
-import json
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -12,14 +10,17 @@ import pandas as pd
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.data.formula import OPERATIONS, Tree
 from pymc_auxspline.data.inputs import Table
-from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
+
+# What JSON holds. It is checked where it is used, as any file's contents must be.
+Saved: TypeAlias = Any
 
 
 class Rows(NamedTuple):
     """The values of some variables: numbers, or places among a factor's levels."""
 
     size: int
-    values: dict[str, Any]
+    values: dict[str, Array]
 
 
 def column_of(data: Table, name: str) -> pd.Series:
@@ -47,11 +48,12 @@ class Variable:
 
     text: str
     tree: Tree
-    levels: list[Any] | None = None
+    levels: list[Saved] | None = None
     zone: str | None = None
     closed: bool = False  # A level that was not seen is an error.
+    offset: bool = False  # It may be minus infinity, as the log of no exposure is.
 
-    def compute(self, tree: Tree, data: Table, depth: int = 0) -> Any:
+    def compute(self, tree: Tree, data: Table, depth: int = 0) -> Numbers:
         """Evaluate a tree. Only the listed operations can run, wherever the tree came from."""
         if tree[0] == "number":
             return float(tree[1])
@@ -82,9 +84,8 @@ class Variable:
         if self.levels is None:
             values = np.broadcast_to(self.compute(self.tree, data), size).astype(float)
             fault = f"{self.text} is missing or not finite"
-            inputs.refuse_rows(
-                ~np.isfinite(values), fault, "Drop those rows, or change the transform."
-            )
+            bad = ~np.isfinite(values) & ~(self.offset & (values == -np.inf))
+            inputs.refuse_rows(bad, fault, "Drop those rows, or change the transform.")
             return values
         column = column_of(data, self.tree[1])
         inputs.refuse_rows(column.isna(), f"{self.text} is missing", "Drop those rows.")
@@ -105,15 +106,15 @@ class Part:
 
     variable: str  # The name of its coefficients in the model.
     labels: list[str]
-    columns: list[list[list[Any]]]  # Each is a product of [variable, a level or None].
+    columns: list[list[list[Saved]]]  # Each is a product of [variable, a level or None].
     centres: list[float]
     factors: list[str] = field(default_factory=list)
     groups: list[list[int]] = field(default_factory=list)
 
     @property
-    def sd(self) -> str:
-        """The name of the sd between its groups."""
-        return f"{self.variable}_sigma"
+    def is_intercept(self) -> bool:
+        """Whether it is one column of ones, for all the rows."""
+        return self.columns == [[]] and not self.factors
 
     def matrix(self, rows: Rows) -> Floats:
         """Return its columns."""
@@ -131,75 +132,28 @@ class Part:
 
 
 @dataclass
-class Smooth:
-    """A spline term."""
-
-    name: str
-    x: str
-    by: str | None
-
-    def places(self, rows: Rows) -> tuple[Floats, Array | None]:
-        """Return its x and its `by`."""
-        return rows.values[self.x], None if self.by is None else rows.values[self.by]
-
-
-@dataclass
-class Predictor:
-    """One side of a formula."""
-
-    smooths: list[Smooth]
-    parts: dict[str, Part]
-    offsets: list[str]
-
-    def offset(self, rows: Rows) -> Any:
-        """Return the sum of its offsets."""
-        return sum((rows.values[key] for key in self.offsets), 0.0)
-
-
-@dataclass
-class Design:
-    """A whole model: the predictor of the mean, and perhaps that of the log sd."""
+class Formula:
+    """The text of a formula, and how its variables are made from a frame."""
 
     text: str
-    response: str
     variables: dict[str, Variable]
-    predictors: list[Predictor]
     extras: dict[str, str]  # The column that holds the trials, or the weights, and so on.
-    training: Rows = field(default_factory=lambda: Rows(0, {}))
 
-    def new_rows(self, data: Any) -> Rows:
+    def new_rows(self, data: Table) -> Rows:
         """Evaluate the variables in a frame, and any extra columns that it has."""
+        present = list(getattr(data, "columns", data))
         names = [name for one in self.variables.values() for name in columns_in(one.tree)]
-        first = names[0] if names else next(iter(getattr(data, "columns", data)), "")
-        size = len(column_of(data, first))
+        size = len(column_of(data, next(iter(names or present), "")))
         values = {key: variable.evaluate(data, size) for key, variable in self.variables.items()}
         for key, name in self.extras.items():
-            if name in list(getattr(data, "columns", data)):
-                values[key] = inputs.per_row(column_of(data, name), name, size)
+            if name in present:
+                values[key] = inputs.per_row(
+                    column_of(data, name), name, size, zero=key == "exposure"
+                )
         return Rows(size, values)
 
-    def x_label(self, name: str) -> str:
-        """Return the name of a smooth's x."""
-        smooths = (smooth for predictor in self.predictors for smooth in predictor.smooths)
-        return next((self.variables[one.x].text for one in smooths if one.name == name), "x")
-
-    def to_text(self) -> str:
-        """Return all but the training rows, as JSON."""
-        plain = dataclasses.asdict(dataclasses.replace(self, training=Rows(self.training.size, {})))
-        return json.dumps({**plain, "training": self.training.size})
-
     @classmethod
-    def load(cls, constants: Any) -> "Design":
-        """Read a design from a trace's constant data."""
-        saved = json.loads(str(constants["gam_design"].values[0]))
+    def load(cls, saved: Saved) -> "Formula":
+        """Undo `dataclasses.asdict`."""
         variables = {key: Variable(**one) for key, one in saved["variables"].items()}
-        predictors = [
-            Predictor(
-                [Smooth(**smooth) for smooth in one["smooths"]],
-                {name: Part(**part) for name, part in one["parts"].items()},
-                one["offsets"],
-            )
-            for one in saved["predictors"]
-        ]
-        rows = Rows(saved["training"], {key: constants[f"gam_{key}"].values for key in variables})
-        return cls(saved["text"], saved["response"], variables, predictors, saved["extras"], rows)
+        return cls(saved["text"], variables, saved["extras"])

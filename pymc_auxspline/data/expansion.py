@@ -1,19 +1,16 @@
-"""From a formula and a frame to a design. `formulae` expands the operators and picks contrasts."""
+"""From a formula and a frame to terms. `formulae` expands the operators and picks contrasts."""
 
 import math
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.data.design import (
-    Design,
     Part,
-    Predictor,
     Rows,
-    Smooth,
     Variable,
     column_of,
     columns_in,
@@ -23,6 +20,23 @@ from pymc_auxspline.data.inputs import Table
 
 # With fewer distinct values than this, a factor says all that a curve could.
 FEWEST_DISTINCT = 4
+
+
+class Smooth(NamedTuple):
+    """A spline term: its name, the keys of its columns, and its arguments."""
+
+    name: str
+    x: str
+    by: str | None
+    options: dict[str, Any]
+
+
+class Terms(NamedTuple):
+    """What one side of a formula comes to."""
+
+    smooths: list[Smooth]
+    parts: list[Part]
+    offsets: list[str]  # The keys of their columns.
 
 
 def safe_name(text: str) -> str:
@@ -50,12 +64,11 @@ def complete_rows(
 
 
 class Expander:
-    """Builds a design, one side at a time, on a frame with no missing value."""
+    """Expands a formula, one side at a time, on a frame with no missing value."""
 
-    def __init__(self, text: str, response: str, frame: pd.DataFrame) -> None:
+    def __init__(self, frame: pd.DataFrame) -> None:
         self.frame, self.keys = frame, dict[str, str]()
-        self.design = Design(text, response, {}, [], {}, Rows(len(frame), {}))
-        self.options: dict[str, dict[str, Any]] = {}  # Each smooth's arguments.
+        self.variables, self.rows = dict[str, Variable](), Rows(len(frame), {})
 
     def _frozen(self, variable: Variable, tree: Tree) -> Tree:
         """Replace `center` and `scale` by the numbers that they come to on this frame."""
@@ -90,13 +103,14 @@ class Expander:
 
     def add(self, atom: Atom, factor: bool = False) -> str:
         """Add the variable of an atom, and return its key."""
-        variable, design = self.variable(atom, factor), self.design
+        variable = self.variable(atom, factor)
+        variable.offset = atom.role == "offset"
         key = self.keys.setdefault(
             repr((variable.tree, variable.levels is None)), f"column_{len(self.keys)}"
         )
-        if key not in design.variables:
-            design.training.values[key] = variable.evaluate(self.frame, len(self.frame))
-            variable.text, design.variables[key] = atom.text, variable
+        if key not in self.variables:
+            self.rows.values[key] = variable.evaluate(self.frame, len(self.frame))
+            variable.text, self.variables[key] = atom.text, variable
         return key
 
     def _smooth(self, atom: Atom, prefix: str, others: list[Smooth]) -> Smooth:
@@ -106,18 +120,17 @@ class Expander:
             raise ValueError(f"The formula has the term {name} twice. Give it once.")
         if atom.by is not None and any(one.name == name for one in others):
             name = safe_name(f"{name}:{atom.by.text}")
-        distinct = len(np.unique(self.design.training.values[x]))
+        distinct = len(np.unique(self.rows.values[x]))
         if distinct < FEWEST_DISTINCT:
             raise ValueError(
                 f"{name} has {distinct} distinct value(s), and a curve needs {FEWEST_DISTINCT}. "
                 f"Enter it as a plain term, or as the factor C({atom.text})."
             )
-        self.options[name] = dict(atom.options)
-        return Smooth(name, x, by)
+        return Smooth(name, x, by, dict(atom.options))
 
     def _part(self, name: str, labels: list[str], keys: dict[str, str], centred: bool) -> Part:
         """Make a part from the labels of `formulae`, such as v0:v1[2]."""
-        variables, columns, shown = self.design.variables, [], []
+        variables, columns, shown = self.variables, [], []
         for text in labels:
             found = re.findall(r"(v\d+)(?:\[(\d+)\])?", text)
             product = [[keys[v], int(level) if level else None] for v, level in found]
@@ -130,7 +143,7 @@ class Expander:
         part = Part(safe_name(name), shown, columns, [0.0] * len(columns))
         numeric = [any(level is None for _, level in product) for product in columns]
         if centred:
-            part.centres = (part.matrix(self.design.training).mean(axis=0) * numeric).tolist()
+            part.centres = (part.matrix(self.rows).mean(axis=0) * numeric).tolist()
         return part
 
     def _columns(
@@ -139,7 +152,7 @@ class Expander:
         """Return the labels of each term's columns. `formulae` needs only the factors' levels."""
         import formulae
 
-        sizes = {v: len(self.design.variables[key].levels or ()) for v, key in keys.items()}
+        sizes = {v: len(self.variables[key].levels or ()) for v, key in keys.items()}
         width = sum(math.prod(sizes[v] or 1 for v in term.split(":")) for term in terms)
         if width > limits.MAX_COLUMNS:
             raise ValueError(
@@ -148,9 +161,9 @@ class Expander:
             )
         prototype = {}
         for v in {v for term in terms for v in term.split(":")}:
-            variable, names = self.design.variables[keys[v]], [str(i) for i in range(sizes[v])]
+            variable, names = self.variables[keys[v]], [str(i) for i in range(sizes[v])]
             variable.closed = True
-            if len(np.unique(self.design.training.values[keys[v]])) == 1:
+            if len(np.unique(self.rows.values[keys[v]])) == 1:
                 raise ValueError(f"The term {variable.text} is constant. Leave it out.")
             prototype[v] = pd.Categorical(["0", "1"], names, ordered=True) if names else [0.0, 1.0]
         if not terms:
@@ -167,7 +180,7 @@ class Expander:
             keys = {v: self.add(side.atoms[v]) for name in slopes for v in name.split(":")}
             factors = [self.add(side.atoms[v], True) for v in factor.split(":")]
             named = ":".join(side.atoms[v].text for v in factor.split(":"))
-            seen = np.column_stack([self.design.training.values[key] for key in factors])
+            seen = np.column_stack([self.rows.values[key] for key in factors])
             groups = np.unique(seen, axis=0).tolist()
             if not 1 < len(groups) <= limits.MAX_LEVELS:
                 raise ValueError(
@@ -182,8 +195,8 @@ class Expander:
                     parts.append(part)
         return parts
 
-    def expand(self, side: Side, prefix: str = "") -> None:
-        """Add a predictor."""
+    def expand(self, side: Side, prefix: str = "") -> Terms:
+        """Return the terms of one side. Their names start with the `prefix`."""
         import formulae
 
         try:
@@ -219,16 +232,14 @@ class Expander:
         keys = {v: self.add(side.atoms[v]) for name in plain for v in name.split(":")}
         for smooth in smooths:  # Each level's curve is centred, so the levels need their own means.
             free = (
-                smooth.by
-                and self.design.variables[smooth.by].levels
-                and not self.options[smooth.name].get("pooled")
+                smooth.by and self.variables[smooth.by].levels and not smooth.options.get("pooled")
             )
             if free and not any(keys.get(name) == smooth.by for name in plain):
                 plain.append(f"v{len(side.atoms) + len(plain)}")
                 keys[plain[-1]] = str(smooth.by)
         parts = []
         for name, labels in self._columns(plain, keys, "Intercept" in names).items():
-            shown = re.sub(r"v\d+", lambda match: self.design.variables[keys[match[0]]].text, name)
+            shown = re.sub(r"v\d+", lambda match: self.variables[keys[match[0]]].text, name)
             part = self._part(prefix + shown, labels, keys, "Intercept" in names)
             part.labels = [prefix + text for text in part.labels]
             parts.append(part)
@@ -238,4 +249,4 @@ class Expander:
             raise ValueError("The formula has nothing to fit. Give it a term, or an intercept.")
         if len({part.variable for part in parts}) < len(parts):
             raise ValueError("The formula has a column both as numbers and as a factor. Keep one.")
-        self.design.predictors.append(Predictor(smooths, {p.variable: p for p in parts}, offsets))
+        return Terms(smooths, parts, offsets)

@@ -229,8 +229,13 @@ def refuse_rows(bad: ArrayLike, fault: str, remedy: str) -> None:
         raise ValueError(f"{fault} in {rows}. {remedy}")
 
 
-def per_row(values: Any, name: str, rows: int, needed: Array | bool = True) -> Floats:
-    """Read a positive number for all the rows, or one for each. Only the `needed` ones must be."""
+def per_row(
+    values: Any, name: str, rows: int, needed: Array | bool = True, zero: Array | bool = False
+) -> Floats:
+    """Read a positive number for all the rows, or one for each.
+
+    Only the `needed` rows are checked, and in some rows it may be `zero`.
+    """
     found, axis = read(values, name)
     if found.shape not in ((), (rows,)) or axis.zone is not None:
         raise ValueError(
@@ -244,7 +249,7 @@ def per_row(values: Any, name: str, rows: int, needed: Array | bool = True) -> F
         "Fill it in, or drop those rows.",
     )
     refuse_rows(
-        needed & (found <= 0.0),
+        needed & (found <= 0.0) & ~(zero & (found == 0.0)),
         f"{name} is not positive",
         "Give numbers above zero, or drop those rows.",
     )

@@ -1,7 +1,5 @@
 """Change points with nothing to choose."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -9,15 +7,17 @@ from numpy.typing import ArrayLike
 from scipy import ndimage, stats
 
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.families.base import Data
 from pymc_auxspline.fitting import series, single
-from pymc_auxspline.fitting.families import FAMILIES, read_data
-from pymc_auxspline.fitting.problem import Problem, read_columns
-from pymc_auxspline.likelihoods.autoregressive import LONGEST_RUN
+from pymc_auxspline.fitting.observed import find_family, read_columns, read_data
+from pymc_auxspline.fitting.sampling import Arguments, sample_and_warn, split_arguments
 from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.autoregression import LONGEST_RUN
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
-from pymc_auxspline.results.draws import Inference
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference
 
-KINDS: dict[str, dict[str, Any]] = {
+KINDS: dict[str, Arguments] = {
     "auto": {"degree": 1, "jumps": True},
     "level": {"degree": 0},
     "slope": {"degree": 1},
@@ -38,7 +38,7 @@ class _Unspoken(str):
 UNSPOKEN = _Unspoken("normal")
 
 
-def index_of(y: ArrayLike) -> Any:
+def index_of(y: ArrayLike) -> ArrayLike:
     """Return the x of a series that comes without one."""
     if isinstance(y, xr.DataArray) and y.ndim == 1:
         return y.get_index(y.dims[0])
@@ -63,10 +63,10 @@ def _is_uneven(y: Floats) -> bool:
     return bool(screens.unevenness(near) > UNEVEN and not wanders)
 
 
-def _dispersion(data: dict[str, Any], order: Ints) -> float:
+def _dispersion(data: Data, order: Ints) -> float:
     """Return the chance that neighbouring Poisson counts of one rate would differ by more."""
     y, exposure = data["y"][order], data.get("exposure", np.ones(len(order)))[order]
-    total, share = y[1:] + y[:-1], exposure[1:] / (exposure[1:] + exposure[:-1])
+    total, share = y[1:] + y[:-1], exposure[1:] / (exposure[1:] + exposure[:-1] + 1e-300)
     squares = (y[1:] - total * share) ** 2 / np.maximum(total * share * (1 - share), 1e-300)
     # The clip keeps a few true steps from deciding, and each count is in two of the differences.
     return float(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, np.count_nonzero(total) / 1.5))
@@ -80,21 +80,21 @@ def _are_small_counts(y: Array, order: Ints) -> bool:
     return 0.002 < _dispersion({"y": y}, order) < 0.998
 
 
-def prepare(
+def make_spec(
     x: ArrayLike | None,
     y: ArrayLike,
     family: str,
-    model: dict[str, Any],
-    sampling: dict[str, Any],
+    model: Arguments,
+    sampling: Arguments,
     kind: str = "auto",
-) -> Problem:
+) -> tuple[Spec, str]:
     """Choose the arguments of `fit` for a series, wherever the caller has not."""
     inputs.one_of(kind, "kind", KINDS)
-    inputs.one_of(family, "family", FAMILIES)
+    find_family(family)
     x = index_of(y) if x is None else x
     places, _, values = read_columns(x, y)
     given = {key: value for key, value in model.items() if value is not None}
-    data = read_data(values, family, {**given, "noise": True})[0]
+    data = read_data(values, find_family(family), {**given, "noise": True})[0]
     places = places[~np.isnan(values)]
     order = np.argsort(places, kind="stable")
     if family is UNSPOKEN and not given.keys() & {"noise", "errors", "weights", "link"}:
@@ -103,23 +103,23 @@ def prepare(
     if len(np.unique(places)) > 1:
         # A piece is longer than a run of outliers can be.
         chosen["min_gap"] = (LONGEST_RUN + 1) * screens.usual_step(places)
-        chosen["season"] = None if "period" in given or family == "genpareto" else "auto"
-        level = series.levelled(data, family)[order]
+        chosen["season"] = None if "period" in given or find_family(family).curves else "auto"
+        level = series.levelled(data, find_family(family))[order]
         steady, free = not _is_uneven(level), kind == "auto" and "jumps" not in given
         if (
             free
-            and FAMILIES[family].discrete
+            and find_family(family).discrete
             and screens.is_flat_between_changes(places[order], level)
         ):
             chosen = {key: chosen[key] for key in ("min_gap", "season")} | KINDS["level"]
         tied = len(np.unique(places)) < len(places)
         unwanted = {"varying": steady or "errors" in given, "ar": tied}
-        chosen["noise"] = [noise for noise in FAMILIES[family].noises if not unwanted.get(noise)]
+        chosen["noise"] = [noise for noise in find_family(family).noises if not unwanted.get(noise)]
     if family == "poisson" and _dispersion(data, order) < 0.01:
         family = "negative_binomial"
     draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     chosen["record"] = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
-    return single.prepare(x, y, str(family), chosen | given, sampling, detected=True)
+    return single.make_spec(x, y, str(family), chosen | given, sampling, detected=True)
 
 
 def detect(
@@ -129,7 +129,7 @@ def detect(
     kind: str = "auto",
     family: str = UNSPOKEN,
     log_likelihood: bool = False,
-    **arguments: Any,
+    **arguments: object,
 ) -> Inference:
     """Find the changes in a series, and return the inference data. The term is named "f".
 
@@ -151,5 +151,6 @@ def detect(
     log_likelihood, **arguments
         As for `fit`. They overrule what it would choose: `season=[]` or `noise=[]` gives none.
     """
-    model, sampling = single.split_arguments(arguments)
-    return single.run(prepare(x, y, family, model, sampling, kind), sampling, log_likelihood)
+    model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
+    spec, note = make_spec(x, y, family, model, sampling, kind)
+    return sample_and_warn(spec, note, sampling, log_likelihood)

@@ -3,11 +3,12 @@
 import functools
 import hashlib
 import os
+import tempfile
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,13 +16,45 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Table
-from pymc_auxspline.fitting import detection, pool, single, store
-from pymc_auxspline.fitting.families import COLUMNS, FAMILIES
+from pymc_auxspline.fitting import detection, direct, pool, single, store
+from pymc_auxspline.fitting.observed import COLUMNS, find_family
+from pymc_auxspline.fitting.sampling import Arguments, sample, split_arguments
 from pymc_auxspline.fitting.store import Fits
-from pymc_auxspline.fitting.worker import Job, rehearse, run_job
+from pymc_auxspline.spec.engine import make_sampler
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference
 
 # Series to name in a warning. The result holds them all.
 NAMED = 10
+
+
+class Job(NamedTuple):
+    """One series, with all that a worker needs."""
+
+    spec: Spec
+    note: str
+    sampling: Arguments
+    seed: tuple[int, ...]
+    log_likelihood: bool
+    as_bytes: bool
+
+
+def run_job(job: Job) -> tuple["Inference | bytes", list[str]]:
+    """Fit one series. Return its trace, or the bytes of its netCDF file, and any warnings."""
+    own = {
+        "cores": 1,
+        "progressbar": False,
+        "quiet": True,
+        "random_seed": np.random.default_rng(job.seed),
+    }
+    idata, notes = sample(job.spec, job.sampling | own, job.log_likelihood)
+    notes = [job.note] * bool(job.note) + notes
+    if not job.as_bytes:
+        return idata, notes
+    idata.posterior.attrs["warnings"] = "\n".join(notes)
+    with tempfile.TemporaryDirectory() as folder:  # The worker may not see the caller's disk.
+        idata.to_netcdf(str(path := Path(folder) / "trace.nc"), engine="h5netcdf")
+        return path.read_bytes(), notes
 
 
 class _Columns(dict[str, Any]):
@@ -129,21 +162,18 @@ def fit_many(
     family, log_likelihood, **arguments
         As for `fit`.
     """
-    inputs.one_of(family, "family", FAMILIES)
+    find_family(family)
     if method not in (None, single.fit, detection.detect):
         raise ValueError(f"method={method!r} is not known. Give `fit` or `detect`.")
-    detects, prepare = method is detection.detect, single.prepare
+    detects, prepare = method is detection.detect, single.make_spec
     if detects:
-        prepare = functools.partial(detection.prepare, kind=arguments.pop("kind", "auto"))
+        prepare = functools.partial(detection.make_spec, kind=arguments.pop("kind", "auto"))
     else:
         family = str(family)
-    model, sampling = single.split_arguments(arguments)
+    model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
     for unused in ("quiet", "target_accept"):
         sampling.pop(unused, None)
-    processors = (
-        len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    )
-    workers = processors if cores is None else inputs.whole_number(cores, "cores", 1)
+    workers = direct.processors() if cores is None else inputs.whole_number(cores, "cores", 1)
     entropy = np.random.SeedSequence(
         None if random_seed is None else inputs.whole_number(random_seed, "random_seed")
     ).entropy
@@ -184,21 +214,22 @@ def fit_many(
             try:
                 columns = _unpack(series[name], detects)
                 x_values, y_values = columns.pop("x", None), columns.pop("y")
-                problem = prepare(x_values, y_values, family, model | columns, sampling)
+                spec, note = prepare(x_values, y_values, family, model | columns, sampling)
             except Exception as error:
                 settle(name, error)
                 continue
             if folder is not None:
                 paths[name] = store.path_for(
-                    folder, name, problem, (sampling, random_seed, log_likelihood)
+                    folder, name, spec, (note, sampling, random_seed, log_likelihood)
                 )
                 if (notes := store.saved_warnings(paths[name])) is not None:
                     settle(name, (None, notes))
                     continue
             key = int.from_bytes(hashlib.sha256(store.name_text(name).encode()).digest()[:16])
-            job = Job(problem, sampling, (entropy, key), log_likelihood, folder is not None)  # type: ignore[arg-type]
+            job = Job(spec, note, sampling, (entropy, key), log_likelihood, folder is not None)  # type: ignore[arg-type]
             if executor is None and not compiled:  # Here, so that the workers do not each compile.
-                compiled = rehearse(job)
+                make_sampler(spec, np.random.default_rng(0)).compile()
+                compiled = True
             yield name, job
 
     with progress:

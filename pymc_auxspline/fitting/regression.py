@@ -1,29 +1,36 @@
 """A regression from a formula."""
 
+import collections
 import dataclasses
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.components.base import Component, Predictor
+from pymc_auxspline.components.group import Group
+from pymc_auxspline.components.linear import Linear
+from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import inputs, levels
-from pymc_auxspline.data.design import Part, Predictor, Smooth, column_of
-from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
+from pymc_auxspline.data.design import Formula, Part, Rows, column_of
+from pymc_auxspline.data.expansion import Expander, Smooth, Terms, complete_rows, safe_name
 from pymc_auxspline.data.formula import Atom, read_formula
 from pymc_auxspline.data.inputs import Table
-from pymc_auxspline.fitting import single
-from pymc_auxspline.fitting.families import COLUMNS, FAMILIES, KEPT, Parts, read_data, record
-from pymc_auxspline.model.frame import Hold, constant
-from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.observed import COLUMNS, OFFERED, by_row, read_data
+from pymc_auxspline.fitting.sampling import Arguments, sample_and_warn, split_arguments
+from pymc_auxspline.fitting.single import MODEL_ARGUMENTS
 from pymc_auxspline.model.groups import read_grouping
-from pymc_auxspline.model.options import Options
-from pymc_auxspline.model.spline import add_spline
+from pymc_auxspline.model.options import Options, per_curve
+from pymc_auxspline.model.spline import check_recordable
+from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.draws import Inference
+from pymc_auxspline.spec.model import to_model
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference
 
 # The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
 WIDTH = 2.5
@@ -37,90 +44,91 @@ _ARGUMENTS = {field.name for field in dataclasses.fields(Options)} - {"curves", 
 
 
 class _Builder:
-    """Adds the predictors of a design to the current model."""
+    """Turns the terms of a formula into components, with the default priors."""
 
-    def __init__(self, expander: Expander, hold: Hold) -> None:
-        self.design, self.options, self.hold = expander.design, expander.options, hold
-        self.rows = self.design.training
+    def __init__(self, expander: Expander, smooths: int) -> None:
+        self.variables, self.rows = expander.variables, expander.rows
+        self.record = self.rows.size * smooths <= RECORDED
 
-    def _smooth(self, smooth: Smooth, scale: Tensor) -> Tensor:
-        given, variables = dict(self.options[smooth.name]), self.design.variables
+    def _smooth(self, smooth: Smooth, scale: Expression) -> SplineTerm:
+        given, x = dict(smooth.options), self.rows.values[smooth.x]
         for key in given.keys() - _ARGUMENTS:
             raise ValueError(
                 f"{key} is not one of its arguments, which are by, {', '.join(sorted(_ARGUMENTS))}."
             )
-        x, by = smooth.places(self.rows)
-        names = smooth.by and variables[smooth.by].levels
+        by = None if smooth.by is None else self.rows.values[smooth.by]
+        names = smooth.by and self.variables[smooth.by].levels
         column = pd.Categorical.from_codes(by, names) if names else by
         grouping = read_grouping(
             column, given.pop("pooled", False), len(x), None, given.get("monotone")
         )
-        multiplies = by is not None and not names
-        scale = given.pop(
-            "scale", scale / np.sqrt(np.mean(by**2)) if by is not None and multiplies else scale
-        )
-        keep = given.pop("record", len(x) * len(self.options) <= RECORDED)
+        multiplies, own_scale = by is not None and not names, given.pop("scale", None)
+        record = bool(given.pop("record", self.record))
         options = Options(**{"intercept": multiplies, "select": "c" not in given, **given})
-        axis = inputs.Axis(variables[smooth.x].zone)
-        return add_spline(
-            smooth.name, x, axis, options, scale, keep, None, grouping, None, self.hold
-        )
+        stored = StoredTerm.make(x, inputs.Axis(self.variables[smooth.x].zone), options, grouping)
+        check_recordable(stored.term, record and not grouping)
+        scales = [scale / np.sqrt(np.mean(np.square(by))) if multiplies else scale]
+        if own_scale is not None:
+            scales = [
+                *map(
+                    expression,
+                    per_curve(own_scale, "scale", stored.term.settings.curves, True).flat,
+                )
+            ]
+        return SplineTerm(smooth.name, stored, tuple(scales), smooth.x, smooth.by or "by", record)
 
-    def _group(self, part: Part, unit: float) -> Tensor:
-        column, variables = part.matrix(self.rows)[:, 0], self.design.variables
+    def _group(self, part: Part, unit: float) -> Group:
         names = [
-            [variables[key].levels[i] for key, i in zip(part.factors, group, strict=True)]  # type: ignore[index]
+            [
+                (self.variables[key].levels or [])[i]
+                for key, i in zip(part.factors, group, strict=True)
+            ]
             for group in part.groups
         ]
-        dim = f"{part.variable}_group"
-        pm.modelcontext(None).add_coord(
-            dim, [one[0] if len(one) == 1 else ":".join(map(str, one)) for one in names]
-        )
-        sd = pm.HalfNormal(part.sd, WIDTH * unit / np.sqrt(np.mean(column**2)))
-        return pm.Normal(part.variable, 0.0, sd, dims=dim)[part.level_of_row(self.rows)] * column
+        labels = [one[0] if len(one) == 1 else ":".join(map(str, one)) for one in names]
+        size = np.sqrt(np.mean(part.matrix(self.rows) ** 2))
+        return Group(part.variable, part, labels, float(WIDTH * unit / size))
 
-    def predictor(self, predictor: Predictor, loc: float, unit: float, scale: Tensor) -> Tensor:
-        """Add one predictor.
+    def _plain(self, parts: list[Part], loc: float, unit: float) -> list[Linear]:
+        """Give each coefficient a prior that widens as the other columns explain its own.
 
-        A coefficient's prior widens as the other columns explain its own, as its standard error
-        does. So moving the zero of a column, which mixes it with its interactions, changes little.
+        Its standard error does the same. So moving the zero of a column, which mixes it with its
+        interactions, changes little.
         """
-        total, model = predictor.offset(self.rows), pm.modelcontext(None)
-        plain = [part for part in predictor.parts.values() if not part.factors]
-        matrices = [part.matrix(self.rows) for part in plain]
-        whole = np.hstack([np.empty((self.rows.size, 0)), *matrices])
+        whole = np.hstack(
+            [np.empty((self.rows.size, 0)), *(part.matrix(self.rows) for part in parts)]
+        )
         sizes = np.sqrt(np.mean(whole**2, axis=0))
         sizes[sizes == 0.0] = 1.0  # A cell of an interaction that holds no rows.
-        inflation = np.linalg.pinv(
-            (whole / sizes).T @ (whole / sizes) / len(whole), 1e-13, True
-        ).diagonal()
-        widths = WIDTH * np.sqrt(np.maximum(inflation, 1.0)) / sizes
-        centred = any(part.columns == [[]] for part in plain)
-        widths *= unit if centred else np.hypot(unit, loc)
-        for part, matrix in zip(plain, matrices, strict=True):
-            own, widths = widths[: matrix.shape[1]], widths[matrix.shape[1] :]
-            if part.columns == [[]]:
-                total = total + pm.Normal(part.variable, loc, 2.0 * own[0])
-            elif all(level is None for product in part.columns for _, level in product):
-                total = total + pm.Normal(part.variable, 0.0, own[0]) * matrix[:, 0]
-            else:
-                model.add_coord(f"{part.variable}_column", part.labels)
-                total = total + pm.math.dot(
-                    matrix, pm.Normal(part.variable, 0.0, own, dims=f"{part.variable}_column")
-                )
-        for part in predictor.parts.values():
-            total = total + self._group(part, unit) if part.factors else total
-        for smooth in predictor.smooths:
+        products = (whole / sizes).T @ (whole / sizes) / len(whole)
+        inflation = np.linalg.pinv(products, 1e-13, True).diagonal()
+        widths, found = WIDTH * np.sqrt(np.maximum(inflation, 1.0)) / sizes, []
+        widths *= unit if any(part.is_intercept for part in parts) else np.hypot(unit, loc)
+        for part in parts:
+            own, widths = widths[: len(part.columns)], widths[len(part.columns) :]
+            centre, width = (loc, 2.0 * own) if part.is_intercept else (0.0, own)
+            found.append(Linear(part.variable, part, np.full(len(own), centre), width))
+        return found
+
+    def add(
+        self, predictor: Predictor, terms: Terms, loc: float, unit: float, scale: Expression
+    ) -> Predictor:
+        """Add one side of a formula to a predictor, whose level is about `loc`."""
+        found: list[Component] = [
+            *self._plain([one for one in terms.parts if not one.factors], loc, unit)
+        ]
+        found += [self._group(part, unit) for part in terms.parts if part.factors]
+        for smooth in terms.smooths:
             try:
-                total = total + self._smooth(smooth, scale)
+                found.append(self._smooth(smooth, scale))
             except ValueError as error:
                 raise ValueError(f"In the term {smooth.name}: {error}") from None
-        return total
+        return predictor.plus(*found, offset=sum(map(Expression, terms.offsets), ZERO))
 
 
-def _response(expander: Expander, atom: Atom, family: str) -> Floats:
+def _response(expander: Expander, atom: Atom, family: Family) -> Floats:
     variable = expander.variable(atom)
-    if variable.levels is not None and (family != "bernoulli" or len(variable.levels) != 2):
+    if variable.levels is not None and (family.name != "bernoulli" or len(variable.levels) != 2):
         raise ValueError(
             f"The response {atom.text} has the levels {variable.levels[:5]}. Give numbers, or two "
             "levels with family='bernoulli'."
@@ -128,21 +136,36 @@ def _response(expander: Expander, atom: Atom, family: str) -> Floats:
     return variable.evaluate(expander.frame, len(expander.frame)).astype(float)
 
 
-def _build(
-    formula: str, data: Table, family: str, sigma: str | None, given: dict[str, Any], hold: Hold
-) -> pm.Model:
-    inputs.one_of(family, "family", [name for name in FAMILIES if name != "genpareto"])
-    given = {key: value for key, value in given.items() if value is not None}
-    (response, side), sides = read_formula(formula, "formula", True), {}
+def _check_names(spec: Spec) -> None:
+    """Refuse a column whose coefficient would take the name of another variable."""
+    names = [spec.name, *(one.name for one in (*spec.components, *spec.all_scalars))]
+    names += [key for one in (spec, *spec.components) for key in one.constants().values]
+    names += [
+        f"{one.name}_{part}" for one in spec.terms() for part in ("z", "gamma", "beta", "n_knots")
+    ]
+    for name, count in collections.Counter(names).items():
+        if count > 1:
+            raise ValueError(
+                f"Variable name {name} already exists. Rename the column of that name."
+            )
+
+
+def _make_spec(
+    formula: str, data: Table, name: str, sigma: str | None, given: Arguments
+) -> tuple[Spec, str]:
+    """Return the record of a regression, and a note on missing rows."""
+    inputs.one_of(name, "family", [key for key, family in OFFERED.items() if not family.curves])
+    family, given = OFFERED[name], {key: value for key, value in given.items() if value is not None}
+    response, side = read_formula(formula, "formula", True)
     assert response is not None
+    sides = {"": side}
     if sigma is not None:
-        if "varying" not in FAMILIES[family].noises or "errors" in given:
+        if "varying" not in family.noises or "errors" in given:
             raise ValueError(
                 f"sigma={sigma!r} needs the family 'normal' or 'student', and no `errors`. "
                 "Leave it out."
             )
         sides["sigma_"] = read_formula(sigma, "sigma", False)[1]
-    sides = {"": side, **sides}
     atoms = [response, *(atom for one in sides.values() for atom in one.atoms.values())]
     named = {key: value for key in (*COLUMNS, "trials") if isinstance(value := given.get(key), str)}
     columns = {name: column_of(data, name) for name in named.values()}
@@ -154,51 +177,43 @@ def _build(
                 f"{key} has {len(values)} values for {len(kept)} rows. Give one for each."
             )
         given[key] = levels.as_series(values)[kept] if np.ndim(values) else values
-    expander = Expander(formula, safe_name(response.text), frame)
-    for prefix, one in sides.items():
-        expander.expand(one, prefix)
-    design, builder, y = (
-        expander.design,
-        _Builder(expander, hold),
-        _response(expander, response, family),
-    )
+
+    expander = Expander(frame)
+    terms = [expander.expand(one, prefix) for prefix, one in sides.items()]
+    y = _response(expander, response, family)
     arrays, loc, link = read_data(y, family, given)
-    offset, design.extras = design.predictors[0].offset(design.training), named
-    unit = float(np.std(y - offset)) if link == "identity" else 1.0
-    loc -= np.log(np.mean(np.exp(offset))) if link == "log" else np.mean(offset)
+    offsets = [
+        sum((expander.rows.values[key] for key in one.offsets), np.zeros(len(y))) for one in terms
+    ]
+    unexposed = (y == 0.0) & family.discrete & (link == "log")
+    impossible = (np.isinf(offsets[0]) & ~unexposed) | np.isinf(offsets[1:]).any(axis=0)
+    inputs.refuse_rows(
+        impossible, "The offset is not finite", "Drop those rows, or change the transform."
+    )
+    unit = float(np.std(y - offsets[0])) if link == "identity" else 1.0
+    loc -= np.log(np.mean(np.exp(offsets[0]))) if link == "log" else np.mean(offsets[0])
     if sigma is not None:
         arrays["typical"] = arrays["spread"] / 2.0
-
-    def log_sigma() -> Tensor:
-        level = np.log(arrays["typical"] * arrays.get("weight", 1.0))
-        return builder.predictor(design.predictors[1], level, 1.0, 1.0)
-
-    def mean(scale: Tensor) -> Tensor:
-        return builder.predictor(design.predictors[0], loc, unit, scale)
-
-    with pm.Model(model=None) as model:
-        try:
-            FAMILIES[family].build(
-                Parts(design.response, mean, link, (), log_sigma if sigma else None), arrays
-            )
-        except ValueError as error:
-            if "already exists" in str(error):
-                raise ValueError(f"{error} Rename the column of that name.") from None
-            raise
-        record(model, "gam", family, link)
-        model.add_coord("gam_design", [design.to_text()])
-        stored = {
-            "formula": np.array([1]),
-            **design.training.values,
-            **{k: arrays[k] for k in KEPT if k in arrays},
-        }
-        for key, values in stored.items():
-            value = constant(np.asarray(values))
-            value.name = f"gam_{key}"
-            model.register_data_var(value, dims=("gam_design",) if key == "formula" else None)
-    if note:
-        warnings.warn(note, UserWarning, stacklevel=3)
-    return model
+    predictors, scalars, (scale,), known = family.defaults(arrays, link)
+    builder = _Builder(expander, sum(len(one.smooths) for one in terms))
+    predictors[0] = builder.add(predictors[0], terms[0], float(loc), unit, scale)
+    if sigma is not None:
+        level = float(np.log(arrays["typical"] * arrays.get("weight", 1.0)))
+        predictors[1] = builder.add(predictors[1], terms[1], level, 1.0, ONE)
+    spec = Spec(
+        name=safe_name(response.text),
+        y=arrays["y"],
+        family=family,
+        link=link,
+        predictors=tuple(predictors),
+        rows=Rows(len(y), expander.rows.values | by_row(arrays)),
+        scalars=scalars,
+        known=known,
+        owner="gam",
+        formula=Formula(formula, expander.variables, named),
+    )
+    _check_names(spec)
+    return spec, note
 
 
 def gam_model(
@@ -224,7 +239,10 @@ def gam_model(
         "trials": trials,
         "link": link,
     }
-    return _build(formula, data, family, sigma, given, constant)
+    spec, note = _make_spec(formula, data, family, sigma, given)
+    if note:
+        warnings.warn(note, UserWarning, stacklevel=2)
+    return to_model(spec)
 
 
 def gam(
@@ -239,7 +257,7 @@ def gam(
     trials: ArrayLike | str | None = None,
     link: str | None = None,
     log_likelihood: bool = False,
-    **sampling: Any,
+    **sampling: object,
 ) -> Inference:
     """Fit an additive model from a formula, and return the inference data.
 
@@ -264,7 +282,7 @@ def gam(
     **sampling
         Any argument of `pm.sample`. There are four chains by default.
     """
-    unused, sampling = single.split_arguments(sampling)
+    unused, checked = split_arguments(sampling, MODEL_ARGUMENTS)
     for key in unused:
         raise ValueError(f"{key} is not an argument of `gam`. Give a term's own inside its s(...).")
     given = {
@@ -274,5 +292,6 @@ def gam(
         "trials": trials,
         "link": link,
     }
-    model = _build(formula, data, family, sigma, given, pytensor.shared)
-    return single.sample_and_check(model, sampling, log_likelihood, 3)
+    return sample_and_warn(
+        *_make_spec(formula, data, family, sigma, given), checked, log_likelihood
+    )

@@ -1,33 +1,34 @@
 """`noise=` and `season=`: the terms and the data that they add to a fit."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.fitting.families import FAMILIES, NOISES, Data
-from pymc_auxspline.model.options import Options, make_term
+from pymc_auxspline.families.base import Data, Family
+from pymc_auxspline.fitting.sampling import Arguments
+from pymc_auxspline.model.options import Options
+from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 
+NOISES = ("ar", "outliers", "varying")
 LOG_SIGMA = "log_sigma"
 # Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
 SHORTEST_STRETCH = 7.5
 
 
-def read_noise(family: str, given: dict[str, Any]) -> tuple[str, ...]:
+def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
     """Return the kinds of noise that were asked for, in one order."""
     noise = given.get("noise", ())
     kinds = list(noise) if isinstance(noise, list | tuple | set) else [noise]
     for kind in kinds:
         inputs.one_of(kind, "noise", NOISES)
-        if kind not in FAMILIES[family].noises:
+        if kind not in family.noises:
             counts = "For overdispersed counts, pass family='negative_binomial'. " * (
-                family == "poisson"
+                family.name == "poisson"
             )
             raise ValueError(
-                f"noise={kind!r} does not apply to family={family!r}. {counts}Otherwise leave it "
+                f"noise={kind!r} does not apply to family={family.name!r}. {counts}Otherwise leave it "
                 "out, or fit a transform of y with family='normal'."
             )
     if "varying" in kinds and "errors" in given:
@@ -37,18 +38,24 @@ def read_noise(family: str, given: dict[str, Any]) -> tuple[str, ...]:
     return tuple(kind for kind in NOISES if kind in kinds)
 
 
-def levelled(data: Data, family: str) -> Floats:
+def levelled(data: Data, family: Family) -> Floats:
     """Return y on a scale where its noise is about even, for a first look."""
     y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), 1e-300)
-    return np.sqrt(y) if FAMILIES[family].discrete else np.log(y) if family == "gamma" else y
+    return (
+        np.sqrt(y)
+        if family.discrete
+        else np.log(y)
+        if family.links[0] == "log" and not family.curves
+        else y
+    )
 
 
 def season_terms(
-    trend: Term, axis: inputs.Axis, data: Data, family: str, season: Any
-) -> dict[str, Term]:
+    trend: Term, axis: inputs.Axis, data: Data, family: Family, season: object
+) -> dict[str, StoredTerm]:
     """Return a periodic term for each season."""
     x = trend.x
-    if season is not None and (trend.span.period or family == "genpareto"):
+    if season is not None and (trend.span.period or family.curves):
         raise ValueError(
             "season adds a cycle to one trend, and does not go with `period` or 'genpareto'. "
             "Leave it out."
@@ -68,13 +75,13 @@ def season_terms(
             )
         periods.append(period)
         name = "season" if len(periods) == 1 else f"season_{len(periods)}"
-        terms[name] = make_term(x, axis, Options(period=period, intercept=False))
+        terms[name] = StoredTerm.make(x, axis, Options(period=period, intercept=False))
     return terms
 
 
 def add_noise(
     trend: Term, axis: inputs.Axis, data: Data, noise: tuple[str, ...], detected: bool
-) -> dict[str, Term]:
+) -> dict[str, StoredTerm]:
     """Add to the data what some kinds of noise need, and return the term of a varying sd.
 
     Outliers or changes could take up all that is not exactly flat in rounded or noiseless data,
@@ -87,6 +94,7 @@ def add_noise(
     floor = max(floor, screens.blur(x, y)) if detected else floor
     if "ar" in noise:
         inputs.refuse_ties(x, "x")
+        data["ar"] = np.array(True)
     if linked:
         data["time"] = x if "ar" in noise else np.argsort(np.argsort(x, kind="stable")) * 1.0
     if "varying" not in noise:
@@ -100,4 +108,4 @@ def add_noise(
         period=trend.span.period,
         min_gap=None if trend.settings.smooth else SHORTEST_STRETCH * screens.usual_step(x),
     )
-    return {LOG_SIGMA: make_term(x, axis, options)}
+    return {LOG_SIGMA: StoredTerm.make(x, axis, options)}

@@ -1,81 +1,138 @@
 """Fitting one series."""
 
-import inspect
-import warnings
-from typing import Any
+import dataclasses
 
-import pymc as pm
+import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_auxspline.fitting.problem import (
-    MODEL_ARGUMENTS,
-    Problem,
-    Template,
-    check_size,
-    make_problem,
+from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.data import levels, limits
+from pymc_auxspline.data.design import Rows
+from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.fitting import series
+from pymc_auxspline.fitting.observed import EXTRAS, by_row, find_family, read_columns, read_data
+from pymc_auxspline.fitting.sampling import Arguments, sample_and_warn, split_arguments
+from pymc_auxspline.model.groups import read_grouping
+from pymc_auxspline.model.options import Options, curve_labels, per_curve
+from pymc_auxspline.model.spline import check_recordable
+from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.numerics.expressions import ONE, expression
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference
+
+NAME = "f"
+_OPTIONS = tuple(option.name for option in dataclasses.fields(Options))
+MODEL_ARGUMENTS = (
+    *_OPTIONS,
+    *EXTRAS,
+    "noise",
+    "season",
+    "by",
+    "pooled",
+    "link",
+    "scale",
+    "record",
+    "dims",
 )
-from pymc_auxspline.results.diagnostics import problems
-from pymc_auxspline.results.draws import Inference
-
-DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
+# The numbers among the data that results may want.
+_FACTS = ("threshold", "rate", "added_floor")
 
 
-def split_arguments(arguments: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """Separate the arguments of the model from those of `pm.sample`."""
-    known = {*inspect.signature(pm.sample).parameters, "target_accept", "nuts"} - {
-        "model",
-        "kwargs",
-    }
-    sampling = {key: value for key, value in arguments.items() if key not in MODEL_ARGUMENTS}
-    for key in sampling.keys() - known:
+def _row_dim(dims: object) -> str | None:
+    dim = dims[-1] if isinstance(dims, list | tuple) and dims else dims
+    if not isinstance(dim, str | None):
+        raise ValueError(f"dims={dims!r} is not a name. Give one for the rows, such as 'time'.")
+    return dim
+
+
+def _check_size(spec: Spec, sampling: Arguments) -> None:
+    """Refuse a trace that is too large."""
+    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
+    curves = sum(len(spec.components[term]) for term in spec.terms() if term.record)
+    if (size := 8 * draws * len(spec.y) * curves) > limits.MAX_TRACE_BYTES:
         raise ValueError(
-            f"{key} is not an argument of `Spline` or of `pm.sample`. "
-            f"The model's arguments are {', '.join(MODEL_ARGUMENTS)}."
+            f"Recording the curve at {len(spec.y):,} points for {draws:,} draws would take "
+            f"{size / 2**30:.1f} GiB. Pass record=False; `predict` gives the curve wherever you "
+            "want it."
         )
-    sampling.update({key: value for key, value in DEFAULTS.items() if sampling.get(key) is None})
-    return {key: value for key, value in arguments.items() if key in MODEL_ARGUMENTS}, sampling
 
 
-def prepare(
+def make_spec(
     x: ArrayLike,
     y: ArrayLike,
-    family: str,
-    model: dict[str, Any],
-    sampling: dict[str, Any],
+    name: str,
+    arguments: Arguments,
+    sampling: Arguments,
     detected: bool = False,
-) -> Problem:
-    """Check a series, and that its trace will fit in memory."""
-    problem = make_problem(x, y, family, model, detected)
-    check_size(problem, sampling["chains"] * (sampling["draws"] + sampling["tune"]))
-    return problem
+) -> tuple[Spec, str]:
+    """Check a series and the arguments of its model. Return the record, and a note on missing rows."""
+    family, given = (
+        find_family(name),
+        {key: one for key, one in arguments.items() if one is not None},
+    )
+    x, axis, y = read_columns(x, y)
+    noise = given["noise"] = series.read_noise(family, given)
+    data, loc, link = read_data(y, family, given)
+    rows, record, dim = (
+        np.flatnonzero(~np.isnan(y)),
+        bool(given.get("record", True)),
+        _row_dim(given.get("dims")),
+    )
 
+    options = Options(
+        **{"loc": loc, "curves": family.curves}
+        | {key: given[key] for key in _OPTIONS if key in given}
+    )
+    labels, by = curve_labels(options.curves), given.get("by")
+    if labels is not None and len(labels) != 2:
+        raise ValueError(
+            f"curves={options.curves!r} does not suit family={name!r}. Give two: the scale, then "
+            "the shape."
+        )
+    if by is not None and np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(y):
+        by = column.iloc[rows]
+    grouping = read_grouping(by, given.get("pooled", False), len(rows), labels, options.monotone)
+    stored = StoredTerm.make(x[rows], axis, options, grouping)
+    check_recordable(stored.term, record and not grouping)
+    seasons = series.season_terms(stored.term, axis, data, family, given.get("season"))
+    varying = series.add_noise(stored.term, axis, data, noise, detected)
 
-def sample(model: pm.Model, sampling: dict[str, Any]) -> Inference:
-    """Run `pm.sample`, without the checks that `problems` does better."""
-    with model, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*the most allowed", UserWarning)
-        return pm.sample(**{**sampling, "compute_convergence_checks": False})
-
-
-def sample_and_check(
-    model: pm.Model, sampling: dict[str, Any], log_likelihood: bool, depth: int
-) -> Inference:
-    """Sample a model, and warn the caller `depth` frames up of whatever is wrong with the fit."""
-    idata = sample(model, sampling)
-    if not hasattr(idata, "posterior"):  # Stopped while tuning, or not inference data.
-        return idata
-    if log_likelihood:
-        pm.compute_log_likelihood(idata, model=model, progressbar=False)
-    for text in problems(idata) if sampling.get("compute_convergence_checks", True) else []:
-        warnings.warn(text, UserWarning, stacklevel=depth)
-    return idata
-
-
-def run(problem: Problem, sampling: dict[str, Any], log_likelihood: bool) -> Inference:
-    """Fit a series that is ready."""
-    if problem.note:
-        warnings.warn(problem.note, UserWarning, stacklevel=3)
-    return sample_and_check(Template(problem).model, sampling, log_likelihood, 4)
+    family = FAMILIES["autoregressive"] if "time" in data else family
+    predictors, scalars, scales, known = family.defaults(data, link)
+    own_scales = scales
+    if "scale" in given:
+        own_scales = tuple(
+            map(expression, per_curve(given["scale"], "scale", len(labels or ()), True).flat)
+        )
+    trend = SplineTerm(NAME, stored, own_scales, record=record, dim=dim)
+    for p in range(len(labels or [0])):
+        predictors[p] = predictors[p].plus(trend)
+    for key, one in (seasons | varying).items():
+        p = int(key in varying)
+        predictors[p] = predictors[p].plus(
+            SplineTerm(key, one, (ONE,) if p else scales, record=record, dim=dim)
+        )
+    spec = Spec(
+        name="y",
+        y=data["y"],
+        family=family,
+        link=link,
+        predictors=tuple(predictors),
+        rows=Rows(len(rows), by_row(data) | trend.columns()),
+        scalars=scalars,
+        known=known,
+        outliers="outlier" if "outliers" in noise else None,
+        owner=NAME,
+        trend=None if labels else NAME,
+        facts={key: float(data[key]) for key in _FACTS if key in data}
+        | ({"detected": 1} if detected else {}),
+        dim=dim,
+        labels=rows if dim else None,
+    )
+    _check_size(spec, sampling)
+    missing = len(y) - len(rows)
+    note = f"y is missing in {missing} of {len(y)} rows, which are left out of the likelihood."
+    return spec, note if missing else ""
 
 
 def fit(
@@ -84,7 +141,7 @@ def fit(
     family: str = "normal",
     *,
     log_likelihood: bool = False,
-    **arguments: Any,
+    **arguments: object,
 ) -> Inference:
     """Fit a free-knot curve to x and y, and return the inference data. The term is named "f".
 
@@ -118,5 +175,5 @@ def fit(
     errors, weights, exposure : one value a row
         The known sds of y; precision weights; or what a count's rate is multiplied by.
     """
-    model, sampling = split_arguments(arguments)
-    return run(prepare(x, y, family, model, sampling), sampling, log_likelihood)
+    model, sampling = split_arguments(arguments, MODEL_ARGUMENTS)
+    return sample_and_warn(*make_spec(x, y, family, model, sampling), sampling, log_likelihood)

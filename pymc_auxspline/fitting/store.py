@@ -3,20 +3,17 @@
 import hashlib
 import os
 import re
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from pymc_auxspline import compat
-from pymc_auxspline.fitting.problem import Problem
-from pymc_auxspline.model.frame import frame_arrays
-from pymc_auxspline.numerics.term import FORMAT_VERSION
-from pymc_auxspline.results.draws import Inference
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference
 
 
-class Fits(Mapping[Hashable, Any]):
+class Fits(Mapping[Hashable, Inference]):
     """Inference data by the name of the series. A trace in a folder is read when it is asked for.
 
     Attributes
@@ -66,28 +63,25 @@ def name_text(name: Hashable) -> str:
     return repr(name.item() if isinstance(name, np.generic) else name)
 
 
-def path_for(folder: Path, name: Hashable, problem: Problem, settings: Any) -> Path:
+def path_for(folder: Path, name: Hashable, spec: Spec, settings: object) -> Path:
     """Name a trace's file after its series, and after everything that its draws depend on."""
-    digest = hashlib.sha256(repr((FORMAT_VERSION, name_text(name), problem.form)).encode())
-    for value in (
-        *map(frame_arrays, problem.terms.values()),
-        *problem.data.values(),
-        problem.rows,
-        settings,
-    ):
-        _digest(value, digest)
+    digest = hashlib.sha256(name_text(name).encode())
+    constants = [
+        (one.values, one.coords) for one in (part.constants() for part in (spec, *spec.components))
+    ]
+    _digest([spec.y, spec.labels, constants, settings], digest.update)
     readable = re.sub(r"[^A-Za-z0-9_]+", "-", str(name)).strip("-")[:60] or "series"
     return folder / f"{readable}-{digest.hexdigest()[:20]}.nc"
 
 
-def _digest(value: Any, digest: Any) -> None:
+def _digest(value: object, add: Callable[[bytes], None]) -> None:
     if isinstance(value, np.ndarray):
-        digest.update(f"{value.dtype}{value.shape}".encode() + value.tobytes())
+        add(f"{value.dtype}{value.shape}".encode() + value.tobytes())
     elif isinstance(value, dict | list | tuple):
         for part in sorted(value.items()) if isinstance(value, dict) else value:
-            _digest(part, digest)
+            _digest(part, add)
     else:
-        digest.update(f"{value!r},".encode())
+        add(f"{value!r},".encode())
 
 
 def saved_warnings(path: Path) -> list[str] | None:

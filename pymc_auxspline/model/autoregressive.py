@@ -1,8 +1,9 @@
-"""Correlated noise, and outliers in it. `likelihoods.autoregressive` states the model."""
+"""Correlated noise, and outliers in it. `numerics.autoregression` states the model."""
 
 from typing import Any
 
 import numpy as np
+import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
@@ -13,18 +14,21 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_auxspline import compat
 from pymc_auxspline.data import inputs
-from pymc_auxspline.likelihoods.autoregressive import (
+from pymc_auxspline.model.callers import wants_pointwise_likelihood
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.ops import ArrayOp
+from pymc_auxspline.model.options import fixed_value
+from pymc_auxspline.model.stored import register
+from pymc_auxspline.numerics.autoregression import (
     CHANCES,
     LONGEST_RUN,
     WIDTHS,
     draw_classes,
     draw_residuals,
 )
-from pymc_auxspline.model.callers import wants_pointwise_likelihood
-from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.model.ops import ArrayOp
-from pymc_auxspline.model.options import fixed_value
 from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.traces.draws import OUTLIER_MARK
+from pymc_auxspline.traces.making import Variables
 
 
 def _tensor(value: TensorLike) -> Tensor:
@@ -181,6 +185,13 @@ class OutliersRV(SymbolicRandomVariable):
         return cls(inputs=[rng, size, inner], outputs=[next_rng, classes])(rng, size, time)
 
 
+def outlier_marker(name: str) -> Variables:
+    """Return the constant by which a trace says that a variable holds outliers' classes."""
+    found = Variables()
+    found.add(f"{name}{OUTLIER_MARK}", 1)
+    return found
+
+
 class Outliers(Discrete):
     """Which rows of an `ARNormal` are outliers: 0 for a regular row, and 1 to 4 for ever wilder.
 
@@ -195,6 +206,12 @@ class Outliers(Discrete):
 
     rv_type = OutliersRV
     rv_op = OutliersRV.rv_op
+
+    def __new__(cls, name: str, *arguments: Any, **keywords: Any) -> Tensor:
+        """Add the variable to the current model, with its mark."""
+        classes = super().__new__(cls, name, *arguments, **keywords)
+        register(outlier_marker(pm.modelcontext(None).name_for(name)))
+        return classes
 
     @classmethod
     def dist(cls, time: TensorLike, **kwargs: Any) -> Tensor:

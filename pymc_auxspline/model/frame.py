@@ -1,6 +1,5 @@
 """A `Term` in a graph."""
 
-from collections.abc import Callable
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -11,18 +10,10 @@ from pymc_auxspline.model.intervals import find_start
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.term import SAVED, Settings, Term
 
-Hold = Callable[[Array], Tensor]  # Makes a constant or a shared variable.
-
 
 def constant(array: Array) -> Tensor:
     """Hold an array in a graph."""
     return pt.constant(array, dtype=array.dtype)
-
-
-def frame_arrays(term: Term) -> list[Array]:
-    """Return the values of a term's `Frame`."""
-    beta = np.zeros((*term.loc.shape, term.size))
-    return [*term.save(), term.sites, term.counts, *find_start(term), beta]
 
 
 class Frame(NamedTuple):
@@ -41,10 +32,10 @@ class Frame(NamedTuple):
     start_beta: Tensor
 
     @classmethod
-    def of(cls, term: Term, hold: Hold) -> Self:
-        """Put a term in a graph. The settings shape the graph, and so are always constant."""
-        settings, *arrays = frame_arrays(term)
-        return cls(constant(settings), *map(hold, arrays))
+    def of(cls, term: Term) -> Self:
+        """Put a term in a graph."""
+        beta = np.zeros((*term.loc.shape, term.size))
+        return cls(*map(constant, (*term.save(), term.sites, term.counts, *find_start(term), beta)))
 
     @property
     def saved(self) -> tuple[Tensor, ...]:
@@ -58,8 +49,3 @@ class Frame(NamedTuple):
     def read(self) -> Term:
         """Evaluate the term."""
         return Term.load(*evaluate_all(self.saved))
-
-    def write(self, term: Term) -> None:
-        """Put another term with the same settings in a frame of shared variables."""
-        for variable, array in zip(self[1:], frame_arrays(term)[1:], strict=True):
-            variable.set_value(array)

@@ -1,6 +1,6 @@
 """Small tools for PyTensor graphs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -55,6 +55,11 @@ def evaluate_all(
 def evaluate(graph: TensorLike, given: Mapping[Tensor, ArrayLike] | None = None) -> Array:
     """Run one graph once."""
     return evaluate_all([pt.as_tensor(graph)], given)[0]
+
+
+def reads(graph: Tensor, values: Iterable[Tensor]) -> bool:
+    """Tell whether a graph reads any of some values."""
+    return not set(values).isdisjoint(ancestors([graph]))
 
 
 def is_labelled(value: object) -> bool:

@@ -8,7 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, levels, limits
-from pymc_auxspline.model.frame import Frame, Hold, constant
+from pymc_auxspline.model.frame import Frame, constant
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.options import fixed_value
 from pymc_auxspline.numerics import departures
@@ -22,12 +22,6 @@ class Grouping(NamedTuple):
     levels: levels.Levels | None
     pooled: bool
     tensor: Tensor | None = None  # The numbers, if they came as pm.Data.
-    hold: Hold = constant
-
-    @property
-    def sizes(self) -> Array:
-        """The rows of each level."""
-        return np.bincount(self.values)
 
 
 def read_grouping(
@@ -81,7 +75,7 @@ def at_rows(
     full: str, curve: Tensor, grouping: Grouping, x: Tensor, frame: Frame, scale: Tensor
 ) -> Tensor:
     """Return the term's value in each row, adding the variables that pooled levels need."""
-    codes, model = grouping.hold(grouping.values), pm.modelcontext(None)
+    codes, model = constant(grouping.values), pm.modelcontext(None)
     if grouping.levels is None:
         return curve * (codes if grouping.tensor is None else grouping.tensor)
     if not grouping.pooled:

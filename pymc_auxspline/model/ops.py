@@ -187,7 +187,7 @@ def _register_with_numba() -> None:
     def convert(op: Op, node: Apply, **kwargs: Any) -> tuple[Any, str]:
         types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
         if isinstance(op, DesignOp) and op.action == "apply":
-            key = basic.default_hash_key_from_props(op, types=types, code=digest("model"))
+            key = basic.default_hash_key_from_props(op, types=types, code=digest(__name__))
             return basic.numba_njit(_compiled_product(op.kind, node.inputs[4].ndim)), key
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")

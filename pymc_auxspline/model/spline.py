@@ -13,21 +13,20 @@ from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.model import groups, variables
 from pymc_auxspline.model.counts import ConfigurationPoisson
-from pymc_auxspline.model.frame import Frame, Hold, constant
+from pymc_auxspline.model.frame import Frame, constant
 from pymc_auxspline.model.graphs import Tensor, is_labelled
 from pymc_auxspline.model.options import (
     Options,
-    curve_labels,
     fixed_value,
-    make_term,
     per_curve,
 )
-from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Settings, Term
+from pymc_auxspline.model.stored import StoredTerm, register
+from pymc_auxspline.numerics.term import SAVED, Term
 
 _SUFFIXES = (
     *SAVED,
     "format_version",
+    "place",
     "dates",
     "periods",
     "z",
@@ -133,35 +132,11 @@ def Spline(  # noqa: N802
     shape = (degree, intervals, n_knots, max_knots, loc, c, ends, domain, period, curves)
     options = Options(*shape, intercept, jumps, min_gap, monotone, select)
     grouping = groups.read_grouping(by, pooled, len(values), curves, monotone)
-    at = x if isinstance(x, pt.TensorVariable) else None
-    return add_spline(name, values, axis, options, scale, record, dims, grouping, at)
-
-
-def add_spline(
-    name: str,
-    values: Floats,
-    axis: inputs.Axis,
-    options: Options,
-    scale: ArrayLike | Tensor,
-    record: bool,
-    dims: str | Sequence[str | None] | None,
-    grouping: groups.Grouping | None,
-    at: Tensor | None = None,
-    hold: Hold = constant,
-) -> Tensor:
-    """Add a term for checked values of x.
-
-    Held as shared variables, new data compile nothing. But posterior predictive sampling takes
-    those for changed, and draws the term anew, so a model that users can reach holds constants.
-    """
-    if grouping and grouping.levels and not grouping.pooled:
-        options = dataclasses.replace(options, curves=grouping.levels)
-    term = make_term(values, axis, options)
-    check_recordable(term, record and not grouping)
-    frame = Frame.of(term, hold)
-    grouping = grouping and grouping._replace(hold=hold)
-    at = frame.training_x if at is None else at
-    return add_term(name, at, frame, axis, options, scale, record, dims, grouping)
+    stored = StoredTerm.make(values, axis, options, grouping)
+    check_recordable(stored.term, record and not grouping)
+    return add_term(
+        name, stored, scale, record, dims, x if isinstance(x, pt.TensorVariable) else None
+    )
 
 
 def check_recordable(term: Term, record: bool) -> None:
@@ -241,62 +216,37 @@ def _check_names(model: pm.Model, name: object) -> str:
 
 def add_term(
     name: str,
-    x: Tensor,
-    frame: Frame,
-    axis: inputs.Axis,
-    options: Options,
+    stored: StoredTerm,
     scale: ArrayLike | Tensor,
     record: bool,
     dims: str | Sequence[str | None] | None,
-    grouping: groups.Grouping | None = None,
+    x: Tensor | None = None,
 ) -> Tensor:
     """Add a term to the current model. Every check comes before the first change to it."""
-    model, settings, labels = (
-        pm.modelcontext(None),
-        frame.read_settings(),
-        curve_labels(options.curves),
-    )
-    full = _check_names(model, name)
-    dims = _dims(model, full, dims, frame.training_x.type.shape[0], None if grouping else labels)
-    scale, curve_dims = _scale(scale, settings.curves), dims[:-1] or None
+    model, frame, grouping = pm.modelcontext(None), Frame.of(stored.term), stored.grouping
+    full, settings = _check_names(model, name), stored.term.settings
+    dims = _dims(model, full, dims, len(stored.term.x), None if grouping else stored.labels)
+    scale, x = _scale(scale, settings.curves), frame.training_x if x is None else x
     if grouping and grouping.levels:
         groups.check_names(model, full, grouping)
-        curve_dims = None if grouping.pooled else (f"{full}_level",)
-    if not settings.learn_c:
-        fixed = fixed_value(options.c, "c", "Give a number, or leave it out to have it learned.")
-        c = pt.constant(per_curve(fixed, "c", settings.curves, True), dtype="float64")
-
-    def store(
-        suffix: str, value: Tensor, value_dims: str | Sequence[str | None] | None = None
-    ) -> None:
-        value.name = f"{full}_{suffix}"
-        model.register_data_var(value, dims=value_dims)
-
-    if curve_dims == (f"{full}_curve",):
-        model.add_coord(f"{full}_curve", labels)
-    if grouping and grouping.levels:
-        model.add_coord(f"{full}_level", grouping.levels)
-        store("levels", pt.constant(grouping.sizes), (f"{full}_level",))
-    if grouping:
-        store("by", pt.constant(grouping.values))
-    model.add_coord(f"{full}_setting", Settings._fields)
-    store("format_version", pt.constant(FORMAT_VERSION, dtype="int64"))
-    for suffix, value in zip(SAVED, frame.saved, strict=True):
-        store(suffix, value, {"settings": (f"{full}_setting",), "loc": curve_dims}.get(suffix))
-    if axis.zone is not None:  # A string can only travel as a coordinate.
-        model.add_coord(f"{full}_time_zone", [axis.zone])
-        store("dates", pt.constant([1], dtype="int64"), (f"{full}_time_zone",))
-    if axis.frequency is not None:
-        model.add_coord(f"{full}_frequency", [axis.frequency])
-        store("periods", pt.constant([1], dtype="int64"), (f"{full}_frequency",))
+    stored = dataclasses.replace(stored, own_dim=dims[0] if len(dims) > 1 else None)
+    curve_dim = stored.curve_dim(full)
+    curve_dims = None if curve_dim is None else (curve_dim,)
+    tensors = {f"{full}_{key}": value for key, value in zip(SAVED, frame.saved, strict=True)}
+    if stored.c is not None:
+        c = tensors[f"{full}_c"] = constant(stored.c)
+    constants = stored.constants(full)
+    earlier = [
+        rv for rv in model.root.free_RVs if isinstance(rv.owner.op, variables.CoefficientsRV)
+    ]
+    constants.add(f"{full}_place", len(earlier))
+    register(constants, tensors)
 
     z = model.register_rv(variables.indicators(frame), f"{full}_z")
     gamma = model.register_rv(variables.locations(frame, z), f"{full}_gamma")
     if settings.learn_c:
         c = variables.spread(frame, z)
         model.register_rv(c, f"{full}_c", dims=curve_dims, default_transform=transforms.log)
-    else:
-        store("c", c, curve_dims)
     beta = model.register_rv(variables.coefficients(frame, z, gamma, c, scale), f"{full}_beta")
     if curve_dims:
         # PyMC cannot copy a model in which a variable names only some of its dimensions.

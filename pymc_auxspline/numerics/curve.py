@@ -97,19 +97,27 @@ def _value(
     return slope if derivative == 1 else 0.0
 
 
-@allocating
-def piece_polynomials(space: Space, knots: Floats, coefficients: Floats) -> Floats:
-    """Return one curve's polynomials in v: degree + 1 numbers for each piece in turn."""
+@inner
+def write_polynomials(space: Space, knots: Floats, coefficients: Floats, out: Floats) -> None:
+    """Write one curve's polynomials in v: degree + 1 numbers for each piece in turn."""
     k, order = len(knots), space.degree + 1
-    m = n_columns(space, k)
-    out, basis = np.zeros((k + 1) * order), stack()
+    m, basis = n_columns(space, k), stack()
     for piece in range(k + 1):
         piece_basis(space, knots, k, piece, basis)
+        for d in range(order):
+            out[piece * order + d] = 0.0
         for r in range(order):
             j = column(space, m, piece, r)
             coefficient = coefficients[j] if j < len(coefficients) else np.nan
             for d in range(order):
                 out[piece * order + d] += coefficient * basis[r * order + d]
+
+
+@allocating
+def piece_polynomials(space: Space, knots: Floats, coefficients: Floats) -> Floats:
+    """Return what `write_polynomials` writes."""
+    out = np.empty((len(knots) + 1) * (space.degree + 1))
+    write_polynomials(space, knots, coefficients, out)
     return out
 
 
@@ -188,6 +196,8 @@ def fill_sorted(space: Space, knots: Floats, polynomials: Floats, x: Floats, out
         middle, run, to = centre(space, knots, k, piece), x[start:stop], out[start:stop]
         if space.degree == 3:
             _fill_run(polynomials, piece * 4, 3, middle, unit, run, to)
+        elif space.degree == 1:
+            _fill_run(polynomials, piece * 2, 1, middle, unit, run, to)
         else:
             _fill_run(polynomials, piece * order, space.degree, middle, unit, run, to)
         start = stop

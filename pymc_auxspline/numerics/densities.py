@@ -1,4 +1,4 @@
-"""Densities that the model, the moves and Python's updates all read here."""
+"""Densities and special functions that the model, the families and the moves all read here."""
 
 import math
 from typing import Any
@@ -51,3 +51,24 @@ def log_density_of_scale(scale: float, sums: Three) -> float:
 def log_density_of_noise(rows: int, squares: float, log_sigma: float) -> float:
     """Return the normal log-likelihood of log sigma, given the whitened sum of squares."""
     return -rows * log_sigma - 0.5 * squares * math.exp(min(-2.0 * log_sigma, 700.0))
+
+
+@inlined
+def softplus(value: float) -> float:
+    """Return log(1 + exp(value))."""
+    return max(value, 0.0) + math.log1p(math.exp(-abs(value)))
+
+
+@inlined
+def digamma(value: float) -> float:
+    """Return the derivative of log Gamma, to about nine digits, for a positive value."""
+    total = 0.0
+    while 0.0 < value < 6.0:  # From there on, the asymptotic series is good enough.
+        total, value = total - 1.0 / value, value + 1.0
+    t = 1.0 / value**2
+    return (
+        total
+        + math.log(value)
+        - 0.5 / value
+        - t * (1 / 12 - t * (1 / 120 - t * (1 / 252 - t / 240)))
+    )

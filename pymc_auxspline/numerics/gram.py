@@ -11,6 +11,7 @@ from pymc_auxspline.numerics.banded import (
     Band,
     add_entry,
     clear,
+    dot,
     factor,
     index,
     least_pivot,
@@ -26,7 +27,8 @@ from pymc_auxspline.numerics.basis import (
     piece_basis,
     well_spaced,
 )
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, kernel, stack
+from pymc_auxspline.numerics.curve import active_knots
+from pymc_auxspline.numerics.jit import Floats, Ints, allocating, inlined, inner, kernel, stack
 from pymc_auxspline.numerics.moments import Tree, measure, moments_size, sites_below
 from pymc_auxspline.numerics.quads import LANES
 
@@ -196,24 +198,40 @@ def well_conditioned(
     return solve_lower(band, m, probe) < limit
 
 
+@allocating
+def sum_pieces(space: Space, tree: Tree, knots: Floats) -> Pieces:
+    """Return the sums of every piece, for a tree that has the counts alone."""
+    k, moments, start = len(knots), np.empty(moments_size(space.degree)), 0
+    pieces = Pieces(np.empty((k + 1, 2, sums_size(space.degree))), np.empty(k + 1, np.int64), k)
+    for piece in range(k + 1):
+        pieces.rows[piece] = piece
+        start = measure_piece(space, tree, knots, k, piece, start, moments)
+        project_piece(space, tree, knots, k, piece, moments, pieces.sums[piece])
+    return pieces
+
+
 @kernel
-def log_prior_determinant(
-    space: Space, knots: Floats, sites: Floats, counts: Floats, penalty: float, limits: DesignLimits
-) -> float:
-    """Return log det P, from plain sums, or -inf if the knots are not allowed."""
+def sums_over_rows(space: Space, tree: Tree, z: Ints, gamma: Floats, beta: Floats) -> Floats:
+    """Return the sum over the rows of each curve of each draw, with no pass over the rows."""
+    out, sums = np.empty(beta.shape[:2]), np.empty(beta.shape[2])
+    for draw in range(len(z)):
+        for j in range(len(sums)):
+            sums[j] = 0.0
+        add_vector(
+            space, sum_pieces(space, tree, active_knots(z[draw], gamma[draw])), 0, 0, 1, sums
+        )
+        for curve in range(beta.shape[1]):
+            out[draw, curve] = dot(sums, beta[draw, curve], len(sums))
+    return out
+
+
+@kernel
+def log_prior_determinant(space: Space, knots: Floats, tree: Tree, limits: DesignLimits) -> float:
+    """Return log det P, or -inf if the knots are not allowed."""
     k = len(knots)
     if not well_spaced(space, knots, k, limits.min_gap):
         return -np.inf
-    values, rows = np.zeros((len(sites), LANES)), np.empty(k + 1, np.int64)
-    for i in range(len(sites)):
-        values[i, 0] = counts[i]
-    guide, moments, start = np.empty(2, np.int64), np.empty(moments_size(space.degree)), 0
-    guide[0], guide[1] = 0, len(sites)
-    tree = Tree(sites, values, np.empty((0, 0, 0, 0)), 0, guide, 0.0, 1, penalty)
-    pieces = Pieces(np.empty((k + 1, 2, sums_size(space.degree))), rows, k)
-    for piece in range(k + 1):
-        rows[piece], start = piece, measure_piece(space, tree, knots, k, piece, start, moments)
-        project_piece(space, tree, knots, k, piece, moments, pieces.sums[piece])
+    pieces = sum_pieces(space, tree, knots)
     m = n_columns(space, k)
     band = Band(np.empty(m * (2 * space.degree + 1)), np.empty(m, np.int64), np.empty(m, np.int64))
     if not factor_prior(space, pieces, band):

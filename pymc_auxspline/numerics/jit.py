@@ -7,7 +7,7 @@ import logging
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import Annotated, Any, cast
 
 import numba
 import numpy as np
@@ -21,8 +21,21 @@ from numpy.typing import NDArray
 from pymc_auxspline.numerics.linking import linked
 from pymc_auxspline.numerics.pipeline import Borrowing, Function, Lean, link_only
 
-Floats = NDArray[np.float64]
-Ints = NDArray[np.int64]
+if numba.config.DISABLE_JIT:
+    raise RuntimeError(
+        "pymc_auxspline cannot run with NUMBA_DISABLE_JIT=1, because its kernels use vector "
+        "registers and addresses that plain Python lacks. Unset that variable."
+    )
+
+# A record or a hook reads the type of number and the count of axes. Elsewhere, `Floats` and `Ints`
+# may have any number of axes.
+Floats = Annotated[NDArray[np.float64], np.float64, 1]
+Floats2D = Annotated[NDArray[np.float64], np.float64, 2]
+Floats3D = Annotated[NDArray[np.float64], np.float64, 3]
+Floats4D = Annotated[NDArray[np.float64], np.float64, 4]
+Ints = Annotated[NDArray[np.int64], np.int64, 1]
+Ints2D = Annotated[NDArray[np.int64], np.int64, 2]
+Bytes2D = Annotated[NDArray[np.int8], np.int8, 2]
 Numbers = Floats | float  # A value for each row, or one for them all.
 Array = NDArray[Any]
 
@@ -35,17 +48,25 @@ _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 @functools.cache
-def digest(layer: str) -> str:
-    """Hash the compiled code that one folder of the package can reach."""
-    root, folders = Path(__file__).parent.parent, dict.fromkeys(["numerics", layer])
-    files = [file for folder in folders for file in sorted((root / folder).rglob("*.py"))]
-    texts = [file.read_bytes() for file in files]
-    compiled = [
-        text
-        for text in texts
-        if re.search(rb"@(kernel|in_place|seldom|inner|inlined|allocating)|numba", text)
-    ]
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:10]
+def _source(module: str) -> tuple[bytes, set[str]]:
+    """Return the text of one of the package's modules, and the names that it imports from it."""
+    path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
+    text, names = path.read_bytes() if path.is_file() else b"", set()
+    for parent, listed in re.findall(
+        r"from (pymc_auxspline\S*) import (\([^)]*|.*)", text.decode()
+    ):
+        names |= {parent, *(f"{parent}.{name}" for name in re.findall(r"\w+", listed))}
+    return text, names
+
+
+@functools.cache
+def digest(module: str) -> str:
+    """Hash a module, and all of the package that it imports."""
+    found, pending = set(), {module}
+    while pending:
+        found |= pending
+        pending = {name for one in pending for name in _source(one)[1]} - found
+    return hashlib.sha256(b"".join(_source(name)[0] for name in sorted(found))).hexdigest()[:10]
 
 
 def _cached(function: Function, pipeline: type, lazy: bool = False) -> Function:
@@ -54,8 +75,8 @@ def _cached(function: Function, pipeline: type, lazy: bool = False) -> Function:
     Numba checks only the function's own file for changes, so a digest of everything it can
     call goes into the name of the cache entry.
     """
-    function.__qualname__ += f"_{digest(function.__module__.split('.')[1])}"
-    options = {"pipeline_class": pipeline, "no_cfunc_wrapper": True, **_OPTIONS}
+    function.__qualname__ += f"_{digest(function.__module__)}"
+    options = {"pipeline_class": pipeline, "no_cfunc_wrapper": True, "nogil": True, **_OPTIONS}
     try:
         compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # No folder can be written, not even the user's own cache.
@@ -64,7 +85,7 @@ def _cached(function: Function, pipeline: type, lazy: bool = False) -> Function:
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python or another kernel calls."""
+    """Compile a function that Python, a hook or another kernel calls. It releases the GIL."""
     return _cached(function, Lean)
 
 
@@ -74,7 +95,7 @@ def in_place(function: Function) -> Function:
 
 
 def seldom(function: Function) -> Function:
-    """Like `in_place`, but compiled only once it runs. It returns a float or None.
+    """Like `in_place`, but compiled only once it runs. It returns a float, a bool or None.
 
     That spares the first fit the code which few models reach.
     """

@@ -3,8 +3,6 @@
 A link (i, j, w) adds w (f[j] - f[i])**2 to f'Wf.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from pymc_auxspline.numerics.banded import Band, add_entry, index
@@ -18,61 +16,93 @@ from pymc_auxspline.numerics.basis import (
     piece_basis,
 )
 from pymc_auxspline.numerics.curve import count_below
-from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inlined, inner, seldom, stack
+from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, seldom, stack
+from pymc_auxspline.numerics.records import Record
 
 
-class Links(NamedTuple):
+class Links(Record):
     """Links in the order of their left ends. The arrays may be longer than `size`."""
 
-    size: Ints  # (1,)
-    chained: Ints  # (1,) 1 if no two overlap
+    size: int
+    chained: bool  # No two overlap.
     left: Floats  # the x of each end
     right: Floats
     weight: Floats
     running: Floats  # running totals of weight * (right - left)**2, from zero
+    # The links that are being gathered, as one list for each left site.
+    gathered: int
+    same_site: Ints  # For each site, the first that differs from it only by rounding.
+    first: Ints  # The first link of each site's list, or -1.
+    following: Ints  # The next link in the same list, or -1.
+    far_site: Ints
+    far_weight: Floats
 
 
-def allocate_links(most: int) -> Links:
-    """Make room for some links."""
-    size, chained = np.zeros((2, 1), np.int64)
-    return Links(size, chained, np.zeros(most), np.zeros(most), np.zeros(most), np.zeros(most + 1))
+def allocate_links(most: int, x: Floats) -> Links:
+    """Make room for some links between sorted sites."""
+    if not most:
+        return Links()
+    # Times modulo a period are equal but for rounding.
+    distinct = np.diff(x, prepend=-np.inf) > 1e-12 * (x[-1] - x[0])
+    left, right, weight, far_weight = np.zeros((4, most))
+    return Links(
+        left=left,
+        right=right,
+        weight=weight,
+        running=np.zeros(most + 1),
+        same_site=np.flatnonzero(distinct)[np.cumsum(distinct) - 1],
+        first=np.full(len(x), -1),
+        following=np.zeros(most, np.int64),
+        far_site=np.zeros(most, np.int64),
+        far_weight=far_weight,
+    )
 
 
-@in_place
-def set_links(links: Links, x: Floats, one: Ints, other: Ints, weight: Floats, order: Ints) -> None:
-    """Link some pairs of sites, taken in an `order` that sorts them. Equal pairs are merged."""
-    size, tolerance = 0, 1e-12 * (x[-1] - x[0])  # Times modulo a period are equal but for rounding.
-    links.chained[0] = 1
-    for i in order:
-        left, right = x[min(one[i], other[i])], x[max(one[i], other[i])]
-        if left == right or weight[i] == 0.0:
-            continue
-        last = size - 1
-        if (
-            size
-            and left - links.left[last] <= tolerance
-            and abs(right - links.right[last]) <= tolerance
-        ):
-            links.weight[last] += weight[i]
-        else:
-            links.chained[0] &= size == 0 or left >= links.right[last]
-            links.left[size], links.right[size], links.weight[size] = left, right, weight[i]
-            size += 1
-        last = size - 1
-        links.running[size] = links.running[last] + links.weight[last] * (right - left) ** 2
-    links.size[0] = size
+@inlined
+def gather_link(links: Links, one: int, other: int, weight: float) -> None:
+    """Note a link between two sites. Links between the same pair are merged."""
+    one, other = links.same_site[index(one)], links.same_site[index(other)]
+    near, far = min(one, other), max(one, other)
+    if near == far or weight == 0.0:
+        return
+    link = links.first[index(near)]
+    while link >= 0 and links.far_site[index(link)] != far:
+        link = links.following[index(link)]
+    if link < 0:
+        link = links.gathered
+        links.gathered += 1
+        links.far_site[index(link)], links.far_weight[index(link)] = far, 0.0
+        links.following[index(link)] = links.first[index(near)]
+        links.first[index(near)] = link
+    links.far_weight[index(link)] += weight
+
+
+@inner
+def adopt_links(links: Links, x: Floats) -> None:
+    """Replace the links by those that have been gathered."""
+    size, chained = index(0), True
+    for site in range(index(len(links.first))):
+        link, links.first[site] = links.first[site], -1
+        while link >= 0:
+            left, right = x[site], x[index(links.far_site[index(link)])]
+            weight, link = links.far_weight[index(link)], links.following[index(link)]
+            chained &= size == 0 or left >= links.right[size - index(1)]
+            links.left[size], links.right[size], links.weight[size] = left, right, weight
+            links.running[size + index(1)] = links.running[size] + weight * (right - left) ** 2
+            size += index(1)
+    links.size, links.chained, links.gathered = size, chained, 0
 
 
 @inner
 def reach(space: Space, links: Links, knots: Floats, k: int) -> int:
     """Return the furthest apart that two columns can be which the links or a piece join."""
-    if links.size[0] == 0:
+    if links.size == 0:
         return space.degree
-    if space.periodic or not links.chained[0]:
+    if space.periodic or not links.chained:
         return n_columns(space, k)
     crossed = 0
     for i in range(k):
-        link = count_below(links.left, links.size[0], knots[i], False) - 1
+        link = count_below(links.left, links.size, knots[i], False) - 1
         if link >= 0:
             crossed = max(crossed, count_below(knots, k, links.right[link], True) - i)
     return space.degree + crossed * columns_per_knot(space)
@@ -130,7 +160,7 @@ def add_links(
 ) -> None:
     """Add the links' share of X'WX, times `precision`, to the band of one curve."""
     degree, order, m = space.degree, space.degree + 1, n_columns(space, k)
-    unit, size, start, far = 1.0 / (space.upper - space.lower), links.size[0], 0, -1
+    unit, size, start, far = 1.0 / (space.upper - space.lower), links.size, 0, -1
     basis, other, within, entries, columns = stack(), stack(), stack(), stack(), stack()
     for piece in range(k + 1):
         end, about = edge(space, knots, k, piece + 1), centre(space, knots, k, piece)
@@ -138,7 +168,7 @@ def add_links(
         piece_basis(space, knots, k, piece, basis)
         for d in range(max(degree * degree, 1)):
             within[d] = 0.0
-        if degree <= 1 and links.chained[0] and stop > start:  # Only the last can leave the piece.
+        if degree <= 1 and links.chained and stop > start:  # Only the last can leave the piece.
             within[0] = (links.running[stop - 1] - links.running[start]) * unit**2
             start = stop - 1
         for link in range(start, stop):

@@ -15,19 +15,32 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import count_below
-from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, stack
+from pymc_auxspline.numerics.jit import (
+    Floats,
+    Floats2D,
+    Floats4D,
+    Ints,
+    in_place,
+    inlined,
+    inner,
+    stack,
+)
 from pymc_auxspline.numerics.quads import LANES, load, quad, store
+from pymc_auxspline.numerics.records import Record
+
+# Refreshing one leaf at all of its levels costs about as much as summing this many sites.
+REFRESH_COST = 40
 
 
-class Tree(NamedTuple):
+class Tree(Record):
     """Several channels of weights on the distinct values of x, summed four channels at a time.
 
     The first `n_gram` channels weight products of two basis functions, and the others one.
     """
 
     x: Floats  # (sites,) sorted and distinct
-    values: Floats  # (sites, channels and padding); channel 0 counts the rows at each site
-    nodes: Floats  # (groups of channels, levels, leaves, powers * LANES)
+    values: Floats2D  # (sites, channels and padding); channel 0 counts the rows at each site
+    nodes: Floats4D  # (groups of channels, levels, leaves, powers * LANES)
     leaf_bits: int  # A leaf holds 2**leaf_bits sites.
     guide: Ints  # The first site in each of some equal stretches of x, and then the count.
     density: float  # Those stretches in one unit of x.
@@ -42,23 +55,39 @@ def moments_size(degree: int) -> int:
 
 
 def allocate_tree(
-    degree: int, x: Floats, counts: Floats, n_gram: int, n_channels: int, penalty: float
+    degree: int,
+    x: Floats,
+    counts: Floats,
+    penalty: float,
+    n_gram: int = 1,
+    n_channels: int = 1,
+    queries: float = np.inf,
 ) -> Tree:
-    """Make a tree whose other channels are zero. Call `refresh_tree` once they are filled.
+    """Make a tree whose other channels are zero. Call `refresh_nodes` once they are filled.
 
     A query sums the sites of its two broken leaves, and a refresh works on every leaf at every
-    level. Leaves of about sqrt(sites) / 8 keep both cheap.
+    level. The size of a leaf balances the two, for the expected `queries` between refreshes.
     """
     groups, sites = -(-n_channels // LANES), len(x)
     values = np.zeros((sites, groups * LANES))
     values[:, 0] = counts
     leaf_bits = max((sites.bit_length() - 6) // 2, 3)
+    while queries * 4**leaf_bits < REFRESH_COST * sites and sites >> leaf_bits:
+        leaf_bits += 1
     leaves = sites >> leaf_bits
     nodes = np.zeros((groups, max(leaves - 1, 0).bit_length(), leaves, moments_size(degree)))
-    density = sites / float(x[-1] - x[0])
+    density = sites / max(float(x[-1] - x[0]), 1e-300)
     stretch = np.minimum(((x - x[0]) * density).astype(np.int64), sites - 1)
-    guide = np.searchsorted(stretch, np.arange(sites + 1))
-    return Tree(np.array(x), values, nodes, leaf_bits, guide, density, n_gram, penalty)
+    return Tree(
+        x=np.array(x),
+        values=values,
+        nodes=nodes,
+        leaf_bits=leaf_bits,
+        guide=np.append(0, np.bincount(stretch, minlength=sites).cumsum()),
+        density=density,
+        n_gram=n_gram,
+        penalty=penalty,
+    )
 
 
 @inlined
@@ -132,13 +161,15 @@ def measure(
 ) -> None:
     """Write the moments of one group of channels over sites start to stop - 1."""
     unit = 1.0 / (space.upper - space.lower)
-    if space.degree == 3:  # A constant unrolls the loops for cubics.
+    if space.degree == 3:  # A constant unrolls the loops, for cubics and for lines.
         _measure(tree, _Sum(group, 6, about, unit), start, stop, out)
+    elif space.degree == 1:
+        _measure(tree, _Sum(group, 2, about, unit), start, stop, out)
     else:
         _measure(tree, _Sum(group, 2 * space.degree, about, unit), start, stop, out)
 
 
-@inner
+@in_place
 def refresh_nodes(space: Space, tree: Tree) -> None:
     """Recompute the nodes from the values. Each is a query that the levels below it can answer."""
     groups, levels, leaves, _ = tree.nodes.shape

@@ -17,6 +17,7 @@ from pymc_auxspline.numerics.gram import (
     roughness_product,
 )
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.moments import allocate_tree
 
 BASES = ("truncated", "relative", "bspline")
 
@@ -46,7 +47,8 @@ def log_design_factor(
     that the sampler accepted impossible for the model's other steps.
     """
     knots, loose = np.sort(gamma[z != 0]), DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
-    return 0.5 * log_prior_determinant(space, knots, sites, counts, penalty * counts.sum(), loose)
+    tree = allocate_tree(space.degree, sites, counts, penalty * counts.sum(), queries=0)
+    return 0.5 * log_prior_determinant(space, knots, tree, loose)
 
 
 def transpose(

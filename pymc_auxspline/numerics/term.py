@@ -7,11 +7,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, columns_per_knot, n_columns, stored_size
-from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant
+from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, sums_over_rows
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
 from pymc_auxspline.numerics.spans import Cycle, Line
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The names in a trace of the arrays of `Term.save`.
 SAVED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
 
@@ -154,8 +155,12 @@ class Term:
 
     def allows(self, knots: Floats) -> bool:
         """Tell whether sorted knots are far enough apart, and give the prior full rank."""
+        tree = allocate_tree(self.space.degree, self.sites, self.counts, self.penalty, queries=0)
         limits = DesignLimits(self.settings.min_gap)
-        found = log_prior_determinant(
-            self.space, knots, self.sites, self.counts, self.penalty, limits
-        )
-        return found > -np.inf
+        return log_prior_determinant(self.space, knots, tree, limits) > -np.inf
+
+    def levels(self, z: Ints, gamma: Floats, beta: Floats) -> Floats:
+        """Return the mean over the rows of each curve of some draws, shape (draws, curves)."""
+        tree = allocate_tree(self.space.degree, self.sites, self.counts, 0.0, queries=8 * len(z))
+        refresh_nodes(self.space, tree)
+        return sums_over_rows(self.space, tree, z, gamma, beta) / len(self.x)

@@ -6,9 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.knots import all_knots, describe
-from pymc_auxspline.results.response import INVERSE_LINKS
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.results.observations import INVERSE_LINKS
+from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -39,6 +40,13 @@ def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
 def as_text(text: object) -> str:
     """Return a name from the data in a form that Matplotlib shows as it is."""
     return "\N{ZERO WIDTH SPACE}" * str(text).startswith("_") + str(text).replace("$", r"\$")
+
+
+def label_x(ax: "Axes", fitted: Fitted | None, name: str) -> None:
+    """Name a term's x as its formula does, if it comes from one."""
+    for term in fitted.spec.terms() if fitted else ():
+        if fitted and fitted.spec.formula and term.name == name:
+            ax.set_xlabel(as_text(fitted.spec.formula.variables[term.x].text))
 
 
 def grid(trace: Trace) -> Floats:

@@ -6,8 +6,8 @@ from scipy import ndimage, special
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.checks import check_table, lag_correlation
-from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.residuals import residuals
+from pymc_auxspline.traces.draws import Inference
 
 MOST_LAGS = 40
 
@@ -25,11 +25,7 @@ def plot_check(idata: Inference) -> Array:
     if trace is not None:
         order = np.argsort(trace.x, kind="stable")
     else:
-        fitted = (
-            found.outcome.parameters(found.outcome.training())[0].mean(axis=0)
-            if found.outcome
-            else np.arange(n)
-        )
+        fitted = found.eta[0].mean(axis=0) if found.fitted else np.arange(n)
         order = np.argsort(fitted)
     scores = found.scores[:, order]
     layout = [
@@ -49,7 +45,7 @@ def plot_check(idata: Inference) -> Array:
     along.plot(x, np.column_stack([local, -local]), color="C1", lw=1)
     along.set(
         ylabel="residual, and 1.96 local sds",
-        xlabel=along.get_xlabel() if trace else "predictor" if found.outcome else "row",
+        xlabel=along.get_xlabel() if trace else "predictor" if found.fitted else "row",
     )
     ranks = np.unique(
         np.concatenate([np.linspace(0, n - 1, 300), np.arange(-20, 20) % n]).astype(int)

@@ -11,10 +11,10 @@ from pymc_auxspline.plots import canvas
 from pymc_auxspline.results import predictions
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
-from pymc_auxspline.results.draws import Inference
-from pymc_auxspline.results.outcome import Outcome, find_outcome
-from pymc_auxspline.results.response import INVERSE_LINKS, find_response, prediction_band
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.results.fitted import Fitted, read_fit
+from pymc_auxspline.results.observations import INVERSE_LINKS, find_observations, prediction_band
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,37 +48,37 @@ def _changes(ax: "Axes", trace: Trace) -> None:
         ax.text(row.location, 0.96 - 0.035 * (i % 2), f"{row.probability:.2f}", **style)
 
 
-def _season_panels(outcome: Outcome, prob: float) -> "Axes":
+def _season_panels(fitted: Fitted, prob: float) -> "Axes":
     """Make a figure with each season's cycle along the bottom, and return the axes above."""
     import matplotlib.pyplot as plt
 
-    names = outcome.seasons
+    names = [season.name for season in fitted.seasons]
     layout: Any = [["trend"] * len(names), names]
     panels = plt.subplot_mosaic(layout, figsize=(8, 6), height_ratios=[3, 1], layout="constrained")[
         1
     ]
     for name in names:
-        trace = outcome.traces[name]
+        trace = fitted.posterior.term(name)
         canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], "identity", prob)
         panels[name].set_ylabel(name)
     return panels["trend"]
 
 
-def _data(ax: "Axes", trace: Trace, y: Any, outcome: Outcome | None) -> None:
+def _data(ax: "Axes", trace: Trace, y: Any, fitted: Fitted | None) -> None:
     label = "data"
-    if outcome is not None and outcome.trend == trace.name and outcome.seasons:
-        order, few = np.argsort(trace.x), outcome.thinned(100)
+    if fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
+        order, few = np.argsort(trace.x), fitted.thinned(100)
         ax.plot(
             trace.label(trace.x[order]), y[order], color="0.8", lw=0.7, zorder=0.5, label="data"
         )
-        cycle = sum(few.traces[name].mean(trace.x)[0] for name in outcome.seasons)
-        if outcome.link != "logit":
+        cycle = sum(season.mean(trace.x)[0] for season in few.seasons)
+        if fitted.spec.link != "logit":
             y, label = (
-                (y - cycle if outcome.link == "identity" else y / np.exp(cycle)),
+                (y - cycle if fitted.spec.link == "identity" else y / np.exp(cycle)),
                 "without season",
             )
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
-    if outcome is not None and "outlier" in outcome.draws.posterior:
+    if fitted is not None and fitted.spec.outliers is not None:
         wild = outliers(trace.idata).to_numpy() > 0.5
         if wild.any():
             style: dict[str, Any] = {"facecolors": "none", "edgecolors": "C3", "label": "outliers"}
@@ -120,23 +120,23 @@ def plot_curve(
     forecast : later x, or what `forecast` returned, optional
         Add the median and the band of future y.
     """
-    trace, prob, outcome = Trace(idata, name), inputs.probability(prob, "prob"), find_outcome(idata)
+    trace, prob, fitted = Trace(idata, name), inputs.probability(prob, "prob"), read_fit(idata)
     if link is not None:
         inputs.one_of(link, "link", INVERSE_LINKS)
     shown = list(range(trace.width)) if curve is None else [trace.which_curve(curve)]
     multiplies = trace.by is not None and trace.levels is None
-    response = None if multiplies else find_response(trace, shown[0], link)
-    band = prediction_band(trace, canvas.grid(trace), response, prob) if predictive else None
+    seen = None if multiplies else find_observations(trace, shown[0], link)
+    band = prediction_band(trace, canvas.grid(trace), seen, prob) if predictive else None
     if forecast is not None and not (
         isinstance(forecast, xr.DataArray) and "draw" in forecast.dims
     ):
         forecast = predictions.forecast(idata, forecast, random_seed=0)
-    link = link or ("identity" if response is None else response.link)
-    if ax is None and outcome is not None and outcome.trend == trace.name and outcome.seasons:
-        ax = _season_panels(outcome, prob)
+    link = link or ("identity" if seen is None else seen.link)
+    if ax is None and fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
+        ax = _season_panels(fitted, prob)
     ax = canvas.prepare(trace, ax)
-    if data and response is not None and response.link == link:
-        _data(ax, trace, response.y, outcome)
+    if data and seen is not None and seen.link == link:
+        _data(ax, trace, seen.y, fitted)
     if band is not None:
         places = trace.span.wrap(band[0]) if band[0] is trace.x else band[0]
         order, label = places.argsort(), f"{prob:.0%} of new y"
@@ -151,7 +151,7 @@ def plot_curve(
     canvas.curves(ax, trace, shown, link, prob)
     if forecast is not None:
         forecast, tail = forecast.sortby("x"), (1.0 - prob) / 2.0
-        units = outcome.units(outcome.rows_at(np.empty(0))) if outcome else 1.0
+        units = fitted.units(fitted.rows_at(np.empty(0))) if fitted else 1.0
         low, middle, high = (
             forecast.quantile([tail, 0.5, 1.0 - tail], ("chain", "draw")).values / units
         )
@@ -163,7 +163,6 @@ def plot_curve(
     _knots(ax, trace)
     shape = {"identity": "{}", "log": "exp({})", "logit": "logistic({})"}[link]
     ax.set_ylabel(shape.format(canvas.as_text(trace.name)))
-    if outcome is not None and outcome.design is not None:
-        ax.set_xlabel(canvas.as_text(outcome.design.x_label(trace.name)))
+    canvas.label_x(ax, fitted, trace.name)
     canvas.legend(ax)
     return ax

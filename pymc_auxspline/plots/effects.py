@@ -1,18 +1,20 @@
 """Every term of a model, on the scale of its predictor."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_auxspline.components.group import Group
+from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Part
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.draws import Inference
+from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.results.outcome import Outcome, find_outcome
-from pymc_auxspline.results.trace import Trace, required_names, term_names
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import Trace, required_names, term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -30,7 +32,7 @@ def _rug(ax: "Axes", x: Array) -> None:
 
 def _zoom(ax: "Axes", partial: Floats) -> None:
     """Leave room for all but the wildest partial residuals."""
-    (low, high), (least, most) = ax.get_ylim(), np.quantile(partial, [0.01, 0.99])
+    (low, high), (least, most) = ax.get_ylim(), np.nanquantile(partial, [0.01, 0.99])
     margin = 0.1 * (most - least)
     ax.set_ylim(min(low, least - margin), max(high, most + margin))
 
@@ -46,11 +48,11 @@ def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> 
     _rug(ax, trace.label(trace.span.wrap(trace.x)))
 
 
-def _plain(ax: "Axes", outcome: Outcome, part: Part, residuals: Floats | None, prob: float) -> None:
-    assert outcome.design is not None
+def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, prob: float) -> None:
+    assert fitted.spec.formula is not None
     draws, rows = (
-        outcome.draws.variable(part.variable).reshape(len(outcome.draws), -1),
-        outcome.design.training,
+        fitted.posterior.variable(part.variable).reshape(len(fitted.posterior), -1),
+        fitted.spec.rows,
     )
     if (
         not part.factors
@@ -59,7 +61,7 @@ def _plain(ax: "Axes", outcome: Outcome, part: Part, residuals: Floats | None, p
     ):
         x = part.matrix(rows)[:, 0]
         grid, shift = np.linspace(x.min(), x.max(), 50), part.centres[0]
-        axis = inputs.Axis(outcome.design.variables[part.columns[0][0][0]].zone)
+        axis = inputs.Axis(fitted.spec.formula.variables[part.columns[0][0][0]].zone)
         canvas.band(ax, axis.label(grid + shift), draws * grid, prob, "C0", ("_", "_"))
         if residuals is not None:
             _zoom(ax, partial := residuals + draws.mean() * x)
@@ -67,7 +69,7 @@ def _plain(ax: "Axes", outcome: Outcome, part: Part, residuals: Floats | None, p
         _rug(ax, axis.label(x + shift))
         ax.set_xlabel(canvas.as_text(part.labels[0]))
         return
-    table, values = describe(draws, prob), outcome.draws.posterior[part.variable]
+    table, values = describe(draws, prob), fitted.posterior.posterior[part.variable]
     order = np.argsort(table["mean"]) if part.factors else np.arange(draws.shape[1])
     ax.vlines(range(len(order)), table["lower"][order], table["upper"][order], color="C0", lw=1)
     ax.plot(table["mean"][order], "o", color="C0", ms=4 if len(order) <= MOST_NAMES else 2)
@@ -100,22 +102,19 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
     """
     import matplotlib.pyplot as plt
 
-    prob, outcome = inputs.probability(prob, "prob"), find_outcome(idata)
-    design = outcome and outcome.design
-    panels: list[Any] = [
-        Trace(idata, name) for name in (term_names if design else required_names)(idata)
+    prob, fitted = inputs.probability(prob, "prob"), read_fit(idata)
+    formula, predictors = fitted and fitted.spec.formula, fitted.spec.predictors if fitted else ()
+    panels: list[Trace | Part] = [
+        Trace(idata, name) for name in (term_names if formula else required_names)(idata)
     ]
-    predictors = design.predictors if design else []
+    plain = (one for predictor in predictors for one in predictor.components)
     panels += [
-        part
-        for one in predictors
-        for part in one.parts.values()
-        if part.factors or part.columns != [[]]
+        one.part for one in plain if isinstance(one, Linear | Group) and not one.part.is_intercept
     ]
     if not panels:
         raise ValueError("This model has no term but its intercept. See `effects` for that.")
-    left = outcome.thinned(100).working_residuals() if outcome and residuals else None
-    in_mean = [*outcome.terms[0], *(predictors[0].parts if predictors else ())] if outcome else []
+    left = fitted.thinned(100).working_residuals() if fitted and residuals else None
+    in_mean = [one.name for one in predictors[0].components] if fitted else []
     across = 2 if len(panels) == 4 else min(len(panels), 3)
     down = math.ceil(len(panels) / across)
     size = (max(3.7 * across, 5.0), 3.0 * down + 0.3)
@@ -125,9 +124,9 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
         own = left if name in in_mean else None
         if isinstance(panel, Trace):
             _smooth(ax, panel, own, prob)
-            ax.set_xlabel(canvas.as_text(design.x_label(name)) if design else ax.get_xlabel())
+            canvas.label_x(ax, fitted, name)
         else:
-            _plain(ax, outcome, panel, own, prob)  # type: ignore[arg-type]
+            _plain(ax, fitted, panel, own, prob)  # type: ignore[arg-type]
         ax.spines[["top", "right"]].set_visible(False)
         ax.set_ylabel(canvas.as_text(name))
     for ax in axes[len(panels) :]:

@@ -6,10 +6,11 @@ import numpy as np
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.draws import Inference, group
 from pymc_auxspline.results.extremes import return_level
+from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.traces.draws import Inference, group
+from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,13 +45,15 @@ def plot_return_level(
             f"{trace.name!r} has {len(trace.loc)} curve(s). Return levels need curves=2: the "
             "scale, then the shape."
         )
-    link = link or trace.text("link") or "log"
+    fitted = read_fit(idata)
+    facts = fitted.spec.facts if fitted else {}
+    link = link or (fitted.spec.link if fitted else "log")
     inputs.one_of(link, "link", ("log", "identity"))
     given = {}
     for key, value in (("threshold", threshold), ("rate", rate)):
-        if value is None and f"{trace.name}_{key}" not in trace.constants:
+        if value is None and key not in facts:
             raise ValueError(f"{key} is not in the trace. Pass {key}=, as for `return_level`.")
-        given[key] = trace.constant(key).item() if value is None else inputs.number(value, key)
+        given[key] = facts[key] if value is None else inputs.number(value, key)
     x = np.linspace(trace.space.lower, trace.space.upper, 200)
     scale, xi = trace.curves(x).transpose(1, 0, 2)
     # With no link the scale is positive at the data, but a draw may dip below zero between them.
@@ -70,8 +73,8 @@ def plot_return_level(
     ]
     if len(observed) == 1:
         # A model may observe the excesses, or the values themselves.
-        fitted = trace.constant("threshold").item() if trace.text("family") else observed[0].min()
-        canvas.scatter(ax, trace, observed[0] + given["threshold"] * (fitted < given["threshold"]))
+        least = facts.get("threshold", observed[0].min())
+        canvas.scatter(ax, trace, observed[0] + given["threshold"] * (least < given["threshold"]))
     ax.plot(places, np.median(levels, axis=0), color="C0", label="median")
     ax.fill_between(
         places,

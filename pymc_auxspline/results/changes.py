@@ -13,10 +13,10 @@ import pandas as pd
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import Trace
 
 # A stretch extends for as long as knots are this dense, relative to an even scatter of them.
 BACKGROUND = 0.5

@@ -12,16 +12,23 @@ from scipy import ndimage, special
 
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results.draws import Inference, draws_of
-from pymc_auxspline.results.outcome import find_outcome
-from pymc_auxspline.results.residuals import DRAWS, FEWEST_DRAWS, MOST_VALUES, Residuals, residuals
-from pymc_auxspline.results.trace import Trace, required_names
+from pymc_auxspline.results import older_formats
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.residuals import (
+    DRAWS,
+    FEWEST_DRAWS,
+    MOST_VALUES,
+    Residuals,
+    residuals,
+    residuals_of,
+)
+from pymc_auxspline.traces.draws import OUTLIER_MARK, Inference
+from pymc_auxspline.traces.term import Trace, format_version, required_names
 
 # A check fails below this p-value. With all of them, a right model fails one in a hundred times.
 LEVEL = 0.002
 # The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
 TAIL = 1.15
-_REAL = ("normal", "student", "autoregressive")
 
 Row = tuple[float, float, str]  # A statistic, its p-value, and the advice if that is small.
 
@@ -47,19 +54,18 @@ def lag_correlation(scores: Floats, lag: int = 1) -> Floats:
 
 def _lone_points(found: Residuals) -> tuple[float, float]:
     """Return the largest score, and its p-value. A piece of one or two rows counts as residual."""
-    order, trace, outcome = found.order, found.series, found.outcome
+    order, trace, fitted = found.order, found.series, found.fitted
     scores = found.scores[:, order]
     if (
         trace
-        and outcome
-        and found.family == "normal"
-        and outcome.trend
+        and fitted
+        and found.family.name == "normal"
+        and fitted.spec.trend
         and not trace.settings.smooth
     ):
-        points = outcome.training()
         curve = trace.common(trace.x)[:, 0, order]
-        sd = np.broadcast_to(np.exp(outcome.parameters(points)[1]), scores.shape)[:, order]
-        if outcome.link == "identity":  # A corner is a little above its median too.
+        sd = np.broadcast_to(np.exp(found.eta[1]), scores.shape)[:, order]
+        if fitted.spec.link == "identity":  # A corner is a little above its median too.
             slope = np.abs(np.diff(curve, axis=1, prepend=curve[:, :1]))
             bump = curve - ndimage.median_filter(curve, (1, 5), mode="nearest")
             lone = np.abs(bump) > 3.0 * ndimage.median_filter(slope, (1, 9), mode="nearest")
@@ -93,9 +99,14 @@ def _season(found: Residuals) -> Row | None:
     """Look for a cycle in the residuals, and in the steps that may have taken it up."""
     if (trace := _along_a_line(found)) is None:
         return None
-    values, outcome = found.scores.mean(axis=0), found.outcome
-    if outcome is not None and outcome.trend and not trace.settings.smooth and not outcome.seasons:
-        values = found.y / np.maximum(outcome.units(), 1e-300)
+    values, fitted = found.scores.mean(axis=0), found.fitted
+    if (
+        fitted is not None
+        and fitted.spec.trend
+        and not trace.settings.smooth
+        and not fitted.seasons
+    ):
+        values = found.y / np.maximum(fitted.units(), 1e-300)
     cycles = screens.find_cycles(trace.x, values, trace.axis.usual_periods)
     if not cycles:
         return np.nan, 1.0, ""
@@ -110,14 +121,15 @@ def _unsoaked(found: Residuals) -> Floats | None:
     Knots take up correlated or loud noise and leave residuals that look fine. Differences of y
     itself still show it, and true changes touch only a few of those.
     """
-    trace, outcome = found.series, found.outcome
-    if not (trace and outcome and outcome.trend and found.family in ("normal", "student")):
+    trace, fitted = found.series, found.fitted
+    if not (
+        trace and fitted and fitted.spec.trend and found.is_real and "time" not in fitted.spec.known
+    ):
         return None
-    if trace.settings.smooth or outcome.link != "identity" or len(found.y) < 30:
+    if trace.settings.smooth or fitted.spec.link != "identity" or len(found.y) < 30:
         return None
-    points, order = outcome.training(), found.order
-    cycles = sum(outcome.share(0, name, points).mean(axis=0) for name in outcome.seasons)
-    sds = np.exp(np.broadcast_to(outcome.parameters(points)[1], found.scores.shape).mean(axis=0))
+    cycles, order = sum(season.mean(season.x)[0] for season in fitted.seasons), found.order
+    sds = np.exp(np.broadcast_to(found.eta[1], found.scores.shape).mean(axis=0))
     steps = np.diff((found.y - cycles)[order])
     steps -= ndimage.median_filter(steps, 41, mode="mirror") * (trace.space.degree > 0)
     return np.asarray(steps / np.hypot(sds[order][1:], sds[order][:-1]))
@@ -135,25 +147,22 @@ def _on_differences(
 
 def _trend(found: Residuals) -> Row | None:
     trace = _along_a_line(found)
-    if trace is None or trace.space.degree > 0 or found.outcome is None:
+    if trace is None or trace.space.degree > 0 or found.fitted is None:
         return None
     advice = "Steps are standing in for a trend. Pass degree=1, or use `detect`."
     return *_staircase(trace, found.scores, found.order), advice
 
 
 def _overdispersion(found: Residuals) -> Row | None:
-    remedies = {
-        "poisson": 'Pass family="negative_binomial".',
-        "binomial": "Write a BetaBinomial model.",
-    }
-    if found.family not in remedies or found.y.max() <= 1:
+    remedy = found.family.if_overdispersed
+    if not remedy or found.y.max() <= 1:
         return None
     log_variance, p_value = _compare(lambda s: np.log((s**2).mean(axis=1)), found.scores)
-    return np.exp(log_variance), p_value, f"The counts are overdispersed. {remedies[found.family]}"
+    return np.exp(log_variance), p_value, f"The counts are overdispersed. {remedy}"
 
 
 def _varying_sd(found: Residuals) -> Row | None:
-    if not (found.family in _REAL and found.traces and len(found.y) >= 20):
+    if not (found.is_real and found.traces and len(found.y) >= 20):
         return None
     trace, steps = found.series, _unsoaked(found)
     each = {
@@ -174,7 +183,11 @@ def _varying_sd(found: Residuals) -> Row | None:
 
 
 def _outliers(found: Residuals) -> Row | None:
-    if found.family not in ("normal", "autoregressive") or found.has("outlier"):
+    if (
+        not found.is_real
+        or found.family.heavy_tailed
+        or (found.fitted and found.fitted.spec.outliers)
+    ):
         return None
     remedy = 'family="student"' if found.has_formula else 'noise="outliers", or family="student"'
     return *_lone_points(found), f"There are outliers. Pass {remedy}."
@@ -185,8 +198,9 @@ def _correlation(found: Residuals) -> Row | None:
     if trace is None or len(trace.term.sites) < len(trace.x):
         return None
     remedy = 'For counts, fit a root or log of y with noise="ar".'
-    remedy = 'Pass noise="ar".' if found.family in _REAL else remedy
-    remedy = "One lag does not explain it: look for a `season`." if found.has("rho") else remedy
+    remedy = 'Pass noise="ar".' if found.is_real else remedy
+    if found.fitted is not None and found.fitted.is_correlated:
+        remedy = "One lag does not explain it: look for a `season`."
     seen = _compare(lag_correlation, found.scores[:, found.order])
     if (steps := _unsoaked(found)) is not None:
         seen = min(seen, _on_differences(screens.persistence, steps), key=lambda pair: pair[1])
@@ -234,11 +248,9 @@ def check(idata: Inference) -> pd.DataFrame:
     return check_table(residuals(idata))
 
 
-def noise_warnings(idata: Inference) -> list[str]:
-    """Return one warning for all the failed checks, if the trace holds its own model."""
-    if find_outcome(idata) is None:
-        return []
-    table = check(idata)
+def noise_warnings(fitted: Fitted) -> list[str]:
+    """Return one warning for all the failed checks."""
+    table = check_table(residuals_of(fitted))
     advice = " ".join(table["advice"][~table["ok"]])
     lead = "The noise does not fit the model, so its knots and bands may mislead (see `check`)."
     return [f"{lead} {advice}"] if advice else []
@@ -249,11 +261,13 @@ def outliers(idata: Inference) -> pd.Series:
 
     The rows are those that have a y, in their own order.
     """
-    posterior, trace = draws_of(idata, "posterior"), Trace(idata, required_names(idata)[0])
-    kinds = [
-        name for name, values in posterior.items() if values.dtype == np.int8 or name == "outlier"
-    ]
-    found = [name for name in kinds if posterior[name].shape[2:] == trace.x.shape]
+    trace = Trace(idata, required_names(idata)[0])
+    kinds = sorted(
+        str(name) for name in trace.posterior if f"{name}{OUTLIER_MARK}" in trace.constants
+    )
+    if format_version(trace.constants, trace.name) < 3:
+        kinds = older_formats.outlier_names(trace.posterior)
+    found = [name for name in kinds if trace.posterior[name].shape[2:] == trace.x.shape]
     if not found:
         raise ValueError(
             'This fit has no outliers in its model. Pass noise="outliers", or use `detect`.'

@@ -10,9 +10,9 @@ from pymc_auxspline.numerics.curve import CHORD, evaluate
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
-from pymc_auxspline.results.draws import Inference
-from pymc_auxspline.results.response import find_response, noise_sd
-from pymc_auxspline.results.trace import STEP_LABELS, Trace
+from pymc_auxspline.results.observations import find_observations, noise_sd
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import STEP_LABELS, Trace
 
 # Places at which to look for a maximum where the curve is no polynomial.
 PEAK_GRID = 2000
@@ -93,15 +93,15 @@ def _map_curve(trace: Trace, x: Floats) -> Floats:
     draw = _most_probable_draw(trace)
     knots, beta = trace.knots(draw), trace.beta[draw]
     plain = noise_sd(trace) is not None and not trace.settings.monotone
-    response = find_response(trace, link="identity") if plain else None
-    if response is not None:
-        term, mean = trace.term, response.y.mean()
+    seen = find_observations(trace, link="identity") if plain else None
+    if seen is not None:
+        term, mean = trace.term, seen.y.mean()
         design = sparse_design(trace.space, knots, trace.x)
         precision = (design.T @ design).toarray()
         if term.penalty:  # Least squares need not exist under the default prior.
             prior = prior_precision(trace.space, knots, term.sites, term.counts, term.penalty)
             precision += prior / trace.c[draw, 0]
-        beta = np.linalg.solve(precision, design.T @ (response.y - mean))[None]
+        beta = np.linalg.solve(precision, design.T @ (seen.y - mean))[None]
         beta += mean if trace.settings.intercept else trace.loc[0]
     values = evaluate(trace.space._replace(drift=False), knots, beta, np.array(x), 0)
     if trace.pooled:

@@ -2,15 +2,20 @@
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
 from pymc_auxspline.data import limits
+from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.numerics import convergence as measures
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.checks import noise_warnings
-from pymc_auxspline.results.draws import SAMPLE, Inference, draws_of
-from pymc_auxspline.results.trace import Trace, term_names
+from pymc_auxspline.results.fitted import read_fit
+from pymc_auxspline.traces.draws import Inference, draws_of
+from pymc_auxspline.traces.term import Posterior, Trace, term_names
 
-NUISANCE = ("sigma", "nu", "alpha", "rho")
+# The scalars that tables show, by the names that the families have for their later parameters.
+NUISANCE = tuple(
+    dict.fromkeys(one.name for family in FAMILIES.values() for one in family.parameters[1:])
+)
 # Points of each curve at which a whole fit is checked. `summary` looks at more of its own term's.
 CHECKED_POINTS = 25
 # The usual bound of 1.01 is for one quantity, and this is the worst of many points.
@@ -24,8 +29,6 @@ def worst(draws: Floats) -> tuple[float, float]:
 
     A quantity that never changes has converged, and chains that each sit on another value have not.
     """
-    import arviz as az
-
     if draws.shape[1] < 4:
         return np.nan, np.nan
     moving = np.ptp(draws, axis=(0, 1)) > 0
@@ -33,10 +36,8 @@ def worst(draws: Floats) -> tuple[float, float]:
         return 1.0, float(draws[..., 0].size)
     if (np.ptp(draws[..., moving], axis=1) == 0).all(axis=0).any():
         return np.inf, float(len(draws))
-    data = xr.Dataset({"value": ((*SAMPLE, "point"), draws[..., moving])})
-    with np.errstate(all="ignore"):
-        r_hat = float(az.rhat(data)["value"].max()) if len(draws) > 1 else np.nan
-        return r_hat, float(az.ess(data)["value"].min())
+    r_hat, ess = measures.r_hat_and_ess(draws[..., moving])
+    return float(r_hat.max()) if len(draws) > 1 else np.nan, float(ess.min())
 
 
 def convergence(trace: Trace, points: int, others: tuple[str, ...] = ()) -> pd.DataFrame:
@@ -73,9 +74,12 @@ def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) ->
     It looks at every term, or at those whose `convergence` is given. Noise that the model lacks
     fills a curve with knots, so advice about a default limit waits until the noise is right.
     """
-    noise, found, crowded = noise_warnings(idata), list[str](), list[str]()
+    fitted, found, crowded = read_fit(idata), list[str](), list[str]()
+    noise, posterior = (
+        (noise_warnings(fitted), fitted.posterior) if fitted else ([], Posterior(idata))
+    )
     for i, name in enumerate(tables or term_names(idata)):
-        trace = Trace(idata, name)
+        trace = posterior.term(name)
         table = tables[name] if tables else convergence(trace, CHECKED_POINTS, NUISANCE * (i == 0))
         found += _unconverged(trace, table)
         share = float(np.mean(trace.count == trace.term.max_knots))

@@ -1,17 +1,15 @@
 """A table of all the terms of a model."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
-from pymc_auxspline.results.draws import Draws, Inference
+from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.results.outcome import find_outcome
-from pymc_auxspline.results.trace import Trace, required_names, term_names
+from pymc_auxspline.traces.draws import Draws, Inference
+from pymc_auxspline.traces.term import Posterior, Trace, required_names, term_names
 
 COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]
 
@@ -38,7 +36,9 @@ def _term_row(trace: Trace) -> dict[str, float]:
     }
 
 
-def _plain_rows(draws: Draws, key: str, labels: list[str], prob: float) -> dict[str, Any]:
+def _plain_rows(
+    draws: Draws, key: str, labels: list[str], prob: float
+) -> dict[str, dict[str, float]]:
     values = draws.variable(key).reshape(len(draws), -1)
     table = describe(values, prob)
     return {
@@ -63,17 +63,15 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
     group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
     its mean and each factor at its first level. `r_hat` is the worst of the term's.
     """
-    outcome, draws = find_outcome(idata), Draws(idata)
-    design = outcome and outcome.design
-    names = term_names(idata) if design else required_names(idata)
-    rows: dict[str, Any] = {name: _term_row(Trace(idata, name)) for name in names}
-    for part in (
-        (part for one in design.predictors for part in one.parts.values()) if design else ()
+    fitted = read_fit(idata)
+    draws = fitted.posterior if fitted else Posterior(idata)
+    names = term_names(idata) if fitted and fitted.spec.formula else required_names(idata)
+    rows = {name: _term_row(draws.term(name)) for name in names}
+    for component in (
+        (part for one in fitted.spec.predictors for part in one.components) if fitted else ()
     ):
-        if part.factors:
-            rows |= _plain_rows(draws, part.sd, [part.variable], prob)
-        else:
-            rows |= _plain_rows(draws, part.variable, part.labels, prob)
+        for key, labels in component.reported().items():
+            rows |= _plain_rows(draws, key, labels, prob)
     for key in NUISANCE:
         if key in draws.posterior and draws.posterior[key].ndim == 2:
             rows |= _plain_rows(draws, key, [key], prob)

@@ -4,10 +4,18 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy import special
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.likelihoods.pareto import excess_quantile, log_survival
-from pymc_auxspline.results.draws import SAMPLE
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.traces.draws import SAMPLE
+
+
+def log_survival(excess: Floats, sigma: Floats, xi: Floats) -> Floats:
+    """Return the log probability of passing an excess."""
+    scaled = np.maximum(excess, 0.0) / sigma
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.where(xi == 0.0, -scaled, -np.log1p(np.maximum(xi * scaled, -1.0)) / xi)
 
 
 def _check(name: str, value: Any, valid: Any, remedy: str) -> None:
@@ -73,7 +81,7 @@ def return_level(
             f"threshold itself is passed only once in {1 / (per_year * np.min(rate).item()):.3g} "
             "years. Give a longer return period, or lower the threshold."
         )
-    excess = excess_quantile(sigma, xi, np.log(passes))
+    excess = sigma * np.log(passes) * special.exprel(xi * np.log(passes))
     return (
         _predictive(threshold + excess, sigma, xi, threshold, passes)
         if predictive

@@ -8,8 +8,8 @@ import pandas as pd
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results.draws import Inference
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import Trace
 
 
 def knot_count(idata: Inference, name: str | None = None) -> pd.Series:

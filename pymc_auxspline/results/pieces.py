@@ -12,10 +12,10 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.shapes import breaks
-from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.knots import all_knots, describe, given_count
-from pymc_auxspline.results.response import link_of
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.results.observations import link_of
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import Trace
 
 
 def curve_breaks(trace: Trace, curve: int) -> tuple[Floats, Floats, Floats]:

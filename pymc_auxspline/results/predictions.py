@@ -1,61 +1,51 @@
 """Predictions of y."""
 
-from typing import Any
-
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.design import Rows
 from pymc_auxspline.data.inputs import Table
-from pymc_auxspline.likelihoods.autoregressive import carry_on
+from pymc_auxspline.numerics.autoregression import carry_on
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.draws import Inference
-from pymc_auxspline.results.outcome import Outcome, Points, need_outcome
+from pymc_auxspline.results.fitted import Fitted, need_fit
 from pymc_auxspline.results.pieces import curve_breaks
-from pymc_auxspline.results.trace import Trace
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import Trace
 
 # New changes in one path of a forecast.
 MOST_ARRIVALS = 10_000
 
 
-def _with_extras(points: Points, given: dict[str, Any]) -> Points:
-    extras = dict(points.extras)
-    for key, value in given.items():
-        if key not in extras:
-            raise ValueError(f"{key} was not an argument of this fit. Leave it out.")
-        extras[key] = inputs.per_row(value, key, points.size)
-    return points._replace(extras=extras)
+def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike]) -> Rows:
+    for key in given.keys() - fitted.extras:
+        raise ValueError(f"{key} was not an argument of this fit. Leave it out.")
+    extras = {
+        key: inputs.per_row(one, key, rows.size, zero=key == "exposure")
+        for key, one in given.items()
+    }
+    return Rows(rows.size, rows.values | extras)
 
 
-def _series_points(
-    outcome: Outcome, x: ArrayLike | None, what: str
-) -> tuple[Trace, Floats, Points]:
-    traces = list(outcome.traces.values())
+def _series_points(fitted: Fitted, x: ArrayLike | None, what: str) -> tuple[Trace, Floats, Rows]:
+    traces = fitted.traces()
     if not all(np.array_equal(t.x, traces[0].x) and t.by is None for t in traces):
         raise ValueError(
             f"{what} at new x needs terms that share one x, and no `by`. Use `gam`, or pm.set_data "
             "and pm.sample_posterior_predictive."
         )
     places = traces[0].points(x)
-    return traces[0], places, outcome.rows_at(places)
-
-
-def _formula_points(outcome: Outcome, data: Table) -> Points:
-    assert outcome.design is not None
-    columns, extras = outcome.design.new_rows(data), outcome.rows_at(np.empty(0)).extras
-    places = {s.name: s.places(columns) for p in outcome.design.predictors for s in p.smooths}
-    extras |= {key: columns.values[key] for key in outcome.design.extras if key in columns.values}
-    return Points(columns.size, places, extras, columns)
+    return traces[0], places, fitted.rows_at(places)
 
 
 def predict_y(
     idata: Inference,
-    data: Any = None,
+    data: "Table | ArrayLike | None" = None,
     kind: str = "mean",
     *,
     random_seed: int | np.random.Generator | None = None,
-    **extras: Any,
+    **extras: ArrayLike,
 ) -> xr.DataArray:
     """Return draws for y in some rows, with dimensions chain, draw and point.
 
@@ -74,25 +64,27 @@ def predict_y(
         of, or else the median.
     """
     inputs.one_of(kind, "kind", ("mean", "link", "draw"))
-    outcome, rng, coords = need_outcome(idata, "predict_y"), np.random.default_rng(random_seed), {}
+    fitted, rng, coords = need_fit(idata, "predict_y"), np.random.default_rng(random_seed), {}
     if data is None:
-        points = outcome.training()
-        if outcome.trend:
-            coords["x"] = (trace := outcome.traces[outcome.trend]).x_coordinate(trace.x)
-    elif outcome.design is not None:
-        points = _formula_points(outcome, data)
+        points = fitted.spec.rows
+        if fitted.spec.trend:
+            coords["x"] = (trace := fitted.posterior.term(fitted.spec.trend)).x_coordinate(trace.x)
+    elif fitted.spec.formula is not None:
+        new = fitted.spec.formula.new_rows(data)
+        points = Rows(new.size, fitted.rows_at(np.empty(0)).values | new.values)
     else:
-        trace, places, points = _series_points(outcome, data, "predict_y")
+        trace, places, points = _series_points(fitted, data, "predict_y")
         coords["x"] = trace.x_coordinate(places)
-    limits.check_draws(len(outcome.draws), points.size)
-    points = _with_extras(points, extras)
-    eta = outcome.parameters(points, rng=rng)
-    if kind == "link" or (kind == "mean" and outcome.family == "student"):
-        values = eta[0] if kind == "link" else outcome.natural(eta)[0]
+    limits.check_draws(len(fitted.posterior), points.size)
+    points = _with_extras(fitted, points, extras)
+    eta = fitted.parameters(points, rng=rng)
+    if kind == "draw":
+        values = fitted.law(eta, points).rvs(random_state=rng)
+    elif kind == "mean":
+        values = fitted.spec.family.mean(fitted.natural(eta), fitted.known(points))
     else:
-        law = outcome.law(eta, points)
-        values = law.mean() if kind == "mean" else law.rvs(random_state=rng)
-    return outcome.draws.label_draws(values, outcome.name, **coords)
+        values = eta[0]
+    return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
 
 
 def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
@@ -124,20 +116,17 @@ def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
 
 
 def _future_noise(
-    outcome: Outcome, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator
+    fitted: Fitted, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator
 ) -> Floats:
     """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
     rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
-    points = outcome.training()
-    extras = {
-        key: np.broadcast_to(value, trace.x.shape)[rows] for key, value in points.extras.items()
-    }
-    points = outcome.rows_at(trace.x[rows])._replace(extras=extras)
-    eta = outcome.parameters(points)
-    law, classes = outcome.law(eta, points), outcome.classes()
+    extras = {key: fitted.spec.rows.values[key][rows] for key in fitted.extras}
+    points = Rows(len(rows), fitted.rows_at(trace.x[rows]).values | extras)
+    eta = fitted.parameters(points)
+    law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
     regular = np.ones(eta[0].shape, bool) if classes is None else classes[:, rows] == 0
     last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
-    start = (outcome.y[rows] - law.mean())[np.arange(len(last)), last]
+    start = (fitted.y[rows] - law.mean())[np.arange(len(last)), last]
     step = np.median(np.diff(trace.term.sites))
     gaps = np.tile(np.diff(x, prepend=x[0]), (len(last), 1)) / step
     gaps[:, 0] = (x[0] - trace.x[rows][last]) / step
@@ -150,7 +139,7 @@ def forecast(
     x: ArrayLike,
     *,
     random_seed: int | np.random.Generator | None = None,
-    **extras: Any,
+    **extras: ArrayLike,
 ) -> xr.DataArray:
     """Return draws of y at later x, with dimensions chain, draw and point.
 
@@ -164,27 +153,27 @@ def forecast(
     random_seed, trials, exposure, weights, errors
         As for `predict_y`.
     """
-    outcome, rng = need_outcome(idata, "forecast"), np.random.default_rng(random_seed)
-    trends = [t for name in outcome.terms[0] if not (t := outcome.traces[name]).span.period]
+    fitted, rng = need_fit(idata, "forecast"), np.random.default_rng(random_seed)
+    trends = [trace for trace in fitted.traces(0) if not trace.span.period]
     tied = len(trends) == 1 and len(trends[0].term.sites) < len(trends[0].x)
-    if len(trends) != 1 or tied or outcome.design is not None or outcome.family == "genpareto":
+    if len(trends) != 1 or tied or fitted.spec.formula or fitted.spec.family.curves:
         raise ValueError(
             "forecast needs a series: one trend in time, with one y at each time. For a "
             "regression, use `predict_y`."
         )
-    trend, (_, places, points) = trends[0], _series_points(outcome, x, "forecast")
+    trend, (_, places, points) = trends[0], _series_points(fitted, x, "forecast")
     fault = "x is not after the last x that was fitted"
     inputs.refuse_rows(places <= trend.x.max(), fault, "Give later places, or use `predict_y`.")
-    limits.check_draws(len(outcome.draws), points.size)
-    points = _with_extras(points, extras)
-    eta = outcome.parameters(points)
+    limits.check_draws(len(fitted.posterior), points.size)
+    points = _with_extras(fitted, points, extras)
+    eta = fitted.parameters(points)
     eta[0] += _future_trend(trend, places, rng) - trend.common(places)[:, 0]
-    law, order = outcome.law(eta, points), np.argsort(places)
-    if outcome.family == "autoregressive":
-        noise = _future_noise(outcome, trend, places[order], law.std()[:, order], rng)[
+    law, order = fitted.law(eta, points), np.argsort(places)
+    if "time" in fitted.spec.known:
+        noise = _future_noise(fitted, trend, places[order], law.std()[:, order], rng)[
             :, np.argsort(order)
         ]
         values = law.mean() + noise
     else:
         values = law.rvs(random_state=rng)
-    return outcome.draws.label_draws(values, outcome.name, x=trend.x_coordinate(places))
+    return fitted.posterior.label_draws(values, fitted.spec.name, x=trend.x_coordinate(places))

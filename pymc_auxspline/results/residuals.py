@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_auxspline.likelihoods.autoregressive import Autoregressive
-from pymc_auxspline.likelihoods.base import Law, Linked
+from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.families.base import Family, Linked
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results.draws import Inference, draws_of, group
-from pymc_auxspline.results.outcome import Outcome, find_outcome
-from pymc_auxspline.results.trace import Trace, required_names
+from pymc_auxspline.results.fitted import Fitted, read_fit
+from pymc_auxspline.traces.draws import Inference, draws_of, group
+from pymc_auxspline.traces.term import Trace, required_names
 
 # Draws to check, and residuals in all.
 DRAWS, FEWEST_DRAWS, MOST_VALUES = 100, 20, 2_000_000
-_COUNTS = ("poisson", "negative_binomial", "binomial")
 
 
 class Residuals(NamedTuple):
@@ -22,9 +21,10 @@ class Residuals(NamedTuple):
 
     scores: Floats
     y: Floats
-    family: str
+    family: Family
     traces: list[Trace]
-    outcome: Outcome | None
+    fitted: Fitted | None = None
+    eta: Linked = ()  # The draws of the predictors, if the model is known.
 
     @property
     def series(self) -> Trace | None:
@@ -38,7 +38,7 @@ class Residuals(NamedTuple):
     @property
     def has_formula(self) -> bool:
         """Whether the fit is from `gam`."""
-        return self.outcome is not None and self.outcome.design is not None
+        return self.fitted is not None and self.fitted.spec.formula is not None
 
     @property
     def order(self) -> Ints:
@@ -47,53 +47,33 @@ class Residuals(NamedTuple):
             np.argsort(self.traces[0].x, kind="stable") if self.traces else np.arange(len(self.y))
         )
 
-    def has(self, variable: str) -> bool:
-        """Tell whether the fit's own model has a variable."""
-        return self.outcome is not None and variable in self.outcome.draws.posterior
+    @property
+    def is_real(self) -> bool:
+        """Whether y is its mean plus noise with an sd."""
+        return "varying" in self.family.noises
 
 
-def _scores(law: Law, y: Floats, discrete: bool, rng: np.random.Generator) -> Floats:
-    """Return the normal quantile of each y, spread at random over a count's own step."""
-    if law.dist.name == "norm":
-        return np.asarray((y - law.args[0]) / law.args[1])
-    below = law.cdf(y)
-    if discrete:
-        below -= rng.random(below.shape) * law.pmf(y)
-    return np.asarray(special.ndtri(np.clip(below, 1e-15, 1.0 - 1e-15)))
-
-
-def _innovations(outcome: Outcome, eta: Linked) -> Floats:
-    time = next(iter(outcome.traces.values())).x
-    time = (
-        time
-        if "rho" in outcome.draws.posterior or outcome.reported
-        else np.arange(len(time), dtype=float)
+def residuals_of(fitted: Fitted) -> Residuals:
+    """Return the residuals under a model that is known."""
+    fitted, spec = (
+        fitted.thinned(int(np.clip(MOST_VALUES // len(fitted.y), FEWEST_DRAWS, DRAWS))),
+        fitted.spec,
     )
-    noise = Autoregressive(outcome.y, time, outcome.constants.get("added_floor", 0.0))
-    mu, log_sigma, rho = np.broadcast_arrays(*outcome.natural(eta))
-    classes, scores = outcome.classes(), np.empty(mu.shape)
-    for i in range(len(mu)):
-        if classes is not None:
-            noise.set_classes(classes[i])
-        scores[i] = noise.whitening([None, log_sigma[i], rho[i, 0]]).apply(outcome.y - mu[i])
-    return scores
+    eta, known = fitted.parameters(spec.rows), fitted.known(spec.rows, latent=True)
+    scores = spec.family.normal_scores(
+        fitted.y, fitted.natural(eta), known, np.random.default_rng(0)
+    )
+    return Residuals(scores, fitted.y, spec.family, fitted.traces(), fitted, eta)
 
 
 def residuals(idata: Inference) -> Residuals:
     """Return the residuals of a fit: from its model, or else its posterior predictive draws."""
-    outcome, rng = find_outcome(idata), np.random.default_rng(0)
-    if outcome is not None:
-        outcome = outcome.thinned(int(np.clip(MOST_VALUES // len(outcome.y), FEWEST_DRAWS, DRAWS)))
-        points = outcome.training()
-        eta = outcome.parameters(points)
-        if outcome.family == "autoregressive":
-            scores = _innovations(outcome, eta)
-        else:
-            scores = _scores(outcome.law(eta, points), outcome.y, outcome.family in _COUNTS, rng)
-        return Residuals(scores, outcome.y, outcome.family, list(outcome.traces.values()), outcome)
+    fitted, rng = read_fit(idata), np.random.default_rng(0)
+    if fitted is not None:
+        return residuals_of(fitted)
     traces = [Trace(idata, name) for name in required_names(idata)]
     observed = group(idata, "observed_data")
-    for name, drawn in draws_of(idata, "posterior_predictive").items():
+    for name, drawn in sorted(draws_of(idata, "posterior_predictive").items()):
         if name in observed and observed[name].shape == traces[0].x.shape == drawn.shape[2:]:
             y, new = observed[name].values, drawn.values.reshape(-1, len(traces[0].x))
             counts = y.dtype.kind in "iu"
@@ -105,7 +85,7 @@ def residuals(idata: Inference) -> Residuals:
             else:
                 scores = np.tile((y - new.mean(axis=0)) / new.std(axis=0), (DRAWS, 1))
             return Residuals(
-                scores, y.astype(float), "poisson" if counts else "normal", traces, None
+                scores, y.astype(float), FAMILIES["poisson" if counts else "normal"], traces
             )
     raise ValueError(
         "check needs the distribution of y, which this trace does not hold. Call "

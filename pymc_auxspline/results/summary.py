@@ -10,13 +10,13 @@ import pandas as pd
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.diagnostics import NUISANCE, acceptance_rates, convergence, problems
-from pymc_auxspline.results.draws import Inference
 from pymc_auxspline.results.effects import effects
+from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import count_table
-from pymc_auxspline.results.outcome import Outcome, find_outcome
-from pymc_auxspline.results.trace import STEP_LABELS, Trace, term_names
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.term import STEP_LABELS, Trace, term_names
 
-# Below this share of exact tests passed, the stand-in is what holds a chain back.
+# Below this share of exact tests passed, the Gaussian approximation is what holds a chain back.
 POOR_ACCEPTANCE = 0.1
 # Rows of a table to print. The attributes hold them all.
 MOST_ROWS = 24
@@ -98,35 +98,35 @@ class ModelSummary:
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
 
-def _assumed(outcome: Outcome, trace: Trace) -> tuple[str, ...]:
+def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     """Say what a fit with more than a trend and plain noise took the series to be."""
-    draws, noise, lines = outcome.draws, [], []
-    if "rho" in draws.posterior:
-        low, middle, high = np.quantile(draws.variable("rho"), [0.025, 0.5, 0.975])
+    spec, draws, noise, lines = fitted.spec, fitted.posterior, [], []
+    one_sd = any(scalar.name == "sigma" for scalar in spec.scalars)
+    if fitted.is_correlated:
+        rho = spec.predictors[-1].number.evaluate(fitted.scalar)
+        low, middle, high = np.quantile(rho, [0.025, 0.5, 0.975])
         noise.append(f"autoregressive (ar), with rho {middle:.2f} ({low:.2f} to {high:.2f})")
-    if outcome.terms[1]:
-        spread = outcome.traces[outcome.terms[1][0]]
+    if spec.terms(1):
+        spread = fitted.traces(1)[0]
         found = "" if spread.settings.smooth else f", with {len(change_table(spread))} change(s)"
         noise.append(f"a varying sd ({spread.name!r}){found}")
-    elif "sigma" in draws.posterior:
+    elif one_sd:
         noise.append(f"sd {draws.variable('sigma').mean():.3g}")
-    if "outlier" in draws.posterior:
-        noise.append(f"{(outliers(outcome.idata) > 0.5).sum()} probable outlier(s)")
+    if spec.outliers is not None:
+        noise.append(f"{(outliers(draws.idata) > 0.5).sum()} probable outlier(s)")
     unit = "" if trace.axis.zone is None else " days"
-    periods = [f"{outcome.traces[name].span.period:.6g}{unit}" for name in outcome.seasons]
-    if trace.has("detected"):
+    periods = [f"{season.span.period:.6g}{unit}" for season in fitted.seasons]
+    if "detected" in spec.facts:
         kinds = (
             "level and slope"
             if trace.settings.jumps
             else ("level", "slope")[min(trace.space.degree, 1)]
         )
-        family = (
-            "" if outcome.family == "autoregressive" else f", under the family {outcome.family}"
-        )
+        family = "" if spec.family.variant_of else f", under the family {spec.family.name}"
         lines.append(f"Looked for changes of {kinds}{family}")
-    if periods or trace.has("detected"):
+    if periods or "detected" in spec.facts:
         lines.append(f"Season: {' and '.join(periods) or 'none found'}")
-    plain = len(noise) <= ("sigma" in draws.posterior)
+    plain = len(noise) <= one_sd
     return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
 
 
@@ -142,18 +142,18 @@ def summary(idata: Inference, name: str | None = None, *, acceptance: bool = Fal
     With no `name`, a `gam` or several terms of which none is "f" get a summary of the whole model,
     whose attributes are `effects` and `warnings`.
     """
-    outcome, names = find_outcome(idata), term_names(idata)
-    design = outcome and outcome.design
+    fitted, names = read_fit(idata), term_names(idata)
+    design = fitted and fitted.spec.formula
     result: ModelSummary | Summary
     if name is None and (design or (len(names) > 1 and "f" not in names)):
         title = f"{len(names)} spline terms"
-        if outcome and design:
-            title = f"{design.text}\n{outcome.family} family, {outcome.link} link"
-            title += f", {len(outcome.y):,} rows"
+        if fitted and design:
+            title = f"{design.text}\n{fitted.spec.family.name} family, {fitted.spec.link} link"
+            title += f", {len(fitted.y):,} rows"
         result = ModelSummary(title, effects(idata), problems(idata))
     else:
         trace = Trace(idata, name)
-        table = convergence(trace, 200, NUISANCE if outcome and "rho" in trace.posterior else ())
+        table = convergence(trace, 200, NUISANCE if fitted and fitted.is_correlated else ())
         singular = (trace.stat(f"{label}singular") for label in STEP_LABELS)
         result = Summary(
             name=trace.name,
@@ -163,7 +163,7 @@ def summary(idata: Inference, name: str | None = None, *, acceptance: bool = Fal
             acceptance=acceptance_rates(trace),
             singular=int(sum(counts.sum() for counts in singular if counts is not None)),
             warnings=problems(idata, {trace.name: table}),
-            assumed=_assumed(outcome, trace) if outcome and outcome.trend == trace.name else (),
+            assumed=_assumed(fitted, trace) if fitted and fitted.spec.trend == trace.name else (),
             step=float(np.median(np.diff(trace.term.sites))),
             show_acceptance=acceptance,
         )

@@ -1,44 +1,43 @@
-"""From a reading of the model to an engine, and between the engine's state and a point."""
+"""From a reading to a record and its sampler, and between that sampler's state and a point."""
 
-import math
-from typing import Any
+import dataclasses
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
 
-from pymc_auxspline.likelihoods.autoregressive import Autoregressive
-from pymc_auxspline.likelihoods.base import Likelihood
-from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all
-from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.term import Term
-from pymc_auxspline.sampler.engine import Engine, Schedule
-from pymc_auxspline.sampler.linear import Block
-from pymc_auxspline.sampler.predictors.base import Parameters, Predictor
-from pymc_auxspline.sampler.predictors.general import GeneralPredictor, KnownView
-from pymc_auxspline.sampler.predictors.normal import NormalPredictor
-from pymc_auxspline.sampler.scalars import Scalars
-from pymc_auxspline.sampler.state import Draw
-from pymc_auxspline.sampler.updater import Attachment, Outcome
-from pymc_auxspline.steps.algebra import Addends, is_number, total
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.components.linear import Linear
+from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.data.design import Rows
+from pymc_auxspline.model.graphs import Tensor, evaluate, reads
+from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table, expression
+from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Sampler
+from pymc_auxspline.sampler.knots.state import Draw
+from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.term.spline import Attachment, SplineState
+from pymc_auxspline.spec.engine import finite_offset, fixed_shares, make_sampler
+from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps.functions import (
     Cached,
     Codec,
-    GraphView,
+    GraphLikelihood,
+    Options,
     Point,
     PointFunction,
     add_up,
     log_factors,
-    reads,
 )
-from pymc_auxspline.steps.reading import Reading, number_of
+from pymc_auxspline.steps.reading import Block, Reading
 from pymc_auxspline.steps.terms import ModelTerm
 
 
 class TermBinding:
     """One term's variables in a point. Those that are not free come from their graphs."""
 
-    def __init__(self, term: ModelTerm, owned: set[str], options: dict[str, Any]) -> None:
+    def __init__(self, term: ModelTerm, owned: set[str], options: Options) -> None:
         model = term.model
         self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
         self.fixed = {
@@ -46,9 +45,11 @@ class TermBinding:
             for part, value in term.parts.items()
             if part not in self.codecs
         }
-        self.written = [
-            (codec, part) for part, codec in self.codecs.items() if part in owned | {"beta"}
-        ]
+        self.written = {
+            f"{part}_draws": codec
+            for part, codec in self.codecs.items()
+            if part in owned | {"beta"}
+        }
 
     def is_new(self, point: Point, changed: set[str]) -> bool:
         """Tell whether a point, in which some variables have changed, holds another draw."""
@@ -65,181 +66,191 @@ class TermBinding:
 
 
 class Binding:
-    """The functions through which an engine sees the rest of the model."""
+    """The functions through which an engine sees the rest of the model. They serve every chain."""
 
-    def __init__(self, reading: Reading, owned: list[set[str]], options: dict[str, Any]) -> None:
+    def __init__(self, reading: Reading, owned: list[set[str]], options: Options) -> None:
         model, self.reading = reading.model, reading
+
+        def cached(graph: Tensor | None) -> Cached | None:
+            return None if graph is None else Cached(model, reading.in_values(graph), options)
+
         self.terms = [
             TermBinding(*pair, options) for pair in zip(reading.terms, owned, strict=True)
         ]
-        self.scalars = [model.rvs_to_values[rv] for rv in reading.scalars]
-        self.blocks = [model.rvs_to_values[block.rv] for block in reading.blocks]
-        self.view = None if reading.form else GraphView(reading.terms[0], options)
-        self.knobs = self._knobs(options)
+        self.graph = None if reading.family else GraphLikelihood(reading.terms[0], options)
+        given = [graph.astype("float64").sum() for graph in reading.given]
+        self.given = cached(pt.stack(given) if given else None)
+        self.offsets = [cached(graph) for graph in reading.offsets]
+        self.priors = [(cached(block.centre), cached(block.log_width)) for block in reading.blocks]
+        self.y = cached(reading.y if len(reading.factors) > 1 else None)
+        self.classes = cached(None if reading.outliers else reading.sums.known.get("outliers"))
+        self.other_factors = self._other_factors(options)
 
-        def cached(graph: Tensor | None) -> Cached | None:
-            return None if graph is None else Cached(model, graph, options)
-
-        self.offsets = [cached(self._offset(addends)) for addends in reading.parameters]
-        self.priors = [
-            [cached(total(part, False)) for part in block[-2:]] for block in reading.blocks
+    def _other_factors(self, options: Options) -> PointFunction | None:
+        """Return the factors that read the claimed scalars, but that the record cannot say."""
+        reading, model = self.reading, self.reading.model
+        said = [
+            *reading.factors,
+            *(term.beta for term in reading.terms),
+            *(block.rv for block in reading.blocks),
         ]
-        classes = reading.form.classes if reading.form and reading.outliers is None else None
-        self.classes = cached(classes)
-        self.seen: Point = {}  # The engine's point, in arrays that nothing else changes.
+        said += [rv for rv, scalar in reading.scalars.items() if scalar.prior is not None]
+        values = [model.rvs_to_values[rv] for rv in reading.scalars]
+        factors = [
+            one for one in (log_factors(model, said) if values else ()) if reads(one, values)
+        ]
+        if not factors:
+            return None
+        vector = pt.dvector("scalars")
+        total = graph_replace(
+            add_up(factors), {value: vector[i] for i, value in enumerate(values)}, strict=False
+        )
+        return PointFunction(model, [vector], total, options)
 
     @property
     def functions(self) -> list[PointFunction]:
         """All that read a point."""
         fixed = [function for term in self.terms for function in term.fixed.values()]
         priors = [function for pair in self.priors for function in pair]
-        found = [self.knobs, self.classes, *self.offsets, *fixed, *priors]
-        return [f for f in found if f is not None] + (self.view.functions if self.view else [])
-
-    def _knobs(self, options: dict[str, Any]) -> PointFunction:
-        """Return the function that `sampler.scalars` describes, and then the blocks' gains."""
-        reading, model, leaves = self.reading, self.reading.model, set(self.blocks)
-        own = [term.beta for term in reading.terms]
-        own += [reading.observed, *(block.rv for block in reading.blocks)]
-        factors = log_factors(model, own) if self.scalars else []
-        knobs = [add_up([factor for factor in factors if reads(factor, *self.scalars)])]
-        knobs += [number_of(addends, leaves) for addends in reading.parameters]
-        scales = model.replace_rvs_by_values([term.scale for term in reading.terms])
-        for term, scale in zip(reading.terms, scales, strict=True):
-            knobs += [scale[a] for a in range(term.curves)] if scale.ndim else [scale]
-        gains = [1.0 if block.gain is None else block.gain.sum() for block in reading.blocks]
-        for block, gain in zip(reading.blocks, gains, strict=True):
-            knobs += [gain * total(block.mean, True), gain * pt.exp(total(block.log_sd, True))]
-        graphs = [pt.as_tensor(knob) for knob in knobs]
-        self.reach = [
-            {i for i, knob in enumerate(graphs) if reads(knob, one)} for one in self.scalars
+        found = [
+            self.given,
+            self.y,
+            self.classes,
+            self.other_factors,
+            *self.offsets,
+            *fixed,
+            *priors,
         ]
-        output = pt.stack([pt.as_tensor(knob).astype("float64") for knob in knobs + gains])
-        if not self.scalars:
-            return Cached(model, output, options)
-        vector = pt.dvector("scalars")
-        entries = {value: vector[i] for i, value in enumerate(self.scalars)}
-        return PointFunction(model, [vector], graph_replace(output, entries, strict=False), options)
+        return [f for f in found if f is not None] + (self.graph.functions if self.graph else [])
 
-    def _offset(self, addends: Addends) -> Tensor | None:
-        """Return what is left of a parameter without its number, and with every leaf at zero."""
-        reading, leaves = self.reading, set(self.blocks)
-        kept = {g: k for g, k in addends.items() if not is_number(g) or reads(g, *leaves)}
-        if not kept:
-            return None
-        shapes = reading.shapes([block.rv for block in reading.blocks])
-        zeros = {value: pt.zeros(shapes[value], "float64") for value in self.blocks}
-        zeros |= {value: pt.constant(0.0, dtype="float64") for value in self.scalars}
-        for curve in reading.curves.values():
-            length = curve.owner.inputs[0].shape[0]
-            zeros[curve] = pt.zeros((*shapes[curve][:-1], length), "float64")
-        graph = sum(coefficient * graph.astype("float64") for graph, coefficient in kept.items())
-        return graph_replace(graph, zeros, strict=False)
-
-    def build(self, point: Point, schedule: Schedule, rng: np.random.Generator) -> Engine:
-        """Make an engine for the data as they are now."""
-        reading = self.reading
-        for function in self.functions:
-            function.forget()
-        self.seen.clear()
-        self.parameters = parameters = Parameters(self._likelihood(), len(reading.parameters))
-        self.rows = reading.rows() if reading.form else 0
-        self._bind(point)
-        arrays = [term.frame.read() for term in reading.terms]
-        if self.view is not None:
-            term = arrays[0]
-            moves, self.values = tuple(range(term.curves)), []
-            index = term.site_of_row + len(term.sites) * np.arange(term.curves)[:, None]
-            predictor = GeneralPredictor(parameters, moves, [], self.view, len(term.x), rng)
-            updaters = [predictor.add(term, Attachment(index))]
-        else:
-            shapes = reading.shapes([block.rv for block in reading.blocks])
-            self.values = [
-                Block(reading.designs(value, shapes)[0][block.which])
-                for value, block in zip(self.blocks, reading.blocks, strict=True)
-            ]
-            self.shapes = [shapes[value] for value in self.blocks]
-            places = [reading.attach(term, shapes) for term in reading.terms]
-            predictors = self._predictors([moves for moves, _ in places], arrays, schedule, rng)
-            updaters = [
-                predictor.add(term, attachment)
-                for predictor, term, (_, attachment) in zip(predictors, arrays, places, strict=True)
-            ]
-        for updater, own in zip(updaters, reading.terms, strict=True):
-            if own.name in reading.model.named_vars:
-                updater.effort.note_recording(len(updater.term.x) * own.curves)
-        values = np.array([point[value.name] for value in self.scalars], float)
-        scalars = Scalars(self._turn, values, parameters, updaters, self.values, rng, self.reach)
-        return Engine(parameters, scalars, schedule)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """Leave behind what belongs to one chain."""
-        return {key: value for key, value in vars(self).items() if key != "parameters"}
-
-    def _likelihood(self) -> Likelihood | None:
-        reading, form = self.reading, self.reading.form
-        if form is None:
-            return None
-        likelihood = form.kind(
-            *evaluate_all([reading.model.rvs_to_values[reading.observed], *form.data])
+    def _term(self, term: ModelTerm, attachment: Attachment) -> SplineTerm:
+        stored, scales = StoredTerm(term.frame.read()), self.reading.scales[term]
+        return SplineTerm(
+            term.name, stored, scales, f"{term.name}_x", record=False, attachment=attachment
         )
-        if reading.outliers is not None:
-            assert isinstance(likelihood, Autoregressive)
-            likelihood.moves_classes = True
-        return likelihood
 
-    @property
-    def _noise(self) -> Autoregressive:
-        """The likelihood of a model with outliers."""
-        assert isinstance(self.parameters.likelihood, Autoregressive)
-        return self.parameters.likelihood
+    def make_spec(self, point: Point) -> Spec:
+        """Return the record, for the data as they are now and the other variables at a point."""
+        reading, shapes = self.reading, self.reading.shapes()
+        assert reading.family is not None
+        y = self.y.at(point) if self.y else evaluate(reading.y)
+        known = {
+            key: evaluate(graph) for key, graph in reading.sums.known.items() if key != "outliers"
+        }
+        columns = {key: values for key, values in known.items() if values.ndim and values.size > 1}
+        predictors = [Predictor(number) for number in reading.numbers]
+        for p, offset in enumerate(self.offsets):
+            if offset is not None and (p or offset.needs or offset.at(point).any()):
+                columns[f"offset_{p}"] = np.broadcast_to(offset.at(point), y.shape)
+                predictors[p] = predictors[p].plus(offset=Expression(f"offset_{p}"))
+        for block in reading.blocks:
+            (matrix,) = reading.design(reading.inputs[block.rv], shapes).matrices.values()
+            ones = np.ones(matrix.shape[1])  # `load` sets the two vectors.
+            linear = Linear(block.rv.name, matrix, 0.0 * ones, ones, block.mean, block.sd)
+            predictors[block.parameter] = predictors[block.parameter].plus(linear)
+        for term in reading.terms:
+            attachment = reading.attach(term, shapes)
+            component = self._term(term, attachment)
+            for p in attachment.parameters:
+                predictors[p] = predictors[p].plus(component)
+        return Spec(
+            name=next(one.name for one in reading.factors if one in reading.model.observed_RVs),
+            y=y,
+            family=reading.family,
+            link=reading.link,
+            predictors=tuple(predictors),
+            rows=Rows(len(y), columns),
+            scalars=tuple(reading.scalars.values()),
+            known={
+                key: Expression(key) if key in columns else expression(one.item())
+                for key, one in known.items()
+            },
+            outliers=reading.outliers and reading.outliers.name,
+        )
 
-    def _predictors(
-        self,
-        moves: list[tuple[int, ...]],
-        terms: list[Term],
-        schedule: Schedule,
-        rng: np.random.Generator,
-    ) -> list[Predictor]:
-        """Make a predictor for each parameter, and one for each term that spans two."""
-        likelihood, parameters = self.parameters.likelihood, self.parameters
-        made: dict[tuple[tuple[int, ...], int], Predictor] = {}
-        assert likelihood is not None
-        keys = [(one, i if len(one) > 1 else 0) for i, one in enumerate(moves)]
-        blocks = [((block.which,), 0) for block in self.reading.blocks]
-        for key in sorted({*keys, *blocks}):
-            own = [block for block, its in zip(self.values, blocks, strict=True) if its == key]
-            several = any(
-                term.curves > 1 for term, its in zip(terms, keys, strict=True) if its == key
+    def general_sampler(self, rng: np.random.Generator) -> Sampler:
+        """Return the sampler of the general path, in which each curve is a parameter of its own."""
+        (own,), table = self.reading.terms, Table({})
+        term, parameters = own.frame.read(), tuple(range(own.curves))
+        places = term.site_of_row + len(term.sites) * np.array(parameters)[:, None]
+        component = self._term(own, Attachment(parameters, places, np.ones(places.shape)))
+        (state,) = (states := component.states(parameters, Rows(len(term.x), {}), table)).values()
+        assert self.graph is not None and isinstance(state, SplineState)
+        likelihood = self.graph.likelihood(state)
+        likelihood.rng = rng
+        sampler = Sampler(likelihood, states, table, [ZERO] * own.curves, [], ZERO)
+        state.predictor.whole, state.predictor.reference.hidden_level = (
+            state.keeps_draw,
+            term.settings.intercept,
+        )
+        return sampler
+
+
+def _without_locs(spec: Spec) -> tuple[Spec, Array]:
+    """Take the terms' `loc` out of the numbers and the offsets, since a component holds its own.
+
+    Return the record, and what is to be added to the offsets as the graph has them.
+    """
+    shares, predictors, columns = fixed_shares(spec), list(spec.predictors), dict(spec.rows.values)
+    for p, share in enumerate(shares):
+        if np.ptp(share) == 0.0:
+            predictors[p] = dataclasses.replace(
+                predictors[p], number=predictors[p].number - float(share[0])
             )
-            exact = (
-                schedule.normal and likelihood.normal and not (several and likelihood.correlated)
+        else:
+            columns[f"offset_{p}"] = columns.get(f"offset_{p}", 0.0) - share
+            predictors[p], shares[p] = (
+                dataclasses.replace(predictors[p], offset=Expression(f"offset_{p}")),
+                0.0,
             )
-            if key[0] == (0,) and exact:
-                made[key] = NormalPredictor(parameters, own, rng)
-            else:
-                view, rows = KnownView(likelihood, key[0]), len(likelihood.y)
-                made[key] = GeneralPredictor(parameters, key[0], own, view, rows, rng)
-        return [made[key] for key in keys]
+    return dataclasses.replace(
+        spec, predictors=tuple(predictors), rows=Rows(spec.rows.size, columns)
+    ), shares
 
-    def _turn(self, values: Floats) -> list[float]:
-        knobs = self.knobs
-        return (knobs.value if isinstance(knobs, Cached) else knobs(values)).tolist()
 
-    def _bind(self, point: Point) -> None:
-        """Bring the parameters up to date with the variables that are not ours."""
-        parameters = self.parameters
-        self.knobs.update(point) if isinstance(self.knobs, Cached) else self.knobs.bind(point)
-        if self.view is not None and self.view.bind(point):
-            parameters.version += 1
-        for which, offset in enumerate(self.offsets):
-            if offset is not None and offset.update(point):
-                parameters.offsets[which] = np.broadcast_to(offset.value, self.rows).copy()
-                parameters.version += 1
-        if self.classes is not None and self.classes.update(point):
-            self._noise.set_classes(self.classes.value)
+class BoundSampler:
+    """One chain's sampler, which takes its state from a point and gives each draw back as one."""
 
-    def changes(self, point: Point) -> set[str]:
+    def __init__(
+        self, binding: Binding, point: Point, rng: np.random.Generator, may_be_exact: bool = True
+    ) -> None:
+        self.binding, self.reading, values = (
+            binding,
+            binding.reading,
+            binding.reading.model.rvs_to_values,
+        )
+        for function in binding.functions:
+            function.forget()
+        self.spec: Spec | None = None
+        if self.reading.family is None:
+            self.sampler = binding.general_sampler(rng)
+        else:
+            self.spec, self.locs = _without_locs(binding.make_spec(point))
+            self.sampler = make_sampler(self.spec, rng, may_be_exact)
+        sampler = self.sampler
+        self.terms = [sampler.named_terms[term.name] for term in self.reading.terms]
+        self.scalars = {
+            values[rv].name: sampler.table.place(Expression(scalar.free_name))
+            for rv, scalar in self.reading.scalars.items()
+        }
+        self.blocks = [
+            (values[block.rv].name, block, sampler.components[block.rv.name])
+            for block in self.reading.blocks
+        ]
+        if (others := binding.other_factors) is not None:
+            places = list(self.scalars.values())
+            sampler.scalars.other_factors = lambda: float(others(sampler.table.values[places]))
+        self.outputs = sampler.allocate(1)
+        sampler.record_to(self.outputs)
+        for function in binding.functions:
+            function.forget()
+        self.seen: Point = {}  # The sampler's point, in arrays that nothing else changes.
+
+    def gain(self, block: Block) -> float:
+        """Return what multiplies a block's variable, for the scalars as they are now."""
+        return 1.0 if block.gain == ONE else float(block.gain.evaluate(self.sampler.table.look_up))
+
+    def _changes(self, point: Point) -> set[str]:
         """Name the variables that differ from what was last loaded or stored, and note them.
 
         A chain in another process gets copies of what it wrote. Loading those again would round
@@ -255,67 +266,68 @@ class Binding:
                 self.seen[name] = np.array(value)
         return changed
 
-    def load(self, engine: Engine, point: Point) -> bool:
-        """Make a point the engine's state. Return False if some term's knots are not allowed."""
-        if not (changed := self.changes(point)):
-            return True
-        self._bind(point)
-        scalars, reading, sound = engine.scalars, self.reading, True
-        for i, value in enumerate(self.scalars):
-            scalars.values[i] = point[value.name]
-        scalars.turn()
-        gains = scalars.now[len(scalars.now) - len(self.blocks) :]
-        for i, (block, (centre, width)) in enumerate(zip(self.values, self.priors, strict=True)):
-            block.values = gains[i] * point[self.blocks[i].name].ravel()
-            if centre is not None and centre.update(point):
-                block.centre = np.broadcast_to(centre.value, self.shapes[i]).ravel()
-            if width is not None and width.update(point):
-                block.width = np.exp(np.broadcast_to(width.value, self.shapes[i])).ravel()
-        if reading.outliers is not None:
-            classes = point[reading.outliers.name]
-            if not np.array_equal(classes, self._noise.classes):
-                self._noise.set_classes(classes)
-        for binding, updater in zip(self.terms, engine.terms, strict=True):
-            if binding.is_new(point, changed) and not updater.take(binding.read(point)):
-                sound = False
-                self.seen.clear()
-        for predictor in engine.predictors:
-            predictor.touch()
-        return sound
+    def _take_others(self, point: Point) -> None:
+        """Bring the sampler up to date with the variables that are not its own."""
+        binding, sampler, likelihood = self.binding, self.sampler, self.sampler.likelihood
+        if binding.given is not None:
+            for name, value in zip(
+                self.reading.given.values(), binding.given.at(point), strict=True
+            ):
+                sampler.set_input(name, value)
+        if binding.other_factors is not None:
+            binding.other_factors.bind(point)
+        changed = binding.graph is not None and binding.graph.bind(point)
+        for p, offset in enumerate(binding.offsets):
+            if offset is not None and offset.update(point):
+                likelihood.offsets[p], changed = finite_offset(offset.value) + self.locs[p], True
+        if binding.y is not None and binding.y.update(point):
+            likelihood.y[:], changed = binding.y.value, True
+        if binding.classes is not None and binding.classes.update(point):
+            likelihood.set_latent(binding.classes.value, False)
+        likelihood.version += changed
 
-    def store(self, outcome: Outcome, point: Point) -> Point:
-        """Return a point that holds an outcome, and the blocks and outliers as they are now."""
-        now, ours = outcome.knobs, {}
-        for binding, draw in zip(self.terms, outcome.draws, strict=True):
-            for codec, part in binding.written:
-                ours[codec.name] = codec.write(getattr(draw, part))
-        for i, value in enumerate(self.scalars):
-            ours[value.name] = np.array(outcome.scalars[i])
-        for i, block in enumerate(self.values):
-            values = block.values / now[i - len(self.blocks)]
-            ours[self.blocks[i].name] = values.reshape(self.shapes[i])
+    def load(self, point: Point) -> bool:
+        """Make a point the sampler's state. Return False if some term's knots are not allowed."""
+        if not (changed := self._changes(point)):
+            return True
+        sampler, outliers, allowed = self.sampler, self.reading.outliers, True
+        self._take_others(point)
+        for name, place in self.scalars.items():
+            sampler.table.values[place] = point[name]
+        sampler.hand_over()
+        for (name, block, state), (centre, width) in zip(
+            self.blocks, self.binding.priors, strict=True
+        ):
+            assert isinstance(state, LinearState)
+            if centre is not None:
+                state.centre[:] = np.broadcast_to(centre.at(point), point[name].shape).ravel()
+            if width is not None:
+                state.width[:] = np.exp(np.broadcast_to(width.at(point), point[name].shape)).ravel()
+            state.take(self.gain(block) * point[name].ravel())
+        if outliers is not None and outliers.name in changed:
+            sampler.likelihood.set_latent(point[outliers.name], True)
+        for binding, term in zip(self.binding.terms, self.terms, strict=True):
+            if binding.is_new(point, changed) and not term.take(binding.read(point)):
+                allowed = False
+                self.seen.clear()
+        sampler.add_up()
+        return allowed
+
+    def store(self, point: Point) -> Point:
+        """Return a point that holds the draw which was recorded last."""
+        outputs, ours = self.outputs, {}
+        for binding, term in zip(self.binding.terms, self.reading.terms, strict=True):
+            own = outputs[term.name]
+            for field, codec in binding.written.items():
+                ours[codec.name] = codec.write(own[field][0])
+        table = outputs[TABLE]["table_draws"]
+        for name, place in self.scalars.items():
+            ours[name] = np.array(table[0, place])
+        for name, block, _ in self.blocks:
+            ours[name] = (outputs[block.rv.name]["draws"] / self.gain(block)).reshape(
+                point[name].shape
+            )
         if self.reading.outliers is not None:
-            ours[self.reading.outliers.name] = self._noise.classes.astype(np.int8)
+            ours[self.reading.outliers.name] = outputs[LIKELIHOOD]["class_draws"][0].copy()
         self.seen |= ours
         return point | ours
-
-    def check(self, engine: Engine, before: Point, heights: list[float], after: Point) -> None:
-        """Check the likelihood's change between two points against the model's own graph."""
-        model, observed = self.reading.model, self.reading.observed
-        assert observed is not None
-        if not hasattr(self, "logp"):
-            self.logp = model.logp([observed])
-        try:
-            found = [
-                float(evaluate(self.logp, {value: point[value.name] for value in model.value_vars}))
-                for point in (before, after)
-            ]
-        except ValueError:  # Without its stabilising rewrites, the graph may refuse a far point.
-            return
-        ours, theirs = heights[1] - heights[0], found[1] - found[0]
-        if math.isfinite(theirs) and not abs(ours - theirs) < 1e-3 * (10.0 + abs(theirs)):
-            raise RuntimeError(
-                f"The likelihood of {observed.name!r} changed by {theirs:g}, and by {ours:g} as "
-                "SplineStep read it. Please report this model. Meanwhile, write that likelihood "
-                "as a pm.Potential, which is never read in this way."
-            )

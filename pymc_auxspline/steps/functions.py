@@ -12,12 +12,15 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
-from pymc_auxspline.model.graphs import Tensor, evaluate, unlabelled
-from pymc_auxspline.numerics.jit import Array, Floats
-from pymc_auxspline.sampler.state import Draw
+from pymc_auxspline.model.graphs import Tensor, evaluate, reads, unlabelled
+from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.steps.terms import ModelTerm
 
 Point = dict[str, np.ndarray]
+# What PyTensor is to compile with. None has the graphs interpreted, which starts at once.
+Options = dict[str, Any] | None
 
 
 def _lift_data(graphs: list[Tensor]) -> list[Tensor]:
@@ -45,14 +48,15 @@ class PointFunction:
     """
 
     def __init__(
-        self, model: pm.Model, leading: list[Tensor], output: Tensor, compile_kwargs: dict[str, Any]
+        self, model: pm.Model, leading: list[Tensor], output: Tensor, compile_kwargs: Options
     ) -> None:
         above = set(ancestors([output]))
         needed = [value for value in model.value_vars if value in above and value not in leading]
         self.needs = [(value.name, value.dtype) for value in needed]
         self.shared = [value for value in above if isinstance(value, SharedVariable)]
         self.output, self.function = output, None
-        if leading or needed:
+        self.inputs = [*leading, *needed]
+        if self.inputs and compile_kwargs is not None:
             with model:
                 options = {"on_unused_input": "ignore", **compile_kwargs}
                 self.function = compile_graph(
@@ -65,9 +69,12 @@ class PointFunction:
         self.values: list[np.ndarray] = []
         self.fingerprint: list[bytes] | None = None
         self.data: list[Any] = [None] * len(self.shared)
-        self.call: Callable[..., Any] = lambda: evaluate(self.output)
+        self.call: Callable[..., Array] = self._interpret
         if self.function is not None:
             self.call = compat.quick_call(self.function)
+
+    def _interpret(self, *values: Array) -> Array:
+        return evaluate(self.output, dict(zip(self.inputs, values, strict=True)))
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "call": None}
@@ -96,7 +103,7 @@ class PointFunction:
 class Cached(PointFunction):
     """A function of the point alone, which is evaluated again only when that matters."""
 
-    def __init__(self, model: pm.Model, graph: Tensor, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, model: pm.Model, graph: Tensor, compile_kwargs: Options) -> None:
         super().__init__(model, [], graph, compile_kwargs)
         self.value: Array = np.empty(0)
 
@@ -106,6 +113,11 @@ class Cached(PointFunction):
         if changed:
             self.value = np.array(self())
         return changed
+
+    def at(self, point: Point) -> Array:
+        """Return the value at a point."""
+        self.update(point)
+        return self.value
 
 
 class _Transform(NamedTuple):
@@ -146,7 +158,7 @@ class Codec:
         part = part if part.ndim == self.ndim else part[0, ...]
         if self.graphs is not None:
             return np.asarray(evaluate(self.graphs.transformed, {self.graphs.plain: part}))
-        return np.log(part, np.empty(part.shape)) if self.logged else part
+        return np.log(part, np.empty(part.shape)) if self.logged else part.copy()
 
 
 def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
@@ -161,15 +173,10 @@ def add_up(factors: list[Tensor]) -> Tensor:
     return sum(factors, pt.constant(0.0, dtype="float64"))
 
 
-def reads(graph: Tensor, *values: Tensor) -> bool:
-    """Tell whether a graph reads any of some values."""
-    return not set(values).isdisjoint(ancestors([graph]))
+class GraphLikelihood:
+    """Every factor of the model that reads a term, with the graph cut at the curves."""
 
-
-class GraphView:
-    """Every factor of the model that reads a term, with the graph cut at the curve."""
-
-    def __init__(self, term: ModelTerm, compile_kwargs: dict[str, Any]) -> None:
+    def __init__(self, term: ModelTerm, compile_kwargs: Options) -> None:
         model, factors = term.model, log_factors(term.model, list(term.parts.values()))
         own = {part: model.rvs_to_values[rv] for part, rv in term.free.items()}
         curves = term.curves_in(factors, own["beta"])
@@ -179,39 +186,49 @@ class GraphView:
             for curve in curves
         }
         factors = graph_replace(factors, cut, strict=False) if cut else factors
-        tangled = [factor for factor in factors if reads(factor, *own.values())]
-        total = add_up([one for one in factors if reads(one, at_rows) and one not in tangled])
-        self.entangled, self.curves = bool(tangled), curves
+        tangled = [factor for factor in factors if reads(factor, own.values())]
+        total = add_up([one for one in factors if reads(one, [at_rows]) and one not in tangled])
+        self.curves, self.reads_draw = curves, bool(tangled)
         self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
         self.functions = [
             PointFunction(model, [at_rows], graph, compile_kwargs)
-            for graph in (total, self._slope(total, at_rows))
+            for graph in (total, self._score(total, at_rows))
         ]
         if tangled:
             leading = [at_rows, *own.values()]
             self.functions.append(PointFunction(model, leading, add_up(tangled), compile_kwargs))
 
-    def _slope(self, total: Tensor, curve: Tensor) -> Tensor:
+    def _score(self, total: Tensor, curve: Tensor) -> Tensor:
         try:
-            slope = pytensor.grad(total, curve, disconnected_inputs="ignore")
+            score = pytensor.grad(total, curve, disconnected_inputs="ignore")
         except (NotImplementedError, pytensor.gradient.NullTypeGradError):
-            slope = pt.zeros_like(curve)  # The stand-in is then the prior: slow, but still exact.
-        return pt.switch(pt.isinf(total) | pt.isnan(total), np.nan, slope)
+            score = pt.zeros_like(curve)  # The approximation is then the prior: slow, but exact.
+        return pt.switch(pt.isinf(total) | pt.isnan(total), np.nan, score)
 
     def bind(self, point: Point) -> bool:
-        """Take the other variables from a point, and tell whether the stand-in is out of date."""
+        """Take the other variables from a point, and tell whether the curves' factors changed."""
         for function in self.functions[1:]:
             function.bind(point)
         return self.functions[0].bind(point)
 
-    def log(self, curve: Floats, draw: Draw | None) -> float:
-        """Return the log-likelihood. Without a draw, leave out the factors that need one."""
-        total = float(self.functions[0](curve))
-        if draw is not None:
-            parts = (codec.write(getattr(draw, part)) for part, codec in self.codecs.items())
-            total += float(self.functions[2](curve, *parts))
-        return total
+    def likelihood(self, state: SplineState) -> Likelihood:
+        """Return a likelihood with a parameter for each curve, whose hooks call the functions.
 
-    def gradient(self, curve: Floats) -> Floats:
-        """Return its gradient."""
-        return np.array(self.functions[1](curve))
+        The factors that read z, gamma, beta or c themselves take the place of the normaliser.
+        """
+        own, (density, score, *tangled) = (
+            Likelihood(state.share[0], len(state.share)),
+            self.functions,
+        )
+
+        def write_scores(parameter: int) -> None:
+            if parameter == 0:  # The engine asks for them all, in order.
+                own.scores[:] = score(own.rows)
+
+        def log_tangled() -> float:
+            parts = (codec.write(getattr(state.draw, part)) for part, codec in self.codecs.items())
+            return float(tangled[0](own.rows, *parts))
+
+        own.assign(log_density=lambda: float(density(own.rows)), score=write_scores)
+        own.log_normaliser, state.keeps_draw = log_tangled if tangled else None, self.reads_draw
+        return own

@@ -16,18 +16,20 @@ from rich.table import Column
 
 from pymc_auxspline import compat
 from pymc_auxspline.data import inputs
-from pymc_auxspline.likelihoods.normal import Normal
+from pymc_auxspline.model.algebra import is_number
+from pymc_auxspline.model.autoregressive import OutliersRV
 from pymc_auxspline.model.callers import model_being_sampled
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.variables import TermRV
-from pymc_auxspline.sampler import schedules
-from pymc_auxspline.sampler.moves.joint import JointSettings
-from pymc_auxspline.steps.algebra import is_number
+from pymc_auxspline.sampler.term import schedules
+from pymc_auxspline.sampler.term.joint_move import JointSettings
+from pymc_auxspline.steps import outliers  # noqa: F401  (It offers its step.)
 from pymc_auxspline.steps.functions import Point
-from pymc_auxspline.steps.reading import Reading, is_normal, read
-from pymc_auxspline.steps.runner import Runner
-from pymc_auxspline.steps.start import check_observed, check_start
+from pymc_auxspline.steps.reading import Reading, is_normal
+from pymc_auxspline.steps.runner import Runner, Stats
+from pymc_auxspline.steps.start import StartCheck, check_observed
 from pymc_auxspline.steps.terms import ModelTerm, find_term, terms_of
+from pymc_auxspline.steps.verification import read
 
 
 class _TermStep(compat.ChainHooks, BlockedStep):
@@ -36,17 +38,18 @@ class _TermStep(compat.ChainHooks, BlockedStep):
     _state_class = StepMethodState
 
     def __init__(
-        self, runners: list[Runner], variables: list[Tensor], rng: RandomGenerator
+        self,
+        runners: list[Runner],
+        variables: list[Tensor],
+        rng: RandomGenerator,
+        check: StartCheck | None = None,
     ) -> None:
         model = runners[0].reading.model
         self.runners, self.vars = runners, [model.rvs_to_values[rv] for rv in variables]
         self.var_names = [value.name for value in self.vars]
         self.rng, self.tune = get_random_generator(rng), True
-        kinds = {
-            name: np.int64 if name.endswith(("_count", "_singular", "_role")) else np.float64
-            for runner in runners
-            for name in runner.statistics.names
-        }
+        self.check, self.started = check or StartCheck(model), False
+        kinds = {name: kind for runner in runners for name, kind in runner.kinds.items()}
         self.stats_dtypes = [kinds]
         self.stats_dtypes_shapes: dict[str, Any] = {
             name: (kind, []) for name, kind in kinds.items()
@@ -60,9 +63,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
 
     def start_chain(self, rng: np.random.Generator) -> None:
         """Forget the last chain, and whatever data it was run on."""
-        self.rng, self.tune = rng, True
+        self.rng, self.tune, self.started = rng, True, False
         for runner in self.runners:
-            runner.engine = None
+            runner.end_chain()
 
     def stop_tuning(self) -> None:
         """Freeze all that was tuned."""
@@ -71,9 +74,14 @@ class _TermStep(compat.ChainHooks, BlockedStep):
                 runner.stop_tuning()
         self.tune = False
 
-    def step(self, point: Point) -> tuple[Point, list[dict[str, float]]]:
+    def step(self, point: Point) -> tuple[Point, list[Stats]]:
         """Make one update."""
-        stats: dict[str, float] = {}
+        stats: Stats = {}
+        if not self.started:
+            for runner in self.runners:
+                runner.check_x()
+            self.check(point)
+            self.started = True
         for runner in self.runners:
             point, values = runner.run(point, self.rng, self.tune)
             stats |= values
@@ -88,7 +96,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         }
 
     def _make_progressbar_update_functions(self) -> tuple[Any]:
-        def update(stats: dict[str, float]) -> dict[str, Any]:
+        def update(stats: Stats) -> dict[str, str]:
             shown = ", ".join(str(stats[name]) for name in self.counts)
             return {f"knots_{self.name}": shown} if self.counts else {}
 
@@ -104,7 +112,7 @@ def _read_one(f: Tensor | str, model: pm.Model | None, part: str) -> tuple[Readi
             "Leave it out."
         )
     check_observed(term)
-    return read([term], set())[0], [term.free[part], term.beta]
+    return read(term.model, [term], set())[0], [term.free[part], term.beta]
 
 
 def _refuse_monotone(term: ModelTerm, what: str) -> None:
@@ -115,24 +123,27 @@ def _refuse_monotone(term: ModelTerm, what: str) -> None:
 
 
 def _has_equal_weights(reading: Reading) -> bool:
-    form, term = reading.form, reading.terms[0]
-    if form is None or form.kind is not Normal or term.curves > 1:
+    term = reading.terms[0]
+    if reading.family is None or reading.family.name != "normal" or term.curves > 1:
         return False
-    added = form.parameters[0].get(reading.curves[term]) == 1.0
-    return added and all(map(is_number, form.parameters[1]))
+    mean, log_sd = reading.sums.parameters
+    added = reading.link == "identity" and mean.get(reading.curves[term]) == 1.0
+    return added and all(map(is_number, log_sd))
 
 
 @functools.lru_cache(1)  # PyMC asks about every variable in turn.
 def _claims(model: pm.Model, *state: Tensor) -> set[Tensor]:
-    return {rv for reading in read(terms_of(model), set(model.free_RVs)) for rv in reading.others}
+    return {
+        rv for reading in read(model, terms_of(model), set(model.free_RVs)) for rv in reading.others
+    }
 
 
 class SplineStep(_TermStep):
     """The step that `pm.sample` assigns to a spline term by itself.
 
     Each draw makes many births, deaths, slides, splits and merges of the knots, with the
-    coefficients integrated out. Unless the likelihood is normal, the moves run on a normal
-    stand-in and are corrected exactly. Under a likelihood that it knows, it also takes the normal
+    coefficients integrated out. Unless the likelihood is normal, the moves run on its Gaussian
+    approximation and are corrected exactly. Under a likelihood that it knows, it also takes the normal
     coefficients that are added to the terms, and the scalars such as the noise sd.
 
     Parameters
@@ -177,14 +188,15 @@ class SplineStep(_TermStep):
             for term in terms_of(model)
         }
         # A noise sd or a slope moves with the coefficients, even of terms that other steps have.
-        joined = read(list(owned), set(left)) if left and not whole else []
+        joined = read(model, list(owned), set(left)) if left and not whole else []
         needed = [term for reading in joined if reading.others for term in reading.terms]
         owned = {term: parts for term, parts in owned.items() if parts or term in needed}
         for term in owned:
             check_observed(term)
+        check = StartCheck(model)
         if initial_point is not None:
-            check_start(model, initial_point)
-        readings = read(list(owned), set(model.free_RVs if whole else left))
+            check(initial_point)
+        readings = read(model, list(owned), set(model.free_RVs if whole else left))
         variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
         variables += dict.fromkeys(rv for reading in readings for rv in reading.others)
         left = [rv for rv in left if rv not in variables]
@@ -194,16 +206,13 @@ class SplineStep(_TermStep):
                 "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
                 "beta."
             )
-        schedule = schedules.Default()
-        schedule.helps = all(parts <= {"c"} for parts in owned.values())
+        helps = all(parts <= {"c"} for parts in owned.values())
+        schedule = schedules.Helper() if helps else schedules.Default()
         runners = [
             Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {})
             for one in readings
         ]
-        super().__init__(runners, variables, rng)
-        if initial_point is not None:  # Now, so that chains in other processes do not each compile.
-            for runner in runners:
-                runner.rehearse(initial_point)
+        super().__init__(runners, variables, rng, check)
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
@@ -211,7 +220,7 @@ class SplineStep(_TermStep):
         if isinstance(var.owner.op, TermRV):
             return Competence.IDEAL
         model = model_being_sampled() or pm.Model.get_context(error_if_none=False)
-        if model is None or not terms_of(model):
+        if model is None or not (terms_of(model) or isinstance(var.owner.op, OutliersRV)):
             return Competence.INCOMPATIBLE
         claims = _claims(model, *model.basic_RVs, *model.potentials)
         return Competence.IDEAL if var in claims else Competence.INCOMPATIBLE

@@ -1,8 +1,11 @@
-"""Reading a model as predictors under a known likelihood.
+"""Reading a model written by hand as predictors under a known family.
 
 A parameter of the likelihood, on the scale of its link, is read as a sum of terms, blocks of
-normal coefficients, numbers, and an offset. A term that cannot be read so, or that anything else
-in the model reads too, takes the general path on its own.
+normal coefficients, a number and an offset. The number may depend on scalars, which the reading
+then claims. The offset holds all else, and may depend only on variables that are not claimed.
+
+The graphs here have a plain input in place of each random variable, so that any of them can be
+replaced without touching the others.
 """
 
 from dataclasses import dataclass, field
@@ -10,53 +13,95 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph import ancestors
-from pytensor.tensor.random.basic import NormalRV
+import pytensor.tensor as pt
+from pymc.distributions.distribution import PartialObservedRV
+from pytensor.graph import ancestors, graph_replace
 from scipy import sparse
 
-from pymc_auxspline.model.autoregressive import OutliersRV
-from pymc_auxspline.model.graphs import Tensor, UnknownInputError, evaluate
-from pymc_auxspline.model.variables import TermRV
-from pymc_auxspline.sampler.updater import Attachment
-from pymc_auxspline.steps.algebra import (
+from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.families.base import Family, Sums
+from pymc_auxspline.model.algebra import (
     Addends,
     NotLinearError,
     Shapes,
     Splitter,
     Tracer,
     bare,
+    is_fixed,
     is_number,
     total,
 )
-from pymc_auxspline.steps.families import FORMS, Form
+from pymc_auxspline.model.autoregressive import OutliersRV
+from pymc_auxspline.model.graphs import (
+    Tensor,
+    UnknownInputError,
+    evaluate,
+    is_labelled,
+    reads,
+    unlabelled,
+)
+from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.model.variables import TermRV
+from pymc_auxspline.numerics.expressions import ONE, Expression, exp
+from pymc_auxspline.sampler.term.spline import Attachment
+from pymc_auxspline.steps.numbers import Translator, support_of
 from pymc_auxspline.steps.terms import ModelTerm, readers
 
-# The likelihoods have slopes in this many of their parameters.
-MOVABLE = 2
 
+class Block(NamedTuple):
+    """A normal variable that enters one parameter linearly, perhaps times a positive `gain`.
 
-class BlockReading(NamedTuple):
-    """A normal variable that enters one parameter linearly."""
+    The engine holds the gain times the variable, which is N(centre + mean, (width * sd)**2).
+    """
 
     rv: Tensor
-    which: int
+    parameter: int
+    gain: Expression
+    mean: Expression
+    sd: Expression
+    centre: Tensor | None
+    log_width: Tensor | None
+
+
+class Design(NamedTuple):
+    """How a leaf enters the parameters."""
+
+    matrices: dict[int, sparse.csr_array]
     gain: Tensor | None
-    mean: Addends
-    log_sd: Addends
+    products: Shapes  # See `Tracer`.
 
 
 @dataclass
 class Reading:
-    """Some terms, and all that is updated together with them. Its graphs are of value variables."""
+    """Some terms, and all that is updated together with them."""
 
     model: pm.Model
     terms: list[ModelTerm]
-    observed: Tensor | None = None  # None on the general path, which has one term and nothing else.
-    form: Form | None = None
+    # With no family this is the general path, which has one term and nothing else.
+    family: Family | None = None
+    link: str = ""
+    factors: list[Tensor] = field(
+        default_factory=list
+    )  # The observed variable, and any missing part.
+    y: Tensor | None = None
+    sums: Sums = field(default_factory=lambda: Sums([]))
     curves: dict[ModelTerm, Tensor] = field(default_factory=dict)
-    blocks: list[BlockReading] = field(default_factory=list)
-    scalars: list[Tensor] = field(default_factory=list)
+    blocks: list[Block] = field(default_factory=list)
+    scalars: dict[Tensor, Scalar] = field(default_factory=dict)
     outliers: Tensor | None = None
+    numbers: list[Expression] = field(default_factory=list)  # One for each parameter.
+    offsets: list[Tensor | None] = field(default_factory=list)
+    scales: dict[ModelTerm, tuple[Expression, ...]] = field(default_factory=dict)
+    given: dict[Tensor, str] = field(default_factory=dict)  # See `Translator`.
+
+    def __post_init__(self) -> None:
+        variables = self.model.basic_RVs
+        self.inputs = {rv: rv.type(rv.name) for rv in variables}
+        supports = {rv: support_of(self.model, rv) for rv in self.model.free_RVs}
+        self.supports = {rv: support for rv, support in supports.items() if support is not None}
+        self.split = Splitter(
+            {self.inputs[rv] for rv, (lower, _) in self.supports.items() if lower >= 0.0}
+        )
 
     @property
     def others(self) -> list[Tensor]:
@@ -64,200 +109,307 @@ class Reading:
         outliers = [] if self.outliers is None else [self.outliers]
         return [*(block.rv for block in self.blocks), *self.scalars, *outliers]
 
-    @property
-    def parameters(self) -> list[Addends]:
-        """The linked parameters."""
-        return self.form.parameters if self.form else []
+    def detach(self, graphs: list[Tensor]) -> list[Tensor]:
+        """Return some of the model's graphs, with the inputs in place of the random variables."""
+        return graph_replace(graphs, self.inputs, strict=False) if graphs else []
 
-    def shapes(self, blocks: list[Tensor]) -> Shapes:
-        """Return the shape of each curve, and of some normal variables' values."""
-        found = {self.model.rvs_to_values[rv]: _shape_of(rv) for rv in blocks}
+    def in_values(self, graph: Tensor) -> Tensor:
+        """Return a detached graph as a function of the value variables."""
+        above = set(ancestors([graph]))
+        needed = {own: rv for rv, own in self.inputs.items() if own in above}
+        values = self.model.replace_rvs_by_values(list(needed.values())) if needed else []
+        return unlabelled(
+            [graph_replace(graph, dict(zip(needed, values, strict=True)), strict=False)]
+        )[0]
+
+    def shapes(self) -> Shapes:
+        """Return the shape of each curve, and of each variable whose shape can be told."""
+        found = {
+            own: shape for rv, own in self.inputs.items() if (shape := _shape_of(rv)) is not None
+        }
         for term, curve in self.curves.items():
             found[curve] = (*evaluate(term.frame.loc).shape, len(evaluate(curve.owner.inputs[0])))
         return found
 
-    def designs(
-        self, leaf: Tensor, shapes: Shapes
-    ) -> tuple[dict[int, sparse.csr_array], Tensor | None, set[Tensor]]:
-        """Return a leaf's matrix in each parameter that reads it, its gain, and any mixed gains."""
-        tracer, rows = Tracer(leaf, shapes, set(self.model.value_vars)), self.rows()
-        matrices: dict[int, sparse.csr_array] = {}
-        gains = []
-        for which, addends in enumerate(self.parameters):
+    def rows(self, shapes: Shapes) -> int:
+        """Count the rows of y."""
+        zeros = {own: np.zeros(shapes[own]) for own in ancestors([self.y]) if own in shapes}
+        return len(evaluate(self.y, zeros))
+
+    def design(self, leaf: Tensor, shapes: Shapes) -> Design:
+        """Return a leaf's matrix in each parameter that reads it."""
+        assert self.family is not None
+        tracer, rows = Tracer(leaf, shapes, self.split), self.rows(shapes)
+        matrices, gains = dict[int, sparse.csr_array](), []
+        for p, addends in enumerate(self.sums.parameters):
             for graph, coefficient in addends.items():
                 if tracer.reaches(graph):
                     found = tracer.trace(graph)
-                    matrices[which] = matrices.get(which, 0) + coefficient * found.broadcast(
-                        (rows,)
-                    )
+                    matrices[p] = matrices.get(p, 0) + coefficient * found.broadcast((rows,))
                     gains.append(found.gain)
-        sound = all(np.isfinite(matrix.data).all() for matrix in matrices.values())
-        if (
-            not (matrices and sound)
-            or max(matrices) >= MOVABLE
-            or (len(gains) > 1 and set(gains) != {None})
-        ):
+        finite = all(np.isfinite(matrix.data).all() for matrix in matrices.values())
+        by_row = all(self.family.parameters[p].by_row for p in matrices)
+        if not (matrices and finite and by_row) or (len(gains) > 1 and set(gains) != {None}):
             raise NotLinearError
-        return matrices, gains[0], tracer.mixed
+        return Design(matrices, gains[0], tracer.products)
 
-    def rows(self) -> int:
-        """Count the observed rows."""
-        return len(evaluate(self.model.rvs_to_values[self.observed]))
+    def attach(self, term: ModelTerm, shapes: Shapes) -> Attachment:
+        """Return how the rows read a term. Each may read one value of it in each parameter.
 
-    def attach(self, term: ModelTerm, shapes: Shapes) -> tuple[tuple[int, ...], Attachment]:
-        """Return the parameters that a term moves, and how. Each row may read one value of it.
-
-        If it moves several, each must have a curve of its own, and read it at the same x.
+        If it moves several parameters, each must have a curve of its own, and read it at the same x.
         """
-        (matrices, gain, _), arrays = self.designs(self.curves[term], shapes), term.frame.read()
+        (matrices, gain, _), arrays = self.design(self.curves[term], shapes), term.frame.read()
         found = []
-        for which, matrix in matrices.items():
+        for p, matrix in matrices.items():
             matrix.sum_duplicates()
             entries = np.diff(matrix.indptr)
             if gain is not None or entries.max() != 1:
                 raise NotLinearError
-            place, weight = np.full(len(entries), matrix.indices[0]), np.zeros(len(entries))
-            place[entries > 0], weight[entries > 0] = matrix.indices, matrix.data
-            found.append((*np.divmod(place, len(arrays.x)), weight, which))
+            place, multiplier = np.full(len(entries), matrix.indices[0]), np.zeros(len(entries))
+            place[entries > 0], multiplier[entries > 0] = matrix.indices, matrix.data
+            found.append((*np.divmod(place, len(arrays.x)), multiplier, p))
         found.sort(key=lambda one: one[0][0])
-        curve, row, weights, moves = (np.array(part) for part in zip(*found, strict=True))
-        own = len(moves) == arrays.curves and (np.arange(len(moves)) == curve.T).all()
-        if len(moves) > 1 and not (own and (row == row[0]).all()):
+        curve, row, multiplier, parameters = (np.array(part) for part in zip(*found, strict=True))
+        own = len(parameters) == arrays.curves and (np.arange(len(parameters)) == curve.T).all()
+        if len(parameters) > 1 and not (own and (row == row[0]).all()):
             raise NotLinearError
-        index = curve.astype(np.int64) * len(arrays.sites) + arrays.site_of_row[row]
-        return tuple(moves.tolist()), Attachment(index, None if (weights == 1.0).all() else weights)
+        places = curve.astype(np.int64) * len(arrays.sites) + arrays.site_of_row[row]
+        return Attachment(tuple(parameters.tolist()), places, multiplier)
 
 
-def _shape_of(rv: Tensor) -> tuple[int, ...]:
+def _shape_of(rv: Tensor) -> tuple[int, ...] | None:
+    if is_labelled(rv):
+        return None
     if None not in rv.type.shape:
         return tuple(rv.type.shape)
     try:
-        size = rv.owner.op.size_param(rv.owner)
-        return tuple(evaluate(size).tolist())
-    except (UnknownInputError, TypeError, NotImplementedError) as error:
-        raise NotLinearError from error
+        if isinstance(rv.owner.op, PartialObservedRV):
+            mask = evaluate(rv.owner.inputs[1])
+            return (int(np.sum(mask == (rv.index == 1))),)
+        return tuple(evaluate(rv.owner.op.size_param(rv.owner)).tolist())
+    except (UnknownInputError, TypeError, NotImplementedError, AttributeError):
+        return None
 
 
-def _is_plain(model: pm.Model, rv: Tensor) -> bool:
-    return model.rvs_to_transforms.get(rv) is None
+def _arguments(rv: Tensor) -> list[Tensor]:
+    return list(rv.owner.op.dist_params(rv.owner)) if hasattr(rv.owner.op, "dist_params") else []
 
 
-def _normal_variables(model: pm.Model, observed: Tensor, allowed: set[Tensor]) -> list[Tensor]:
-    found = []
-    for rv in model.free_RVs:
-        normal = rv in allowed and type(rv.owner.op) is NormalRV and rv.dtype == "float64"
-        if normal and _is_plain(model, rv) and readers(model, [rv]) == [observed]:
-            try:
-                found += [rv] if all(_shape_of(rv)) else []
-            except NotLinearError:
-                continue
-    return found
+def find_likelihood(model: pm.Model, factors: list[Tensor]) -> tuple[Family, Tensor] | None:
+    """Return the family and the distribution of some factors, if they are one known likelihood.
+
+    A series with missing values is two factors, which PyMC cuts from one distribution.
+    """
+    observed = [factor for factor in factors if factor in model.observed_RVs]
+    if len(observed) != 1 or any(
+        model.rvs_to_transforms.get(factor) is not None for factor in factors
+    ):
+        return None
+    whole, node = observed[0], observed[0].owner
+    if isinstance(node.op, PartialObservedRV):
+        whole = node.inputs[0]
+    family = next((one for one in FAMILIES.values() if type(whole.owner.op) is one.op), None)
+    if family is None or whole.ndim != 1:
+        return None
+    # Only the families of real values read y afresh whenever they are evaluated.
+    parts = node.outputs if whole is not observed[0] and family.noises else [whole]
+    return (family, whole) if set(factors) == set(parts) else None
 
 
-def _read(observed: Tensor, terms: list[ModelTerm], allowed: set[Tensor]) -> Reading:
-    """Read one likelihood, with those of its terms that enter it linearly."""
-    model, split = terms[0].model, Splitter()
-    normals = _normal_variables(model, observed, allowed)
-    groups = [rv.owner.op.dist_params(rv.owner) for rv in (observed, *normals)]
-    graphs = iter(model.replace_rvs_by_values([graph for group in groups for graph in group]))
-    own, *priors = [[next(graphs) for _ in group] for group in groups]
-    form, variables = FORMS[type(observed.owner.op)](split, *own), set(model.value_vars)
-    if not variables.isdisjoint(ancestors([*form.data, model.rvs_to_values[observed]])):
+def _observed_values(reading: Reading) -> Tensor:
+    observed = next(one for one in reading.factors if one in reading.model.observed_RVs)
+    values = reading.model.rvs_to_values[observed]
+    if not is_fixed(values):
         raise NotLinearError
-    reading = Reading(model, [], observed, form)
+    if len(reading.factors) == 1:
+        return values
+    mask, missing = observed.owner.inputs[1], reading.inputs[observed.owner.outputs[1]]
+    return pt.set_subtensor(pt.set_subtensor(pt.zeros(mask.shape)[~mask], values)[mask], missing)
+
+
+def _find_terms(reading: Reading, terms: list[ModelTerm], arguments: list[Tensor]) -> None:
+    """Claim the terms that reach the likelihood only through one product X b, and that linearly."""
     for term in terms:
-        curves = term.curves_in(own, model.rvs_to_values[term.beta])
-        parts = {model.rvs_to_values[rv] for rv in term.free.values()}
-        if len(curves) == 1 and parts.isdisjoint(ancestors(own, blockers=curves)):
+        curves = term.curves_in(arguments, reading.inputs[term.beta])
+        parts = {reading.inputs[rv] for rv in term.free.values()}
+        if len(curves) == 1 and parts.isdisjoint(ancestors(arguments, blockers=curves)):
             reading.curves[term] = curves[0]
-    shapes, gains, mixed = reading.shapes(normals), list[Tensor](), set[Tensor]()
+    shapes = reading.shapes()
     for term in list(reading.curves):
         try:
             reading.attach(term, shapes)
             reading.terms.append(term)
         except NotLinearError:
             del reading.curves[term]
-    for rv, (mu, sigma) in zip(normals, priors, strict=True):
-        try:
-            matrices, gain, shared = reading.designs(model.rvs_to_values[rv], shapes)
-        except NotLinearError:
-            continue
-        if len(matrices) == 1 and (gain is None or is_number(mu)):
-            reading.blocks.append(
-                BlockReading(rv, min(matrices), gain, split.identity(mu), split.log(sigma))
-            )
-            gains, mixed = gains + [gain] * (gain is not None), mixed | shared
-    _find_scalars(reading, allowed, [gain for gain in gains if gain not in mixed])
-    return reading
 
 
-def _find_scalars(reading: Reading, allowed: set[Tensor], gains: list[Tensor]) -> None:
-    """Claim the scalars that reach the likelihood and the priors only as numbers; and outliers."""
-    model, classes = reading.model, reading.form and reading.form.classes
-    sums = [*reading.parameters, *(s for block in reading.blocks for s in block[-2:])]
-    leaves = {model.rvs_to_values[block.rv] for block in reading.blocks}
-    numbers, others = list[Tensor](), list[Tensor]()
-    for graph in (graph for addends in sums for graph in addends):
-        plain = is_number(graph) and leaves.isdisjoint(ancestors([graph]))
-        (numbers if plain else others).append(graph)
-    held = [v for term in reading.terms for v in term.parts.values() if v not in model.free_RVs]
-    others += model.replace_rvs_by_values(held) + ([] if classes is None else [classes])
-    numbers += gains + model.replace_rvs_by_values([term.scale for term in reading.terms])
-    as_numbers = set(ancestors(numbers))
-    otherwise = set(ancestors(others, blockers=[*gains, *reading.curves.values()]))
+def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]:
+    """Return the normal variables that nothing but the likelihood reads, and that linearly."""
+    model, shapes, found = reading.model, reading.shapes(), {}
     for rv in model.free_RVs:
-        value = model.rvs_to_values[rv]
-        if rv not in allowed or isinstance(rv.owner.op, TermRV):
-            continue
-        if value.ndim == 0 and value.dtype == "float64" and value in as_numbers - otherwise:
-            reading.scalars.append(rv)
-        elif isinstance(rv.owner.op, OutliersRV) and classes is not None and value is bare(classes):
-            time = evaluate(reading.form.data[0])  # type: ignore[union-attr]
-            order = np.argsort(time) if time.ndim else np.arange(reading.rows())
-            same = np.array_equal(np.argsort(evaluate(rv.owner.inputs[-1])), order)
-            alone = value not in ancestors([g for addends in sums for g in addends])
-            if same and alone and readers(model, [rv]) == [reading.observed]:
+        plain = model.rvs_to_transforms.get(rv) is None and rv.dtype == "float64"
+        normal = rv in allowed and type(rv.owner.op) is pm.Normal.rv_type and plain
+        if (
+            normal
+            and all(shapes.get(reading.inputs[rv], [0]))
+            and readers(model, [rv]) == reading.factors
+        ):
+            try:
+                design = reading.design(reading.inputs[rv], shapes)
+            except NotLinearError:
+                continue
+            if len(design.matrices) == 1 and (design.gain is None or is_number(_arguments(rv)[0])):
+                found[rv] = design
+    return found
+
+
+def _apart(addends: Addends, leaves: list[Tensor]) -> tuple[Addends, Addends]:
+    """Separate the numbers from the other addends. One entry of a leaf is not a number."""
+    numbers = {g: k for g, k in addends.items() if is_number(g) and not reads(g, leaves)}
+    return numbers, {g: k for g, k in addends.items() if g not in numbers}
+
+
+def _find_offsets(reading: Reading, designs: dict[Tensor, Design], leaves: list[Tensor]) -> None:
+    """Note what is left of each parameter without its number, and with every leaf at zero."""
+    shapes = reading.shapes()
+    for design in designs.values():
+        shapes |= design.products
+    removed = [*leaves, *(product for design in designs.values() for product in design.products)]
+    zeros = {
+        one: pt.specify_shape(pt.zeros(shapes[one], "float64"), one.type.shape)
+        for one in removed
+        if one.ndim
+    }
+    zeros |= {one: pt.zeros((), "float64") for one in removed if not one.ndim}
+    for addends in reading.sums.parameters:
+        rest = total({g: k for g, k in _apart(addends, leaves)[1].items() if g not in removed})
+        reading.offsets.append(None if rest is None else graph_replace(rest, zeros, strict=False))
+
+
+def _translate(
+    reading: Reading, designs: dict[Tensor, Design], leaves: list[Tensor], scalars: list[Tensor]
+) -> set[Tensor]:
+    """Write every number as an expression. Return those of the scalars that enter in other ways."""
+    model, split = reading.model, reading.split
+    number = Translator({reading.inputs[rv]: rv.name for rv in scalars}, split)
+    reading.numbers = [
+        number.total(_apart(addends, leaves)[0]) for addends in reading.sums.parameters
+    ]
+    reading.scales = {
+        term: number.entries(*reading.detach([term.scale]), term.curves) for term in reading.terms
+    }
+    reading.blocks = []
+    for rv, design in designs.items():
+        mu, sigma = reading.detach(_arguments(rv))
+        (means, centre), (log_sds, log_width) = (
+            _apart(split.identity(mu), []),
+            _apart(split.log(sigma), []),
+        )
+        gain = ONE if design.gain is None else number(design.gain)
+        mean, sd = gain * number.total(means), gain * exp(number.total(log_sds))
+        reading.blocks.append(
+            Block(rv, min(design.matrices), gain, mean, sd, total(centre), total(log_width))
+        )
+    reading.scalars = {
+        rv: number.scalar(rv, reading.supports[rv], reading.detach(_arguments(rv)))
+        for rv in scalars
+    }
+    reading.given = number.given
+
+    held = [
+        part for term in reading.terms for part in term.parts.values() if part not in model.free_RVs
+    ]
+    vectors = [*reading.offsets, *(part for block in reading.blocks for part in block[-2:])]
+    others = [graph for graph in vectors if graph is not None]
+    others += [*reading.detach(held), *reading.sums.known.values()]
+    lost = number.lost | set(ancestors(others))
+    used = [*reading.numbers, *(one for own in reading.scales.values() for one in own)]
+    used += [one for block in reading.blocks for one in (block.mean, block.sd)]
+    needed = set().union(*(one.names for one in used))
+    return {rv for rv in scalars if reading.inputs[rv] in lost or rv.name not in needed}
+
+
+def _find_scalars(reading: Reading, allowed: set[Tensor], designs: dict[Tensor, Design]) -> None:
+    """Claim the scalars that reach the likelihood and the priors only through expressions."""
+    model = reading.model
+    leaves = [*reading.curves.values(), *(reading.inputs[rv] for rv in designs)]
+    _find_offsets(reading, designs, leaves)
+    # Moving a scalar that another variable's transform reads would move that variable too.
+    odd = [
+        rv
+        for rv in model.free_RVs
+        if rv not in reading.supports and not isinstance(rv.owner.op, TermRV)
+    ]
+    carried = set(ancestors(model.replace_rvs_by_values(odd))) if odd else set()
+    scalars = [
+        rv
+        for rv in reading.supports
+        if rv in allowed and rv not in designs and not isinstance(rv.owner.op, TermRV)
+        if rv.ndim == 0 and rv.dtype == "float64" and not is_labelled(rv)
+        if model.rvs_to_values[rv] not in carried
+    ]
+    while lost := _translate(reading, designs, leaves, scalars):
+        scalars = [rv for rv in scalars if rv not in lost]
+
+
+def _find_outliers(reading: Reading, allowed: set[Tensor]) -> None:
+    """Claim the outliers' classes, if only the likelihood reads them and in the same order."""
+    known = reading.sums.known
+    for rv in reading.model.free_RVs if "outliers" in known else ():
+        own = reading.inputs[rv]
+        if rv in allowed and isinstance(rv.owner.op, OutliersRV) and own is bare(known["outliers"]):
+            time, own_time = evaluate(known["time"]), evaluate(rv.owner.inputs[-1])
+            order = np.argsort(time) if time.ndim else np.arange(len(own_time))
+            elsewhere = any(
+                reads(graph, [own]) for addends in reading.sums.parameters for graph in addends
+            )
+            alone = readers(reading.model, [rv]) == reading.factors and not elsewhere
+            if alone and np.array_equal(np.argsort(own_time), order):
                 reading.outliers = rv
 
 
-def read(terms: list[ModelTerm], allowed: set[Tensor]) -> list[Reading]:
-    """Group some terms by their likelihood. Other variables join them only if `allowed`."""
-    by_likelihood: dict[Tensor, list[ModelTerm]] = {}
-    for term in terms:
-        model, factors = term.model, term.dependents()
-        if len(factors) == 1 and (observed := factors[0]) in model.observed_RVs:
-            known = type(observed.owner.op) in FORMS and observed.ndim == 1
-            if known and _is_plain(model, observed):
-                by_likelihood.setdefault(observed, []).append(term)
-    readings = []
-    for observed, members in by_likelihood.items():
-        try:
-            reading = _read(observed, members, allowed)
-        except (ValueError, IndexError):  # Not linear; or shapes clash, as the start will say.
-            continue
-        readings += [reading] if reading.terms else []
-    placed = [term for reading in readings for term in reading.terms]
-    return readings + [Reading(term.model, [term]) for term in terms if term not in placed]
+def read_likelihood(
+    model: pm.Model, factors: list[Tensor], terms: list[ModelTerm], allowed: set[Tensor], link: str
+) -> Reading:
+    """Read one likelihood on a link, with those of its terms that enter it linearly."""
+    found = find_likelihood(model, factors)
+    assert found is not None
+    family, whole = found
+    reading = Reading(model, [], family, link, factors)
+    arguments = reading.detach(_arguments(whole))
+    reading.sums, reading.y = (
+        family.read(reading.split, link, *arguments),
+        _observed_values(reading),
+    )
+    if not all(is_fixed(graph) for key, graph in reading.sums.known.items() if key != "outliers"):
+        raise NotLinearError
+    _find_terms(reading, terms, arguments)
+    _find_scalars(reading, allowed, _find_blocks(reading, allowed))
+    _find_outliers(reading, allowed)
+    return reading
+
+
+def general_path(term: ModelTerm) -> Reading:
+    """Return the reading that claims one term, and takes the rest of the model as its graph."""
+    reading = Reading(term.model, [term])
+    number = Translator({}, reading.split)
+    reading.scales[term] = number.entries(*reading.detach([term.scale]), term.curves)
+    reading.given = number.given
+    return reading
 
 
 def is_normal(term: ModelTerm) -> bool:
     """Tell whether every likelihood of a term is normal, with a mean that is linear in it."""
-    model, factors = term.model, term.dependents()
-    if not all(type(factor.owner.op) is NormalRV for factor in factors):
+    factors, reading = term.dependents(), Reading(term.model, [term])
+    if not all(type(factor.owner.op) is pm.Normal.rv_type for factor in factors):
         return False
-    means = model.replace_rvs_by_values([factor.owner.inputs[2] for factor in factors])
+    means = reading.detach([_arguments(factor)[0] for factor in factors])
     try:
-        for curve in term.curves_in(means, model.rvs_to_values[term.beta]):
-            shapes = Reading(model, [term], curves={term: curve}).shapes([])
-            tracer = Tracer(curve, shapes, set(model.value_vars), lenient=True)
+        for curve in term.curves_in(means, reading.inputs[term.beta]):
+            reading.curves[term] = curve
+            tracer = Tracer(curve, reading.shapes(), reading.split, lenient=True)
             for mean in filter(tracer.reaches, means):
                 tracer.trace(mean)
     except NotLinearError:
         return False
-    return not term.reaches([factor.owner.inputs[3] for factor in factors])
-
-
-def number_of(addends: Addends, leaves: set[Tensor]) -> Tensor:
-    """Return the sum of the addends that are numbers, and hold no leaf."""
-    free = {g: k for g, k in addends.items() if leaves.isdisjoint(ancestors([g]))}
-    return total(free, True)
+    return not term.reaches([_arguments(factor)[1] for factor in factors])

@@ -1,72 +1,68 @@
-"""One step method's work on one engine: from a point, through the moves, to a new point."""
+"""One step method's work on one reading: from a point, through one compiled call, to a new point."""
 
 import math
-from collections import deque
-from typing import Any
+import warnings
 
 import numpy as np
 
+from pymc_auxspline.data import limits
 from pymc_auxspline.model.graphs import evaluate
-from pymc_auxspline.sampler.engine import Engine, Schedule
-from pymc_auxspline.sampler.schedules import Default
-from pymc_auxspline.sampler.state import SINGULAR
-from pymc_auxspline.sampler.tuning.plan import make_plan
-from pymc_auxspline.sampler.updater import Outcome
-from pymc_auxspline.steps.binding import Binding
-from pymc_auxspline.steps.functions import Point
+from pymc_auxspline.sampler.term.schedules import Default
+from pymc_auxspline.steps.binding import Binding, BoundSampler
+from pymc_auxspline.steps.functions import Options, Point
 from pymc_auxspline.steps.reading import Reading
-from pymc_auxspline.steps.statistics import Statistics, Stats
+from pymc_auxspline.steps.report import Report, Stats
+from pymc_auxspline.steps.verification import default_point
 
 # Tuning draws at which to search for a start again, as other steps' variables find their places.
 SEARCH_AGAIN = (20, 60, 150)
+# Draws after tuning at which to check whether the count is pressing against its limit.
+CROWDING_CHECK = 200
 
 
 class Runner:
-    """Loads the state of some terms, has a schedule move it, and writes it back with statistics.
+    """Has a schedule move some terms, and all that is updated with them.
 
     `owned` names each term's parts that may change, of "z", "gamma" and "c". Beta always does.
     """
 
     def __init__(
-        self, reading: Reading, owned: list[set[str]], schedule: Schedule, options: dict[str, Any]
+        self, reading: Reading, owned: list[set[str]], schedule: Default, options: Options
     ) -> None:
         self.reading, self.owned, self.schedule = reading, owned, schedule
-        self.binding = Binding(reading, owned, options)
-        self.names = [term.name for term in reading.terms]
+        self.binding, self.names = (
+            Binding(reading, owned, options),
+            [term.name for term in reading.terms],
+        )
         ours = [rv for term in reading.terms for rv in term.free.values()] + reading.others
         self.alone = len(ours) == len(reading.model.free_RVs)  # The model holds nothing else.
-        whole = sum(len(parts | {"beta"}) for parts in owned) + len(reading.others) == len(ours)
-        self.may_run_ahead = self.runs_ahead = self.alone and whole and schedule.tuned
-        self.ahead = deque[tuple[Outcome, Stats]]()  # Draws that are made, with statistics.
-        self.statistics = Statistics(reading, owned, schedule)
-        self.engine: Engine | None = None
-        self.stats: Stats = {}
-        self.rehearsing = False
         self.check_x()
+        # A trial chain names the statistics, and compiles what chains in other processes need.
+        with np.errstate(all="ignore"):
+            bound = self._bind(default_point(reading.model), np.random.default_rng(0))
+        bound.sampler.compile()
+        self.kinds = Report(bound, schedule).kinds()
+        self.bound: BoundSampler | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Leave the chain behind: it holds compiled state, and every chain starts its own."""
-        return {**vars(self), "engine": None}
+        return {**vars(self), "bound": None, "report": None}
+
+    def end_chain(self) -> None:
+        """Forget the last chain, and whatever data it was run on."""
+        self.bound = None
 
     def stop_tuning(self) -> None:
-        """Freeze the number of moves."""
-        if self.engine is not None:
-            self.engine.freeze()
-            self.statistics.reset(self.engine)
-            self._drop_ahead()
-
-    def _drop_ahead(self) -> None:
-        """Forget the draws made ahead, and so have the engine go back to the next point."""
-        if self.ahead:
-            self.ahead.clear()
-            self.binding.seen.clear()
+        """Freeze all that was tuned."""
+        if self.bound is not None:
+            self.bound.sampler.freeze(self.schedule.tuned)
 
     def check_x(self) -> None:
         """Refuse an x that `pm.set_data` has changed, since the prior is tied to the first."""
-        view = self.binding.view
+        graph = self.binding.graph
         for term in self.reading.terms:
             training = evaluate(term.frame.training_x)
-            for curve in view.curves if view else [self.reading.curves[term]]:
+            for curve in graph.curves if graph else [self.reading.curves[term]]:
                 if not np.array_equal(evaluate(curve.owner.inputs[0]), training):
                     raise ValueError(
                         f"The x of {term.name!r} has changed since the term was made, and its "
@@ -75,102 +71,103 @@ class Runner:
                         "`predict`, and set the first x back before pm.sample."
                     )
 
-    def _plan(self, engine: Engine, schedule: Schedule, owned: list[set[str]]) -> None:
-        for updater, parts in zip(engine.terms, owned, strict=True):
-            updater.plan = make_plan(updater.term, schedule.moves(parts), "c" in parts)
+    def _bind(self, point: Point, rng: np.random.Generator) -> BoundSampler:
+        bound = BoundSampler(self.binding, point, rng, self.schedule.may_be_exact)
+        self._use(bound, self.schedule, self.owned)
+        recorded = [term for term in self.reading.terms if term.name in term.model.named_vars]
+        bound.sampler.effort.note_pymc(
+            sum(evaluate(term.frame.training_x).size * term.curves for term in recorded)
+        )
+        return bound
 
-    def _search(self, engine: Engine, point: Point, owned: list[set[str]]) -> None:
+    def _use(self, bound: BoundSampler, schedule: Default, owned: list[set[str]]) -> None:
+        for term, parts in zip(bound.terms, owned, strict=True):
+            term.use_moves(schedule.moves(parts), "c" in parts)
+            term.work = schedule.work(term)
+
+    def _search(self, bound: BoundSampler, point: Point, owned: list[set[str]]) -> None:
         """Search for the bulk of the posterior from flat curves, moving only some parts."""
-        for term, binding, updater, parts in zip(
-            self.reading.terms, self.binding.terms, engine.terms, owned, strict=True
-        ):
-            frame, draw = term.frame, binding.read(point)
-            flat: dict[str, Any] = {"beta": 0.0 * draw.beta}
-            if {"z", "gamma"} <= parts:
-                flat |= {"z": evaluate(frame.start_z), "gamma": evaluate(frame.start_gamma)}
-            flat |= {"c": np.full(len(draw.c), float(len(updater.term.x)))} if "c" in parts else {}
-            updater.take(draw._replace(**flat))
-        self.binding.seen.clear()
-        for predictor in engine.predictors:
-            predictor.touch()
-        self._plan(engine, Default(), owned)
-        engine.search(self.rehearsing)
-        self._plan(engine, self.schedule, self.owned)
-
-    def start(self, point: Point, rng: np.random.Generator) -> Point:
-        """Set up a chain. If its point is the default one, move that to the bulk of the posterior.
-
-        Any other point is left as it is, and its curves have no say in the stand-in.
-        """
-        self.check_x()
-        binding, self.tuned = self.binding, 0
-        engine = binding.build(point, self.schedule, rng)
-        self._plan(engine, self.schedule, self.owned)
-        if not (binding.load(engine, point) and math.isfinite(height := engine.height())):
-            raise ValueError(
-                f"The model's density is zero or not finite where {self.names[0]!r} starts. Check "
-                "the observed data for infinite or impossible values, and that a flat curve at "
-                "`loc` is a possible one."
+        for binding, term, parts in zip(self.binding.terms, bound.terms, owned, strict=True):
+            free = parts - {"z", "gamma"} if {"z", "gamma"} - parts else parts
+            term.take(
+                binding.read(point)._replace(
+                    **{key: getattr(term.first, key) for key in {"beta", *free}}
+                )
             )
-        self.default = not any(term.read(point).beta.any() for term in binding.terms)
+        bound.sampler.add_up()
+        self._use(bound, Default(), owned)
+        bound.sampler.search()
+        self._use(bound, self.schedule, self.owned)
+
+    def start(self, point: Point, rng: np.random.Generator) -> BoundSampler:
+        """Set up a chain. If its point is the default one, move to the bulk of the posterior.
+
+        Any other point is left as it is, and its curves have no say in the approximation.
+        """
+        bound = self.bound = self._bind(point, rng)
+        if not (bound.load(point) and math.isfinite(bound.sampler.log_likelihood())):
+            self.bound = None
+            raise ValueError(
+                f"The model's density is zero or not finite where {', '.join(map(repr, self.names))} "
+                "starts. Check the observed data for infinite or impossible values, and that a "
+                "flat curve at `loc` is a possible one."
+            )
+        self.default = bool(self.names) and not any(
+            term.read(point).beta.any() for term in self.binding.terms
+        )
         if self.default:
-            self._search(engine, point, self.owned)
-            before, point = point, binding.store(engine.outcome(), point)
-            if self.reading.form is not None:
-                binding.check(engine, before, [height, engine.height()], point)
-        elif any(predictor.has_stand_in for predictor in engine.predictors):
-            self._search(engine, point, [set(term.free) for term in self.reading.terms])
-        self.engine = engine
-        binding.seen.clear()
-        self.runs_ahead = self.may_run_ahead
-        self.ahead.clear()
-        self.statistics.reset(engine)
-        return point
+            self._search(bound, point, self.owned)
+        elif not all(predictor.exact for predictor in bound.sampler.predictors):
+            self._search(bound, point, [set(term.free) for term in self.reading.terms])
+            bound.seen.clear()
+        self.report, self.counts = Report(bound, self.schedule), list[list[int]]()
+        return bound
 
-    def rehearse(self, point: Point) -> None:
-        """Run everything once, so that it is compiled, and then forget it."""
-        self.rehearsing = True
-        with np.errstate(all="ignore"):
-            self.run(point, np.random.default_rng(0), False)
-            assert self.engine is not None
-            self.engine.scalars.guesses = [(0.0, 1.0)] * len(self.binding.scalars)
-            if self.may_run_ahead:
-                self.engine.run_ahead(False)
-        self.engine, self.rehearsing = None, False
+    def _watch_counts(self, bound: BoundSampler) -> None:
+        """Warn, once enough draws have been kept, of a count that presses against its limit."""
+        self.counts.append([term.chain.current.k for term in bound.terms])
+        for i, term in enumerate(bound.terms if len(self.counts) == CROWDING_CHECK else ()):
+            share = float(np.mean(np.array(self.counts)[:, i] == term.term.max_knots))
+            if "z" in self.owned[i] and (
+                advice := limits.crowding_advice(self.names[i], share, term.term)
+            ):
+                warnings.warn(advice, UserWarning, stacklevel=1)
 
-    def _advance(self, engine: Engine, point: Point, tune: bool) -> list[Outcome]:
-        """Make one draw from a point, and any that can be made ahead of their turn."""
-        if not self.binding.load(engine, point):
-            for updater in engine.terms:
-                updater.chain.tally[SINGULAR, 0] += 1
-            return []
-        self.tuned += tune
-        unsettled = self.default and self.schedule.tuned and not self.alone
-        if tune and unsettled and self.tuned in SEARCH_AGAIN:
-            self._search(engine, point, self.owned)
-        engine.update(tune)
-        return [engine.outcome(), *(engine.run_ahead(tune) if self.runs_ahead else ())]
+    def _stuck(self, point: Point) -> Stats:
+        """Return the statistics of a point that the prior forbids, and that so cannot be moved."""
+        stats = self.report.stats()
+        for name, term in zip(self.names, self.binding.terms, strict=True):
+            draw, prefix = term.read(point), f"{name}_{self.schedule.label}"
+            own = {
+                "count": draw.z.sum(),
+                "singular": 1,
+                "log_posterior": -math.inf,
+                "first_beta": draw.beta.item(0),
+            }
+            stats |= {prefix + key: value for key, value in own.items()}
+        return stats
 
     def run(self, point: Point, rng: np.random.Generator, tune: bool) -> tuple[Point, Stats]:
-        """Make one update, and return the new point and the statistics."""
-        if self.engine is None:
-            with np.errstate(all="ignore"):
-                point = self.start(point, rng)
-        engine = self.engine
-        assert engine is not None
-        if tune and self.alone and engine.may_rest():
-            return point, self.stats
-        if self.ahead and self.binding.changes(point):  # Something else moves it after all.
-            self.runs_ahead = False
-            self._drop_ahead()
-        if not self.ahead:
-            with np.errstate(all="ignore"):  # A proposal that overflows is rejected.
-                outcomes = self._advance(engine, point, tune)
-                if not outcomes:
-                    draws = [term.read(point) for term in self.binding.terms]
-                    return point, self.statistics.report(engine, [engine.stuck_at(draws)])[0]
-            if not tune:
-                self.statistics.watch_counts(engine, outcomes)
-            self.ahead.extend(zip(outcomes, self.statistics.report(engine, outcomes), strict=True))
-        outcome, self.stats = self.ahead.popleft()
-        return self.binding.store(outcome, point), self.stats
+        """Make one draw, and return the new point and the statistics."""
+        if tune and self.alone and self.bound is not None and self.bound.sampler.settled:
+            return point, self.last_stats
+        with np.errstate(all="ignore"):  # A proposal that overflows is rejected.
+            bound = self.bound or self.start(point, rng)
+            if not bound.load(point):
+                return point, self._stuck(point)
+            if (
+                tune
+                and self.default
+                and self.schedule.tuned
+                and not self.alone
+                and bound.sampler.tuned in SEARCH_AGAIN
+            ):
+                self._search(bound, point, self.owned)
+            if tune:
+                bound.sampler.tune(1, 0)
+            else:
+                bound.sampler.draw(1)
+        if not tune and len(self.counts) < CROWDING_CHECK:
+            self._watch_counts(bound)
+        self.last_stats: Stats = self.report.stats()
+        return bound.store(point), self.last_stats

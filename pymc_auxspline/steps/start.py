@@ -20,23 +20,31 @@ def check_observed(term: ModelTerm) -> None:
             inputs.refuse_rows(~np.isfinite(data), fault, "Drop those rows, or correct them.")
 
 
-def _looks_possible(model: pm.Model, point: Point) -> bool:
-    try:
-        given = {value: point[value.name] for value in model.value_vars}
+class StartCheck:
+    """Refuses a starting point at which a model has no density, as with impossible data."""
+
+    def __init__(self, model: pm.Model) -> None:
         own = [rv for term in terms_of(model) for rv in term.free.values()]  # The step tests those.
-        return bool(np.isfinite(evaluate(add_up(log_factors(model, own)), given)))
-    except (ValueError, AssertionError, IndexError, NotImplementedError, TypeError):
-        return False
+        self.model, self.density = model, add_up(log_factors(model, own))
+
+    def _looks_possible(self, point: Point) -> bool:
+        try:
+            given = {value: point[value.name] for value in self.model.value_vars}
+            return bool(np.isfinite(evaluate(self.density, given)))
+        except (ValueError, AssertionError, IndexError, NotImplementedError, TypeError):
+            return False
+
+    def __call__(self, point: Point) -> None:
+        """Check a point.
+
+        The bare graph is quick to run, but may overflow where the sampler's will not. So it can
+        only clear a model. The verdict against one comes from the graph with its rewrites.
+        """
+        if not self._looks_possible(point):
+            _refuse_start(self.model, point)
 
 
-def check_start(model: pm.Model, point: Point) -> None:
-    """Check the starting density.
-
-    The bare graph is quick to run, but may overflow where the sampler's will not. So it can only
-    clear a model. The verdict against one comes from the graph with its stabilising rewrites.
-    """
-    if _looks_possible(model, point):
-        return
+def _refuse_start(model: pm.Model, point: Point) -> None:
     try:
         with np.errstate(all="ignore"):
             mode = pytensor.compile.Mode(linker="py", optimizer="stabilize")

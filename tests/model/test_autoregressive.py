@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import pymc_auxspline as pas
-from pymc_auxspline.likelihoods.autoregressive import WIDTHS
+from pymc_auxspline.numerics.autoregression import WIDTHS
 from pymc_auxspline.model.graphs import evaluate
 from tests import dense
 from tests.helpers import assert_same_mean, sample

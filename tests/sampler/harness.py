@@ -15,7 +15,7 @@ from scipy import linalg, special, stats
 
 from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.data.levels import Levels
-from pymc_auxspline.likelihoods.autoregressive import WIDTHS, Autoregressive
+from pymc_auxspline.numerics.autoregression import WIDTHS, Autoregressive
 from pymc_auxspline.likelihoods.normal import Normal
 from pymc_auxspline.model import options as term_options
 from pymc_auxspline.numerics.curve import evaluate

@@ -1,0 +1,94 @@
+"""Coefficients with independent normal priors: an intercept, slopes, the contrasts of a factor."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+import pymc as pm
+import xarray as xr
+from scipy import sparse
+
+from pymc_auxspline.components.base import Component
+from pymc_auxspline.data.design import Part, Rows, Saved
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.sampler.chain import Outputs
+from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.predictor import ComponentState
+from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.term import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class Linear(Component):
+    """Coefficients that are N(centre + mean, (width * sd)**2), times some columns."""
+
+    design: Part | sparse.csr_array  # A model written by hand has a matrix, for its own rows only.
+    centre: Floats
+    width: Floats
+    mean: Expression = ZERO
+    sd: Expression = ONE
+
+    @property
+    def part(self) -> Part:
+        """How its columns are made."""
+        assert isinstance(self.design, Part)
+        return self.design
+
+    @property
+    def dim(self) -> str | None:
+        """The dimension of its coefficients. One slope, or an intercept, has none."""
+        levelled = any(level is not None for product in self.part.columns for _, level in product)
+        return f"{self.name}_column" if levelled else None
+
+    def states(
+        self, parameters: tuple[int, ...], rows: Rows, table: Table
+    ) -> dict[str, ComponentState]:
+        """Make one block of normal coefficients."""
+        matrix = self.design.matrix(rows) if isinstance(self.design, Part) else self.design
+        state = LinearState(*parameters, sparse.csr_array(matrix), table, self.mean, self.sd)
+        state.centre[:], state.width[:] = self.centre, self.width
+        return {self.name: state}
+
+    def variables(self, outputs: Outputs, rows: Rows) -> Variables:
+        """Return the coefficients."""
+        found, draws = Variables(), outputs[self.name]["draws"]
+        if self.dim is None:
+            found.add(self.name, draws[..., 0])
+        else:
+            found.coords[self.dim] = self.part.labels
+            found.add(self.name, draws, self.dim)
+        return found
+
+    def to_model(self, rows: Rows, scalars: Mapping[str, Tensor]) -> Tensor:
+        """Add a normal variable."""
+        matrix = self.part.matrix(rows)
+        if self.dim is None:
+            coefficient = pm.Normal(self.name, self.centre[0], self.width[0])
+            return coefficient if self.part.is_intercept else coefficient * matrix[:, 0]
+        pm.modelcontext(None).add_coord(self.dim, self.part.labels)
+        return pm.math.dot(matrix, pm.Normal(self.name, self.centre, self.width, dims=self.dim))
+
+    def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
+        """Multiply the coefficients by the columns."""
+        return posterior.variable(self.name).reshape(len(posterior), -1) @ self.part.matrix(rows).T
+
+    def reported(self) -> dict[str, list[str]]:
+        """Show every coefficient."""
+        return {self.name: self.part.labels}
+
+    def save(self) -> dict[str, Saved]:
+        """Return the columns' recipe and the prior."""
+        part = dataclasses.asdict(self.part)
+        return {"part": part, "centre": self.centre.tolist(), "width": self.width.tolist()}
+
+    @classmethod
+    def load(cls, name: str, saved: Mapping[str, Saved], constants: xr.Dataset) -> Self:
+        """Undo `save`."""
+        return cls(name, Part(**saved["part"]), np.array(saved["centre"]), np.array(saved["width"]))
+
+
+KIND = Linear

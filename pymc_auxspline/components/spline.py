@@ -1,0 +1,191 @@
+"""A spline term with free knots, and the departures of its pooled levels."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+import pytensor.tensor as pt
+import xarray as xr
+from scipy import sparse
+
+from pymc_auxspline.components.base import Component
+from pymc_auxspline.data.design import Rows, Saved
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.intervals import find_start
+from pymc_auxspline.model.scalars import POSITIVE, Scalar, to_tensor
+from pymc_auxspline.model.spline import add_term
+from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.numerics import departures
+from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
+from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.sampler.chain import Outputs
+from pymc_auxspline.sampler.knots.state import Draw
+from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.predictor import ComponentState
+from pymc_auxspline.sampler.term.spline import Attachment, SplineState
+from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.term import Posterior
+
+
+@dataclass(frozen=True, eq=False)
+class SplineTerm(Component):
+    """What `Spline` adds to a model."""
+
+    stored: StoredTerm
+    scales: tuple[Expression, ...]  # One for all the curves, or one for each.
+    x: str = "x"  # The keys of its columns.
+    by: str = "by"
+    record: bool = True
+    dim: str | None = None  # of the rows
+    # How a model written by hand reads the curves, if that is not once in each of the term's rows.
+    attachment: Attachment | None = None
+
+    @property
+    def parameters(self) -> tuple[int, ...] | None:
+        """The parameters that a model written by hand gives its curves to."""
+        return None if self.attachment is None else self.attachment.parameters
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether it is one curve, of which each row of y reads its own row."""
+        term, (_, reads, multiplier) = self.stored.term, self._attachment
+        own_rows = term.curves == 1 and np.array_equal(reads, term.site_of_row[None])
+        return own_rows and not self.stored.pooled and bool((multiplier == 1.0).all())
+
+    @property
+    def _pooled_kinds(self) -> list[str]:
+        if not self.stored.pooled:
+            return []
+        return list(departures.shapes(np.empty(0), self.stored.term.settings.periodic))
+
+    @property
+    def scalars(self) -> tuple[Scalar, ...]:
+        """The sd of each kind of departure, if the levels are pooled."""
+        names = (f"{self.name}_{kind}_sd" for kind in self._pooled_kinds)
+        return tuple(Scalar(name, "HalfCauchy", self.scales, POSITIVE) for name in names)
+
+    @cached_property
+    def _attachment(self) -> Attachment:
+        if self.attachment is not None:
+            return self.attachment
+        term, grouping = self.stored.term, self.stored.grouping
+        curve, multiplier = np.arange(term.curves)[:, None], np.ones((1, len(term.x)))
+        if grouping is not None and grouping.levels is None:
+            multiplier = multiplier * grouping.values
+        elif grouping is not None and not grouping.pooled:
+            curve = grouping.values[None]
+        reads = term.site_of_row + len(term.sites) * curve
+        return Attachment((), reads, np.broadcast_to(multiplier, reads.shape))
+
+    @cached_property
+    def _first(self) -> Draw:
+        term, c = self.stored.term, self.stored.c
+        c = np.full(term.curves, float(len(term.x))) if c is None else np.ravel(c)
+        return Draw(*find_start(term), np.zeros((term.curves, term.size)), c)
+
+    def _departure_designs(self) -> Iterator[tuple[str, sparse.csr_array]]:
+        """Yield the name and the design of each kind of departure."""
+        term, grouping = self.stored.term, self.stored.grouping
+        v = (term.x - term.domain[0]) / (term.domain[1] - term.domain[0])
+        for kind in self._pooled_kinds:
+            assert grouping is not None and grouping.levels is not None
+            basis = departures.shapes(v, term.settings.periodic)[kind]
+            rows, size = basis.shape
+            columns = grouping.values[:, None] * size + np.arange(size)
+            entries = basis.ravel(), columns.ravel(), size * np.arange(rows + 1)
+            shape = (rows, len(grouping.levels) * size)
+            yield f"{self.name}_by_{kind}", sparse.csr_array(entries, shape)
+
+    def states(
+        self, parameters: tuple[int, ...], rows: Rows, table: Table
+    ) -> dict[str, ComponentState]:
+        """Make the term's state, and a block of normal coefficients for each kind of departure."""
+        term = self.stored.term
+        attachment = self._attachment._replace(parameters=self.parameters or parameters)
+        scales = self.scales * (term.curves // len(self.scales))
+        found: dict[str, ComponentState] = {
+            self.name: SplineState(term, attachment, table, scales, self._first, self.record)
+        }
+        for (name, design), sd in zip(self._departure_designs(), self.scalars, strict=True):
+            found[name] = LinearState(*parameters, design, table, ZERO, sd.value)
+        return found
+
+    def offset(self, rows: Rows) -> Numbers:
+        """Return `loc`, as each row reads it."""
+        term, (_, reads, multiplier) = self.stored.term, self._attachment
+        return np.asarray(term.loc.ravel()[reads // len(term.sites)] * multiplier)
+
+    def variables(self, outputs: Outputs, rows: Rows) -> Variables:
+        """Return z, gamma, beta, c and the count; any departures; and the curve, if recorded."""
+        name, own, stored = self.name, outputs[self.name], self.stored
+        found, curves = Variables(coords=stored.constants(name).coords), stored.curve_dim(name)
+        found.add(f"{name}_z", own["z_draws"])
+        found.add(f"{name}_gamma", own["gamma_draws"])
+        if curves is None:
+            found.add(f"{name}_beta", own["beta_draws"][:, :, 0])
+        else:
+            found.add(f"{name}_beta", own["beta_draws"], curves, f"{name}_coefficient")
+        if stored.c is None:
+            found.add(f"{name}_c", own["c_draws"] if curves else own["c_draws"][..., 0], curves)
+        found.add(f"{name}_n_knots", own["z_draws"].sum(axis=-1))
+        share = own.get("share_draws")
+        if share is not None:
+            share += self.offset(rows)
+        for (key, design), kind in zip(self._departure_designs(), self._pooled_kinds, strict=True):
+            draws = outputs[key]["draws"]
+            sizes = draws.reshape(*draws.shape[:2], len(found.coords[f"{name}_level"]), -1)
+            found.add(key, sizes, f"{name}_level", f"{name}_{kind}_shape")
+            for chain in range(len(draws) if share is not None else 0):
+                share[chain, :, 0] += draws[chain] @ design.T
+        if share is not None and stored.grouping is None and curves is not None:
+            found.add(name, share, curves, self.dim or f"{name}_row")
+        elif share is not None:
+            found.add(name, share[:, :, 0], self.dim)
+        return found
+
+    def constants(self) -> Variables:
+        """Return the term's settings, its prior and its training data."""
+        return self.stored.constants(self.name)
+
+    def columns(self) -> dict[str, Floats]:
+        """Return x, and any `by`."""
+        grouping = self.stored.grouping
+        return {self.x: self.stored.term.x} | (
+            {} if grouping is None else {self.by: grouping.values}
+        )
+
+    def to_model(self, rows: Rows, scalars: Mapping[str, Tensor]) -> Tensor:
+        """Add the term, as `Spline` does."""
+        scales = [to_tensor(scale, scalars) for scale in self.scales]
+        scale = pt.stack(scales) if len(scales) > 1 else scales[0]
+        return add_term(self.name, self.stored, scale, self.record, self.dim)
+
+    def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
+        """Evaluate the curves."""
+        trace, x = posterior.term(self.name), rows.values[self.x]
+        if trace.levels is None and trace.width > 1:
+            return trace.curves(x)
+        return trace.at_rows(x, None if trace.by is None else rows.values.get(self.by), rng)
+
+    def save(self) -> dict[str, Saved]:
+        """Return what its constants lack."""
+        scales = [scale.save() for scale in self.scales]
+        return {
+            "scales": scales,
+            "x": self.x,
+            "by": self.by,
+            "record": self.record,
+            "dim": self.dim,
+        }
+
+    @classmethod
+    def load(cls, name: str, saved: Mapping[str, Saved], constants: xr.Dataset) -> Self:
+        """Undo `save`."""
+        scales = tuple(map(Expression.load, saved["scales"]))
+        stored = StoredTerm.load(constants, name)
+        return cls(name, stored, scales, saved["x"], saved["by"], saved["record"], saved["dim"])
+
+
+KIND = SplineTerm

@@ -1,0 +1,424 @@
+"""y ~ ARNormal(mu, floor + sigma, rho), with outliers. `numerics.autoregression` states the model."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pytensor.tensor as pt
+from scipy import ndimage, stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.families.base import (
+    Data,
+    Defaults,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Sums,
+)
+from pymc_auxspline.families.normal import Normal
+from pymc_auxspline.model.algebra import Splitter
+from pymc_auxspline.model.autoregressive import ARNormal, ARNormalRV
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.numerics.autoregression import (
+    CHANCES,
+    LONGEST_RUN,
+    WIDTHS,
+    log_class_prior,
+    read_clock,
+    whitening,
+    without_long_runs,
+)
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.expressions import ZERO, Expression, expression, log
+from pymc_auxspline.numerics.jit import (
+    Array,
+    Bytes2D,
+    Floats,
+    Floats2D,
+    Ints,
+    in_place,
+    inlined,
+    inner,
+    stack,
+)
+from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
+
+_OUTLIER_WEIGHTS = CHANCES[1:] / WIDTHS[1:]
+# Below these log odds of a row's neighbours without it, a bound on its chance of being an outlier
+# nearly always decides, with no exponential.
+_QUIET_ODDS = 2.0
+_QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
+
+
+class SeriesLikelihood(Likelihood):
+    """With the order of the rows in time, and the outliers' classes.
+
+    Rows whose regular predecessor is the same gap away share their phi. So the gaps are kept in a
+    table, which starts with those over one row and over two, and then has one for each longer
+    run of outliers. A gap is negative if a negative rho flips its sign, and the first is infinite.
+    """
+
+    order: Ints
+    ticks: Floats  # These four are in the order of time.
+    signs: Floats
+    one_step: Ints  # The gap from the row before, and from the one before that.
+    two_steps: Ints
+    floor: float
+
+    classes: Ints
+    moves_classes: bool
+    class_draws: Bytes2D
+    previous: Ints
+    gap_of_row: Ints
+    gaps: Floats
+    usual_gaps: int
+    n_gaps: int
+    factors: Floats2D  # For each gap: phi, 1 / (1 - phi**2), and the log of that.
+
+    # For each gap: its rows; and with b the residual before and d the change from it, both in
+    # sds, the sums of d d, d b and b b. These keep their digits as phi nears one.
+    sums: Floats2D
+    log_sds: float
+    summarised_at: Floats  # The levels of mu and of log sigma that the sums hold.
+    series: Floats2D  # Work space: the residuals and their inverse sds, in the order of time.
+
+    def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
+        """Record the classes, if they move."""
+        return {"class_draws": (self.y.shape, np.int8)} if self.samples_latent else {}
+
+    def set_latent(self, values: Ints, sampled: bool) -> None:
+        """Take up a class for each row."""
+        self.classes[:], self.moves_classes, self.samples_latent = values, sampled, sampled
+        _link_rows(self)
+
+    def log_latent_prior(self) -> float:
+        """Return the log prior of the classes, if they move."""
+        return log_class_prior(self.classes[self.order]) if self.samples_latent else 0.0
+
+    def hold_latent(self, holding: bool) -> None:
+        """Take for outliers the rows that are far from a running median, lest knots claim them."""
+        self.moves_classes = self.samples_latent and not holding
+        if self.samples_latent and holding:
+            y = self.y[self.order]
+            off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
+            usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
+            found = np.minimum(np.searchsorted(4.0 * WIDTHS, off / usual), len(WIDTHS) - 1)
+            self.classes[self.order] = without_long_runs(found)
+            _link_rows(self)
+
+
+@in_place
+def _link_rows(own: SeriesLikelihood) -> None:
+    """Find each regular row's predecessor, and the gap from it."""
+    last, own.n_gaps = -1, own.usual_gaps
+    for t in range(len(own.order)):
+        i, gap = own.order[t], 0
+        own.previous[i] = i
+        if own.classes[i] == 0:
+            if last >= 0:
+                own.previous[i], gap = own.order[last], _usual_gap(own, last, t)
+            if gap < 0:
+                gap = own.n_gaps
+                own.gaps[gap], own.n_gaps = _gap(own, last, t), gap + 1
+            last = t
+        own.gap_of_row[i] = gap
+    own.summarised = False
+    own.version += 1
+
+
+@inlined
+def _usual_gap(own: SeriesLikelihood, s: int, t: int) -> int:
+    """Return the place in the table of the gap between two times, or -1."""
+    return own.one_step[index(t)] if t == s + 1 else own.two_steps[index(t)] if t == s + 2 else -1
+
+
+@inlined
+def _gap(own: SeriesLikelihood, s: int, t: int) -> float:
+    return float((own.ticks[t] - own.ticks[s]) * own.signs[s] * own.signs[t])
+
+
+@inner
+def _factors(gap: float, rho: float) -> tuple[float, float, float]:
+    phi = abs(rho) ** abs(gap) * (-1.0 if rho < 0.0 and gap < 0.0 else 1.0)
+    return phi, 1.0 / (1.0 - phi * phi), -np.log(1.0 - phi * phi)
+
+
+@inner
+def _write_factors(own: SeriesLikelihood) -> None:
+    for gap in range(own.n_gaps):
+        row = own.factors[gap]
+        row[0], row[1], row[2] = _factors(own.gaps[gap], own.levels[2])
+
+
+@inlined
+def _sigma(own: SeriesLikelihood, i: int, usual: float) -> float:
+    """Return a row's sigma, given its `usual` value without the floor."""
+    return float(own.floor + (usual * np.exp(own.rows[1, i]) if own.varies[1] else usual))
+
+
+@inner
+def _summarise(own: SeriesLikelihood) -> None:
+    """Reduce the rows to four sums for each gap. If sigma is one number, leave it out of them."""
+    usual, log_sds, product = np.exp(own.levels[1]), 0.0, 1.0
+    for gap in range(own.n_gaps):
+        for j in range(4):
+            own.sums[gap, j] = 0.0
+    for i in range(index(len(own.y))):
+        sd = WIDTHS[index(own.classes[i])] * (_sigma(own, i, usual) if own.varies[1] else 1.0)
+        j, row, inverse = index(own.previous[i]), own.sums[index(own.gap_of_row[i])], 1.0 / sd
+        before = (own.y[j] - own.rows[0, j] - own.levels[0]) * inverse
+        change = (own.y[i] - own.rows[0, i] - own.levels[0]) * inverse - before
+        row[0], row[1] = row[0] + 1.0, row[1] + change * change
+        row[2], row[3] = row[2] + change * before, row[3] + before * before
+        product *= sd
+        if not 1e-100 < product < 1e100:  # Take a logarithm only before the product overflows.
+            log_sds, product = log_sds + np.log(product), 1.0
+    own.log_sds, own.summarised = log_sds + np.log(product), True
+    own.summarised_at[0], own.summarised_at[1] = own.levels[0], own.levels[1]
+
+
+@in_place
+def _log_density(own: SeriesLikelihood) -> float:
+    rho, moved = own.levels[2], own.summarised_at[0] != own.levels[0]
+    if not abs(rho) < 1.0:
+        return -np.inf
+    if moved or not own.summarised or (own.varies[1] and own.summarised_at[1] != own.levels[1]):
+        _summarise(own)
+    sigma = 1.0 if own.varies[1] else own.floor + np.exp(own.levels[1])
+    precision = (1.0 - rho * rho) / sigma**2
+    total = 0.5 * len(own.y) * np.log(precision) - own.log_sds
+    for gap in range(own.n_gaps):
+        sums = own.sums[gap]
+        if sums[0] > 0.0:
+            phi, inflation, log_inflation = _factors(own.gaps[gap], rho)
+            squares = sums[1] + (1.0 - phi) * (2.0 * sums[2] + (1.0 - phi) * sums[3])
+            total += 0.5 * (sums[0] * log_inflation - precision * inflation * squares)
+    return float(total)
+
+
+@in_place
+def _score(own: SeriesLikelihood, p: int) -> None:
+    usual, scores, mean = np.exp(own.levels[1]), own.scores[p], own.rows[0]
+    _write_factors(own)
+    for i in range(index(len(own.y))):
+        scores[i] = 0.0
+    for i in range(index(len(own.y))):
+        j, factors, sigma = (
+            index(own.previous[i]),
+            own.factors[own.gap_of_row[i]],
+            _sigma(own, i, usual),
+        )
+        weight = (1.0 - own.levels[2] ** 2) * factors[1] / (WIDTHS[own.classes[i]] * sigma) ** 2
+        innovation = own.y[i] - mean[i] - own.levels[0]
+        innovation -= factors[0] * (own.y[j] - mean[j] - own.levels[0])
+        if p:
+            scores[i] = (weight * innovation**2 - 1.0) * (1.0 - own.floor / sigma)
+        else:
+            scores[i] += weight * innovation
+            scores[j] -= weight * innovation * factors[0]
+
+
+@in_place
+def _write_weights(own: SeriesLikelihood, quadratic: Quadratic) -> None:
+    """Write w (r - phi s)**2 as w (1 - phi) r**2 + w phi (phi - 1) s**2 + w phi (r - s)**2."""
+    usual, weights = 1.0 if own.scale_free else np.exp(own.levels[1]), quadratic.weight[0, 0]
+    _write_factors(own)
+    for row in own.order:  # A row's predecessor comes before it.
+        i = index(row)
+        factors, sd = (
+            own.factors[index(own.gap_of_row[i])],
+            WIDTHS[index(own.classes[i])] * _sigma(own, i, usual),
+        )
+        phi, weight = factors[0], (1.0 - own.levels[2] ** 2) * factors[1] / sd**2
+        weights[i], quadratic.link[i], quadratic.previous[i] = (
+            weight * (1.0 - phi),
+            weight * phi,
+            own.previous[i],
+        )
+        weights[index(own.previous[i])] += weight * phi * (phi - 1.0)
+
+
+@inlined
+def _log_step(own: SeriesLikelihood, s: int, t: int) -> float:
+    """Return the log density of the regular row at time t, if the one before it is at s."""
+    if t >= len(own.order):
+        return 0.0
+    residual, inverse = own.series[0, index(t)], own.series[1, index(t)]
+    if s < 0:
+        return float(-0.5 * (residual * inverse) ** 2)
+    gap = _usual_gap(own, s, t)
+    if gap >= 0:
+        factors = own.factors[index(gap)]
+        phi, inflation, log_inflation = factors[0], factors[1], factors[2]
+    else:
+        phi, inflation, log_inflation = _factors(_gap(own, s, t), own.levels[2])
+    innovation = (residual - phi * own.series[0, index(s)]) * inverse
+    return float(0.5 * (log_inflation - inflation * innovation**2))
+
+
+@inlined
+def _pick_class(own: SeriesLikelihood, regular: float, odds: float, size: float) -> int:
+    """Draw a class, given the weight of class 0 and the row's residual in sds."""
+    uniform, weights = own.rng.random(), stack()
+    if odds < _QUIET_ODDS and uniform * (regular + _QUIET_BOUND) < regular:
+        return 0
+    weights[0], picked = regular, 0
+    for c in range(1, len(WIDTHS)):
+        exponent = min(odds - 0.5 * (size / WIDTHS[c]) ** 2, 700.0)
+        weights[c] = weights[c - 1] + _OUTLIER_WEIGHTS[c - 1] * np.exp(exponent)
+    while weights[picked] < uniform * weights[len(WIDTHS) - 1]:
+        picked += 1
+    return picked
+
+
+@in_place
+def _draw_classes(own: SeriesLikelihood) -> None:
+    """Draw each row's class in turn, given the others.
+
+    As an outlier a row has its own density, and joins its regular neighbours to each other. The
+    row after a full run is regular for certain, so it pays no factor for that.
+    """
+    if not own.moves_classes:
+        return
+    n, usual, root = len(own.order), np.exp(own.levels[1]), np.sqrt(1.0 - own.levels[2] ** 2)
+    _write_factors(own)
+    for t in range(index(n)):
+        i = index(own.order[t])
+        own.series[0, t] = own.y[i] - own.rows[0, i] - own.levels[0]
+        own.series[1, t] = root / _sigma(own, i, usual)
+    changed, last = False, -1
+    for t in range(n):
+        after, new, i = t + 1, 0, index(own.order[index(t)])
+        while after < n and own.classes[index(own.order[index(after)])] > 0:
+            after += 1
+        run = after - last - 1
+        if run <= LONGEST_RUN:
+            odds = _log_step(own, last, after) - _log_step(own, last, t) - _log_step(own, t, after)
+            regular = CHANCES[0] * (CHANCES[0] if run == LONGEST_RUN and after < n else 1.0)
+            new = _pick_class(own, regular, odds, own.series[0, index(t)] * own.series[1, index(t)])
+        changed, own.classes[i] = changed or new != own.classes[i], new
+        last = t if new == 0 else last
+    if changed:
+        _link_rows(own)
+
+
+@in_place
+def _record(own: SeriesLikelihood, draw: int) -> None:
+    for i in range(index(own.class_draws.shape[1])):
+        own.class_draws[draw, i] = own.classes[i]
+
+
+def _time(known: Known, rows: int) -> Floats:
+    """Return the time of each row. One with no axis stands for 0, 1, 2, ..."""
+    return known["time"] if np.ndim(known["time"]) else np.arange(float(rows))
+
+
+class Autoregressive(Normal):
+    """Correlated normal noise with outliers."""
+
+    parameters = (*Normal.parameters, Parameter("rho", "identity", by_row=False))
+    op = ARNormalRV
+    variant_of = "normal"
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Add rho, if `data` says "ar". Known errors are the sds of y, not of its innovations."""
+        (mean, log_sigma), scalars, scales, _ = super().defaults(data, link)
+        rho = ZERO
+        if "ar" in data:
+            scalars = (*scalars, Scalar.named("rho", "Uniform", -1.0, 1.0))
+            rho = scalars[-1].value
+        if "errors" in data:
+            log_sigma = Predictor(0.5 * log(1.0 - rho**2), log_sigma.offset)
+        known = {
+            "time": Expression("time"),
+            "floor": expression(float(data.get("added_floor", 0.0))),
+        }
+        return Defaults([mean, log_sigma, Predictor(rho)], scalars, scales, known)
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood, with no outliers."""
+        n, (order, ticks, signs) = len(y), read_clock(_time(known, len(y)))
+        steps = np.full((2, n), np.inf)
+        for lag in (1, 2):  # Rounding keeps the table short where the times are even.
+            apart = np.round(ticks[lag:] - ticks[:-lag], 10)
+            steps[lag - 1, lag:] = np.maximum(apart, 1e-10) * signs[lag:] * signs[:-lag]
+        distinct, places = np.unique(-steps, return_inverse=True)
+        room, (one_step, two_steps) = len(distinct) + n, places.reshape(2, n)
+        likelihood = SeriesLikelihood(
+            y,
+            3,
+            order=order,
+            ticks=ticks,
+            signs=signs,
+            one_step=one_step,
+            two_steps=two_steps,
+            floor=float(known["floor"]),
+            classes=np.zeros(n, np.int64),
+            previous=np.zeros(n, np.int64),
+            gap_of_row=np.zeros(n, np.int64),
+            gaps=np.append(-distinct, np.zeros(n)),
+            usual_gaps=len(distinct),
+            factors=np.zeros((room, 3)),
+            sums=np.zeros((room, 4)),
+            summarised_at=np.zeros(2),
+            series=np.zeros((2, n)),
+            log_density=_log_density,
+            score=_score,
+            write_weights=_write_weights,
+            draw_latent=_draw_classes,
+            record=_record,
+            scale_free=not known["floor"],
+            correlated=True,
+        )
+        likelihood.set_latent(np.zeros(n, np.int64), False)
+        return likelihood
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return the distribution of each regular row on its own."""
+        return stats.norm(eta[0], (known["floor"] + np.exp(eta[1])) / np.sqrt(1.0 - eta[2] ** 2))
+
+    def _whitened(
+        self, y: Floats, eta: Linked, known: Known
+    ) -> Iterator[tuple[Floats, Floats, Floats, Ints]]:
+        """Yield, for each draw, the innovations and what `whitening` gives."""
+        clock, classes = read_clock(_time(known, len(y))), known.get("outliers", 0)
+        for mu, log_sigma, rho, own_classes in zip(
+            *np.broadcast_arrays(*eta, classes), strict=True
+        ):
+            own, lag, previous = whitening(
+                clock, own_classes, known["floor"] + np.exp(log_sigma), rho[0]
+            )
+            yield own * (y - mu) - lag * (y - mu)[previous], own, lag, previous
+
+    def normal_scores(
+        self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator
+    ) -> Floats:
+        """Return the innovations."""
+        return np.array([white for white, *_ in self._whitened(y, eta, known)])
+
+    def pointwise(self, y: Floats, eta: Linked, known: Known) -> Floats:
+        """Return the log density of each value given all the others."""
+        rows = []
+        for white, own, lag, previous in self._whitened(y, eta, known):
+            precision = own**2 + np.bincount(previous, lag**2, len(y))
+            pull = own * white - np.bincount(previous, lag * white, len(y))
+            rows.append(0.5 * (np.log(precision / (2.0 * np.pi)) - pull**2 / precision))
+        return np.array(rows)
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        mu, sigma, rho = values
+        sigma = sigma + pt.constant(known["floor"], dtype="float64") if known["floor"] else sigma
+        ARNormal(name, mu, sigma, rho, known["time"], known.get("outliers"), observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read mu, sigma, rho, the times and the classes. A number added to sigma is its floor."""
+        mu, sigma, rho, time, classes = arguments
+        floor, sigma = split.floor(sigma)
+        parameters = [split.on(link, mu), split.log(sigma), split.identity(rho)]
+        return Sums(parameters, {"time": time, "floor": floor, "outliers": classes})
+
+
+FAMILY = Autoregressive()

@@ -1,0 +1,117 @@
+"""y ~ Binomial(trials, p)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from scipy import special, stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data import inputs
+from pymc_auxspline.families.base import (
+    Data,
+    Defaults,
+    Family,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Sums,
+    check_counts,
+)
+from pymc_auxspline.model.algebra import Splitter
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.expressions import Expression
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.sampler.likelihood import Likelihood
+
+
+class BinomialLikelihood(Likelihood):
+    """With the trials of each row."""
+
+    trials: Floats
+
+
+@in_place
+def _log_density(own: BinomialLikelihood) -> float:
+    """Sum y eta - trials log(1 + exp(eta)). Rows of one trial share their logarithms."""
+    total, product = 0.0, 1.0
+    for i in range(index(len(own.y))):
+        eta = own.rows[0, i] + own.levels[0]
+        total += own.y[i] * eta - own.trials[i] * max(eta, 0.0)
+        if own.trials[i] == 1.0:
+            product *= 1.0 + np.exp(-abs(eta))
+        else:
+            total -= own.trials[i] * np.log1p(np.exp(-abs(eta)))
+        if product > 1e300:
+            total, product = total - np.log(product), 1.0
+    return float(total - np.log(product))
+
+
+@in_place
+def _score(own: BinomialLikelihood, p: int) -> None:
+    for i in range(index(len(own.y))):
+        own.scores[0, i] = own.y[i] - own.trials[i] / (
+            1.0 + np.exp(-own.rows[0, i] - own.levels[0])
+        )
+
+
+class Binomial(Family):
+    """Successes in some trials."""
+
+    parameters = (Parameter("p", "logit"),)
+    op = pm.Binomial.rv_type
+    discrete = True
+    extras: tuple[str, ...] = ("trials",)
+    if_overdispersed = "Write a BetaBinomial model."
+
+    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+        """Refuse trials that are missing, and successes that they cannot hold."""
+        if "trials" not in given:
+            raise ValueError(
+                "family='binomial' needs `trials`. Give one number, or one for each row."
+            )
+        trials, seen = inputs.read(given["trials"], "trials")[0], ~np.isnan(y)
+        if trials.shape not in ((), y.shape):
+            raise ValueError(
+                f"trials has shape {trials.shape} and y has {len(y)} rows. Give one number, or one "
+                "for each row."
+            )
+        trials = np.broadcast_to(trials, y.shape)
+        missing = seen & ~np.isfinite(trials)
+        inputs.refuse_rows(
+            missing, "trials is missing beside a y", "Fill it in, or drop those rows."
+        )
+        check_counts(y, "y")
+        check_counts(np.where(seen, trials, 0.0), "trials")
+        inputs.refuse_rows(
+            y > trials, "y is more than `trials`", "Give the number of successes as y."
+        )
+        share = (y[seen].sum() + 0.5) / (trials[seen].sum() + 1.0)
+        return {"trials": trials[seen].astype(np.int64)}, special.logit(share)
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Take the trials from their column, if there is one."""
+        known = {"trials": Expression("trials")} if "trials" in data else {}
+        return Defaults([Predictor()], known=known)
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        trials = np.broadcast_to(known.get("trials", 1), y.shape).astype(float)
+        return BinomialLikelihood(y, 1, trials=trials, log_density=_log_density, score=_score)
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return each row's distribution."""
+        return stats.binom(np.asarray(known.get("trials", 1), int), special.expit(eta[0]))
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        pm.Binomial(name, known["trials"], *values, observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read n and p."""
+        return Sums([split.logit(arguments[1])], {"trials": arguments[0]})
+
+
+FAMILY = Binomial()

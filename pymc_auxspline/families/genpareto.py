@@ -1,0 +1,108 @@
+"""y ~ GenPareto(threshold, sigma, xi)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data import inputs
+from pymc_auxspline.families.base import Data, Defaults, Family, Known, Law, Linked, Parameter, Sums
+from pymc_auxspline.model.algebra import Splitter
+from pymc_auxspline.model.genpareto import GenPareto, GenParetoRV
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.expressions import expression
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, inlined
+from pymc_auxspline.sampler.likelihood import Likelihood
+
+
+class ParetoLikelihood(Likelihood):
+    """With the threshold of each row."""
+
+    threshold: Floats
+
+
+@inlined
+def _row(own: ParetoLikelihood, i: int) -> tuple[float, float, float]:
+    """Return xi, the excess over sigma, and the cumulative hazard: NaN outside the support."""
+    scaled = (own.y[i] - own.threshold[i]) * np.exp(-own.rows[0, i] - own.levels[0])
+    xi = own.rows[1, i] + own.levels[1]
+    t = xi * scaled + 1e-300
+    return xi, scaled, scaled * (np.log1p(t) / t)
+
+
+@in_place
+def _log_density(own: ParetoLikelihood) -> float:
+    total = 0.0
+    for i in range(index(len(own.y))):
+        xi, _, hazard = _row(own, i)
+        total -= own.rows[0, i] + own.levels[0] + (1.0 + xi) * hazard
+    return total
+
+
+@in_place
+def _score(own: ParetoLikelihood, p: int) -> None:
+    for i in range(index(len(own.y))):
+        xi, scaled, hazard = _row(own, i)
+        t = xi * scaled
+        if p == 0:
+            own.scores[0, i] = (1.0 + xi) * scaled / (1.0 + t) - 1.0 + 0.0 * hazard
+        else:  # The hazard's derivative in xi is scaled**2 times `bend`, which has a series near 0.
+            near = abs(t) < 1e-3
+            bend = (
+                -0.5 + t * (2.0 / 3.0 - 0.75 * t) if near else (t / (1.0 + t) - np.log1p(t)) / t**2
+            )
+            own.scores[1, i] = -hazard - (1.0 + xi) * scaled**2 * bend
+
+
+class Pareto(Family):
+    """Values above a threshold."""
+
+    parameters = (Parameter("sigma", "log"), Parameter("xi", "identity"))
+    op = GenParetoRV
+    other_links = ("identity",)
+    extras = ("threshold", "rate")
+    curves = ("scale", "shape")
+
+    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+        """Refuse a y below the threshold."""
+        threshold = inputs.number(given.get("threshold", 0.0), "threshold")
+        remedy = "Keep only the exceedances: x[y > threshold] and y[y > threshold]."
+        inputs.refuse_rows(y < threshold, f"y is below threshold={threshold:g}", remedy)
+        spread = np.nanmean(y) - threshold
+        if spread == 0.0:
+            raise ValueError(
+                f"Every y equals threshold={threshold:g}. Give exceedances, or lower the threshold."
+            )
+        data = {"threshold": np.array(threshold), "spread": spread}
+        if "rate" in given:
+            data["rate"] = np.array(inputs.number(given["rate"], "rate", positive=True))
+        return data, np.array([np.log(spread) if link == "log" else spread, 0.1])
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Give the shape a smaller unit than a log scale's, since it seldom strays beyond 0.5."""
+        scales = expression(0.5 if link == "log" else 0.5 * float(data["spread"])), expression(0.1)
+        known = {"threshold": expression(float(data["threshold"]))}
+        return Defaults([Predictor(), Predictor()], (), scales, known)
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        threshold = np.broadcast_to(known["threshold"], y.shape).astype(float)
+        return ParetoLikelihood(y, 2, threshold=threshold, log_density=_log_density, score=_score)
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return each row's distribution."""
+        return stats.genpareto(eta[1], known["threshold"], np.exp(eta[0]))
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        GenPareto(name, known["threshold"], *values, observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read the threshold, sigma and xi."""
+        threshold, sigma, xi = arguments
+        return Sums([split.on(link, sigma), split.identity(xi)], {"threshold": threshold})
+
+
+FAMILY = Pareto()

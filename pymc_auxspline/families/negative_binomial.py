@@ -1,0 +1,123 @@
+"""y ~ NegativeBinomial(mu, alpha): counts with variance mu + mu**2 / alpha."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from scipy import special, stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.families.base import (
+    ALPHA,
+    Data,
+    Defaults,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Sums,
+)
+from pymc_auxspline.families.poisson import Poisson
+from pymc_auxspline.model.algebra import Splitter, combine
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.densities import digamma, softplus
+from pymc_auxspline.numerics.expressions import log
+from pymc_auxspline.numerics.jit import (
+    Array,
+    Floats,
+    in_place,
+    inlined,
+)
+from pymc_auxspline.sampler.likelihood import Likelihood
+
+
+class NegativeBinomialLikelihood(Likelihood):
+    """With the distinct counts above zero, and how often each occurs."""
+
+    counts: Floats
+    repeats: Floats
+
+
+@inlined
+def _log_rising(alpha: float, count: float) -> float:
+    """Return log Gamma(alpha + count) / Gamma(alpha), which keeps its digits for a vast alpha."""
+    if alpha < 1e6:
+        return math.lgamma(alpha + count) - math.lgamma(alpha)
+    return count * math.log(alpha) + (alpha + count - 0.5) * math.log1p(count / alpha) - count
+
+
+@in_place
+def _log_density(own: NegativeBinomialLikelihood) -> float:
+    total, usual = 0.0, np.exp(own.levels[1])
+    for i in range(index(len(own.y))):
+        alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
+        odds = own.rows[0, i] + own.levels[0] - own.rows[1, i] - own.levels[1]
+        total += own.y[i] * odds - (own.y[i] + alpha) * softplus(odds)
+    return total
+
+
+@in_place
+def _log_normaliser(own: NegativeBinomialLikelihood) -> float:
+    total, usual = 0.0, np.exp(own.levels[1])
+    for i in range(len(own.y) if own.varies[1] else 0):
+        total += _log_rising(usual * np.exp(own.rows[1, i]), own.y[i])
+    for i in range(0 if own.varies[1] else len(own.counts)):
+        total += own.repeats[i] * _log_rising(usual, own.counts[i])
+    return total
+
+
+@in_place
+def _score(own: NegativeBinomialLikelihood, p: int) -> None:
+    usual = np.exp(own.levels[1])
+    for i in range(index(len(own.y))):
+        alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
+        odds = own.rows[0, i] + own.levels[0] - own.rows[1, i] - own.levels[1]
+        pull = own.y[i] - (own.y[i] + alpha) / (1.0 + np.exp(-odds))
+        if p:
+            pull = alpha * (digamma(own.y[i] + alpha) - digamma(alpha) - softplus(odds)) - pull
+        own.scores[p, i] = pull
+
+
+class NegativeBinomial(Poisson):
+    """Overdispersed counts."""
+
+    parameters = (*Poisson.parameters, Parameter("alpha", "log"))
+    op = pm.NegativeBinomial.rv_type
+    if_overdispersed = ""
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Add alpha."""
+        return Defaults(
+            [*super().defaults(data, link).predictors, Predictor(log(ALPHA.value))], (ALPHA,)
+        )
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        counts, repeats = np.unique(y[y > 0], return_counts=True)
+        return NegativeBinomialLikelihood(
+            y,
+            2,
+            counts=counts.astype(float),
+            repeats=repeats.astype(float),
+            log_density=_log_density,
+            log_normaliser=_log_normaliser,
+            score=_score,
+        )
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""
+        return stats.nbinom(np.exp(eta[1]), special.expit(eta[1] - np.minimum(eta[0], 30.0)))
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        pm.NegativeBinomial(name, mu=values[0], alpha=values[1], observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read n and p, which are alpha and alpha / (alpha + mu)."""
+        n, p = arguments
+        return Sums([combine((1.0, split.log(n)), (-1.0, split.logit(p))), split.log(n)])
+
+
+FAMILY = NegativeBinomial()

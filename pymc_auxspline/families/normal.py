@@ -1,0 +1,156 @@
+"""y ~ Normal(mu, sigma)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.families.base import (
+    Data,
+    Defaults,
+    Family,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Sums,
+    log_column,
+)
+from pymc_auxspline.model.algebra import Splitter
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.densities import log_density_of_noise
+from pymc_auxspline.numerics.expressions import ZERO, expression, log
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
+
+
+class NormalLikelihood(Likelihood):
+    """With the sums that the density needs for any level of the two parameters."""
+
+    weight: float
+    average: float  # The weighted mean of the residuals, and their squares about it.
+    squares: float
+    log_sds: float
+
+
+@in_place
+def _log_density(own: NormalLikelihood) -> float:
+    if not own.summarised:
+        weights, mean, rows = own.scores[1], own.rows[0], index(len(own.y))
+        total = weight = squares = log_sds = 0.0
+        for i in range(rows):
+            weights[i] = np.exp(-2.0 * own.rows[1, i]) if own.varies[1] else 1.0
+            total, weight = total + weights[i] * (own.y[i] - mean[i]), weight + weights[i]
+            log_sds += own.rows[1, i]
+        own.average = total / weight
+        for i in range(rows):
+            squares += weights[i] * (own.y[i] - mean[i] - own.average) ** 2
+        own.weight, own.squares, own.log_sds, own.summarised = (
+            weight,
+            squares + 1e-200,
+            log_sds,
+            True,
+        )
+    squares = own.squares + own.weight * (own.average - own.levels[0]) ** 2
+    return log_density_of_noise(len(own.y), squares, own.levels[1]) - own.log_sds
+
+
+@in_place
+def _score(own: NormalLikelihood, p: int) -> None:
+    for i in range(index(len(own.y))):
+        residual = own.y[i] - own.rows[0, i] - own.levels[0]
+        pull = residual * np.exp(-2.0 * (own.rows[1, i] + own.levels[1]))
+        own.scores[p, i] = pull * residual - 1.0 if p else pull
+
+
+@in_place
+def _write_weights(own: NormalLikelihood, quadratic: Quadratic) -> None:
+    for i in range(index(len(own.y))):
+        quadratic.weight[0, 0, i] = np.exp(-2.0 * own.rows[1, i])
+
+
+class Normal(Family):
+    """Independent normal noise."""
+
+    parameters: tuple[Parameter, ...] = (Parameter("mu", "identity"), Parameter("sigma", "log"))
+    op = pm.Normal.rv_type
+    other_links: tuple[str, ...] = ("log",)
+    extras = ("errors", "weights")
+    noises: tuple[str, ...] = ("ar", "outliers", "varying")
+
+    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+        """Refuse a y that is constant, unless its noise is known or has a floor."""
+        if np.nanmin(y) == np.nanmax(y) and "errors" not in given and not given.get("noise"):
+            raise ValueError(
+                f"y is constant at {np.nanmin(y):g}, so its noise cannot be estimated. Give a y "
+                "that varies."
+            )
+        seen, mean = ~np.isnan(y), np.nanmean(y)
+        if link == "log" and mean <= 0.0:
+            raise ValueError(
+                f"y has the mean {mean:g}, and link='log' needs a positive one. Leave it out."
+            )
+        data = {"spread": np.nanstd(y), "unit": mean if link == "log" else 1.0}
+        if "weights" in given:
+            data["weight"] = np.sqrt(given["weights"][seen].mean())
+        if "errors" in given:
+            data["typical"] = np.median(given["errors"][seen])
+        return data, np.log(mean) if link == "log" else mean
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Give the terms the typical sd as their unit.
+
+        If the sd is known or has components of its own, `data` holds that as "typical". Otherwise
+        it is half normal, or uniform from a "floor" up.
+        """
+        weight, scalars, number = float(data.get("weight", 1.0)), list[Scalar](), ZERO
+        if "typical" in data:
+            scale = expression(float(data["typical"]))
+        else:
+            if "floor" in data:
+                bounds = data["floor"] * weight, 4.0 * data["ceiling"] * weight
+                scalars.append(Scalar.named("sigma", "Uniform", *map(float, bounds)))
+            else:
+                spread = float(data["spread"]) * weight
+                scalars.append(Scalar.named("sigma", "HalfNormal", spread, start=spread))
+            number, scale = log(scalars[0].value), scalars[0].value / weight
+        offset = log_column(data, "errors") - 0.5 * log_column(data, "weights")
+        predictors = [Predictor(), Predictor(number, offset)]
+        return Defaults(predictors, tuple(scalars), (scale / float(data["unit"]),))
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        return NormalLikelihood(
+            y,
+            2,
+            log_density=_log_density,
+            score=_score,
+            write_weights=_write_weights,
+            scale_free=True,
+            independent=True,
+        )
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return each row's distribution."""
+        return stats.norm(eta[0], np.exp(eta[1]))
+
+    def normal_scores(
+        self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator
+    ) -> Floats:
+        """Return the standardised residuals."""
+        return np.asarray((y - eta[0]) * np.exp(-eta[1]))
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        pm.Normal(name, *values, observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read mu and sigma."""
+        return Sums([split.on(link, arguments[0]), split.log(arguments[1])])
+
+
+FAMILY = Normal()

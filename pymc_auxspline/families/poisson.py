@@ -1,0 +1,82 @@
+"""y ~ Poisson(mu)."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.families.base import (
+    Data,
+    Defaults,
+    Family,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Sums,
+    check_counts,
+    log_column,
+)
+from pymc_auxspline.model.algebra import Splitter
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.sampler.likelihood import Likelihood
+
+
+@in_place
+def _log_density(own: Likelihood) -> float:
+    total = 0.0
+    for i in range(index(len(own.y))):
+        eta = own.rows[0, i] + own.levels[0]
+        total += own.y[i] * eta - np.exp(eta)
+    return total
+
+
+@in_place
+def _score(own: Likelihood, p: int) -> None:
+    for i in range(index(len(own.y))):
+        own.scores[0, i] = own.y[i] - np.exp(own.rows[0, i] + own.levels[0])
+
+
+class Poisson(Family):
+    """Counts."""
+
+    parameters: tuple[Parameter, ...] = (Parameter("mu", "log"),)
+    op = pm.Poisson.rv_type
+    discrete = True
+    extras = ("exposure",)
+    if_overdispersed = 'Pass family="negative_binomial".'
+
+    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+        """Refuse a y that is not a count."""
+        check_counts(y, "y")
+        exposure = given.get("exposure", np.ones(len(y)))[~np.isnan(y)].sum()
+        if exposure == 0.0:
+            raise ValueError("exposure is zero in every row. Give some rows that were exposed.")
+        return {}, np.log((np.nansum(y) + 0.5) / exposure)
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Multiply the rate by any exposure."""
+        return Defaults([Predictor(offset=log_column(data, "exposure"))])
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        return Likelihood(y, 1, log_density=_log_density, score=_score)
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""
+        return stats.poisson(np.exp(np.minimum(eta[0], 40.0)))
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        pm.Poisson(name, *values, observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read mu."""
+        return Sums([split.log(*arguments)])
+
+
+FAMILY = Poisson()

@@ -1,0 +1,151 @@
+"""y ~ StudentT(nu, mu, sigma), which is normal given a Gamma(nu / 2, nu / 2) precision for each row."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+import pymc as pm
+from scipy import stats
+
+from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.families.base import (
+    Data,
+    Defaults,
+    Family,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Sums,
+)
+from pymc_auxspline.families.normal import Normal
+from pymc_auxspline.model.algebra import Splitter
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.densities import digamma
+from pymc_auxspline.numerics.expressions import log
+from pymc_auxspline.numerics.jit import (
+    Array,
+    Floats,
+    in_place,
+    inlined,
+)
+from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
+
+
+class StudentLikelihood(Likelihood):
+    """With the latent precisions. Only the mean is drawn given them."""
+
+    precisions: Floats
+
+
+@inlined
+def _row(own: StudentLikelihood, i: int, level: tuple[float, float]) -> tuple[float, float, float]:
+    """Return a row's standardised residual, 1 / sigma and nu, given those two at their `level`."""
+    inverse = level[0] * np.exp(-own.rows[1, i]) if own.varies[1] else level[0]
+    nu = level[1] * np.exp(own.rows[2, i]) if own.varies[2] else level[1]
+    return (own.y[i] - own.rows[0, i] - own.levels[0]) * inverse, inverse, nu
+
+
+@inlined
+def _log_constant(nu: float) -> float:
+    if nu > 1e7:  # The difference of the log gammas has lost its digits, and this is its limit.
+        return -0.5 * math.log(2.0)
+    return math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu) - 0.5 * math.log(nu)
+
+
+@in_place
+def _log_density(own: StudentLikelihood) -> float:
+    level, total = (np.exp(-own.levels[1]), np.exp(own.levels[2])), 0.0
+    constant = _log_constant(level[1])
+    for i in range(index(len(own.y))):
+        residual, _, nu = _row(own, i, level)
+        total += (_log_constant(nu) if own.varies[2] else constant) - own.rows[1, i] - own.levels[1]
+        total -= 0.5 * (nu + 1.0) * np.log1p(residual**2 / nu)
+    return total
+
+
+@in_place
+def _score(own: StudentLikelihood, p: int) -> None:
+    level = np.exp(-own.levels[1]), np.exp(own.levels[2])
+    for i in range(index(len(own.y))):
+        residual, inverse, nu = _row(own, i, level)
+        pull = (nu + 1.0) * residual / (nu + residual**2)
+        if p < 2:
+            own.scores[p, i] = pull * residual - 1.0 if p else pull * inverse
+        else:
+            gain = digamma(0.5 * nu + 0.5) - digamma(0.5 * nu) - np.log1p(residual**2 / nu)
+            own.scores[p, i] = 0.5 * (nu * gain - 1.0 + pull * residual)
+
+
+@in_place
+def _draw_precisions(own: StudentLikelihood) -> None:
+    """Draw each precision from its conditional, Gamma((nu + 1) / 2, (nu + residual**2) / 2)."""
+    level = np.exp(-own.levels[1]), np.exp(own.levels[2])
+    for i in range(index(len(own.y))):
+        residual, _, nu = _row(own, i, level)
+        own.precisions[i] = 2.0 * own.rng.standard_gamma(0.5 * (nu + 1.0)) / (nu + residual**2)
+    own.version += 1
+
+
+@in_place
+def _write_weights(own: StudentLikelihood, quadratic: Quadratic) -> None:
+    for i in range(index(len(own.y))):
+        weight = np.exp(-2.0 * own.rows[1, i]) if own.varies[1] else 1.0
+        quadratic.weight[0, 0, i] = own.precisions[i] * weight
+
+
+class Student(Normal):
+    """Noise with heavy tails."""
+
+    parameters = (*Normal.parameters, Parameter("nu", "log"))
+    op = pm.StudentT.rv_type
+    other_links = ()
+    noises = ("varying",)
+    heavy_tailed = True
+
+    def defaults(self, data: Data, link: str) -> Defaults:
+        """Add nu, with the prior of Juarez and Steel (2010)."""
+        normal, nu = super().defaults(data, link), Scalar.named("nu", "Gamma", 2.0, 0.1, start=20.0)
+        predictors = [*normal.predictors, Predictor(log(nu.value))]
+        return Defaults(predictors, (*normal.scalars, nu), normal.scales)
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        return StudentLikelihood(
+            y,
+            3,
+            precisions=np.ones(len(y)),
+            log_density=_log_density,
+            score=_score,
+            draw_latent=_draw_precisions,
+            write_weights=_write_weights,
+            scale_free=True,
+        )
+
+    def law(self, eta: Linked, known: Known) -> Law:
+        """Return each row's distribution."""
+        return stats.t(np.exp(eta[2]), eta[0], np.exp(eta[1]))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return mu."""
+        return np.asarray(eta[0])
+
+    def normal_scores(
+        self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator
+    ) -> Floats:
+        """Return the normal quantile of each y."""
+        return Family.normal_scores(self, y, eta, known, rng)
+
+    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
+        """Add the likelihood."""
+        pm.StudentT(name, nu=values[2], mu=values[0], sigma=values[1], observed=y)
+
+    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
+        """Read nu, mu and sigma."""
+        nu, mu, sigma = arguments
+        return Sums([split.identity(mu), split.log(sigma), split.log(nu)])
+
+
+FAMILY = Student()

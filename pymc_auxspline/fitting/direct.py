@@ -1,0 +1,184 @@
+"""Sampling a record with the engine alone: chains in threads, and inference data from arrays."""
+
+import datetime
+import os
+import time
+from collections.abc import Sequence
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
+from typing import NamedTuple
+
+import numpy as np
+import pymc as pm
+from rich.progress import MofNCompleteColumn, Progress
+
+from pymc_auxspline import compat
+from pymc_auxspline.model.autoregressive import outlier_marker
+from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
+from pymc_auxspline.spec.engine import has_one_sd, make_sampler
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.making import Variables
+
+# Seconds between two looks at the chains, for the progress bar and for Ctrl-C.
+POLL = 0.1
+
+
+class Run(NamedTuple):
+    """How long to sample, and with what."""
+
+    draws: int
+    tune: int
+    generators: Sequence[np.random.Generator]  # One for each chain.
+    threads: int
+    progressbar: bool
+
+
+def processors() -> int:
+    """Count the processors that this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+class _Chains:
+    """The chains of one run. Each is made by the thread that runs it, and let go when it ends."""
+
+    def __init__(self, spec: Spec, run: Run) -> None:
+        self.spec, self.run, self.stopped = spec, run, False
+        self.running: dict[int, Sampler] = {}
+        self.kept = [0] * len(run.generators)  # The draws of each chain that has ended.
+        # The first is made here, so that compiling can be interrupted and bad data is refused once.
+        self.first = make_sampler(spec, run.generators[0])
+        self.first.compile()
+        if self.first.log_likelihood() == -np.inf:
+            raise ValueError(
+                f"The density of {spec.name!r} is zero or not finite where sampling starts. Check "
+                "for impossible data, and that a flat curve at `loc` is possible."
+            )
+        self.outputs = self.first.allocate(len(run.generators), run.draws)
+
+    def sample(self, chain: int) -> None:
+        """Run one chain, unless the run has been stopped."""
+        if self.stopped:
+            return
+        sampler = make_sampler(self.spec, self.run.generators[chain]) if chain else self.first
+        sampler.record_to(self.outputs, lambda draws: draws[chain])
+        self.running[chain] = sampler
+        sampler.engine.stop |= self.stopped
+        sampler.search()
+        sampler.tune(self.run.tune)
+        sampler.freeze()
+        sampler.draw(self.run.draws)
+        self.kept[chain] = sampler.engine.kept
+        del self.running[chain]
+
+    def stop(self) -> None:
+        """Have every chain end after the draw that it is making."""
+        self.stopped = True
+        for sampler in list(self.running.values()):
+            sampler.engine.stop = True
+
+    def progress(self) -> int:
+        """Count the draws that have been kept so far."""
+        return sum(self.kept) + sum(one.engine.kept for one in list(self.running.values()))
+
+
+def _run_in_threads(chains: _Chains) -> None:
+    """Run the chains. An error in one stops the others, and Ctrl-C stops them all."""
+    run, columns = chains.run, (*Progress.get_default_columns(), MofNCompleteColumn())
+    bar = Progress(*columns, disable=not run.progressbar, auto_refresh=False)
+    task = bar.add_task(
+        f"Sampling {len(run.generators)} chains", total=run.draws * len(run.generators)
+    )
+    with bar, ThreadPoolExecutor(run.threads) as threads:
+        futures = []
+        try:
+            futures += [
+                threads.submit(chains.sample, chain) for chain in range(len(run.generators))
+            ]
+            while True:
+                ended, waiting = wait(futures, POLL, FIRST_EXCEPTION)
+                bar.update(task, completed=chains.progress(), refresh=True)
+                if not waiting or any(future.exception() for future in ended):
+                    break
+        except KeyboardInterrupt:
+            chains.stop()
+            wait(futures)
+            if not any(chains.kept):
+                raise
+        finally:
+            chains.stop()
+    for future in futures:
+        future.result()
+
+
+def _what_was_made(outputs: Outputs, kept: list[int]) -> Outputs:
+    """Cut the outputs of an interrupted run to the chains and the length that hold the most draws."""
+    length = max(kept, key=lambda least: least * sum(count >= least for count in kept))
+    chains = [chain for chain, count in enumerate(kept) if count >= length]
+    return {
+        name: {field: draws[chains, :length] for field, draws in own.items()}
+        for name, own in outputs.items()
+    }
+
+
+def _posterior(spec: Spec, sampler: Sampler, outputs: Outputs) -> Variables:
+    found = Variables(coords={spec.dim: spec.labels} if spec.dim else {})
+    for component in spec.components:
+        found.update(component.variables(outputs, spec.rows))
+    if spec.outliers is not None:
+        found.add(spec.outliers, outputs[LIKELIHOOD]["class_draws"], spec.dim)
+    for scalar in spec.all_scalars:
+        found.add(
+            scalar.name,
+            outputs[TABLE]["table_draws"][..., sampler.table.place(scalar.value)].copy(),
+        )
+    return found
+
+
+def _statistics(spec: Spec, sampler: Sampler, outputs: Outputs) -> Variables:
+    found = Variables()
+    for name, term in sampler.named_terms.items():
+        for key, column in term.statistic_columns().items():
+            values = outputs[name]["statistics"][..., column]
+            found.add(
+                f"{name}_{key}", values.astype(np.int64 if key in ("count", "singular") else float)
+            )
+        if has_one_sd(spec):
+            log_sd = outputs[TABLE]["table_draws"][..., sampler.scalars.number_places[1]]
+            found.add(f"{name}_noise_sd", np.exp(log_sd))
+    return found
+
+
+def _data(spec: Spec) -> tuple[Variables, Variables]:
+    """Return the observed data and the constant data."""
+    observed, constants = Variables(coords={spec.dim: spec.labels} if spec.dim else {}), Variables()
+    observed.add(spec.name, np.array(spec.y), spec.dim)
+    for component in spec.components:
+        constants.update(component.constants())
+    for place, term in enumerate(one for one in spec.components if one in spec.terms()):
+        constants.add(f"{term.name}_place", place)
+    if spec.outliers is not None:
+        constants.update(outlier_marker(spec.outliers))
+    constants.update(spec.constants())
+    return observed, constants
+
+
+def sample(spec: Spec, run: Run) -> Inference:
+    """Return what `pm.sample` would for `to_model(spec)`. After Ctrl-C, return the draws so far."""
+    chains, began = _Chains(spec, run), time.perf_counter()
+    _run_in_threads(chains)
+    outputs, (observed, constants) = chains.outputs, _data(spec)
+    if min(chains.kept) < run.draws:
+        outputs = _what_was_made(outputs, chains.kept)
+    attrs = {
+        "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
+        "inference_library": "pymc",
+        "inference_library_version": pm.__version__,
+    }
+    timing = attrs | {"sampling_time": time.perf_counter() - began, "tuning_steps": run.tune}
+    groups = {
+        "posterior": _posterior(spec, chains.first, outputs).to_dataset(True, timing),
+        "sample_stats": _statistics(spec, chains.first, outputs).to_dataset(True, timing),
+        "observed_data": observed.to_dataset(False, attrs),
+        "constant_data": constants.to_dataset(False, attrs),
+    }
+    return compat.inference_data(groups)

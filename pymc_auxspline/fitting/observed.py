@@ -1,0 +1,66 @@
+"""y and the columns that go with it, checked for a family."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pymc_auxspline.data import inputs
+from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.families.base import Data, Family
+from pymc_auxspline.fitting.sampling import Arguments
+from pymc_auxspline.numerics.jit import Floats, Numbers
+
+# The families that people ask for by name.
+OFFERED = {name: family for name, family in FAMILIES.items() if family.variant_of is None}
+EXTRAS = tuple(dict.fromkeys(extra for family in OFFERED.values() for extra in family.extras))
+# Those that are a positive number for each row.
+COLUMNS = ("errors", "weights", "exposure")
+
+
+def find_family(name: str) -> Family:
+    """Return a family by its name."""
+    inputs.one_of(name, "family", OFFERED)
+    return OFFERED[name]
+
+
+def read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Floats]:
+    """Read x and y."""
+    (x, axis), (y, y_axis) = inputs.column(x, "x"), inputs.column(y, "y")
+    if y_axis.zone is not None:
+        raise ValueError("y holds dates. Give numbers, or exchange x and y.")
+    if len(x) != len(y):
+        raise ValueError(f"x has {len(x)} rows and y has {len(y)}. Give one x for each y.")
+    if np.isnan(y).all():
+        raise ValueError(f"y is missing in all {len(y)} rows. Give it some values.")
+    inputs.refuse_rows(
+        np.isnan(x) & ~np.isnan(y), "x is missing beside a y", "Fill it in, or drop those rows."
+    )
+    return x, axis, y
+
+
+def read_data(y: Floats, family: Family, given: Arguments) -> tuple[Data, Numbers, str]:
+    """Check y and a family's own arguments. Return the data of the rows with a y, `loc` and the link."""
+    link, seen = given.get("link", family.links[0]), ~np.isnan(y)
+    inputs.one_of(link, "link", family.links)
+    for key in (*EXTRAS, *["curves"] * (family.curves is None)):
+        if key in given and key not in family.extras:
+            takers = [name for name, other in OFFERED.items() if key in other.extras]
+            remedy = f"choose family={' or '.join(map(repr, takers))}" if takers else "use `Spline`"
+            raise ValueError(
+                f"{key} does not apply to family={family.name!r}. Leave it out, or {remedy}."
+            )
+    if "errors" in given and "weights" in given:
+        raise ValueError("errors and weights both give each row's noise. Leave one of them out.")
+    columns = {
+        key: inputs.per_row(given[key], key, len(y), seen, zero=(key == "exposure") & (y == 0))
+        for key in COLUMNS
+        if key in given
+    }
+    data, loc = family.check(y, {**given, **columns}, link)
+    data |= {key: values[seen] for key, values in columns.items()}
+    data["y"] = y[seen].astype(np.int64 if family.discrete else float)
+    return data, loc, link
+
+
+def by_row(data: Data) -> Data:
+    """Return the columns among some data, without y."""
+    return {key: values for key, values in data.items() if key != "y" and np.ndim(values)}

@@ -1,1 +1,0 @@
-"""The likelihoods that the sampler knows, on plain arrays."""

@@ -1,0 +1,90 @@
+"""Residuals that are AR(1), but for some outliers.
+
+Each regular residual is phi times the regular one before it plus an innovation whose variance is
+its own row's sigma**2 (1 - phi**2) / (1 - rho**2). Over a gap of g usual spacings phi is
+|rho|**g, and for a negative rho it changes sign with each whole spacing. An outlier is left out
+of that chain, and is normal about mu with a far larger sd.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_auxspline.numerics.jit import Floats, Ints, Numbers
+
+# A row's class is 0 if it is regular. Those of an outlier have these multiples of the sd of the
+# regular residuals, and these chances, which together make a tail that falls off as a power.
+WIDTHS = np.array([1.0, 6.0, 40.0, 300.0, 3000.0])
+OUTLIER_RATE = 0.01
+CHANCES = np.array([1.0 - OUTLIER_RATE, *(OUTLIER_RATE * np.array([0.7, 0.2, 0.07, 0.03]))])
+# After this many outliers in a row the next row is regular: a longer run is a change.
+LONGEST_RUN = 2
+
+
+class Clock(NamedTuple):
+    """The rows in the order of time."""
+
+    order: Ints
+    ticks: Floats  # The time of each, in usual spacings from the first.
+    signs: Floats  # (-1)**(whole spacings from the first)
+
+
+def read_clock(time: Floats) -> Clock:
+    """Sort some distinct times, and measure them in their median spacing."""
+    order = np.argsort(time, kind="stable")
+    gaps = np.diff(time[order], prepend=time[order[0]])
+    gaps /= np.median(gaps[1:]) if len(gaps) > 1 else 1.0
+    return Clock(order, np.cumsum(gaps), 1.0 - 2.0 * (np.cumsum(np.round(gaps)) % 2))
+
+
+def without_long_runs(classes: Ints) -> Ints:
+    """Make regular each row that follows a full run of outliers, in the order of time."""
+    for i in np.flatnonzero(classes):
+        if i >= LONGEST_RUN and classes[i - LONGEST_RUN : i].all():
+            classes[i] = 0
+    return classes
+
+
+def draw_classes(rng: np.random.Generator, time: Floats) -> Ints:
+    """Draw each row's class from the prior."""
+    classes = without_long_runs(rng.choice(len(CHANCES), len(time), p=CHANCES))
+    return classes[np.argsort(np.argsort(time, kind="stable"))]
+
+
+def carry_on(innovations: Floats, phi: Floats, start: Numbers = 0.0) -> Floats:
+    """Return an AR(1) process along the last axis, from noise that has its stationary sd."""
+    out, root = np.empty(innovations.shape), np.sqrt(1.0 - phi**2)
+    for i in range(out.shape[-1]):
+        start = out[..., i] = phi[..., i] * start + root[..., i] * innovations[..., i]
+    return out
+
+
+def draw_residuals(
+    rng: np.random.Generator, sigma: Floats, rho: float, time: Floats, classes: Ints
+) -> Floats:
+    """Draw y - mu, in the shape of sigma."""
+    clock, classes = read_clock(time), np.broadcast_to(classes, time.shape)
+    order, ticks, signs = (part[classes[clock.order] == 0] for part in clock)
+    phi = abs(rho) ** np.diff(ticks) * (signs[1:] * signs[:-1] if rho < 0.0 else 1.0)
+    out = sigma * WIDTHS[classes] * rng.standard_normal(sigma.shape) / np.sqrt(1.0 - rho**2)
+    out[..., order] = carry_on(out[..., order], np.append(0.0, phi))
+    return np.asarray(out)
+
+
+def log_class_prior(classes: Ints) -> float:
+    """Return the log probability of some classes, in the order of time."""
+    running = np.cumsum(np.concatenate([np.zeros(LONGEST_RUN + 1, int), classes > 0]))
+    forced = running[LONGEST_RUN:-1] - running[: -LONGEST_RUN - 1] == LONGEST_RUN
+    return -np.inf if classes[forced].any() else float(np.log(CHANCES)[classes[~forced]].sum())
+
+
+def whitening(
+    clock: Clock, classes: Ints, sigma: Numbers, rho: float
+) -> tuple[Floats, Floats, Ints]:
+    """Return own, lag and previous, such that own * r - lag * r[previous] is standard normal."""
+    order, ticks, signs = (part[classes[clock.order] == 0] for part in clock)
+    previous, phi = np.arange(len(classes)), np.zeros(len(classes))
+    previous[order[1:]] = order[:-1]
+    phi[order[1:]] = abs(rho) ** np.diff(ticks) * (signs[1:] * signs[:-1] if rho < 0.0 else 1.0)
+    own = np.sqrt((1.0 - rho**2) / (1.0 - phi**2)) / (WIDTHS[classes] * sigma)
+    return own, phi * own, previous

@@ -1,0 +1,178 @@
+"""A model's record together with its draws: what predictions, checks and plots are made from."""
+
+import json
+from functools import cached_property
+
+import numpy as np
+
+from pymc_auxspline.data.design import Rows, Saved
+from pymc_auxspline.families.base import Law, Linked
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers
+from pymc_auxspline.results import older_formats
+from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.traces.draws import Inference, draws_of, group
+from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, term_names
+
+
+class Fitted:
+    """The whole model for y, and some of its draws."""
+
+    def __init__(self, spec: Spec, posterior: Posterior) -> None:
+        self.spec, self.posterior, self.y = spec, posterior, np.asarray(spec.y, float)
+
+    def thinned(self, most: int) -> "Fitted":
+        """Return the same for at most this many draws."""
+        return Fitted(self.spec, self.posterior.thinned(most))
+
+    def traces(self, *parameters: int) -> list[Trace]:
+        """Return the spline terms of some parameters, or of all."""
+        return [self.posterior.term(term.name) for term in self.spec.terms(*parameters)]
+
+    @property
+    def seasons(self) -> list[Trace]:
+        """The periodic terms beside a trend."""
+        return [one for one in self.traces(0) if self.spec.trend not in (None, one.name)]
+
+    @cached_property
+    def extras(self) -> list[str]:
+        """The columns that are no part of a component, such as the trials or the exposure."""
+        return [key for key in self.spec.family.extras if key in self.spec.rows.values]
+
+    @property
+    def is_correlated(self) -> bool:
+        """Whether the noise has a correlation that may be other than zero."""
+        return "time" in self.spec.known and bool(self.spec.predictors[-1].number.names)
+
+    def rows_at(self, x: Floats) -> Rows:
+        """Return rows at some x, each with the median trials, exposure, weight and error."""
+        values = {key: np.median(self.spec.rows.values[key]) for key in self.extras}
+        values |= {"trials": max(int(values["trials"]), 1)} if "trials" in values else {}
+        return Rows(len(x), values | {term.x: x for term in self.spec.terms()})
+
+    def units(self, rows: Rows | None = None) -> Numbers:
+        """Return what to divide y by for it to be on the curve's scale: trials, or exposure."""
+        values = (rows or self.spec.rows).values
+        return values.get("trials", values.get("exposure", 1.0))
+
+    def scalar(self, name: str) -> Floats | None:
+        """Return the draws of a scalar, or of a number that a step reported, as a column."""
+        if name in self.posterior.posterior:
+            return self.posterior.variable(name)[:, None]
+        own = (one for one in self.spec.terms() if name.startswith(f"{one.name}_parameter_"))
+        found = (
+            self.posterior.term(one.name).stat(name.removeprefix(f"{one.name}_")) for one in own
+        )
+        return next((values[:, None] for values in found if values is not None), None)
+
+    def parameters(
+        self, rows: Rows, seasons: bool = True, rng: np.random.Generator | None = None
+    ) -> list[Numbers]:
+        """Return draws of the predictors. The first has the shape (draws, rows)."""
+        spec, left_out = self.spec, [] if seasons else [one.name for one in self.seasons]
+        eta = [
+            one.number.evaluate(self.scalar) + one.offset.evaluate(rows.values.__getitem__)
+            for one in spec.predictors
+        ]
+        eta[0] = eta[0] + np.zeros((len(self.posterior), rows.size))
+        for component, parameters in spec.components.items():
+            if component.name not in left_out:
+                share = component.predict(self.posterior, rows, rng)
+                for a, p in enumerate(parameters):
+                    eta[p] = eta[p] + (share[:, a] if len(parameters) > 1 else share)
+        return eta
+
+    def natural(self, eta: Linked) -> Linked:
+        """Return the parameters on the family's own links, if the fit had another."""
+        if self.spec.link == self.spec.family.links[0]:
+            return eta
+        # With no link a scale is positive at the data, but a draw may dip below zero between them.
+        first = np.exp(eta[0]) if self.spec.link == "log" else np.log(np.maximum(eta[0], 1e-300))
+        return [first, *eta[1:]]
+
+    def known(self, rows: Rows, latent: bool = False) -> dict[str, Array]:
+        """Return what the family takes as given; with `latent`, the draws of the outliers too."""
+        known, outliers = self.spec.known_at(rows), self.spec.outliers
+        return known | (
+            {"outliers": self.posterior.variable(outliers)} if latent and outliers else {}
+        )
+
+    def law(self, eta: Linked, rows: Rows) -> Law:
+        """Return the SciPy distribution of each draw and row."""
+        return self.spec.family.law(self.natural(eta), self.known(rows))
+
+    def working_residuals(self) -> Floats | None:
+        """Return y less its mean, on the scale of the predictor, unless y is binary or extreme."""
+        spec = self.spec
+        if spec.family.curves or (spec.link == "logit" and self.y.max() <= 1):
+            return None
+        eta = [
+            np.mean(one, axis=0) if np.ndim(one) == 2 else one for one in self.parameters(spec.rows)
+        ]
+        mean = spec.family.mean(self.natural(eta), self.known(spec.rows))
+        with np.errstate(invalid="ignore"):  # A row with no exposure or no trials has no residual.
+            slopes = {"identity": 1.0, "log": mean, "logit": mean * (1.0 - mean / self.units())}
+            return np.asarray((self.y - mean) / slopes[spec.link])
+
+    def is_complete(self) -> bool:
+        """Tell whether the trace has every variable. `var_names` may have left some out."""
+        posterior, spec = self.posterior.posterior, self.spec
+        terms = spec.terms()
+        needed = [f"{one.name}_beta" if one in terms else one.name for one in spec.components]
+        if not all(name in posterior for name in (*needed, *filter(None, [spec.outliers]))):
+            return False
+        return all(
+            self.scalar(name) is not None for one in spec.predictors for name in one.number.names
+        )
+
+
+def saved_records(idata: Inference) -> list[Saved]:
+    """Return the records that a trace holds. A one-call function's comes first.
+
+    For a model written by hand, each of the default step's engines reports one with its draws.
+    """
+    constants, statistics = group(idata, "constant_data"), draws_of(idata, "sample_stats")
+    texts = [
+        read_text(constants, f"{owner}_model")
+        for owner in ("gam", "f")
+        if f"{owner}_record" in constants
+    ]
+    for key in (f"{name}_record" for name in term_names(idata)):
+        if key in statistics and statistics[key].size:
+            texts.append(statistics[key].values.flat[0])
+    return [json.loads(text) for text in texts if isinstance(text, str)]
+
+
+def read_fit(idata: Inference) -> Fitted | None:
+    """Return the model for y with its draws, or None if the trace does not hold it."""
+    constants, observed = group(idata, "constant_data"), group(idata, "observed_data")
+    if not len(observed) or not len(group(idata, "posterior")):
+        return None
+    names, records, posterior = term_names(idata), saved_records(idata), Posterior(idata)
+    spec = None
+    if records and "family" in records[0] and records[0]["name"] in observed:
+        spec = Spec.load(records[0], constants, observed)
+        if not spec.owner and (len(observed) > 1 or len(spec.terms()) < len(names)):
+            return None  # A step knew of only one part of the model.
+    elif not records and all(format_version(constants, name) < 3 for name in names):
+        spec = older_formats.read_spec(posterior, observed)
+    fitted = None if spec is None else Fitted(spec, posterior)
+    return fitted if fitted is not None and fitted.is_complete() else None
+
+
+def need_fit(idata: Inference, what: str) -> Fitted:
+    """Return the model for y, or say that the trace lacks it."""
+    fitted = read_fit(idata)
+    if fitted is None:
+        raise ValueError(
+            f"{what} needs the model for y, which this trace does not hold. It serves `fit`, "
+            "`detect`, `gam`, and models that add up terms under a known likelihood. For any "
+            "other, use pm.sample_posterior_predictive."
+        )
+    return fitted
+
+
+def is_one_of_several(trace: Trace) -> bool:
+    """Tell whether a step found other things added to a term, in a model that it could not save."""
+    if any(trace.name in record.get("partial", ()) for record in saved_records(trace.idata)):
+        return True
+    return older_formats.is_one_of_several(trace)

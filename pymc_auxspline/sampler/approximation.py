@@ -1,0 +1,255 @@
+"""The Gaussian approximation to a likelihood: its expansion to second order about a reference.
+
+The reference follows the chain only while tuning. After that the approximation depends on the
+model's other variables but never on the predictor's own, which is what keeps the corrected moves
+exact however poor it is.
+"""
+
+import numpy as np
+
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.jit import Floats2D, Ints, in_place, inner
+from pymc_auxspline.sampler.likelihood import Quadratic, write_scores
+from pymc_auxspline.sampler.predictor import PredictorState, Reference
+
+# No row may pull harder than a normal residual of this many sd, squared. Otherwise a row with a
+# steep and nearly straight log-likelihood would promise a gain that it cannot give.
+STRONGEST_PULL = 16.0
+# A loose form of that floor on the weights, which leaves Newton's steps nearly as they are.
+NEWTON_PULL = 1e4
+# While tuning, the approximation follows the reference once in this many draws.
+REFRESH_EVERY = 10
+# Times to quarter the secant's step, if the reference lies near the edge of the support.
+MOST_SHRINKINGS = 12
+
+
+def allocate_reference(parameters: int, order: Ints) -> Reference:
+    """Make a reference at zero."""
+    shape = (parameters, len(order))
+    return Reference(
+        mean=np.zeros(shape),
+        spread=np.ones(shape),
+        order=order,
+        scale=np.ones(parameters),
+        typical=np.ones(parameters),
+        saved=np.zeros(shape),
+        owed=np.zeros((parameters, parameters)),
+        softness=np.zeros(parameters),
+    )
+
+
+@inner
+def _add_scores(predictor: PredictorState, out: Quadratic, moved: int, step: float) -> float:
+    """Add one end of a secant to the slopes and the weights. Return the sum of the scores there."""
+    likelihood, parameters, spread = (
+        predictor.likelihood,
+        predictor.parameters,
+        predictor.reference.spread,
+    )
+    total, rows = 0.0, index(len(likelihood.y))
+    for a in range(len(parameters)):
+        eta, level = likelihood.predictors[parameters[a]], likelihood.numbers[parameters[a]]
+        for i in range(rows):
+            eta[i] = out.centre[a, i] - level + (a == moved) * step * spread[a, i]
+    likelihood.summarised = False
+    write_scores(likelihood, parameters)
+    for a in range(len(parameters)):
+        score, weight = likelihood.scores[parameters[a]], out.weight[moved, a]
+        for i in range(rows):
+            if step > 0.0:
+                weight[i], predictor.pull[a, i] = score[i], score[i]
+            else:
+                weight[i] = (weight[i] - score[i]) / (2.0 * step * spread[moved, i])
+                predictor.pull[a, i] += score[i]
+            total += score[i]
+    return total
+
+
+@inner
+def _secants(predictor: PredictorState, out: Quadratic, reach: float) -> bool:
+    """Write the slope and curvature from the scores at centre +- reach * spread, if they exist.
+
+    A secant over the posterior's own spread fits the region that matters better than a tangent
+    does, and it exists where a second derivative does not (as for a Laplace likelihood).
+    """
+    count, rows = len(predictor.parameters), index(out.centre.shape[1])
+    for moved in range(count):
+        step, tries = reach, 0
+        while not np.isfinite(
+            _add_scores(predictor, out, moved, step) + _add_scores(predictor, out, moved, -step)
+        ):
+            step, tries = 0.25 * step, tries + 1
+            if tries == MOST_SHRINKINGS:
+                return False
+        for a in range(count):
+            for i in range(rows):
+                before = out.slope[a, i] if moved else 0.0
+                out.slope[a, i] = before + predictor.pull[a, i] * (0.5 / count)
+    return True
+
+
+@inner
+def _make_positive(reference: Reference, out: Quadratic, strongest_pull: float) -> None:
+    """Make each row's weights positive definite, and no weaker than its pull allows.
+
+    What that adds to one row is taken off the next few along x, to keep local totals.
+    """
+    count, weight, owed = len(out.slope), out.weight, reference.owed
+    for a in range(count):
+        total = squares = 0.0
+        for i in range(index(len(reference.order))):
+            total += max(weight[a, a, i], 0.0)
+            squares += out.slope[a, i] ** 2
+        # Overdispersed data pull hard everywhere, and the floor is meant for the odd row.
+        crowd = max(1.0, squares / total) * strongest_pull if total > 0.0 else 1.0
+        reference.softness[a] = 1.0 / crowd
+        for b in range(count):
+            owed[a, b] = 0.0
+    for row in reference.order:
+        i = index(row)
+        for a in range(count):
+            wanted = owed[a, a] + weight[a, a, i]
+            weight[a, a, i] = max(wanted, reference.softness[a] * out.slope[a, i] ** 2)
+            owed[a, a] = 0.9 * (wanted - weight[a, a, i])
+            for b in range(a):
+                wanted = owed[a, b] + 0.5 * (weight[a, b, i] + weight[b, a, i])
+                limit = 0.95 * np.sqrt(weight[a, a, i] * weight[b, b, i]) / (count - 1)
+                limit *= not reference.separate
+                weight[a, b, i] = weight[b, a, i] = min(max(wanted, -limit), limit)
+                owed[a, b] = 0.9 * (wanted - weight[a, b, i])
+
+
+@inner
+def _copy_predictors(predictor: PredictorState, out: Floats2D, level: float, back: bool) -> None:
+    """Copy the predictors, with a multiple of their numbers, to an array; or copy them back."""
+    likelihood = predictor.likelihood
+    for a in range(len(out)):
+        eta = likelihood.predictors[predictor.parameters[a]]
+        number = level * likelihood.numbers[predictor.parameters[a]]
+        for i in range(index(len(eta))):
+            if back:
+                eta[i] = out[a, i]
+            else:
+                out[a, i] = eta[i] + number
+
+
+@in_place
+def expand(predictor: PredictorState, out: Quadratic, reach: float, strongest_pull: float) -> bool:
+    """Expand the likelihood about `out.centre`. Return False if it is impossible there."""
+    _copy_predictors(predictor, predictor.reference.saved, 0.0, False)
+    possible = _secants(predictor, out, reach)
+    _copy_predictors(predictor, predictor.reference.saved, 0.0, True)
+    predictor.likelihood.summarised = False
+    out.version += 1
+    if possible:
+        _make_positive(predictor.reference, out, strongest_pull)
+    return possible
+
+
+@in_place
+def expand_here(predictor: PredictorState) -> bool:
+    """Make `tangent` the expansion about the current value, for a step of Newton's method."""
+    _copy_predictors(predictor, predictor.tangent.centre, 1.0, False)
+    return expand(predictor, predictor.tangent, 0.2, NEWTON_PULL)
+
+
+@inner
+def _find_level(predictor: PredictorState) -> bool:
+    """Shift the centre toward the best level, if that is over five sd away. Tell whether it was."""
+    out, reference, shifted = predictor.quadratic, predictor.reference, False
+    rows = len(reference.order)
+    for a in range(len(out.centre)):
+        pull = weight = spread = 0.0
+        for i in range(index(rows)):
+            pull, weight = pull + out.slope[a, i], weight + out.weight[a, a, i]
+            spread += reference.spread[a, i] / rows
+        if pull**2 > 25.0 * weight > 0.0:
+            limit, shifted = reference.scale[a] + 10.0 * spread, True
+            for i in range(index(rows)):
+                out.centre[a, i] += min(max(pull / weight, -limit), limit)
+    return shifted
+
+
+@in_place
+def approximate(predictor: PredictorState) -> None:
+    """Expand about the reference, for the other variables as they are now.
+
+    If they have pushed a hidden level far from the reference, the centre follows it. If they have
+    made the reference impossible, the approximation is a normal law as wide as the reference's.
+    """
+    out, reference = predictor.quadratic, predictor.reference
+    count, rows = out.centre.shape
+    for a in range(count):
+        for i in range(index(rows)):
+            out.centre[a, i] = reference.mean[a, i]
+    for left in range(7, -1, -1):
+        if not expand(predictor, out, 1.0, STRONGEST_PULL):
+            for a in range(count):
+                for i in range(index(rows)):
+                    out.centre[a, i], out.slope[a, i] = reference.mean[a, i], 0.0
+                    for b in range(count):
+                        out.weight[a, b, i] = (a == b) * 8.0 / (rows * reference.spread[a, i] ** 2)
+            return
+        if not (left and reference.hidden_level and reference.seen and _find_level(predictor)):
+            return
+
+
+@inner
+def _measure_typical(predictor: PredictorState) -> bool:
+    """Write the scale and the average posterior sd of each parameter. Tell if there is a weight."""
+    reference, weighed = predictor.reference, False
+    for a in range(len(reference.scale)):
+        columns, scale, weight = 0, 0.0, 0.0
+        for component in predictor.components:
+            if len(component.scale):
+                columns, scale = columns + component.size, max(scale, component.scale[a])
+        for i in range(index(len(reference.order))):
+            weight += predictor.quadratic.weight[a, a, i]
+        reference.scale[a], weighed = scale if scale > 0.0 else 1.0, weighed or weight > 0.0
+        reference.typical[a] = np.sqrt(columns / (weight + columns / reference.scale[a] ** 2))
+    return weighed
+
+
+@in_place
+def recentre(predictor: PredictorState) -> None:
+    """Start the reference again from the predictor as it is, and expand about that."""
+    reference, weighed = predictor.reference, _measure_typical(predictor)
+    _copy_predictors(predictor, reference.mean, 1.0, False)
+    reference.seen = 0
+    for a in range(len(reference.scale)):
+        for i in range(index(len(reference.order))):
+            reference.spread[a, i] = reference.typical[a] if weighed else 0.1 * reference.scale[a]
+    approximate(predictor)
+    predictor.stamp = -1
+
+
+@in_place
+def observe(predictor: PredictorState) -> None:
+    """Move the reference toward the draw just made, forgetting the earliest ones.
+
+    A draw counts as no further out than about `scale`. If the reference followed the curve to
+    where the likelihood is flat, the approximation would then hold the chain there.
+    """
+    reference, rows = predictor.reference, index(len(predictor.reference.order))
+    reference.seen += 1
+    rate = 1.0 / (10.0 + reference.seen / 4.0)
+    _measure_typical(predictor)
+    _copy_predictors(predictor, reference.saved, 1.0, False)
+    for a in range(len(reference.scale)):
+        mean, spread, weight = (
+            reference.mean[a],
+            reference.spread[a],
+            predictor.quadratic.weight[a, a],
+        )
+        # The level may drift far, if another variable can make up for it. That is no spread.
+        level, total, typical = 0.0, 1e-300, reference.typical[a]
+        for i in range(rows):
+            level, total = level + weight[i] * (reference.saved[a, i] - mean[i]), total + weight[i]
+        level, bound = level / total, max(reference.scale[a], 3.0 * typical)
+        for i in range(rows):
+            deviation = min(max(reference.saved[a, i] - mean[i] - level, -bound), bound)
+            mean[i] += rate * (level + deviation)
+            variance = spread[i] ** 2
+            spread[i] = np.sqrt(variance + rate * (deviation**2 + 0.1 * typical**2 - variance))
+    if reference.seen % REFRESH_EVERY == 0:
+        predictor.stamp = -1

@@ -1,0 +1,259 @@
+"""One chain: putting an engine together, finding a start, tuning, and drawing."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from pymc_auxspline.numerics.expressions import Expression, Table
+from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.records import Record, compile_for_annotations
+from pymc_auxspline.sampler import effort, engine
+from pymc_auxspline.sampler.approximation import allocate_reference, recentre
+from pymc_auxspline.sampler.joint import allocate_joint
+from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, Relink, log_likelihood
+from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
+from pymc_auxspline.sampler.scalars import Scalars, ScalarState, hand_over
+from pymc_auxspline.sampler.term.spline import SplineState
+from pymc_auxspline.sampler.term.state import renew_share
+from pymc_auxspline.sampler.term.tuning import PATIENCE
+
+LONGEST_SEARCH = 300
+# Strides at the start of a search that move no knots.
+LEVELLING = 4
+# Strides after those for which the latent variables stay as they were guessed.
+GUESSING = 6
+# Tuning looks at how it is doing once in this many draws.
+REVIEW_EVERY = 100
+# The names under which the likelihood and the scalars are recorded. No variable can have them.
+LIKELIHOOD, TABLE = "/likelihood", "/table"
+
+Outputs: TypeAlias = dict[str, dict[str, Array]]  # Draws, by component and then by field.
+
+
+def _make_predictor(
+    parameters: tuple[int, ...],
+    everyone: list[ComponentState],
+    likelihood: Likelihood,
+    may_be_exact: bool,
+) -> PredictorState:
+    own = [one for one in everyone if tuple(one.parameters) == parameters]
+    terms = [one.term for one in own if isinstance(one, SplineState)]
+    shape = (len(parameters), len(likelihood.y))
+    # Links join the sites of one curve only.
+    linked_curves = likelihood.correlated and any(term.curves > 1 for term in terms)
+    normal = likelihood.is_normal and parameters == (0,) and likelihood.relink == Relink.NOTHING
+    exact, lone = may_be_exact and normal and not linked_curves, len(own) == len(terms) == 1
+    predictor = PredictorState(
+        parameters=np.array(parameters),
+        components=own,
+        contributors=[one for one in everyone if set(one.parameters) & set(parameters)],
+        likelihood=likelihood,
+        rng=likelihood.rng,
+        lone=lone,
+        exact=exact,
+        quadratic=Quadratic(*shape, exact and likelihood.correlated),
+        stamp=-1,
+        whole=parameters != (0,),
+        rest=np.zeros(shape),
+        residuals=np.zeros(shape),
+        pull=np.zeros(shape),
+    )
+    if not exact:
+        order = next((one.order for one in own if one.order is not None), np.arange(shape[1]))
+        predictor.assign(reference=allocate_reference(shape[0], order), tangent=Quadratic(*shape))
+        # The moves of a monotone term take its curves one at a time.
+        predictor.reference.separate = any(term.settings.monotone for term in terms)
+    if not lone:
+        predictor.joint = allocate_joint(own, shape[1])
+    return predictor
+
+
+class Sampler:
+    """The state of one chain, and the calls that move it."""
+
+    def __init__(
+        self,
+        likelihood: Likelihood,
+        components: dict[str, ComponentState],
+        table: Table,
+        numbers: Sequence[Expression],
+        free: Sequence[str],
+        log_prior: Expression,
+        may_be_exact: bool = True,
+    ) -> None:
+        """Put an engine together.
+
+        `numbers` holds what each parameter adds to its rows, `free` names the inputs of the table
+        that are to be sampled, and `log_prior` is their density. Unless `may_be_exact`, even a
+        normal likelihood is treated as any other is.
+        """
+        self.likelihood, self.components, self.table = likelihood, components, table
+        everyone = list(components.values())
+        self.named_terms = {
+            key: one for key, one in components.items() if isinstance(one, SplineState)
+        }
+        self.terms = list(self.named_terms.values())
+        for one in everyone:
+            likelihood.varies[one.parameters] = 1
+        kinds = sorted({tuple(one.parameters.tolist()) for one in everyone})
+        self.predictors = [
+            _make_predictor(kind, everyone, likelihood, may_be_exact) for kind in kinds
+        ]
+        self.scalars = self._make_scalars(numbers, free, log_prior)
+        for predictor in self.predictors:
+            predictor.measured = self._is_measured(predictor, free)
+            moves = [move for one in predictor.components for move in one.join(predictor)]
+            predictor.components = [*predictor.components, *moves]
+        self.engine = engine.Engine(
+            likelihood=likelihood, predictors=self.predictors, scalars=self.scalars, turns=1
+        )
+        self.tuned, self.settled = 0, False
+        self.effort = effort.Effort(self.engine, self.terms)
+
+    def _make_scalars(
+        self, numbers: Sequence[Expression], free: Sequence[str], log_prior: Expression
+    ) -> Scalars:
+        table, updates = self.table, []
+        number_places = [table.place(number) for number in numbers]
+
+        def depends(places: list[int], name: str) -> bool:
+            return any(name in table.inputs[place] for place in places)
+
+        for name in free:
+            readers = [one for one in self.components.values() if depends(one.places, name)]
+            common = {"place": table.place(Expression(name)), "width": 1.0}
+            in_likelihood = depends(number_places, name)
+            updates.append(ScalarState(**common, in_likelihood=in_likelihood, priors=readers))
+            if followers := [one for one in readers if one.interweaves]:
+                others = [one for one in readers if not one.interweaves]
+                updates.append(
+                    ScalarState(**common, in_likelihood=True, priors=others, followers=followers)
+                )
+        prior_place = table.place(log_prior)
+        table.close()
+        return Scalars(
+            table=table,
+            updates=updates,
+            prior_place=prior_place,
+            number_places=np.array(number_places, np.int64),
+            likelihood=self.likelihood,
+            predictors=self.predictors,
+            rng=self.likelihood.rng,
+            bounds=np.zeros(2),
+        )
+
+    def _is_measured(self, predictor: PredictorState, free: Sequence[str]) -> bool:
+        """Tell whether one term is all that moves, under weights that only a scalar changes."""
+        if not (predictor.exact and predictor.lone and len(self.components) == 1):
+            return False
+        term, level = self.terms[0].term, self.table.inputs[self.scalars.number_places[0]]
+        plain = term.curves == 1 and not term.settings.monotone
+        return plain and self.likelihood.independent and level.isdisjoint(free)
+
+    def set_input(self, name: str, value: float) -> None:
+        """Set an input of the table, if anything reads it. Call `hand_over` afterwards."""
+        if (place := self.table.places.get(Expression(name))) is not None:
+            self.table.values[place] = value
+
+    def hand_over(self) -> None:
+        """Bring all that depends on the table's inputs up to date."""
+        hand_over(self.scalars)
+
+    def start(self) -> None:
+        """Put every component at its starting value, for the scalars as they are."""
+        self.hand_over()
+        for component in self.components.values():
+            component.start()
+        self.add_up()
+
+    def add_up(self) -> None:
+        """Bring the parameters up to date with the offsets and the components' shares."""
+        self.likelihood.predictors[:] = self.likelihood.offsets
+        self.likelihood.summarised = False
+        for predictor in self.predictors:
+            add_up(predictor)
+
+    def log_likelihood(self) -> float:
+        """Return the log-likelihood, up to a constant."""
+        for term in self.terms:
+            renew_share(term)
+        self.add_up()
+        return log_likelihood(self.likelihood, True)
+
+    def log_prior(self) -> float:
+        """Return the log of all the priors that the record says, up to a constant."""
+        total = sum(one.log_density() for one in self.components.values())
+        return (
+            total + self.likelihood.log_latent_prior() + self.table.values[self.scalars.prior_place]
+        )
+
+    def compile(self) -> None:
+        """Compile the engine, so that threads and processes find it ready."""
+        engine.run(self.engine, 0, False, -1)
+        compile_for_annotations(engine.search)
+
+    def search(self) -> None:
+        """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""
+        best, gained_at = -np.inf, 0
+        for component in self.components.values():
+            component.begin_search()
+        self.likelihood.hold_latent(True)
+        for turn in range(-LEVELLING, LONGEST_SEARCH):
+            if turn == GUESSING:
+                self.likelihood.hold_latent(False)
+            found = engine.search(self.engine, turn)
+            if turn >= 0 and found > best + 3.0:
+                best, gained_at = found, turn
+            if turn >= gained_at + PATIENCE or self.engine.stop:
+                break
+        self.likelihood.hold_latent(False)
+        self.scalars.tuned = 0
+        for component in self.components.values():
+            component.end_search()
+        for predictor in self.predictors:
+            if not predictor.exact:
+                recentre(predictor)
+        self.effort.balance()
+
+    def tune(self, draws: int, record_at: int = -1) -> None:
+        """Make tuning draws, or fewer if it has `settled`: if more would teach nothing."""
+        while draws > 0 and not self.engine.stop:
+            now = min(draws, REVIEW_EVERY - self.tuned % REVIEW_EVERY)
+            engine.run(self.engine, now, True, record_at)
+            self.tuned, draws = self.tuned + now, draws - now
+            if self.tuned % REVIEW_EVERY == 0:
+                self.settled = self.effort.review(self.tuned)
+                if self.settled:
+                    return
+
+    def freeze(self, set_effort: bool = True) -> None:
+        """End the tuning, and count the acceptance rates from now on."""
+        if set_effort and self.terms:
+            self.effort.freeze(self.tuned)
+        for term in self.terms:
+            term.chain.tally[:], term.chain.singular = 0.0, 0
+
+    def draw(self, draws: int) -> None:
+        """Make some draws, and record them from the start of the outputs."""
+        engine.run(self.engine, draws, False, 0)
+
+    def _recorders(self) -> Iterator[tuple[str, Record, dict[str, tuple[tuple[int, ...], type]]]]:
+        yield LIKELIHOOD, self.likelihood, self.likelihood.outputs()
+        yield TABLE, self.engine, {"table_draws": (self.table.values.shape, np.float64)}
+        for name, component in self.components.items():
+            yield name, component, component.outputs()
+
+    def allocate(self, *leading: int) -> Outputs:
+        """Make room for the draws of this chain or of several: the last of `leading` counts draws."""
+        return {
+            name: {
+                field: np.zeros((*leading, *shape), kind) for field, (shape, kind) in fields.items()
+            }
+            for name, _, fields in self._recorders()
+        }
+
+    def record_to(self, outputs: Outputs, pick: Callable[[Array], Array] = lambda own: own) -> None:
+        """Have the draws written to some outputs, or to the part of each that `pick` gives."""
+        for name, recorder, _ in self._recorders():
+            recorder.assign(**{field: pick(array) for field, array in outputs[name].items()})

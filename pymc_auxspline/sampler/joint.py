@@ -1,0 +1,294 @@
+"""The draw of all of a predictor's coefficients together, so that related terms mix well.
+
+Given the knots, the predictor is Z b plus a rest. Under a quadratic log-likelihood and normal
+priors, b is normal with precision Z'WZ + Q, on the plane where the terms without an intercept
+have a level of zero.
+
+Z has two kinds of column. The `fixed` ones, such as slopes and groups, come first, with a few
+entries in each row and a diagonal prior. The factor keeps the skyline of the precision, so if the
+columns of each group come together and those that all rows share come last, the cost is linear in
+the number of groups. The other columns change with the knots. In each row they come in runs of
+four neighbours, which are multiplied as SIMD vectors. They are numbered "raw", as if no basis
+wrapped round or had natural ends, and `column_of` then gives the coefficient of each.
+"""
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from pymc_auxspline.numerics import banded
+from pymc_auxspline.numerics.banded import Band, index
+from pymc_auxspline.numerics.jit import (
+    Floats,
+    Floats2D,
+    Ints,
+    allocating,
+    in_place,
+    inlined,
+    inner,
+    kernel,
+)
+from pymc_auxspline.numerics.quads import LANES, load, store
+from pymc_auxspline.sampler.likelihood import Quadratic, log_likelihood
+from pymc_auxspline.sampler.metropolis import accept, adapt
+from pymc_auxspline.sampler.predictor import (
+    ComponentState,
+    Joint,
+    PredictorState,
+    add_up,
+    log_quadratic,
+    write_pull,
+)
+
+# A column that this share of the rows read is ordered with those that all of them do.
+SHARED = 0.1
+# Corrected proposals in one update, if each renews all of the noise; and their target acceptance.
+PROPOSALS, TARGET_ACCEPTANCE = 2, 0.6
+
+
+def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
+    """Put the fixed columns in order, and make room for the others."""
+    designs = [one for one in components if one.design is not None]
+    design = sparse.csr_array((rows, 0))
+    if designs:
+        design = sparse.csr_array(sparse.hstack([one.design for one in designs]))
+    common = np.bincount(design.indices, minlength=design.shape[1]) > SHARED * rows
+    rare = np.flatnonzero(~common)
+    if len(rare):
+        pattern = abs(design[:, rare])
+        rare = rare[csgraph.reverse_cuthill_mckee(sparse.csr_matrix(pattern.T @ pattern), True)]
+    place, start = np.argsort(np.concatenate([rare, np.flatnonzero(common)])), 0
+    for one in designs:
+        one.take_columns(place[start : start + one.size])
+        start += one.size
+
+    # Every row gets as many entries as the fullest, by adding zeros to the last column.
+    entries, fixed = np.diff(design.indptr), len(place)
+    used = np.arange(entries.max(initial=0)) < entries[:, None]
+    values, columns = np.zeros(used.shape), np.full(used.shape, fixed - 1, np.int64)
+    values[used], columns[used] = design.data, place[design.indices]
+    first = np.arange(fixed)
+    np.minimum.at(first, columns, columns.min(axis=1, initial=fixed, keepdims=True))
+    runs, raw = sum(one.runs for one in components), sum(one.most_columns for one in components)
+    return Joint(
+        fixed=fixed,
+        fixed_values=values,
+        fixed_columns=columns,
+        fixed_precision=np.zeros(fixed),
+        fixed_pull=np.zeros(fixed),
+        first=first,
+        run_values=np.zeros((rows, runs, LANES)),
+        run_starts=np.zeros((rows, runs), np.int64),
+        column_of=np.zeros(raw, np.int64),
+        coefficients=np.zeros(fixed + raw),
+        renew=1.0,
+    )
+
+
+@inlined
+def _add_products(joint: Joint, i: int, j: int, weight: float, gram: Floats2D, band: Band) -> None:
+    """Add weight * z_i z_j'. If i is not j, the caller adds the transpose too.
+
+    The products of two fixed columns go to the band. `gram` has a row for each raw column, and
+    then one for each fixed column. Its square part holds half of each product of two raw columns,
+    so that it and its transpose add up to their block.
+    """
+    values, starts, runs, width = (
+        joint.run_values,
+        joint.run_starts,
+        joint.run_starts.shape[1],
+        gram.shape[1],
+    )
+    for a in range(index(joint.runs)):
+        own, start = load(values, (i * runs + a) * LANES) * weight, starts[index(i), a]
+        for b in range(index(joint.runs) if i != j else a + index(1)):
+            other, at = values[index(j), b], starts[index(j), b] * width + start
+            scaled = own * (0.5 if a == b or i != j else 1.0)
+            for r in range(LANES):
+                store(gram, at + r * width, load(gram, at + r * width) + scaled * other[r])
+        for q in range(index(joint.fixed_values.shape[1])):
+            at = (width + joint.fixed_columns[index(j), q]) * width + start
+            store(gram, at, load(gram, at) + own * joint.fixed_values[index(j), q])
+    for q in range(index(joint.fixed_values.shape[1])):
+        column, value = joint.fixed_columns[index(i), q], weight * joint.fixed_values[index(i), q]
+        for r in range(index(joint.fixed_values.shape[1])):
+            if joint.fixed_columns[index(j), r] <= column:
+                at = band.offset[index(column)] + joint.fixed_columns[index(j), r]
+                band.data[index(at)] += value * joint.fixed_values[index(j), r]
+
+
+@inner
+def _add_rows(
+    joint: Joint, quadratic: Quadratic, diagonal: Floats, gram: Floats2D, band: Band
+) -> None:
+    """Add Z'WZ. A link w (z - z')(z - z')' adds w to each row's own weight, and -w between them."""
+    rows, linked = len(diagonal), len(quadratic.link) > 0
+    for i in range(rows):
+        diagonal[i] = quadratic.weight[0, 0, i]
+    for i in range(len(quadratic.link)):
+        diagonal[i] += quadratic.link[i]
+        diagonal[quadratic.previous[i]] += quadratic.link[i]
+    for i in range(rows):
+        for part in range(1 + 2 * (linked and quadratic.link[i] != 0.0)):
+            one = quadratic.previous[i] if part == 1 else i
+            other = quadratic.previous[i] if part == 2 else i
+            weight = -quadratic.link[i] if part else diagonal[index(i)]
+            _add_products(joint, one, other, quadratic.precision * weight, gram, band)
+
+
+@allocating
+def _skyline(joint: Joint, fixed: int, size: int, previous: Ints) -> Band:
+    """Make room for a precision whose rows are full after the fixed ones."""
+    first, offset, used = np.empty(size, np.int64), np.empty(size, np.int64), 0
+    for j in range(size):
+        first[j] = joint.first[j] if j < fixed else 0
+    for i in range(len(previous) if fixed else 0):  # A link joins the columns of two rows.
+        for one in joint.fixed_columns[i]:
+            for other in joint.fixed_columns[previous[i]]:
+                first[max(one, other)] = min(first[max(one, other)], one, other)
+    for j in range(size):
+        offset[j] = used - first[j]
+        used += j - first[j] + 1
+    return Band(np.zeros(used), first, offset)
+
+
+@inner
+def _fold(joint: Joint, gram: Floats2D, band: Band) -> None:
+    """Add the products of the raw columns to those of their coefficients."""
+    for i in range(joint.raw_columns):
+        column = joint.column_of[i]
+        for j in range(joint.raw_columns):
+            other = joint.column_of[index(j)]
+            banded.add_entry(band, column, other, gram[i, index(j)] * (1 + (column == other)))
+        for j in range(index(joint.fixed)):
+            band.data[index(band.offset[column]) + j] += gram[index(gram.shape[1]) + j, i]
+    for j in range(joint.fixed):
+        band.data[band.offset[j] + j] += joint.fixed_precision[j]
+
+
+@inner
+def _add_pull(predictor: PredictorState, quadratic: Quadratic, vector: Floats) -> None:
+    """Write the gradient of the log posterior at b = 0."""
+    joint, likelihood, p = predictor.joint, predictor.likelihood, predictor.parameters[0]
+    residuals, rows = predictor.residuals[0], index(len(likelihood.y))
+    for i in range(rows):
+        residuals[i] = quadratic.centre[0, i] - likelihood.numbers[p] - likelihood.offsets[p, i]
+    for component in predictor.contributors:  # Those that are held as they are.
+        own = len(component.parameters) == 1 and component.joint_columns > 0
+        for a in range(0 if own else len(component.parameters)):
+            for i in range(rows if component.parameters[a] == p else index(0)):
+                residuals[i] -= component.share[a, i]
+    write_pull(quadratic, predictor.residuals, predictor.pull)
+    for j in range(joint.fixed):
+        vector[j] = joint.fixed_pull[j]
+    for i in range(rows):
+        pull = quadratic.precision * predictor.pull[0, i]
+        for q in range(index(joint.fixed_values.shape[1])):
+            vector[index(joint.fixed_columns[i, q])] += pull * joint.fixed_values[i, q]
+        for a in range(index(joint.runs)):
+            for r in range(LANES):
+                column = joint.column_of[index(joint.run_starts[i, a] + r)]
+                vector[index(column)] += pull * joint.run_values[i, a, r]
+
+
+@allocating
+def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2D) -> bool:
+    """Condition normal draws with precision `band` on the constraints, which is a projection."""
+    held, size = constraints.shape
+    pulls, missed = np.empty((held, size)), np.empty(held)
+    overlap = _skyline(joint, 0, held, joint.first)
+    for a in range(held):
+        for j in range(size):
+            pulls[a, j] = constraints[a, j]
+        banded.solve_both(band, size, pulls[a])
+        for b in range(a + 1):
+            banded.add_entry(overlap, a, b, banded.dot(pulls[a], constraints[b], size))
+    if not banded.factor(overlap, held):
+        return False
+    for v in range(len(vectors)):
+        for a in range(held):
+            missed[a] = banded.dot(constraints[a], vectors[v], size)
+        banded.solve_both(overlap, held, missed)
+        for a in range(held):
+            for j in range(size):
+                vectors[v, j] -= missed[a] * pulls[a, j]
+    return True
+
+
+@kernel
+def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> Floats2D:
+    """Return the current coefficients, their mean, and some draws of their deviation from it.
+
+    There are no rows if the precision is singular.
+    """
+    joint, raw, size, held = predictor.joint, 0, 0, 0
+    for component in predictor.components:
+        raw += component.raw_columns
+        size += component.joint_columns
+        held += component.constraints
+    gram, constraints = np.zeros((raw + joint.fixed, raw)), np.zeros((held, size))
+    joint.runs, joint.raw_columns, joint.size, joint.constraints = 0, 0, joint.fixed, 0
+    for component in predictor.components:
+        component.describe(component, joint, gram, constraints)
+    band = _skyline(joint, joint.fixed, size, quadratic.previous)
+    _add_rows(joint, quadratic, predictor.pull[0], gram, band)
+    _fold(joint, gram, band)
+    vectors = np.zeros((2 + deviations, size))
+    if not banded.factor(band, size):
+        return vectors[:0]
+    _add_pull(predictor, quadratic, vectors[1])
+    banded.solve_both(band, size, vectors[1])
+    for j in range(size):
+        vectors[0, j] = joint.coefficients[j]
+    for v in range(2, len(vectors)):
+        for j in range(size):
+            vectors[v, j] = predictor.rng.standard_normal()
+        banded.solve_upper(band, size, vectors[v])
+    return vectors if _constrain(joint, band, constraints, vectors[1:]) else vectors[:0]
+
+
+@in_place
+def go_to(predictor: PredictorState, vectors: Floats2D, keep: float, deviation: int) -> None:
+    """Make the coefficients mean + keep (current - mean), plus the share of a deviation."""
+    joint, fresh = predictor.joint, np.sqrt(1.0 - keep**2) if deviation else 0.0
+    for j in range(vectors.shape[1]):
+        carried = keep * vectors[0, j] + (1.0 - keep) * vectors[1, j]
+        joint.coefficients[j] = carried + fresh * vectors[deviation, j]
+    for component in predictor.components:
+        component.adopt(component, joint)
+    add_up(predictor)
+
+
+@kernel
+def move_together(predictor: PredictorState) -> None:
+    """Make Crank-Nicolson steps, b' = mean + keep (b - mean) + sqrt(1 - keep**2) deviation.
+
+    Each is reversible for prior * quadratic. If the quadratic is exact, nothing is rejected.
+    Otherwise the ratio is (likelihood / approximation) at b' over the same at b. One such step in
+    three is timid, for tails that the approximation lacks.
+    """
+    joint, rng = predictor.joint, predictor.rng
+    proposals = 1 if predictor.exact else int(min(PROPOSALS / joint.renew**0.5, 4.0 * PROPOSALS))
+    vectors = solve(predictor, predictor.quadratic, proposals)
+    if predictor.exact:
+        if len(vectors):
+            go_to(predictor, vectors, joint.keep, 2)
+        return
+    accepted = True
+    for deviation in range(2, len(vectors)):
+        timid = rng.random() ** 2 if rng.random() < 1 / 3 else 1.0
+        go_to(predictor, vectors, np.sqrt(1.0 - joint.renew * timid), deviation)
+        true, approximate = (
+            log_likelihood(predictor.likelihood, predictor.whole),
+            log_quadratic(predictor),
+        )
+        gain = (true - predictor.log_likelihood) - (approximate - predictor.log_approximation)
+        accepted = accept(rng, gain)
+        if accepted:
+            predictor.log_likelihood, predictor.log_approximation = true, approximate
+            for j in range(vectors.shape[1]):
+                vectors[0, j] = joint.coefficients[j]
+        if predictor.tuning and timid == 1.0:
+            joint.renew = adapt(joint.renew, accepted, TARGET_ACCEPTANCE, predictor.tuned, 1.0)
+    if not accepted:
+        go_to(predictor, vectors, 1.0, 0)

@@ -1,0 +1,295 @@
+"""Moves that treat the knots as a set of locations, whatever intervals they lie in.
+
+Each edits `chain.proposal` and returns the log of its share of the acceptance ratio: all but
+the evidence and the prior on the count. -inf rejects. `add` and `remove` supply the knots'
+weights (see `edits`), so each docstring derives only the ratio of proposal densities, q.
+Below, k is the current count, and the anchors of some knots are their outer neighbours.
+"""
+
+import numpy as np
+
+from pymc_auxspline.numerics.basis import centre, edge, extended_knot
+from pymc_auxspline.numerics.curve import count_below
+from pymc_auxspline.numerics.jit import Floats, inlined, inner, stack
+from pymc_auxspline.sampler.knots.moves.edits import (
+    add,
+    between,
+    choose,
+    put_in,
+    remove,
+    remove_run,
+    take_out,
+    vacancies,
+)
+from pymc_auxspline.sampler.knots.state import SPARE_KNOTS, Chain
+
+# The longest run of neighbours that moves as one: enough for a cubic's jump.
+LONGEST_RUN = 4
+
+
+@inlined
+def _edge(chain: Chain, i: int) -> float:
+    return edge(chain.space, chain.current.knots, chain.current.k, i)
+
+
+@inner
+def step_size(chain: Chain, room: float) -> float:
+    """Draw a signed step. Its scale runs from 0.6 `room` down to below the spacing of x.
+
+    The law is symmetric, and depends on the knots only through `room` and their count.
+    """
+    depth = np.log(4.0 + len(chain.tree.x) / (chain.current.k + 1.0))
+    shrink = np.exp(-depth * chain.rng.random() ** 2)
+    return float(0.6 * room * shrink * chain.rng.standard_normal())
+
+
+@inner
+def birth_or_death(chain: Chain) -> float:
+    """Add a knot in one of the G groups, at a uniform place, or remove any knot.
+
+    A birth in a group with `free` vacancies and width w multiplies the prior by free / w and
+    has density 1 / (G w); the death that undoes it has probability 1 / (k + 1). The ratio is
+    free G / (k + 1). The width cancels, so this serves fixed candidates too.
+    """
+    prior, config = chain.prior, chain.proposal
+    k, groups = config.k, len(prior.leaders)
+    if chain.rng.random() < 0.5:
+        slot = prior.leaders[choose(chain, groups)]
+        free = vacancies(chain, slot)
+        if free <= 0:
+            return -np.inf
+        put_in(config, between(chain, prior.lower[slot], prior.upper[slot]), slot)
+        return float(np.log(free * groups / (k + 1)))
+    if k == 0:
+        return -np.inf
+    i = choose(chain, k)
+    slot = config.slots[i]
+    take_out(config, i)
+    return float(np.log(k / (vacancies(chain, slot) * groups)))
+
+
+@inner
+def relocate(chain: Chain) -> float:
+    """Move one knot to a uniform place in any group.
+
+    This is a death and then a birth. G and the count cancel, which leaves the vacancies of the
+    new group over those of the old, both counted without the knot.
+    """
+    prior, config = chain.prior, chain.proposal
+    if config.k == 0:
+        return -np.inf
+    i = choose(chain, config.k)
+    old, new = config.slots[i], prior.leaders[choose(chain, len(prior.leaders))]
+    take_out(config, i)
+    ratio = vacancies(chain, new) / vacancies(chain, old)
+    put_in(config, between(chain, prior.lower[new], prior.upper[new]), new)
+    return float(np.log(ratio))
+
+
+@inner
+def slide(chain: Chain) -> float:
+    """Shift one knot between its anchors, across the seam if the curve is periodic.
+
+    The anchors stay, so the step back has the same law: q = 1.
+    """
+    space, knots, k = chain.space, chain.current.knots, chain.current.k
+    if k == 0:
+        return -np.inf
+    i = choose(chain, k)
+    left, right = extended_knot(space, knots, k, i), extended_knot(space, knots, k, i + 2)
+    location = knots[i] + step_size(chain, right - left)
+    if not left < location < right:
+        return -np.inf
+    if space.periodic:
+        location %= space.upper
+    return remove(chain, i) + add(chain, location)
+
+
+@inlined
+def _replace_run(chain: Chain, start: int, length: int, new: Floats, new_length: int) -> float:
+    """Exchange a run of knots for others, which must rise strictly between the same anchors."""
+    last = _edge(chain, start)
+    for j in range(new_length):
+        if not new[j] > last:
+            return -np.inf
+        last = new[j]
+    if not last < _edge(chain, start + length + 1):
+        return -np.inf
+    prior = chain.prior
+    if length == new_length and len(prior.leaders) == 1:  # The weights cancel.
+        for j in range(length):
+            chain.proposal.knots[start + j] = new[j]
+        return 0.0 if prior.lower[0] <= new[0] and last <= prior.upper[0] else -np.inf
+    total = remove_run(chain, start, length)
+    for j in range(new_length):
+        total += add(chain, new[j])
+    return total
+
+
+@inner
+def shift_run(chain: Chain) -> float:
+    """Shift a run of r neighbours together, or stretch it about one of its points.
+
+    A shift is symmetric: q = 1. A stretch by s has log s symmetric and fixes one weighted mean
+    of the run's ends, so it scales r - 1 differences: q is the Jacobian s**(r - 1).
+    """
+    knots, k = chain.current.knots, chain.current.k
+    length = 2 + choose(chain, LONGEST_RUN - 1)
+    if length > k:
+        return -np.inf
+    start = choose(chain, k - length + 1)
+    first, last = knots[start], knots[start + length - 1]
+    shift, log_stretch, pivot = 0.0, 0.0, first
+    if chain.rng.random() < 0.5:
+        shift = step_size(chain, last - first)
+    else:
+        log_stretch = step_size(chain, 2.0)
+        pivot += (last - first) * chain.rng.random()
+    new, stretch = stack(), np.exp(log_stretch)
+    for j in range(length):
+        new[j] = pivot + shift + (knots[start + j] - pivot) * stretch
+    return (length - 1) * log_stretch + _replace_run(chain, start, length, new, length)
+
+
+@inner
+def add_difference(chain: Chain) -> float:
+    """Shift a run of knots by a multiple of the difference between two archived runs.
+
+    Neighbouring knots trade off along narrow ridges, which such differences follow (ter Braak
+    and Vrugt, 2008). The runs are the nearest few knots on each side of a place that is picked
+    without a look at the current knots, and they must stay on their sides of it. Exchanging the
+    two archived sets undoes the move, so q = 1.
+    """
+    archive, knots, k = chain.archive, chain.current.knots, chain.current.k
+    first, second = archive[choose(chain, len(archive))], archive[choose(chain, len(archive))]
+    third = archive[choose(chain, len(archive))]
+    piece = choose(chain, int(third[0]) + 1)
+    place = centre(chain.space, third[1:], int(third[0]), piece)
+    here = count_below(knots, k, place, False)
+    a = count_below(first[1:], int(first[0]), place, False)
+    b = count_below(second[1:], int(second[0]), place, False)
+    left = min(choose(chain, LONGEST_RUN + 1), here, a, b)
+    right = min(choose(chain, LONGEST_RUN + 1), k - here, int(first[0]) - a, int(second[0]) - b)
+    if left + right == 0:
+        return -np.inf
+    factor, new = 0.4 + 0.6 * chain.rng.random() ** 2, stack()
+    for j in range(-left, right):
+        new[left + j] = knots[here + j] + factor * (first[1 + a + j] - second[1 + b + j])
+        if (new[left + j] < place) != (j < 0):
+            return -np.inf
+    return _replace_run(chain, here - left, left + right, new, left + right)
+
+
+@inner
+def split_or_merge(chain: Chain) -> float:
+    """Split a knot t into t - u d and t + (1 - u) d, or merge two neighbours.
+
+    u has one law in both directions; u = 0 or 1 is a birth or death beside a knot that stays.
+    With the anchors g apart, d = g U**2 has density 1 / (2 sqrt(d g)). The map from (t, d) has
+    Jacobian 1, and there are as many knots to split as there are then pairs to merge. So a
+    split has q = 2 sqrt(d g), and a merge its inverse.
+    """
+    knots, k = chain.current.knots, chain.current.k
+    u = min(max(2.0 * chain.rng.random() - 0.5, 0.0), 1.0)
+    length = 1 + choose(chain, 2)
+    if length > k:
+        return -np.inf
+    i = choose(chain, k - length + 1)
+    room, new = _edge(chain, i + length + 1) - _edge(chain, i), stack()
+    if length == 1:
+        gap = room * chain.rng.random() ** 2
+        new[0], new[1] = knots[i] - u * gap, knots[i] + (1.0 - u) * gap
+    else:
+        gap = knots[i + 1] - knots[i]
+        new[0] = knots[i + 1] if u == 1.0 else knots[i] + u * gap
+    log_split = 0.5 * np.log(4.0 * gap * room)
+    return (log_split if length == 1 else -log_split) + _replace_run(
+        chain, i, length, new, 3 - length
+    )
+
+
+@inlined
+def _interpolate(run: Floats, length: int, j: int, new_length: int) -> tuple[float, float]:
+    """Return the place and spacing of knot j, if `new_length` knots were spaced like the run.
+
+    The run includes its anchors.
+    """
+    position = (j + 1) * (length + 1) / (new_length + 1)
+    whole = int(position)
+    gap = run[whole + 1] - run[whole]
+    return run[whole] + (position - whole) * gap, gap
+
+
+@inner
+def respace(chain: Chain) -> float:
+    """Exchange a run of r knots for r + 1 or r - 1 that are spaced alike.
+
+    New knot j is normal about its interpolated place, with sd kappa times the spacing there.
+    kappa and the shorter length have one law in both directions, and there are k - r + 1 places
+    for a run before and after. So q is the normal density of the old run given the new, over
+    that of the new given the old.
+    """
+    k, shorter, grow = chain.current.k, choose(chain, LONGEST_RUN), choose(chain, 2)
+    length, new_length = shorter + 1 - grow, shorter + grow
+    if length > k:
+        return -np.inf
+    start = choose(chain, k - length + 1)
+    kappa = 0.15 + 0.25 * chain.rng.random()
+    old, new, log_q = stack(), stack(), 0.0
+    for j in range(length + 2):
+        old[j] = _edge(chain, start + j)
+    new[0], new[new_length + 1] = old[0], old[length + 1]
+    for j in range(new_length):
+        place, gap = _interpolate(old, length, j, new_length)
+        normal = chain.rng.standard_normal()
+        new[j + 1] = place + kappa * gap * normal
+        log_q += 0.5 * normal**2 + np.log(kappa * gap * np.sqrt(2.0 * np.pi))
+    for j in range(length):
+        place, gap = _interpolate(new, new_length, j, length)
+        log_q -= 0.5 * ((old[j + 1] - place) / (kappa * gap)) ** 2
+        log_q -= np.log(kappa * gap * np.sqrt(2.0 * np.pi))
+    for j in range(new_length):
+        old[j] = new[j + 1]
+    return log_q + _replace_run(chain, start, length, old, new_length)
+
+
+@inlined
+def _pick_window(chain: Chain) -> tuple[float, float]:
+    """Pick a stretch of x, without a look at the knots: all, a learned one, or any."""
+    windows, x, learned = chain.windows, chain.tree.x, 0
+    if chain.prior.p_none > 0.0 and chain.rng.random() < 0.8:  # Between a line and a curve.
+        return chain.space.lower, chain.space.upper
+    while learned < len(windows) and windows[learned, 0] < windows[learned, 1]:
+        learned += 1
+    if learned > 0 and chain.rng.random() < 0.7:
+        row = choose(chain, learned)
+        left, right = windows[row, 0], windows[row, 1]
+    else:
+        middle, reach = choose(chain, len(x)), int(len(x) ** chain.rng.random())
+        left, right = x[max(middle - reach, 0)], x[min(middle + reach, len(x) - 1)]
+    width = right - left
+    return left - width * chain.rng.random() ** 2, right + width * chain.rng.random() ** 2
+
+
+@inner
+def refill_window(chain: Chain) -> float:
+    """Exchange the r knots in a window of width w for r' uniform ones.
+
+    A narrow event needs several knots at once, and none of them helps alone. r' is uniform up
+    to a bound, which r must also keep. A set of r' uniform points has density r'! / w**r', so
+    q = (r! / w**r) / (r'! / w**r').
+    """
+    knots, k = chain.current.knots, chain.current.k
+    left, right = _pick_window(chain)
+    left, right = max(left, chain.space.lower), min(right, chain.space.upper)
+    most = min(chain.space.degree + 3, SPARE_KNOTS)
+    start = count_below(knots, k, left, False)
+    length, new_length = count_below(knots, k, right, True) - start, choose(chain, most + 1)
+    if length > most or length + new_length == 0 or not left < right:
+        return -np.inf
+    total = remove_run(chain, start, length)
+    for j in range(length):
+        total += np.log((j + 1) / (right - left))
+    for j in range(new_length):
+        total += add(chain, between(chain, left, right)) - np.log((j + 1) / (right - left))
+    return total

@@ -1,0 +1,53 @@
+"""Which moves make up an update."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.term import Term
+from pymc_auxspline.sampler.knots.state import Move
+from pymc_auxspline.sampler.knots.sweep import mixture
+
+# Shares of the moves, chosen for effective draws per second over the shapes in `benchmarks/`.
+FREE_MOVES = {
+    Move.BIRTH_DEATH: 4.0,
+    Move.RELOCATE: 1.5,
+    Move.SLIDE: 1.5,
+    Move.SHIFT_RUN: 2.0,
+    Move.DIFFERENCE: 7.0,
+    Move.SPLIT_MERGE: 4.0,
+    Move.RESPACE: 2.0,
+    Move.WINDOW: 1.0,
+}
+INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
+LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
+SELECTING_WINDOW = 6.0
+# Beyond this many sites, a smooth curve's knots keep to ridges so narrow that little but the
+# differences follows them. That move's share then grows as the root of the sites, up to a limit.
+MANY_SITES, MOST_GROWTH = 1000, 3.0
+_CHANGE_COUNT = (Move.BIRTH_DEATH, Move.SPLIT_MERGE, Move.RESPACE)
+
+
+class Plan(NamedTuple):
+    """A mixture of moves, and what else of z and gamma they may touch."""
+
+    moves: Floats  # With no entries, nothing moves but the coefficients.
+    shuffle: bool
+    redraw: bool
+
+
+def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
+    """Mix these moves with those of c, leaving out any that could never be accepted."""
+    shuffle = not weights.keys().isdisjoint(FREE_MOVES)
+    redraw = shuffle or not weights.keys().isdisjoint(LOCATION_MOVES)
+    if np.isfinite(term.log_prior).sum() == 1:
+        weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}
+    if term.settings.select and Move.WINDOW in weights:  # A curve is several knots from a line.
+        weights = {**weights, Move.WINDOW: SELECTING_WINDOW}
+    if term.settings.smooth and Move.DIFFERENCE in weights:
+        growth = min(max(len(term.sites) / MANY_SITES, 1.0) ** 0.5, MOST_GROWTH)
+        weights = {**weights, Move.DIFFERENCE: growth * weights[Move.DIFFERENCE]}
+    if c:
+        weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
+    return Plan(mixture(weights) if weights else np.empty(0), shuffle, redraw)

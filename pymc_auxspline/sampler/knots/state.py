@@ -1,0 +1,251 @@
+"""The records that the moves work on."""
+
+from enum import Enum, IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_auxspline.numerics.banded import Band, allocate_band
+from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.cubic import BASIS_SIZE
+from pymc_auxspline.numerics.densities import P_NONE
+from pymc_auxspline.numerics.gram import DesignLimits, sums_size
+from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, inner
+from pymc_auxspline.numerics.links import Links, allocate_links
+from pymc_auxspline.numerics.moments import Tree, allocate_tree, moments_size, refresh_nodes
+from pymc_auxspline.numerics.quads import LANES
+from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.term import Term
+
+# The most knots that one move adds before the count is checked against its limit.
+SPARE_KNOTS = 16
+# Room for the stretches of x that the sampler has learned to look at closely.
+MAX_WINDOWS = 64
+# Sets of knots that are kept from tuning.
+ARCHIVE_SIZE = 200
+
+
+class Move(IntEnum):
+    """The kinds of proposal, and their rows in the tally. `sweep` makes those up to DIFFERENCE."""
+
+    BIRTH_DEATH = 0
+    RELOCATE = 1
+    SLIDE = 2
+    SHIFT_RUN = 3
+    SPLIT_MERGE = 4
+    RESPACE = 5
+    WINDOW = 6
+    ADD_DELETE = 7
+    SWAP = 8
+    LOCATION = 9
+    NUDGE = 10
+    C = 11
+    DIFFERENCE = 12
+    CORRECTION = 13
+    RESCALING = 14
+    PRIOR_BIRTH = 15
+    CENTRING = 16
+    JOINT = 17
+    RANDOM_WALK = 18
+
+
+class Weighting(Enum):
+    """Which channels of weights follow the counts in a chain's tree."""
+
+    EQUAL = "none: every row has the same weight"
+    SEPARATE = "one for each curve"
+    COUPLED = "one for each pair of curves a >= b"
+
+
+class KnotPrior(Record):
+    """The prior on the knots. A slot is an interval; identical intervals form a group."""
+
+    lower: Floats  # (K,)
+    upper: Floats
+    leader: Ints  # (K,) the first slot of each slot's group
+    leaders: Ints  # (groups,)
+    capacity: Ints  # (K,) the size of each slot's group
+    members: Ints  # (K,) the slots, group after group
+    first_member: Ints  # (K,) where each slot's group starts among the members
+    log_prior: Floats
+    limits: DesignLimits
+    rows: float
+    intercept: bool
+    learn_c: bool
+    p_none: float  # The chance of no effect, given no knots.
+    monotone: int
+
+
+class Config(Record):
+    """Sorted knots and c: the state once the coefficients are integrated out."""
+
+    k: int  # the count
+    knots: Floats
+    slots: Ints  # the interval of each knot
+    rows: Ints  # where the sums of each piece are kept; then the rows of the pool that are free
+    c: Floats  # (curves,)
+    evidence: float  # its logarithm
+
+
+class Given(Record):
+    """What the moves hold fixed. The first three have a value for each curve."""
+
+    scale: Floats
+    level_variance: Floats
+    shift: Floats  # taken off the working response, so that its sums keep their digits
+    precision: float  # multiplies the tree's weights and responses, and the links
+
+
+class Draw(NamedTuple):
+    """The term's variables, laid out as in the trace."""
+
+    z: Ints
+    gamma: Floats
+    beta: Floats2D  # (curves, size)
+    c: Floats  # (curves,)
+
+
+class Work(Record):
+    """Work space, holding whatever was factored last."""
+
+    sums: Floats3D  # a pool of rows for `Pieces`
+    moments: Floats2D  # the moments behind each of those rows
+    changed: Ints  # (2,) the first proposed piece with new sums, and how many there are
+    edges: Floats  # the proposed knots, with three more at each end
+    bases: Floats2D  # for each proposed piece of a cubic
+    design: Band  # Cholesky factor of P
+    precision: Band  # Cholesky factor L of the coefficients' posterior precision
+    probe: Floats
+    mean: Floats  # L^-1 X'r
+    border: Floats2D  # (curves, rows) L^-1 times the weights that give each curve's level
+    overlap: Band  # Cholesky factor of border border'
+    level: Band  # Cholesky factor R of the levels' posterior precision
+    level_mean: Floats  # R' times their posterior mean
+    small: Floats  # (curves,)
+    white: Floats2D  # (2, rows + curves) whitened coefficients, then levels
+
+
+class Chain(Record):
+    """The knots and the coefficients of one term in one chain, with what their moves need."""
+
+    space: Space
+    prior: KnotPrior
+    tree: Tree
+    links: Links
+    separate: bool  # No row of the likelihood reads two of the curves.
+    given: Given
+    current: Config
+    proposal: Config
+    saved: Config
+    gamma: Floats  # (K,) where the knots that are off would be
+    beta: Floats2D  # (curves, size) B-spline coefficients for the current knots
+    saved_beta: Floats2D
+    work: Work
+    windows: Floats2D  # (MAX_WINDOWS, 2); unused rows have no width
+    archive: Floats2D  # (ARCHIVE_SIZE, 1 + L): a count, then sorted knots
+    tally: Floats2D  # for each `Move`: tried, accepted
+    singular: int  # proposals that had no finite density
+    rng: np.random.Generator
+
+
+@inner
+def copy_config(source: Config, target: Config) -> None:
+    """Copy the knots, their intervals, c and the evidence."""
+    k = source.k
+    target.k = k
+    for i in range(np.uint64(k)):
+        target.knots[i] = source.knots[i]
+        target.slots[i] = source.slots[i]
+    for curve in range(len(source.c)):
+        target.c[curve] = source.c[curve]
+    target.evidence = source.evidence
+
+
+def _prior(term: Term) -> KnotPrior:
+    pairs = term.intervals[:, 0] + 1j * term.intervals[:, 1]
+    _, leaders, group, sizes = np.unique(pairs, True, True, True)
+    return KnotPrior(
+        lower=term.intervals[:, 0].copy(),
+        upper=term.intervals[:, 1].copy(),
+        leader=leaders[group],
+        leaders=leaders,
+        capacity=sizes[group],
+        members=np.argsort(group, kind="stable"),
+        first_member=(np.cumsum(sizes) - sizes)[group],
+        log_prior=term.log_prior.copy(),
+        limits=DesignLimits(term.settings.min_gap),
+        rows=float(len(term.x)),
+        intercept=term.settings.intercept,
+        learn_c=term.settings.learn_c,
+        p_none=P_NONE * term.settings.select,
+        monotone=term.settings.monotone,
+    )
+
+
+def _config(term: Term) -> Config:
+    room = term.max_knots + SPARE_KNOTS
+    return Config(
+        knots=np.zeros(room),
+        slots=np.zeros(room, np.int64),
+        rows=np.arange(2 * (term.max_knots + 1)),
+        c=np.ones(term.curves),
+    )
+
+
+def _work(term: Term, channels: int, linked: bool) -> Work:
+    degree, curves = term.space.degree, term.curves
+    pieces, rows = term.max_knots + 1, term.size * curves
+    return Work(
+        sums=np.zeros((2 * pieces, channels + 1, sums_size(degree))),
+        moments=np.zeros((2 * pieces, -(-channels // LANES) * moments_size(degree))),
+        changed=np.zeros(2, np.int64),
+        edges=np.zeros(pieces + 5),
+        bases=np.zeros((pieces, BASIS_SIZE)),
+        design=allocate_band(degree, term.size, 1),
+        precision=allocate_band(term.size if linked else degree, term.size, curves),
+        probe=np.zeros(term.size),
+        mean=np.zeros(rows),
+        border=np.zeros((curves, rows)),
+        overlap=allocate_band(0, 1, curves),
+        level=allocate_band(0, 1, curves),
+        level_mean=np.zeros(curves),
+        small=np.zeros(curves),
+        white=np.zeros((2, rows + curves)),
+    )
+
+
+def allocate(
+    term: Term, weighting: Weighting, links: int, queries: float, rng: np.random.Generator
+) -> Chain:
+    """Make a chain with no knots and no likelihood. It draws from the stream of `rng`.
+
+    The tree's channels are the counts, the weights, and the weighted response of each curve. It
+    expects some `queries` between one change of those and the next.
+    """
+    curves, pairs = term.curves, term.curves * (term.curves + 1) // 2
+    n_gram = 1 + {Weighting.EQUAL: 0, Weighting.SEPARATE: curves}.get(weighting, pairs)
+    channels, degree = n_gram + curves, term.space.degree
+    tree = allocate_tree(degree, term.sites, term.counts, term.penalty, n_gram, channels, queries)
+    refresh_nodes(term.space, tree)
+    given = Given(
+        scale=np.ones(curves), level_variance=np.ones(curves), shift=np.zeros(curves), precision=1.0
+    )
+    return Chain(
+        space=term.space,
+        prior=_prior(term),
+        tree=tree,
+        links=allocate_links(links, term.sites),
+        separate=weighting is not Weighting.COUPLED or curves == 1,
+        given=given,
+        current=_config(term),
+        proposal=_config(term),
+        saved=_config(term),
+        gamma=np.zeros(len(term.intervals)),
+        beta=np.zeros((curves, term.size)),
+        saved_beta=np.zeros((curves, term.size)),
+        work=_work(term, channels, links > 0),
+        windows=np.zeros((MAX_WINDOWS, 2)),
+        archive=np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
+        tally=np.zeros((len(Move), 2)),
+        rng=rng,
+    )

@@ -1,0 +1,160 @@
+"""The loop that runs a mixture of moves of the knots, with the coefficients integrated out."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.basis import n_columns, well_spaced
+from pymc_auxspline.numerics.densities import C_TAIL, LOG_C_NONE, c_log_density
+from pymc_auxspline.numerics.jit import Floats, in_place, inner
+from pymc_auxspline.sampler.knots.evidence import (
+    factor,
+    has_full_rank,
+    is_narrow,
+    score,
+)
+from pymc_auxspline.sampler.knots.moves import free_knots, interval_knots
+from pymc_auxspline.sampler.knots.moves.edits import choose
+from pymc_auxspline.sampler.knots.pieces import adopt_pieces, update_pieces
+from pymc_auxspline.sampler.knots.state import Chain, Move, copy_config
+from pymc_auxspline.sampler.metropolis import accept
+
+
+def mixture(weights: dict[Move, float]) -> Floats:
+    """Turn weights into the running probabilities that `sweep` takes."""
+    total = np.cumsum([weights.get(move, 0.0) for move in Move])
+    return total / total[-1]
+
+
+@inner
+def _rescale_c(chain: Chain) -> float:
+    """Take a symmetric step in log c, whose share of the ratio is the Jacobian c' / c.
+
+    Where the curve may have no effect, half of the moves draw c from its prior instead. Their
+    share is the prior at c over the prior at c'.
+    """
+    c, prior, k = chain.proposal.c, chain.prior, chain.proposal.k
+    curve = choose(chain, len(c))
+    if k == 0 and prior.p_none > 0.0 and chain.rng.random() < 0.5:
+        before = c_log_density(c[curve], prior.rows, prior.p_none)
+        if chain.rng.random() < prior.p_none:
+            c[curve] = np.exp(LOG_C_NONE + chain.rng.standard_normal())
+        else:
+            c[curve] = prior.rows * np.expm1(chain.rng.standard_exponential() / C_TAIL)
+        return float(before - c_log_density(c[curve], prior.rows, prior.p_none))
+    # Given m coefficients the sd of log c is near sqrt(2 / m); with a flat curve it is about 2.
+    step = 3.0 * np.sqrt(2.0 / n_columns(chain.space, k)) * chain.rng.standard_normal()
+    c[curve] *= np.exp(step)
+    return float(step)
+
+
+@inner
+def _log_prior_ratio(chain: Chain) -> float:
+    prior, old, new = chain.prior, chain.current, chain.proposal
+    k, before = new.k, old.k
+    if k >= len(prior.log_prior) or not well_spaced(
+        chain.space, new.knots, k, prior.limits.min_gap
+    ):
+        return -np.inf
+    total = prior.log_prior[k] - prior.log_prior[before]
+    none, was_none = prior.p_none * (k == 0), prior.p_none * (before == 0)
+    for a in range(len(new.c)):
+        if new.c[a] != old.c[a] or none != was_none:
+            total += c_log_density(new.c[a], prior.rows, none)
+            total -= c_log_density(old.c[a], prior.rows, was_none)
+    return float(total)
+
+
+@inner
+def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
+    """Pick and make a move. Return it, and all of its log ratio but the evidence."""
+    pick, move = chain.rng.random(), 0
+    while moves[move] <= pick:
+        move += 1
+    chain.tally[move, 0] += 1
+    copy_config(chain.current, chain.proposal)
+    if move == Move.BIRTH_DEATH:
+        log_ratio = free_knots.birth_or_death(chain)
+    elif move == Move.RELOCATE:
+        log_ratio = free_knots.relocate(chain)
+    elif move == Move.SLIDE:
+        log_ratio = free_knots.slide(chain)
+    elif move == Move.SHIFT_RUN:
+        log_ratio = free_knots.shift_run(chain)
+    elif move == Move.SPLIT_MERGE:
+        log_ratio = free_knots.split_or_merge(chain)
+    elif move == Move.RESPACE:
+        log_ratio = free_knots.respace(chain)
+    elif move == Move.DIFFERENCE:
+        log_ratio = free_knots.add_difference(chain)
+    elif move == Move.WINDOW:
+        log_ratio = free_knots.refill_window(chain)
+    elif move == Move.ADD_DELETE:
+        log_ratio = interval_knots.add_or_delete(chain)
+    elif move == Move.SWAP:
+        log_ratio = interval_knots.swap(chain)
+    elif move == Move.LOCATION:
+        log_ratio = interval_knots.redraw_location(chain)
+    elif move == Move.NUDGE:
+        log_ratio = interval_knots.nudge_location(chain)
+    else:
+        log_ratio = _rescale_c(chain)
+    if log_ratio > -np.inf:
+        log_ratio += _log_prior_ratio(chain)
+    return move, log_ratio
+
+
+@inner
+def decide(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
+    """Make the proposal the current state with probability min(1, exp(log_ratio)).
+
+    The test of rank is needed only if the move would pass without it.
+    """
+    if not accept(chain.rng, log_ratio):
+        return False
+    if not has_full_rank(chain, chain.proposal, factored):
+        chain.singular += 1
+        return False
+    adopt_pieces(chain)
+    copy_config(chain.proposal, chain.current)
+    chain.tally[move, 1] += 1
+    return True
+
+
+@inner
+def start_afresh(chain: Chain) -> bool:
+    """Sum the pieces of the current knots anew. Return False if the prior forbids them."""
+    old, new = chain.current, chain.proposal
+    copy_config(old, new)
+    if _log_prior_ratio(chain) != 0.0:
+        return False
+    update_pieces(chain, True)
+    adopt_pieces(chain)
+    return True
+
+
+@in_place
+def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
+    """Score the current knots afresh, run moves picked at random, and factor the outcome.
+
+    Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
+    Return False, having moved nothing, if the current knots have no finite evidence.
+    """
+    old, new, factored = chain.current, chain.proposal, not is_narrow(chain)
+    if not start_afresh(chain):
+        return False
+    if n_moves > 0 and not (score(chain, old) and has_full_rank(chain, old, factored)):
+        return False
+    for _ in range(n_moves):
+        move, log_ratio = propose(chain, moves)
+        if log_ratio > -np.inf:
+            update_pieces(chain, False)
+            if score(chain, new):
+                decide(chain, move, log_ratio + new.evidence - old.evidence, factored)
+            else:
+                chain.singular += 1
+    return factor(chain, old) and (n_moves > 0 or has_full_rank(chain, old, n_moves == 0))
+
+
+@in_place
+def refactor(chain: Chain) -> bool:
+    """Bring the sums and factors up to date, and tell whether the current knots are allowed."""
+    return sweep(chain, chain.gamma, 0)  # With no moves to make, their mixture is not read.

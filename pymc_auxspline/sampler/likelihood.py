@@ -1,0 +1,177 @@
+"""A likelihood as the engine sees it: its parameters at every row, and a family's functions."""
+
+from enum import IntEnum
+
+import numpy as np
+
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, in_place, inner
+from pymc_auxspline.numerics.records import Hook, Record
+
+
+class Quadratic(Record):
+    """A log-likelihood that is quadratic in some of the parameters, eta.
+
+    With d = eta - centre, it is `precision` times the sum over the rows i of
+
+        slope[i]'d[i] - d[i]' weight[i] d[i] / 2 - link[i] (d[i] - d[previous[i]])**2 / 2.
+
+    It is either a normal likelihood itself, or the Gaussian approximation to another. Only
+    correlated noise has links, and then there is one parameter.
+    """
+
+    centre: Floats2D  # (parameters, n)
+    slope: Floats2D
+    weight: Floats3D  # (parameters, parameters, n)
+    link: Floats
+    previous: Ints
+    precision: float
+    version: int  # Rises whenever the weights or the links change.
+
+    def __init__(self, parameters: int, rows: int, linked: bool = False) -> None:
+        super().__init__(
+            centre=np.zeros((parameters, rows)),
+            slope=np.zeros((parameters, rows)),
+            weight=np.zeros((parameters, parameters, rows)),
+            link=np.zeros(rows * linked),
+            previous=np.zeros(rows * linked, np.int64),
+            precision=1.0,
+        )
+
+
+class Relink(IntEnum):
+    """What turns the first predictor into the parameter that the family's functions take."""
+
+    NOTHING = 0
+    EXP = 1
+    LOG = 2
+
+
+class Likelihood(Record):
+    """The data, and the parameters on the scale of their links. A family fills in the hooks.
+
+    For a family's functions, parameter p in row i is `rows[p, i] + levels[p]`.
+    """
+
+    y: Floats
+    rows: Floats2D
+    levels: Floats
+    varies: Ints  # 0 for a parameter whose `rows` are all zero, and stay so.
+    # A family may reduce the rows to a few sums, and set this. The engine clears it when they move.
+    summarised: bool
+    scores: Floats2D
+    rng: np.random.Generator
+
+    # (likelihood): the terms of the log-likelihood that hold the first parameter.
+    log_density: Hook
+    # (likelihood): the other terms, up to a constant.
+    log_normaliser: Hook
+    # (likelihood, p): write the derivative in parameter p, row by row, to `scores[p]`.
+    score: Hook
+    # (likelihood): draw any latent variables, and raise `version` if they changed.
+    draw_latent: Hook
+    # (likelihood, draw): record the latent variables that are part of the model.
+    record: Hook
+
+    # (likelihood, quadratic): if the family is normal in its first parameter, given the latent
+    # variables, write the weights and the links.
+    write_weights: Hook
+    # The second parameter is the log of a factor on the sd of the noise. The weights then leave
+    # out its level.
+    scale_free: bool
+    # Rows that have one value of the second parameter have one weight.
+    independent: bool
+    correlated: bool
+
+    # What the engine keeps. `predictors` and `numbers` are `rows` and `levels` before any `relink`.
+    offsets: Floats2D
+    predictors: Floats2D
+    numbers: Floats
+    relink: int
+    version: int  # Rises when the data, the offsets or the latent variables change.
+    rows_versions: Ints  # Each rises when that parameter's `predictors` change.
+    number_versions: Ints
+    last_value: float  # The log-likelihood of the draw that is being recorded.
+
+    def __init__(self, y: Floats, parameters: int, **fields: object) -> None:
+        rows, levels = np.zeros((parameters, len(y))), np.zeros(parameters)
+        super().__init__(
+            y=np.array(y, float),
+            rows=rows,
+            levels=levels,
+            varies=np.zeros(parameters, np.int64),
+            scores=np.zeros(rows.shape),
+            offsets=np.zeros(rows.shape),
+            predictors=rows,
+            numbers=levels,
+            rows_versions=np.zeros(parameters, np.int64),
+            number_versions=np.zeros(parameters, np.int64),
+            **fields,
+        )
+        self.is_normal, self.samples_latent = "write_weights" in fields, False
+
+    def use_link(self, relink: Relink) -> None:
+        """Put the first predictor on another link than the family's own."""
+        if relink != Relink.NOTHING:
+            self.assign(relink=relink, rows=self.rows.copy(), levels=self.levels.copy())
+            self.varies[0] = 1
+
+    def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
+        """Return the shape in one draw, and the type, of each field that `record` fills."""
+        return {}
+
+    def set_latent(self, values: Ints, sampled: bool) -> None:
+        """Take up the latent variables that are part of the model, to be `sampled` or held."""
+        raise NotImplementedError
+
+    def log_latent_prior(self) -> float:
+        """Return the log prior of the latent variables that are part of the model."""
+        return 0.0
+
+    def hold_latent(self, holding: bool) -> None:
+        """Set the latent variables from the data alone and hold them there, or let them go."""
+
+
+@inner
+def touch(likelihood: Likelihood, parameter: int) -> None:
+    """Note that a parameter has changed in some rows."""
+    likelihood.rows_versions[parameter] += 1
+    likelihood.summarised = False
+
+
+@in_place
+def apply_link(likelihood: Likelihood) -> None:
+    """Bring `rows` and `levels` up to date, if they are not the predictors themselves."""
+    if likelihood.relink == Relink.NOTHING:
+        return
+    likelihood.summarised = False
+    for p in range(1, len(likelihood.levels)):
+        likelihood.levels[p] = likelihood.numbers[p]
+        for i in range(index(len(likelihood.y))):
+            likelihood.rows[p, i] = likelihood.predictors[p, i]
+    for i in range(index(len(likelihood.y))):
+        eta = likelihood.predictors[0, i] + likelihood.numbers[0]
+        likelihood.rows[0, i] = np.exp(eta) if likelihood.relink == Relink.EXP else np.log(eta)
+
+
+@in_place
+def log_likelihood(likelihood: Likelihood, whole: bool) -> float:
+    """Return the log-likelihood, or -inf. Unless `whole`, only its terms in the first parameter."""
+    apply_link(likelihood)
+    total = likelihood.log_density(likelihood)
+    if whole:
+        total += likelihood.log_normaliser(likelihood)
+    return total if np.isfinite(total) else -np.inf
+
+
+@in_place
+def write_scores(likelihood: Likelihood, parameters: Ints) -> None:
+    """Write the derivatives of the log-likelihood in some of the predictors."""
+    apply_link(likelihood)
+    for p in parameters:
+        likelihood.score(likelihood, p)
+        if p == 0 and likelihood.relink != Relink.NOTHING:
+            for i in range(index(len(likelihood.y))):
+                value = likelihood.rows[0, i]
+                slope = value if likelihood.relink == Relink.EXP else np.exp(-value)
+                likelihood.scores[0, i] *= slope

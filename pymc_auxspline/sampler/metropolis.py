@@ -1,0 +1,21 @@
+"""The one rule by which every proposal is accepted or rejected."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.jit import inner
+
+
+@inner
+def accept(rng: np.random.Generator, log_ratio: float) -> bool:
+    """Return True with probability min(1, exp(log_ratio)). A ratio that is NaN is rejected."""
+    return bool(log_ratio + rng.standard_exponential() > 0.0)
+
+
+@inner
+def adapt(size: float, accepted: bool, target: float, tuned: int, most: float) -> float:
+    """Return a proposal's size after one more test, steering it toward a target acceptance rate.
+
+    The steps shrink with the number of tuning draws, as in Robbins and Monro's method.
+    """
+    change = (accepted - target) / np.sqrt(10.0 + tuned / 4.0)
+    return float(min(max(size * np.exp(change), 1e-3), most))

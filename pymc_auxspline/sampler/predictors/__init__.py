@@ -1,1 +1,0 @@
-"""The terms and blocks that add up to a parameter, and their update together."""

@@ -1,0 +1,1 @@
+"""A spline term as a component of a predictor, under any likelihood."""

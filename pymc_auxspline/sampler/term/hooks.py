@@ -1,0 +1,183 @@
+"""What a term gives to the joint draw, to the scalars, and to the trace."""
+
+import numpy as np
+
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.basis import centre, column, columns_per_knot, n_columns, piece_basis
+from pymc_auxspline.numerics.densities import log_density_of_scale
+from pymc_auxspline.numerics.gram import row_size
+from pymc_auxspline.numerics.jit import Floats2D, in_place, inner, stack
+from pymc_auxspline.numerics.moments import sites_below
+from pymc_auxspline.numerics.quads import LANES, load, quad, store
+from pymc_auxspline.sampler.knots import layout
+from pymc_auxspline.sampler.knots.coefficients import draw_level_variance, prior_squares, scale_sums
+from pymc_auxspline.sampler.knots.state import Draw, Move
+from pymc_auxspline.sampler.predictor import Joint, PredictorState
+from pymc_auxspline.sampler.term.state import TermState, read_scales, renew_share
+from pymc_auxspline.sampler.term.update import copy_draw
+
+# The columns of `statistics`, after the acceptance rate of each `Move`.
+STATISTICS = ("count", "singular", "log_posterior", "first_beta")
+_RATES = len(Move)
+
+
+@inner
+def _write_basis(term: TermState) -> None:
+    """Write the basis at every site, four functions at a time."""
+    chain, basis, powers = term.chain, stack(), stack()
+    space, knots, k, x = chain.space, chain.current.knots, chain.current.k, chain.tree.x
+    order, width, unit = (
+        space.degree + 1,
+        term.site_values.shape[1],
+        1.0 / (space.upper - space.lower),
+    )
+    start = 0
+    for piece in range(k + 1):
+        stop = len(x) if piece == k else sites_below(chain.tree, knots[piece])
+        middle = centre(space, knots, k, piece)
+        piece_basis(space, knots, k, piece, basis)
+        for first in range(0, width, LANES):
+            for d in range(order):
+                for r in range(LANES):
+                    powers[d * LANES + r] = (
+                        basis[(first + r) * order + d] if first + r < order else 0.0
+                    )
+            for site in range(start, stop):
+                v, total = (x[index(site)] - middle) * unit, quad(0.0, 0.0, 0.0, 0.0)
+                for d in range(order):
+                    total = total * v + load(powers, (order - 1 - d) * LANES)
+                store(term.site_values, site * width + first, total)
+                term.site_starts[index(site)] = piece * columns_per_knot(space)
+        start = stop
+
+
+@inner
+def _write_rows(term: TermState, joint: Joint, raw: int) -> None:
+    """Write the term's runs in each row, given the `raw` columns of one curve."""
+    sites, width, runs = len(term.site_starts), term.site_values.shape[1], joint.run_starts.shape[1]
+    reads, several, before = term.reads[0], len(term.chain.beta) > 1, joint.raw_columns
+    for part in range(width // LANES):
+        run = joint.runs + part
+        for i in range(len(reads)):
+            curve = reads[index(i)] // sites if several else 0
+            site = reads[index(i)] - curve * sites
+            values = load(term.site_values, site * width + part * LANES)
+            store(joint.run_values, (i * runs + run) * LANES, values * term.multiplier[0, index(i)])
+            start = before + curve * raw + term.site_starts[index(site)] + part * LANES
+            joint.run_starts[index(i), index(run)] = start
+    joint.runs += width // LANES
+
+
+@in_place
+def describe(term: TermState, joint: Joint, gram: Floats2D, constraints: Floats2D) -> None:
+    """Write the term's rows, its prior and its coefficients. A monotone term is held as it is.
+
+    With u the level and v = c scale**2, the exponent of the prior is -(b'Pb - n u**2) / (2 v), and
+    then -u**2 / (2 level_variance); or else u is held at zero.
+    """
+    chain, curves = term.chain, len(term.chain.beta)
+    if term.joint_columns == 0:
+        return
+    space, k, raw, means = (
+        chain.space,
+        chain.current.k,
+        term.raw_columns // curves,
+        term.polynomials,
+    )
+    m, size, step = n_columns(space, k), row_size(space.degree), columns_per_knot(space)
+    read_scales(term)
+    draw_level_variance(chain)
+    _write_basis(term)
+    _write_rows(term, joint, raw)
+    for a in range(curves):
+        at, spread = joint.raw_columns, chain.current.c[a] * chain.given.scale[a] ** 2
+        for j in range(raw):
+            joint.column_of[at + j], means[j] = joint.size + min(column(space, m, 0, j), m - 1), 0.0
+        for piece in range(k + 1):
+            sums, first = chain.work.sums[chain.current.rows[piece]], at + piece * step
+            for r in range(space.degree + 1):
+                means[piece * step + r] += sums[0, r] / chain.prior.rows
+                for s in range(r + 1):
+                    entry = sums[len(sums) - 1, (1 + s) * size + r] / spread
+                    gram[first + r, first + s] += entry if s < r else 0.5 * entry
+        level = 0.5 * (1.0 / chain.given.level_variance[a] - chain.prior.rows / spread)
+        for i in range(raw):
+            if chain.prior.intercept:
+                for j in range(raw):
+                    gram[at + i, at + j] += level * means[i] * means[j]
+            else:
+                constraints[joint.constraints, joint.column_of[at + i]] += means[i]
+        for j in range(m):
+            joint.coefficients[joint.size + j] = chain.beta[a, j]
+        joint.raw_columns += raw
+        joint.size += m
+        joint.constraints += not chain.prior.intercept
+    term.joint_start = joint.size - curves * m
+
+
+@in_place
+def adopt(term: TermState, joint: Joint) -> None:
+    """Take up the coefficients of the joint draw."""
+    beta = term.chain.beta
+    m = term.joint_columns // len(beta)
+    for a in range(len(beta)):
+        for j in range(m):
+            beta[a, j] = joint.coefficients[term.joint_start + a * m + j]
+    if m:
+        renew_share(term)
+
+
+@in_place
+def summarise(term: TermState) -> None:
+    """Note what the prior of each curve needs, with c and the knots held."""
+    for a in range(len(term.scale_sums)):
+        sums = term.scale_sums[a]
+        sums[0], sums[1], sums[2] = scale_sums(term.chain, a, term.constrained)
+
+
+@in_place
+def log_prior(term: TermState) -> float:
+    """Return the log prior of the coefficients, as a function of the scales."""
+    total = 0.0
+    for a in range(len(term.scale_sums)):
+        sums, scale = term.scale_sums[a], term.table.values[term.scale_places[a]]
+        total += log_density_of_scale(scale, (sums[0], sums[1], sums[2]))
+    return total
+
+
+@inner
+def _ranking_prior(term: TermState) -> float:
+    """Return the log prior, with the coefficients measured along orthonormal curves."""
+    chain = term.chain
+    total, m = chain.prior.log_prior[chain.current.k], n_columns(chain.space, chain.current.k)
+    for a in range(len(chain.beta)):
+        squares, level = prior_squares(chain, a)
+        squares += 0.0 if chain.prior.learn_c else chain.prior.rows * level**2
+        spread = chain.current.c[a] * chain.given.scale[a] ** 2
+        total -= 0.5 * ((m - 1) * np.log(2.0 * np.pi * spread) + squares / spread)
+    return float(total)
+
+
+@in_place
+def record(term: TermState, predictor: PredictorState, draw: int) -> None:
+    """Record z, gamma, beta and c, the statistics, and the share of each row if there is room."""
+    chain, statistics = term.chain, term.statistics[draw]
+    out = Draw(
+        term.z_draws[draw], term.gamma_draws[draw], term.beta_draws[draw], term.c_draws[draw]
+    )
+    read_scales(term)
+    if term.keeps_draw:
+        copy_draw(term.draw, out)
+    else:
+        layout.fill(chain, term.plan.shuffle, term.plan.redraw, out)
+    if len(term.share_draws):
+        if predictor.measured:
+            renew_share(term)
+        layout.copy_coefficients(term.share, term.share_draws[draw])
+    for move in range(_RATES):
+        statistics[move] = chain.tally[move, 1] / max(chain.tally[move, 0], 1.0)
+    if not term.measures:
+        term.log_posterior = predictor.likelihood.last_value + _ranking_prior(term)
+    statistics[_RATES], statistics[_RATES + 1] = chain.current.k, chain.singular
+    statistics[_RATES + 2], statistics[_RATES + 3] = term.log_posterior, out.beta[0, 0]
+    chain.singular = 0

@@ -1,0 +1,235 @@
+"""Setting a term up for a chain, and moving draws in and out of it."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_auxspline.numerics import banded
+from pymc_auxspline.numerics.basis import columns_per_knot
+from pymc_auxspline.numerics.densities import c_log_density, increment_precision
+from pymc_auxspline.numerics.expressions import Expression, Table
+from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints2D
+from pymc_auxspline.numerics.quads import LANES
+from pymc_auxspline.numerics.term import Term
+from pymc_auxspline.sampler.knots import layout
+from pymc_auxspline.sampler.knots.coefficients import prior_squares
+from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
+from pymc_auxspline.sampler.knots.plan import FREE_MOVES, make_plan
+from pymc_auxspline.sampler.knots.state import Draw, Move, Weighting, allocate
+from pymc_auxspline.sampler.knots.sweep import refactor
+from pymc_auxspline.sampler.likelihood import write_scores
+from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
+from pymc_auxspline.sampler.term import hooks, tuning, update
+from pymc_auxspline.sampler.term.centring import find_centring
+from pymc_auxspline.sampler.term.state import TermState, read_scales, renew_share
+
+# Points of the curve, and draws, that tuning watches.
+PROBES, HISTORY = 12, 1000
+# The queries of the tree in a turn, for a term whose rows change from each turn to the next.
+QUERIES_IN_A_TURN = 100
+# How far from the curve, in units of `scale`, to ask whether the likelihood pulls back.
+REACH = 5.0
+
+
+class Attachment(NamedTuple):
+    """How a term reaches the rows of some parameters: each row reads one value of it.
+
+    If there are several parameters, each reads the curve of its own number, at the same x.
+    """
+
+    parameters: tuple[int, ...]
+    reads: Ints2D  # (parameters, n), into the curves at the sites, laid end to end
+    multiplier: Floats2D  # (parameters, n)
+
+
+def _empty_draw(term: Term) -> Draw:
+    slots, curves = len(term.intervals), term.curves
+    return Draw(
+        np.zeros(slots, np.int64), np.zeros(slots), np.zeros((curves, term.size)), np.ones(curves)
+    )
+
+
+class SplineState(TermState):
+    """A term in one chain, with what Python does to it."""
+
+    def __init__(
+        self,
+        term: Term,
+        attachment: Attachment,
+        table: Table,
+        scales: Sequence[Expression],
+        first: Draw,
+        records: bool,
+    ) -> None:
+        """Set up a term that starts at `first`, and that `records` its share of each row or not."""
+        degree, sites, pieces = term.space.degree, len(term.sites), term.max_knots + 1
+        runs = degree // LANES + 1
+        raw = term.max_knots * columns_per_knot(term.space) + runs * LANES
+        probes = np.linspace(0, sites - 1, PROBES).round().astype(int)
+        super().__init__(
+            attachment.parameters,
+            attachment.reads.shape[1],
+            table=table,
+            reads=np.ascontiguousarray(attachment.reads),
+            multiplier=np.ascontiguousarray(attachment.multiplier, float),
+            curves=np.zeros(term.curves * sites),
+            polynomials=np.zeros(max(pieces * (degree + 1), raw)),
+            scale_places=np.array([table.place(scale) for scale in scales], np.int64),
+            scale_sums=np.zeros((term.curves, 3)),
+            draw=_empty_draw(term),
+            saved_draw=_empty_draw(term),
+            site_values=np.zeros((sites, runs * LANES)),
+            site_starts=np.zeros(sites, np.int64),
+            probes=term.sites[probes],
+            history=np.zeros((HISTORY, tuning.WATCHED + PROBES)),
+            constrained=bool(term.settings.monotone),
+            moves_per_knot=10.0,
+            usual_knots=3.0,
+            boldness=1.0 / update.FEWEST_ROUNDS,
+            renewal=1.0,
+            weighed=-1,
+            aimed=-1,
+            work=update.advance,
+            update=update.update,
+            search=tuning.search,
+            learn=tuning.learn,
+            describe=hooks.describe,
+            adopt=hooks.adopt,
+            summarise=hooks.summarise,
+            log_prior=hooks.log_prior,
+            record=hooks.record,
+        )
+        self.term, self.records, self.places = term, records, self.scale_places.tolist()
+        self.runs, self.most_columns = runs, term.curves * raw
+        self.order = np.argsort(self.reads[0], kind="stable")
+        self.first = first
+        self.use_moves(FREE_MOVES, term.settings.learn_c)
+
+    def use_moves(self, weights: dict[Move, float], c: bool) -> None:
+        """Set the mixture of moves, and whether c moves."""
+        self.plan, self.moves = make_plan(self.term, weights, c), [*weights, *[Move.C] * c]
+
+    def statistic_columns(self, label: str = "", tests: Sequence[Move] = ()) -> dict[str, int]:
+        """Return the column of each statistic, by its name. A step may have a label, and tests."""
+        columns = {f"{move.name.lower()}_accept": int(move) for move in (*self.moves, *tests)}
+        if not (self.predictor.exact or tests):
+            columns[f"{label}correction_accept"] = int(Move.CORRECTION)
+        return columns | {label + name: len(Move) + i for i, name in enumerate(hooks.STATISTICS)}
+
+    def join(self, predictor: PredictorState) -> list[ComponentState]:
+        """Make the chain, with as few channels of weights as the predictor allows."""
+        term, likelihood, rows = self.term, predictor.likelihood, self.share.shape[1]
+        x = term.sites[self.reads[0] % len(term.sites)]
+        centring = find_centring(self, x, predictor.components)
+        fixed_weights = predictor.exact and likelihood.independent and not likelihood.varies[1]
+        once_each = np.array_equal(np.bincount(self.reads[0], None, len(self.curves)), term.counts)
+        if len(self.parameters) > 1:
+            weighting = Weighting.COUPLED
+        elif fixed_weights and once_each and centring is None and (self.multiplier == 1.0).all():
+            weighting = Weighting.EQUAL
+        else:
+            weighting = Weighting.SEPARATE
+        queries = math.inf if predictor.measured else QUERIES_IN_A_TURN
+        links = rows * (predictor.exact and likelihood.correlated)
+        self.chain = allocate(term, weighting, links, queries, predictor.rng)
+        self.measures = predictor.exact and term.curves == 1 and not term.settings.monotone
+        self.predictor = predictor
+        return [] if centring is None else [centring]
+
+    def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
+        """Record the four variables, the statistics, and perhaps the share."""
+        found: dict[str, tuple[tuple[int, ...], type]] = {
+            f"{part}_draws": (value.shape, value.dtype.type)
+            for part, value in self.draw._asdict().items()
+        }
+        found["statistics"] = (len(Move) + len(hooks.STATISTICS),), np.float64
+        return found | ({"share_draws": (self.share.shape, np.float64)} if self.records else {})
+
+    def take(self, draw: Draw) -> bool:
+        """Make a draw the current state. Return False if its knots are not allowed."""
+        chain = self.chain
+        for own, given in zip(self.draw, draw, strict=True):
+            own[...] = given
+        chain.current.c[:], chain.beta[:] = self.draw.c, self.draw.beta
+        read_scales(self)
+        if not (layout.load(chain, self.draw.z, self.draw.gamma) and refactor(chain)):
+            return False
+        if not self.term.settings.intercept:
+            layout.centre_coefficients(chain)
+        update.count_columns(self)
+        renew_share(self)
+        return True
+
+    def start(self) -> None:
+        """Go to the first draw."""
+        self.take(self.first)
+
+    def begin_search(self) -> None:
+        """Let a monotone curve go free, since the search ignores that constraint."""
+        self.constrained = False
+        update.count_columns(self)
+
+    def end_search(self) -> None:
+        """Go to a state that the prior allows, and find where births from the prior can help."""
+        settings = self.term.settings
+        if settings.monotone:
+            self.constrained = True
+            enter_cone(self.chain)
+            layout.fill(self.chain, False, False, self.draw)
+            update.count_columns(self)
+        renew_share(self)
+        add_up(self.predictor)
+        flat_steps = settings.degree == 0 and not settings.periodic and self.term.curves == 1
+        if flat_steps and not (self.predictor.exact or settings.monotone or settings.select):
+            self.find_openings()
+
+    def _score_at_sites(self, shift: float) -> Floats:
+        likelihood, p = self.predictor.likelihood, int(self.parameters[0])
+        likelihood.predictors[p] += shift * self.multiplier[0]
+        likelihood.summarised = False
+        write_scores(likelihood, self.parameters)
+        add_up(self.predictor)
+        return np.bincount(
+            self.reads[0], likelihood.scores[p] * self.multiplier[0], len(self.curves)
+        )
+
+    def find_openings(self) -> None:
+        """Find the sites at which the likelihood bounds the curve on one side only."""
+        far = REACH * self.chain.given.scale[0]
+        bounded = [~(side * self._score_at_sites(side * far) >= 0.0) for side in (-1.0, 1.0)]
+        totals = np.cumsum([self.term.counts, *bounded], axis=1)
+        self.openings, self.has_openings = np.pad(totals, ((0, 0), (1, 0))), not np.all(bounded)
+
+    def log_density(self) -> float:
+        """Return the log prior of the draw that was taken last, as `model.variables` states it."""
+        chain, term, settings, (_, _, beta, c) = (
+            self.chain,
+            self.term,
+            self.term.settings,
+            self.draw,
+        )
+        k, rows = chain.current.k, len(term.x)
+        m, total = term.columns[k], float(term.log_prior[k])
+        levels = term.levels(self.draw.z[None], self.draw.gamma[None], beta[None])[0]
+        for a, scale in enumerate(chain.given.scale):
+            spread, squares = c[a] * scale**2, prior_squares(chain, a)[0]
+            if settings.monotone:
+                free = np.count_nonzero(np.diff(beta[a, :m]))
+                total += (
+                    0.5 * free * np.log(increment_precision(rows, max(m, 2)) / (2 * np.pi * spread))
+                )
+                total -= (m - 1 - free) * np.log(2.0)
+            else:
+                total += 0.5 * banded.log_determinant(chain.work.design, m)
+                total -= 0.5 * (m - 1) * np.log(2.0 * np.pi * spread)
+            total -= 0.5 * (squares / spread + np.sum(beta[a, m:] ** 2 + np.log(2.0 * np.pi)))
+            if settings.learn_c:
+                total += c_log_density(c[a], rows, chain.prior.p_none * (k == 0))
+            if settings.learn_c and settings.intercept:
+                total -= np.log(scale) + np.log1p((levels[a] / scale) ** 2)
+            else:
+                variance = spread / rows if settings.intercept else scale**2
+                total -= 0.5 * (np.log(variance) + levels[a] ** 2 / variance)
+        return total

@@ -1,1 +1,0 @@
-"""What a chain learns while it tunes, and then keeps fixed."""

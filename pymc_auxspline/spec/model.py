@@ -1,0 +1,58 @@
+"""A record as a PyMC model: what `gam_model` returns, and the engine's slow twin."""
+
+import functools
+import operator
+
+import numpy as np
+import pymc as pm
+
+from pymc_auxspline.components.base import Component
+from pymc_auxspline.model.autoregressive import Outliers
+from pymc_auxspline.model.frame import constant
+from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.scalars import to_tensor
+from pymc_auxspline.model.stored import register
+from pymc_auxspline.numerics.expressions import ONE, ZERO, exp
+from pymc_auxspline.spec.record import Spec
+
+
+def _parameter(
+    spec: Spec, p: int, shares: dict[Component, Tensor], scalars: dict[str, Tensor]
+) -> Tensor:
+    """Return a parameter on its own scale. On a log link, an exposure of zero stays a factor."""
+    predictor, link = spec.predictors[p], spec.family.parameters[p].link if p else spec.link
+    parts = [
+        shares[one]
+        if len(spec.components[one]) == 1
+        else shares[one][spec.components[one].index(p)]
+        for one in predictor.components
+    ]
+    values = scalars | {
+        key: constant(spec.rows.values[key].astype(float)) for key in predictor.offset.names
+    }
+    fixed = [predictor.number, predictor.offset]
+    if link == "log":
+        factors = [to_tensor(exp(part), values) for part in fixed if part != ZERO]
+        factors += [pm.math.exp(sum(parts[1:], parts[0]))] if parts else []
+        return functools.reduce(operator.mul, factors or [to_tensor(ONE, {})])
+    parts += [to_tensor(part, values) for part in fixed if part != ZERO or not parts]
+    total = sum(parts[1:], parts[0])
+    return pm.math.sigmoid(total) if link == "logit" else total
+
+
+def to_model(spec: Spec) -> pm.Model:
+    """Return an ordinary PyMC model with the same density, variables and constant data."""
+    with pm.Model(model=None, coords={spec.dim: spec.labels} if spec.dim else None) as model:
+        scalars: dict[str, Tensor] = {}
+        for scalar in spec.scalars:
+            scalars[scalar.name] = scalar.to_model(scalars)
+        shares = {one: one.to_model(spec.rows, scalars) for one in spec.components}
+        values = [_parameter(spec, p, shares, scalars) for p in range(len(spec.predictors))]
+        known = spec.known_at(spec.rows)
+        if spec.outliers is not None:
+            known["outliers"] = Outliers(spec.outliers, known["time"], dims=spec.dim)
+        spec.family.observe(spec.name, values, known, np.array(spec.y))
+        register(spec.constants())
+    if spec.dim is not None:
+        model.named_vars_to_dims[spec.name] = (spec.dim,)
+    return model

@@ -1,0 +1,156 @@
+"""The record of a model: y, a family, and a predictor for each of the family's parameters.
+
+`fit`, `detect` and `gam` make one, and a model written by hand is read into one. The engine samples
+it, `to_model` writes it as a PyMC model, and a trace saves it for the results to read.
+"""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from pymc_auxspline.components import KINDS
+from pymc_auxspline.components.base import Component, Predictor
+from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.data.design import Formula, Rows, Saved
+from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.numerics.expressions import Expression
+from pymc_auxspline.numerics.jit import Array, Ints
+from pymc_auxspline.numerics.term import FORMAT_VERSION
+from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.term import read_text, refuse_later_format
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """A whole model."""
+
+    name: str  # of the observed variable
+    y: Array
+    family: Family
+    link: str  # of the first parameter
+    predictors: tuple[Predictor, ...]
+    rows: Rows  # The columns that the components, the offsets and `known` read.
+    scalars: tuple[Scalar, ...] = ()  # Besides the components' own.
+    known: Mapping[str, Expression] = field(default_factory=dict)  # What the family takes as given.
+    outliers: str | None = None  # The name of the variable that says which rows are outliers.
+
+    # The rest says how the model was asked for, and has no bearing on its density.
+    owner: str = ""  # What the names of its own constants start with.
+    formula: Formula | None = None
+    trend: str | None = None  # The term that is the mean of y through the link, but for seasons.
+    facts: Mapping[str, float] = field(default_factory=dict)  # Numbers that results may want.
+    dim: str | None = None  # The dimension of the rows, and their labels.
+    labels: Ints | None = None
+
+    @cached_property
+    def components(self) -> dict[Component, tuple[int, ...]]:
+        """Each component, and the parameters that it is added to. The first parameter's come last."""
+        return {
+            component: tuple(
+                p for p, one in enumerate(self.predictors) if component in one.components
+            )
+            for predictor in reversed(self.predictors)
+            for component in predictor.components
+        }
+
+    @property
+    def all_scalars(self) -> tuple[Scalar, ...]:
+        """Its own scalars, and then those of the components."""
+        return (*self.scalars, *(scalar for one in self.components for scalar in one.scalars))
+
+    def terms(self, *parameters: int) -> list[SplineTerm]:
+        """Return the spline terms of some parameters, or of all."""
+        chosen = [one for p, one in enumerate(self.predictors) if p in parameters or not parameters]
+        found = (part for one in chosen for part in one.components if isinstance(part, SplineTerm))
+        return list(dict.fromkeys(found))
+
+    def known_at(self, rows: Rows) -> dict[str, Array]:
+        """Return what the family takes as given, as far as some rows have it."""
+        return {
+            key: np.asarray(value.evaluate(rows.values.__getitem__))
+            for key, value in self.known.items()
+            if value.names <= rows.values.keys()
+        }
+
+    def _own_columns(self) -> list[str]:
+        """Name the columns that no component saves. A formula's are all saved under their keys."""
+        held = () if self.formula else {key for one in self.components for key in one.columns()}
+        return [key for key in self.rows.values if key not in held]
+
+    def save(self) -> str:
+        """Return all of it but its arrays, as JSON."""
+        predictors = [
+            [one.number.save(), one.offset.save(), [part.name for part in one.components]]
+            for one in self.predictors
+        ]
+        saved = {
+            "format": FORMAT_VERSION,
+            **{key: getattr(self, key) for key in _PLAIN},
+            "family": self.family.name,
+            "components": {one.name: [one.kind, one.save()] for one in self.components},
+            "predictors": predictors,
+            "scalars": [scalar.save() for scalar in self.scalars],
+            "known": {key: value.save() for key, value in self.known.items()},
+            "columns": self._own_columns(),
+        }
+        return json.dumps(saved, separators=(",", ":"))
+
+    def constants(self) -> Variables:
+        """Return the constant data that hold the record, besides the components' own."""
+        found, owner = Variables(), self.owner
+        found.add_text(f"{owner}_record", **{f"{owner}_model": self.save()})
+        asked_for = {f"{owner}_family": self.family.variant_of or self.family.name}
+        found.add_text(f"{owner}_likelihood", **asked_for, **{f"{owner}_link": self.link})
+        if self.formula is not None:
+            design = json.dumps(dataclasses.asdict(self.formula))
+            found.add_text(f"{owner}_formula", **{f"{owner}_design": design})
+        for key, values in {
+            **{key: self.rows.values[key] for key in self._own_columns()},
+            **self.facts,
+        }.items():
+            found.add(f"{owner}_{key}", values)
+        return found
+
+    @classmethod
+    def load(cls, saved: Saved, constants: xr.Dataset, observed: xr.Dataset) -> "Spec":
+        """Undo `save` and `constants`, given the parsed JSON."""
+        refuse_later_format(saved["format"])
+        owner, y = saved["owner"], observed[saved["name"]]
+        components = {
+            name: KINDS[kind].load(name, own, constants)
+            for name, (kind, own) in saved["components"].items()
+        }
+        predictors = tuple(
+            Predictor(
+                Expression.load(number),
+                Expression.load(offset),
+                tuple(map(components.__getitem__, names)),
+            )
+            for number, offset, names in saved["predictors"]
+        )
+        columns = {
+            key: values for one in components.values() for key, values in one.columns().items()
+        }
+        columns |= {key: constants[f"{owner}_{key}"].values for key in saved["columns"]}
+        design = read_text(constants, f"{owner}_design")
+        return cls(
+            y=y.values,
+            family=FAMILIES[saved["family"]],
+            predictors=predictors,
+            rows=Rows(y.size, columns),
+            scalars=tuple(map(Scalar.load, saved["scalars"])),
+            known={key: Expression.load(value) for key, value in saved["known"].items()},
+            formula=None if design is None else Formula.load(json.loads(design)),
+            labels=y[y.dims[0]].values if saved["dim"] else None,
+            **{key: saved[key] for key in _PLAIN},
+        )
+
+
+_PLAIN = ("name", "link", "outliers", "owner", "trend", "facts", "dim")

@@ -1,0 +1,209 @@
+"""Reading a whole model, and trusting a reading only if its joint density is the model's own.
+
+Each variable that a reading claims is moved alone, from a point at which nothing is zero. The
+change in the engine's log-likelihood, and in the log of all its priors, must be that of
+`model.logp`. On any doubt the terms take the general path, which reads nothing.
+"""
+
+import weakref
+from collections.abc import Iterator
+
+import numpy as np
+import pymc as pm
+from pymc.initial_point import make_initial_point_expression
+
+from pymc_auxspline.model.autoregressive import OutliersRV
+from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads, unlabelled
+from pymc_auxspline.model.variables import TermRV
+from pymc_auxspline.numerics.jit import Array, Floats
+from pymc_auxspline.steps.binding import Binding, BoundSampler
+from pymc_auxspline.steps.functions import Codec, Point, log_factors
+from pymc_auxspline.steps.reading import Reading, find_likelihood, general_path, read_likelihood
+from pymc_auxspline.steps.terms import ModelTerm, readers, terms_of
+
+# How far to move the variables. A smaller step is tried if a larger one leaves the support.
+STEPS = (0.3, 0.03, 0.003)
+# The error allowed, as a share of a change and of the densities themselves. PyMC rounds some of
+# its constants to single precision.
+OF_CHANGE, OF_DENSITY = 1e-4, 1e-10
+# What a graph may raise if it is not what it was taken for, or if its shapes clash.
+DOUBTS = (ValueError, IndexError, TypeError, AssertionError, NotImplementedError, ArithmeticError)
+
+_verified: weakref.WeakKeyDictionary[pm.Model, set[tuple[int, ...]]] = weakref.WeakKeyDictionary()
+
+
+def default_point(model: pm.Model) -> Point:
+    """Return `model.initial_point()`, without compiling anything."""
+    graphs = make_initial_point_expression(
+        free_rvs=model.free_RVs,
+        rvs_to_transforms=model.rvs_to_transforms,
+        initval_strategies=model.rvs_to_initial_values,
+        return_transformed=True,
+    )
+    values = evaluate_all(unlabelled(list(graphs)))
+    return {
+        value.name: one.astype(value.dtype)
+        for value, one in zip(model.value_vars, values, strict=True)
+    }
+
+
+def _moved_term(
+    term: ModelTerm, part: str, point: Point, step: float, rng: np.random.Generator
+) -> Array:
+    """Return another value for one part of a term, which its prior mostly allows."""
+    codec, arrays = Codec(term.model, term.free[part]), term.frame.read()
+    old = codec.read(point)
+    if part == "z":
+        new = np.where(np.arange(len(old)) == rng.integers(len(old)), 1 - old, old)
+    elif part == "gamma":
+        new = old + step * (rng.uniform(*arrays.intervals.T) - old)
+    elif part == "c":
+        new = old * np.exp(rng.normal(size=old.shape))
+    else:
+        change = 0.1 * step * rng.normal(size=old.shape)
+        new = old + (
+            arrays.settings.monotone * np.abs(change).cumsum(axis=-1)
+            if arrays.settings.monotone
+            else change
+        )
+    return codec.write(np.asarray(new))
+
+
+def moves(
+    reading: Reading, point: Point, step: float, rng: np.random.Generator
+) -> Iterator[tuple[Tensor, Point]]:
+    """Yield each variable that a reading claims, with a point in which it alone has moved."""
+    values = reading.model.rvs_to_values
+    for term in reading.terms:
+        for part, rv in term.free.items():
+            yield rv, point | {values[rv].name: _moved_term(term, part, point, step, rng)}
+    for rv in reading.others:
+        old = point[values[rv].name]
+        if rv is reading.outliers:
+            new = np.where(np.arange(len(old)) == rng.integers(len(old)), (old + 1) % 3, old)
+        else:
+            new = old + step * rng.normal(size=old.shape)
+        yield rv, point | {values[rv].name: np.asarray(new, old.dtype)}
+
+
+class Densities:
+    """The log-likelihood and the log of all the other factors, by the engine and by the model."""
+
+    def __init__(self, reading: Reading, point: Point) -> None:
+        self.reading, model = reading, reading.model
+        binding = Binding(reading, [set(term.free) for term in reading.terms], None)
+        self.bound = BoundSampler(binding, point, np.random.default_rng(0))
+        everything = model.basic_RVs + model.potentials
+        self.factors = dict(zip(everything, log_factors(model, []), strict=True))
+
+    def engine(self, point: Point) -> Floats:
+        """Return the engine's. It holds a block times its gain, which brings a Jacobian."""
+        bound, sampler = self.bound, self.bound.sampler
+        if not bound.load(point):
+            return np.full(2, -np.inf)
+        likelihood, priors = sampler.log_likelihood(), sampler.log_prior()
+        priors += sum(state.size * np.log(bound.gain(block)) for _, block, state in bound.blocks)
+        if bound.binding.other_factors is not None:
+            priors += sampler.scalars.other_factors()
+        return np.array([likelihood, priors])
+
+    def model(self, point: Point, moved: Tensor | None = None) -> Floats:
+        """Return the model's, leaving out the factors that do not read a variable."""
+        model, total = self.reading.model, np.zeros(2)
+        given = {value: point[value.name] for value in model.value_vars}
+        for factor, graph in self.factors.items():
+            if moved is None or reads(graph, [model.rvs_to_values[moved]]):
+                try:
+                    total[int(factor not in self.reading.factors)] += evaluate(graph, given)
+                except pm.logprob.utils.ParameterValueError:
+                    return np.full(2, -np.inf)
+        return total
+
+
+def _jittered(densities: Densities, point: Point, step: float, rng: np.random.Generator) -> Point:
+    """Move every continuous variable, claimed or not, so that no product hides behind a zero."""
+    reading, values = densities.reading, densities.reading.model.rvs_to_values
+    found = dict(point)
+    for rv in reading.model.free_RVs:
+        old = point[values[rv].name]
+        if old.dtype.kind == "f" and not isinstance(rv.owner.op, TermRV):
+            found[values[rv].name] = np.asarray(old + step * rng.normal(size=old.shape), old.dtype)
+    for term in terms_of(reading.model):
+        found[values[term.beta].name] = _moved_term(term, "beta", point, step, rng)
+    return found
+
+
+def agrees(reading: Reading, rng: np.random.Generator) -> bool:
+    """Tell whether the engine's joint density changes as the model's does."""
+    start = default_point(reading.model)
+    densities = Densities(reading, start)
+    for step in STEPS:
+        point = _jittered(densities, start, step, rng)
+        if np.isfinite(densities.model(point)).all():
+            break
+    else:
+        return False
+    here = densities.engine(point)
+    for rv, moved in moves(reading, point, step, rng):
+        before, there = densities.model(point, rv), densities.engine(moved)
+        theirs = densities.model(moved, rv) - before
+        allowed = OF_CHANGE * np.abs(theirs) + OF_DENSITY * (1.0 + np.abs(here) + np.abs(before))
+        both_impossible = not (np.isfinite(theirs).all() or np.isfinite(there).all())
+        if not (both_impossible or (np.abs(there - here - theirs) <= allowed).all()):
+            return False
+    return bool(np.isfinite(here).all())
+
+
+def _is_verified(reading: Reading) -> bool:
+    """Verify a reading once, since PyMC asks several times. A failure may be the data's."""
+    model, known = reading.model, _verified.setdefault(reading.model, set())
+    parts = (
+        *model.basic_RVs,
+        *model.potentials,
+        None,
+        *(term.beta for term in reading.terms),
+        *reading.others,
+    )
+    if (key := (*map(id, parts), hash(reading.link))) not in known:
+        with np.errstate(all="ignore"):
+            if agrees(reading, np.random.default_rng(0)):
+                known.add(key)
+    return key in known
+
+
+def _read_one(
+    model: pm.Model, factors: list[Tensor], terms: list[ModelTerm], allowed: set[Tensor]
+) -> list[Reading]:
+    """Return the reading of one likelihood on the first link that suits it, if that is verified."""
+    found = find_likelihood(model, factors)
+    for link in found[0].links if found else ():
+        try:
+            reading = read_likelihood(model, factors, terms, allowed, link)
+            if (reading.terms if terms else reading.outliers) and _is_verified(reading):
+                return [reading]
+        except DOUBTS:
+            continue
+    return []
+
+
+def read(model: pm.Model, terms: list[ModelTerm], allowed: set[Tensor]) -> list[Reading]:
+    """Group some terms by their likelihood. Other variables join them only if `allowed`.
+
+    Outliers whose likelihood has no term that can be read get a reading of their own.
+    """
+    by_likelihood: dict[tuple[Tensor, ...], list[ModelTerm]] = {}
+    for term in terms:
+        by_likelihood.setdefault(tuple(term.dependents()), []).append(term)
+    readings = [
+        one
+        for factors, own in by_likelihood.items()
+        for one in _read_one(model, list(factors), own, allowed)
+    ]
+    placed, claimed = (
+        [term for one in readings for term in one.terms],
+        [one.outliers for one in readings],
+    )
+    for rv in model.free_RVs:
+        if isinstance(rv.owner.op, OutliersRV) and rv in allowed and rv not in claimed:
+            readings += _read_one(model, readers(model, [rv]), [], {rv})
+    return readings + [general_path(term) for term in terms if term not in placed]

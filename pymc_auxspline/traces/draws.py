@@ -1,0 +1,85 @@
+"""The draws of a trace, however it was stored, cut or resampled."""
+
+import copy
+import re
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
+
+import numpy as np
+import xarray as xr
+
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
+
+if TYPE_CHECKING:  # ArviZ 1, which goes with PyMC 6, has no such class.
+    from arviz import InferenceData
+
+Inference: TypeAlias = "xr.DataTree | InferenceData"
+SAMPLE = ("chain", "draw")
+# A variable holds outliers' classes if the constant data have its name with this after it.
+OUTLIER_MARK = "_marks_outliers"
+
+
+def group(idata: Inference, name: str) -> xr.Dataset:
+    """Return a group of an InferenceData, a DataTree or a ZarrTrace, or an empty Dataset."""
+    if isinstance(idata, xr.DataTree):
+        return idata[name].to_dataset() if name in idata.children else xr.Dataset()
+    if hasattr(idata, "to_inferencedata"):
+        return group(idata.to_inferencedata(), name)
+    return getattr(idata, name, xr.Dataset())
+
+
+def draws_of(idata: Inference, name: str) -> xr.Dataset:
+    """Return a group of draws with the dimensions chain and draw, however it was cut or stacked."""
+    found = group(idata, name)
+    if "sample" in found.dims and "draw" not in found.dims:
+        found = found.drop_vars([*SAMPLE, "sample"], errors="ignore").rename(sample="draw")
+    for dim in SAMPLE if len(found) else ():
+        found = found if dim in found.dims else found.expand_dims(dim)
+    # ZarrTrace puts the number of its step before the name of each statistic.
+    plain = {re.sub(r"^sampler_\d+__", "", str(key)): key for key in found}
+    return found.rename({key: short for short, key in plain.items() if short != key})
+
+
+class Draws:
+    """The posterior, or else the prior, with chain and draw on one axis."""
+
+    def __init__(self, idata: Inference) -> None:
+        self.idata = idata.to_inferencedata() if hasattr(idata, "to_inferencedata") else idata
+        self.constants = group(self.idata, "constant_data")
+        self.posterior = draws_of(self.idata, "posterior") or draws_of(self.idata, "prior")
+        self.picked: slice | Ints = slice(None)  # The draws in use.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Chains and draws."""
+        return self.posterior.sizes["chain"], self.posterior.sizes["draw"]
+
+    def __len__(self) -> int:
+        return self.shape[0] * self.shape[1] if isinstance(self.picked, slice) else len(self.picked)
+
+    def thinned(self, most: int) -> Self:
+        """Return at most this many of all the draws, evenly spread."""
+        few = copy.copy(self)
+        few.picked = np.linspace(0, len(self) - 1, min(most, len(self))).astype(np.int64)
+        return few
+
+    def variable(self, key: str) -> Array:
+        """Return the flat draws of a variable."""
+        values = self.posterior[key].transpose(*SAMPLE, ...).values
+        return np.ascontiguousarray(values.reshape(-1, *values.shape[2:])[self.picked])
+
+    def with_new_levels(
+        self, effects: str, sd: str, levels: Ints, rng: np.random.Generator | None
+    ) -> Floats:
+        """Return effects by level, with draws from their prior for any levels beyond the known."""
+        known = self.variable(effects)
+        extra = max(int(levels.max()) + 1 - known.shape[1], 0)
+        if not extra:
+            return np.asarray(known)
+        assert rng is not None
+        fresh = rng.standard_normal((len(known), extra, *known.shape[2:]))
+        return np.concatenate([known, (fresh.T * self.variable(sd)).T], axis=1)
+
+    def label_draws(self, values: Floats, name: str, **coords: Any) -> xr.DataArray:
+        """Label values of shape (draws, points)."""
+        coords |= {dim: self.posterior[dim].values for dim in SAMPLE}
+        return xr.DataArray(values.reshape(*self.shape, -1), coords, (*SAMPLE, "point"), name)
