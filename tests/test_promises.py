@@ -90,25 +90,15 @@ def imports():
 
 
 def test_imports_point_one_way():
-    order = [
-        "numerics",
-        "likelihoods",
-        "sampler",
-        "data",
-        "compat",
-        "model",
-        "steps",
-        "results",
-        "plots",
-        "fitting",
-    ]
+    order = "numerics sampler data compat traces model components families spec steps".split()
+    order += ["results", "plots", "fitting"]
     graph = dict(imports())
     for name, found in graph.items():
         if (layer := name.split(".")[1]) in order:
             used = {one.split(".")[1] for one in found if one.startswith("pymc_auxspline.")}
             assert all(order.index(other) <= order.index(layer) for other in used), name
-            if layer not in ("compat", "model", "steps", "fitting"):
-                assert not used & {"compat", "model", "steps"}, name
+            if layer in ("numerics", "sampler", "data", "traces", "results", "plots"):
+                assert "steps" not in used, name
                 assert not {one.split(".")[0] for one in found} & {"pymc", "pytensor"}, name
     graphlib.TopologicalSorter(
         {name: found & set(graph) for name, found in graph.items()}

@@ -8,7 +8,7 @@ exact however poor it is.
 import numpy as np
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats2D, Ints, in_place, inner
+from pymc_auxspline.numerics.jit import Floats2D, Ints, in_place, inner, seldom
 from pymc_auxspline.sampler.likelihood import Quadratic, write_scores
 from pymc_auxspline.sampler.predictor import PredictorState, Reference
 
@@ -170,7 +170,7 @@ def _find_level(predictor: PredictorState) -> bool:
     return shifted
 
 
-@in_place
+@seldom
 def approximate(predictor: PredictorState) -> None:
     """Expand about the reference, for the other variables as they are now.
 
@@ -210,7 +210,7 @@ def _measure_typical(predictor: PredictorState) -> bool:
     return weighed
 
 
-@in_place
+@seldom
 def recentre(predictor: PredictorState) -> None:
     """Start the reference again from the predictor as it is, and expand about that."""
     reference, weighed = predictor.reference, _measure_typical(predictor)
@@ -223,7 +223,7 @@ def recentre(predictor: PredictorState) -> None:
     predictor.stamp = -1
 
 
-@in_place
+@seldom
 def observe(predictor: PredictorState) -> None:
     """Move the reference toward the draw just made, forgetting the earliest ones.
 

@@ -8,7 +8,8 @@ import numpy as np
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.records import Record, compile_for_annotations
-from pymc_auxspline.sampler import effort, engine
+from pymc_auxspline.sampler import engine
+from pymc_auxspline.sampler.effort import REVIEW_EVERY, Effort
 from pymc_auxspline.sampler.approximation import allocate_reference, recentre
 from pymc_auxspline.sampler.joint import allocate_joint
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, Relink, log_likelihood
@@ -23,8 +24,6 @@ LONGEST_SEARCH = 300
 LEVELLING = 4
 # Strides after those for which the latent variables stay as they were guessed.
 GUESSING = 6
-# Tuning looks at how it is doing once in this many draws.
-REVIEW_EVERY = 100
 # The names under which the likelihood and the scalars are recorded. No variable can have them.
 LIKELIHOOD, TABLE = "/likelihood", "/table"
 
@@ -109,7 +108,7 @@ class Sampler:
             likelihood=likelihood, predictors=self.predictors, scalars=self.scalars, turns=1
         )
         self.tuned, self.settled = 0, False
-        self.effort = effort.Effort(self.engine, self.terms)
+        self.effort = Effort(self.engine, self.terms)
 
     def _make_scalars(
         self, numbers: Sequence[Expression], free: Sequence[str], log_prior: Expression

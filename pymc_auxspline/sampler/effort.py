@@ -1,45 +1,44 @@
 """How much work goes into one draw.
 
 A draw is some turns, and in a turn each term makes some moves for each of its knots. Tuning makes
-draws of one turn, and sees how many of them it takes to forget the state.
+draws of one turn, and sees how many of them it takes each term to forget its state. Work is
+counted in moves, and never timed, so that a seed gives the same draws on any machine.
 """
-
-import os
 
 import numpy as np
 
-from pymc_auxspline.numerics.jit import Floats2D
+from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.sampler.engine import Engine
 from pymc_auxspline.sampler.term.spline import HISTORY, SplineState
 
-P = dict(
-    base=5.0,
-    target=2.0,
-    rough=1.0,
-    split=0.5,
-    tune=200,
-    most=40.0,
-    bal=1.0,
-    floor=0.5,
-    carried=0.0,
-    least=100,
-    turns=0,
-    mpk=0,
-)
-P.update(eval(os.environ.get("EFF", "{}")))
+# Tuning looks at how it is doing once in this many draws.
+REVIEW_EVERY = 100
+# It ends once it has made this many draws, and this many for each that a term remembers.
+LEAST_TUNING, TUNING_PER_MEMORY = 200, 25
+# The autocorrelation time, in draws, that is aimed at; and the one that is good enough where the
+# passes over the rows cost more than `DEAR` moves.
+TARGET, TOLERATED, DEAR = 2.0, 5.0, 300.0
+MOST_TURNS = 8
+# The moves for each knot in one turn.
+FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
+# A turn costs this many moves besides its own, and one more for each of this many rows. Under an
+# approximation it costs three times that.
+TURN_COST, ROWS_PER_MOVE = 12.0, 25.0
+# Recording a draw costs this many moves. Under `pm.sample` each term adds to that, and so do the
+# values of the recorded curves, up to a limit for each term.
+DRAW_COST, PYMC_COST, VALUES_PER_MOVE, MOST_PYMC_COST = 100, 40, 35, 400
+# The correlation, from draw to draw, of the noise behind the coefficients.
 OVERRELAXATION = -0.6
 
 
-def autocorrelation_times(history: Floats2D) -> Floats2D:
+def autocorrelation_times(history: Floats2D) -> Floats:
     """Return the integrated autocorrelation time of the ranks of each column."""
     ordered, draws = np.sort(history, axis=0), len(history)
-    ranks = np.column_stack(
-        [
-            own.searchsorted(column, "left") + own.searchsorted(column, "right")
-            for own, column in zip(ordered.T, history.T, strict=True)
-        ]
-    )
-    power = np.abs(np.fft.rfft(ranks - draws, 2 * draws, axis=0)) ** 2
+    ranks = [
+        own.searchsorted(column, "left") + own.searchsorted(column, "right")
+        for own, column in zip(ordered.T, history.T, strict=True)
+    ]
+    power = np.abs(np.fft.rfft(np.transpose(ranks) - draws, 2 * draws, axis=0)) ** 2
     covariance = np.fft.irfft(power, axis=0)[:draws]
     correlation = covariance[1:] / (covariance[0] + 1e-9)
     return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
@@ -51,55 +50,58 @@ def memory(term: SplineState, tuned: int) -> float:
     return float(autocorrelation_times(term.history[kept]).max())
 
 
+def overhead(term: SplineState) -> float:
+    """Return the cost of a term's turn besides its moves."""
+    rows = 0 if term.predictor.measured else term.share.size
+    return (TURN_COST + rows / ROWS_PER_MOVE) * (1 if term.predictor.exact else 3)
+
+
 class Effort:
+    """Sets the turns of an engine and the moves of its terms."""
+
     def __init__(self, engine: Engine, terms: list[SplineState]) -> None:
-        self.engine, self.terms, self.fewest_moves = engine, terms, P["least"]
+        self.engine, self.terms, self.draw_cost = engine, terms, DRAW_COST
 
-    def note_pymc(self, values):
-        self.fewest_moves = min(
-            self.fewest_moves + 40 * len(self.terms) + values // 35, 400 * len(self.terms)
-        )
-
-    def overhead(self, term: SplineState) -> float:
-        rows = 0 if term.predictor.measured else term.share.size
-        return (12.0 + rows / 25.0) * (1 if term.predictor.exact else 3)
+    def note_pymc(self, values: int) -> None:
+        """Allow for what `pm.sample` spends on a draw, which records this many values of curves."""
+        cost = DRAW_COST + PYMC_COST * len(self.terms) + values // VALUES_PER_MOVE
+        self.draw_cost = min(cost, MOST_PYMC_COST * len(self.terms))
 
     def balance(self) -> None:
+        """Have each term spend about as much on its moves as on the rest of its turn."""
         for term in self.terms:
-            balanced = P["bal"] * self.overhead(term) / (term.usual_knots + 2.0)
-            term.moves_per_knot = float(np.clip(balanced, P["base"], P["most"]))
+            balanced = overhead(term) / (term.usual_knots + 2.0)
+            term.moves_per_knot = min(max(balanced, FEWEST_PER_KNOT), MOST_PER_KNOT)
 
     def review(self, tuned: int) -> bool:
-        if tuned == 100:
+        """Tell whether tuning has gone on for long enough."""
+        if tuned == REVIEW_EVERY:
             self.balance()
-        return tuned >= P["tune"] and tuned >= 25 * max(
-            (memory(term, tuned) for term in self.terms), default=0
+        return tuned >= LEAST_TUNING and all(
+            tuned >= TUNING_PER_MEMORY * memory(term, tuned) for term in self.terms
         )
 
     def freeze(self, tuned: int) -> None:
-        if tuned < 100:
+        """Share out the work that the slowest term needs, evenly between turns and moves."""
+        if tuned < REVIEW_EVERY:
             return
-        needs = [memory(term, tuned) / P["target"] for term in self.terms]
-        turns = P["turns"] or int(np.clip(round(max(needs) ** P["split"]), 1, 8))
+        needs = [memory(term, tuned) / TARGET for term in self.terms]
+        turns = max(needs) ** 0.5
+        if max(map(overhead, self.terms)) > DEAR:
+            turns = min(turns, max(needs) * TARGET / TOLERATED)
+        self.engine.turns = turns = min(max(round(turns), 1), MOST_TURNS)
         for term, need in zip(self.terms, needs, strict=True):
-            m = term.moves_per_knot
-            term.moves_per_knot = min(m * max(need / turns, P["floor"]), P["most"])
-            term.moves_per_knot = P["mpk"] or max(
-                term.moves_per_knot,
-                self.fewest_moves / len(self.terms) / turns / (term.usual_knots + 2),
-            )
-            if "V" in os.environ:
-                print(
-                    f"  tuned {tuned} tau {need * P['target']:.1f} k {term.usual_knots:.1f} mpk {m:.1f}->{term.moves_per_knot:.1f} turns {turns} bold {term.boldness:.2f} renew {term.renewal:.2f}"
-                )
-        self.engine.turns = turns
-        predictor = self.engine.predictors[0]
+            wanted = min(term.moves_per_knot * max(need / turns, 0.5), MOST_PER_KNOT)
+            free = self.draw_cost / (len(self.terms) * turns * (term.usual_knots + 2.0))
+            term.moves_per_knot = max(wanted, free)
         if turns == 1:
-            for term in self.terms:
-                if term.predictor is predictor and not term.constrained:
-                    if predictor.lone:
-                        term.keep = OVERRELAXATION * (term.renewal > 0.8)
-                    elif predictor.exact:
-                        term.keep = P["carried"]
-            if predictor.exact and not predictor.lone:
-                predictor.joint.keep = OVERRELAXATION
+            self.overrelax()
+
+    def overrelax(self) -> None:
+        """Make the coefficients of the first parameter swing about their mean from draw to draw."""
+        predictor = self.engine.predictors[0]
+        if not predictor.lone:
+            predictor.joint.keep = OVERRELAXATION * predictor.exact
+        for term in self.terms:
+            if predictor.lone and term.predictor is predictor and not term.constrained:
+                term.keep = OVERRELAXATION * (term.renewal > 0.8)

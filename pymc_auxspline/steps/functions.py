@@ -13,6 +13,7 @@ from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
 from pymc_auxspline.model.graphs import Tensor, evaluate, reads, unlabelled
+from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.sampler.likelihood import Likelihood
 from pymc_auxspline.sampler.term.spline import SplineState
@@ -162,10 +163,17 @@ class Codec:
 
 
 def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
-    """Return the log densities of all but some variables."""
+    """Return the log densities of all but some variables.
+
+    The engine moves the parts of a term on their own scales, so those have no Jacobian.
+    """
     factors = [factor for factor in model.basic_RVs + model.potentials if factor not in left_out]
-    found = model.logp(factors, sum=False) if factors else []
-    return [factor.sum() for factor in unlabelled(found)]
+    parts = [one for one in factors if one.owner and isinstance(one.owner.op, TermRV)]
+    found = {}
+    for some, jacobian in ((parts, False), ([one for one in factors if one not in parts], True)):
+        if some:
+            found |= dict(zip(some, model.logp(some, jacobian=jacobian, sum=False), strict=True))
+    return [factor.sum() for factor in unlabelled([found[one] for one in factors])]
 
 
 def add_up(factors: list[Tensor]) -> Tensor:

@@ -241,13 +241,9 @@ PIECES = [
 @given(st.lists(st.sampled_from(PIECES), max_size=9).map("".join) | st.text(max_size=12))
 def test_any_text_is_read_or_refused_in_words(text):
     with contextlib.suppress(ValueError):
-        expander = Expander(text, "y", FRAME[:30])
-        expander.expand(read_formula(f"y ~ {text}", "formula", True)[1])
-        (predictor,) = expander.design.predictors
-        assert all(
-            np.isfinite(part.matrix(expander.design.training)).all()
-            for part in predictor.parts.values()
-        )
+        expander = Expander(FRAME[:30])
+        terms = expander.expand(read_formula(f"y ~ {text}", "formula", True)[1])
+        assert all(np.isfinite(part.matrix(expander.rows)).all() for part in terms.parts)
 
 
 def sums():

@@ -9,7 +9,8 @@ import pytest
 
 import pymc_auxspline as pas
 from benchmarks.tools import Inline
-from pymc_auxspline.fitting import many, worker
+from pymc_auxspline.fitting import many
+from pymc_auxspline.fitting.many import run_job
 from tests.helpers import assert_covers, wiggle
 
 SERIES = {
@@ -46,10 +47,9 @@ def assert_same(found, expected):
         np.testing.assert_array_equal(found[name].posterior["f"], idata.posterior["f"])
 
 
-def test_each_series_gets_its_own_curve_from_one_compiled_model(expected, monkeypatch, capsys):
+def test_each_series_gets_its_own_curve_in_any_order(expected, capsys):
     for name, (x, _) in SERIES.items():
         assert_covers(pas.predict(expected[name], "f"), np.sin(6 * x))
-    monkeypatch.setattr(worker, "Template", None)
     backwards = pas.fit_many(
         dict(reversed(SERIES.items())), executor=Inline(), **{**QUICK, "progressbar": True}
     )
@@ -57,7 +57,7 @@ def test_each_series_gets_its_own_curve_from_one_compiled_model(expected, monkey
     assert "4/4" in capsys.readouterr().out
 
 
-def test_a_family_with_a_second_step_forgets_the_series_before():
+def test_a_series_owes_nothing_to_the_series_before():
     pair = {name: SERIES[name] for name in "ab"}
     both, alone = (
         pas.fit_many(series, "student", executor=Inline(), **QUICK)
@@ -109,9 +109,9 @@ def test_a_long_table(expected, library):
 
 
 def run_or_die(job):
-    if len(job.problem.rows) == 13:
+    if len(job.spec.y) == 13:
         os._exit(1)
-    return worker.run_job(job)
+    return run_job(job)
 
 
 @pytest.mark.parametrize("own_pool", [False, True])

@@ -5,7 +5,13 @@ from hypothesis import strategies as st
 from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.curve import dense_design, evaluate, transpose_product
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, roughness_product
+from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
 from tests import dense
+
+
+def tree_of(space, x, penalty):
+    refresh_nodes(space, tree := allocate_tree(space.degree, x, np.ones(len(x)), penalty))
+    return tree
 
 
 @st.composite
@@ -51,7 +57,7 @@ def test_products_agree_with_the_matrix(spline):
     rough = dense.roughness(space, knots)
     np.testing.assert_allclose(roughness_product(space, knots, beta), beta @ rough, atol=1e-5)
     for penalty in (0.0, 7.0):
-        found = log_prior_determinant(space, knots, x, np.ones(len(x)), penalty, DesignLimits(0.0))
+        found = log_prior_determinant(space, knots, tree_of(space, x, penalty), DesignLimits(0.0))
         expected = np.linalg.slogdet(rows.T @ rows + penalty * rough)[1]
         np.testing.assert_allclose(found, expected, atol=1e-3)
 
@@ -90,7 +96,7 @@ def test_the_test_of_rank_agrees_with_singular_values():
         x, knots = np.sort(rng.uniform(size=12)), np.sort(rng.uniform(size=rng.integers(9)))
         smallest = np.linalg.svd(dense.design(space, knots, x), compute_uv=False)[-1]
         if not 1e-13 < smallest < 1e-4:  # Between these, either answer is fair.
-            found = log_prior_determinant(space, knots, x, np.ones(12), 0.0, DesignLimits(0.0))
+            found = log_prior_determinant(space, knots, tree_of(space, x, 0.0), DesignLimits(0.0))
             full = found > -np.inf
             assert full == (smallest > 1e-13)
             checked[full] += 1

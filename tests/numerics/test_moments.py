@@ -22,7 +22,7 @@ def test_any_run_of_skewed_sites(degree, sites):
     rng = np.random.default_rng(0)
     x = np.sort(rng.uniform(size=sites)) ** 6
     space = Space(degree, False, False, False, 0.0, 1.0)
-    tree = moments.allocate_tree(degree, x, np.ones(sites), 4, 6, 0.0)
+    tree = moments.allocate_tree(degree, x, np.ones(sites), 0.0, 4, 6)
     tree.values[:, 5] = weights = rng.uniform(1, 2, sites)
     ends = np.r_[0.0, 1.0, x, rng.uniform(size=sites) ** 6]
     lower, upper = np.sort(rng.choice(ends, (2, 200)), axis=0)

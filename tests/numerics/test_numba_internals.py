@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from pymc_auxspline.numerics import jit, pipeline, quads
-from pymc_auxspline.sampler.state import Weighting, allocate
+from pymc_auxspline.sampler.knots.state import Weighting, allocate
 from tests.sampler.harness import X, make_term
 
 
@@ -23,12 +23,12 @@ def test_pipeline_py_links_a_callee_once_and_leaves_it_plain_python():
     assert isinstance(compiled.library, pipeline._LinkOnly)
 
 
-def test_handle_py_reads_the_arrays_that_python_holds():
+def test_records_py_reads_the_arrays_that_python_holds():
     @jit.inner
     def read(chain):
         return chain.given.scale[0]
 
-    chain = allocate(make_term(X), Weighting.EQUAL, 0, np.random.default_rng(0))
+    chain = allocate(make_term(X), Weighting.EQUAL, 0, 1.0, np.random.default_rng(0))
     chain.given.scale[0] = 7.0
     assert numba.njit(lambda chain: read(chain))(chain) == 7.0
 

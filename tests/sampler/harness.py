@@ -6,7 +6,7 @@ before the update to after it.
 """
 
 import functools
-import math
+import types
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +15,18 @@ from scipy import linalg, special, stats
 
 from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.data.levels import Levels
-from pymc_auxspline.numerics.autoregression import WIDTHS, Autoregressive
-from pymc_auxspline.likelihoods.normal import Normal
+from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.model import options as term_options
+from pymc_auxspline.numerics.autoregression import WIDTHS
 from pymc_auxspline.numerics.curve import evaluate
+from pymc_auxspline.numerics.expressions import ZERO, Expression, Table, exp, expression, log
 from pymc_auxspline.numerics.jit import kernel
-from pymc_auxspline.sampler import evidence, pieces, sweep
-from pymc_auxspline.sampler.predictors.base import Parameters
-from pymc_auxspline.sampler.predictors.general import GeneralPredictor
-from pymc_auxspline.sampler.predictors.normal import NormalPredictor
-from pymc_auxspline.sampler.scalars import Scalars
-from pymc_auxspline.sampler.state import Draw
-from pymc_auxspline.sampler.updater import Attachment
+from pymc_auxspline.numerics.linking import dispatcher_of
+from pymc_auxspline.sampler.chain import Sampler
+from pymc_auxspline.sampler.knots import evidence, layout, pieces, sweep
+from pymc_auxspline.sampler.knots.state import Draw
+from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.sampler.term.spline import Attachment, SplineState
 from tests import dense
 
 # About 6,000 statistics are tested in all, so a correct sampler fails once in 300 seeds.
@@ -60,29 +60,48 @@ def make_term(x, **options):
 
 def attach(term, by=None):
     """Each row reads every curve, or with `by` one of two levels, or a multiple of one curve."""
-    if isinstance(by, str) and by == "level":
-        return Attachment((np.arange(len(term.x)) % 2 * len(term.sites) + term.site_of_row)[None])
-    index = term.site_of_row + len(term.sites) * np.arange(term.curves)[:, None]
-    return Attachment(index, None if by is None else np.resize(MULTIPLIER, (1, len(term.x))))
+    n, curve = len(term.x), np.arange(term.curves)[:, None]
+    reads = term.site_of_row + len(term.sites) * (
+        np.arange(n)[None] % 2 if by == "level" else curve
+    )
+    multiplier = np.resize(MULTIPLIER if by == "number" else 1.0, reads.shape)
+    return Attachment(tuple(range(len(reads))), reads, multiplier)
 
 
-def knobs(values):
-    """sigma = softplus(s), which is not the log transform, with s ~ N(0, 0.5**2)."""
-    sigma = math.log1p(math.exp(min(values[0], 700.0)))
-    return [-2.0 * values[0] ** 2, 0.0, math.log(sigma), sigma]
+def interpreted(module, **replaced):
+    """Return a module's functions as plain Python, with some of the names that they use replaced."""
+    names = dict(vars(module))
+    for name, item in vars(module).items():
+        function = getattr(dispatcher_of(item), "py_func", item)
+        if isinstance(function, types.FunctionType) and function.__module__ == module.__name__:
+            names[name] = types.FunctionType(function.__code__, names)
+    names.update(replaced)
+    return types.SimpleNamespace(**names)
+
+
+# The sd of the noise is softplus(s), which is not the log transform, with s ~ N(0, 0.5**2).
+S = Expression("s")
+SIGMA, LOG_PRIOR = log(1.0 + exp(S)), -2.0 * S**2
 
 
 class View:
     """Binomial for one curve. For two, Student's t with a scale that follows the second."""
 
-    entangled, y = False, None
+    def __init__(self, rows, n):
+        self.likelihood = own = Likelihood(np.zeros(n), rows)
+
+        def score(parameter):
+            own.scores[:] = self.gradient(own.rows)
+
+        own.assign(log_density=lambda: self.log(own.rows), score=score)
+        self.y = own.y
 
     def simulate(self, rng, f):
         if len(f) == 1:
             return rng.binomial(TRIALS, special.expit(f[0]))
         return f[0] + np.exp(np.tanh(f[1])) * rng.standard_t(5, f.shape[1])
 
-    def log(self, f, draw=None):
+    def log(self, f):
         if len(f) == 1:
             return float(np.sum(self.y * f[0] - TRIALS * np.logaddexp(0, f[0])))
         r = (self.y - f[0]) / np.exp(np.tanh(f[1]))
@@ -161,47 +180,62 @@ def largest_drift(pairs):
 class Rig:
     """One term under one of the four likelihoods, on plain arrays."""
 
-    def __init__(self, kind, term, by, rng):
+    def __init__(self, kind, term, by, rng, others=None):
         self.kind, self.term, self.attachment = kind, term, attach(term, by)
-        n, rows = len(term.x), len(self.attachment.places)
+        n, rows, table = len(term.x), len(self.attachment.reads), Table({})
         if kind == "other":
-            self.view, self.parameters = View(), Parameters(None, 0)
-            self.predictor = GeneralPredictor(
-                self.parameters, tuple(range(rows)), [], self.view, n, rng
-            )
-
-            def turn(values):
-                return [0.0, *[0.5] * term.curves]
-
+            self.view = View(rows, n)
+            likelihood, numbers, scale = self.view.likelihood, [ZERO] * rows, expression(0.5)
         else:
             sds = np.ones(n) if kind == "normal" else np.resize(SDS, n)
-            self.view, self.covariance = Normal(np.zeros(n)), np.diag(sds**2)
+            family = FAMILIES["autoregressive" if kind == "correlated" else "normal"]
+            likelihood = family.likelihood(np.zeros(n), {"time": term.x, "floor": 0.0})
+            likelihood.offsets[1], likelihood.varies[1] = np.log(sds), kind != "normal"
+            self.sds, numbers, scale = sds, [ZERO, log(SIGMA)], SIGMA
             if kind == "correlated":
-                self.view = Autoregressive(np.zeros(n), term.x, 0.0)
-                self.view.set_classes(np.resize(CLASSES, n))
-                self.covariance = dense.correlated(term.x, sds, RHO, WIDTHS[self.view.classes])
-            self.parameters = Parameters(self.view, 2 + (kind == "correlated"))
-            if kind != "normal":
-                self.parameters.offsets[1] = np.log(sds)
-            self.predictor, self.root = (
-                NormalPredictor(self.parameters, [], rng),
-                linalg.cholesky(self.covariance),
-            )
-            self.whiten = linalg.inv(self.root)
-
-            def turn(values):
-                *first, sigma = knobs(values)
-                return first + [RHO] * (kind == "correlated") + [sigma] * term.curves
-
-        self.updater = self.predictor.add(term, self.attachment)
-        values = np.zeros(int(kind != "other"))
-        self.scalars = Scalars(
-            turn, values, self.parameters, [self.updater], [], rng, [{0, 2, 3}] * len(values)
+                likelihood.set_latent(np.resize(CLASSES, n), False)
+                numbers.append(expression(RHO))
+        likelihood.rng, self.likelihood, slots = rng, likelihood, len(term.intervals)
+        beta, c = np.zeros((term.curves, term.size)), np.full(term.curves, 50.0)
+        first = Draw(np.zeros(slots, np.int64), term.intervals.mean(axis=1), beta, c)
+        self.state = SplineState(term, self.attachment, table, [scale] * term.curves, first, False)
+        components = {"f": self.state} | (others(table) if others else {})
+        free = [] if kind == "other" else ["s"]
+        self.sampler = Sampler(
+            likelihood, components, table, numbers, free, LOG_PRIOR if free else ZERO
         )
+        self.predictor = self.sampler.predictors[0]
+        self.sampler.start()
+
+    @functools.cached_property
+    def covariance(self):
+        if self.kind == "correlated":
+            return dense.correlated(self.term.x, self.sds, RHO, WIDTHS[self.likelihood.classes])
+        return np.diag(self.sds**2)
+
+    @functools.cached_property
+    def root(self):
+        return linalg.cholesky(self.covariance)
+
+    @functools.cached_property
+    def whiten(self):
+        return linalg.inv(self.root)
 
     @property
     def scale(self):
-        return self.scalars.now[-1]
+        return self.sampler.table.values[self.state.scale_places[0]]
+
+    def set_noise(self, value):
+        self.sampler.set_input("s", value)
+        self.sampler.hand_over()
+
+    def read(self, curve):
+        return curve.ravel()[self.attachment.reads] * self.attachment.multiplier
+
+    def draw(self):
+        state = self.state
+        layout.fill(state.chain, state.plan.shuffle, state.plan.redraw, state.draw)
+        return Draw(*map(np.copy, state.draw))
 
     def curve(self, draw):
         term = self.term
@@ -213,24 +247,22 @@ class Rig:
         )
 
     def observe(self, y):
-        self.view.y = y
-        self.parameters.version += 1
-        if self.kind == "other":
-            self.predictor.reference.reset(np.zeros(self.predictor.shape), np.ones((1, 1)))
+        self.likelihood.y[:] = y
+        self.likelihood.version += 1
 
     def simulate(self, rng, draw):
-        f = self.attachment.read(self.curve(draw))
+        f = self.read(self.curve(draw))
         if self.kind == "other":
             return self.view.simulate(rng, f)
         return f[0] + self.scale * rng.normal(size=len(f[0])) @ self.root
 
     def statistics(self, draw):
         curve, knots = self.curve(draw), np.sort(draw.gamma[draw.z == 1])
-        f, gaps = self.attachment.read(curve), np.diff(np.r_[0.0, knots, 1.0])
+        f, gaps = self.read(curve), np.diff(np.r_[0.0, knots, 1.0])
         if self.kind == "other":
             fit = self.view.log(f)
         else:
-            white = (self.view.y - f[0]) @ self.whiten / self.scale
+            white = (self.likelihood.y - f[0]) @ self.whiten / self.scale
             fit = -white @ white / 2 - len(white) * np.log(self.scale)
         places = [len(knots), gaps[0], gaps.min(), np.abs(knots - 0.5).sum(), draw.z[0]]
         return [*places, curve[0, 3], np.abs(curve[-1]).max(), fit, np.log(draw.c[0]), self.scale]
@@ -246,24 +278,23 @@ def drift(case, update, replicates, prepare=None):
         np.random.default_rng(2),
     )
     rig = Rig(case.likelihood, term, dict(case.options).get("by"), rng)
-    updater, pairs = rig.updater, []
-    updater.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
+    state, pairs = rig.state, []
+    state.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
     for row, (draw, _) in enumerate(draws[-40:]):
         knots = np.sort(draw.gamma[draw.z == 1])
-        updater.chain.archive[row::40, : len(knots) + 1] = len(knots), *knots
+        state.chain.archive[row::40, : len(knots) + 1] = len(knots), *knots
     if prepare:
         prepare(rig)
     for draw, value in draws[:-40]:
-        rig.scalars.values[:] = value
-        rig.scalars.turn()
+        rig.set_noise(value)
         draw = draw._replace(beta=draw.beta * rig.scale)
         rig.observe(rig.simulate(rng, draw))
         before = rig.statistics(draw)
         with np.errstate(all="ignore"):
-            if updater.take(draw):
-                rig.predictor.touch()
+            if state.take(draw):
+                rig.sampler.add_up()
                 update(rig)
-                draw = updater.finish()
+                draw = rig.draw()
         pairs.append([before, rig.statistics(draw)])
     score, change = largest_drift(pairs)
     return score, (change[:, [0, 1, 2, 3, 8, 9]] != 0).any(axis=1).mean()
@@ -280,7 +311,5 @@ def biased_sweep(chain, moves, n_moves, bias):
         if log_ratio > -np.inf:
             pieces.update_pieces(chain, False)
             if evidence.factor(chain, new):
-                sweep.accept(
-                    chain, move, log_ratio + new.evidence[0] - old.evidence[0] + bias, True
-                )
+                sweep.decide(chain, move, log_ratio + new.evidence - old.evidence + bias, True)
     return evidence.factor(chain, old)

@@ -2,43 +2,52 @@ import numpy as np
 import pytest
 from scipy import signal
 
-from pymc_auxspline.sampler.tuning.effort import ENOUGH_MOVES, FEWEST_MOVES, MOST_REPEATS, Effort
+from pymc_auxspline.sampler import effort
+from tests.sampler.harness import Rig, make_term
 
 
-def tuned(correlation, sites=100, fewest_repeats=1):
-    effort, noise = Effort(sites, False), np.random.default_rng(0).normal(size=1000)
-    for value in signal.lfilter([1.0], [1.0, -correlation], noise):
-        effort.observe(3, value)
-    effort.freeze(fewest_repeats)
-    return effort
+def watched(correlation, rows=100):
+    """A sampler whose term has seen a thousand draws with some autocorrelation."""
+    rng = np.random.default_rng(0)
+    rig = Rig("other", make_term(np.linspace(0, 1, rows)), None, rng)
+    noise = rng.normal(size=rig.state.history.shape)
+    rig.state.history[:] = signal.lfilter([1.0], [1.0, -correlation], noise, axis=0)
+    return rig.sampler
 
 
-def test_independent_draws_get_the_least_work_and_end_the_tuning_early():
-    effort = tuned(0.0)
-    assert (effort.repeats, effort.per_knot) == (1, effort.least)
-    assert sum(effort.may_rest() for _ in range(100)) == 96
+@pytest.mark.parametrize("correlation", [0.0, 0.5, 0.9])
+def test_the_autocorrelation_time_of_a_known_series(correlation):
+    noise = np.random.default_rng(0).normal(size=(20_000, 20))
+    times = effort.autocorrelation_times(signal.lfilter([1], [1, -correlation], noise, axis=0))
+    # Ranks and the cut at 0.05 each take a few percent off.
+    assert times.mean() == pytest.approx((1 + correlation) / (1 - correlation), rel=0.1)
+
+
+def test_independent_draws_get_one_turn_and_end_the_tuning_early():
+    sampler = watched(0.0)
+    assert not sampler.effort.review(100) and sampler.effort.review(200)
+    sampler.effort.freeze(200)
+    assert sampler.engine.turns == 1
 
 
 def test_correlated_draws_get_more_work_and_all_of_their_tuning():
-    effort = tuned(0.98)
-    assert 3 <= effort.repeats <= MOST_REPEATS
-    assert effort.per_knot == effort.most
-    assert not any(effort.may_rest() for _ in range(100))
+    sampler = watched(0.98)
+    assert not sampler.effort.review(900)
+    sampler.effort.freeze(1000)
+    assert 3 <= sampler.engine.turns <= effort.MOST_TURNS
+    assert sampler.terms[0].moves_per_knot == effort.MOST_PER_KNOT
 
 
-@pytest.mark.parametrize(("sites", "repeats"), [(100, 5), (4000, 2), (100_000, 1)])
-def test_updates_are_repeated_only_where_they_are_cheap(sites, repeats):
-    assert tuned(0.0, sites, fewest_repeats=5).repeats == repeats
+@pytest.mark.parametrize(("rows", "turns"), [(100, 2), (20_000, 1)])
+def test_turns_are_added_sooner_where_they_are_cheap(rows, turns):
+    sampler = watched(0.68, rows=rows)
+    sampler.effort.freeze(1000)
+    assert sampler.engine.turns == turns
 
 
-def test_a_quick_term_still_moves_in_each_of_many_turns():
-    effort = tuned(0.0)
-    effort.take_turns(24)
-    assert effort.repeats * effort.moves(False) >= 24 * FEWEST_MOVES
-
-
-def test_a_long_recorded_curve_gets_more_moves_but_not_in_tuning():
-    effort = tuned(0.0)
-    before = effort.moves(True)
-    effort.note_recording(1_000_000)
-    assert (effort.moves(True), effort.moves(False)) == (before, ENOUGH_MOVES)
+def test_a_long_recorded_curve_gets_more_moves():
+    short, long = watched(0.0), watched(0.0)
+    long.effort.note_pymc(1_000_000)
+    for sampler in (short, long):
+        sampler.effort.freeze(1000)
+    assert long.terms[0].moves_per_knot > 2 * short.terms[0].moves_per_knot

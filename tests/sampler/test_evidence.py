@@ -4,20 +4,19 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse, stats
 
-from pymc_auxspline.likelihoods.base import Whitening
-from pymc_auxspline.numerics import sparse_normal
+from pymc_auxspline.numerics.expressions import expression
 from pymc_auxspline.numerics.jit import kernel
-from pymc_auxspline.sampler import evidence, layout
-from pymc_auxspline.sampler.coefficients import colour, measure_fit, whiten
-from pymc_auxspline.sampler.linear import Block, JointLaw, LinearPart
-from pymc_auxspline.sampler.moves.rejection import explained_bounds
-from pymc_auxspline.sampler.normal import NormalUpdater
-from pymc_auxspline.sampler.state import SINGULAR
-from pymc_auxspline.sampler.sweep import refactor, sweep
-from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, make_plan
+from pymc_auxspline.sampler import engine, joint
+from pymc_auxspline.sampler.knots import evidence, layout
+from pymc_auxspline.sampler.knots.coefficients import colour, measure_fit, whiten
+from pymc_auxspline.sampler.knots.plan import FREE_MOVES, make_plan
+from pymc_auxspline.sampler.knots.sweep import refactor, sweep
+from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.term import update
+from pymc_auxspline.sampler.term.rejection import explained_bounds
 from tests import dense
 from tests.helpers import wiggle
-from tests.sampler.harness import TWO_LEVELS, Rig, attach, make_term
+from tests.sampler.harness import TWO_LEVELS, Rig, make_term
 
 KINDS = [
     {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 1}, {"degree": 2, "ends": "natural"},
@@ -29,18 +28,26 @@ KINDS = [
 @kernel
 def short_way(chain):
     evidence.score(chain, chain.current)
-    return chain.current.evidence[0]
+    return chain.current.evidence
+
+
+def focused(kind, term, by, y, noise, others=None):
+    """A term that has been given its likelihood, with noise of some sd."""
+    rig = Rig(kind, term, by, np.random.default_rng(0), others)
+    rig.set_noise(np.log(np.expm1(noise)))
+    rig.observe(y)
+    engine.prepare(rig.predictor)
+    update.begin_turn(rig.state, rig.predictor)
+    return rig
 
 
 def chain_at(x, y, knots, **options):
     """A chain under the paper's prior, with noise of sd one and g = 50."""
     term = make_term(x, **{"c": 50, **options})
-    updater = NormalUpdater(term, attach(term), Whitening(y), np.random.default_rng(0))
-    updater.focus(Whitening(y), y, True)
-    updater.chain.current.c[:] = 50.0
-    assert layout.load(updater.chain, np.ones(len(knots), np.int64), np.array(knots, float))
-    assert refactor(updater.chain)
-    return updater.chain, make_plan(term, FREE_MOVES, False).moves
+    chain = focused("normal", term, None, y, 1.0).state.chain
+    assert layout.load(chain, np.ones(len(knots), np.int64), np.array(knots, float))
+    assert refactor(chain)
+    return chain, make_plan(term, FREE_MOVES, False).moves
 
 
 def explained(chain):
@@ -52,22 +59,16 @@ def explained(chain):
 def test_evidence_after_many_moves(options, kind):
     x, y, _ = wiggle(120)
     term = make_term(x if kind == "correlated" else x.round(2), **options)
-    rig = Rig(kind, term, "number" if kind == "weighted" else None, np.random.default_rng(0))
-    rig.scalars.values[:] = -1.0
-    rig.scalars.turn()
-    rig.observe(y)
-    chain = rig.updater.chain
-    assert refactor(chain)
-    rig.predictor.update(lambda updater: None, False)
-    chain.given.level_variance[:], chain.current.c[:] = 2.0, 50.0
-    by = np.ones(len(y)) if rig.attachment.weight is None else rig.attachment.weight[0]
+    rig = focused(kind, term, "number" if kind == "weighted" else None, y, 0.3)
+    chain, by = rig.state.chain, rig.attachment.multiplier[0]
+    chain.given.level_variance[:] = 2.0
     differences, counts = [], set()
     for _ in range(25):
         assert sweep(chain, make_plan(term, FREE_MOVES, True).moves, 150)
-        knots, spread = chain.current.knots[: chain.current.k[0]], chain.current.c[0] * rig.scale**2
+        knots, spread = chain.current.knots[: chain.current.k], chain.current.c[0] * rig.scale**2
         prior = dense.curve_covariance(term, knots, spread, 2.0 * term.settings.intercept)
         covariance = prior * by * by[:, None] + rig.scale**2 * rig.covariance
-        found = chain.current.evidence[0]
+        found = chain.current.evidence
         assert short_way(chain) == pytest.approx(found, abs=1e-5)
         differences.append(
             stats.multivariate_normal.logpdf(
@@ -88,7 +89,7 @@ def test_clustered_knots_far_from_the_origin(n):
     chain, moves = chain_at(x, y, [*x[n // 3 + np.arange(-4, 5, 2)] + 1e-3, x[-40], x[-20]])
     for n_moves in (0, 5000):
         assert sweep(chain, moves, n_moves)
-        rows = dense.design(chain.space, chain.current.knots[: chain.current.k[0]], x)
+        rows = dense.design(chain.space, chain.current.knots[: chain.current.k], x)
         squares = np.sum(((y - y.mean()) @ linalg.qr(rows, mode="economic")[0]) ** 2)
         assert explained(chain) == pytest.approx(squares, abs=2e-3)
 
@@ -129,9 +130,9 @@ def test_singular_proposals_are_rejected_and_counted(c):
     chain, moves = chain_at(x, y, [], degree=0, c=c)
     for _ in range(50):
         sweep(chain, moves, 20)
-        knots = chain.current.knots[: chain.current.k[0]]
+        knots = chain.current.knots[: chain.current.k]
         assert len(set(np.searchsorted(np.sort(x), knots))) == len(knots)
-    assert chain.tally[SINGULAR, 0] > 0
+    assert chain.singular > 0
 
 
 @pytest.mark.parametrize("options", [*KINDS[:5], {"degree": 3, "period": 1.0}], ids=str)
@@ -149,47 +150,38 @@ def test_the_rejection_bound_holds(options):
 
 
 @pytest.mark.parametrize("options", [*KINDS, {"degree": 2, "by": "level"}], ids=str)
-def test_the_joint_law_against_a_dense_one(options):
-    (x, y, _), rng, options = wiggle(90), np.random.default_rng(0), dict(options)
-    by, sds = options.pop("by", "number"), rng.uniform(1, 2, 90)
+@pytest.mark.parametrize("kind", ["weighted", "correlated"])
+def test_the_joint_law_against_a_dense_one(options, kind):
+    (x, y, _), options, draws = wiggle(90), dict(options), 20_000
+    by = options.pop("by", "number")
+    if by == "level" and kind == "correlated":
+        pytest.skip("Links join the sites of one curve only.")
     term = make_term(x, **options, curves=TWO_LEVELS if by == "level" else None)
-    groups = np.arange(90)[:, None] % 30 == np.arange(30)
-    block, attachment = Block(sparse.csr_array(1.0 * groups)), attach(term, by)
-    block.mean, block.sd, knots = 0.3, 0.7, np.quantile(term.sites, [0.2, 0.5, 0.9]) + 1e-4
-    updater = NormalUpdater(term, attachment, Whitening(y, 1 / sds), rng)
-    assert layout.load(updater.chain, np.ones(3, np.int64), knots) and refactor(updater.chain)
-    updater.chain.current.c[:], updater.chain.given.level_variance[:] = 50.0, 2.0
-    law = JointLaw(LinearPart([block], 90), [updater])
-    law.follow()
-    found = law.solve(Whitening(y, 1 / sds), y, 4.0, np.eye(law.size))
-    shares = np.array([law.share(vector) for vector in found])
-    prior = dense.curve_covariance(term, knots, 50.0, 2.0 * term.settings.intercept)
-    curve, weight = attachment.places[0] // len(term.sites), updater.first_rows[1]
-    prior = prior * (curve[:, None] == curve) * weight * weight[:, None] + 0.49 * groups @ groups.T
-    gain = linalg.solve(prior + np.diag(sds**2 / 4), prior).T
-    np.testing.assert_allclose(shares[0], 0.3 + gain @ (y - 0.3), atol=1e-8)
-    np.testing.assert_allclose(shares[1:].T @ shares[1:], prior - gain @ prior, atol=1e-8)
-    law.write(found[0])
-    np.testing.assert_allclose(updater.share()[0] + groups @ block.values, shares[0], atol=1e-10)
+    groups = 1.0 * (np.arange(90)[:, None] % 30 == np.arange(30))
 
+    def block(table):
+        mean, sd = expression(0.3), expression(0.7)
+        return {"u": LinearState(0, sparse.csr_array(groups), table, mean, sd)}
 
-def test_the_sparse_normal_law_against_a_dense_one():
-    rng, size = np.random.default_rng(0), 14
-    columns = np.column_stack([rng.integers(10, size=50), rng.integers(8, size, (50, 3))])
-    rows, corner = sparse_normal.Rows(rng.normal(size=(50, 4)), columns), np.eye(4) + 0.3
-    prior = sparse_normal.Prior(
-        rng.uniform(1, 2, size), corner, rng.normal(size=size), rng.normal(size=(2, size))
-    )
-    y, design = rng.normal(size=50), np.zeros((50, size))
-    np.add.at(design, (np.arange(50)[:, None], columns), rows.values)
-    w = rng.uniform(1, 3, 50)
-    precision = (
-        design.T * w @ design
-        + np.diag(prior.diagonal)
-        + linalg.block_diag(np.zeros((10, 10)), corner)
-    )
-    free = linalg.null_space(prior.constraints)
-    covariance = free @ linalg.inv(free.T @ precision @ free) @ free.T
-    found = sparse_normal.mean_and_deviations(rows, w, y, prior, np.eye(size))
-    np.testing.assert_allclose(found[0], covariance @ (design.T * w @ y + prior.linear), atol=1e-12)
-    np.testing.assert_allclose(found[1:].T @ found[1:], covariance, atol=1e-12)
+    rig, knots = focused(kind, term, by, y, 0.5, block), np.quantile(term.sites, [0.2, 0.5, 0.9]) + 1e-4
+    state, predictor = rig.state, rig.predictor
+    assert layout.load(state.chain, np.ones(3, np.int64), knots) and refactor(state.chain)
+    update.count_columns(state)
+    vectors = joint.solve(predictor, predictor.quadratic, draws)
+
+    def total(deviation):
+        joint.go_to(predictor, vectors, 0.0, deviation)
+        return rig.likelihood.predictors[0].copy()
+
+    mean, shares = total(0), np.array([total(i) for i in range(2, len(vectors))])
+    curve, weight = rig.attachment.reads[0] // len(term.sites), rig.attachment.multiplier[0]
+    prior = 0.49 * groups @ groups.T
+    for a, level in enumerate(state.chain.given.level_variance):
+        own = dense.curve_covariance(term, knots, 12.5, level * term.settings.intercept)
+        prior += own * np.outer(*[weight * (curve == a)] * 2)
+    gain = linalg.solve(prior + 0.25 * rig.covariance, prior).T
+    np.testing.assert_allclose(mean, 0.3 + gain @ (y - 0.3), atol=1e-8)
+    expected = prior - gain @ prior
+    error = np.sqrt((np.outer(*[np.diag(expected)] * 2) + expected**2) / draws)
+    # 4,000 entries in each of 19 cases: a correct sampler fails once in 300 seeds.
+    assert (np.abs((shares - mean).T @ (shares - mean) / draws - expected) < 5.5 * error).all()

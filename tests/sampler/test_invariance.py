@@ -3,15 +3,25 @@ import itertools
 import numpy as np
 import pytest
 
-from pymc_auxspline.sampler import bursts
-from pymc_auxspline.sampler import updater as updater_module
-from pymc_auxspline.sampler.moves import rejection
-from pymc_auxspline.sampler.moves.carving import find_openings
-from pymc_auxspline.sampler.moves.joint import JointMove, JointSettings
-from pymc_auxspline.sampler.sweep import Move
-from pymc_auxspline.sampler.tuning.plan import FREE_MOVES, INDICATOR_MOVES, make_plan
-from tests.sampler.harness import MIXED, THRESHOLD, biased_sweep, case, drift
+from pymc_auxspline.sampler import engine
+from pymc_auxspline.sampler.knots.plan import FREE_MOVES, INDICATOR_MOVES
+from pymc_auxspline.sampler.knots.state import Move
+from pymc_auxspline.sampler.metropolis import accept
+from pymc_auxspline.sampler.scalars import update_scalars
+from pymc_auxspline.sampler.term import joint_move, rejection
+from pymc_auxspline.sampler.term import update as moves
+from pymc_auxspline.sampler.term.joint_move import JointMove, JointSettings
+from tests.sampler.harness import (
+    MIXED,
+    THRESHOLD,
+    S,
+    biased_sweep,
+    case,
+    drift,
+    interpreted,
+)
 
+SWEPT = [move for move in Move if move <= Move.DIFFERENCE]
 GRID = [
     {"degree": degree, "c": c, "ends": ends, "intervals": MIXED}
     for degree, c, ends in itertools.product(range(4), (20, None), ("natural", "free"))
@@ -60,17 +70,21 @@ def some_slow(cases):
     ]
 
 
-def working(moves, c, work):
+def working(weights, c, work):
+    """Return an update in which a term's turn is `work`, given the module of moves and the term."""
+
     def update(rig):
-        rig.updater.plan = make_plan(rig.term, moves, rig.term.settings.learn_c and c)
-        rig.predictor.update(work, False)
+        state = rig.state
+        state.use_moves(weights, rig.term.settings.learn_c and c)
+        state.work = lambda: work(getattr(rig, "moves", moves), state)
+        engine.update_predictor(rig.predictor)
 
     return update
 
 
-def rounds(updater):
-    for renew in (0.0, 0.3, 0.0):
-        updater.round(10, renew)
+def rounds(moves, term):
+    for keep in (1.0, 0.8, 1.0):
+        moves.make_round(term, term.predictor, 10, keep)
 
 
 def only(move):
@@ -78,46 +92,52 @@ def only(move):
 
 
 def whole_step(rig):
-    rig.updater.keep, rig.updater.effort.per_knot = -0.6, 10.0
+    rig.state.keep = 0.0 if rig.state.constrained else -0.6
     for _ in range(1 if rig.kind == "other" else 3):
-        working(FREE_MOVES, True, lambda updater: updater.advance(False, 1.0))(rig)
-        rig.scalars.update(False)
+        working(FREE_MOVES, True, lambda moves, term: moves.advance(term, term.predictor))(rig)
+        update_scalars(rig.sampler.scalars, False)
 
 
-def noise(guess):
-    def update(rig):
-        rig.scalars.guesses = [guess]
-        for _ in range(3):
-            working({}, False, lambda updater: updater.round(0, 1.0))(rig)
-            rig.scalars.update(False)
-
-    return update
+def renew(moves, term):
+    moves.make_round(term, term.predictor, 0, 0.0)
 
 
-def burst(rig):
-    rig.scalars.guesses, rig.updater.keep, rig.updater.effort.per_knot = [(0.2, 0.3)], -0.6, 10.0
-    working(FREE_MOVES, True, lambda updater: None)(rig)
-    bursts.burst(rig.updater, rig.scalars, 2, 2)
+def noise(rig):
+    for _ in range(3):
+        working({}, False, renew)(rig)
+        update_scalars(rig.sampler.scalars, False)
 
 
-def exact_locations(updater):
-    rejection.draw_locations(updater.chain)
-    updater.round(0, 1.0)
+def whole_draws(rig):
+    rig.state.use_moves(FREE_MOVES, rig.term.settings.learn_c)
+    rig.state.keep, rig.sampler.engine.turns = -0.6, 2
+    engine.run(rig.sampler.engine, 2, False, -1)
+
+
+def exact_locations(moves, term):
+    rejection.draw_locations(term.chain)
+    renew(moves, term)
 
 
 def joint(centre, delayed):
     settings = JointSettings(3, centre, 1.3, 0.3, 2, delayed)
-    return working(INDICATOR_MOVES, False, lambda updater: JointMove(updater, settings).run())
+    return working(
+        INDICATOR_MOVES, False, lambda _, term: JointMove(term, term.predictor, settings).run()
+    )
 
 
-def excursions(updater):
+def rescalings(moves, term):
     for _ in range(12):
-        updater.rein_in()
+        moves.rescale(term, term.predictor)
 
 
-def carving(updater):
-    updater.openings = find_openings(updater.chain, updater.view, 0.0 * updater.curve)
-    updater.carve_steps(200)
+def prior_births(moves, term):
+    curve = term.predictor.likelihood.predictors
+    kept, curve[:] = curve.copy(), 0.0  # The openings must not depend on the state.
+    share, term.share[:] = term.share.copy(), 0.0
+    term.find_openings()
+    curve[:], term.share[:] = kept, share
+    moves.births_from_prior(term, term.predictor, 200)
 
 
 def check(case, update, replicates=REPLICATES):
@@ -128,7 +148,7 @@ def check(case, update, replicates=REPLICATES):
 
 @pytest.mark.parametrize("case", some_slow(NORMAL + OTHER))
 def test_each_move(case):
-    for move in Move:
+    for move in SWEPT:
         if move != Move.C or dict(case.options).get("c") is None:
             print(move.name)
             check(case, only(move))
@@ -137,10 +157,9 @@ def test_each_move(case):
 
 @pytest.mark.parametrize("case", some_slow(NORMAL))
 def test_noise_and_exact_locations(case):
-    check(case, noise(None))
-    check(case, noise((0.2, 0.3)))
+    check(case, noise)
     if case in EQUAL or case == NORMAL[len(EQUAL) + 1]:  # The second has weights and a multiplier.
-        check(case, burst)
+        check(case, whole_draws)
     if case in EQUAL and "intervals" in dict(case.options):
         check(case, working({Move.LOCATION: 1.0}, False, exact_locations), 160)
 
@@ -152,10 +171,10 @@ def test_joint_move(case):
 
 
 @pytest.mark.parametrize("case", some_slow(FREE))
-def test_excursions(case):
+def test_rescalings(case):
     rigs = []  # The knots stay, so `drift` would not count these as moves.
-    assert drift(case, working({}, False, excursions), REPLICATES, rigs.append)[0] < THRESHOLD
-    assert rigs[0].updater.tallies["excursion"][1] > 0.02 * REPLICATES
+    assert drift(case, working({}, False, rescalings), REPLICATES, rigs.append)[0] < THRESHOLD
+    assert rigs[0].state.chain.tally[Move.RESCALING, 1] > 0.02 * REPLICATES
 
 
 @pytest.mark.slow
@@ -164,29 +183,37 @@ def test_excursions(case):
     [{}, {"c": 200}, {"intervals": MIXED}, {"min_gap": 0.05}, {"intercept": False}],
     ids=lambda options: "-".join(options),
 )
-def test_carving(options):
-    check(case("other", degree=0, **options), working(FREE_MOVES, False, carving), 4 * REPLICATES)
+def test_prior_births(options):
+    check(
+        case("other", degree=0, **options), working(FREE_MOVES, False, prior_births), 4 * REPLICATES
+    )
 
 
 def in_the_sweep(bias):
     def plant(rig, patch):
-        patch.setattr(updater_module, "wander", updater_module.wander.func.py_func)
-        patch.setattr(updater_module, "sweep", lambda *given: biased_sweep(*given, bias))
+        rig.moves = interpreted(moves, sweep=lambda *given: biased_sweep(*given, bias))
 
     return plant
 
 
 def in_the_tests(bias):
+    def biased(rng, log_ratio):
+        return accept(rng, log_ratio + bias)
+
     def plant(rig, patch):
-        accept = rig.updater.accept
-        rig.updater.accept = lambda log_ratio, name: accept(log_ratio + bias, name)
+        rig.moves = interpreted(moves, accept=biased)
 
     return plant
 
 
+def in_the_joint_move(rig, patch):
+    patch.setattr(joint_move, "_walk", lambda chain, start, *_: start)
+    patch.setattr(joint_move, "accept", lambda rng, log_ratio: accept(rng, log_ratio + 2.5))
+
+
 def in_the_prior_on_the_noise(rig, patch):
-    knobs = rig.scalars.knobs
-    rig.scalars.knobs = lambda values: [knobs(values)[0] + 4.0 * values[0], *knobs(values)[1:]]
+    table = rig.sampler.table
+    rig.sampler.scalars.other_factors = lambda: 4.0 * table.values[table.places[S]]
 
 
 def in_the_evidence(rig, patch):
@@ -195,17 +222,17 @@ def in_the_evidence(rig, patch):
 
 
 def in_the_prior_on_the_count(rig, patch):
-    rig.updater.chain.prior.log_prior[:] += np.arange(6.0)
+    rig.state.chain.prior.log_prior[:] += np.arange(6.0)
 
 
 PAPER, WIDE = {"degree": 1, "c": 20}, {"degree": 1, "c": 20, "intervals": MIXED}
 PLANTED = {
-    **{move.name: ("normal", PAPER, only(move), in_the_sweep(1.5)) for move in Move},
+    **{move.name: ("normal", PAPER, only(move), in_the_sweep(1.5)) for move in SWEPT},
     # A symmetric move's bias only flattens the target, which takes more of it to show.
     "SWAP": ("normal", {**WIDE, "c": 200}, only(Move.SWAP), in_the_sweep(10.0)),
     "C": ("normal", {"degree": 1}, only(Move.C), in_the_sweep(4.0)),
-    "noise": ("normal", PAPER, noise((0.2, 0.3)), in_the_prior_on_the_noise),
-    "burst": ("normal", PAPER, burst, in_the_prior_on_the_noise),
+    "noise": ("normal", PAPER, noise, in_the_prior_on_the_noise),
+    "whole draws": ("normal", PAPER, whole_draws, in_the_prior_on_the_noise),
     "rejection": (
         "normal",
         {**WIDE, "c": None},
@@ -214,9 +241,14 @@ PLANTED = {
     ),
     "monotone": ("normal", MONOTONE[0], whole_step, in_the_prior_on_the_count),
     "correction": ("other", {**PAPER, "c": 200}, whole_step, in_the_tests(10.0)),
-    "excursion": ("other", PAPER, working({}, False, excursions), in_the_tests(5.0)),
-    "carving": ("other", {"degree": 0}, working(FREE_MOVES, False, carving), in_the_tests(5.0)),
-    "joint": ("other", WIDE, joint("mle", False), in_the_tests(2.5)),
+    "rescaling": ("other", PAPER, working({}, False, rescalings), in_the_tests(5.0)),
+    "prior births": (
+        "other",
+        {"degree": 0},
+        working(FREE_MOVES, False, prior_births),
+        in_the_tests(5.0),
+    ),
+    "joint": ("other", WIDE, joint("mle", False), in_the_joint_move),
     # Its second test accepts nearly all that the screen passes, so a bias there changes little.
     "delayed": ("other", WIDE, joint("map", True), in_the_prior_on_the_count),
 }
@@ -226,7 +258,7 @@ PLANTED = {
 @pytest.mark.parametrize("name", PLANTED)
 def test_a_wrong_ratio_fails(name, monkeypatch):
     likelihood, options, update, plant = PLANTED[name]
-    replicates = REPLICATES * (4 if name == "carving" else 1)
+    replicates = REPLICATES * (4 if name == "prior births" else 1)
     found = drift(
         case(likelihood, **options), update, replicates, lambda rig: plant(rig, monkeypatch)
     )

@@ -3,7 +3,10 @@
 import logging
 import re
 import shutil
+import sys
 import warnings
+from functools import partial
+from pathlib import Path
 
 import arviz as az
 import cloudpickle
@@ -12,9 +15,9 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
-from pymc_auxspline.sampler import bursts
-from pymc_auxspline.sampler.engine import Engine
-from tests.helpers import ROOT, assert_covers, assert_same_mean, run_python, sample, wiggle
+from pymc_auxspline.numerics.linking import dispatcher_of
+from pymc_auxspline.sampler import engine
+from tests.helpers import ROOT, assert_covers, run_python, sample, wiggle
 
 X, Y, TRUTH = wiggle()
 
@@ -125,27 +128,12 @@ def test_new_y_is_fitted_and_new_x_is_refused():
                 sample(step=steps)
 
 
-def test_draws_made_in_bursts_agree_with_those_made_one_by_one(monkeypatch):
-    made, burst = [], bursts.burst
-    monkeypatch.setattr(bursts, "burst", lambda *given: made.append(1) or burst(*given))
-    fast = sample(2000, model=build())
-    assert len(made) > 4000 / (1 + bursts.LENGTH)
-    np.testing.assert_array_equal(fast.sample_stats["f_count"], fast.posterior["f_n_knots"])
-    np.testing.assert_allclose(fast.sample_stats["f_noise_sd"], fast.posterior["sigma"])
-    monkeypatch.setattr(Engine, "run_ahead", lambda self, tune: [])
-    slow = sample(2000, model=build())
-    for pick in (
-        lambda idata: idata.posterior["f"][..., ::8],
-        lambda idata: idata.posterior["f_n_knots"],
-        lambda idata: np.log(idata.posterior["f_c"]),
-        lambda idata: idata.posterior["sigma"],
-        lambda idata: (idata.posterior["sigma"] - slow.posterior["sigma"].mean()) ** 2,
-        lambda idata: idata.sample_stats["f_log_posterior"],
-    ):
-        assert_same_mean(pick(fast), pick(slow))
+def test_the_statistics_describe_their_own_draw(fitted):
+    np.testing.assert_array_equal(fitted.sample_stats["f_count"], fitted.posterior["f_n_knots"])
+    np.testing.assert_allclose(fitted.sample_stats["f_noise_sd"], fitted.posterior["sigma"])
 
 
-def test_draws_made_ahead_are_dropped_when_the_point_is_another():
+def test_a_step_starts_from_the_point_that_it_is_given():
     with pm.Model() as model:
         pm.Normal("y", f := pas.Spline("f", X), 0.2, observed=Y)
         step = pas.SplineStep(f, rng=0)
@@ -153,25 +141,49 @@ def test_draws_made_ahead_are_dropped_when_the_point_is_another():
     first = point = step.step(model.initial_point())[0]
     for _ in range(3):
         point = step.step(point)[0]
-    (runner,) = step.runners
-    assert runner.ahead
     forbidden = {**first, "f_z": np.ones_like(first["f_z"])}
     np.testing.assert_array_equal(step.step(forbidden)[0]["f_beta"], first["f_beta"])
     assert step.step(first)[0]["f_beta"][0] != first["f_beta"][0]
-    assert not runner.ahead
 
 
-def test_no_draw_made_ahead_while_tuning_is_kept():
+def test_terms_groups_and_counts_make_one_compiled_call_a_draw():
+    rng, group = np.random.default_rng(0), np.arange(len(X)) % 8
     with pm.Model() as model:
-        pm.Normal("y", f := pas.Spline("f", X), 0.2, observed=Y)
-        step = pas.SplineStep(f, rng=0)
+        effects = pm.Normal("u", 0.0, pm.HalfNormal("tau"), shape=8)[group]
+        f, g = pas.Spline("f", X), pas.Spline("g", rng.random(len(X)), intercept=False)
+        mean, counts = pm.math.exp(f + g + effects), rng.poisson(np.exp(2 + TRUTH))
+        pm.NegativeBinomial("y", mean, pm.Gamma("alpha", 2.0, 0.1), observed=counts)
+        step = pas.SplineStep([f, g], rng=0)
+    assert set(step.vars) == set(model.value_vars)
     point = step.step(model.initial_point())[0]
-    waiting = [outcome.draws[0].beta.item(0) for outcome, _ in step.runners[0].ahead]
-    assert len(waiting) == bursts.LENGTH
     step.stop_tuning()
-    for _ in waiting:
+    for _ in range(20):
         point = step.step(point)[0]
-        assert point["f_beta"][0] not in waiting
+    calls, run = [], engine.run
+
+    def note(frame, event, argument):
+        if event == "call":
+            calls.append(Path(frame.f_code.co_filename).parts)
+
+    with pytest.MonkeyPatch.context() as patch:
+        compiled = []
+        for module in list(sys.modules.values()):
+            own = getattr(module, "__name__", "").startswith("pymc_auxspline.")
+            for name, item in list(vars(module).items()) if own else ():
+                if dispatcher_of(item) is not None:
+                    patch.setattr(
+                        module, name, partial(lambda f, *a: compiled.append(f) or f(*a), item)
+                    )
+        sys.setprofile(note)
+        try:
+            for _ in range(10):
+                point = step.step(point)[0]
+        finally:
+            sys.setprofile(None)
+    assert compiled == [run] * 10
+    assert not [path for path in calls if "pytensor" in path]
+    # Nor does the compiled code call back into Python.
+    assert {path[-1] for path in calls if "sampler" in path[-3:]} == {"chain.py"}
 
 
 def test_an_interruption_keeps_the_draws_made():
@@ -263,8 +275,14 @@ def test_a_read_only_install(tmp_path, home_is_writable):
     home.mkdir() if home_is_writable else home.touch()
     script = """
         import numpy as np
-        from pymc_auxspline.numerics.sparse_normal import product
-        print(product(np.ones((2, 1)), np.array([[1], [0]]), np.array([3.0, 1.0])))
+        from pymc_auxspline.numerics.expressions import Expression, Table, compute
+
+        table = Table({})
+        x, tripled = table.place(Expression("x")), table.place(3.0 * Expression("x"))
+        table.close()
+        table.values[x] = 1.0
+        compute(table)
+        print(table.values[[x, tripled]])
     """
     assert "[1. 3.]" in run_python(
         script, tmp_path, HOME=str(home), XDG_CACHE_HOME=str(home), NUMBA_CACHE_DIR=""

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import calibration
-from pymc_auxspline.steps.reading import read
+from pymc_auxspline.steps.verification import read
 from pymc_auxspline.steps.terms import find_term
 from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
 
@@ -62,7 +62,7 @@ def test_every_path_gives_one_answer(name, plain):
     with pm.Model() as model:
         f = pas.Spline("f", X, scale=0.2)
         observe(f)
-        assert (read([find_term(model, f)], set())[0].form is not None) == fast
+        assert (read(model, [find_term(model, f)], set())[0].family is not None) == fast
         assert_same_posterior(sample(700).posterior, plain)
 
 

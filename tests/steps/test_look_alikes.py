@@ -9,10 +9,11 @@ from pymc.model.transform.conditioning import change_value_transforms, remove_va
 from scipy import special
 
 import pymc_auxspline as pas
-from pymc_auxspline.likelihoods.table import LIKELIHOODS
-from pymc_auxspline.steps import families
-from pymc_auxspline.steps.reading import read
+from pymc_auxspline.families import FAMILIES, poisson
+from pymc_auxspline.sampler.likelihood import Likelihood, log_likelihood, write_scores
+from pymc_auxspline.steps import verification
 from pymc_auxspline.steps.terms import terms_of
+from pymc_auxspline.steps.verification import read
 from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
 
 X, Y, TRUTH = wiggle(60)
@@ -61,7 +62,14 @@ MODELS = {
         "bs",
     ),
     "autoregressive": (
-        lambda: pas.ARNormal("y", eta(), 0.2, sd() % 1, np.argsort(np.argsort(X)), observed=Y),
+        lambda: pas.ARNormal(
+            "y",
+            eta(),
+            0.2,
+            sd() / (1 + pm.modelcontext(None)["s"]),
+            np.argsort(np.argsort(X)),
+            observed=Y,
+        ),
         "bs",
     ),
     "curve on the sd": (
@@ -99,16 +107,15 @@ def build(name):
 @pytest.mark.parametrize("name", MODELS)
 def test_what_is_claimed(name):
     model = build(name)
-    (reading,) = read(terms_of(model), set(model.free_RVs))
-    claimed = None if reading.form is None else "".join(rv.name for rv in reading.others)
+    (reading,) = read(model, terms_of(model), set(model.free_RVs))
+    claimed = None if reading.family is None else "".join(rv.name for rv in reading.others)
     assert claimed == MODELS[name][1]
 
 
 @pytest.mark.parametrize("name", some_slow([name for name, (_, ours) in MODELS.items() if ours]))
 def test_the_fast_and_the_general_path_agree(name, monkeypatch):
     fast = sample(1000, model=build(name)).posterior
-    for op in list(families.FORMS):
-        monkeypatch.delitem(families.FORMS, op)
+    monkeypatch.setattr(verification, "find_likelihood", lambda *given: None)
     with build(name) as model:
         step = pm.Slice([model[key] for key in "bs" if key in model.named_vars])
         general = sample(1000, step=step).posterior
@@ -119,38 +126,40 @@ def test_the_fast_and_the_general_path_agree(name, monkeypatch):
             )
 
 
-@pytest.mark.parametrize("name", LIKELIHOODS)
-def test_slopes_and_laws_match_the_density(name):
-    extra = {"binomial": [20], "genpareto": [0.0], "autoregressive": [X, 0.1]}.get(name, [])
-    y = COUNTS + 0.5 * (name in ("gamma", "genpareto"))
-    likelihood, point = LIKELIHOODS[name](y, *extra), [1 + TRUTH, 0.2 + 0.1 * W, 0.5]
-    for which in range(1 if name in ("poisson", "binomial") else 2):
-        above, below = (
-            [part + h * W if i == which else part for i, part in enumerate(point)]
-            for h in (1e-6, -1e-6)
-        )
-        expected = (likelihood.log(above) - likelihood.log(below)) / 2e-6
-        assert likelihood.slope(point, which) @ W == pytest.approx(expected, rel=1e-5)
-    levels = [0.1, 0.1, -0.5]
-    other = [part + level for part, level in zip(point, levels, strict=True)]
-    given = likelihood.given([*point[:2], 0.0])
-    change = given([*levels[:2], other[2]]) - given([0.0, 0.0, point[2]])
-    assert change == pytest.approx(likelihood.log(other) - likelihood.log(point))
-    if name != "autoregressive":
-        laws = [likelihood.law(one, (extra or [None])[0]) for one in (other, point)]
-        logs = [
-            getattr(law, "logpmf" if hasattr(law.dist, "pmf") else "logpdf")(y).sum()
-            for law in laws
-        ]
-        assert change == pytest.approx(logs[0] - logs[1])
+@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
+def test_scores_and_laws_match_the_density(family):
+    known = {"trials": np.full(60, 20), "threshold": np.array(0.0), "time": X, "floor": 0.1}
+    y = COUNTS + 0.5 * (not family.discrete) if family.name != "bernoulli" else COUNTS % 2
+    own, count = family.likelihood(y, known), len(family.parameters)
+    by_row = np.array([parameter.by_row for parameter in family.parameters])
+    point, levels = np.array([1 + TRUTH, 0.2 + 0.1 * W, 0.1 * X])[:count], np.full(count, 0.3)
+    point[~by_row], own.varies[:] = 0.0, by_row
+
+    def log(rows, levels):
+        own.rows[:], own.levels[:], own.summarised = rows, levels, False
+        return log_likelihood(own, True)
+
+    for p in np.flatnonzero(by_row):
+        step = 1e-6 * np.outer(np.arange(count) == p, W)
+        expected = (log(point + step, levels) - log(point - step, levels)) / 2e-6
+        log(point, levels)
+        write_scores(own, np.array([p]))
+        assert own.scores[p] @ W == pytest.approx(expected, rel=1e-5)
+    if family.name != "autoregressive":
+        before, after = (family.pointwise(y, point + one, known).sum() for one in (0.3, 0.4))
+        assert log(point, levels + 0.1) - log(point, levels) == pytest.approx(after - before)
 
 
-def test_a_likelihood_that_is_misread_is_an_error(monkeypatch):
-    monkeypatch.setattr(
-        LIKELIHOODS["poisson"], "log", lambda self, eta: float(-np.sum((eta[0] - 2) ** 2))
-    )
-    with build("poisson"), pytest.raises(RuntimeError, match="as SplineStep read it"):
-        sample(5, tune=5)
+def test_a_likelihood_that_is_misread_takes_the_general_path(monkeypatch):
+    def wrong(self, y, known):
+        own = Likelihood(y, 1, score=poisson._score)
+        own.log_density = lambda: float(-np.sum((own.rows[0] - 2) ** 2))
+        return own
+
+    monkeypatch.setattr(poisson.Poisson, "likelihood", wrong)
+    with build("poisson") as model:
+        assert read(model, terms_of(model), set(model.free_RVs))[0].family is None
+        assert_covers(sample(200).posterior["f"] + np.log(2), 1 + TRUTH)
 
 
 def test_a_transform_on_the_observed_variable_is_honoured():

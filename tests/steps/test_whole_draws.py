@@ -5,8 +5,11 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
-from pymc_auxspline.sampler import engine, linear, scalars
-from tests.sampler.harness import THRESHOLD, largest_drift
+from pymc_auxspline.sampler import chain, engine, joint
+from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.metropolis import accept
+from pymc_auxspline.sampler.term import centring
+from tests.sampler.harness import THRESHOLD, interpreted, largest_drift
 
 N, RNG = 36, np.random.default_rng(0)
 (U, V, W), GROUP = RNG.uniform(size=(3, N)), np.arange(N) % 6
@@ -67,6 +70,13 @@ def levels(y):
     return pm.Normal("y", mean + pm.Normal("a"), sd, observed=y)
 
 
+def between_groups():
+    """x hardly varies within a group, so the term also moves with the groups' sums held."""
+    x = GROUP + 0.4 * U
+    effects = pm.Normal("a", 0.5, pm.HalfNormal("tau", 0.5), shape=6)[GROUP]
+    return spline("f", x, scale=0.15) + effects
+
+
 def alpha():
     return pm.LogNormal("alpha", 1.5, 0.5)
 
@@ -78,6 +88,8 @@ MODELS = {
     "series": series,
     "loud_series": loud_series,
     "levels": levels,
+    "between_groups": lambda y: pm.Normal("y", between_groups(), sigma(), observed=y),
+    "counts_between_groups": lambda y: pm.Poisson("y", pm.math.exp(between_groups()), observed=y),
     "student": lambda y: pm.StudentT("y", nu=alpha(), mu=additive(), sigma=sigma(), observed=y),
     "poisson": lambda y: pm.Poisson("y", pm.math.exp(additive()) * (1 + U), observed=y),
     "negative_binomial": lambda y: pm.NegativeBinomial(
@@ -92,9 +104,15 @@ MODELS = {
 }
 
 
-def drift(name, replicates):
+def drift(name, replicates, plant=None):
     """Hold each c at 20, since its own prior would overflow a log link."""
-    counts = name in ("poisson", "negative_binomial", "binomial", "bernoulli")
+    counts = name in (
+        "counts_between_groups",
+        "poisson",
+        "negative_binomial",
+        "binomial",
+        "bernoulli",
+    )
     with pm.Model() as model:
         MODELS[name](pm.Data("data", np.ones(N, int) if counts else np.full(N, 2.0)))
     spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
@@ -110,17 +128,21 @@ def drift(name, replicates):
     with model:
         step = pas.SplineStep([rv.name[:-5] for rv in free if rv.name.endswith("_beta")])
     assert set(step.vars) == set(model.value_vars)
+    step.stop_tuning()
     (runner,), start = step.runners, model.initial_point()
 
     def statistics(point):
-        assert runner.binding.load(runner.engine, point)
-        rows = [np.broadcast_to(part, N)[[0, 7]] for part in runner.engine.parameters.values()]
+        assert runner.bound.load(point)
+        sampler = runner.bound.sampler
+        height, likelihood = sampler.log_likelihood(), sampler.likelihood
+        rows = likelihood.predictors[:, [0, 7]] + likelihood.numbers[:, None]
+        shares = [[term.share[0, 0], term.share.std()] for term in sampler.terms]
         small = [
             [value.sum(), np.abs(value).sum()]
             for key, value in point.items()
             if key[-5:] not in ("_beta", "gamma")
         ]
-        return np.concatenate([[runner.engine.height()], *rows, *small])
+        return np.concatenate([[height], *rows, *shares, *small])
 
     for i, y in enumerate(data):
         model["data"].set_value(y.astype(model["data"].dtype))
@@ -129,9 +151,13 @@ def drift(name, replicates):
             for value, truth in zip(model.value_vars, truths, strict=True)
         }
         with np.errstate(all="ignore"):
-            runner.start(start, rng)  # So the stand-in does not know the point.
+            sampler = runner.start(start, rng).sampler  # The approximation never sees the point.
+            kinds = {type(one) for one in sampler.predictors[0].components}
+            assert (centring.Centring in kinds) == ("between_groups" in name) or name == "levels"
             if i % 2:
-                runner.engine.predictors[0].overrelax()
+                sampler.effort.overrelax()
+            if plant:
+                plant(sampler)
             before = statistics(point)
             pairs.append([before, statistics(step.step(step.step(point)[0])[0])])
     return largest_drift(pairs)[0]
@@ -139,8 +165,8 @@ def drift(name, replicates):
 
 @pytest.fixture(autouse=True)
 def short_search(monkeypatch):
-    monkeypatch.setattr(engine, "LEVELLING", 1)
-    monkeypatch.setattr(engine, "LONGEST_SEARCH", 0)
+    monkeypatch.setattr(chain, "LEVELLING", 1)
+    monkeypatch.setattr(chain, "LONGEST_SEARCH", 0)
 
 
 @pytest.mark.slow
@@ -149,21 +175,48 @@ def test_a_draw_keeps_the_posterior(name):
     assert drift(name, 300) < THRESHOLD
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["normal", "poisson"])
-def test_a_joint_draw_that_is_too_wide_fails(name, monkeypatch):
-    solve = linear.JointLaw.solve
-    monkeypatch.setattr(
-        linear.JointLaw, "solve", lambda *given: solve(*given[:-1], 1.5 * given[-1])
-    )
-    assert drift(name, 300) > THRESHOLD
+def too_wide(sampler):
+    def solve(*given):
+        vectors = joint.solve(*given)
+        vectors[2:] *= 1.5
+        return vectors
+
+    # The wrong draw comes last in the turn, in the place of the latent variables' record.
+    wrong, predictor = interpreted(joint, solve=solve), sampler.predictors[0]
+
+    def record(draw):
+        engine.prepare(predictor)
+        wrong.move_together(predictor)
+        for component in predictor.components:
+            if isinstance(component, LinearState):
+                component.draws[draw] = component.values
+
+    sampler.likelihood.record = record
+
+
+def forgetting_the_groups(sampler):
+    for component in sampler.components.values():
+        if isinstance(component, LinearState):
+            values, place = sampler.table.values, component.sd_place
+            component.log_prior = lambda values=values, place=place: -3.0 * np.log(values[place])
+
+
+def centring_too_freely(sampler):
+    wrong = interpreted(centring, accept=lambda rng, log_ratio: accept(rng, log_ratio + 10.0))
+    predictor = sampler.predictors[0]
+    (move,) = (one for one in predictor.components if isinstance(one, centring.Centring))
+    move.update = lambda: wrong._update(move, predictor)
 
 
 @pytest.mark.slow
-def test_scalars_that_forget_the_groups_fail(monkeypatch):
-    monkeypatch.setattr(
-        scalars.Scalars,
-        "_blocks",
-        lambda self: lambda knobs: -3.0 * np.log(knobs[self.first_block + 1]),
-    )
-    assert drift("normal", 300) > THRESHOLD
+@pytest.mark.parametrize(
+    ("name", "plant"),
+    [
+        ("normal", too_wide),
+        ("poisson", too_wide),
+        ("normal", forgetting_the_groups),
+        ("between_groups", centring_too_freely),
+    ],
+)
+def test_a_wrong_ratio_fails(name, plant):
+    assert drift(name, 300, plant) > THRESHOLD

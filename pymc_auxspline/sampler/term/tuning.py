@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.basis import n_columns
-from pymc_auxspline.numerics.jit import Floats2D, in_place, inner, kernel
+from pymc_auxspline.numerics.jit import Floats2D, in_place, inner, kernel, seldom
 from pymc_auxspline.sampler.approximation import expand_here, recentre
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import go_to_mean, log_curve_prior
@@ -130,9 +130,23 @@ def _remember(term: TermState, row: int) -> None:
         entry[1 + i] = current.knots[i]
 
 
+@seldom
+def _sweep_and_climb(term: TermState, predictor: PredictorState, n_moves: int, turn: int) -> None:
+    """Move the knots under an approximation, and go to the mode of their coefficients."""
+    chain, before, least = term.chain, term.chain.current.k, _log_likelihood(term, predictor)
+    layout.save(chain)
+    sweep(chain, term.plan.moves, n_moves)
+    # Chance alone lowers the fit by a few units for each knot, but not by this much.
+    least -= 5.0 * (4 + max(before - chain.current.k, 0))
+    # Far from converging means an unbounded likelihood, whose peaks hold no mass.
+    most = np.inf if turn < 0 else n_columns(chain.space, chain.current.k)
+    if not (climb(term, predictor) < most and _log_likelihood(term, predictor) > least):
+        layout.restore(chain)
+
+
 @in_place
 def search(term: TermState, predictor: PredictorState, turn: int) -> None:
-    """Make a long round. Under an approximation, climb to the mode of the coefficients after it."""
+    """Make a long round, and note where it ends."""
     chain, before = term.chain, term.chain.current.k
     n_moves = SEARCH_MOVES_PER_KNOT * (before + 2) * (turn >= 0 and len(term.plan.moves) > 0)
     if not predictor.exact:
@@ -141,15 +155,7 @@ def search(term: TermState, predictor: PredictorState, turn: int) -> None:
     if predictor.exact:
         make_round(term, predictor, n_moves, 0.0)
     else:
-        least = _log_likelihood(term, predictor)
-        layout.save(chain)
-        sweep(chain, term.plan.moves, n_moves)
-        # Chance alone lowers the fit by a few units for each knot, but not by this much.
-        least -= 5.0 * (4 + max(before - chain.current.k, 0))
-        # Far from converging means an unbounded likelihood, whose peaks hold no mass.
-        most = np.inf if turn < 0 else n_columns(chain.space, chain.current.k)
-        if not (climb(term, predictor) < most and _log_likelihood(term, predictor) > least):
-            layout.restore(chain)
+        _sweep_and_climb(term, predictor, n_moves, turn)
     end_turn(term, predictor)
     if term.keeps_draw:
         layout.fill(chain, term.plan.shuffle, term.plan.redraw, term.draw)

@@ -105,7 +105,7 @@ def evaluate(term: TermState, predictor: PredictorState) -> float:
     return log_likelihood(predictor.likelihood, predictor.whole)
 
 
-@in_place
+@seldom
 def correct(term: TermState, predictor: PredictorState, move: int, log_ratio: float) -> bool:
     """Test the term's new state with the true likelihood, and go back to the saved one if it fails.
 
@@ -185,15 +185,20 @@ def count_moves(term: TermState) -> int:
 
 @in_place
 def advance(term: TermState, predictor: PredictorState) -> None:
-    """Make the moves of one turn, as the default step does.
+    """Make the moves of one turn, as the default step does."""
+    if predictor.exact:
+        make_round(term, predictor, count_moves(term), term.keep)
+    else:
+        _corrected_rounds(term, predictor)
 
-    Under an approximation there are some rounds that move the knots, and then some that do not. A
-    few are timid: where the likelihood has heavier tails, only small steps lead out of them.
+
+@seldom
+def _corrected_rounds(term: TermState, predictor: PredictorState) -> None:
+    """Make some rounds that move the knots, and then some that do not.
+
+    A few are timid: where the likelihood has heavier tails, only small steps lead out of them.
     """
     rng, moves, bold, renew = predictor.rng, count_moves(term), term.boldness, term.renewal
-    if predictor.exact:
-        make_round(term, predictor, moves, term.keep)
-        return
     if term.keep < 0.0:
         renew = min(renew, RENEWAL_BESIDE_OVERRELAXATION)
     for _ in range(min(int(1.0 / bold + 0.5), MOST_ROUNDS) if len(term.plan.moves) else 0):
