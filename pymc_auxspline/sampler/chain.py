@@ -9,8 +9,8 @@ from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.records import Record, compile_for_annotations
 from pymc_auxspline.sampler import engine
-from pymc_auxspline.sampler.effort import REVIEW_EVERY, Effort
 from pymc_auxspline.sampler.approximation import allocate_reference, recentre
+from pymc_auxspline.sampler.effort import REVIEW_EVERY, Effort
 from pymc_auxspline.sampler.joint import allocate_joint
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, Relink, log_likelihood
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up

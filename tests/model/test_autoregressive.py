@@ -9,8 +9,8 @@ import pytest
 from scipy import stats
 
 import pymc_auxspline as pas
-from pymc_auxspline.numerics.autoregression import WIDTHS
 from pymc_auxspline.model.graphs import evaluate
+from pymc_auxspline.numerics.autoregression import WIDTHS
 from tests import dense
 from tests.helpers import assert_same_mean, sample
 
