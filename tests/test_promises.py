@@ -90,7 +90,18 @@ def imports():
 
 
 def test_imports_point_one_way():
-    order = ["numerics", "sampler", "data", "compat", "traces", "model", "components", "families", "spec", "steps"]
+    order = [
+        "numerics",
+        "sampler",
+        "data",
+        "compat",
+        "traces",
+        "model",
+        "components",
+        "families",
+        "spec",
+        "steps",
+    ]
     order += ["results", "plots", "fitting"]
     graph = dict(imports())
     for name, found in graph.items():

@@ -64,7 +64,7 @@ class Component(ABC):
 
     @abstractmethod
     def to_model(self, rows: Rows, scalars: Mapping[str, Tensor]) -> Tensor:
-        """Add its variables and constants to the current model, and return its share of each row."""
+        """Add its variables and constants to the current model. Return its share of the rows."""
 
     @abstractmethod
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
@@ -74,7 +74,7 @@ class Component(ABC):
         """
 
     def reported(self) -> dict[str, list[str]]:
-        """Return the variables that a table of effects shows for it, with a label for each entry."""
+        """Return the variables that a table of effects shows, with a label for each entry."""
         return {}
 
     @abstractmethod

@@ -51,7 +51,7 @@ class Group(Component):
             np.arange(rows.size + 1),
         )
         design = sparse.csr_array(entries, (rows.size, len(self.labels)))
-        return {self.name: LinearState(*parameters, design, table, ZERO, self.scalars[0].value)}
+        return {self.name: LinearState(parameters[0], design, table, ZERO, self.scalars[0].value)}
 
     def variables(self, outputs: Outputs, rows: Rows) -> Variables:
         """Return the effects."""

@@ -49,7 +49,7 @@ class Linear(Component):
     ) -> dict[str, ComponentState]:
         """Make one block of normal coefficients."""
         matrix = self.design.matrix(rows) if isinstance(self.design, Part) else self.design
-        state = LinearState(*parameters, sparse.csr_array(matrix), table, self.mean, self.sd)
+        state = LinearState(parameters[0], sparse.csr_array(matrix), table, self.mean, self.sd)
         state.centre[:], state.width[:] = self.centre, self.width
         return {self.name: state}
 

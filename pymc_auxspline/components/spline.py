@@ -109,7 +109,7 @@ class SplineTerm(Component):
             self.name: SplineState(term, attachment, table, scales, self._first, self.record)
         }
         for (name, design), sd in zip(self._departure_designs(), self.scalars, strict=True):
-            found[name] = LinearState(*parameters, design, table, ZERO, sd.value)
+            found[name] = LinearState(parameters[0], design, table, ZERO, sd.value)
         return found
 
     def offset(self, rows: Rows) -> Numbers:
@@ -137,8 +137,9 @@ class SplineTerm(Component):
             draws = outputs[key]["draws"]
             sizes = draws.reshape(*draws.shape[:2], len(found.coords[f"{name}_level"]), -1)
             found.add(key, sizes, f"{name}_level", f"{name}_{kind}_shape")
-            for chain in range(len(draws) if share is not None else 0):
-                share[chain, :, 0] += draws[chain] @ design.T
+            if share is not None:
+                for chain, flat in enumerate(draws):
+                    share[chain, :, 0] += flat @ design.T
         if share is not None and stored.grouping is None and curves is not None:
             found.add(name, share, curves, self.dim or f"{name}_row")
         elif share is not None:

@@ -1,8 +1,9 @@
 """What a formula came to on its data, as plain values for a trace and for new rows."""
 
 import difflib
+from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -141,7 +142,7 @@ class Formula:
 
     def new_rows(self, data: Table) -> Rows:
         """Evaluate the variables in a frame, and any extra columns that it has."""
-        present = list(getattr(data, "columns", data))
+        present = list(getattr(data, "columns", cast(Iterable[str], data)))
         names = [name for one in self.variables.values() for name in columns_in(one.tree)]
         size = len(column_of(data, next(iter(names or present), "")))
         values = {key: variable.evaluate(data, size) for key, variable in self.variables.items()}

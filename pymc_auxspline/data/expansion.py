@@ -8,13 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
-from pymc_auxspline.data.design import (
-    Part,
-    Rows,
-    Variable,
-    column_of,
-    columns_in,
-)
+from pymc_auxspline.data.design import Part, Rows, Variable, column_of, columns_in
 from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree, label
 from pymc_auxspline.data.inputs import Table
 

@@ -1,4 +1,4 @@
-"""y ~ ARNormal(mu, floor + sigma, rho), with outliers. `numerics.autoregression` states the model."""
+"""y ~ ARNormal(mu, floor + sigma, rho), with outliers: see `numerics.autoregression`."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,15 +7,7 @@ import pytensor.tensor as pt
 from scipy import ndimage, stats
 
 from pymc_auxspline.components.base import Predictor
-from pymc_auxspline.families.base import (
-    Data,
-    Defaults,
-    Known,
-    Law,
-    Linked,
-    Parameter,
-    Sums,
-)
+from pymc_auxspline.families.base import Data, Defaults, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.families.normal import Normal
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.autoregressive import ARNormal, ARNormalRV
@@ -205,11 +197,9 @@ def _score(own: SeriesLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         scores[i] = 0.0
     for i in range(index(len(own.y))):
-        j, factors, sigma = (
-            index(own.previous[i]),
-            own.factors[own.gap_of_row[i]],
-            _sigma(own, i, usual),
-        )
+        j = index(own.previous[i])
+        factors = own.factors[own.gap_of_row[i]]
+        sigma = _sigma(own, i, usual)
         weight = (1.0 - own.levels[2] ** 2) * factors[1] / (WIDTHS[own.classes[i]] * sigma) ** 2
         innovation = own.y[i] - mean[i] - own.levels[0]
         innovation -= factors[0] * (own.y[j] - mean[j] - own.levels[0])
@@ -227,16 +217,12 @@ def _write_weights(own: SeriesLikelihood, quadratic: Quadratic) -> None:
     _write_factors(own)
     for row in own.order:  # A row's predecessor comes before it.
         i = index(row)
-        factors, sd = (
-            own.factors[index(own.gap_of_row[i])],
-            WIDTHS[index(own.classes[i])] * _sigma(own, i, usual),
-        )
+        factors = own.factors[index(own.gap_of_row[i])]
+        sd = WIDTHS[index(own.classes[i])] * _sigma(own, i, usual)
         phi, weight = factors[0], (1.0 - own.levels[2] ** 2) * factors[1] / sd**2
-        weights[i], quadratic.link[i], quadratic.previous[i] = (
-            weight * (1.0 - phi),
-            weight * phi,
-            own.previous[i],
-        )
+        weights[i] = weight * (1.0 - phi)
+        quadratic.link[i] = weight * phi
+        quadratic.previous[i] = own.previous[i]
         weights[index(own.previous[i])] += weight * phi * (phi - 1.0)
 
 

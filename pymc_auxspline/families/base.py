@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import special, stats
@@ -18,7 +18,7 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 
 Law: TypeAlias = stats.distributions.rv_frozen
 # y, the other columns, and the numbers that the default priors are made from.
-Data: TypeAlias = dict[str, Array]
+Data: TypeAlias = dict[str, Any]
 # The fixed quantities that a likelihood takes besides y, such as the trials.
 Known: TypeAlias = Mapping[str, Array]
 # The parameters, each on the scale of its link: a number, or a value for each draw and row.
@@ -52,20 +52,20 @@ class Sums(NamedTuple):
 class Family(ABC):
     """A distribution for y, with its default priors."""
 
-    parameters: ClassVar[tuple[Parameter, ...]]
-    op: ClassVar[type]  # PyMC's op for it, by which a model written by hand is known.
-    other_links: ClassVar[tuple[str, ...]] = ()  # for the first parameter
-    discrete: ClassVar[bool] = False
+    parameters: tuple[Parameter, ...]
+    op: type  # PyMC's op for it, by which a model written by hand is known.
+    other_links: tuple[str, ...] = ()  # for the first parameter
+    discrete: bool = False
     # What `fit` and `gam` take for it: further arguments, and kinds of noise.
-    extras: ClassVar[tuple[str, ...]] = ()
-    noises: ClassVar[tuple[str, ...]] = ()
+    extras: tuple[str, ...] = ()
+    noises: tuple[str, ...] = ()
     # The names of the curves, if a term of `fit` has one for each parameter.
-    curves: ClassVar[tuple[str, ...] | None] = None
+    curves: tuple[str, ...] | None = None
     # If it has no parameter for the spread: what to do about y that vary more than it allows.
-    if_overdispersed: ClassVar[str] = ""
-    heavy_tailed: ClassVar[bool] = False
+    if_overdispersed: str = ""
+    heavy_tailed: bool = False
     # If it is another family with some kind of noise: the name that people ask for.
-    variant_of: ClassVar[str | None] = None
+    variant_of: str | None = None
 
     @property
     def name(self) -> str:

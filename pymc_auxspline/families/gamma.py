@@ -26,12 +26,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import (
-    Array,
-    Floats,
-    Numbers,
-    in_place,
-)
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 

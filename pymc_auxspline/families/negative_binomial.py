@@ -8,28 +8,14 @@ import pymc as pm
 from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
-from pymc_auxspline.families.base import (
-    ALPHA,
-    Data,
-    Defaults,
-    Known,
-    Law,
-    Linked,
-    Parameter,
-    Sums,
-)
+from pymc_auxspline.families.base import ALPHA, Data, Defaults, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.families.poisson import Poisson
 from pymc_auxspline.model.algebra import Splitter, combine
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma, softplus
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import (
-    Array,
-    Floats,
-    in_place,
-    inlined,
-)
+from pymc_auxspline.numerics.jit import Array, Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 

@@ -49,12 +49,10 @@ def _log_density(own: NormalLikelihood) -> float:
         own.average = total / weight
         for i in range(rows):
             squares += weights[i] * (own.y[i] - mean[i] - own.average) ** 2
-        own.weight, own.squares, own.log_sds, own.summarised = (
-            weight,
-            squares + 1e-200,
-            log_sds,
-            True,
-        )
+        own.weight = weight
+        own.squares = squares + 1e-200
+        own.log_sds = log_sds
+        own.summarised = True
     squares = own.squares + own.weight * (own.average - own.levels[0]) ** 2
     return log_density_of_noise(len(own.y), squares, own.levels[1]) - own.log_sds
 

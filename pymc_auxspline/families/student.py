@@ -1,4 +1,4 @@
-"""y ~ StudentT(nu, mu, sigma), which is normal given a Gamma(nu / 2, nu / 2) precision for each row."""
+"""y ~ StudentT(nu, mu, sigma): normal, given a Gamma(nu / 2, nu / 2) precision for each row."""
 
 import math
 from collections.abc import Sequence
@@ -8,16 +8,7 @@ import pymc as pm
 from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
-from pymc_auxspline.families.base import (
-    Data,
-    Defaults,
-    Family,
-    Known,
-    Law,
-    Linked,
-    Parameter,
-    Sums,
-)
+from pymc_auxspline.families.base import Data, Defaults, Family, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.families.normal import Normal
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
@@ -25,12 +16,7 @@ from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import (
-    Array,
-    Floats,
-    in_place,
-    inlined,
-)
+from pymc_auxspline.numerics.jit import Array, Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 

@@ -111,7 +111,7 @@ def _run_in_threads(chains: _Chains) -> None:
 
 
 def _what_was_made(outputs: Outputs, kept: list[int]) -> Outputs:
-    """Cut the outputs of an interrupted run to the chains and the length that hold the most draws."""
+    """Cut an interrupted run to the chains and the length that hold the most draws."""
     length = max(kept, key=lambda least: least * sum(count >= least for count in kept))
     chains = [chain for chain, count in enumerate(kept) if count >= length]
     return {
@@ -121,7 +121,7 @@ def _what_was_made(outputs: Outputs, kept: list[int]) -> Outputs:
 
 
 def _posterior(spec: Spec, sampler: Sampler, outputs: Outputs) -> Variables:
-    found = Variables(coords={spec.dim: spec.labels} if spec.dim else {})
+    found = spec.blank()
     for component in spec.components:
         found.update(component.variables(outputs, spec.rows))
     if spec.outliers is not None:
@@ -150,15 +150,12 @@ def _statistics(spec: Spec, sampler: Sampler, outputs: Outputs) -> Variables:
 
 def _data(spec: Spec) -> tuple[Variables, Variables]:
     """Return the observed data and the constant data."""
-    observed, constants = Variables(coords={spec.dim: spec.labels} if spec.dim else {}), Variables()
+    observed, constants = spec.blank(), spec.all_constants()
     observed.add(spec.name, np.array(spec.y), spec.dim)
-    for component in spec.components:
-        constants.update(component.constants())
     for place, term in enumerate(one for one in spec.components if one in spec.terms()):
         constants.add(f"{term.name}_place", place)
     if spec.outliers is not None:
         constants.update(outlier_marker(spec.outliers))
-    constants.update(spec.constants())
     return observed, constants
 
 

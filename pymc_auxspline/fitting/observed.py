@@ -38,7 +38,7 @@ def read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Float
 
 
 def read_data(y: Floats, family: Family, given: Arguments) -> tuple[Data, Numbers, str]:
-    """Check y and a family's own arguments. Return the data of the rows with a y, `loc` and the link."""
+    """Check y and a family's own arguments. Return the rows with a y, `loc` and the link."""
     link, seen = given.get("link", family.links[0]), ~np.isnan(y)
     inputs.one_of(link, "link", family.links)
     for key in (*EXTRAS, *["curves"] * (family.curves is None)):

@@ -67,14 +67,10 @@ class _Builder:
         options = Options(**{"intercept": multiplies, "select": "c" not in given, **given})
         stored = StoredTerm.make(x, inputs.Axis(self.variables[smooth.x].zone), options, grouping)
         check_recordable(stored.term, record and not grouping)
-        scales = [scale / np.sqrt(np.mean(np.square(by))) if multiplies else scale]
+        scales = [scale if by is None or names else scale / np.sqrt(np.mean(by**2))]
         if own_scale is not None:
-            scales = [
-                *map(
-                    expression,
-                    per_curve(own_scale, "scale", stored.term.settings.curves, True).flat,
-                )
-            ]
+            values = per_curve(own_scale, "scale", stored.term.settings.curves, True)
+            scales = list(map(expression, values.flat))
         return SplineTerm(smooth.name, stored, tuple(scales), smooth.x, smooth.by or "by", record)
 
     def _group(self, part: Part, unit: float) -> Group:
@@ -138,8 +134,8 @@ def _response(expander: Expander, atom: Atom, family: Family) -> Floats:
 
 def _check_names(spec: Spec) -> None:
     """Refuse a column whose coefficient would take the name of another variable."""
-    names = [spec.name, *(one.name for one in (*spec.components, *spec.all_scalars))]
-    names += [key for one in (spec, *spec.components) for key in one.constants().values]
+    names = [spec.name, *spec.all_constants().values, *(one.name for one in spec.components)]
+    names += [one.name for one in spec.all_scalars]
     names += [
         f"{one.name}_{part}" for one in spec.terms() for part in ("z", "gamma", "beta", "n_knots")
     ]

@@ -18,7 +18,6 @@ from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
 from pymc_auxspline.traces.draws import Inference
-from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import Posterior
 
 # Keyword arguments as a caller gave them, before each is checked.
@@ -68,10 +67,8 @@ def _generators(seed: object, chains: int) -> list[np.random.Generator]:
 
 
 def _add_log_likelihood(spec: Spec, idata: Inference) -> None:
-    fitted, found = (
-        Fitted(spec, Posterior(idata)),
-        Variables(coords={spec.dim: spec.labels} if spec.dim else {}),
-    )
+    fitted = Fitted(spec, Posterior(idata))
+    found = spec.blank()
     known = fitted.known(spec.rows, latent=True)
     values = spec.family.pointwise(fitted.y, fitted.natural(fitted.parameters(spec.rows)), known)
     found.add(spec.name, values.reshape(*fitted.posterior.shape, -1), spec.dim)

@@ -1,5 +1,7 @@
 """`noise=` and `season=`: the terms and the data that they add to a fit."""
 
+from typing import Any
+
 import numpy as np
 
 from pymc_auxspline.data import inputs
@@ -28,8 +30,8 @@ def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
                 family.name == "poisson"
             )
             raise ValueError(
-                f"noise={kind!r} does not apply to family={family.name!r}. {counts}Otherwise leave it "
-                "out, or fit a transform of y with family='normal'."
+                f"noise={kind!r} does not apply to family={family.name!r}. {counts}Otherwise "
+                "leave it out, or fit a transform of y with family='normal'."
             )
     if "varying" in kinds and "errors" in given:
         raise ValueError(
@@ -41,17 +43,13 @@ def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
 def levelled(data: Data, family: Family) -> Floats:
     """Return y on a scale where its noise is about even, for a first look."""
     y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), 1e-300)
-    return (
-        np.sqrt(y)
-        if family.discrete
-        else np.log(y)
-        if family.links[0] == "log" and not family.curves
-        else y
-    )
+    if family.discrete:
+        return np.sqrt(y)
+    return np.log(y) if family.links[0] == "log" and not family.curves else y
 
 
 def season_terms(
-    trend: Term, axis: inputs.Axis, data: Data, family: Family, season: object
+    trend: Term, axis: inputs.Axis, data: Data, family: Family, season: Any
 ) -> dict[str, StoredTerm]:
     """Return a periodic term for each season."""
     x = trend.x

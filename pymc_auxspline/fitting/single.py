@@ -65,24 +65,18 @@ def make_spec(
     sampling: Arguments,
     detected: bool = False,
 ) -> tuple[Spec, str]:
-    """Check a series and the arguments of its model. Return the record, and a note on missing rows."""
-    family, given = (
-        find_family(name),
-        {key: one for key, one in arguments.items() if one is not None},
-    )
+    """Check a series and its model. Return the record, and a note on any missing rows."""
+    family = find_family(name)
+    given = {key: one for key, one in arguments.items() if one is not None}
     x, axis, y = read_columns(x, y)
     noise = given["noise"] = series.read_noise(family, given)
     data, loc, link = read_data(y, family, given)
-    rows, record, dim = (
-        np.flatnonzero(~np.isnan(y)),
-        bool(given.get("record", True)),
-        _row_dim(given.get("dims")),
-    )
+    rows = np.flatnonzero(~np.isnan(y))
+    record = bool(given.get("record", True))
+    dim = _row_dim(given.get("dims"))
 
-    options = Options(
-        **{"loc": loc, "curves": family.curves}
-        | {key: given[key] for key in _OPTIONS if key in given}
-    )
+    defaults: Arguments = {"loc": loc, "curves": family.curves}
+    options = Options(**defaults | {key: given[key] for key in _OPTIONS if key in given})
     labels, by = curve_labels(options.curves), given.get("by")
     if labels is not None and len(labels) != 2:
         raise ValueError(

@@ -66,10 +66,8 @@ def name_text(name: Hashable) -> str:
 def path_for(folder: Path, name: Hashable, spec: Spec, settings: object) -> Path:
     """Name a trace's file after its series, and after everything that its draws depend on."""
     digest = hashlib.sha256(name_text(name).encode())
-    constants = [
-        (one.values, one.coords) for one in (part.constants() for part in (spec, *spec.components))
-    ]
-    _digest([spec.y, spec.labels, constants, settings], digest.update)
+    constants = spec.all_constants()
+    _digest([spec.y, spec.labels, constants.values, constants.coords, settings], digest.update)
     readable = re.sub(r"[^A-Za-z0-9_]+", "-", str(name)).strip("-")[:60] or "series"
     return folder / f"{readable}-{digest.hexdigest()[:20]}.nc"
 

@@ -94,7 +94,7 @@ class Splitter:
         return is_fixed(value) and bool((evaluate(value) >= 0).all())
 
     def floor(self, value: Tensor) -> tuple[Tensor, Tensor]:
-        """Split a value into a fixed number, which may be zero, and a positive value for each row."""
+        """Split a value into a fixed number, perhaps zero, and a positive value for each row."""
         value = bare(value)
         if is_op(value, ps.Add) and len(value.owner.inputs) == 2 and not is_number(value):
             least, rest = sorted(value.owner.inputs, key=is_number, reverse=True)
@@ -243,16 +243,12 @@ class Tracer:
         elif isinstance(getattr(op, "core_op", op), Dot) and max(part.ndim for part in parts) <= 2:
             if first:
                 rows, right = math.prod(inner.shape[:-1]), np.atleast_2d(fixed[0].T)
-                matrix, shape = (
-                    sparse.kron(sparse.eye_array(rows), right),
-                    np.dot(places, fixed[0]).shape,
-                )
+                matrix = sparse.kron(sparse.eye_array(rows), right)
+                shape = np.dot(places, fixed[0]).shape
             else:
                 columns, left = math.prod(inner.shape[1:]), np.atleast_2d(fixed[0])
-                matrix, shape = (
-                    sparse.kron(left, sparse.eye_array(columns)),
-                    np.dot(fixed[0], places).shape,
-                )
+                matrix = sparse.kron(left, sparse.eye_array(columns))
+                shape = np.dot(fixed[0], places).shape
         else:
             raise NotLinearError
         return inner._replace(matrix=sparse.csr_array(matrix @ inner.matrix), shape=shape)

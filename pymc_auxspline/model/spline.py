@@ -15,11 +15,7 @@ from pymc_auxspline.model import groups, variables
 from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.frame import Frame, constant
 from pymc_auxspline.model.graphs import Tensor, is_labelled
-from pymc_auxspline.model.options import (
-    Options,
-    fixed_value,
-    per_curve,
-)
+from pymc_auxspline.model.options import Options, fixed_value, per_curve
 from pymc_auxspline.model.stored import StoredTerm, register
 from pymc_auxspline.numerics.term import SAVED, Term
 

@@ -57,10 +57,8 @@ class StoredTerm:
 
     def constants(self, name: str) -> Variables:
         """Return its constant data."""
-        found, curves = (
-            Variables(coords={f"{name}_setting": Settings._fields}),
-            self.curve_dim(name),
-        )
+        found = Variables(coords={f"{name}_setting": Settings._fields})
+        curves = self.curve_dim(name)
         if self.labels is not None and curves == f"{name}_curve":
             found.coords[f"{name}_curve"] = self.labels
         if self.grouping and self.grouping.levels:

@@ -194,10 +194,8 @@ def _coefficients_logp(
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u, variance = level(frame, curve), c * scale**2
     factor = DesignFactorOp(space, settings.penalty, settings.min_gap)
-    design, used = (
-        factor(gamma, z, frame.domain, frame.sites, frame.counts),
-        pt.arange(beta.shape[-1]) < m,
-    )
+    design = factor(gamma, z, frame.domain, frame.sites, frame.counts)
+    used = pt.arange(beta.shape[-1]) < m
     if settings.monotone:
         rises = settings.monotone * pt.diff(beta) * used[1:]
         precision = increment_precision(rows, pt.maximum(m, 2)) / variance

@@ -4,7 +4,8 @@ The full rows are what a periodic curve adds. Several curves are interleaved: co
 curve a is row j * curves + a.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -12,7 +13,7 @@ from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner
 
 # Unsigned indices spare the check for a negative one, in the innermost loops.
-index = np.uint64
+index = cast(Callable[[int], int], np.uint64)
 
 
 class Band(NamedTuple):

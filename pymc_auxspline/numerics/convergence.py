@@ -9,7 +9,7 @@ import functools
 import numpy as np
 from scipy import fft, special
 
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Floats, Ints
 
 
 @functools.lru_cache(4)
@@ -18,7 +18,7 @@ def _normal_quantiles(size: int) -> Floats:
     return special.ndtri((np.arange(2, 2 * size + 1) / 2.0 - 0.375) / (size + 0.25))
 
 
-def doubled_ranks(values: Floats) -> Floats:
+def doubled_ranks(values: Floats) -> Ints:
     """Return twice the rank from zero along the last axis of a matrix. Ties share their mean."""
     order, places = np.argsort(values), np.arange(values.shape[1])
     ranks = np.empty(values.shape, np.int64)

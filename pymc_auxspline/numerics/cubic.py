@@ -89,10 +89,8 @@ def write_basis(space: Space, edges: Floats, k: int, piece: int, out: Floats) ->
     Those are the ones whose mean square on the piece is one. `edges` holds t_-2 to t_{k+3}, and
     k is at least one.
     """
-    start, end = (
-        max(edges[index(piece + 2)], space.lower),
-        min(edges[index(piece + 3)], space.upper),
-    )
+    start = max(edges[index(piece + 2)], space.lower)
+    end = min(edges[index(piece + 3)], space.upper)
     p = _basis(space, edges, k, piece, 0.5 * (start + end))
     half = 0.5 * (end - start) / (space.upper - space.lower)
     square = half * half

@@ -15,7 +15,7 @@ import inspect
 import struct
 import typing
 from collections.abc import Callable, Iterator, Sequence
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, cast
 
 import numpy as np
 from llvmlite import ir
@@ -43,19 +43,17 @@ _NUMBERS: dict[object, types.Type] = {int: types.int64, float: types.float64, bo
 _FORMATS = {types.int64: "q", types.float64: "d", types.boolean: "q"}
 
 
-class Hook(Protocol):
-    """A function that compiled code calls by its address."""
-
-    def __call__(self, *arguments: object) -> float: ...  # noqa: D102
+# A function that compiled code calls by its address. It returns a float, or nothing.
+Hook = Callable[..., Any]
 
 
 class _RecordType(types.Type):
-    def __init__(self, record: type["Record"]) -> None:
+    def __init__(self, record: type) -> None:
         self.record = record
         super().__init__(record.__name__)
 
     @property
-    def key(self) -> type["Record"]:
+    def key(self) -> type:
         return self.record
 
 
@@ -69,7 +67,7 @@ class _HookType(types.Callable):
         return [], True
 
     def get_impl_key(self, signature: Signature) -> type:
-        return Hook
+        return _HookType
 
 
 _HOOK = _HookType("hook")
@@ -88,7 +86,7 @@ def numba_type(annotation: object) -> types.Type:
     origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
     if annotation in _NUMBERS:
         return _NUMBERS[annotation]
-    if annotation is Hook:
+    if annotation == Hook:
         return _HOOK
     if annotation is np.random.Generator:
         return types.NumPyRandomGeneratorType("NumPyRandomGeneratorType")
@@ -116,7 +114,7 @@ def _size(kind: types.Type) -> int:
 
 
 @functools.cache
-def _layout(record: type["Record"]) -> dict[str, tuple[types.Type, int]]:
+def _layout(record: type) -> dict[str, tuple[types.Type, int]]:
     """Return the type of each field, and its first word."""
     layout, word = {}, 0
     for name, annotation in typing.get_type_hints(record, include_extras=True).items():
@@ -172,12 +170,16 @@ class Record:
 
     _numba_type_: ClassVar[types.Type]
 
+    @property
+    def _fields(self) -> dict[str, tuple[types.Type, int]]:
+        return _layout(cast(type, type(self)))
+
     def __init_subclass__(cls) -> None:
         if inspect.get_annotations(cls):  # Otherwise compiled code takes it for its parent.
             cls._numba_type_ = _RecordType(cls)
 
     def __init__(self, **fields: object) -> None:
-        kind, word = next(reversed(_layout(type(self)).values()))
+        kind, word = next(reversed(self._fields.values()))
         self._memory = np.zeros(word + _size(kind), np.int64)
         self._address = self._memory.ctypes.data
         self.assign(**fields)
@@ -185,12 +187,12 @@ class Record:
     def assign(self, **fields: object) -> None:
         """Set several fields."""
         for name, value in fields.items():
-            if name not in _layout(type(self)):
+            if name not in self._fields:
                 raise TypeError(f"{type(self).__name__} has no field {name!r}.")
             setattr(self, name, value)
 
     def __setattr__(self, name: str, value: object) -> None:
-        kind, word = _layout(type(self)).get(name, (None, 0))
+        kind, word = self._fields.get(name, (None, 0))
         if kind in _FORMATS:  # Numbers live in the shared memory alone.
             struct.pack_into(_FORMATS[kind], self._memory, 8 * word, value)
             return
@@ -204,7 +206,7 @@ class Record:
     if not typing.TYPE_CHECKING:  # Type checkers would accept any misspelt name.
 
         def __getattr__(self, name: str) -> float:
-            kind, word = _layout(type(self)).get(name, (None, 0))
+            kind, word = self._fields.get(name, (None, 0))
             if kind not in _FORMATS:
                 raise AttributeError(f"{type(self).__name__} has no value for {name!r}.")
             (value,) = struct.unpack_from(_FORMATS[kind], self._memory, 8 * word)
@@ -302,7 +304,7 @@ def _write_number(
     builder.store(value, builder.bitcast(address, value.type.as_pointer()))
 
 
-@lower_builtin(Hook, _HookType, types.VarArg(types.Any))
+@lower_builtin(_HookType, _HookType, types.VarArg(types.Any))
 def _call_hook(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
 ) -> ir.Value:
@@ -315,7 +317,9 @@ def _call_hook(
         builder.store(found, result)
     with builder.if_then(cgutils.is_not_null(builder, function), likely=False):
         integers = [value for kind, value in zip(kinds, values, strict=True) if kind == types.int64]
-        with linking.python_result(context, builder, function, integers) as (python, found):
-            with builder.if_then(builder.icmp_unsigned("!=", found, python.borrow_none())):
-                builder.store(python.float_as_double(found), result)
+        with (
+            linking.python_result(context, builder, function, integers) as (python, found),
+            builder.if_then(builder.icmp_unsigned("!=", found, python.borrow_none())),
+        ):
+            builder.store(python.float_as_double(found), result)
     return builder.load(result)

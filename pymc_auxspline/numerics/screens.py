@@ -3,8 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import ndimage, stats
+from scipy import fft, ndimage, stats
 
+from pymc_auxspline.numerics.convergence import doubled_ranks
 from pymc_auxspline.numerics.jit import Floats
 
 # A cycle must come round this often to be told from a run of changes.
@@ -14,7 +15,7 @@ FALSE_CYCLE = 0.002
 MOST_SEASONS, HARMONICS = 3, 6
 # Frequencies on each side that give the local level of the spectrum, and the grid between them.
 NEIGHBOURS, OVERSAMPLING = 12, 8
-MOST_EDGES = 500
+MOST_EDGES, LONG = 500, 10_000
 BIC_MARGIN = 2.0  # Where Kass and Raftery (1995) begin to call evidence positive.
 
 
@@ -81,8 +82,10 @@ def _peak_chance(ratio: Floats) -> Floats:
 
 def _spectrum(steps: Floats) -> tuple[Floats, Floats, Floats]:
     """Return frequencies, the power at each, and that over the local median."""
-    power = np.abs(np.fft.rfft(steps, OVERSAMPLING * len(steps))) ** 2
-    frequency = np.fft.rfftfreq(OVERSAMPLING * len(steps))
+    # The transform of a long series of awkward length would take many times as long.
+    size = len(steps) if len(steps) < LONG else fft.next_fast_len(len(steps), True)
+    power = np.abs(fft.rfft(steps, OVERSAMPLING * size)) ** 2
+    frequency = fft.rfftfreq(OVERSAMPLING * size)
     coarse = power[::OVERSAMPLING] + 1e-9 * power.max() + 1e-300
     local = ndimage.median_filter(coarse, 2 * NEIGHBOURS + 1, mode="mirror")
     ratio = power / np.interp(frequency, frequency[::OVERSAMPLING], local)
@@ -92,7 +95,8 @@ def _spectrum(steps: Floats) -> tuple[Floats, Floats, Floats]:
 def _strongest_cycle(steps: Floats) -> tuple[float, float]:
     """Return the fundamental frequency of the strongest clear cycle, and its p-value."""
     n, (frequency, power, ratio) = len(steps), _spectrum(steps)
-    high = np.argsort(ratio)[-1000:]
+    high = np.argpartition(ratio, -min(1000, len(ratio)))[-1000:]
+    high = high[np.argsort(ratio[high])]
     chances = np.minimum(1.5 * n * _peak_chance(ratio[high]), 1.0)
     pick = np.argmax(power[high] * (chances < FALSE_CYCLE)) if chances[-1] < FALSE_CYCLE else -1
     best, p_value = int(high[pick]), float(chances[pick])
@@ -165,18 +169,16 @@ def persistence(steps: Floats) -> Floats:
 
 
 def unevenness(values: Floats) -> Floats:
-    """Return the largest z-score of the ranks of |values| in any long stretch of the last axis."""
-    n, ranks = values.shape[-1], stats.rankdata(np.abs(values), axis=-1)
-    ranks = (ranks - (n + 1) / 2) / (ranks.std(axis=-1, keepdims=True) + 1e-300)
-    running, most = (
-        np.cumsum(np.insert(ranks, 0, 0.0, axis=-1), axis=-1),
-        np.zeros(ranks.shape[:-1]),
-    )
+    """Return the largest z-score of the ranks of |values| in any long stretch of each row."""
+    n, ranks = values.shape[-1], doubled_ranks(np.abs(values))
+    ranks -= n - 1
+    running, most = np.zeros((len(values), n + 1), np.int64), np.zeros(len(values))
+    np.cumsum(ranks, axis=1, out=running[:, 1:])
     for length in np.unique(np.geomspace(min(10, n // 2), max(0.6 * n, 1), 8).astype(int)):
         stride = max(length // 8, 1)
-        sums = (running[..., length:] - running[..., :-length])[..., ::stride]
+        sums = running[:, length::stride] - running[:, :-length:stride]
         most = np.maximum(most, np.abs(sums).max(axis=-1) / np.sqrt(length * (1.0 - length / n)))
-    return most
+    return most / (ranks.std(axis=1) + 1e-300)
 
 
 def _least_bic(x: Floats, y: Floats, degree: int) -> float:

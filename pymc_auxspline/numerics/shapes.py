@@ -31,11 +31,9 @@ def breaks(space: Space, z: Ints, gamma: Floats, beta: Floats) -> tuple[Floats, 
     order, width, total = space.degree + 1, space.upper - space.lower, 0
     for on in z.ravel():
         total += on != 0
-    first, left, right = (
-        np.empty((len(z), order)),
-        np.empty((total, order)),
-        np.empty((total, order)),
-    )
+    first = np.empty((len(z), order))
+    left = np.empty((total, order))
+    right = np.empty((total, order))
     row = 0
     for draw in range(len(z)):
         knots = active_knots(z[draw], gamma[draw])

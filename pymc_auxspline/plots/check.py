@@ -25,7 +25,7 @@ def plot_check(idata: Inference) -> Array:
     if trace is not None:
         order = np.argsort(trace.x, kind="stable")
     else:
-        fitted = found.eta[0].mean(axis=0) if found.fitted else np.arange(n)
+        fitted = np.mean(found.eta[0], axis=0) if found.fitted else np.arange(n)
         order = np.argsort(fitted)
     scores = found.scores[:, order]
     layout = [

@@ -73,10 +73,8 @@ def _data(ax: "Axes", trace: Trace, y: Any, fitted: Fitted | None) -> None:
         )
         cycle = sum(season.mean(trace.x)[0] for season in few.seasons)
         if fitted.spec.link != "logit":
-            y, label = (
-                (y - cycle if fitted.spec.link == "identity" else y / np.exp(cycle)),
-                "without season",
-            )
+            y = y - cycle if fitted.spec.link == "identity" else y / np.exp(cycle)
+            label = "without season"
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
     if fitted is not None and fitted.spec.outliers is not None:
         wild = outliers(trace.idata).to_numpy() > 0.5

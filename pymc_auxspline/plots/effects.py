@@ -50,10 +50,8 @@ def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> 
 
 def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, prob: float) -> None:
     assert fitted.spec.formula is not None
-    draws, rows = (
-        fitted.posterior.variable(part.variable).reshape(len(fitted.posterior), -1),
-        fitted.spec.rows,
-    )
+    draws = fitted.posterior.variable(part.variable).reshape(len(fitted.posterior), -1)
+    rows = fitted.spec.rows
     if (
         not part.factors
         and len(part.labels) == 1
@@ -74,7 +72,7 @@ def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, pro
     ax.vlines(range(len(order)), table["lower"][order], table["upper"][order], color="C0", lw=1)
     ax.plot(table["mean"][order], "o", color="C0", ms=4 if len(order) <= MOST_NAMES else 2)
     ax.axhline(0.0, color="0.6", lw=0.8)
-    names = values[values.dims[-1]].values[order] if len(order) <= MOST_NAMES else []
+    names = values[values.dims[-1]].values[order if len(order) <= MOST_NAMES else order[:0]]
     shown = [
         canvas.as_text(
             str(name)

@@ -110,10 +110,8 @@ def change_table(
             kinds.append(_kind(trace, [size, *slope]))
     names = ["location", "lower", "upper", "probability", "size", "p_increase", "slope_change"]
     table = pd.DataFrame(rows, columns=names[: 5 + len(powers)], dtype=float)
-    table["first"], table["kind"] = (
-        trace.axis.own_type(np.array(firsts)),
-        pd.Series(kinds, dtype=object),
-    )
+    table["first"] = trace.axis.own_type(np.array(firsts))
+    table["kind"] = pd.Series(kinds, dtype=object)
     ties = table["location"]
     if trace.has("detected"):  # Among the certain ones, the largest first.
         reach = width / (len(table) + 1) / 2.0

@@ -4,6 +4,7 @@ Each draw turns y into residuals that would be independent and standard normal i
 right. A statistic of those is set against the same of fresh standard normal values.
 """
 
+import functools
 from collections.abc import Callable
 
 import numpy as np
@@ -33,13 +34,17 @@ TAIL = 1.15
 Row = tuple[float, float, str]  # A statistic, its p-value, and the advice if that is small.
 
 
+@functools.lru_cache(8)  # Each term of a regression asks for the same, and so does `summary`.
+def _of_fresh_noise(statistic: Callable[[Floats], Floats], draws: int, rows: int) -> Floats:
+    return statistic(np.random.default_rng(1).standard_normal((draws, rows)))
+
+
 def _compare(statistic: Callable[[Floats], Floats], scores: Floats) -> tuple[float, float]:
     """Return a statistic's mean, and the chance that fresh noise would give a larger one.
 
     The draws are too few to count so small a chance, so the difference is taken to be normal.
     """
-    fresh = np.random.default_rng(1).standard_normal(scores.shape)
-    seen, new = statistic(scores), statistic(fresh)
+    seen, new = statistic(scores), _of_fresh_noise(statistic, *scores.shape)
     spread = np.sqrt(seen.var() + new.var()) + 1e-300
     return float(seen.mean()), float(special.ndtr((new.mean() - seen.mean()) / spread))
 

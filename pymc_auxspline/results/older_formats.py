@@ -47,11 +47,9 @@ def _side(saved: Saved, constants: xr.Dataset, predictor: Predictor) -> Predicto
 
 
 def _from_one_call(posterior: Posterior, observed: xr.Dataset, owner: str) -> Spec:
-    constants, variables, names = (
-        posterior.constants,
-        posterior.posterior,
-        term_names(posterior.idata),
-    )
+    constants = posterior.constants
+    variables = posterior.posterior
+    names = term_names(posterior.idata)
     family, link = (str(read_text(constants, f"{owner}_{key}")) for key in ("family", "link"))
     design = json.loads(str(read_text(constants, "gam_design"))) if owner == "gam" else None
     keys = (*_COLUMNS, *(design["variables"] if design else ()))

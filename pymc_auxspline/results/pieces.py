@@ -87,12 +87,10 @@ def segments(
         places = places - trace.span.start_of_cycle(places.mean(axis=0))
         starts = places.mean(axis=0)
         order = starts.argsort()
-        places, lines, change, starts = (
-            places[:, order],
-            lines[:, order],
-            change[:, order],
-            starts[order],
-        )
+        places = places[:, order]
+        lines = lines[:, order]
+        change = change[:, order]
+        starts = starts[order]
         ends = np.append(starts[1:], starts[0] + trace.span.period)
     else:
         places = np.insert(places, 0, space.lower, axis=1)

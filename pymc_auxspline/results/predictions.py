@@ -1,5 +1,7 @@
 """Predictions of y."""
 
+from typing import cast
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -70,10 +72,10 @@ def predict_y(
         if fitted.spec.trend:
             coords["x"] = (trace := fitted.posterior.term(fitted.spec.trend)).x_coordinate(trace.x)
     elif fitted.spec.formula is not None:
-        new = fitted.spec.formula.new_rows(data)
+        new = fitted.spec.formula.new_rows(cast(Table, data))
         points = Rows(new.size, fitted.rows_at(np.empty(0)).values | new.values)
     else:
-        trace, places, points = _series_points(fitted, data, "predict_y")
+        trace, places, points = _series_points(fitted, cast(ArrayLike, data), "predict_y")
         coords["x"] = trace.x_coordinate(places)
     limits.check_draws(len(fitted.posterior), points.size)
     points = _with_extras(fitted, points, extras)
@@ -124,7 +126,7 @@ def _future_noise(
     points = Rows(len(rows), fitted.rows_at(trace.x[rows]).values | extras)
     eta = fitted.parameters(points)
     law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
-    regular = np.ones(eta[0].shape, bool) if classes is None else classes[:, rows] == 0
+    regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
     last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
     start = (fitted.y[rows] - law.mean())[np.arange(len(last)), last]
     step = np.median(np.diff(trace.term.sites))

@@ -55,10 +55,8 @@ class Residuals(NamedTuple):
 
 def residuals_of(fitted: Fitted) -> Residuals:
     """Return the residuals under a model that is known."""
-    fitted, spec = (
-        fitted.thinned(int(np.clip(MOST_VALUES // len(fitted.y), FEWEST_DRAWS, DRAWS))),
-        fitted.spec,
-    )
+    spec = fitted.spec
+    fitted = fitted.thinned(int(np.clip(MOST_VALUES // len(fitted.y), FEWEST_DRAWS, DRAWS)))
     eta, known = fitted.parameters(spec.rows), fitted.known(spec.rows, latent=True)
     scores = spec.family.normal_scores(
         fitted.y, fitted.natural(eta), known, np.random.default_rng(0)

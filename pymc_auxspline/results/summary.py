@@ -104,7 +104,7 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     one_sd = any(scalar.name == "sigma" for scalar in spec.scalars)
     if fitted.is_correlated:
         rho = spec.predictors[-1].number.evaluate(fitted.scalar)
-        low, middle, high = np.quantile(rho, [0.025, 0.5, 0.975])
+        low, middle, high = np.quantile(np.asarray(rho), [0.025, 0.5, 0.975])
         noise.append(f"autoregressive (ar), with rho {middle:.2f} ({low:.2f} to {high:.2f})")
     if spec.terms(1):
         spread = fitted.traces(1)[0]

@@ -41,11 +41,9 @@ def allocate_reference(parameters: int, order: Ints) -> Reference:
 @inner
 def _add_scores(predictor: PredictorState, out: Quadratic, moved: int, step: float) -> float:
     """Add one end of a secant to the slopes and the weights. Return the sum of the scores there."""
-    likelihood, parameters, spread = (
-        predictor.likelihood,
-        predictor.parameters,
-        predictor.reference.spread,
-    )
+    likelihood = predictor.likelihood
+    parameters = predictor.parameters
+    spread = predictor.reference.spread
     total, rows = 0.0, index(len(likelihood.y))
     for a in range(len(parameters)):
         eta, level = likelihood.predictors[parameters[a]], likelihood.numbers[parameters[a]]
@@ -236,11 +234,9 @@ def observe(predictor: PredictorState) -> None:
     _measure_typical(predictor)
     _copy_predictors(predictor, reference.saved, 1.0, False)
     for a in range(len(reference.scale)):
-        mean, spread, weight = (
-            reference.mean[a],
-            reference.spread[a],
-            predictor.quadratic.weight[a, a],
-        )
+        mean = reference.mean[a]
+        spread = reference.spread[a]
+        weight = predictor.quadratic.weight[a, a]
         # The level may drift far, if another variable can make up for it. That is no spread.
         level, total, typical = 0.0, 1e-300, reference.typical[a]
         for i in range(rows):

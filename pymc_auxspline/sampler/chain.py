@@ -244,7 +244,7 @@ class Sampler:
             yield name, component, component.outputs()
 
     def allocate(self, *leading: int) -> Outputs:
-        """Make room for the draws of this chain or of several: the last of `leading` counts draws."""
+        """Make room for the draws of one chain or several. The last of `leading` counts draws."""
         return {
             name: {
                 field: np.zeros((*leading, *shape), kind) for field, (shape, kind) in fields.items()

@@ -10,15 +10,20 @@ import numpy as np
 from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.sampler.engine import Engine
 from pymc_auxspline.sampler.term.spline import HISTORY, SplineState
+from pymc_auxspline.sampler.term.tuning import WATCHED
 
 # Tuning looks at how it is doing once in this many draws.
 REVIEW_EVERY = 100
 # It ends once it has made this many draws, and this many for each that a term remembers.
 LEAST_TUNING, TUNING_PER_MEMORY = 200, 25
-# The autocorrelation time, in draws, that is aimed at; and the one that is good enough where the
-# passes over the rows cost more than `DEAR` moves.
-TARGET, TOLERATED, DEAR = 2.0, 5.0, 300.0
+# The autocorrelation time, in draws, that is aimed at.
+TARGET = 2.0
+# Where a term's passes over the rows cost more than this many moves, these times are good enough:
+# for the curve, and for the count, c and the fit. They leave 800 and 250 of 4,000 draws.
+DEAR, TOLERATED, TOLERATED_BESIDES = 300.0, 5.0, 16.0
 MOST_TURNS = 8
+# Where fewer turns than this would do, a draw makes half of one.
+HALF_A_TURN = 0.6
 # The moves for each knot in one turn.
 FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
 # A turn costs this many moves besides its own, and one more for each of this many rows. Under an
@@ -44,10 +49,10 @@ def autocorrelation_times(history: Floats2D) -> Floats:
     return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
 
 
-def memory(term: SplineState, tuned: int) -> float:
-    """Return the tuning draws that it takes a term to forget its state."""
+def memory(term: SplineState, tuned: int, first: int = 0) -> float:
+    """Return the tuning draws that it takes to forget a term's history, from some column on."""
     kept = np.arange(max(tuned // 5, tuned - HISTORY), tuned) % HISTORY
-    return float(autocorrelation_times(term.history[kept]).max())
+    return float(autocorrelation_times(term.history[kept, first:]).max())
 
 
 def overhead(term: SplineState) -> float:
@@ -86,9 +91,12 @@ class Effort:
         if tuned < REVIEW_EVERY:
             return
         needs = [memory(term, tuned) / TARGET for term in self.terms]
-        turns = max(needs) ** 0.5
+        turns = max(*needs, 1.0) ** 0.5
         if max(map(overhead, self.terms)) > DEAR:
-            turns = min(turns, max(needs) * TARGET / TOLERATED)
+            curves = max(memory(term, tuned, WATCHED) for term in self.terms)
+            turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
+        for predictor in self.engine.predictors:
+            predictor.alternates = turns < HALF_A_TURN and not predictor.lone
         self.engine.turns = turns = min(max(round(turns), 1), MOST_TURNS)
         for term, need in zip(self.terms, needs, strict=True):
             wanted = min(term.moves_per_knot * max(need / turns, 0.5), MOST_PER_KNOT)

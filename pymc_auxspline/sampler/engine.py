@@ -56,9 +56,11 @@ def prepare(predictor: PredictorState) -> None:
 def update_predictor(predictor: PredictorState) -> None:
     """Make each component's own moves, and then move all the coefficients together."""
     prepare(predictor)
-    for component in predictor.components:
-        component.update(component, predictor)
-    if not predictor.lone:
+    predictor.moved_apart = not (predictor.alternates and predictor.moved_apart)
+    if predictor.moved_apart:
+        for component in predictor.components:
+            component.update(component, predictor)
+    if not (predictor.lone or (predictor.alternates and predictor.moved_apart)):
         move_together(predictor)
 
 

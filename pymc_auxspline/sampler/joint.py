@@ -93,12 +93,10 @@ def _add_products(joint: Joint, i: int, j: int, weight: float, gram: Floats2D, b
     then one for each fixed column. Its square part holds half of each product of two raw columns,
     so that it and its transpose add up to their block.
     """
-    values, starts, runs, width = (
-        joint.run_values,
-        joint.run_starts,
-        joint.run_starts.shape[1],
-        gram.shape[1],
-    )
+    values = joint.run_values
+    starts = joint.run_starts
+    runs = joint.run_starts.shape[1]
+    width = gram.shape[1]
     for a in range(index(joint.runs)):
         own, start = load(values, (i * runs + a) * LANES) * weight, starts[index(i), a]
         for b in range(index(joint.runs) if i != j else a + index(1)):
@@ -117,23 +115,37 @@ def _add_products(joint: Joint, i: int, j: int, weight: float, gram: Floats2D, b
                 band.data[index(at)] += value * joint.fixed_values[index(j), r]
 
 
+@inlined
+def _add_pull(joint: Joint, i: int, pull: float, gram: Floats2D) -> None:
+    """Add a row's share of the gradient. That of the raw columns goes to the last row of `gram`."""
+    runs, last = joint.run_starts.shape[1], (len(gram) - 1) * gram.shape[1]
+    for q in range(index(joint.fixed_values.shape[1])):
+        column = index(joint.fixed_columns[index(i), q])
+        joint.fixed_pull[column] += pull * joint.fixed_values[index(i), q]
+    for a in range(joint.runs):
+        at = last + joint.run_starts[index(i), index(a)]
+        store(gram, at, load(gram, at) + load(joint.run_values, (i * runs + a) * LANES) * pull)
+
+
 @inner
-def _add_rows(
-    joint: Joint, quadratic: Quadratic, diagonal: Floats, gram: Floats2D, band: Band
-) -> None:
-    """Add Z'WZ. A link w (z - z')(z - z')' adds w to each row's own weight, and -w between them."""
+def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, band: Band) -> None:
+    """Add Z'WZ, and the gradient.
+
+    A link w (z - z')(z - z')' adds w to each row's own weight, and -w between the two.
+    """
+    joint, diagonal, precision = predictor.joint, predictor.residuals[0], quadratic.precision
     rows, linked = len(diagonal), len(quadratic.link) > 0
-    for i in range(rows):
+    for i in range(index(rows)):
         diagonal[i] = quadratic.weight[0, 0, i]
     for i in range(len(quadratic.link)):
         diagonal[i] += quadratic.link[i]
         diagonal[quadratic.previous[i]] += quadratic.link[i]
     for i in range(rows):
-        for part in range(1 + 2 * (linked and quadratic.link[i] != 0.0)):
-            one = quadratic.previous[i] if part == 1 else i
-            other = quadratic.previous[i] if part == 2 else i
-            weight = -quadratic.link[i] if part else diagonal[index(i)]
-            _add_products(joint, one, other, quadratic.precision * weight, gram, band)
+        _add_pull(joint, i, precision * predictor.pull[0, index(i)], gram)
+        _add_products(joint, i, i, precision * diagonal[index(i)], gram, band)
+        for side in range(2 * (linked and quadratic.link[i] != 0.0)):
+            one, other = (i, quadratic.previous[i]) if side else (quadratic.previous[i], i)
+            _add_products(joint, one, other, -precision * quadratic.link[i], gram, band)
 
 
 @allocating
@@ -153,10 +165,11 @@ def _skyline(joint: Joint, fixed: int, size: int, previous: Ints) -> Band:
 
 
 @inner
-def _fold(joint: Joint, gram: Floats2D, band: Band) -> None:
-    """Add the products of the raw columns to those of their coefficients."""
+def _fold(joint: Joint, gram: Floats2D, band: Band, gradient: Floats) -> None:
+    """Add the products and the gradient of the raw columns to those of their coefficients."""
     for i in range(joint.raw_columns):
         column = joint.column_of[i]
+        gradient[column] += gram[len(gram) - 1, i]
         for j in range(joint.raw_columns):
             other = joint.column_of[index(j)]
             banded.add_entry(band, column, other, gram[i, index(j)] * (1 + (column == other)))
@@ -164,12 +177,13 @@ def _fold(joint: Joint, gram: Floats2D, band: Band) -> None:
             band.data[index(band.offset[column]) + j] += gram[index(gram.shape[1]) + j, i]
     for j in range(joint.fixed):
         band.data[band.offset[j] + j] += joint.fixed_precision[j]
+        gradient[j] = joint.fixed_pull[j]
 
 
 @inner
-def _add_pull(predictor: PredictorState, quadratic: Quadratic, vector: Floats) -> None:
-    """Write the gradient of the log posterior at b = 0."""
-    joint, likelihood, p = predictor.joint, predictor.likelihood, predictor.parameters[0]
+def _pull_at_zero(predictor: PredictorState, quadratic: Quadratic) -> None:
+    """Write the gradient of the quadratic in each row, at b = 0."""
+    likelihood, p = predictor.likelihood, predictor.parameters[0]
     residuals, rows = predictor.residuals[0], index(len(likelihood.y))
     for i in range(rows):
         residuals[i] = quadratic.centre[0, i] - likelihood.numbers[p] - likelihood.offsets[p, i]
@@ -179,16 +193,6 @@ def _add_pull(predictor: PredictorState, quadratic: Quadratic, vector: Floats) -
             for i in range(rows if component.parameters[a] == p else index(0)):
                 residuals[i] -= component.share[a, i]
     write_pull(quadratic, predictor.residuals, predictor.pull)
-    for j in range(joint.fixed):
-        vector[j] = joint.fixed_pull[j]
-    for i in range(rows):
-        pull = quadratic.precision * predictor.pull[0, i]
-        for q in range(index(joint.fixed_values.shape[1])):
-            vector[index(joint.fixed_columns[i, q])] += pull * joint.fixed_values[i, q]
-        for a in range(index(joint.runs)):
-            for r in range(LANES):
-                column = joint.column_of[index(joint.run_starts[i, a] + r)]
-                vector[index(column)] += pull * joint.run_values[i, a, r]
 
 
 @allocating
@@ -226,17 +230,17 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
         raw += component.raw_columns
         size += component.joint_columns
         held += component.constraints
-    gram, constraints = np.zeros((raw + joint.fixed, raw)), np.zeros((held, size))
+    gram, constraints = np.zeros((raw + joint.fixed + 1, raw)), np.zeros((held, size))
     joint.runs, joint.raw_columns, joint.size, joint.constraints = 0, 0, joint.fixed, 0
     for component in predictor.components:
         component.describe(component, joint, gram, constraints)
     band = _skyline(joint, joint.fixed, size, quadratic.previous)
-    _add_rows(joint, quadratic, predictor.pull[0], gram, band)
-    _fold(joint, gram, band)
     vectors = np.zeros((2 + deviations, size))
+    _pull_at_zero(predictor, quadratic)
+    _add_rows(predictor, quadratic, gram, band)
+    _fold(joint, gram, band, vectors[1])
     if not banded.factor(band, size):
         return vectors[:0]
-    _add_pull(predictor, quadratic, vectors[1])
     banded.solve_both(band, size, vectors[1])
     for j in range(size):
         vectors[0, j] = joint.coefficients[j]
@@ -278,10 +282,8 @@ def move_together(predictor: PredictorState) -> None:
     for deviation in range(2, len(vectors)):
         timid = rng.random() ** 2 if rng.random() < 1 / 3 else 1.0
         go_to(predictor, vectors, np.sqrt(1.0 - joint.renew * timid), deviation)
-        true, approximate = (
-            log_likelihood(predictor.likelihood, predictor.whole),
-            log_quadratic(predictor),
-        )
+        true = log_likelihood(predictor.likelihood, predictor.whole)
+        approximate = log_quadratic(predictor)
         gain = (true - predictor.log_likelihood) - (approximate - predictor.log_approximation)
         accepted = accept(rng, gain)
         if accepted:

@@ -139,6 +139,9 @@ class PredictorState(Record):
     likelihood: Likelihood
     rng: np.random.Generator
     lone: bool  # It is one term and nothing else.
+    # A turn makes either the components' own moves or the joint one; and the last made the first.
+    alternates: bool
+    moved_apart: bool
     tuning: bool
     tuned: int
 

@@ -51,7 +51,7 @@ class Spec:
 
     @cached_property
     def components(self) -> dict[Component, tuple[int, ...]]:
-        """Each component, and the parameters that it is added to. The first parameter's come last."""
+        """Each component, and the parameters that it is added to. Those of the first come last."""
         return {
             component: tuple(
                 p for p, one in enumerate(self.predictors) if component in one.components
@@ -102,6 +102,18 @@ class Spec:
         }
         return json.dumps(saved, separators=(",", ":"))
 
+    def blank(self) -> Variables:
+        """Return a group with no variables, which knows the labels of the rows."""
+        return Variables(coords={self.dim: self.labels} if self.dim else {})
+
+    def all_constants(self) -> Variables:
+        """Return the constant data of the components and of the record."""
+        found = Variables()
+        for one in self.components:
+            found.update(one.constants())
+        found.update(self.constants())
+        return found
+
     def constants(self) -> Variables:
         """Return the constant data that hold the record, besides the components' own."""
         found, owner = Variables(), self.owner
@@ -111,11 +123,10 @@ class Spec:
         if self.formula is not None:
             design = json.dumps(dataclasses.asdict(self.formula))
             found.add_text(f"{owner}_formula", **{f"{owner}_design": design})
-        for key, values in {
-            **{key: self.rows.values[key] for key in self._own_columns()},
-            **self.facts,
-        }.items():
-            found.add(f"{owner}_{key}", values)
+        for key in self._own_columns():
+            found.add(f"{owner}_{key}", self.rows.values[key])
+        for key, value in self.facts.items():
+            found.add(f"{owner}_{key}", value)
         return found
 
     @classmethod

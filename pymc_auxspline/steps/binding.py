@@ -179,10 +179,8 @@ class Binding:
         likelihood = self.graph.likelihood(state)
         likelihood.rng = rng
         sampler = Sampler(likelihood, states, table, [ZERO] * own.curves, [], ZERO)
-        state.predictor.whole, state.predictor.reference.hidden_level = (
-            state.keeps_draw,
-            term.settings.intercept,
-        )
+        state.predictor.whole = state.keeps_draw
+        state.predictor.reference.hidden_level = term.settings.intercept
         return sampler
 
 
@@ -199,10 +197,8 @@ def _without_locs(spec: Spec) -> tuple[Spec, Array]:
             )
         else:
             columns[f"offset_{p}"] = columns.get(f"offset_{p}", 0.0) - share
-            predictors[p], shares[p] = (
-                dataclasses.replace(predictors[p], offset=Expression(f"offset_{p}")),
-                0.0,
-            )
+            predictors[p] = dataclasses.replace(predictors[p], offset=Expression(f"offset_{p}"))
+            shares[p] = 0.0
     return dataclasses.replace(
         spec, predictors=tuple(predictors), rows=Rows(spec.rows.size, columns)
     ), shares
@@ -214,11 +210,9 @@ class BoundSampler:
     def __init__(
         self, binding: Binding, point: Point, rng: np.random.Generator, may_be_exact: bool = True
     ) -> None:
-        self.binding, self.reading, values = (
-            binding,
-            binding.reading,
-            binding.reading.model.rvs_to_values,
-        )
+        self.binding = binding
+        self.reading = binding.reading
+        values = binding.reading.model.rvs_to_values
         for function in binding.functions:
             function.forget()
         self.spec: Spec | None = None

@@ -169,7 +169,7 @@ def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
     """
     factors = [factor for factor in model.basic_RVs + model.potentials if factor not in left_out]
     parts = [one for one in factors if one.owner and isinstance(one.owner.op, TermRV)]
-    found = {}
+    found = dict[Tensor, Tensor]()
     for some, jacobian in ((parts, False), ([one for one in factors if one not in parts], True)):
         if some:
             found |= dict(zip(some, model.logp(some, jacobian=jacobian, sum=False), strict=True))
@@ -224,10 +224,8 @@ class GraphLikelihood:
 
         The factors that read z, gamma, beta or c themselves take the place of the normaliser.
         """
-        own, (density, score, *tangled) = (
-            Likelihood(state.share[0], len(state.share)),
-            self.functions,
-        )
+        own = Likelihood(state.share[0], len(state.share))
+        density, score, *tangled = self.functions
 
         def write_scores(parameter: int) -> None:
             if parameter == 0:  # The engine asks for them all, in order.
@@ -238,5 +236,6 @@ class GraphLikelihood:
             return float(tangled[0](own.rows, *parts))
 
         own.assign(log_density=lambda: float(density(own.rows)), score=write_scores)
-        own.log_normaliser, state.keeps_draw = log_tangled if tangled else None, self.reads_draw
+        own.assign(log_normaliser=log_tangled if tangled else None)
+        state.keeps_draw = self.reads_draw
         return own

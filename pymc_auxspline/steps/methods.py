@@ -143,8 +143,8 @@ class SplineStep(_TermStep):
 
     Each draw makes many births, deaths, slides, splits and merges of the knots, with the
     coefficients integrated out. Unless the likelihood is normal, the moves run on its Gaussian
-    approximation and are corrected exactly. Under a likelihood that it knows, it also takes the normal
-    coefficients that are added to the terms, and the scalars such as the noise sd.
+    approximation and are corrected exactly. Under a likelihood that it knows, it also takes the
+    normal coefficients that are added to the terms, and the scalars such as the noise sd.
 
     Parameters
     ----------

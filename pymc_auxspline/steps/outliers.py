@@ -40,10 +40,8 @@ class OutlierStep(compat.ChainHooks, BlockedStep):
         compile_kwargs: Options = None,
     ) -> None:
         model = pm.modelcontext(model)
-        self.vars, self.rng = (
-            [model.rvs_to_values.get(one, one) for one in vars],
-            get_random_generator(rng),
-        )
+        self.vars = [model.rvs_to_values.get(one, one) for one in vars]
+        self.rng = get_random_generator(rng)
         self.var_names, factors = [value.name for value in self.vars], log_factors(model, [])
         self.densities = {
             value.name: PointFunction(

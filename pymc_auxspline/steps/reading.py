@@ -80,9 +80,7 @@ class Reading:
     # With no family this is the general path, which has one term and nothing else.
     family: Family | None = None
     link: str = ""
-    factors: list[Tensor] = field(
-        default_factory=list
-    )  # The observed variable, and any missing part.
+    factors: list[Tensor] = field(default_factory=list)  # y, and any missing part of it.
     y: Tensor | None = None
     sums: Sums = field(default_factory=lambda: Sums([]))
     curves: dict[ModelTerm, Tensor] = field(default_factory=dict)
@@ -156,7 +154,7 @@ class Reading:
     def attach(self, term: ModelTerm, shapes: Shapes) -> Attachment:
         """Return how the rows read a term. Each may read one value of it in each parameter.
 
-        If it moves several parameters, each must have a curve of its own, and read it at the same x.
+        If it moves several parameters, each must read a curve of its own, at the same x.
         """
         (matrices, gain, _), arrays = self.design(self.curves[term], shapes), term.frame.read()
         found = []
@@ -296,15 +294,13 @@ def _translate(
         number.total(_apart(addends, leaves)[0]) for addends in reading.sums.parameters
     ]
     reading.scales = {
-        term: number.entries(*reading.detach([term.scale]), term.curves) for term in reading.terms
+        term: number.entries(reading.detach([term.scale])[0], term.curves) for term in reading.terms
     }
     reading.blocks = []
     for rv, design in designs.items():
         mu, sigma = reading.detach(_arguments(rv))
-        (means, centre), (log_sds, log_width) = (
-            _apart(split.identity(mu), []),
-            _apart(split.log(sigma), []),
-        )
+        means, centre = _apart(split.identity(mu), [])
+        log_sds, log_width = _apart(split.log(sigma), [])
         gain = ONE if design.gain is None else number(design.gain)
         mean, sd = gain * number.total(means), gain * exp(number.total(log_sds))
         reading.blocks.append(
@@ -377,10 +373,8 @@ def read_likelihood(
     family, whole = found
     reading = Reading(model, [], family, link, factors)
     arguments = reading.detach(_arguments(whole))
-    reading.sums, reading.y = (
-        family.read(reading.split, link, *arguments),
-        _observed_values(reading),
-    )
+    reading.sums = family.read(reading.split, link, *arguments)
+    reading.y = _observed_values(reading)
     if not all(is_fixed(graph) for key, graph in reading.sums.known.items() if key != "outliers"):
         raise NotLinearError
     _find_terms(reading, terms, arguments)
@@ -393,7 +387,7 @@ def general_path(term: ModelTerm) -> Reading:
     """Return the reading that claims one term, and takes the rest of the model as its graph."""
     reading = Reading(term.model, [term])
     number = Translator({}, reading.split)
-    reading.scales[term] = number.entries(*reading.detach([term.scale]), term.curves)
+    reading.scales[term] = number.entries(reading.detach([term.scale])[0], term.curves)
     reading.given = number.given
     return reading
 

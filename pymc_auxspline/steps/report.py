@@ -10,6 +10,7 @@ import json
 import math
 
 import numpy as np
+from scipy import sparse
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.components.linear import Linear
@@ -28,7 +29,7 @@ def _intercept(component: object) -> float | None:
     """Return what multiplies a coefficient, if it is the only one and is the same in every row."""
     if not isinstance(component, Linear) or len(component.width) > 1:
         return None
-    column = component.design.toarray()
+    column = sparse.csr_array(component.design).toarray()
     return float(column[0, 0]) if np.ptp(column) == 0.0 else None
 
 
@@ -63,14 +64,14 @@ def _record(spec: Spec, reporter: str, holds_classes: bool) -> str:
         ]
         return json.dumps({"partial": [part.name for part in parts]})
     predictors = []
-    for p, one in enumerate(spec.predictors):
+    for p in range(len(spec.predictors)):
         own = [dataclasses.replace(term, scales=(ONE,)) for term in spec.terms(p)]
         predictors.append(Predictor(Expression(f"{reporter}_parameter_{p}")).plus(*own))
     mean = spec.predictors[0]
     alone = len(mean.components) == len(spec.terms(0)) == 1 and mean.number == ZERO
-    reduced = {"rows": Rows(spec.rows.size, {}), "scalars": (), "known": known}
+    spec = dataclasses.replace(spec, rows=Rows(spec.rows.size, {}), scalars=(), known=known)
     trend = mean.components[0].name if alone else None
-    return dataclasses.replace(spec, predictors=tuple(predictors), trend=trend, **reduced).save()
+    return dataclasses.replace(spec, predictors=tuple(predictors), trend=trend).save()
 
 
 class Report:

@@ -1,4 +1,4 @@
-"""One step method's work on one reading: from a point, through one compiled call, to a new point."""
+"""A step method's work on one reading: from a point, through one compiled call, to the next."""
 
 import math
 import warnings
@@ -30,10 +30,8 @@ class Runner:
         self, reading: Reading, owned: list[set[str]], schedule: Default, options: Options
     ) -> None:
         self.reading, self.owned, self.schedule = reading, owned, schedule
-        self.binding, self.names = (
-            Binding(reading, owned, options),
-            [term.name for term in reading.terms],
-        )
+        self.binding = Binding(reading, owned, options)
+        self.names = [term.name for term in reading.terms]
         ours = [rv for term in reading.terms for rv in term.free.values()] + reading.others
         self.alone = len(ours) == len(reading.model.free_RVs)  # The model holds nothing else.
         self.check_x()
@@ -106,11 +104,11 @@ class Runner:
         """
         bound = self.bound = self._bind(point, rng)
         if not (bound.load(point) and math.isfinite(bound.sampler.log_likelihood())):
-            self.bound = None
+            self.bound, names = None, ", ".join(map(repr, self.names))
             raise ValueError(
-                f"The model's density is zero or not finite where {', '.join(map(repr, self.names))} "
-                "starts. Check the observed data for infinite or impossible values, and that a "
-                "flat curve at `loc` is a possible one."
+                f"The model's density is zero or not finite where {names} starts. Check the "
+                "observed data for infinite or impossible values, and that a flat curve at `loc` "
+                "is a possible one."
             )
         self.default = bool(self.names) and not any(
             term.read(point).beta.any() for term in self.binding.terms
@@ -138,8 +136,8 @@ class Runner:
         stats = self.report.stats()
         for name, term in zip(self.names, self.binding.terms, strict=True):
             draw, prefix = term.read(point), f"{name}_{self.schedule.label}"
-            own = {
-                "count": draw.z.sum(),
+            own: Stats = {
+                "count": int(draw.z.sum()),
                 "singular": 1,
                 "log_posterior": -math.inf,
                 "first_beta": draw.beta.item(0),

@@ -199,10 +199,8 @@ def read(model: pm.Model, terms: list[ModelTerm], allowed: set[Tensor]) -> list[
         for factors, own in by_likelihood.items()
         for one in _read_one(model, list(factors), own, allowed)
     ]
-    placed, claimed = (
-        [term for one in readings for term in one.terms],
-        [one.outliers for one in readings],
-    )
+    placed = [term for one in readings for term in one.terms]
+    claimed = [one.outliers for one in readings]
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, OutliersRV) and rv in allowed and rv not in claimed:
             readings += _read_one(model, readers(model, [rv]), [], {rv})

@@ -28,7 +28,7 @@ def term_names(idata: Inference) -> list[str]:
     constants, suffix = group(idata, "constant_data"), "_format_version"
     names = [key.removesuffix(suffix) for key in map(str, constants) if key.endswith(suffix)]
     places = {name: constants.variables.get(f"{name}_place") for name in names}
-    return sorted(names, key=lambda name: 0 if places[name] is None else places[name].values.item())
+    return sorted(names, key=lambda name: 0 if (own := places[name]) is None else own.values.item())
 
 
 def required_names(idata: Inference) -> list[str]:
@@ -111,11 +111,9 @@ class Trace(Draws):
     def thinned(self, most: int) -> Self:
         """Return a trace of at most this many draws, evenly spread."""
         few = super().thinned(most)
-        few.z, few.gamma, few.count = (
-            self.z[few.picked],
-            self.gamma[few.picked],
-            self.count[few.picked],
-        )
+        few.z = self.z[few.picked]
+        few.gamma = self.gamma[few.picked]
+        few.count = self.count[few.picked]
         few._beta = None if self._beta is None else self._beta[few.picked]
         return few
 

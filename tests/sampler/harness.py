@@ -69,7 +69,7 @@ def attach(term, by=None):
 
 
 def interpreted(module, **replaced):
-    """Return a module's functions as plain Python, with some of the names that they use replaced."""
+    """Return a module's functions as plain Python, with some names that they use replaced."""
     names = dict(vars(module))
     for name, item in vars(module).items():
         function = getattr(dispatcher_of(item), "py_func", item)

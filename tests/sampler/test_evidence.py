@@ -163,7 +163,10 @@ def test_the_joint_law_against_a_dense_one(options, kind):
         mean, sd = expression(0.3), expression(0.7)
         return {"u": LinearState(0, sparse.csr_array(groups), table, mean, sd)}
 
-    rig, knots = focused(kind, term, by, y, 0.5, block), np.quantile(term.sites, [0.2, 0.5, 0.9]) + 1e-4
+    rig, knots = (
+        focused(kind, term, by, y, 0.5, block),
+        np.quantile(term.sites, [0.2, 0.5, 0.9]) + 1e-4,
+    )
     state, predictor = rig.state, rig.predictor
     assert layout.load(state.chain, np.ones(3, np.int64), knots) and refactor(state.chain)
     update.count_columns(state)

@@ -51,11 +51,9 @@ def draw_level_variance(chain: Chain) -> None:
 @in_place
 def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
     """Return b'Pb for one curve's coefficients b without their level, and that level."""
-    m, beta, vector = (
-        n_columns(chain.space, chain.current.k),
-        chain.beta[curve],
-        chain.work.probe,
-    )
+    m = n_columns(chain.space, chain.current.k)
+    beta = chain.beta[curve]
+    vector = chain.work.probe
     level, squares = level_of(chain, beta), 0.0
     if chain.prior.monotone:
         for j in range(1, m):
@@ -98,11 +96,9 @@ def measure_fit(chain: Chain) -> tuple[float, float, float]:
     under the plain prior: log det Q - log det A, and |L^-1 X'r|**2.
     """
     work, m = chain.work, n_columns(chain.space, chain.current.k)
-    spread, vector, other = (
-        chain.current.c[0] * chain.given.scale[0] ** 2,
-        work.probe,
-        work.white[0],
-    )
+    spread = chain.current.c[0] * chain.given.scale[0] ** 2
+    vector = work.probe
+    other = work.white[0]
     for j in range(m):
         vector[j] = other[j] = chain.beta[0, j] - chain.given.shift[0]
     banded.multiply_upper(work.precision, m, vector)

@@ -34,10 +34,8 @@ def score(chain: Chain, config: Config) -> bool:
     tree, given, prior, curves = chain.tree, chain.given, chain.prior, len(config.c)
     pieces, total = Pieces(chain.work.sums, config.rows, config.k), 0.0
     for a in range(curves):
-        spread, channels = (
-            config.c[a] * given.scale[a] ** 2,
-            (tree.n_gram - curves + a, tree.n_gram + a),
-        )
+        spread = config.c[a] * given.scale[a] ** 2
+        channels = (tree.n_gram - curves + a, tree.n_gram + a)
         one = narrow.reduce(chain.space, pieces, channels, given.precision, spread)
         if not one.pivot * prior.limits.condition > (tree.penalty > 0.0):
             return False

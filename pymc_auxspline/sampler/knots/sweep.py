@@ -5,12 +5,7 @@ import numpy as np
 from pymc_auxspline.numerics.basis import n_columns, well_spaced
 from pymc_auxspline.numerics.densities import C_TAIL, LOG_C_NONE, c_log_density
 from pymc_auxspline.numerics.jit import Floats, in_place, inner
-from pymc_auxspline.sampler.knots.evidence import (
-    factor,
-    has_full_rank,
-    is_narrow,
-    score,
-)
+from pymc_auxspline.sampler.knots.evidence import factor, has_full_rank, is_narrow, score
 from pymc_auxspline.sampler.knots.moves import free_knots, interval_knots
 from pymc_auxspline.sampler.knots.moves.edits import choose
 from pymc_auxspline.sampler.knots.pieces import adopt_pieces, update_pieces

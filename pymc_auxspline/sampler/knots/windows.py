@@ -22,11 +22,9 @@ def learn_window(chain: Chain, pulls: Floats, weights: Floats, links: Floats) ->
             variance = weights[stop] - weights[start] + links[start] + links[stop]
             square = (pulls[stop] - pulls[start]) ** 2
             if variance > 0.0 and square > best * variance:
-                best, left, right = (
-                    square / variance,
-                    x[max(start - 1, 0)],
-                    x[min(stop, len(x) - 1)],
-                )
+                best = square / variance
+                left = x[max(start - 1, 0)]
+                right = x[min(stop, len(x) - 1)]
         width *= 2
     for row in range(len(windows)):
         apart = max(abs(windows[row, 0] - left), abs(windows[row, 1] - right))

@@ -63,10 +63,8 @@ def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> C
         if (within := np.mean(distance**2)) < least:
             order = np.lexsort((distance, columns))
             middle = order[np.unique(columns[order], return_index=True)[1]]
-            best, least = (
-                (groups, columns[middle], rows[middle], groups.entries[kept][middle]),
-                within,
-            )
+            best = (groups, columns[middle], rows[middle], groups.entries[kept][middle])
+            least = within
     if best is None:
         return None
     return Centring(

@@ -6,9 +6,9 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import centre, column, columns_per_knot, n_columns, piece_basis
 from pymc_auxspline.numerics.densities import log_density_of_scale
 from pymc_auxspline.numerics.gram import row_size
-from pymc_auxspline.numerics.jit import Floats2D, in_place, inner, stack
+from pymc_auxspline.numerics.jit import Floats2D, in_place, inlined, inner, stack
 from pymc_auxspline.numerics.moments import sites_below
-from pymc_auxspline.numerics.quads import LANES, load, quad, store
+from pymc_auxspline.numerics.quads import LANES, load, store
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import draw_level_variance, prior_squares, scale_sums
 from pymc_auxspline.sampler.knots.state import Draw, Move
@@ -22,50 +22,41 @@ _RATES = len(Move)
 
 
 @inner
-def _write_basis(term: TermState) -> None:
-    """Write the basis at every site, four functions at a time."""
-    chain, basis, powers = term.chain, stack(), stack()
-    space, knots, k, x = chain.space, chain.current.knots, chain.current.k, chain.tree.x
-    order, width, unit = (
-        space.degree + 1,
-        term.site_values.shape[1],
-        1.0 / (space.upper - space.lower),
-    )
-    start = 0
+def _write_basis(term: TermState, first: int) -> None:
+    """Write, for each piece, four of its basis functions as polynomials about its middle."""
+    chain, basis, start = term.chain, stack(), 0
+    space, knots, k = chain.space, chain.current.knots, chain.current.k
+    order = space.degree + 1
     for piece in range(k + 1):
-        stop = len(x) if piece == k else sites_below(chain.tree, knots[piece])
-        middle = centre(space, knots, k, piece)
+        term.middles[piece] = centre(space, knots, k, piece)
         piece_basis(space, knots, k, piece, basis)
-        for first in range(0, width, LANES):
-            for d in range(order):
-                for r in range(LANES):
-                    powers[d * LANES + r] = (
-                        basis[(first + r) * order + d] if first + r < order else 0.0
-                    )
-            for site in range(start, stop):
-                v, total = (x[index(site)] - middle) * unit, quad(0.0, 0.0, 0.0, 0.0)
-                for d in range(order):
-                    total = total * v + load(powers, (order - 1 - d) * LANES)
-                store(term.site_values, site * width + first, total)
-                term.site_starts[index(site)] = piece * columns_per_knot(space)
+        for d in range(order):
+            for r in range(LANES):
+                value = basis[(first + r) * order + d] if first + r < order else 0.0
+                term.bases[(piece * order + d) * LANES + r] = value
+        stop = len(chain.tree.x) if piece == k else sites_below(chain.tree, knots[piece])
+        for site in range(start, stop):
+            term.piece_of_site[index(site)] = piece
         start = stop
 
 
-@inner
-def _write_rows(term: TermState, joint: Joint, raw: int) -> None:
-    """Write the term's runs in each row, given the `raw` columns of one curve."""
-    sites, width, runs = len(term.site_starts), term.site_values.shape[1], joint.run_starts.shape[1]
-    reads, several, before = term.reads[0], len(term.chain.beta) > 1, joint.raw_columns
-    for part in range(width // LANES):
-        run = joint.runs + part
-        for i in range(len(reads)):
-            curve = reads[index(i)] // sites if several else 0
-            site = reads[index(i)] - curve * sites
-            values = load(term.site_values, site * width + part * LANES)
-            store(joint.run_values, (i * runs + run) * LANES, values * term.multiplier[0, index(i)])
-            start = before + curve * raw + term.site_starts[index(site)] + part * LANES
-            joint.run_starts[index(i), index(run)] = start
-    joint.runs += width // LANES
+@inlined
+def _write_run(term: TermState, joint: Joint, first: int, raw: int, degree: int) -> None:
+    """Write those four functions in each row, given the `raw` columns of one curve."""
+    space, sites, runs = term.chain.space, len(term.piece_of_site), joint.run_starts.shape[1]
+    unit, step = 1.0 / (space.upper - space.lower), columns_per_knot(space)
+    reads, several = term.reads[0], len(term.chain.beta) > 1
+    run, before = joint.runs, joint.raw_columns + first
+    for i in range(len(reads)):
+        curve = reads[index(i)] // sites if several else 0
+        piece = term.piece_of_site[index(reads[index(i)] - curve * sites)]
+        v, at = (term.x[index(i)] - term.middles[index(piece)]) * unit, piece * (degree + 1)
+        total = load(term.bases, (at + degree) * LANES)
+        for d in range(degree):
+            total = total * v + load(term.bases, (at + degree - 1 - d) * LANES)
+        store(joint.run_values, (i * runs + run) * LANES, total * term.multiplier[0, index(i)])
+        joint.run_starts[index(i), index(run)] = before + curve * raw + piece * step
+    joint.runs += 1
 
 
 @in_place
@@ -78,17 +69,19 @@ def describe(term: TermState, joint: Joint, gram: Floats2D, constraints: Floats2
     chain, curves = term.chain, len(term.chain.beta)
     if term.joint_columns == 0:
         return
-    space, k, raw, means = (
-        chain.space,
-        chain.current.k,
-        term.raw_columns // curves,
-        term.polynomials,
-    )
+    space = chain.space
+    k = chain.current.k
+    raw = term.raw_columns // curves
+    means = term.polynomials
     m, size, step = n_columns(space, k), row_size(space.degree), columns_per_knot(space)
     read_scales(term)
     draw_level_variance(chain)
-    _write_basis(term)
-    _write_rows(term, joint, raw)
+    for first in range(0, space.degree + 1, LANES):
+        _write_basis(term, first)
+        if space.degree == 3:  # A constant unrolls the loop.
+            _write_run(term, joint, first, raw, 3)
+        else:
+            _write_run(term, joint, first, raw, space.degree)
     for a in range(curves):
         at, spread = joint.raw_columns, chain.current.c[a] * chain.given.scale[a] ** 2
         for j in range(raw):

@@ -1,5 +1,6 @@
 """The paper's joint move of z and the coefficients, for likelihoods that are not normal."""
 
+import copy
 import math
 from typing import NamedTuple
 
@@ -83,9 +84,10 @@ class JointMove:
     state. Each order is proposed half of the time.
 
     Most new knots are hopeless, so acceptance is delayed. Moves of z are first tested with the
-    prior's ratio times that of the evidence under the Gaussian approximation. A run of any fixed length of them is reversible for
-    prior * evidence. Only if it changes z does it get a centre, and then the second test divides
-    that ratio out again (Liu, 2001, section 9.4; Christen and Fox, 2005).
+    prior's ratio times that of the evidence under the Gaussian approximation. A run of any fixed
+    length of them is reversible for prior * evidence. Only if it changes z does it get a centre,
+    and then the second test divides that ratio out again (Liu, 2001, section 9.4; Christen and
+    Fox, 2005).
     """
 
     def __init__(self, term: TermState, predictor: PredictorState, settings: JointSettings) -> None:
@@ -114,7 +116,7 @@ class JointMove:
         return accepted
 
     def _law_at_mode(self, free: Coefficients, penalty: float) -> tuple[NormalLaw | None, float]:
-        """Maximise likelihood * prior**penalty. Return the law there, and the gain still to come."""
+        """Maximise likelihood * prior**penalty. Return the law there, and the gain to come."""
         c, variance = self.chain.current.c, self.chain.given.level_variance
         usual = c.copy(), variance.copy()
         c /= penalty
@@ -130,7 +132,7 @@ class JointMove:
         evidence, free, law = self.chain.current.evidence, Coefficients(self.chain), None
         if self.settings.centre == "mle":
             law, gain = self._law_at_mode(free, MLE_PENALTY)
-            # Where the MLE lies at infinity Newton also comes to rest, far beyond the prior's reach.
+            # Where the MLE lies at infinity Newton also stops, far beyond the prior's reach.
             if law and (gain > 1.0 or (law.root.diagonal() ** 2 < free.precision.diagonal()).any()):
                 law = None
         law = law or self._law_at_mode(free, 1.0)[0]
@@ -147,7 +149,7 @@ class JointMove:
             else log_likelihood(predictor.likelihood, predictor.whole)
         )
         log_pi += model.free.log_prior(theta)
-        draw = Draw(*(part.copy() for part in term.draw)) if term.keeps_draw else None
+        draw = copy.deepcopy(term.draw) if term.keeps_draw else None
         white = (theta - model.law.mean) @ model.law.root
         squares, delta = float(white @ white), self.settings.delta_z
         volume = model.law.log_volume - 0.5 * len(theta) * math.log(2.0 * math.pi * delta)

@@ -1,4 +1,4 @@
-"""What each step method does in a term's turn. The paper's steps direct their rounds from Python."""
+"""What each step method does in a term's turn. The paper's steps direct theirs from Python."""
 
 import math
 from collections.abc import Callable

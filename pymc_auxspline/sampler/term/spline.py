@@ -80,8 +80,10 @@ class SplineState(TermState):
             scale_sums=np.zeros((term.curves, 3)),
             draw=_empty_draw(term),
             saved_draw=_empty_draw(term),
-            site_values=np.zeros((sites, runs * LANES)),
-            site_starts=np.zeros(sites, np.int64),
+            x=term.sites[attachment.reads[0] % sites],
+            bases=np.zeros(pieces * (degree + 1) * LANES),
+            middles=np.zeros(pieces),
+            piece_of_site=np.zeros(sites, np.int64),
             probes=term.sites[probes],
             history=np.zeros((HISTORY, tuning.WATCHED + PROBES)),
             constrained=bool(term.settings.monotone),
@@ -121,8 +123,7 @@ class SplineState(TermState):
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         """Make the chain, with as few channels of weights as the predictor allows."""
         term, likelihood, rows = self.term, predictor.likelihood, self.share.shape[1]
-        x = term.sites[self.reads[0] % len(term.sites)]
-        centring = find_centring(self, x, predictor.components)
+        centring = find_centring(self, self.x, predictor.components)
         fixed_weights = predictor.exact and likelihood.independent and not likelihood.varies[1]
         once_each = np.array_equal(np.bincount(self.reads[0], None, len(self.curves)), term.counts)
         if len(self.parameters) > 1:
@@ -204,12 +205,10 @@ class SplineState(TermState):
 
     def log_density(self) -> float:
         """Return the log prior of the draw that was taken last, as `model.variables` states it."""
-        chain, term, settings, (_, _, beta, c) = (
-            self.chain,
-            self.term,
-            self.term.settings,
-            self.draw,
-        )
+        chain = self.chain
+        term = self.term
+        settings = self.term.settings
+        _, _, beta, c = self.draw
         k, rows = chain.current.k, len(term.x)
         m, total = term.columns[k], float(term.log_prior[k])
         levels = term.levels(self.draw.z[None], self.draw.gamma[None], beta[None])[0]

@@ -51,8 +51,10 @@ class TermState(ComponentState):
     draw: Draw
     saved_draw: Draw
 
-    site_values: Floats2D  # For `joint`: the basis at each site, and the first of its raw columns.
-    site_starts: Ints
+    x: Floats  # For `joint`: the x of each row, and the basis and the middle of each piece.
+    bases: Floats
+    middles: Floats
+    piece_of_site: Ints
     joint_start: int  # Its first place among all the coefficients.
     probes: Floats  # Some x, at which tuning watches the first curve.
     history: Floats2D

@@ -112,10 +112,8 @@ def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
         matrix[i, i] += prior
     matrix[0, 0] += 1.0 / chain.given.level_variance[a]
     linear[0] -= chain.given.shift[a] / chain.given.level_variance[a]
-    first, total = (
-        1 - chain.prior.intercept,
-        0.5 * (m - 1) * math.log(prior) if m > 1 else 0.0,
-    )
+    first = 1 - chain.prior.intercept
+    total = 0.5 * (m - 1) * math.log(prior) if m > 1 else 0.0
     for i in range(first, m):
         pivot, white = matrix[i, i], linear[i]
         for j in range(first, i):
