@@ -8,6 +8,7 @@ import warnings
 import pymc  # noqa: F401  (It sets its logger's level on import.)
 
 NAMES = [
+    "calls",
     "first_fit",
     "speed",
     "growth",

@@ -42,10 +42,10 @@ def _row(title: str, name: str, family: str, sizes: list[int], env: Any) -> list
 
 
 def run() -> None:
-    with tools.first_release() as first:
+    with tools.last_release() as last:
         rows = [
             _row(title, name, family, sizes, env)
             for name, family, *sizes in CASES
-            for title, env in (("", None), (f", {tools.FIRST_RELEASE}", first))
+            for title, env in (("", None), (f", {tools.LAST_RELEASE}", last))
         ]
     tools.table("Microseconds a draw", ["", "smaller", "larger", "ratio", "peak MB, larger"], rows)

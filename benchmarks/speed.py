@@ -34,13 +34,13 @@ def fit_rate(name: str, n: int, seed: int) -> float:
 
 def run() -> None:
     rows = []
-    with tools.first_release() as first:
+    with tools.last_release() as last:
         for name, n, sets, chains in CASES:
             family, ours, old, peer = "poisson" if name == "poisson" else "normal", [], [], []
             for seed in range(sets):
                 data = simulate(name, n, 1000 + seed)
                 ours.append(fit_rate(name, n, seed))
-                old.append(tools.in_new_process(fit_rate, name, n, seed, env=first))
+                old.append(tools.in_new_process(fit_rate, name, n, seed, env=last))
                 model = peers.penalised_spline(data.x, data.y, family)
                 peer.append(
                     peers.nutpie_rate(model, "f", chains) if peers.installed("nutpie") else np.nan
@@ -48,5 +48,5 @@ def run() -> None:
             trees = _bart(data, family) if peers.installed("pymc_bart") and n < 1000 else "not run"
             ratios = [tools.spread(np.array(ours) / other) for other in (peer, old)]
             rows.append([f"example {name}, n = {n:,}", np.median(ours), *ratios, trees])
-    header = ["", "`fit`", "over nutpie's", f"over {tools.FIRST_RELEASE}'s", "pymc-bart"]
+    header = ["", "`fit`", "over nutpie's", f"over {tools.LAST_RELEASE}'s", "pymc-bart"]
     tools.table("Least effective draws a second over 20 points of the curve", header, rows)

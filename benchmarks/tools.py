@@ -16,11 +16,11 @@ import numpy as np
 
 import pymc_auxspline as pas
 
-FIRST_RELEASE = "c59a99f"
+LAST_RELEASE = "f184b20"
 
 
 class Inline(Executor):
-    """Runs each job at once, in this process, so that compiled models are used again."""
+    """Runs each job at once, in this process."""
 
     def submit(self, function: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Future:
         """Run a job."""
@@ -30,7 +30,7 @@ class Inline(Executor):
 
 
 def quick_fit(x: Any, y: Any, family: str | None = None, seed: int = 0, **arguments: Any) -> Any:
-    """Do what `fit` does, without compiling its model each time. One chain by default."""
+    """Fit one series in this process, with no checks. One chain by default."""
     arguments = {"chains": 1, "compute_convergence_checks": False, **arguments}
     fits = pas.fit_many(
         {0: (x, y)},
@@ -93,11 +93,11 @@ def spread(values: Any) -> str:
 
 
 @contextlib.contextmanager
-def first_release() -> Iterator[dict[str, str]]:
-    """Give the environment for a process that imports the first release, from git's history."""
+def last_release() -> Iterator[dict[str, str]]:
+    """Give the environment for a process that imports the last release, from git's history."""
     root = Path(__file__).parent.parent
     with tempfile.TemporaryDirectory() as folder:
-        command = ["git", "archive", FIRST_RELEASE, "pymc_auxspline"]
+        command = ["git", "archive", LAST_RELEASE, "pymc_auxspline"]
         archive = subprocess.run(command, cwd=root, check=True, stdout=subprocess.PIPE).stdout
         subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
         yield {**os.environ, "PYTHONSAFEPATH": "1", "PYTHONPATH": f"{folder}{os.pathsep}{root}"}

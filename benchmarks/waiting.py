@@ -40,8 +40,8 @@ def measure() -> list[float]:
 def run() -> None:
     shares = [float(subprocess.check_output([sys.executable, "-c", _IMPORTS])) for _ in range(5)]
     rows = []
-    with tools.first_release() as first:
-        for version, env in (("", os.environ), (f", {tools.FIRST_RELEASE}", first)):
+    with tools.last_release() as last:
+        for version, env in (("", os.environ), (f", {tools.LAST_RELEASE}", last)):
             with tempfile.TemporaryDirectory() as cache:
                 env = {
                     **env,

@@ -1,6 +1,7 @@
 """The README, the manual, the demo and the notebooks all run."""
 
 import re
+import shutil
 import sys
 
 import matplotlib.image
@@ -9,7 +10,7 @@ import nbformat
 import pytest
 
 from pymc_auxspline import demo
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run_python
 
 EXAMPLE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 PAGES = [
@@ -27,6 +28,39 @@ def test_examples(page, tmp_path, monkeypatch, capsys):
     exec("\n".join(EXAMPLE.findall(page.read_text())), names)
     if page.name == "README.md":
         assert -135 < float(names["pas"].estimate(names["curve"], x=21.0)[0]) < -105
+
+
+@pytest.mark.slow
+def test_a_family_and_a_kind_of_component_are_one_file_and_one_line_each(tmp_path):
+    package = shutil.copytree(ROOT / "pymc_auxspline", tmp_path / "pymc_auxspline")
+    files = re.findall(r"```py\n(.*?)```", (ROOT / "docs/contributing.md").read_text(), re.DOTALL)
+    for folder, name, text in zip(
+        ("families", "components"), ("laplace", "wave"), files, strict=True
+    ):
+        (package / folder / f"{name}.py").write_text(text)
+        names = package / folder / "__init__.py"
+        names.write_text(names.read_text().replace("    )\n", f'        "{name}",\n    )\n'))
+    script = """
+        import dataclasses, numpy as np, pymc_auxspline as pas
+        from pymc_auxspline.components.wave import Wave
+        from pymc_auxspline.fitting import sampling
+        from pymc_auxspline.results.fitted import read_fit
+        from pymc_auxspline.spec.model import to_model
+        from tests.helpers import assert_covers, assert_same_mean, sample, wiggle
+
+        x, y, truth = wiggle(150)
+        spec = read_fit(pas.fit(x, y, "laplace", random_seed=1, progressbar=False)).spec
+        cycle, (mean, b) = 0.7 * np.cos(40 * np.pi * x), spec.predictors
+        spec = dataclasses.replace(spec, y=y + cycle, predictors=(mean.plus(Wave("w", 0.05)), b))
+        idata = sampling.sample(spec, sampling.DEFAULTS | {"random_seed": 1}, True)[0]
+        assert_covers(idata.posterior["w"], [0.0, 0.7])
+        assert_covers(pas.predict_y(idata, x[:20]), (truth + cycle)[:20])
+        twin = sample(model=to_model(read_fit(idata).spec))
+        assert "diverging" not in twin.sample_stats
+        for name in ("w", "b"):
+            assert_same_mean(idata.posterior[name], twin.posterior[name])
+    """
+    run_python(script, tmp_path)
 
 
 @pytest.mark.slow

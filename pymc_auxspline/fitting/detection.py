@@ -60,7 +60,8 @@ def _is_uneven(y: Floats) -> bool:
         return False
     near, far = _differences(y, 1), _differences(y, LAG)
     wanders = np.quantile(np.abs(far), 0.6) > WANDERING * np.quantile(np.abs(near), 0.6)
-    return bool(screens.unevenness(near) > UNEVEN and not wanders)
+    noiseless = np.count_nonzero(near) <= LAG  # Its few steps would pass for loud stretches.
+    return bool(screens.unevenness(near[None])[0] > UNEVEN and not (wanders or noiseless))
 
 
 def _dispersion(data: Data, order: Ints) -> float:

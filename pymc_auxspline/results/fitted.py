@@ -139,7 +139,7 @@ def saved_records(idata: Inference) -> list[Saved]:
     for key in (f"{name}_record" for name in term_names(idata)):
         if key in statistics and statistics[key].size:
             texts.append(statistics[key].values.flat[0])
-    return [json.loads(text) for text in texts if isinstance(text, str)]
+    return [json.loads(text) for text in texts if isinstance(text, str | bytes)]
 
 
 def read_fit(idata: Inference) -> Fitted | None:

@@ -1,8 +1,9 @@
 """What a step reports with each draw: its statistics, and the record of a plain model.
 
-PyMC lets a step add nothing to a trace but one number or object for each draw. So the default step
-reports its record as text, and can do so only if that needs no arrays but the terms' own and y.
-Whatever else a parameter holds must be a number, which is then reported too.
+PyMC lets a step add nothing to a trace but one value for each draw. So the default step reports its
+record as bytes of a fixed width, which every backend can store. It can do so only if the record
+needs no arrays but the terms' own and y. Whatever else a parameter holds must be a number, which is
+then reported too.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ import json
 import math
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
 from pymc_auxspline.components.base import Predictor
@@ -22,7 +24,9 @@ from pymc_auxspline.spec.engine import has_one_sd
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps.binding import BoundSampler
 
-Stats = dict[str, float | str]
+Stats = dict[str, float | bytes]
+# Bytes beyond a record's own, since new data may lengthen the few numbers in it.
+SPARE_BYTES = 100
 
 
 def _intercept(component: object) -> float | None:
@@ -93,7 +97,7 @@ class Report:
             self.noise_sd = f"{first}_{schedule.label}noise_sd"
         if schedule.tuned:
             holds_classes = classes is not None and classes.output.ndim > 0
-            self.constant[f"{first}_record"] = _record(spec, first, holds_classes)
+            self.constant[f"{first}_record"] = _record(spec, first, holds_classes).encode()
             self.numbers = [f"{first}_parameter_{p}" for p in range(len(spec.predictors))]
             for component, parameters in spec.components.items():
                 if (factor := _intercept(component)) is not None:
@@ -101,11 +105,15 @@ class Report:
                         (parameters[0], factor, bound.outputs[component.name]["draws"])
                     )
 
-    def kinds(self) -> dict[str, type]:
+    def kinds(self) -> dict[str, DTypeLike]:
         """Return the type of each statistic."""
         whole = ("_count", "_singular")
-        found = {name: np.int64 if name.endswith(whole) else np.float64 for name in self.stats()}
-        return found | dict.fromkeys(self.constant, object)
+        return {
+            name: f"S{len(value) + SPARE_BYTES}"
+            if isinstance(value, bytes)
+            else np.dtype(np.int64 if name.endswith(whole) else np.float64)
+            for name, value in self.stats().items()
+        }
 
     def stats(self) -> Stats:
         """Return the statistics of the draw that was recorded last."""
