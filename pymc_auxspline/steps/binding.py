@@ -83,7 +83,7 @@ class Binding:
         self.offsets = [cached(graph) for graph in reading.offsets]
         self.priors = [(cached(block.centre), cached(block.log_width)) for block in reading.blocks]
         self.y = cached(reading.y if len(reading.factors) > 1 else None)
-        self.classes = cached(None if reading.outliers else reading.sums.known.get("outliers"))
+        self.classes = cached(reading.sums.known.get("outliers") if reading.outliers is None else None)
         self.other_factors = self._other_factors(options)
 
     def _other_factors(self, options: Options) -> PointFunction | None:
@@ -165,7 +165,7 @@ class Binding:
                 key: Expression(key) if key in columns else expression(one.item())
                 for key, one in known.items()
             },
-            outliers=reading.outliers and reading.outliers.name,
+            outliers=None if reading.outliers is None else reading.outliers.name,
         )
 
     def general_sampler(self, rng: np.random.Generator) -> Sampler:

@@ -97,7 +97,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
 
     def _make_progressbar_update_functions(self) -> tuple[Any]:
         def update(stats: Stats) -> dict[str, str]:
-            shown = ", ".join(str(stats[name]) for name in self.counts)
+            shown = ", ".join(f"{stats[name]:.0f}" for name in self.counts)
             return {f"knots_{self.name}": shown} if self.counts else {}
 
         return (update,)

@@ -5,6 +5,7 @@ change in the engine's log-likelihood, and in the log of all its priors, must be
 `model.logp`. On any doubt the terms take the general path, which reads nothing.
 """
 
+import itertools
 import weakref
 from collections.abc import Iterator
 
@@ -120,15 +121,21 @@ class Densities:
         return total
 
 
-def _jittered(densities: Densities, point: Point, step: float, rng: np.random.Generator) -> Point:
-    """Move every continuous variable, claimed or not, so that no product hides behind a zero."""
-    reading, values = densities.reading, densities.reading.model.rvs_to_values
-    found = dict(point)
-    for rv in reading.model.free_RVs:
+def jittered(
+    model: pm.Model, point: Point, step: float, knots: bool, rng: np.random.Generator
+) -> Point:
+    """Move every continuous variable, claimed or not, so that no product hides behind a zero.
+
+    With `knots`, each term that has none is given one, without which it may be zero everywhere.
+    """
+    values, found = model.rvs_to_values, dict(point)
+    for rv in model.free_RVs:
         old = point[values[rv].name]
         if old.dtype.kind == "f" and not isinstance(rv.owner.op, TermRV):
             found[values[rv].name] = np.asarray(old + step * rng.normal(size=old.shape), old.dtype)
-    for term in terms_of(reading.model):
+    for term in terms_of(model):
+        if knots and "z" in term.free and not point[z := values[term.free["z"]].name].any():
+            found[z] = _moved_term(term, "z", point, step, rng)
         found[values[term.beta].name] = _moved_term(term, "beta", point, step, rng)
     return found
 
@@ -137,8 +144,8 @@ def agrees(reading: Reading, rng: np.random.Generator) -> bool:
     """Tell whether the engine's joint density changes as the model's does."""
     start = default_point(reading.model)
     densities = Densities(reading, start)
-    for step in STEPS:
-        point = _jittered(densities, start, step, rng)
+    for step, knots in itertools.product(STEPS, (True, True, False)):
+        point = jittered(reading.model, start, step, knots, rng)
         if np.isfinite(densities.model(point)).all():
             break
     else:
@@ -179,7 +186,7 @@ def _read_one(
     for link in found[0].links if found else ():
         try:
             reading = read_likelihood(model, factors, terms, allowed, link)
-            if (reading.terms if terms else reading.outliers) and _is_verified(reading):
+            if (reading.terms if terms else reading.others) and _is_verified(reading):
                 return [reading]
         except DOUBTS:
             continue

@@ -241,7 +241,7 @@ PLANTED = {
     ),
     "monotone": ("normal", MONOTONE[0], whole_step, in_the_prior_on_the_count),
     "correction": ("other", {**PAPER, "c": 200}, whole_step, in_the_tests(10.0)),
-    "rescaling": ("other", PAPER, working({}, False, rescalings), in_the_tests(10.0)),
+    "rescaling": ("other", PAPER, working({}, False, rescalings), in_the_tests(5.0)),
     "prior births": (
         "other",
         {"degree": 0},

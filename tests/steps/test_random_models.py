@@ -132,7 +132,7 @@ def check(model, rng):
     start = verification.default_point(model)
     densities = verification.Densities(reading, start)
     for _ in range(2):
-        here = there = verification._jittered(densities, start, 0.3, rng)
+        here = there = verification.jittered(model, start, 0.3, True, rng)
         for rv, moved in verification.moves(reading, here, 0.2, rng):
             name = model.rvs_to_values[rv].name
             there = there | {name: moved[name]}

@@ -7,7 +7,6 @@ import pytest
 import pymc_auxspline as pas
 from pymc_auxspline.sampler import chain, engine, joint
 from pymc_auxspline.sampler.linear import LinearState
-from pymc_auxspline.sampler.metropolis import accept
 from pymc_auxspline.sampler.term import centring
 from tests.sampler.harness import THRESHOLD, interpreted, largest_drift
 
@@ -72,7 +71,7 @@ def levels(y):
 
 def between_groups():
     """x hardly varies within a group, so the term also moves with the groups' sums held."""
-    x = GROUP + 0.4 * U
+    x = GROUP + 1.1 * U
     effects = pm.Normal("a", 0.5, pm.HalfNormal("tau", 0.5), shape=6)[GROUP]
     return spline("f", x, scale=0.15) + effects
 
@@ -202,8 +201,11 @@ def forgetting_the_groups(sampler):
 
 
 def centring_too_freely(sampler):
-    wrong = interpreted(centring, accept=lambda rng, log_ratio: accept(rng, log_ratio + 10.0))
-    predictor = sampler.predictors[0]
+    def focus(term, predictor, quadratic, reweigh):
+        quadratic.weight[:] *= 0.1  # As if the groups' prior were wider than it is.
+        centring.focus(term, predictor, quadratic, reweigh)
+
+    wrong, predictor = interpreted(centring, focus=focus), sampler.predictors[0]
     (move,) = (one for one in predictor.components if isinstance(one, centring.Centring))
     move.update = lambda: wrong._update(move, predictor)
 

@@ -209,6 +209,7 @@ class SplineState(TermState):
         term = self.term
         settings = self.term.settings
         _, _, beta, c = self.draw
+        read_scales(self)
         k, rows = chain.current.k, len(term.x)
         m, total = term.columns[k], float(term.log_prior[k])
         levels = term.levels(self.draw.z[None], self.draw.gamma[None], beta[None])[0]

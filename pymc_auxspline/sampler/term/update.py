@@ -36,7 +36,7 @@ KNOTS_ACCEPTANCE, NOISE_ACCEPTANCE = 0.5, 0.6
 # Half of the rounds stretch the tails of the noise, by up to this much. A normal proposal alone
 # is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
 TAILS = 0.8
-PRIOR_BIRTH_TRIES = 60
+RESCALINGS, PRIOR_BIRTH_TRIES = 2, 60
 # The most of the coefficients' noise that the rounds of the knots renew, if one is overrelaxed.
 RENEWAL_BESIDE_OVERRELAXATION = 0.12
 # The residual sum of squares is a difference, and below this share of the total it is rounding.
@@ -150,10 +150,11 @@ def make_round(term: TermState, predictor: PredictorState, n_moves: int, keep: f
 
 @in_place
 def rescale(term: TermState, predictor: PredictorState) -> None:
-    """Make a `rescale_one` move."""
-    log_ratio = rescale_one(term.chain) if refactor(term.chain) else -np.inf
-    if log_ratio > -np.inf:
-        correct(term, predictor, Move.RESCALING.value, log_ratio)
+    """Make some `rescale_one` moves."""
+    for _ in range(RESCALINGS if refactor(term.chain) else 0):
+        log_ratio = rescale_one(term.chain)
+        if log_ratio > -np.inf:
+            correct(term, predictor, Move.RESCALING.value, log_ratio)
 
 
 @seldom
