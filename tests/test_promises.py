@@ -69,9 +69,11 @@ def test_format_1_gives_the_answers_that_it_gave(writer):
             np.testing.assert_allclose(found, expected, atol=1e-9)
 
 
-def test_a_saved_regression_and_a_saved_series_answer_as_they_did():
-    answers = json.loads((TRACES / "format2_answers.json").read_text())
-    regression, series = (compat.load_trace(str(TRACES / f"format2_{kind}.nc")) for kind in answers)
+@pytest.mark.parametrize("version", range(2, FORMAT_VERSION + 1))
+def test_a_saved_regression_and_a_saved_series_answer_as_they_did(version):
+    answers = json.loads((TRACES / f"format{version}_answers.json").read_text())
+    paths = (TRACES / f"format{version}_{kind}.nc" for kind in answers)
+    regression, series = map(compat.load_trace, map(str, paths))
     found = pas.predict_y(regression, pd.DataFrame(answers["gam"]["rows"])).mean(("chain", "draw"))
     np.testing.assert_allclose(found, answers["gam"]["means"])
     found = pas.predict_y(series, answers["detect"]["x"]).mean(("chain", "draw"))

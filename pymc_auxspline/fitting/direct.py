@@ -16,7 +16,7 @@ from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
 from pymc_auxspline.spec.engine import has_one_sd, make_sampler
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference
+from pymc_auxspline.traces.draws import SAMPLE, Inference
 from pymc_auxspline.traces.making import Variables
 
 # Seconds between two looks at the chains, for the progress bar and for Ctrl-C.
@@ -166,12 +166,13 @@ def sample(spec: Spec, run: Run) -> Inference:
     outputs, (observed, constants) = chains.outputs, _data(spec)
     if min(chains.kept) < run.draws:
         outputs = _what_was_made(outputs, chains.kept)
-    attrs = {
+    attrs: dict[str, object] = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
         "inference_library": "pymc",
         "inference_library_version": pm.__version__,
     }
     timing = attrs | {"sampling_time": time.perf_counter() - began, "tuning_steps": run.tune}
+    timing["sample_dims"] = list(SAMPLE)
     groups = {
         "posterior": _posterior(spec, chains.first, outputs).to_dataset(True, timing),
         "sample_stats": _statistics(spec, chains.first, outputs).to_dataset(True, timing),

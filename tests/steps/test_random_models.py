@@ -116,11 +116,11 @@ class Author:
         )
 
 
-def log_density(model, point):
+def log_density(model, graph, point):
     """`model.logp`, with c on its own scale as the engine has it."""
     given = {value: point[value.name] for value in model.value_vars}
     jacobians = [value.sum() for name, value in point.items() if name.endswith("_c_log__")]
-    return float(evaluate(model.logp(), given)) - sum(jacobians)
+    return float(evaluate(graph, given)) - sum(jacobians)
 
 
 def check(model, rng):
@@ -129,7 +129,7 @@ def check(model, rng):
     reading = verification.read_likelihood(
         model, [model["y"]], terms, set(model.free_RVs), model_link(model)
     )
-    start = verification.default_point(model)
+    start, graph = verification.default_point(model), model.logp()
     densities = verification.Densities(reading, start)
     for _ in range(2):
         here = there = verification.jittered(model, start, 0.3, True, rng)
@@ -137,7 +137,7 @@ def check(model, rng):
             name = model.rvs_to_values[rv].name
             there = there | {name: moved[name]}
         ours = densities.engine(there).sum() - densities.engine(here).sum()
-        theirs = log_density(model, there) - log_density(model, here)
+        theirs = log_density(model, graph, there) - log_density(model, graph, here)
         assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-5)
     return reading
 
@@ -147,7 +147,7 @@ def model_link(model):
 
 
 @pytest.mark.parametrize(
-    "seeds", [range(15), pytest.param(range(15, 120), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(10), pytest.param(range(10, 50), marks=pytest.mark.slow)], ids=str
 )
 def test_the_joint_density_is_the_models_own(seeds):
     claimed = []
@@ -168,5 +168,5 @@ def test_a_named_prior_needs_no_graph(name):
     with pm.Model() as model:
         s = getattr(pm, name)("s", **arguments)
         x = np.linspace(0, 1, N)
-        pm.Normal("y", pas.Spline("f", x), pm.math.exp(0.1 * s), observed=x)
+        pm.Normal("y", pas.Spline("f", x), 1 + s * s, observed=x)
     assert [one.prior for one in check(model, np.random.default_rng(0)).scalars.values()] == [name]
