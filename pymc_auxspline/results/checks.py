@@ -30,6 +30,7 @@ from pymc_auxspline.traces.term import Trace, format_version, required_names
 LEVEL = 0.002
 # The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
 TAIL = 1.15
+MOST_RANKED = 100_000
 
 Row = tuple[float, float, str]  # A statistic, its p-value, and the advice if that is small.
 
@@ -170,9 +171,11 @@ def _varying_sd(found: Residuals) -> Row | None:
     if not (found.is_real and found.traces and len(found.y) >= 20):
         return None
     trace, steps = found.series, _unsoaked(found)
+    # Every stretch of a very long series has rows enough among some of them.
+    stride = -(-len(found.y) // MOST_RANKED)
     each = {
         along.name: _compare(
-            screens.unevenness, found.scores[:, np.argsort(along.x, kind="stable")]
+            screens.unevenness, found.scores[:, np.argsort(along.x, kind="stable")[::stride]]
         )
         for along in ([trace] if trace else found.traces)
     }

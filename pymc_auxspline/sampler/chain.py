@@ -9,7 +9,7 @@ from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.records import Record, compile_for_annotations
 from pymc_auxspline.sampler import engine
-from pymc_auxspline.sampler.approximation import allocate_reference, recentre
+from pymc_auxspline.sampler.approximation import allocate_reference, approximate, observe, recentre
 from pymc_auxspline.sampler.effort import REVIEW_EVERY, Effort
 from pymc_auxspline.sampler.joint import allocate_joint
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, Relink, log_likelihood
@@ -17,7 +17,8 @@ from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add
 from pymc_auxspline.sampler.scalars import Scalars, ScalarState, hand_over
 from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.sampler.term.state import renew_share
-from pymc_auxspline.sampler.term.tuning import PATIENCE
+from pymc_auxspline.sampler.term.tuning import PATIENCE, sweep_and_climb
+from pymc_auxspline.sampler.term.update import correct, corrected_rounds
 
 LONGEST_SEARCH = 300
 # Strides at the start of a search that move no knots.
@@ -191,6 +192,16 @@ class Sampler:
         """Compile the engine, so that threads and processes find it ready."""
         engine.run(self.engine, 0, False, -1)
         compile_for_annotations(engine.search)
+        if not all(predictor.exact for predictor in self.predictors):
+            for seldom in (
+                approximate,
+                recentre,
+                observe,
+                correct,
+                corrected_rounds,
+                sweep_and_climb,
+            ):
+                compile_for_annotations(seldom)
 
     def search(self) -> None:
         """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""

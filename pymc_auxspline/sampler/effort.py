@@ -18,12 +18,13 @@ REVIEW_EVERY = 100
 LEAST_TUNING, TUNING_PER_MEMORY = 200, 25
 # The autocorrelation time, in draws, that is aimed at.
 TARGET = 2.0
-# Where a term's passes over the rows cost more than this many moves, these times are good enough:
-# for the curve, and for the count, c and the fit. They leave 800 and 250 of 4,000 draws.
-DEAR, TOLERATED, TOLERATED_BESIDES = 300.0, 5.0, 16.0
+# Where a term's passes over the rows cost more than this many moves, a slow term gets up to three
+# times the usual most moves in place of turns. These times in tuning are then good enough: for the
+# curve, and for the count, c and the fit.
+DEAR, DEAR_MOVES, TOLERATED, TOLERATED_BESIDES = 300.0, 3.0, 8.0, 20.0
 MOST_TURNS = 8
 # Where fewer turns than this would do, a draw makes half of one.
-HALF_A_TURN = 0.6
+HALF_A_TURN = 0.7
 # The moves for each knot in one turn.
 FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
 # A turn costs this many moves besides its own, and one more for each of this many rows. Under an
@@ -91,15 +92,16 @@ class Effort:
         if tuned < REVIEW_EVERY:
             return
         needs = [memory(term, tuned) / TARGET for term in self.terms]
-        turns = max(*needs, 1.0) ** 0.5
+        turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
         if max(map(overhead, self.terms)) > DEAR:
             curves = max(memory(term, tuned, WATCHED) for term in self.terms)
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
+            most *= DEAR_MOVES
         for predictor in self.engine.predictors:
             predictor.alternates = turns < HALF_A_TURN and not predictor.lone
         self.engine.turns = turns = min(max(round(turns), 1), MOST_TURNS)
         for term, need in zip(self.terms, needs, strict=True):
-            wanted = min(term.moves_per_knot * max(need / turns, 0.5), MOST_PER_KNOT)
+            wanted = min(term.moves_per_knot * max(need / turns, 0.5), most)
             free = self.draw_cost / (len(self.terms) * turns * (term.usual_knots + 2.0))
             term.moves_per_knot = max(wanted, free)
         if turns == 1:

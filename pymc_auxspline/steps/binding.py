@@ -83,7 +83,9 @@ class Binding:
         self.offsets = [cached(graph) for graph in reading.offsets]
         self.priors = [(cached(block.centre), cached(block.log_width)) for block in reading.blocks]
         self.y = cached(reading.y if len(reading.factors) > 1 else None)
-        self.classes = cached(reading.sums.known.get("outliers") if reading.outliers is None else None)
+        self.classes = cached(
+            reading.sums.known.get("outliers") if reading.outliers is None else None
+        )
         self.other_factors = self._other_factors(options)
 
     def _other_factors(self, options: Options) -> PointFunction | None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
-from scipy import linalg, special, stats
+from scipy import linalg, sparse, special, stats
 
 from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.data.levels import Levels
@@ -26,6 +26,7 @@ from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.sampler.knots import evidence, layout, pieces, sweep
 from pymc_auxspline.sampler.knots.state import Draw
 from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.term.spline import Attachment, SplineState
 from tests import dense
 
@@ -230,7 +231,8 @@ class Rig:
         self.sampler.hand_over()
 
     def read(self, curve):
-        return curve.ravel()[self.attachment.reads] * self.attachment.multiplier
+        own, groups = curve.ravel()[self.attachment.reads], self.sampler.components.get("u")
+        return own * self.attachment.multiplier + (0.0 if groups is None else groups.share)
 
     def draw(self):
         state = self.state
@@ -265,10 +267,18 @@ class Rig:
             white = (self.likelihood.y - f[0]) @ self.whiten / self.scale
             fit = -white @ white / 2 - len(white) * np.log(self.scale)
         places = [len(knots), gaps[0], gaps.min(), np.abs(knots - 0.5).sum(), draw.z[0]]
-        return [*places, curve[0, 3], np.abs(curve[-1]).max(), fit, np.log(draw.c[0]), self.scale]
+        groups = self.sampler.components.get("u")
+        others = [np.log(draw.c[0]), self.scale, 0.0 if groups is None else groups.values.std()]
+        return [*places, curve[0, 3], np.abs(curve[-1]).max(), fit, *others]
 
 
-def drift(case, update, replicates, prepare=None):
+def groups_along_x(table):
+    """Eight groups, within each of which x varies little."""
+    design = sparse.csr_array(1.0 * ((X * 7.99).astype(int)[:, None] == np.arange(8)))
+    return {"u": LinearState(0, design, table, expression(0.1), expression(0.3))}
+
+
+def drift(case, update, replicates, prepare=None, others=None):
     """Return the largest z-score of a statistic's drift, and the share of states that moved.
 
     `update` takes the rig, and `prepare` may plant an error in it first.
@@ -277,7 +287,7 @@ def drift(case, update, replicates, prepare=None):
         prior_draws(case.options, replicates, case.likelihood != "correlated"),
         np.random.default_rng(2),
     )
-    rig = Rig(case.likelihood, term, dict(case.options).get("by"), rng)
+    rig = Rig(case.likelihood, term, dict(case.options).get("by"), rng, others)
     state, pairs = rig.state, []
     state.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
     for row, (draw, _) in enumerate(draws[-40:]):
@@ -287,6 +297,8 @@ def drift(case, update, replicates, prepare=None):
         prepare(rig)
     for draw, value in draws[:-40]:
         rig.set_noise(value)
+        if others:
+            rig.sampler.components["u"].take(rng.normal(0.1, 0.3, 8))
         draw = draw._replace(beta=draw.beta * rig.scale)
         rig.observe(rig.simulate(rng, draw))
         before = rig.statistics(draw)

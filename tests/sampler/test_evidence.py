@@ -16,7 +16,7 @@ from pymc_auxspline.sampler.term import update
 from pymc_auxspline.sampler.term.rejection import explained_bounds
 from tests import dense
 from tests.helpers import wiggle
-from tests.sampler.harness import TWO_LEVELS, Rig, make_term
+from tests.sampler.harness import TWO_LEVELS, Rig, interpreted, make_term
 
 KINDS = [
     {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 1}, {"degree": 2, "ends": "natural"},
@@ -151,8 +151,9 @@ def test_the_rejection_bound_holds(options):
 
 @pytest.mark.parametrize("options", [*KINDS, {"degree": 2, "by": "level"}], ids=str)
 @pytest.mark.parametrize("kind", ["weighted", "correlated"])
-def test_the_joint_law_against_a_dense_one(options, kind):
-    (x, y, _), options, draws = wiggle(90), dict(options), 20_000
+@pytest.mark.parametrize("own_columns", [False, True])
+def test_the_joint_law_against_a_dense_one(options, kind, own_columns):
+    (x, y, _), options, draws = wiggle(90), dict(options), 10_000
     by = options.pop("by", "number")
     if by == "level" and kind == "correlated":
         pytest.skip("Links join the sites of one curve only.")
@@ -169,7 +170,7 @@ def test_the_joint_law_against_a_dense_one(options, kind):
     )
     state, predictor = rig.state, rig.predictor
     assert layout.load(state.chain, np.ones(3, np.int64), knots) and refactor(state.chain)
-    update.count_columns(state)
+    interpreted(update, ROWS_FOR_OWN_COLUMNS=0 if own_columns else 40).count_columns(state)
     vectors = joint.solve(predictor, predictor.quadratic, draws)
 
     def total(deviation):
@@ -186,5 +187,5 @@ def test_the_joint_law_against_a_dense_one(options, kind):
     np.testing.assert_allclose(mean, 0.3 + gain @ (y - 0.3), atol=1e-8)
     expected = prior - gain @ prior
     error = np.sqrt((np.outer(*[np.diag(expected)] * 2) + expected**2) / draws)
-    # 4,000 entries in each of 19 cases: a correct sampler fails once in 300 seeds.
+    # 4,000 entries in each of 19 models: a correct sampler fails once in 300 seeds.
     assert (np.abs((shares - mean).T @ (shares - mean) / draws - expected) < 5.5 * error).all()

@@ -8,7 +8,7 @@ from pymc_auxspline.sampler.knots.plan import FREE_MOVES, INDICATOR_MOVES
 from pymc_auxspline.sampler.knots.state import Move
 from pymc_auxspline.sampler.metropolis import accept
 from pymc_auxspline.sampler.scalars import update_scalars
-from pymc_auxspline.sampler.term import joint_move, rejection
+from pymc_auxspline.sampler.term import centring, joint_move, rejection
 from pymc_auxspline.sampler.term import update as moves
 from pymc_auxspline.sampler.term.joint_move import JointMove, JointSettings
 from tests.sampler.harness import (
@@ -18,6 +18,7 @@ from tests.sampler.harness import (
     biased_sweep,
     case,
     drift,
+    groups_along_x,
     interpreted,
 )
 
@@ -187,6 +188,39 @@ def test_prior_births(options):
     check(
         case("other", degree=0, **options), working(FREE_MOVES, False, prior_births), 4 * REPLICATES
     )
+
+
+def centre(module):
+    def update(rig):
+        move, predictor = rig.predictor.components[-1], rig.predictor
+        move.boldness = 0.4
+        engine.prepare(predictor)
+        module._update(move, predictor)
+
+    return update
+
+
+@pytest.mark.parametrize(
+    "case", some_slow([one for one in NORMAL + OTHER if dict(one.options) in OPTIONS + MONOTONE])
+)
+def test_centring(case):
+    score, moved = drift(case, centre(centring), REPLICATES, others=groups_along_x)
+    assert score < THRESHOLD and moved > 0.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("place", ["the test", "the groups' prior"])
+def test_a_wrong_ratio_in_centring_fails(place):
+    def focus(term, predictor, quadratic, reweigh):
+        quadratic.weight[:] *= 0.2
+        centring.focus(term, predictor, quadratic, reweigh)
+
+    def biased(rng, log_ratio):
+        return accept(rng, log_ratio + 5.0)
+
+    wrong = interpreted(centring, **{"accept": biased} if place == "the test" else {"focus": focus})
+    found = drift(case("normal", **PAPER), centre(wrong), REPLICATES, others=groups_along_x)
+    assert found[0] > THRESHOLD
 
 
 def in_the_sweep(bias):

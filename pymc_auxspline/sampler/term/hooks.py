@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.basis import centre, column, columns_per_knot, n_columns, piece_basis
+from pymc_auxspline.numerics.basis import centre, column, n_columns, piece_basis
 from pymc_auxspline.numerics.densities import log_density_of_scale
 from pymc_auxspline.numerics.gram import row_size
 from pymc_auxspline.numerics.jit import Floats2D, in_place, inlined, inner, stack
@@ -44,7 +44,7 @@ def _write_basis(term: TermState, first: int) -> None:
 def _write_run(term: TermState, joint: Joint, first: int, raw: int, degree: int) -> None:
     """Write those four functions in each row, given the `raw` columns of one curve."""
     space, sites, runs = term.chain.space, len(term.piece_of_site), joint.run_starts.shape[1]
-    unit, step = 1.0 / (space.upper - space.lower), columns_per_knot(space)
+    unit, step = 1.0 / (space.upper - space.lower), term.raw_step
     reads, several = term.reads[0], len(term.chain.beta) > 1
     run, before = joint.runs, joint.raw_columns + first
     for i in range(len(reads)):
@@ -73,7 +73,7 @@ def describe(term: TermState, joint: Joint, gram: Floats2D, constraints: Floats2
     k = chain.current.k
     raw = term.raw_columns // curves
     means = term.polynomials
-    m, size, step = n_columns(space, k), row_size(space.degree), columns_per_knot(space)
+    m, size, step = n_columns(space, k), row_size(space.degree), term.raw_step
     read_scales(term)
     draw_level_variance(chain)
     for first in range(0, space.degree + 1, LANES):
@@ -85,7 +85,9 @@ def describe(term: TermState, joint: Joint, gram: Floats2D, constraints: Floats2
     for a in range(curves):
         at, spread = joint.raw_columns, chain.current.c[a] * chain.given.scale[a] ** 2
         for j in range(raw):
-            joint.column_of[at + j], means[j] = joint.size + min(column(space, m, 0, j), m - 1), 0.0
+            piece = min(j // step, k)
+            own = min(column(space, m, piece, j - piece * step), m - 1)
+            joint.column_of[at + j], means[j] = joint.size + own, 0.0
         for piece in range(k + 1):
             sums, first = chain.work.sums[chain.current.rows[piece]], at + piece * step
             for r in range(space.degree + 1):

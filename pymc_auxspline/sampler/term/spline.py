@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics import banded
-from pymc_auxspline.numerics.basis import columns_per_knot
 from pymc_auxspline.numerics.densities import c_log_density, increment_precision
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints2D
@@ -66,7 +65,7 @@ class SplineState(TermState):
         """Set up a term that starts at `first`, and that `records` its share of each row or not."""
         degree, sites, pieces = term.space.degree, len(term.sites), term.max_knots + 1
         runs = degree // LANES + 1
-        raw = term.max_knots * columns_per_knot(term.space) + runs * LANES
+        raw = pieces * runs * LANES
         probes = np.linspace(0, sites - 1, PROBES).round().astype(int)
         super().__init__(
             attachment.parameters,

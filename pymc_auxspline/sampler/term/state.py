@@ -55,6 +55,7 @@ class TermState(ComponentState):
     bases: Floats
     middles: Floats
     piece_of_site: Ints
+    raw_step: int  # From the first raw column of one piece to that of the next.
     joint_start: int  # Its first place among all the coefficients.
     probes: Floats  # Some x, at which tuning watches the first curve.
     history: Floats2D
@@ -151,8 +152,10 @@ def focus(term: TermState, predictor: PredictorState, quadratic: Quadratic, rewe
     """Make a quadratic in the rows the term's likelihood, given the `rest` of the predictor."""
     chain, tree = term.chain, term.chain.tree
     reweigh &= tree.n_gram > 1
-    for site in range(index(len(tree.x))):
-        for channel in range(index(1 if reweigh else tree.n_gram), index(tree.values.shape[1])):
+    for channel in range(
+        index(1 if reweigh else tree.n_gram), index(tree.n_gram + len(chain.beta))
+    ):
+        for site in range(index(len(tree.x))):
             tree.values[site, channel] = 0.0
     _write_residuals(term, predictor, quadratic)
     term.total_squares = write_pull(quadratic, predictor.residuals, predictor.pull)

@@ -131,7 +131,7 @@ def _remember(term: TermState, row: int) -> None:
 
 
 @seldom
-def _sweep_and_climb(term: TermState, predictor: PredictorState, n_moves: int, turn: int) -> None:
+def sweep_and_climb(term: TermState, predictor: PredictorState, n_moves: int, turn: int) -> None:
     """Move the knots under an approximation, and go to the mode of their coefficients."""
     chain, before, least = term.chain, term.chain.current.k, _log_likelihood(term, predictor)
     layout.save(chain)
@@ -155,7 +155,7 @@ def search(term: TermState, predictor: PredictorState, turn: int) -> None:
     if predictor.exact:
         make_round(term, predictor, n_moves, 0.0)
     else:
-        _sweep_and_climb(term, predictor, n_moves, turn)
+        sweep_and_climb(term, predictor, n_moves, turn)
     end_turn(term, predictor)
     if term.keeps_draw:
         layout.fill(chain, term.plan.shuffle, term.plan.redraw, term.draw)

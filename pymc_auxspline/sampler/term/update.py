@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from pymc_auxspline.numerics.basis import n_columns
+from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.jit import in_place, inner, seldom
 from pymc_auxspline.numerics.quads import LANES
 from pymc_auxspline.sampler.knots import layout
@@ -39,6 +39,9 @@ TAILS = 0.8
 RESCALINGS, PRIOR_BIRTH_TRIES = 2, 60
 # The most of the coefficients' noise that the rounds of the knots renew, if one is overrelaxed.
 RENEWAL_BESIDE_OVERRELAXATION = 0.12
+# With this many rows for each pair of pieces, no two pieces share a raw column of the joint draw.
+# The processor stalls on a vector that overlaps only in part with one that it has just stored.
+ROWS_FOR_OWN_COLUMNS = 40
 # The residual sum of squares is a difference, and below this share of the total it is rounding.
 RESOLUTION = 1e-13
 
@@ -190,11 +193,11 @@ def advance(term: TermState, predictor: PredictorState) -> None:
     if predictor.exact:
         make_round(term, predictor, count_moves(term), term.keep)
     else:
-        _corrected_rounds(term, predictor)
+        corrected_rounds(term, predictor)
 
 
 @seldom
-def _corrected_rounds(term: TermState, predictor: PredictorState) -> None:
+def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
     """Make some rounds that move the knots, and then some that do not.
 
     A few are timid: where the likelihood has heavier tails, only small steps lead out of them.
@@ -244,10 +247,12 @@ def begin_turn(term: TermState, predictor: PredictorState) -> None:
 def count_columns(term: TermState) -> None:
     """Note the sizes that the current knots give."""
     space, k, curves = term.chain.space, term.chain.current.k, len(term.chain.beta)
-    per_knot, joins = space.degree + 1 if space.jumps else 1, not term.constrained
+    width, joins = (space.degree // LANES + 1) * LANES, not term.constrained
+    many_rows = len(term.x) > ROWS_FOR_OWN_COLUMNS * (k + 1) ** 2
+    term.raw_step = width if many_rows else columns_per_knot(space)
     term.size = curves * n_columns(space, k)
     term.joint_columns = joins * term.size
-    term.raw_columns = joins * curves * (k * per_knot + (space.degree // LANES + 1) * LANES)
+    term.raw_columns = joins * curves * (k * term.raw_step + width)
     term.constraints = joins * curves * (not term.chain.prior.intercept)
 
 
