@@ -11,6 +11,7 @@ from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.data.design import Part, Rows, Variable, column_of, columns_in
 from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree, label
 from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.numerics.jit import Array
 
 # With fewer distinct values than this, a factor says all that a curve could.
 FEWEST_DISTINCT = 4
@@ -40,7 +41,7 @@ def safe_name(text: str) -> str:
 
 def complete_rows(
     data: Table, atoms: list[Atom], extra: dict[str, pd.Series]
-) -> tuple[pd.DataFrame, Any, str]:
+) -> tuple[pd.DataFrame, Array, str]:
     """Return the columns in use without the rows that miss a value, which those are, and a note."""
     trees = [one.tree for atom in atoms for one in (atom, atom.by) if one is not None]
     columns = {name: column_of(data, name) for tree in trees for name in columns_in(tree)}

@@ -42,7 +42,7 @@ class Atom(NamedTuple):
     tree: Tree
     role: str = "plain"  # Or "factor", "smooth" or "offset".
     by: "Atom | None" = None
-    options: tuple[tuple[str, Any], ...] = ()
+    options: tuple[tuple[str, object], ...] = ()
 
 
 class Side(NamedTuple):
@@ -83,7 +83,7 @@ def _tokens(text: str) -> list[str]:
     return found
 
 
-def _syntax(source: str, shown: str) -> Any:
+def _syntax(source: str, shown: str) -> ast.expr:
     try:
         return ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
@@ -104,15 +104,15 @@ class _Call:
     def name(self, key: str | None) -> str:
         return self.names.get(key or "", "?").strip("`")
 
-    def text(self, node: Any) -> str:
+    def text(self, node: ast.expr) -> str:
         return re.sub(r"\bn\d+\b", lambda match: self.name(match[0]), ast.unparse(node))
 
-    def function(self, node: Any) -> str | None:
+    def function(self, node: ast.expr) -> str | None:
         if not isinstance(node, ast.Call):
             return None
         return re.sub(r"^(np|numpy)\.", "", self.name(getattr(node.func, "id", None)))
 
-    def operand(self, node: ast.Call, keywords: bool = False) -> Any:
+    def operand(self, node: ast.Call, keywords: bool = False) -> ast.expr:
         if len(node.args) != 1 or (node.keywords and not keywords):
             raise _fault(f"has {self.text(node)}", f"Give {self.function(node)}() one column.")
         return node.args[0]
@@ -136,7 +136,7 @@ class _Call:
             f"It can call only {_CALLS}. Make anything else a column of the data.",
         )
 
-    def literal(self, node: Any) -> Any:
+    def literal(self, node: Any) -> object:
         words = {"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None}
         if isinstance(node, ast.List | ast.Tuple):
             return tuple(self.literal(part) for part in node.elts)
@@ -167,7 +167,7 @@ class _Call:
         return Atom(self.text(node), self.tree(node))
 
 
-def _most_terms(node: Any) -> float:
+def _most_terms(node: ast.expr) -> float:
     """Return a bound on the terms that some operators expand to, with % standing for the colon."""
     if isinstance(node, ast.UnaryOp):
         return _most_terms(node.operand)
@@ -189,7 +189,7 @@ def _most_terms(node: Any) -> float:
 
 
 def _side(tokens: list[str]) -> Side:
-    out, atoms, at = list[str](), dict[Any, tuple[str, Atom]](), 0
+    out, atoms, at = list[str](), dict[object, tuple[str, Atom]](), 0
     while at < len(tokens):
         token, stop = tokens[at], at + 1
         if _is_name(token):
@@ -233,7 +233,7 @@ def label(atom: Atom) -> str:
     return {"smooth": "s({})", "offset": "offset({})"}.get(atom.role, "{}").format(atom.text)
 
 
-def read_formula(text: Any, name: str, response: bool) -> tuple[Atom | None, Side]:
+def read_formula(text: object, name: str, response: bool) -> tuple[Atom | None, Side]:
     """Return the atom on the left of a formula, if it should have one, and its right side."""
     example = '"y ~ s(x) + z"' if response else '"~ s(x)"'
     tokens = _tokens(text) if isinstance(text, str) else []

@@ -38,7 +38,9 @@ class Axis:
     zone: str | None = None
     frequency: str | None = None  # Of Periods, each of which stands at its start.
 
-    def places(self, values: Any, name: str, domain: tuple[float, float] | None = None) -> Floats:
+    def places(
+        self, values: object, name: str, domain: tuple[float, float] | None = None
+    ) -> Floats:
         """Read places on this axis, of any shape. Dates with no zone are in the axis's zone.
 
         NumPy's and xarray's dates cannot have one, and are UTC, as pandas and results give them.
@@ -71,21 +73,21 @@ class Axis:
         """The cycles to expect: of dates a year, a week and a day; of numbers, perhaps years."""
         return (1.0,) if self.zone is None else (365.25, 7.0, 1.0)
 
-    def instants(self, days: Floats) -> tuple[Any, dict[str, str]]:
+    def instants(self, days: Floats) -> tuple[Array, dict[str, str]]:
         """Return places as xarray can save them, with their attributes: dates are then in UTC."""
         if self.zone is None:
             return days, {}
-        dates = Axis(NAIVE).label(days.ravel()).to_numpy().reshape(days.shape)
+        dates = np.asarray(Axis(NAIVE).label(days.ravel())).reshape(days.shape)
         return dates, {"time_zone": self.zone}
 
-    def own_type(self, values: Any) -> Any:
+    def own_type(self, values: Array) -> Array | pd.Index:
         """Turn values that x took back into what they were: Periods too."""
         labels = self.label(values)
         if self.zone is None and not (np.asarray(values) % 1).any():
             return np.asarray(values, np.int64) if np.abs(values).max(initial=0) < 2**53 else values
         return labels if self.frequency is None else pd.PeriodIndex(labels, freq=self.frequency)
 
-    def label(self, days: Array) -> Any:
+    def label(self, days: Array) -> Array | pd.DatetimeIndex:
         """Turn one-dimensional places back into what x was."""
         if self.zone is None:
             return days
@@ -137,7 +139,7 @@ def _refuse_text(example: str, name: str) -> ValueError:
     )
 
 
-def _read_objects(items: Any, name: str, default_zone: str | None) -> tuple[Floats, Axis]:
+def _read_objects(items: Array, name: str, default_zone: str | None) -> tuple[Floats, Axis]:
     missing = pd.isna(items) | np.array([item is np.ma.masked for item in items], bool)
     present, out = items[~missing], np.full(len(items), np.nan)
     for item in present:
@@ -208,7 +210,7 @@ def read(values: Any, name: str, default_zone: str | None = None) -> tuple[Float
     return out.reshape(array.shape), axis
 
 
-def column(values: Any, name: str) -> tuple[Floats, Axis]:
+def column(values: object, name: str) -> tuple[Floats, Axis]:
     """Read one column, which may have missing values but no infinite ones."""
     out, axis = read(values, name)
     if out.ndim != 1:
@@ -230,7 +232,7 @@ def refuse_rows(bad: ArrayLike, fault: str, remedy: str) -> None:
 
 
 def per_row(
-    values: Any, name: str, rows: int, needed: Array | bool = True, zero: Array | bool = False
+    values: object, name: str, rows: int, needed: Array | bool = True, zero: Array | bool = False
 ) -> Floats:
     """Read a positive number for all the rows, or one for each.
 

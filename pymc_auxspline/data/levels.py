@@ -1,15 +1,16 @@
 """Columns of categories."""
 
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.numerics.jit import Ints
+from pymc_auxspline.numerics.jit import Array, Ints
 
 
-class Levels(tuple[Any, ...]):
+class Levels(tuple[Hashable, ...]):
     """The distinct values of a column of categories: all numbers, all booleans or all text."""
 
 
@@ -43,7 +44,7 @@ def find_levels(column: pd.Series, name: str, most: int) -> tuple[Levels, Ints]:
     return Levels(names.tolist() if plain else map(str, names)), found.codes.astype(np.int64)
 
 
-def match_levels(column: pd.Series, levels: Any) -> Ints:
+def match_levels(column: pd.Series, levels: Sequence[Hashable] | Array) -> Ints:
     """Return each row's place among known levels, or -1."""
     known = pd.Index(list(levels))
     values = column.astype(object)

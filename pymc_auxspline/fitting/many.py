@@ -61,10 +61,10 @@ class _Columns(dict[str, Any]):
     """The columns of one series, by their role."""
 
 
-class _LongTable(Mapping[Hashable, Any]):
+class _LongTable(Mapping[Hashable, _Columns]):
     """A pandas or Polars table, seen as the columns of each series."""
 
-    def __init__(self, table: Table, by: Any, columns: dict[str, Any]) -> None:
+    def __init__(self, table: Table, by: object, columns: dict[str, Any]) -> None:
         if not hasattr(table, "columns"):
             raise ValueError(
                 f"series is a {type(table).__name__}. Give a mapping of (x, y) pairs, or a "
@@ -83,7 +83,7 @@ class _LongTable(Mapping[Hashable, Any]):
         self.rows = names.groupby(list(names) if len(keys) > 1 else 0, sort=False).indices
         self.columns = {key: table[column] for key, column in columns.items()}
 
-    def __getitem__(self, name: Hashable) -> Any:
+    def __getitem__(self, name: Hashable) -> _Columns:
         rows = self.rows[name]
         found = _Columns(
             (key, getattr(one, "iloc", one)[rows]) for key, one in self.columns.items()
@@ -111,7 +111,7 @@ def _unpack(columns: Any, detects: bool) -> dict[str, Any]:
     return {"y": columns}
 
 
-def _report(what: str, found: Mapping[Hashable, Any], attribute: str) -> None:
+def _report(what: str, found: Mapping[Hashable, object], attribute: str) -> None:
     if found:
         lines = [
             f"  {name!r}: {' '.join(text) if isinstance(text, list) else text}"
@@ -127,14 +127,14 @@ def fit_many(
     *,
     x: Hashable = None,
     y: Hashable = None,
-    by: Any = None,
+    by: Hashable | list[Hashable] = None,
     executor: Executor | None = None,
     cores: int | None = None,
     folder: str | os.PathLike[str] | None = None,
     random_seed: int | None = None,
     progressbar: bool = True,
     log_likelihood: bool = False,
-    method: Callable[..., Any] | None = None,
+    method: Callable[..., Inference] | None = None,
     **arguments: Any,
 ) -> Fits:
     """Fit many series, each as `fit` would, and return a mapping from name to inference data.

@@ -14,14 +14,14 @@ MOST_PENDING = 1024
 
 def _run_until_broken(
     executor: Executor,
-    function: Callable[[Any], Any],
+    function: Callable[..., object],
     jobs: Iterator[Named],
     width: int,
     lost: deque[Named],
 ) -> Iterator[Named]:
     """Yield outcomes. If the executor breaks, stop, and put the jobs that it held in `lost`."""
-    pending: dict[Future[Any], Named] = {}
-    finished: SimpleQueue[Future[Any]] = SimpleQueue()
+    pending: dict[Future[object], Named] = {}
+    finished: SimpleQueue[Future[object]] = SimpleQueue()
     try:
         while True:
             if (
@@ -56,7 +56,7 @@ def _run_until_broken(
 
 
 def _run_locally(
-    function: Callable[[Any], Any],
+    function: Callable[..., object],
     jobs: Iterator[Named],
     workers: int,
     width: int,
@@ -70,7 +70,7 @@ def _run_locally(
 
 
 def run_all(
-    function: Callable[[Any], Any], jobs: Iterable[Named], executor: Executor | None, workers: int
+    function: Callable[..., object], jobs: Iterable[Named], executor: Executor | None, workers: int
 ) -> Iterator[Named]:
     """Yield each job's name with its result or its exception, as they finish.
 

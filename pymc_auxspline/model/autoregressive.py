@@ -1,7 +1,5 @@
 """Correlated noise, and outliers in it. `numerics.autoregression` states the model."""
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -114,7 +112,7 @@ class ARNormal(Continuous):
         rho: TensorLike = 0.0,
         time: TensorLike | None = None,
         outliers: TensorLike | None = None,
-        **kwargs: Any,
+        **kwargs: object,
     ) -> Tensor:
         """Make an unnamed variable."""
         mu, sigma, rho = (_tensor(value) for value in (mu, sigma, rho))
@@ -207,14 +205,14 @@ class Outliers(Discrete):
     rv_type = OutliersRV
     rv_op = OutliersRV.rv_op
 
-    def __new__(cls, name: str, *arguments: Any, **keywords: Any) -> Tensor:
+    def __new__(cls, name: str, *arguments: object, **keywords: object) -> Tensor:
         """Add the variable to the current model, with its mark."""
         classes = super().__new__(cls, name, *arguments, **keywords)
         register(outlier_marker(pm.modelcontext(None).name_for(name)))
         return classes
 
     @classmethod
-    def dist(cls, time: TensorLike, **kwargs: Any) -> Tensor:
+    def dist(cls, time: TensorLike, **kwargs: object) -> Tensor:
         """Make an unnamed variable."""
         return super().dist([_read_time(time)], **kwargs)
 

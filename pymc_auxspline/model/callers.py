@@ -7,8 +7,8 @@ stack, and `tests/model/test_callers.py` fails by name if PyMC moves those funct
 import inspect
 from collections.abc import Iterator
 from types import FrameType
-from typing import Any
 
+import pymc as pm
 from pytensor.compile import SharedVariable
 from pytensor.graph import Constant
 
@@ -26,7 +26,7 @@ def _pymc_frames() -> Iterator[tuple[str, FrameType]]:
         frame = frame.f_back
 
 
-def refuse_unsuited_methods(value: Any) -> None:
+def refuse_unsuited_methods(value: object) -> None:
     """Stop a method that would give a poor answer without a word, unless the value is fixed."""
     for module, _ in () if isinstance(value, Constant | SharedVariable) else _pymc_frames():
         for start, fault in _UNSUITED.items():
@@ -37,7 +37,7 @@ def refuse_unsuited_methods(value: Any) -> None:
                 )
 
 
-def model_being_sampled() -> Any:
+def model_being_sampled() -> pm.Model | None:
     """Return the model whose variables are being given steps. It need not be the current one."""
     assigning = (f for _, f in _pymc_frames() if f.f_code.co_name == "assign_step_methods")
     return next((frame.f_locals.get("model") for frame in assigning), None)

@@ -1,7 +1,5 @@
 """The design matrix as a tensor."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from numpy.typing import ArrayLike
@@ -14,7 +12,7 @@ from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import MAX_DEGREE
 
 
-def _vector(values: ArrayLike | Tensor, name: str) -> Any:
+def _vector(values: ArrayLike | Tensor, name: str) -> Tensor:
     if not isinstance(values, pt.TensorVariable):
         values = inputs.read(values, name)[0]
         inputs.refuse_rows(~np.isfinite(values), f"{name} is not finite", "Give finite numbers.")

@@ -1,7 +1,5 @@
 """The generalised Pareto distribution."""
 
-from typing import Any
-
 import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import transforms
@@ -94,7 +92,7 @@ class GenPareto(Continuous):
 
     @classmethod
     def dist(
-        cls, mu: TensorLike = 0.0, sigma: TensorLike = 1.0, xi: TensorLike = 0.0, **kwargs: Any
+        cls, mu: TensorLike = 0.0, sigma: TensorLike = 1.0, xi: TensorLike = 0.0, **kwargs: object
     ) -> Tensor:
         """Make an unnamed variable."""
         return super().dist(

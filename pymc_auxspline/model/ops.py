@@ -25,7 +25,7 @@ class _KernelOp(compat.Op):
     def __init__(self) -> None:
         _register_with_numba()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         self.__dict__.update(state)
         _register_with_numba()
 
@@ -184,7 +184,7 @@ def _register_with_numba() -> None:
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(_KernelOp)
-    def convert(op: Op, node: Apply, **kwargs: Any) -> tuple[Any, str]:
+    def convert(op: Op, node: Apply, **kwargs: object) -> tuple[object, str]:
         types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
         if isinstance(op, DesignOp) and op.action == "apply":
             key = basic.default_hash_key_from_props(op, types=types, code=digest(__name__))

@@ -50,7 +50,7 @@ class Options:
     select: bool = False
 
 
-def fixed_value(value: Any, name: str, remedy: str) -> Any:
+def fixed_value(value: object, name: str, remedy: str) -> Any:
     """Return the value of a tensor that has nothing random in it, or anything else as it is."""
     if not isinstance(value, pt.TensorVariable):
         return value
@@ -76,7 +76,7 @@ def curve_labels(curves: int | Sequence[Hashable] | None) -> list[Hashable] | No
     return labels
 
 
-def per_curve(value: Any, name: str, curves: int, positive: bool = False) -> Floats:
+def per_curve(value: object, name: str, curves: int, positive: bool = False) -> Floats:
     """Read one number for all the curves, or one for each. With no curves the shape is ()."""
     values = inputs.read(value, name)[0]
     if values.shape not in ((), (1,), (max(curves, 1),)):

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -173,7 +172,7 @@ def _dims(
     dims: str | Sequence[str | None] | None,
     rows: int,
     labels: list[Hashable] | None,
-) -> Any:
+) -> Tensor:
     """Return the curve's dimensions, checked against the model's coordinates."""
     dims = (None,) if dims is None else (dims,) if isinstance(dims, str) else tuple(dims)
     lengths = (rows,) if labels is None else (len(labels), rows)

@@ -145,7 +145,7 @@ def _start(op: Op, rv: Tensor, rng: Tensor, start: Tensor, *parameters: Tensor) 
 
 @_logprob.register(IndicatorsRV)
 def _indicators_logp(
-    op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwargs: Any
+    op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwargs: object
 ) -> Tensor:
     (z,), log_prior = values, parameters[6]
     refuse_unsuited_methods(z)
@@ -155,7 +155,9 @@ def _indicators_logp(
 
 
 @_logprob.register(LocationsRV)
-def _locations_logp(op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwargs: Any) -> Tensor:
+def _locations_logp(
+    op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwargs: object
+) -> Tensor:
     """Return the uniform density. An interval of no width is a point mass."""
     (gamma,), lower, upper = values, parameters[6][:, 0], parameters[6][:, 1]
     refuse_unsuited_methods(gamma)
@@ -165,14 +167,19 @@ def _locations_logp(op: Op, values: Sequence[Tensor], *parameters: Tensor, **kwa
 
 @_logprob.register(SpreadRV)
 def _spread_logp(
-    op: Op, values: Sequence[Tensor], rng: Tensor, rows: Tensor, p_none: Tensor, **kwargs: Any
+    op: Op, values: Sequence[Tensor], rng: Tensor, rows: Tensor, p_none: Tensor, **kwargs: object
 ) -> Tensor:
     return pt.switch(values[0] > 0.0, c_log_density(values[0], rows, p_none), -np.inf)
 
 
 @_logprob.register(CoefficientsRV)
 def _coefficients_logp(
-    op: Op, values: Sequence[Tensor], rng: Tensor, start: Tensor, *parameters: Tensor, **kwargs: Any
+    op: Op,
+    values: Sequence[Tensor],
+    rng: Tensor,
+    start: Tensor,
+    *parameters: Tensor,
+    **kwargs: object,
 ) -> Tensor:
     """Return the density of the m coefficients in use, and of standard normal padding.
 

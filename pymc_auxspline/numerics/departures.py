@@ -4,6 +4,7 @@ There are three kinds, each with a learned sd of its own: a level, a slope, and 
 sizes fall as the square of their frequency, as those of a curve with penalised curvature do.
 """
 
+from types import ModuleType
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ WAVES = 8
 _ORDERS = np.arange(1.0, WAVES + 1.0)
 
 
-def shapes(v: Any, periodic: bool, derivative: int = 0, xp: Any = np) -> dict[str, Any]:
+def shapes(v: Any, periodic: bool, derivative: int = 0, xp: ModuleType = np) -> dict[str, Any]:
     """Return each kind's basis, (n, its size), at v: x scaled so that the domain is [0, 1].
 
     `xp` is NumPy or PyTensor. Beyond the domain only the slope goes on.

@@ -44,7 +44,7 @@ MAX_DEGREE = 10
 SCRATCH = (MAX_DEGREE + 1) ** 2
 
 # Fused multiply-adds, but no assumption that numbers are finite: -inf means "rejected".
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
 
 
 @functools.cache
@@ -127,7 +127,7 @@ def plain(array: Array) -> Array:
 
 
 @intrinsic
-def _stack_memory(typing_context: Context) -> Any:
+def _stack_memory(typing_context: Context) -> tuple[Signature, object]:
     def generate(
         context: BaseContext,
         builder: ir.IRBuilder,
@@ -155,7 +155,7 @@ class _Announcer(event.Listener):
     said = False
     paused_for: object = None
 
-    def on_start(self, compiling: Any) -> None:
+    def on_start(self, compiling: event.Event) -> None:
         module = compiling.data["dispatcher"].py_func.__module__ or ""
         if not module.startswith("pymc_auxspline."):
             return
@@ -169,7 +169,7 @@ class _Announcer(event.Listener):
                 "they are then cached on disk."
             )
 
-    def on_end(self, compiling: Any) -> None:
+    def on_end(self, compiling: event.Event) -> None:
         if compiling.data["dispatcher"] is self.paused_for:
             self.paused_for = None
             gc.enable()

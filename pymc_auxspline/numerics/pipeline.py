@@ -6,30 +6,31 @@ leaves it to the kernel at the top. Numba also counts references to every array 
 a function reads, and then has LLVM remove the counting. `Borrowing` leaves it out.
 """
 
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Sequence
+from typing import TypeVar
 
 import llvmlite.binding as llvm
 import numba
+from llvmlite import ir
 from numba.core import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.typing import templates
+from numba.core.typing import Context, Signature, templates
 from numba.extending import models, register_model
 
-Function = TypeVar("Function", bound=Callable[..., Any])
-_COMPILED: list[Any] = []  # Numba's types hold their functions only weakly.
+Function = TypeVar("Function", bound=Callable[..., object])
+_COMPILED: list[object] = []  # Numba's types hold their functions only weakly.
 
 
 class _Lean(JITCodeLibrary):
-    def add_ir_module(self, module: Any) -> None:
+    def add_ir_module(self, module: ir.Module) -> None:
         """Keep LLVM from vectorising our loops, which are too short to repay it."""
         for function in module.functions:
             if not function.is_declaration:
                 function.attributes.add("noimplicitfloat")
         super().add_ir_module(module)
 
-    def _optimize_functions(self, module: Any) -> None:
+    def _optimize_functions(self, module: ir.Module) -> None:
         """Leave each function to the passes over the whole module."""
         module.data_layout = self._codegen._data_layout
 
@@ -53,7 +54,7 @@ class _LinkOnly(_Lean):
 
 
 class _Pipeline(Compiler):
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)
         self.state.library = _LinkOnly(self.state.targetctx.codegen(), "inner")
 
@@ -61,7 +62,7 @@ class _Pipeline(Compiler):
 class Lean(Compiler):
     """For a function that Python calls."""
 
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)
         self.state.library = _Lean(self.state.targetctx.codegen(), "kernel")
         self.state.library.enable_object_caching()
@@ -70,7 +71,7 @@ class Lean(Compiler):
 class Borrowing(Lean):
     """The same, with reference counting only in its wrapper."""
 
-    def __init__(self, *arguments: Any) -> None:
+    def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)
         counting = self.state.targetctx
         self.state.targetctx = counting.subtarget(
@@ -81,12 +82,14 @@ class Borrowing(Lean):
 class _Callee(types.Dispatcher):
     """The type of such a function. A constant argument does not make it compile again."""
 
-    def get_call_type(self, context: Any, arguments: Any, keywords: Any) -> Any:
+    def get_call_type(
+        self, context: Context, arguments: Sequence[types.Type], keywords: object
+    ) -> Signature:
         plain = tuple(types.unliteral(argument) for argument in arguments)
         return super().get_call_type(context, plain, keywords)
 
 
-def link_only(function: Function, **options: Any) -> Function:
+def link_only(function: Function, **options: object) -> Function:
     """Let compiled code call a function, which stays plain Python for other callers."""
     fixed = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "no_rewrites": True}
     _COMPILED.append(numba.njit(pipeline_class=_Pipeline, **fixed, **options)(function))

@@ -6,7 +6,7 @@ On a processor with narrower registers LLVM splits them.
 
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Protocol, cast
+from typing import Protocol, cast
 
 from llvmlite import ir
 from numba.core import types
@@ -58,13 +58,15 @@ def _address(
 @intrinsic
 def _quad(
     typing_context: Context, a: types.Type, b: types.Type, c: types.Type, d: types.Type
-) -> Any:
+) -> tuple[Signature, object]:
     return _QUAD(*[types.float64] * LANES), lambda _, builder, __, values: _gather(builder, values)
 
 
 @intrinsic
-def _load(typing_context: Context, memory: types.Type, start: types.Type) -> Any:
-    def generate(context: BaseContext, builder: ir.IRBuilder, *rest: Any) -> ir.Value:
+def _load(
+    typing_context: Context, memory: types.Type, start: types.Type
+) -> tuple[Signature, object]:
+    def generate(context: BaseContext, builder: ir.IRBuilder, *rest: Signature) -> ir.Value:
         return builder.load(_address(context, builder, *rest), align=8)
 
     return _QUAD(memory, types.intp), generate
@@ -73,7 +75,7 @@ def _load(typing_context: Context, memory: types.Type, start: types.Type) -> Any
 @intrinsic
 def _store(
     typing_context: Context, memory: types.Type, start: types.Type, value: types.Type
-) -> Any:
+) -> tuple[Signature, object]:
     def generate(
         context: BaseContext,
         builder: ir.IRBuilder,
@@ -91,15 +93,17 @@ load = cast(Callable[[Floats, int], Quad], _load)
 store = cast(Callable[[Floats, int, Quad], None], _store)
 
 
-def _define(function: Any, other: types.Type, result: types.Type, generate: Any) -> None:
-    def typer(left: types.Type, right: types.Type) -> Any:
+def _define(
+    function: object, other: types.Type, result: types.Type, generate: Callable[..., ir.Value]
+) -> None:
+    def typer(left: types.Type, right: types.Type) -> Signature | None:
         return result(_QUAD, other) if left == _QUAD and types.unliteral(right) == other else None
 
     type_callable(function)(lambda context: typer)
     lower_builtin(function, _QUAD, other)(lambda _, builder, __, pair: generate(builder, *pair))
 
 
-def _define_arithmetic(function: Any, instruction: Any) -> None:
+def _define_arithmetic(function: object, instruction: Callable[..., ir.Value]) -> None:
     def with_float(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
         return instruction(builder, left, _gather(builder, [right] * LANES))
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.knots import all_knots, describe
 from pymc_auxspline.results.observations import INVERSE_LINKS
@@ -27,7 +27,7 @@ def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
         ax = plt.subplots(figsize=(8, 4.5), layout="constrained")[1]
     ax.spines[["top", "right"]].set_visible(False)
     if trace.axis.zone is not None:
-        zone = trace.label([0.0]).tz
+        zone = getattr(trace.label([0.0]), "tz", None)
         ax.xaxis_date(zone)
         locator = dates.AutoDateLocator(zone)
         ax.xaxis.set_major_locator(locator)
@@ -56,7 +56,9 @@ def grid(trace: Trace) -> Floats:
     return np.union1d(np.linspace(trace.space.lower, trace.space.upper, 400), near_knots)
 
 
-def scatter(ax: "Axes", trace: Trace, y: Floats, colour: Any = "0.3", label: str = "data") -> None:
+def scatter(
+    ax: "Axes", trace: Trace, y: Floats, colour: str | Array = "0.3", label: str = "data"
+) -> None:
     """Draw data at the training x."""
     crowd = max(len(y) / 300.0, 1.0)
     ax.scatter(
@@ -70,7 +72,7 @@ def band(
     x: ArrayLike,
     draws: Floats,
     prob: float,
-    colour: Any,
+    colour: str,
     labels: tuple[str, str],
 ) -> None:
     """Draw the mean of some draws, and an equal-tailed band."""
@@ -124,7 +126,7 @@ def legend(ax: "Axes") -> None:
     ax.legend(frameon=False, fontsize="small", ncols=7, columnspacing=1, handletextpad=0.4, **where)
 
 
-def knot_density(trace: Trace, bins: int) -> tuple[Any, Floats]:
+def knot_density(trace: Trace, bins: int) -> tuple[Floats, Floats]:
     """Return the edges of equal bins, and the probability of a knot in each."""
     edges = np.linspace(trace.space.lower, trace.space.upper, bins + 1)
     draws, places = all_knots(trace)

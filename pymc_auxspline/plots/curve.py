@@ -5,8 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results import predictions
 from pymc_auxspline.results.changes import change_table
@@ -64,7 +66,7 @@ def _season_panels(fitted: Fitted, prob: float) -> "Axes":
     return panels["trend"]
 
 
-def _data(ax: "Axes", trace: Trace, y: Any, fitted: Fitted | None) -> None:
+def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None) -> None:
     label = "data"
     if fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
         order, few = np.argsort(trace.x), fitted.thinned(100)
@@ -93,7 +95,7 @@ def plot_curve(
     link: str | None = None,
     curve: Hashable | None = None,
     data: bool = True,
-    forecast: Any = None,
+    forecast: ArrayLike | None = None,
 ) -> "Axes":
     """Plot the data, the curve's mean and band, and along the bottom where the knots lie.
 

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pymc_auxspline.data import inputs
@@ -18,7 +19,7 @@ def log_survival(excess: Floats, sigma: Floats, xi: Floats) -> Floats:
         return np.where(xi == 0.0, -scaled, -np.log1p(np.maximum(xi * scaled, -1.0)) / xi)
 
 
-def _check(name: str, value: Any, valid: Any, remedy: str) -> None:
+def _check(name: str, value: ArrayLike, valid: ArrayLike, remedy: str) -> None:
     if not np.all(valid):
         example = np.broadcast_to(value, np.shape(valid))[~np.asarray(valid)].flat[0]
         raise ValueError(f"{name}={example:g} is not allowed. {remedy}")

@@ -1,7 +1,5 @@
 """How many knots there are, and where."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
@@ -45,7 +43,7 @@ def all_knots(trace: Trace) -> tuple[Ints, Floats]:
     return np.repeat(np.arange(len(places)), trace.count), places[np.isfinite(places)]
 
 
-def given_count(trace: Trace, n_knots: int | None) -> tuple[Any, Floats, Ints]:
+def given_count(trace: Trace, n_knots: int | None) -> tuple[int, Floats, Ints]:
     """Pick the draws with some count: by default, the most probable.
 
     Return the mask of those draws, their sorted places (draws, count), and each place's row in

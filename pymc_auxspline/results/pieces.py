@@ -25,7 +25,7 @@ def curve_breaks(trace: Trace, curve: int) -> tuple[Floats, Floats, Floats]:
     )
 
 
-def _in_powers_of_x(polynomials: Floats, origin: Any) -> Floats:
+def _in_powers_of_x(polynomials: Floats, origin: Floats | float) -> Floats:
     """Rewrite polynomials in x - origin, whose last axis is the power, as polynomials in x."""
     out = np.zeros(polynomials.shape)
     for d in range(polynomials.shape[-1]):

@@ -1,7 +1,7 @@
 """Pieces of the model's density, as the sampler wants them."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -21,7 +21,7 @@ from pymc_auxspline.steps.terms import ModelTerm
 
 Point = dict[str, np.ndarray]
 # What PyTensor is to compile with. None has the graphs interpreted, which starts at once.
-Options = dict[str, Any] | None
+Options = dict[str, object] | None
 
 
 def _lift_data(graphs: list[Tensor]) -> list[Tensor]:
@@ -69,7 +69,7 @@ class PointFunction:
         """Make the next `bind` report a change."""
         self.values: list[np.ndarray] = []
         self.fingerprint: list[bytes] | None = None
-        self.data: list[Any] = [None] * len(self.shared)
+        self.data: list[object] = [None] * len(self.shared)
         self.call: Callable[..., Array] = self._interpret
         if self.function is not None:
             self.call = compat.quick_call(self.function)
@@ -77,10 +77,10 @@ class PointFunction:
     def _interpret(self, *values: Array) -> Array:
         return evaluate(self.output, dict(zip(self.inputs, values, strict=True)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {**vars(self), "call": None}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
         self.forget()
 

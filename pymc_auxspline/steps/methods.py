@@ -3,7 +3,6 @@
 import functools
 import inspect
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -51,7 +50,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         self.check, self.started = check or StartCheck(model), False
         kinds = {name: kind for runner in runners for name, kind in runner.kinds.items()}
         self.stats_dtypes = [kinds]
-        self.stats_dtypes_shapes: dict[str, Any] = {
+        self.stats_dtypes_shapes: dict[str, object] = {
             name: (kind, []) for name, kind in kinds.items()
         }
         self.counts = [
@@ -87,7 +86,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
             stats |= values
         return point, [stats]
 
-    def _progressbar_config(self, n_chains: int = 1) -> tuple[list[Any], dict[str, Any]]:
+    def _progressbar_config(
+        self, n_chains: int = 1
+    ) -> tuple[list[TextColumn], dict[str, list[int]]]:
         if not self.counts:
             return [], {}
         field = f"knots_{self.name}"
@@ -95,9 +96,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
             field: [0] * n_chains
         }
 
-    def _make_progressbar_update_functions(self) -> tuple[Any]:
+    def _make_progressbar_update_functions(self) -> tuple[object]:
         def update(stats: Stats) -> dict[str, str]:
-            shown = ", ".join(f"{stats[name]:.0f}" for name in self.counts)
+            shown = ", ".join(str(int(stats[name])) for name in self.counts)
             return {f"knots_{self.name}": shown} if self.counts else {}
 
         return (update,)
@@ -166,8 +167,8 @@ class SplineStep(_TermStep):
         model: pm.Model | None = None,
         rng: RandomGenerator = None,
         initial_point: Point | None = None,
-        compile_kwargs: dict[str, Any] | None = None,
-        **nuts_options: Any,
+        compile_kwargs: dict[str, object] | None = None,
+        **nuts_options: object,
     ) -> None:
         model = pm.modelcontext(model)
         unknown = (

@@ -2,7 +2,7 @@
 
 import copy
 import re
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Self, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -79,7 +79,7 @@ class Draws:
         fresh = rng.standard_normal((len(known), extra, *known.shape[2:]))
         return np.concatenate([known, (fresh.T * self.variable(sd)).T], axis=1)
 
-    def label_draws(self, values: Floats, name: str, **coords: Any) -> xr.DataArray:
+    def label_draws(self, values: Floats, name: str, **coords: object) -> xr.DataArray:
         """Label values of shape (draws, points)."""
         coords |= {dim: self.posterior[dim].values for dim in SAMPLE}
         return xr.DataArray(values.reshape(*self.shape, -1), coords, (*SAMPLE, "point"), name)

@@ -4,6 +4,7 @@ from collections.abc import Hashable, Iterator
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
@@ -36,7 +37,7 @@ def required_names(idata: Inference) -> list[str]:
     return term_names(idata) or [_choose_name([], None)]
 
 
-def _choose_name(names: list[str], name: Any) -> str:
+def _choose_name(names: list[str], name: object) -> str:
     if name is None and (len(names) == 1 or "f" in names):
         return "f" if "f" in names else names[0]
     if isinstance(name, str) and name in names:
@@ -182,7 +183,9 @@ class Trace(Draws):
         values = self.common(x, derivative)
         return values + self.departures(x, derivative) if self.pooled else values
 
-    def at_rows(self, x: Floats, by: Any, rng: np.random.Generator | None = None) -> Floats:
+    def at_rows(
+        self, x: Floats, by: Array | None, rng: np.random.Generator | None = None
+    ) -> Floats:
         """Return the term's value in some rows, (draws, rows), for their numbers or levels `by`.
 
         A pooled term's levels may be new, numbered on from the last: each is drawn afresh.
@@ -244,7 +247,7 @@ class Trace(Draws):
         aligned = any(np.array_equal(flat(mark), first) for mark in marks if mark in stats)
         return flat(key) if aligned else None
 
-    def places(self, values: Any, name: str) -> Floats:
+    def places(self, values: object, name: str) -> Floats:
         """Read places on the term's axis."""
         places = self.axis.places(values, name, (self.space.lower, self.space.upper))
         inputs.refuse_rows(
@@ -285,7 +288,7 @@ class Trace(Draws):
         """What to add to a place in the domain to report it: dates go in the data's first cycle."""
         return 0.0 if self.axis.zone is None else float(self.span.start_of_cycle(self.x).min())
 
-    def label(self, places: Any) -> Any:
+    def label(self, places: ArrayLike) -> Array | pd.DatetimeIndex:
         """Turn places in the domain into what x was."""
         return self.axis.label(np.asarray(places, float) + self.origin)
 
@@ -299,7 +302,7 @@ class Trace(Draws):
         raise ValueError(f"curve={curve!r} is not a curve of {self.name!r}. Give one of {labels}.")
 
     def array(
-        self, values: Any, dims: tuple[str, ...] = (), draws: bool = True, **coords: Any
+        self, values: Array, dims: tuple[str, ...] = (), draws: bool = True, **coords: object
     ) -> xr.DataArray:
         """Label values of shape (draws, curves, ...), or of shape (curves, ...)."""
         which = "curve" if self.levels is None else "level"
@@ -312,7 +315,7 @@ class Trace(Draws):
             return array.squeeze(which)
         return array.assign_coords({which: self.labels})
 
-    def x_coordinate(self, points: Floats) -> tuple[str, Any, dict[str, str]]:
+    def x_coordinate(self, points: Floats) -> tuple[str, Array, dict[str, str]]:
         """Return the coordinate `x` of the dimension `point`."""
         return "point", *self.axis.instants(points)
 
