@@ -93,7 +93,7 @@ def _syntax(source: str, shown: str) -> ast.expr:
 
 
 class _Call:
-    """The tokens of one atom, parsed with a stand-in for each name."""
+    """The tokens of one atom, parsed with a placeholder for each name."""
 
     def __init__(self, tokens: list[str]) -> None:
         self.names = {f"n{i}": token for i, token in enumerate(tokens) if _is_name(token)}

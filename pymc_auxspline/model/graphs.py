@@ -8,6 +8,7 @@ import pytensor.tensor as pt
 from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Constant, FunctionGraph, RewriteDatabaseQuery, ancestors
+from pytensor.graph.traversal import toposort
 from pytensor.tensor import TensorLike
 
 from pymc_auxspline.numerics.jit import Array
@@ -55,6 +56,20 @@ def evaluate_all(
 def evaluate(graph: TensorLike, given: Mapping[Tensor, ArrayLike] | None = None) -> Array:
     """Run one graph once."""
     return evaluate_all([pt.as_tensor(graph)], given)[0]
+
+
+def cut_at(graphs: Sequence[Tensor], inputs: Mapping[Tensor, Tensor]) -> list[Tensor]:
+    """Return some graphs with inputs in place of some variables, one of which may read another.
+
+    Older versions of PyTensor's `graph_replace` fail on that.
+    """
+    done = dict(inputs)
+    for node in toposort(graphs, blockers=list(inputs)):
+        parts = [done.get(part, part) for part in node.inputs]
+        if any(new is not old for new, old in zip(parts, node.inputs, strict=True)):
+            outputs = node.clone_with_new_inputs(parts).outputs
+            done = dict(zip(node.outputs, outputs, strict=True)) | done
+    return [done.get(graph, graph) for graph in graphs]
 
 
 def reads(graph: Tensor, values: Iterable[Tensor]) -> bool:

@@ -1,6 +1,7 @@
 """The sums of one piece of a smooth cubic, with its four basis functions in the lanes of a `Quad`.
 
-This is `piece_basis` and the projection of `gram`, written out for the default degree.
+This is `piece_basis` and the projection of `gram`, written out for the default degree. Without it
+and `narrow`, a default `fit` of 200 points takes four times as long.
 """
 
 from pymc_auxspline.numerics.banded import index

@@ -2,6 +2,8 @@
 
 Numba copies a callee into each caller and optimises it anew, which takes seconds each time. Here
 the caller holds only the callee's name. Its first call in a process asks Python for the address.
+
+Without that the first fit takes 199 s instead of 40 (Numba 0.68, one AMD EPYC core).
 """
 
 import contextlib

@@ -2,7 +2,7 @@
 
 That is one curve of degree 3 or less with two ends. Both are factored in one pass that stores
 nothing: each piece is added to a front of the next four columns, and then the columns that no
-later piece reaches are eliminated. `sampler.evidence` has the general form.
+later piece reaches are eliminated. `knots.evidence` has the general form, and `cubic` the gain.
 """
 
 from typing import NamedTuple

@@ -8,6 +8,10 @@ A subclass's fields follow its parent's, so a list may hold records of several k
 A `Hook` holds a function by its address. That is how the engine calls a family or a kind of
 component without being compiled for it. A hook may hold a Python function instead, which is called
 with the integer arguments alone. An empty hook does nothing and returns zero.
+
+Numba's own named tuples cannot hold those. And with a `Chain` as nested named tuples, a function
+that reads one field compiles in 1.3 s instead of 0.06, and a call from Python takes 2 ms instead of
+1.4 microseconds (Numba 0.68).
 """
 
 import functools

@@ -35,6 +35,7 @@ from pymc_auxspline.model.autoregressive import OutliersRV
 from pymc_auxspline.model.graphs import (
     Tensor,
     UnknownInputError,
+    cut_at,
     evaluate,
     is_labelled,
     reads,
@@ -109,7 +110,7 @@ class Reading:
 
     def detach(self, graphs: list[Tensor]) -> list[Tensor]:
         """Return some of the model's graphs, with the inputs in place of the random variables."""
-        return graph_replace(graphs, self.inputs, strict=False) if graphs else []
+        return cut_at(graphs, self.inputs)
 
     def in_values(self, graph: Tensor) -> Tensor:
         """Return a detached graph as a function of the value variables."""
@@ -281,7 +282,7 @@ def _find_offsets(reading: Reading, designs: dict[Tensor, Design], leaves: list[
     zeros |= {one: pt.zeros((), "float64") for one in removed if not one.ndim}
     for addends in reading.sums.parameters:
         rest = total({g: k for g, k in _apart(addends, leaves)[1].items() if g not in removed})
-        reading.offsets.append(None if rest is None else graph_replace(rest, zeros, strict=False))
+        reading.offsets.append(None if rest is None else cut_at([rest], zeros)[0])
 
 
 def _translate(

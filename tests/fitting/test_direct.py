@@ -196,6 +196,10 @@ def by_hand(**run):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("fit", [FITS["autoregressive"], FITS["sd"], by_hand])
 def test_zarr_and_netcdf_give_the_same_answers(fit, tmp_path):
+    try:
+        xr.Dataset({"a": ("i", X)}).to_zarr(tmp_path / "trial")
+    except AttributeError as error:
+        pytest.skip(f"This xarray cannot use this zarr: {error}")
     idata = fit(draws=100, **UNCHECKED)
     idata.to_netcdf(str(tmp_path / "trace.nc"), engine="h5netcdf")
     groups = {}
