@@ -93,7 +93,7 @@ class Binding:
         reading, model = self.reading, self.reading.model
         said = [
             *reading.factors,
-            *(term.beta for term in reading.terms),
+            *(part for term in reading.terms for part in term.parts.values()),
             *(block.rv for block in reading.blocks),
         ]
         said += [rv for rv, scalar in reading.scalars.items() if scalar.prior is not None]
