@@ -1,5 +1,6 @@
 """A model's record together with its draws: what predictions, checks and plots are made from."""
 
+import contextlib
 import json
 from functools import cached_property
 
@@ -131,15 +132,13 @@ def saved_records(idata: Inference) -> list[Saved]:
     For a model written by hand, each of the default step's engines reports one with its draws.
     """
     constants, statistics = group(idata, "constant_data"), draws_of(idata, "sample_stats")
-    texts = [
-        read_text(constants, f"{owner}_model")
-        for owner in ("gam", "f")
-        if f"{owner}_record" in constants
-    ]
+    owners = [owner for owner in ("gam", "f") if f"{owner}_record" in constants]
+    records = [json.loads(str(read_text(constants, f"{owner}_model"))) for owner in owners]
     for key in (f"{name}_record" for name in term_names(idata)):
-        if key in statistics and statistics[key].size:
-            texts.append(statistics[key].values.flat[0])
-    return [json.loads(text) for text in texts if isinstance(text, str | bytes)]
+        # There may be none, or a step that was used again on other data had too little room for it.
+        with contextlib.suppress(KeyError, IndexError, TypeError, json.JSONDecodeError):
+            records.append(json.loads(statistics[key].values.flat[0]))
+    return records
 
 
 def read_fit(idata: Inference) -> Fitted | None:
