@@ -1,6 +1,5 @@
 """The engine on its own, against its slow twin: the same record under `pm.sample`."""
 
-import _thread
 import os
 import subprocess
 import sys
@@ -17,6 +16,7 @@ import pymc_auxspline as pas
 from pymc_auxspline import compat
 from pymc_auxspline.components import KINDS
 from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.fitting import direct
 from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.spec.model import to_model
@@ -87,16 +87,16 @@ def test_every_family_and_kind_of_component_has_a_case():
 
 @pytest.mark.parametrize("name", some_slow(FITS, "negative_binomial"))
 def test_the_direct_path_is_the_model_that_it_writes(name):
-    direct = FITS[name](draws=2000, **UNCHECKED)
-    model = to_model(read_fit(direct).spec)
+    alone = FITS[name](draws=2000, **UNCHECKED)
+    model = to_model(read_fit(alone).spec)
     twin = sample(1000, model=model)
     assert "diverging" not in twin.sample_stats  # The reading was confirmed, and left NUTS nothing.
     for group in ("posterior", "observed_data", "constant_data"):
-        ours, theirs = (compat.groups(one)[group] for one in (direct, twin))
+        ours, theirs = (compat.groups(one)[group] for one in (alone, twin))
         assert {key: one.dims for key, one in ours.items()} == {
             key: one.dims for key, one in theirs.items()
         }
-    first, second = summaries(direct), summaries(twin)
+    first, second = summaries(alone), summaries(twin)
     assert_same_mean(first, second)
     centre = first.mean(axis=(0, 1))
     assert_same_mean(np.abs(first - centre).round(9), np.abs(second - centre).round(9))
@@ -105,11 +105,11 @@ def test_the_direct_path_is_the_model_that_it_writes(name):
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["normal", "negative_binomial"])
 def test_the_direct_path_agrees_with_steps_that_read_nothing(name, monkeypatch):
-    direct = FITS[name](draws=2000, **UNCHECKED)
+    alone = FITS[name](draws=2000, **UNCHECKED)
     monkeypatch.setattr(verification, "find_likelihood", lambda *given: None)
-    twin = sample(1500, tune=500, target_accept=0.95, model=to_model(read_fit(direct).spec))
+    twin = sample(1500, tune=500, target_accept=0.95, model=to_model(read_fit(alone).spec))
     assert "diverging" in twin.sample_stats
-    assert_same_mean(summaries(direct), summaries(twin))
+    assert_same_mean(summaries(alone), summaries(twin))
 
 
 @pytest.mark.parametrize("name", ["poisson", "autoregressive"])
@@ -159,20 +159,17 @@ def test_an_error_in_one_thread_stops_the_others_and_reaches_the_caller(monkeypa
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch):
-    draw = Sampler.draw
+    progress, pressed = direct._Chains.progress, []
 
-    def interrupt_after_some(self, draws):
-        def watch():
-            while self.engine.kept < 300:
-                pass
-            _thread.interrupt_main()
-
-        threading.Thread(target=watch).start()
-        draw(self, draws)
+    def press_after_some(self):  # A real signal is ignored if the tests run in the background.
+        if progress(self) >= 300 and not pressed:
+            pressed.append(True)
+            raise KeyboardInterrupt
+        return progress(self)
 
     run = {"cores": 1, "record": False, "max_knots": 4, **UNCHECKED}
     whole = pas.fit(X, Y, draws=300, **run)
-    monkeypatch.setattr(Sampler, "draw", interrupt_after_some)
+    monkeypatch.setattr(direct._Chains, "progress", press_after_some)
     part = pas.fit(X, Y, draws=200_000, **run)
     assert part.posterior.sizes["chain"] == 1 and 300 <= part.posterior.sizes["draw"] < 200_000
     np.testing.assert_array_equal(pas.predict(part)[0, :300], pas.predict(whole)[0])
@@ -198,6 +195,7 @@ def by_hand(**run):
 def test_zarr_and_netcdf_give_the_same_answers(fit, tmp_path):
     try:
         xr.Dataset({"a": ("i", X)}).to_zarr(tmp_path / "trial")
+        xr.open_zarr(tmp_path / "trial", chunks=None)
     except AttributeError as error:
         pytest.skip(f"This xarray cannot use this zarr: {error}")
     idata = fit(draws=100, **UNCHECKED)
