@@ -71,7 +71,8 @@ def is_exact(found: list[int], truth: list[int]) -> bool:
 def _turing() -> None:
     rows, scores = [], dict[str, list[Any]]()
     for name, (y, marks) in turing().items():
-        began, idata = time.perf_counter(), detect(y, chains=4)
+        short = {"tune": 100, "draws": 100} if name == "bank" else {}  # It has some 75 changes.
+        began, idata = time.perf_counter(), detect(y, chains=4, **short)
         results = {"`detect`": (firsts(idata), time.perf_counter() - began)}
         for peer, method in peers.change_point_methods().items():
             began = time.perf_counter()
