@@ -129,8 +129,8 @@ def _update(move: Centring, predictor: PredictorState) -> None:
         _make_up(move, predictor)
         there = _log_target(predictor)
         accepted = accept(chain.rng, excess + there - here)
-        chain.tally[Move.CENTRING, 0] += 1
-        chain.tally[Move.CENTRING, 1] += accepted
+        chain.tally[Move.CENTRING.value, 0] += 1
+        chain.tally[Move.CENTRING.value, 1] += accepted
         if accepted:
             here = there
         else:
