@@ -5,7 +5,6 @@ import re
 import shutil
 import sys
 import warnings
-from functools import partial
 from pathlib import Path
 
 import arviz as az
@@ -157,23 +156,28 @@ def test_terms_groups_and_counts_make_one_compiled_call_a_draw():
     assert set(step.vars) == set(model.value_vars)
     point = step.step(model.initial_point())[0]
     step.stop_tuning()
-    for _ in range(20):
+    for _ in range(150):
         point = step.step(point)[0]
-    calls, run = [], engine.run
+    calls, compiled, run = [], [], engine.run
 
     def note(frame, event, argument):
         if event == "call":
             calls.append(Path(frame.f_code.co_filename).parts)
 
+    def counted(kernel):
+        def call(*arguments):
+            compiled.append(kernel)
+            return kernel(*arguments)
+
+        call.func = kernel.func  # Where compiled code finds it.
+        return call
+
     with pytest.MonkeyPatch.context() as patch:
-        compiled = []
         for module in list(sys.modules.values()):
             own = getattr(module, "__name__", "").startswith("pymc_auxspline.")
             for name, item in list(vars(module).items()) if own else ():
                 if dispatcher_of(item) is not None:
-                    patch.setattr(
-                        module, name, partial(lambda f, *a: compiled.append(f) or f(*a), item)
-                    )
+                    patch.setattr(module, name, counted(item))
         sys.setprofile(note)
         try:
             for _ in range(10):
