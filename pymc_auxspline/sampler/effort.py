@@ -7,6 +7,7 @@ counted in moves, and never timed, so that a seed gives the same draws on any ma
 
 import numpy as np
 
+from pymc_auxspline.numerics.convergence import doubled_ranks
 from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.sampler.engine import Engine
 from pymc_auxspline.sampler.term.spline import HISTORY, SplineState
@@ -39,12 +40,9 @@ OVERRELAXATION = -0.6
 
 def autocorrelation_times(history: Floats2D) -> Floats:
     """Return the integrated autocorrelation time of the ranks of each column."""
-    ordered, draws = np.sort(history, axis=0), len(history)
-    ranks = [
-        own.searchsorted(column, "left") + own.searchsorted(column, "right")
-        for own, column in zip(ordered.T, history.T, strict=True)
-    ]
-    power = np.abs(np.fft.rfft(np.transpose(ranks) - draws, 2 * draws, axis=0)) ** 2
+    draws = len(history)
+    centred = doubled_ranks(history.T).T - (draws - 1)
+    power = np.abs(np.fft.rfft(centred, 2 * draws, axis=0)) ** 2
     covariance = np.fft.irfft(power, axis=0)[:draws]
     correlation = covariance[1:] / (covariance[0] + 1e-9)
     return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
