@@ -1,7 +1,7 @@
 """Bayesian curve fitting with free knots, as one line of a PyMC model."""
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
     from pymc_auxspline.api import *  # noqa: F403
@@ -12,7 +12,7 @@ __version__ = "0.1.0"
 _PARTS = {"api", "compat", "demo", "data"}
 
 
-def _load(name: str) -> Any:
+def _load(name: str) -> object:
     """Load the interface on first use: Numba and SciPy are slow to import, and PyMC 6 waits too."""
     if name in _PARTS or (name.startswith("_") and name != "__all__"):
         raise AttributeError(name)
@@ -22,9 +22,9 @@ def _load(name: str) -> Any:
     return getattr(api, name)
 
 
-if not TYPE_CHECKING:  # Type checkers would take any misspelt name for Any.
+if not TYPE_CHECKING:  # Type checkers would accept any misspelt name.
     __getattr__ = _load
 
 
 def __dir__() -> list[str]:
-    return [*_load("__all__"), "__version__"]
+    return [*importlib.import_module("pymc_auxspline.api").__all__, "__version__"]

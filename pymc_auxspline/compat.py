@@ -2,23 +2,29 @@
 
 import inspect
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.step_methods.compound import BlockedStep, CompoundStep
 from pymc.util import RandomGenerator
 from pytensor.graph import Apply
 
+if TYPE_CHECKING:  # ArviZ 1, which goes with PyMC 6, has no such class.
+    from arviz import InferenceData
+
+Inference: TypeAlias = "xr.DataTree | InferenceData"
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 _SHAPE_TAKES_GRAPH = "fgraph" in inspect.signature(pt.elemwise.Elemwise.infer_shape).parameters
 
 
 def draw(
-    op: Any, rng: pt.TensorVariable, *parameters: pt.TensorVariable, size: Any = None
+    op: Any,
+    rng: pt.TensorVariable,
+    *parameters: pt.TensorVariable,
+    size: Any = None,
 ) -> tuple[pt.TensorVariable, pt.TensorVariable]:
     """Return the next generator and a symbolic draw from a PyTensor random op."""
     if PYMC_6:
@@ -26,17 +32,7 @@ def draw(
     return tuple(op(*parameters, size=size, rng=rng).owner.outputs)
 
 
-def set_up_chain(
-    step: BlockedStep | CompoundStep, rng: np.random.Generator, tune: int, draws: int
-) -> None:
-    """Hand a step the generator of a new chain."""
-    if hasattr(CompoundStep, "setup_chain"):
-        step.setup_chain(rng, tune, draws)
-    else:
-        step.set_rng(rng)
-
-
-def quick_call(function: Any) -> Callable[..., Any]:
+def quick_call(function: pytensor.compile.Function) -> Callable[..., np.ndarray]:
     """Return a way to call a compiled function of one output that skips its checks.
 
     Under Numba, PyTensor's wrapper costs several times what a small function does.
@@ -106,14 +102,7 @@ class ChainHooks:
         self.set_rng(rng)
 
 
-def groups(idata: Any) -> dict[str, Any]:
-    """Return the groups of inference data, as Datasets by name."""
-    if PYMC_6:
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    return dict(idata.items())
-
-
-def inference_data(datasets: dict[str, xr.Dataset]) -> Any:
+def inference_data(datasets: dict[str, xr.Dataset]) -> Inference:
     """Return some groups as the kind of inference data that `pm.sample` returns."""
     if PYMC_6:
         return xr.DataTree.from_dict(datasets)
@@ -122,7 +111,7 @@ def inference_data(datasets: dict[str, xr.Dataset]) -> Any:
     return az.InferenceData(**{name: one for name, one in datasets.items() if len(one)})
 
 
-def add_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
+def add_group(idata: Inference, name: str, dataset: xr.Dataset) -> None:
     """Add a group to inference data."""
     if PYMC_6:
         idata[name] = xr.DataTree(dataset)
@@ -130,7 +119,7 @@ def add_group(idata: Any, name: str, dataset: xr.Dataset) -> None:
         idata.add_groups({name: dataset})
 
 
-def load_trace(path: str) -> Any:
+def load_trace(path: str) -> Inference:
     """Read inference data from netCDF into memory, and close the file."""
     if PYMC_6:
         with xr.open_datatree(path, engine="h5netcdf") as tree:

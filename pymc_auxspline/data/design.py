@@ -3,18 +3,15 @@
 import difflib
 from collections.abc import Iterable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias, cast
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
-from pymc_auxspline.data.formula import OPERATIONS, Tree
+from pymc_auxspline.data.formula import OPERATIONS, Saved, Tree
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
-
-# What JSON holds. It is checked where it is used, as any file's contents must be.
-Saved: TypeAlias = Any
 
 
 class Rows(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 import re
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,9 @@ from pymc_auxspline.data.design import Part, Rows, Variable, column_of, columns_
 from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree, label
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.numerics.jit import Array
+
+if TYPE_CHECKING:
+    from formulae.terms import GroupSpecificTerm
 
 # With fewer distinct values than this, a factor says all that a curve could.
 FEWEST_DISTINCT = 4
@@ -23,7 +26,7 @@ class Smooth(NamedTuple):
     name: str
     x: str
     by: str | None
-    options: dict[str, Any]
+    options: dict[str, inputs.Unchecked]
 
 
 class Terms(NamedTuple):
@@ -167,7 +170,7 @@ class Expander:
         found = formulae.design_matrices(text, pd.DataFrame(prototype)).common.terms
         return {name: term.labels for name, term in found.items()}
 
-    def _groups(self, terms: list[Any], side: Side, prefix: str) -> list[Part]:
+    def _groups(self, terms: list["GroupSpecificTerm"], side: Side, prefix: str) -> list[Part]:
         parts = []
         for factor in dict.fromkeys(term.factor.name for term in terms):
             own = [term.expr.name for term in terms if term.factor.name == factor]

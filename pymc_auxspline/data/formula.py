@@ -7,13 +7,15 @@ holds a tree of lists: ["column", name], ["number", value], or an operation and 
 import ast
 import math
 import re
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_auxspline.data import limits
 
-Tree = list[Any]
+# What JSON holds. It is checked where it is used, as any file's contents must be.
+Saved: TypeAlias = Any
+Tree = list[Saved]
 TRANSFORMS: dict[str, np.ufunc] = {
     name: getattr(np, name)
     for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
@@ -112,12 +114,13 @@ class _Call:
             return None
         return re.sub(r"^(np|numpy)\.", "", self.name(getattr(node.func, "id", None)))
 
-    def operand(self, node: ast.Call, keywords: bool = False) -> ast.expr:
+    def operand(self, node: ast.expr, keywords: bool = False) -> ast.expr:
+        assert isinstance(node, ast.Call)
         if len(node.args) != 1 or (node.keywords and not keywords):
             raise _fault(f"has {self.text(node)}", f"Give {self.function(node)}() one column.")
         return node.args[0]
 
-    def tree(self, node: Any, depth: int = 0) -> Tree:
+    def tree(self, node: ast.expr, depth: int = 0) -> Tree:
         if depth > limits.MAX_NESTING:
             raise _fault("nests too deeply", f"Nest at most {limits.MAX_NESTING} operations.")
         function, operator = self.function(node), type(getattr(node, "op", None)).__name__
@@ -126,7 +129,7 @@ class _Call:
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
             return ["number", float(str(node.value))]
         if operator in OPERATIONS:
-            parts = [node.operand] if operator == "USub" else [node.left, node.right]
+            parts = [part for part in ast.iter_child_nodes(node) if isinstance(part, ast.expr)]
             return [operator, *(self.tree(part, depth + 1) for part in parts)]
         if function in (*TRANSFORMS, *STATEFUL, "I"):
             inner = self.tree(self.operand(node), depth + 1)
@@ -136,21 +139,21 @@ class _Call:
             f"It can call only {_CALLS}. Make anything else a column of the data.",
         )
 
-    def literal(self, node: Any) -> object:
+    def literal(self, node: ast.expr) -> object:
         words = {"True": True, "TRUE": True, "False": False, "FALSE": False, "None": None}
         if isinstance(node, ast.List | ast.Tuple):
             return tuple(self.literal(part) for part in node.elts)
         if isinstance(node, ast.Name) and self.name(node.id) in words:
             return words[self.name(node.id)]
         negative = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.USub)
-        value = getattr(node.operand if negative else node, "value", None)
+        value = getattr(getattr(node, "operand", None) if negative else node, "value", None)
         if type(value) in (int, float) or (type(value) is str and not negative):
             return -value if negative else value  # type: ignore[operator]
         raise _fault(f"has the option {self.text(node)[:60]}", "Give numbers, text, True or False.")
 
-    def atom(self, node: Any) -> Atom:
+    def atom(self, node: ast.expr) -> Atom:
         function = self.function(node)
-        if function == "s":
+        if function == "s" and isinstance(node, ast.Call):
             inner = self.operand(node, True)
             given = {self.name(keyword.arg): keyword.value for keyword in node.keywords}
             by = self.atom(given.pop("by")) if "by" in given else None

@@ -21,6 +21,10 @@ NAIVE = "naive"
 Place: TypeAlias = float | datetime.date | datetime.timedelta | np.datetime64 | np.timedelta64
 
 
+# A value as a caller gave it. It may be of any library, and is checked where it is read.
+Unchecked: TypeAlias = Any
+
+
 class Table(Protocol):
     """A pandas or Polars DataFrame."""
 
@@ -28,7 +32,7 @@ class Table(Protocol):
     def columns(self) -> Iterable[Hashable]:
         """The names of the columns."""
 
-    def __getitem__(self, name: Any, /) -> Any: ...
+    def __getitem__(self, name: Unchecked, /) -> Unchecked: ...
 
 
 @dataclass(frozen=True)
@@ -102,11 +106,11 @@ class Axis:
         return dates if self.zone == NAIVE else dates.tz_localize("UTC").tz_convert(self.zone)
 
 
-def _zone_name(zone: Any, example: pd.Timestamp) -> str:
+def _zone_name(zone: datetime.tzinfo, example: pd.Timestamp) -> str:
     """Return a name that pandas reads back: the zone's own, or else its offset."""
     name = getattr(zone, "key", None) or getattr(zone, "zone", None)
-    if name is None and "zoneinfo/" in str(getattr(zone, "_filename", "")):  # From dateutil.
-        name = zone._filename.split("zoneinfo/")[-1]
+    if name is None and "zoneinfo/" in (file := str(getattr(zone, "_filename", ""))):  # dateutil's
+        name = file.split("zoneinfo/")[-1]
     if name is None:
         offset = "+0000" if pd.isna(example) else example.strftime("%z")
         name = "UTC" if offset == "+0000" else f"{offset[:3]}:{offset[3:5]}"
@@ -171,7 +175,7 @@ def _read_objects(items: Array, name: str, default_zone: str | None) -> tuple[Fl
     return out, Axis()
 
 
-def read(values: Any, name: str, default_zone: str | None = None) -> tuple[Floats, Axis]:
+def read(values: Unchecked, name: str, default_zone: str | None = None) -> tuple[Floats, Axis]:
     """Return a new array of floats, with NaN for missing and days since 1970 UTC for dates."""
     if type(values).__module__.startswith("xarray"):
         values = (

@@ -1,12 +1,12 @@
 """Columns of categories."""
 
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.numerics.jit import Array, Ints
 
 
@@ -14,7 +14,7 @@ class Levels(tuple[Hashable, ...]):
     """The distinct values of a column of categories: all numbers, all booleans or all text."""
 
 
-def as_series(values: Any) -> pd.Series:
+def as_series(values: Unchecked) -> pd.Series:
     """Return a column of any library as a pandas Series, keeping the order of its categories."""
     if type(values).__module__.startswith("polars"):
         kind = type(values.dtype).__name__

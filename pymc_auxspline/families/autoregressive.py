@@ -10,7 +10,7 @@ from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.families.base import Data, Defaults, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.families.normal import Normal
 from pymc_auxspline.model.algebra import Splitter
-from pymc_auxspline.model.autoregressive import ARNormal, ARNormalRV
+from pymc_auxspline.model.autoregressive import ARNormal
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.autoregression import (
@@ -150,6 +150,13 @@ def _sigma(own: SeriesLikelihood, i: int, usual: float) -> float:
     return float(own.floor + (usual * np.exp(own.rows[1, i]) if own.varies[1] else usual))
 
 
+@inlined
+def _innovation(own: SeriesLikelihood, i: int, sigma: float) -> tuple[float, float]:
+    """Return a row's phi, and the precision of its innovation. Call `_write_factors` first."""
+    factors, sd = own.factors[index(own.gap_of_row[i])], WIDTHS[index(own.classes[i])] * sigma
+    return factors[0], (1.0 - own.levels[2] ** 2) * factors[1] / sd**2
+
+
 @inner
 def _summarise(own: SeriesLikelihood) -> None:
     """Reduce the rows to four sums for each gap. If sigma is one number, leave it out of them."""
@@ -198,16 +205,15 @@ def _score(own: SeriesLikelihood, p: int) -> None:
         scores[i] = 0.0
     for i in range(index(len(own.y))):
         j = index(own.previous[i])
-        factors = own.factors[own.gap_of_row[i]]
         sigma = _sigma(own, i, usual)
-        weight = (1.0 - own.levels[2] ** 2) * factors[1] / (WIDTHS[own.classes[i]] * sigma) ** 2
+        phi, weight = _innovation(own, i, sigma)
         innovation = own.y[i] - mean[i] - own.levels[0]
-        innovation -= factors[0] * (own.y[j] - mean[j] - own.levels[0])
+        innovation -= phi * (own.y[j] - mean[j] - own.levels[0])
         if p:
             scores[i] = (weight * innovation**2 - 1.0) * (1.0 - own.floor / sigma)
         else:
             scores[i] += weight * innovation
-            scores[j] -= weight * innovation * factors[0]
+            scores[j] -= weight * innovation * phi
 
 
 @in_place
@@ -217,9 +223,7 @@ def _write_weights(own: SeriesLikelihood, quadratic: Quadratic) -> None:
     _write_factors(own)
     for row in own.order:  # A row's predecessor comes before it.
         i = index(row)
-        factors = own.factors[index(own.gap_of_row[i])]
-        sd = WIDTHS[index(own.classes[i])] * _sigma(own, i, usual)
-        phi, weight = factors[0], (1.0 - own.levels[2] ** 2) * factors[1] / sd**2
+        phi, weight = _innovation(own, i, _sigma(own, i, usual))
         weights[i] = weight * (1.0 - phi)
         quadratic.link[i] = weight * phi
         quadratic.previous[i] = own.previous[i]
@@ -305,7 +309,7 @@ class Autoregressive(Normal):
     """Correlated normal noise with outliers."""
 
     parameters = (*Normal.parameters, Parameter("rho", "identity", by_row=False))
-    op = ARNormalRV
+    distribution = ARNormal
     variant_of = "normal"
 
     def defaults(self, data: Data, link: str) -> Defaults:

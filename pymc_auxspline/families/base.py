@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+import pymc as pm
 from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
@@ -18,7 +19,7 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 
 Law: TypeAlias = stats.distributions.rv_frozen
 # y, the other columns, and the numbers that the default priors are made from.
-Data: TypeAlias = dict[str, Any]
+Data: TypeAlias = dict[str, inputs.Unchecked]
 # The fixed quantities that a likelihood takes besides y, such as the trials.
 Known: TypeAlias = Mapping[str, Array]
 # The parameters, each on the scale of its link: a number, or a value for each draw and row.
@@ -53,7 +54,7 @@ class Family(ABC):
     """A distribution for y, with its default priors."""
 
     parameters: tuple[Parameter, ...]
-    op: type  # PyMC's op for it, by which a model written by hand is known.
+    distribution: type[pm.Distribution]  # A model written by hand is known by its op.
     other_links: tuple[str, ...] = ()  # for the first parameter
     discrete: bool = False
     # What `fit` and `gam` take for it: further arguments, and kinds of noise.
@@ -100,13 +101,18 @@ class Family(ABC):
     def law(self, eta: Linked, known: Known) -> Law:
         """Return SciPy's distribution of each row."""
 
-    @abstractmethod
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
         """Add the likelihood to the current model. The parameters are on their own scales."""
+        keywords = {one.name: value for one, value in zip(self.parameters, values, strict=True)}
+        self.distribution(name, **keywords, observed=y)
 
-    @abstractmethod
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
-        """Return the parameters of a variable whose op is `op`, with this link for the first."""
+        """Return the parameters, from the arguments of the distribution's op.
+
+        The first has this link. By default the op takes just the parameters, in their order.
+        """
+        links = (link, *(one.link for one in self.parameters[1:]))
+        return Sums([split.on(*pair) for pair in zip(links, arguments, strict=True)])
 
     def mean(self, eta: Linked, known: Known) -> Floats:
         """Return the mean of y, or its centre if that may not exist."""

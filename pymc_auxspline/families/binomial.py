@@ -61,7 +61,7 @@ class Binomial(Family):
     """Successes in some trials."""
 
     parameters = (Parameter("p", "logit"),)
-    op = pm.Binomial.rv_type
+    distribution = pm.Binomial
     discrete = True
     extras: tuple[str, ...] = ("trials",)
     if_overdispersed = "Write a BetaBinomial model."
@@ -106,12 +106,13 @@ class Binomial(Family):
         return stats.binom(np.asarray(known.get("trials", 1), int), special.expit(eta[0]))
 
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        pm.Binomial(name, known["trials"], *values, observed=y)
+        """Add the likelihood, with the trials first if it has some."""
+        self.distribution(name, *known.values(), *values, observed=y)
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
-        """Read n and p."""
-        return Sums([split.logit(arguments[1])], {"trials": arguments[0]})
+        """Read p, and any trials before it."""
+        *trials, p = arguments
+        return Sums([split.logit(p)], {"trials": trials[0]} if trials else {})
 
 
 FAMILY = Binomial()

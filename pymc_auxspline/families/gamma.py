@@ -71,7 +71,7 @@ class Gamma(Family):
     """Positive values."""
 
     parameters = (Parameter("mu", "log"), Parameter("alpha", "log"))
-    op = pm.Gamma.rv_type
+    distribution = pm.Gamma
     extras = ("weights",)
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:

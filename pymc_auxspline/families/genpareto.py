@@ -9,7 +9,7 @@ from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families.base import Data, Defaults, Family, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.model.algebra import Splitter
-from pymc_auxspline.model.genpareto import GenPareto, GenParetoRV
+from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import expression
@@ -60,7 +60,7 @@ class Pareto(Family):
     """Values above a threshold."""
 
     parameters = (Parameter("sigma", "log"), Parameter("xi", "identity"))
-    op = GenParetoRV
+    distribution = GenPareto
     other_links = ("identity",)
     extras = ("threshold", "rate")
     curves = ("scale", "shape")

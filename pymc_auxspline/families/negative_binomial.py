@@ -1,7 +1,6 @@
 """y ~ NegativeBinomial(mu, alpha): counts with variance mu + mu**2 / alpha."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -15,7 +14,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma, softplus
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Array, Floats, in_place, inlined
+from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 
@@ -70,7 +69,7 @@ class NegativeBinomial(Poisson):
     """Overdispersed counts."""
 
     parameters = (*Poisson.parameters, Parameter("alpha", "log"))
-    op = pm.NegativeBinomial.rv_type
+    distribution = pm.NegativeBinomial
     if_overdispersed = ""
 
     def defaults(self, data: Data, link: str) -> Defaults:
@@ -95,10 +94,6 @@ class NegativeBinomial(Poisson):
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""
         return stats.nbinom(np.exp(eta[1]), special.expit(eta[1] - np.minimum(eta[0], 30.0)))
-
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        pm.NegativeBinomial(name, mu=values[0], alpha=values[1], observed=y)
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read n and p, which are alpha and alpha / (alpha + mu)."""

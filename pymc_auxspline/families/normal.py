@@ -1,7 +1,5 @@
 """y ~ Normal(mu, sigma)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -15,16 +13,13 @@ from pymc_auxspline.families.base import (
     Law,
     Linked,
     Parameter,
-    Sums,
     log_column,
 )
-from pymc_auxspline.model.algebra import Splitter
-from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import log_density_of_noise
 from pymc_auxspline.numerics.expressions import ZERO, expression, log
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 
@@ -75,7 +70,7 @@ class Normal(Family):
     """Independent normal noise."""
 
     parameters: tuple[Parameter, ...] = (Parameter("mu", "identity"), Parameter("sigma", "log"))
-    op = pm.Normal.rv_type
+    distribution = pm.Normal
     other_links: tuple[str, ...] = ("log",)
     extras = ("errors", "weights")
     noises: tuple[str, ...] = ("ar", "outliers", "varying")
@@ -141,14 +136,6 @@ class Normal(Family):
     ) -> Floats:
         """Return the standardised residuals."""
         return np.asarray((y - eta[0]) * np.exp(-eta[1]))
-
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        pm.Normal(name, *values, observed=y)
-
-    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
-        """Read mu and sigma."""
-        return Sums([split.on(link, arguments[0]), split.log(arguments[1])])
 
 
 FAMILY = Normal()

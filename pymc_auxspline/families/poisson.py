@@ -1,7 +1,5 @@
 """y ~ Poisson(mu)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -15,14 +13,11 @@ from pymc_auxspline.families.base import (
     Law,
     Linked,
     Parameter,
-    Sums,
     check_counts,
     log_column,
 )
-from pymc_auxspline.model.algebra import Splitter
-from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 
@@ -45,7 +40,7 @@ class Poisson(Family):
     """Counts."""
 
     parameters: tuple[Parameter, ...] = (Parameter("mu", "log"),)
-    op = pm.Poisson.rv_type
+    distribution = pm.Poisson
     discrete = True
     extras = ("exposure",)
     if_overdispersed = 'Pass family="negative_binomial".'
@@ -69,14 +64,6 @@ class Poisson(Family):
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""
         return stats.poisson(np.exp(np.minimum(eta[0], 40.0)))
-
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        pm.Poisson(name, *values, observed=y)
-
-    def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
-        """Read mu."""
-        return Sums([split.log(*arguments)])
 
 
 FAMILY = Poisson()

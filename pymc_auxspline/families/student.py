@@ -1,7 +1,6 @@
 """y ~ StudentT(nu, mu, sigma): normal, given a Gamma(nu / 2, nu / 2) precision for each row."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 import pymc as pm
@@ -16,7 +15,7 @@ from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Array, Floats, in_place, inlined
+from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 
@@ -86,7 +85,7 @@ class Student(Normal):
     """Noise with heavy tails."""
 
     parameters = (*Normal.parameters, Parameter("nu", "log"))
-    op = pm.StudentT.rv_type
+    distribution = pm.StudentT
     other_links = ()
     noises = ("varying",)
     heavy_tailed = True
@@ -124,14 +123,10 @@ class Student(Normal):
         """Return the normal quantile of each y."""
         return Family.normal_scores(self, y, eta, known, rng)
 
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        pm.StudentT(name, nu=values[2], mu=values[0], sigma=values[1], observed=y)
-
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read nu, mu and sigma."""
         nu, mu, sigma = arguments
-        return Sums([split.identity(mu), split.log(sigma), split.log(nu)])
+        return super().read(split, link, mu, sigma, nu)
 
 
 FAMILY = Student()

@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy import ndimage, stats
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.families.base import Data
 from pymc_auxspline.fitting import series, single
@@ -15,7 +16,6 @@ from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.autoregression import LONGEST_RUN
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference
 
 KINDS: dict[str, Arguments] = {
     "auto": {"degree": 1, "jumps": True},

@@ -12,11 +12,12 @@ import pymc as pm
 from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_auxspline import compat
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
 from pymc_auxspline.spec.engine import has_one_sd, make_sampler
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import SAMPLE, Inference
+from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
 
 # Seconds between two looks at the chains, for the progress bar and for Ctrl-C.

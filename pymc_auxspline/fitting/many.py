@@ -8,21 +8,21 @@ import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from rich.progress import MofNCompleteColumn, Progress
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
-from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.data.inputs import Table, Unchecked
 from pymc_auxspline.fitting import detection, direct, pool, single, store
 from pymc_auxspline.fitting.observed import COLUMNS, find_family
 from pymc_auxspline.fitting.sampling import Arguments, sample, split_arguments
 from pymc_auxspline.fitting.store import Fits
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference
 
 # Series to name in a warning. The result holds them all.
 NAMED = 10
@@ -57,14 +57,14 @@ def run_job(job: Job) -> tuple["Inference | bytes", list[str]]:
         return path.read_bytes(), notes
 
 
-class _Columns(dict[str, Any]):
+class _Columns(dict[str, Unchecked]):
     """The columns of one series, by their role."""
 
 
 class _LongTable(Mapping[Hashable, _Columns]):
     """A pandas or Polars table, seen as the columns of each series."""
 
-    def __init__(self, table: Table, by: object, columns: dict[str, Any]) -> None:
+    def __init__(self, table: Table, by: object, columns: dict[str, Unchecked]) -> None:
         if not hasattr(table, "columns"):
             raise ValueError(
                 f"series is a {type(table).__name__}. Give a mapping of (x, y) pairs, or a "
@@ -99,7 +99,7 @@ class _LongTable(Mapping[Hashable, _Columns]):
         return len(self.rows)
 
 
-def _unpack(columns: Any, detects: bool) -> dict[str, Any]:
+def _unpack(columns: Unchecked, detects: bool) -> dict[str, Unchecked]:
     if isinstance(columns, _Columns):
         return columns
     if isinstance(columns, tuple | list) and len(columns) in (2, 3) and np.ndim(columns[1]):
@@ -122,7 +122,7 @@ def _report(what: str, found: Mapping[Hashable, object], attribute: str) -> None
 
 
 def fit_many(
-    series: Any,
+    series: "Mapping[Hashable, Unchecked] | Table",
     family: str = detection.UNSPOKEN,
     *,
     x: Hashable = None,
@@ -135,7 +135,7 @@ def fit_many(
     progressbar: bool = True,
     log_likelihood: bool = False,
     method: Callable[..., Inference] | None = None,
-    **arguments: Any,
+    **arguments: object,
 ) -> Fits:
     """Fit many series, each as `fit` would, and return a mapping from name to inference data.
 
@@ -167,7 +167,7 @@ def fit_many(
         raise ValueError(f"method={method!r} is not known. Give `fit` or `detect`.")
     detects, prepare = method is detection.detect, single.make_spec
     if detects:
-        prepare = functools.partial(detection.make_spec, kind=arguments.pop("kind", "auto"))
+        prepare = functools.partial(detection.make_spec, kind=str(arguments.pop("kind", "auto")))
     else:
         family = str(family)
     model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
@@ -197,10 +197,10 @@ def fit_many(
     )
     task = progress.add_task("Fitting", total=len(series))
 
-    def settle(name: Hashable, outcome: Any) -> None:
+    def settle(name: Hashable, outcome: object) -> None:
         if isinstance(outcome, BaseException):
             fits.errors[name] = outcome
-        else:
+        elif isinstance(outcome, tuple):
             result, notes = outcome
             if isinstance(result, bytes):
                 store.write_whole(paths[name], result)

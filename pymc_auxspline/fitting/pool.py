@@ -5,9 +5,8 @@ from collections import deque
 from collections.abc import Callable, Hashable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from queue import SimpleQueue
-from typing import Any
 
-Named = tuple[Hashable, Any]
+Named = tuple[Hashable, object]
 # Jobs handed to someone else's executor at once: enough for a large cluster.
 MOST_PENDING = 1024
 

@@ -9,6 +9,7 @@ import pandas as pd
 import pymc as pm
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
@@ -30,7 +31,6 @@ from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expressio
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference
 
 # The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
 WIDTH = 2.5
@@ -228,13 +228,7 @@ def gam_model(
 
     `predict_y`, `check` and the partial residuals know only of the terms in the formula.
     """
-    given = {
-        "weights": weights,
-        "errors": errors,
-        "exposure": exposure,
-        "trials": trials,
-        "link": link,
-    }
+    given = dict(weights=weights, errors=errors, exposure=exposure, trials=trials, link=link)
     spec, note = _make_spec(formula, data, family, sigma, given)
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
@@ -281,13 +275,7 @@ def gam(
     unused, checked = split_arguments(sampling, MODEL_ARGUMENTS)
     for key in unused:
         raise ValueError(f"{key} is not an argument of `gam`. Give a term's own inside its s(...).")
-    given = {
-        "weights": weights,
-        "errors": errors,
-        "exposure": exposure,
-        "trials": trials,
-        "link": link,
-    }
+    given = dict(weights=weights, errors=errors, exposure=exposure, trials=trials, link=link)
     return sample_and_warn(
         *_make_spec(formula, data, family, sigma, given), checked, log_likelihood
     )

@@ -4,12 +4,13 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Mapping
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
 
 from pymc_auxspline import compat
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting import direct
 from pymc_auxspline.results.diagnostics import problems
@@ -17,11 +18,10 @@ from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Posterior
 
 # Keyword arguments as a caller gave them, before each is checked.
-Arguments: TypeAlias = dict[str, Any]
+Arguments: TypeAlias = dict[str, inputs.Unchecked]
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
 # The engine honours these itself, or has no NUTS and no BLAS for them to set.

@@ -1,10 +1,9 @@
 """`noise=` and `season=`: the terms and the data that they add to a fit."""
 
-from typing import Any
-
 import numpy as np
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.families.base import Data, Family
 from pymc_auxspline.fitting.sampling import Arguments
 from pymc_auxspline.model.options import Options
@@ -49,7 +48,7 @@ def levelled(data: Data, family: Family) -> Floats:
 
 
 def season_terms(
-    trend: Term, axis: inputs.Axis, data: Data, family: Family, season: Any
+    trend: Term, axis: inputs.Axis, data: Data, family: Family, season: Unchecked
 ) -> dict[str, StoredTerm]:
     """Return a periodic term for each season."""
     x = trend.x

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import levels, limits
 from pymc_auxspline.data.design import Rows
@@ -18,7 +19,6 @@ from pymc_auxspline.model.spline import check_recordable
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics.expressions import ONE, expression
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference
 
 NAME = "f"
 _OPTIONS = tuple(option.name for option in dataclasses.fields(Options))

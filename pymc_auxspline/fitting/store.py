@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from pymc_auxspline import compat
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference
 
 
 class Fits(Mapping[Hashable, Inference]):

@@ -31,7 +31,7 @@ def read_grouping(
     if pooled not in (True, False):
         raise ValueError(f"pooled={pooled!r} is not allowed. Give True or False.")
     given = fixed_value(by, "by", "Give data, or multiply the term by the variable.")
-    if by is not None and np.ndim(given) != 1:
+    if given is not None and np.ndim(given) != 1:
         raise ValueError(f"by={by!r} is not a column. Give one value for each x.")
     column = None if by is None else levels.as_series(given)
     if pooled and (column is None or not levels.is_categorical(column)):

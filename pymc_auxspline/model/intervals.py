@@ -2,9 +2,9 @@
 
 import numbers
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs
@@ -14,7 +14,7 @@ from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import Term
 
 
-def intervals_every(x: ArrayLike, n_x: int) -> Any:
+def intervals_every(x: ArrayLike, n_x: int) -> Floats | pd.DatetimeIndex:
     """Return the edges of intervals that each span `n_x` sorted values of x: the paper's rule.
 
     The last interval takes what is left over. Edges that tie are given once.

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pytensor.tensor as pt
@@ -26,6 +26,7 @@ PENALTY = 0.005
 # For one term among several they are equal at 0.8 cycles. Such a term sees only what the others
 # leave, so that a stray row bends it more easily, and the errors of all the terms add up.
 ADDITIVE_PENALTY = 0.04
+Given = TypeVar("Given")
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 
 
@@ -50,7 +51,7 @@ class Options:
     select: bool = False
 
 
-def fixed_value(value: object, name: str, remedy: str) -> Any:
+def fixed_value(value: Given, name: str, remedy: str) -> Given | Floats:
     """Return the value of a tensor that has nothing random in it, or anything else as it is."""
     if not isinstance(value, pt.TensorVariable):
         return value

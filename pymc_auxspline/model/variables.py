@@ -5,7 +5,6 @@ are the whole term, so it can be read back from any copy of the model.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
@@ -28,7 +27,9 @@ from pymc_auxspline.numerics.densities import (
     c_log_density,
     increment_precision,
 )
+from pymc_auxspline.numerics.jit import Array
 
+Graphs = Callable[..., tuple[Tensor, ...]]
 _HALF_LOG_TAU = 0.5 * np.log(2.0 * np.pi)
 
 
@@ -37,10 +38,10 @@ class TermRV(SymbolicRandomVariable):
 
     elementwise = False
     # `steps` sets this. Each op holds it, so that unpickling a model loads and offers its step.
-    step_method: Any = None
+    step_method: type | None = None
 
     @classmethod
-    def build(cls, draw: Callable[..., tuple[Tensor, Tensor]], *parameters: Tensor) -> Tensor:
+    def build(cls, draw: Graphs, *parameters: Tensor) -> Tensor:
         """Make the variable from a function of a generator and the parameters."""
         rng = normalize_rng_param(None)
         inner = [value.type() for value in (rng, *parameters)]
@@ -85,7 +86,7 @@ class CoefficientsRV(TermRV):
     _print_name = ("SplineCoefficients", "\\operatorname{SplineCoefficients}")
 
 
-def _seeded(function: Callable[..., Any], pick: Callable[..., Any] = lambda *rest: rest) -> Any:
+def _seeded(function: Callable[..., Array], pick: Graphs = lambda *rest: rest) -> Graphs:
     def draw(rng: Tensor, start: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
         rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
         return rng, ArrayOp(function)(start, seed, *pick(*rest))

@@ -280,30 +280,6 @@ def design_rows(space: Space, knots: Floats, x: Floats) -> tuple[Floats, Ints]:
 
 
 @kernel
-def transpose_product(space: Space, knots: Floats, vectors: Floats, x: Floats, size: int) -> Floats:
-    """Return X'u, padded with zeros. Shapes: (curves, n) to (curves, size)."""
-    values, columns = design_rows(space, knots, x)
-    out = np.zeros((len(vectors), size))
-    for curve in range(len(vectors)):
-        for i in range(len(x)):
-            for r in range(space.degree + 1):
-                if columns[i, r] < size:
-                    out[curve, columns[i, r]] += values[i, r] * vectors[curve, i]
-    return out
-
-
-@kernel
-def dense_design(space: Space, knots: Floats, x: Floats, size: int) -> Floats:
-    """Return X itself, padded with columns of zeros to shape (n, size)."""
-    values, columns = design_rows(space, knots, x)
-    out = np.zeros((len(x), size))
-    for i in range(len(x)):
-        for r in range(space.degree + 1):
-            out[i, columns[i, r]] += values[i, r]
-    return out
-
-
-@kernel
 def evaluate_draws(
     space: Space, z: Ints, gamma: Floats, beta: Floats, x: Floats, derivative: int
 ) -> Floats:

@@ -1,11 +1,11 @@
 """Densities and special functions that the model, the families and the moves all read here."""
 
 import math
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
-from pymc_auxspline.numerics.jit import inlined
+from pymc_auxspline.numerics.jit import Floats, inlined
 
 # P(c > u n) = (1 + u)**-C_TAIL: the hyper-g/n prior of Liang et al. (2008) with their a = 3.
 C_TAIL = 0.5
@@ -15,11 +15,12 @@ P_NONE, LOG_C_NONE = 0.5, -15.0
 # A c below this means no effect. Either law puts less than 1e-5 on the other's side of it.
 C_NONE = 2e-5
 
+Number = TypeVar("Number", float, Floats)
 Three = tuple[float, float, float]
 
 
 @inlined
-def c_log_density(c: Any, n: Any, p_none: Any) -> Any:
+def c_log_density(c: Number, n: float, p_none: float) -> Number:
     """Return the log prior density of c, for n rows. Takes numbers or tensors."""
     usual = C_TAIL / n * (1.0 + c / n) ** -(1.0 + C_TAIL)
     none = np.exp(-0.5 * (np.log(c) - LOG_C_NONE) ** 2) / (c * (2.0 * np.pi) ** 0.5)
@@ -27,7 +28,7 @@ def c_log_density(c: Any, n: Any, p_none: Any) -> Any:
 
 
 @inlined
-def increment_precision(n: Any, m: Any) -> Any:
+def increment_precision(n: float, m: float) -> float:
     """Return the precision of a rise between m monotone coefficients, times c scale**2.
 
     A line that rises by d has variance d**2 / 12 over even x, so a line has the g-prior's size.

@@ -5,16 +5,19 @@ sizes fall as the square of their frequency, as those of a curve with penalised 
 """
 
 from types import ModuleType
-from typing import Any
 
 import numpy as np
+
+from pymc_auxspline.numerics.jit import Floats
 
 KINDS = ("level", "slope", "wave")
 WAVES = 8
 _ORDERS = np.arange(1.0, WAVES + 1.0)
 
 
-def shapes(v: Any, periodic: bool, derivative: int = 0, xp: ModuleType = np) -> dict[str, Any]:
+def shapes(
+    v: Floats, periodic: bool, derivative: int = 0, xp: ModuleType = np
+) -> dict[str, Floats]:
     """Return each kind's basis, (n, its size), at v: x scaled so that the domain is [0, 1].
 
     `xp` is NumPy or PyTensor. Beyond the domain only the slope goes on.

@@ -5,10 +5,8 @@ from scipy import sparse
 
 from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.curve import (
-    dense_design,
     design_rows,
     evaluate_draws,
-    transpose_product,
 )
 from pymc_auxspline.numerics.gram import (
     CONDITION_LIMIT,
@@ -51,11 +49,15 @@ def log_design_factor(
     return 0.5 * log_prior_determinant(space, knots, tree, loose)
 
 
+def _padded(matrix: Floats, columns: int) -> Floats:
+    return np.pad(matrix[:, :columns], ((0, 0), (0, max(columns - matrix.shape[1], 0))))
+
+
 def transpose(
     space: Space, x: Floats, gamma: Floats, z: Ints, vectors: Floats, size: int
 ) -> Floats:
     """Return X'u. Shapes: (curves, n) to (curves, size)."""
-    return transpose_product(space, np.sort(gamma[z != 0]), vectors, x, size)
+    return _padded(vectors @ sparse_design(space, np.sort(gamma[z != 0]), x), size)
 
 
 def sparse_design(space: Space, knots: Floats, x: Floats) -> sparse.csr_array:
@@ -92,7 +94,7 @@ def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Float
             raise ValueError(
                 f"gamma has a knot outside domain=({space.lower}, {space.upper}). Widen the domain."
             )
-        return dense_design(space, knots, x, degree + 1 + len(gamma))
+        return _padded(sparse_design(space, knots, x).toarray(), degree + 1 + len(gamma))
     on = z != 0
     beyond = x[:, None] - gamma[on]
     if basis == "relative" and degree > 0:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, centre
-from pymc_auxspline.numerics.curve import active_knots, count_below, piece_polynomials
+from pymc_auxspline.numerics.curve import active_knots, count_below, horner, piece_polynomials
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 
 
@@ -56,28 +56,25 @@ def breaks(space: Space, z: Ints, gamma: Floats, beta: Floats) -> tuple[Floats, 
 
 
 @inner
-def _slope_and_value(polynomial: Floats, v: float) -> tuple[float, float]:
-    slope = value = 0.0
-    for d in range(len(polynomial) - 1, -1, -1):
-        slope, value = slope * v + value, value * v + polynomial[d]
-    return slope, value
+def _at(polynomial: Floats, v: float, derivative: int) -> float:
+    return horner(polynomial, 0, len(polynomial) - 1, v, derivative)
 
 
 @inner
 def _highest(polynomial: Floats, low: float, high: float) -> tuple[float, float]:
     """Return the place and the value of a polynomial's maximum on a range."""
-    where, best = low, _slope_and_value(polynomial, low)[1]
+    where, best = low, _at(polynomial, low, 0)
     if len(polynomial) == 1:
         return 0.5 * (low + high), best
     cells = 16 * (len(polynomial) - 1)  # Far more than it has turning points.
     for cell in range(cells):
         left, right = low + (high - low) * cell / cells, low + (high - low) * (cell + 1) / cells
-        if _slope_and_value(polynomial, left)[0] > 0.0 > _slope_and_value(polynomial, right)[0]:
+        if _at(polynomial, left, 1) > 0.0 > _at(polynomial, right, 1):
             for _ in range(50):
                 middle = 0.5 * (left + right)
-                rising = _slope_and_value(polynomial, middle)[0] > 0.0
+                rising = _at(polynomial, middle, 1) > 0.0
                 left, right = (middle, right) if rising else (left, middle)
-        value = _slope_and_value(polynomial, right)[1]
+        value = _at(polynomial, right, 0)
         if value > best:
             where, best = right, value
     return where, best
@@ -97,8 +94,8 @@ def _highest_on_piece(
         place = min(max(middle + v * width, low), high)
     for end in (left, right):
         inside = min(max(end, space.lower), space.upper)
-        slope, value = _slope_and_value(polynomial, (inside - middle) / width)
-        value += slope * (end - inside) / width
+        v = (inside - middle) / width
+        value = _at(polynomial, v, 0) + _at(polynomial, v, 1) * (end - inside) / width
         if space.natural and value > best:
             place, best = end, value
     return place, best

@@ -1,11 +1,11 @@
 """What the plots share."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_auxspline.numerics.jit import Array, Floats
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.knots import all_knots, describe
 from pymc_auxspline.results.observations import INVERSE_LINKS
@@ -57,7 +57,7 @@ def grid(trace: Trace) -> Floats:
 
 
 def scatter(
-    ax: "Axes", trace: Trace, y: Floats, colour: str | Array = "0.3", label: str = "data"
+    ax: "Axes", trace: Trace, y: Floats, colour: str | list[str] = "0.3", label: str = "data"
 ) -> None:
     """Draw data at the training x."""
     crowd = max(len(y) / 300.0, 1.0)
@@ -114,7 +114,7 @@ def colour_of(index: int) -> str:
     return f"C{(0, 2, 3, 4, 5, 6, 8, 9)[int(index) % MOST_BANDS]}"
 
 
-def colours_of_rows(trace: Trace) -> Any:
+def colours_of_rows(trace: Trace) -> str | list[str]:
     """Return the colour of each row: its level's, if those are few."""
     few = trace.levels is not None and len(trace.levels) <= MOST_BANDS
     return [colour_of(level) for level in trace.by] if few else "0.3"  # type: ignore[union-attr]
@@ -122,8 +122,10 @@ def colours_of_rows(trace: Trace) -> Any:
 
 def legend(ax: "Axes") -> None:
     """Put the legend in a row above the axes."""
-    where: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 0.98)}
-    ax.legend(frameon=False, fontsize="small", ncols=7, columnspacing=1, handletextpad=0.4, **where)
+    ax.legend(
+        frameon=False, fontsize="small", ncols=7, columnspacing=1, handletextpad=0.4,
+        loc="lower right", bbox_to_anchor=(1, 0.98),
+    )  # fmt: skip
 
 
 def knot_density(trace: Trace, bins: int) -> tuple[Floats, Floats]:

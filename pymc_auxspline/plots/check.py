@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage, special
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.checks import check_table, lag_correlation
 from pymc_auxspline.results.residuals import residuals
-from pymc_auxspline.traces.draws import Inference
 
 MOST_LAGS = 40
 

@@ -1,12 +1,13 @@
 """The curve, with its data and its knots; and for a series, its changes, outliers and seasons."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
@@ -15,7 +16,6 @@ from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.observations import INVERSE_LINKS, find_observations, prediction_band
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
@@ -33,8 +33,8 @@ def _knots(ax: "Axes", trace: Trace) -> None:
     edges, chance = canvas.knot_density(trace, 120)
     # A knot that is nowhere likely should look it, so the tallest bar stands for at least 0.2.
     heights = np.append(chance, chance[-1]) * STRIP / max(chance.max(), 0.2)
-    style: dict[str, Any] = {"step": "post", "color": "C1", "lw": 0, "label": "knots"}
-    ax.fill_between(trace.label(edges), heights, transform=ax.get_xaxis_transform(), **style)
+    x, along = trace.label(edges), ax.get_xaxis_transform()
+    ax.fill_between(x, heights, transform=along, step="post", color="C1", lw=0, label="knots")
 
 
 def _changes(ax: "Axes", trace: Trace) -> None:
@@ -46,8 +46,8 @@ def _changes(ax: "Axes", trace: Trace) -> None:
         ax.axvspan(row.lower, row.upper, color="C1", alpha=0.13, lw=0, zorder=0)
         ax.vlines(row.location, 0.0, 0.91, color="C1", lw=0.8, zorder=0, transform=along)
     for i, row in enumerate(table.head(MOST_LABELS).sort_values("location").itertuples()):
-        style: dict[str, Any] = {"ha": "center", "fontsize": "x-small", "transform": along}
-        ax.text(row.location, 0.96 - 0.035 * (i % 2), f"{row.probability:.2f}", **style)
+        height, text = 0.96 - 0.035 * (i % 2), f"{row.probability:.2f}"
+        ax.text(row.location, height, text, ha="center", fontsize="x-small", transform=along)
 
 
 def _season_panels(fitted: Fitted, prob: float) -> "Axes":
@@ -55,10 +55,8 @@ def _season_panels(fitted: Fitted, prob: float) -> "Axes":
     import matplotlib.pyplot as plt
 
     names = [season.name for season in fitted.seasons]
-    layout: Any = [["trend"] * len(names), names]
-    panels = plt.subplot_mosaic(layout, figsize=(8, 6), height_ratios=[3, 1], layout="constrained")[
-        1
-    ]
+    figure = plt.figure(figsize=(8, 6), layout="constrained")
+    panels = figure.subplot_mosaic([["trend" for _ in names], [*names]], height_ratios=[3, 1])
     for name in names:
         trace = fitted.posterior.term(name)
         canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], "identity", prob)
@@ -81,8 +79,8 @@ def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None) -> None:
     if fitted is not None and fitted.spec.outliers is not None:
         wild = outliers(trace.idata).to_numpy() > 0.5
         if wild.any():
-            style: dict[str, Any] = {"facecolors": "none", "edgecolors": "C3", "label": "outliers"}
-            ax.scatter(trace.label(trace.span.wrap(trace.x[wild])), y[wild], 60, **style)
+            x = trace.label(trace.span.wrap(trace.x[wild]))
+            ax.scatter(x, y[wild], 60, facecolors="none", edgecolors="C3", label="outliers")
 
 
 def plot_curve(

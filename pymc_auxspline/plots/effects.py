@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.data import inputs
@@ -13,7 +14,6 @@ from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace, required_names, term_names
 
 if TYPE_CHECKING:

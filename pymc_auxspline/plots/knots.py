@@ -4,11 +4,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.knots import count_table
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:

@@ -4,12 +4,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.extremes import return_level
 from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.traces.draws import Inference, group
+from pymc_auxspline.traces.draws import group
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
@@ -66,7 +67,7 @@ def plot_return_level(
         given["rate"],
         per_year,
     )
-    levels = return_level(*arguments)
+    levels = np.asarray(return_level(*arguments))
     table, ax, places = describe(levels, prob), canvas.prepare(trace, ax), trace.label(x)
     observed = [
         y.values for y in group(idata, "observed_data").values() if y.shape == trace.x.shape

@@ -11,11 +11,11 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 import pandas as pd
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace
 
 # A stretch extends for as long as knots are this dense, relative to an even scatter of them.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import ndimage, special
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results import older_formats
@@ -23,7 +24,7 @@ from pymc_auxspline.results.residuals import (
     residuals,
     residuals_of,
 )
-from pymc_auxspline.traces.draws import OUTLIER_MARK, Inference
+from pymc_auxspline.traces.draws import OUTLIER_MARK
 from pymc_auxspline.traces.term import Trace, format_version, required_names
 
 # A check fails below this p-value. With all of them, a right model fails one in a hundred times.

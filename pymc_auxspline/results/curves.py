@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.curve import CHORD, evaluate
@@ -11,7 +12,6 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
 from pymc_auxspline.results.observations import find_observations, noise_sd
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import STEP_LABELS, Trace
 
 # Places at which to look for a maximum where the curve is no polynomial.

@@ -3,13 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import limits
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.numerics import convergence as measures
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.checks import noise_warnings
 from pymc_auxspline.results.fitted import read_fit
-from pymc_auxspline.traces.draws import Inference, draws_of
+from pymc_auxspline.traces.draws import draws_of
 from pymc_auxspline.traces.term import Posterior, Trace, term_names
 
 # The scalars that tables show, by the names that the families have for their later parameters.

@@ -3,12 +3,13 @@
 import numpy as np
 import pandas as pd
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
 from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.results.knots import describe
-from pymc_auxspline.traces.draws import Draws, Inference
+from pymc_auxspline.traces.draws import Draws
 from pymc_auxspline.traces.term import Posterior, Trace, required_names, term_names
 
 COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]

@@ -6,12 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.families.base import Law, Linked
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import Inference, draws_of, group
+from pymc_auxspline.traces.draws import draws_of, group
 from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, term_names
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace
 
 

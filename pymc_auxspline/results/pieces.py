@@ -1,20 +1,19 @@
 """The curve in the parameters that people write down: lines, and truncated powers."""
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy import special
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.shapes import breaks
 from pymc_auxspline.results.knots import all_knots, describe, given_count
 from pymc_auxspline.results.observations import link_of
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace
 
 
@@ -44,7 +43,7 @@ def segments(
     link: str | None = None,
     lower: Place | None = None,
     upper: Place | None = None,
-    per: Any = 1.0,
+    per: Place = 1.0,
 ) -> pd.DataFrame:
     """Return the straight pieces of a curve of degree 0 or 1, given the number of knots.
 

@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.data.inputs import Table
@@ -13,7 +14,6 @@ from pymc_auxspline.numerics.autoregression import carry_on
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.fitted import Fitted, need_fit
 from pymc_auxspline.results.pieces import curve_breaks
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import Trace
 
 # New changes in one path of a forecast.

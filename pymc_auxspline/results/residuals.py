@@ -5,11 +5,12 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.base import Family, Linked
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results.fitted import Fitted, read_fit
-from pymc_auxspline.traces.draws import Inference, draws_of, group
+from pymc_auxspline.traces.draws import draws_of, group
 from pymc_auxspline.traces.term import Trace, required_names
 
 # Draws to check, and residuals in all.

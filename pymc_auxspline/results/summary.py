@@ -2,18 +2,17 @@
 
 import warnings
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.diagnostics import NUISANCE, acceptance_rates, convergence, problems
 from pymc_auxspline.results.effects import effects
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import count_table
-from pymc_auxspline.traces.draws import Inference
 from pymc_auxspline.traces.term import STEP_LABELS, Trace, term_names
 
 # Below this share of exact tests passed, the Gaussian approximation is what holds a chain back.
@@ -130,7 +129,9 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
 
 
-def summary(idata: Inference, name: str | None = None, *, acceptance: bool = False) -> Any:
+def summary(
+    idata: Inference, name: str | None = None, *, acceptance: bool = False
+) -> Summary | ModelSummary:
     """Summarise a term, and warn of poor chains, a count at its limit, or a failed `check`.
 
     The result prints as a few lines. Its attributes are `n_knots` (as from `knot_count`),

@@ -1,8 +1,8 @@
 """How much work goes into one draw.
 
 A draw is some turns, and in a turn each term makes some moves for each of its knots. Tuning makes
-draws of one turn, and sees how many of them it takes each term to forget its state. Work is
-counted in moves, and never timed, so that a seed gives the same draws on any machine.
+draws of one turn, and estimates each term's autocorrelation time from them. Work is counted in
+moves, and never timed, so that a seed gives the same draws on any machine.
 """
 
 import numpy as np
@@ -15,19 +15,23 @@ from pymc_auxspline.sampler.term.tuning import WATCHED
 
 # Tuning looks at how it is doing once in this many draws.
 REVIEW_EVERY = 100
-# It ends once it has made this many draws, and this many for each that a term remembers.
-LEAST_TUNING, TUNING_PER_MEMORY = 200, 25
+# It ends once it has made this many draws, and this many autocorrelation times of every term.
+LEAST_TUNING, TUNING_TIMES = 200, 25
 # The autocorrelation time, in draws, that is aimed at.
 TARGET = 2.0
 # Where a term's passes over the rows cost more than this many moves, a slow term gets up to three
-# times the usual most moves in place of turns. These times in tuning are then good enough: for the
-# curve, and for the count, c and the fit.
-DEAR, DEAR_MOVES, TOLERATED, TOLERATED_BESIDES = 300.0, 3.0, 8.0, 20.0
+# times the usual most moves in place of turns.
+COSTLY_TURN, MORE_MOVES = 300.0, 3.0
+# Longer autocorrelation times are then tolerated: of the curve, and of the count, c and the fit.
+TOLERATED, TOLERATED_BESIDES = 8.0, 20.0
 MOST_TURNS = 8
 # Where fewer turns than this would do, a draw makes half of one.
 HALF_A_TURN = 0.7
 # The moves for each knot in one turn.
 FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
+# A move's cost grows with the count, and is this many times as great under correlated noise. So
+# that a chain which cannot mix still ends, a draw's moves cost at most this much for each term.
+CORRELATED_COST, MOST_COST = 20.0, 2e6
 # A turn costs this many moves besides its own, and one more for each of this many rows. Under an
 # approximation it costs three times that.
 TURN_COST, ROWS_PER_MOVE = 12.0, 25.0
@@ -36,6 +40,8 @@ TURN_COST, ROWS_PER_MOVE = 12.0, 25.0
 DRAW_COST, PYMC_COST, VALUES_PER_MOVE, MOST_PYMC_COST = 100, 40, 35, 400
 # The correlation, from draw to draw, of the noise behind the coefficients.
 OVERRELAXATION = -0.6
+# Under an approximation so long a step is accepted only if one that renews this much noise is.
+LEAST_RENEWAL = 0.8
 
 
 def autocorrelation_times(history: Floats2D) -> Floats:
@@ -48,8 +54,8 @@ def autocorrelation_times(history: Floats2D) -> Floats:
     return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
 
 
-def memory(term: SplineState, tuned: int, first: int = 0) -> float:
-    """Return the tuning draws that it takes to forget a term's history, from some column on."""
+def longest_time(term: SplineState, tuned: int, first: int = 0) -> float:
+    """Return the longest autocorrelation time in a term's history, from some column on."""
     kept = np.arange(max(tuned // 5, tuned - HISTORY), tuned) % HISTORY
     return float(autocorrelation_times(term.history[kept, first:]).max())
 
@@ -58,6 +64,12 @@ def overhead(term: SplineState) -> float:
     """Return the cost of a term's turn besides its moves."""
     rows = 0 if term.predictor.measured else term.share.size
     return (TURN_COST + rows / ROWS_PER_MOVE) * (1 if term.predictor.exact else 3)
+
+
+def affordable(term: SplineState) -> float:
+    """Return the most moves for each knot that a term may make in a whole draw."""
+    cost = (term.usual_knots + 2.0) * (CORRELATED_COST if term.chain.links.size else 1.0)
+    return max(MOST_COST / (cost * (term.usual_knots + 2.0)), FEWEST_PER_KNOT)
 
 
 class Effort:
@@ -82,34 +94,45 @@ class Effort:
         if tuned == REVIEW_EVERY:
             self.balance()
         return tuned >= LEAST_TUNING and all(
-            tuned >= TUNING_PER_MEMORY * memory(term, tuned) for term in self.terms
+            tuned >= TUNING_TIMES * longest_time(term, tuned) for term in self.terms
         )
 
     def freeze(self, tuned: int) -> None:
         """Share out the work that the slowest term needs, evenly between turns and moves."""
         if tuned < REVIEW_EVERY:
             return
-        needs = [memory(term, tuned) / TARGET for term in self.terms]
+        needs = [longest_time(term, tuned) / TARGET for term in self.terms]
         turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
-        if max(map(overhead, self.terms)) > DEAR:
-            curves = max(memory(term, tuned, WATCHED) for term in self.terms)
+        if max(map(overhead, self.terms)) > COSTLY_TURN:
+            curves = max(longest_time(term, tuned, WATCHED) for term in self.terms)
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
-            most *= DEAR_MOVES
+            most *= MORE_MOVES
+        turns = min(turns, min(map(affordable, self.terms)) / FEWEST_PER_KNOT)
         for predictor in self.engine.predictors:
             predictor.alternates = turns < HALF_A_TURN and not predictor.lone
-        self.engine.turns = turns = min(max(round(turns), 1), MOST_TURNS)
+        # One turn with more moves beats two, whose two overrelaxations would undo each other.
+        self.engine.turns = turns = 1 if turns < 2.0 else min(round(turns), MOST_TURNS)
         for term, need in zip(self.terms, needs, strict=True):
-            wanted = min(term.moves_per_knot * max(need / turns, 0.5), most)
+            wanted = min(
+                term.moves_per_knot * max(need / turns, 0.5), most, affordable(term) / turns
+            )
             free = self.draw_cost / (len(self.terms) * turns * (term.usual_knots + 2.0))
             term.moves_per_knot = max(wanted, free)
-        if turns == 1:
+        if turns % 2:
             self.overrelax()
 
     def overrelax(self) -> None:
-        """Make the coefficients of the first parameter swing about their mean from draw to draw."""
+        """Make the coefficients of the first parameter swing about their mean from draw to draw.
+
+        A lone term does that itself. Otherwise the joint draw does, and the terms carry the noise
+        behind their coefficients through their own moves, since a fresh draw would forget it.
+        """
         predictor = self.engine.predictors[0]
-        if not predictor.lone:
-            predictor.joint.keep = OVERRELAXATION * predictor.exact
-        for term in self.terms:
-            if predictor.lone and term.predictor is predictor and not term.constrained:
-                term.keep = OVERRELAXATION * (term.renewal > 0.8)
+        terms = [one for one in self.terms if one.predictor is predictor and not one.constrained]
+        if predictor.lone:
+            for term in terms:
+                term.correlation = OVERRELAXATION * (term.renewal > LEAST_RENEWAL)
+        elif predictor.exact:
+            predictor.joint.correlation = OVERRELAXATION
+            for term in terms:
+                term.correlation = 0.0 if predictor.alternates else 1.0

@@ -252,11 +252,11 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
 
 
 @in_place
-def go_to(predictor: PredictorState, vectors: Floats2D, keep: float, deviation: int) -> None:
-    """Make the coefficients mean + keep (current - mean), plus the share of a deviation."""
-    joint, fresh = predictor.joint, np.sqrt(1.0 - keep**2) if deviation else 0.0
+def go_to(predictor: PredictorState, vectors: Floats2D, correlation: float, deviation: int) -> None:
+    """Make the coefficients mean + correlation (current - mean), plus the share of a deviation."""
+    joint, fresh = predictor.joint, np.sqrt(1.0 - correlation**2) if deviation else 0.0
     for j in range(vectors.shape[1]):
-        carried = keep * vectors[0, j] + (1.0 - keep) * vectors[1, j]
+        carried = correlation * vectors[0, j] + (1.0 - correlation) * vectors[1, j]
         joint.coefficients[j] = carried + fresh * vectors[deviation, j]
     for component in predictor.components:
         component.adopt(component, joint)
@@ -265,23 +265,23 @@ def go_to(predictor: PredictorState, vectors: Floats2D, keep: float, deviation: 
 
 @kernel
 def move_together(predictor: PredictorState) -> None:
-    """Make Crank-Nicolson steps, b' = mean + keep (b - mean) + sqrt(1 - keep**2) deviation.
+    """Make Crank-Nicolson steps, b' = mean + r (b - mean) + sqrt(1 - r**2) deviation.
 
     Each is reversible for prior * quadratic. If the quadratic is exact, nothing is rejected.
     Otherwise the ratio is (likelihood / approximation) at b' over the same at b. One such step in
-    three is timid, for tails that the approximation lacks.
+    three is shorter, for tails that the approximation lacks.
     """
     joint, rng = predictor.joint, predictor.rng
     proposals = 1 if predictor.exact else int(min(PROPOSALS / joint.renew**0.5, 4.0 * PROPOSALS))
     vectors = solve(predictor, predictor.quadratic, proposals)
     if predictor.exact:
         if len(vectors):
-            go_to(predictor, vectors, joint.keep, 2)
+            go_to(predictor, vectors, joint.correlation, 2)
         return
     accepted = True
     for deviation in range(2, len(vectors)):
-        timid = rng.random() ** 2 if rng.random() < 1 / 3 else 1.0
-        go_to(predictor, vectors, np.sqrt(1.0 - joint.renew * timid), deviation)
+        shrinkage = rng.random() ** 2 if rng.random() < 1 / 3 else 1.0
+        go_to(predictor, vectors, np.sqrt(1.0 - joint.renew * shrinkage), deviation)
         true = log_likelihood(predictor.likelihood, predictor.whole)
         approximate = log_quadratic(predictor)
         gain = (true - predictor.log_likelihood) - (approximate - predictor.log_approximation)
@@ -290,7 +290,7 @@ def move_together(predictor: PredictorState) -> None:
             predictor.log_likelihood, predictor.log_approximation = true, approximate
             for j in range(vectors.shape[1]):
                 vectors[0, j] = joint.coefficients[j]
-        if predictor.tuning and timid == 1.0:
+        if predictor.tuning and shrinkage == 1.0:
             joint.renew = adapt(joint.renew, accepted, TARGET_ACCEPTANCE, predictor.tuned, 1.0)
     if not accepted:
         go_to(predictor, vectors, 1.0, 0)

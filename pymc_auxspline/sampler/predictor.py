@@ -126,7 +126,7 @@ class Joint(Record):
     raw_columns: int
     size: int
     constraints: int
-    keep: float  # The correlation of the noise behind the coefficients, from draw to draw.
+    correlation: float  # of the noise behind the coefficients, from draw to draw
     renew: float  # Under an approximation: the share of that noise which one proposal renews.
 
 

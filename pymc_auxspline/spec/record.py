@@ -104,7 +104,7 @@ class Spec:
 
     def blank(self) -> Variables:
         """Return a group with no variables, which knows the labels of the rows."""
-        return Variables(coords={self.dim: self.labels} if self.dim else {})
+        return Variables(coords={self.dim: np.asarray(self.labels)} if self.dim else {})
 
     def all_constants(self) -> Variables:
         """Return the constant data of the components and of the record."""

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -206,6 +207,11 @@ class SplineStep(_TermStep):
                 f"SplineStep cannot move {left[0].name!r}. Give it spline terms, and if you fix a "
                 "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
                 "beta."
+            )
+        for reading in (one for one in readings if one.family is None):
+            logging.getLogger("pymc.auxspline").info(
+                "%r takes the general path through PyTensor, which is exact but slower.",
+                reading.terms[0].name,
             )
         helps = all(parts <= {"c"} for parts in owned.values())
         schedule = schedules.Helper() if helps else schedules.Default()

@@ -207,7 +207,8 @@ def find_likelihood(model: pm.Model, factors: list[Tensor]) -> tuple[Family, Ten
     whole, node = observed[0], observed[0].owner
     if isinstance(node.op, PartialObservedRV):
         whole = node.inputs[0]
-    family = next((one for one in FAMILIES.values() if type(whole.owner.op) is one.op), None)
+    by_op = {one.distribution.rv_type: one for one in FAMILIES.values()}
+    family = by_op.get(type(whole.owner.op))
     if family is None or whole.ndim != 1:
         return None
     # Only the families of real values read y afresh whenever they are evaluated.

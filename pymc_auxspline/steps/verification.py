@@ -6,6 +6,7 @@ change in the engine's log-likelihood, and in the log of all its priors, must be
 """
 
 import itertools
+import logging
 import weakref
 from collections.abc import Iterator
 
@@ -30,6 +31,7 @@ OF_CHANGE, OF_DENSITY = 1e-4, 1e-10
 # What a graph may raise if it is not what it was taken for, or if its shapes clash.
 DOUBTS = (ValueError, IndexError, TypeError, AssertionError, NotImplementedError, ArithmeticError)
 
+_log = logging.getLogger("pymc.auxspline")
 _verified: weakref.WeakKeyDictionary[pm.Model, set[tuple[int, ...]]] = weakref.WeakKeyDictionary()
 
 
@@ -188,8 +190,8 @@ def _read_one(
             reading = read_likelihood(model, factors, terms, allowed, link)
             if (reading.terms if terms else reading.others) and _is_verified(reading):
                 return [reading]
-        except DOUBTS:
-            continue
+        except DOUBTS as doubt:
+            _log.debug("The likelihood could not be read on the %s link: %r", link, doubt)
     return []
 
 

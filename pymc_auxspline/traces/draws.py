@@ -2,17 +2,14 @@
 
 import copy
 import re
-from typing import TYPE_CHECKING, Self, TypeAlias
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 
-if TYPE_CHECKING:  # ArviZ 1, which goes with PyMC 6, has no such class.
-    from arviz import InferenceData
-
-Inference: TypeAlias = "xr.DataTree | InferenceData"
 SAMPLE = ("chain", "draw")
 # A variable holds outliers' classes if the constant data have its name with this after it.
 OUTLIER_MARK = "_marks_outliers"

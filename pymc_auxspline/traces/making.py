@@ -1,8 +1,7 @@
 """Inference data from arrays, laid out as `pm.sample` would lay it out."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -18,7 +17,7 @@ class Variables:
 
     values: dict[str, Array] = field(default_factory=dict)
     dims: dict[str, tuple[str, ...]] = field(default_factory=dict)
-    coords: dict[str, Any] = field(default_factory=dict)
+    coords: dict[str, Sequence[Hashable] | Array] = field(default_factory=dict)
 
     def add(self, name: str, values: ArrayLike, *dims: str | None) -> None:
         """Add a variable. Any chain and draw come before its `dims`, and are not named here."""

@@ -1,20 +1,21 @@
 """Reading one term out of inference data."""
 
 from collections.abc import Hashable, Iterator
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
-from pymc_auxspline.traces.draws import SAMPLE, Draws, Inference, draws_of, group
+from pymc_auxspline.traces.draws import SAMPLE, Draws, draws_of, group
 
 STEP_LABELS = ("", "indicator_", "location_", "joint_")
 # Values of the curve to hold at once, when only a reduction of them is wanted.
@@ -272,10 +273,9 @@ class Trace(Draws):
             (upper, "upper", self.space.upper),
         ):
             endless = isinstance(value, float) and np.isinf(value)
-            place: Any = (
-                default if value is None else value if endless else self.places(value, name)
-            )
-            if np.ndim(place) != 0:
+            given = default if value is None else value
+            place = np.asarray(given) if endless or value is None else self.places(given, name)
+            if place.ndim != 0:
                 raise ValueError(f"{name}={value!r} is not one place. Give a single value.")
             ends.append(float(place))
         low, high = self.span.between(*ends)

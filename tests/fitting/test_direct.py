@@ -21,6 +21,7 @@ from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.steps import verification
+from pymc_auxspline.traces.draws import group as trace_group
 from tests.helpers import ROOT, assert_same_mean, sample, some_slow, wiggle
 
 X, Y, TRUTH = wiggle(48)
@@ -92,7 +93,7 @@ def test_the_direct_path_is_the_model_that_it_writes(name):
     twin = sample(1000, model=model)
     assert "diverging" not in twin.sample_stats  # The reading was confirmed, and left NUTS nothing.
     for group in ("posterior", "observed_data", "constant_data"):
-        ours, theirs = (compat.groups(one)[group] for one in (alone, twin))
+        ours, theirs = (trace_group(one, group) for one in (alone, twin))
         assert {key: one.dims for key, one in ours.items()} == {
             key: one.dims for key, one in theirs.items()
         }
@@ -117,7 +118,7 @@ def test_a_seed_gives_the_same_draws_whatever_the_threads(name):
     one, *others = (FITS[name](draws=100, cores=cores, **UNCHECKED) for cores in (1, 2, 4))
     for idata in others:
         for group in ("posterior", "sample_stats"):
-            assert compat.groups(idata)[group].equals(compat.groups(one)[group])
+            assert trace_group(idata, group).equals(trace_group(one, group))
     assert len(np.unique(summaries(one)[:, 0, 0])) == 4
 
 
@@ -201,7 +202,8 @@ def test_zarr_and_netcdf_give_the_same_answers(fit, tmp_path):
     idata = fit(draws=100, **UNCHECKED)
     idata.to_netcdf(str(tmp_path / "trace.nc"), engine="h5netcdf")
     groups = {}
-    for name, dataset in compat.groups(idata).items():
+    for name in ("posterior", "sample_stats", "observed_data", "constant_data"):
+        dataset = trace_group(idata, name)
         dataset.to_zarr(tmp_path / name)
         read = xr.open_zarr(tmp_path / name, chunks=None)
         groups[name] = read[sorted(read, reverse=True)].load()

@@ -3,9 +3,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from pymc_auxspline.numerics.basis import Space, n_columns
-from pymc_auxspline.numerics.curve import dense_design, evaluate, transpose_product
+from pymc_auxspline.numerics.curve import evaluate
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, roughness_product
 from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
+from pymc_auxspline.numerics.products import sparse_design, transpose
 from tests import dense
 
 
@@ -40,7 +41,7 @@ def splines(draw, jumps=None):
 @given(splines())
 def test_basis_agrees_with_scipy_and_sums_to_one(spline):
     space, knots, x = spline
-    ours = dense_design(space, knots, x, n_columns(space, len(knots)))
+    ours = sparse_design(space, knots, x).toarray()
     np.testing.assert_allclose(ours, dense.design(space, knots, x), atol=1e-8)
     np.testing.assert_allclose(ours.sum(axis=1), 1.0, atol=1e-10)
 
@@ -52,7 +53,7 @@ def test_products_agree_with_the_matrix(spline):
     beta, u = rng.normal(size=(2, rows.shape[1])), rng.normal(size=(2, len(x)))
     np.testing.assert_allclose(evaluate(space, knots, beta, x, 0), beta @ rows.T, atol=1e-7)
     np.testing.assert_allclose(
-        transpose_product(space, knots, u, x, rows.shape[1]), u @ rows, atol=1e-6
+        transpose(space, x, knots, np.ones(len(knots)), u, rows.shape[1]), u @ rows, atol=1e-6
     )
     rough = dense.roughness(space, knots)
     np.testing.assert_allclose(roughness_product(space, knots, beta), beta @ rough, atol=1e-5)
@@ -68,7 +69,7 @@ def test_the_order_of_x_does_not_change_the_curve(spline):
     width, rng = space.upper - space.lower, np.random.default_rng(0)
     x = np.sort(np.concatenate([x, knots, [space.lower, space.upper, space.upper + 0.1 * width]]))
     beta, order = rng.normal(size=(1, n_columns(space, len(knots)))), rng.permutation(len(x))
-    expected = beta @ dense_design(space, knots, x, beta.size).T
+    expected = beta @ sparse_design(space, knots, x).toarray().T
     for rows in (np.arange(len(x)), order):
         found = evaluate(space, knots, beta, x[rows], 0)
         np.testing.assert_allclose(found, expected[:, rows], rtol=1e-7, atol=1e-7)

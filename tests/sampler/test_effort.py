@@ -38,9 +38,18 @@ def test_correlated_draws_get_more_work_and_all_of_their_tuning():
     assert sampler.terms[0].moves_per_knot == effort.MOST_PER_KNOT
 
 
+def test_a_stuck_term_with_very_many_knots_has_a_ceiling_on_its_work():
+    sampler = watched(0.98)
+    (term,), knots = sampler.terms, 300.0
+    term.usual_knots = knots
+    sampler.effort.freeze(1000)
+    moves = sampler.engine.turns * term.moves_per_knot * knots
+    assert effort.MOST_COST / 2 < moves * knots <= effort.MOST_COST
+
+
 @pytest.mark.parametrize(("rows", "turns"), [(100, 2), (20_000, 1)])
 def test_turns_are_added_sooner_where_they_are_cheap(rows, turns):
-    sampler = watched(0.68, rows=rows)
+    sampler = watched(0.76, rows=rows)
     sampler.effort.freeze(1000)
     assert sampler.engine.turns == turns
 

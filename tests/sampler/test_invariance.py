@@ -93,7 +93,7 @@ def only(move):
 
 
 def whole_step(rig):
-    rig.state.keep = 0.0 if rig.state.constrained else -0.6
+    rig.state.correlation = 0.0 if rig.state.constrained else -0.6
     for _ in range(1 if rig.kind == "other" else 3):
         working(FREE_MOVES, True, lambda moves, term: moves.advance(term, term.predictor))(rig)
         update_scalars(rig.sampler.scalars, False)
@@ -111,7 +111,7 @@ def noise(rig):
 
 def whole_draws(rig):
     rig.state.use_moves(FREE_MOVES, rig.term.settings.learn_c)
-    rig.state.keep, rig.sampler.engine.turns = -0.6, 2
+    rig.state.correlation, rig.sampler.engine.turns = -0.6, 2
     engine.run(rig.sampler.engine, 2, False, -1)
 
 
@@ -193,7 +193,7 @@ def test_prior_births(options):
 def centre(module):
     def update(rig):
         move, predictor = rig.predictor.components[-1], rig.predictor
-        move.boldness = 0.4
+        move.step_size = 0.4
         engine.prepare(predictor)
         module._update(move, predictor)
 

@@ -167,9 +167,9 @@ def whiten(chain: Chain, tails: float) -> float:
 
 
 @inlined
-def _mix(chain: Chain, keep: float, old: int, new: int) -> None:
+def _mix(chain: Chain, correlation: float, old: int, new: int) -> None:
     white = chain.work.white
-    white[1, new] = keep * white[0, old] + np.sqrt(1.0 - keep**2) * white[1, new]
+    white[1, new] = correlation * white[0, old] + np.sqrt(1.0 - correlation**2) * white[1, new]
 
 
 @inner
@@ -180,14 +180,14 @@ def _distance(chain: Chain, old_piece: int, new_piece: int) -> float:
 
 
 @inner
-def _carry(chain: Chain, keep: float) -> None:
+def _carry(chain: Chain, correlation: float) -> None:
     """Carry the noise from the saved knots to the current ones, renewing part of it.
 
     The noise of a piece's first columns moves the curve mostly on that piece. So the pieces are
     paired off from the left, passing over one whose neighbour lies nearer to its partner. A column
     with no partner gets fresh noise. The centres are in order, so only the piece further left can
     be passed over, and the pairing is the same in both directions. Paired entries are standard
-    normal with correlation `keep`, so the step is reversible.
+    normal with this `correlation`, so the step is reversible.
     """
     space, white, curves = chain.space, chain.work.white, len(chain.current.c)
     size_old = n_columns(space, chain.saved.k) * curves
@@ -196,7 +196,7 @@ def _carry(chain: Chain, keep: float) -> None:
         white[1, entry] = chain.rng.standard_normal()
     for entry in range(white.shape[1] - curves, white.shape[1]):
         white[1, entry] = chain.rng.standard_normal()
-        _mix(chain, keep, entry, entry)
+        _mix(chain, correlation, entry, entry)
     i, j, width = 0, 0, columns_per_knot(space) * curves
     while i * width < size_old and j * width < size_new:
         apart = _distance(chain, i, j) if i > 0 else 0.0
@@ -206,17 +206,17 @@ def _carry(chain: Chain, keep: float) -> None:
             j += 1
         else:
             for entry in range(min(width, size_old - i * width, size_new - j * width)):
-                _mix(chain, keep, i * width + entry, j * width + entry)
+                _mix(chain, correlation, i * width + entry, j * width + entry)
             i, j = i + 1, j + 1
 
 
 @in_place
-def colour(chain: Chain, keep: float, tails: float) -> float:
+def colour(chain: Chain, correlation: float, tails: float) -> float:
     """Set the coefficients from the carried noise, and return as `whiten` does.
 
-    With `keep` and `tails` at zero this is a fresh draw from the normal posterior.
+    With `correlation` and `tails` at zero this is a fresh draw from the normal posterior.
     """
-    _carry(chain, keep)
+    _carry(chain, correlation)
     size = n_columns(chain.space, chain.current.k) * len(chain.beta)
     excess = _stretch_tails(chain, 1, size, tails, True)
     _set_coefficients(chain)

@@ -25,7 +25,7 @@ from pymc_auxspline.sampler.predictor import (
     take_out,
 )
 from pymc_auxspline.sampler.term.state import TermState, focus, read_scales, renew_share
-from pymc_auxspline.sampler.term.update import count_columns, count_moves, wander
+from pymc_auxspline.sampler.term.update import count_columns, count_moves, propose_round
 
 # The move is made if at most this share of the variance of x lies within the groups.
 WITHIN_GROUPS = 0.05
@@ -45,7 +45,7 @@ class Centring(ComponentState):
     entries: Floats
     sums: Floats  # What is held at each of those rows.
     quadratic: Quadratic
-    boldness: float  # The share of the moves, and of the coefficients' noise, in one round.
+    step_size: float  # The share of the moves, and of the coefficients' noise, in one round.
 
 
 def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> Centring | None:
@@ -74,7 +74,7 @@ def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> C
         **dict(zip(("groups", "columns", "middles", "entries"), best, strict=True)),
         sums=np.zeros(len(best[1])),
         quadratic=Quadratic(1, len(x)),
-        boldness=1.0,
+        step_size=1.0,
         update=_update,
     )
 
@@ -123,9 +123,9 @@ def _update(move: Centring, predictor: PredictorState) -> None:
     focus(term, predictor, quadratic, True)
     read_scales(term)
     draw_level_variance(chain)
-    here, bold = _log_target(predictor), move.boldness
-    for _ in range(min(int(1.0 / bold + 0.5), MOST_ROUNDS)):
-        excess = wander(term, int(bold * count_moves(term)) + 1, np.sqrt(1.0 - bold), 0.0)
+    here, size = _log_target(predictor), move.step_size
+    for _ in range(min(int(1.0 / size + 0.5), MOST_ROUNDS)):
+        excess = propose_round(term, int(size * count_moves(term)) + 1, np.sqrt(1.0 - size), 0.0)
         _make_up(move, predictor)
         there = _log_target(predictor)
         accepted = accept(chain.rng, excess + there - here)
@@ -138,6 +138,8 @@ def _update(move: Centring, predictor: PredictorState) -> None:
             refactor(chain)
             _make_up(move, predictor)
         if predictor.tuning:
-            move.boldness = adapt(move.boldness, accepted, TARGET_ACCEPTANCE, predictor.tuned, 1.0)
+            move.step_size = adapt(
+                move.step_size, accepted, TARGET_ACCEPTANCE, predictor.tuned, 1.0
+            )
     count_columns(term)
     predictor.log_likelihood, predictor.log_approximation = here, log_quadratic(predictor)

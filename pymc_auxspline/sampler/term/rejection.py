@@ -17,9 +17,8 @@ makes the update exact all the same (Tierney, 1994).
 import numpy as np
 from scipy import linalg
 
-from pymc_auxspline.numerics.basis import n_columns
-from pymc_auxspline.numerics.curve import dense_design
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import measure_fit
 from pymc_auxspline.sampler.knots.state import Chain, Draw, Move
@@ -38,7 +37,7 @@ def explained_bounds(chain: Chain, others: Floats, first_sites: Ints) -> Floats:
     space = chain.space._replace(natural=False, periodic=False)
     x, (counts, sums) = chain.tree.x, chain.tree.values.T[:2]
     root = np.sqrt(counts)
-    design = dense_design(space, others, x, n_columns(space, len(others))) * root[:, None]
+    design = sparse_design(space, others, x).toarray() * root[:, None]
     design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
     basis = linalg.orth(design, RANK_TOLERANCE)
     response = sums / root

@@ -13,7 +13,6 @@ from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints2D
 from pymc_auxspline.numerics.quads import LANES
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots import layout
-from pymc_auxspline.sampler.knots.coefficients import prior_squares
 from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
 from pymc_auxspline.sampler.knots.plan import FREE_MOVES, make_plan
 from pymc_auxspline.sampler.knots.state import Draw, Move, Weighting, allocate
@@ -88,7 +87,7 @@ class SplineState(TermState):
             constrained=bool(term.settings.monotone),
             moves_per_knot=10.0,
             usual_knots=3.0,
-            boldness=1.0 / update.FEWEST_ROUNDS,
+            step_size=1.0 / update.FEWEST_ROUNDS,
             renewal=1.0,
             weighed=-1,
             aimed=-1,
@@ -203,32 +202,29 @@ class SplineState(TermState):
         self.openings, self.has_openings = np.pad(totals, ((0, 0), (1, 0))), not np.all(bounded)
 
     def log_density(self) -> float:
-        """Return the log prior of the draw that was taken last, as `model.variables` states it."""
-        chain = self.chain
-        term = self.term
-        settings = self.term.settings
-        _, _, beta, c = self.draw
-        read_scales(self)
+        """Return the log prior of the draw that was taken last.
+
+        It is what the scalars' moves use, and then the factors that those moves need not know.
+        """
+        term, chain, settings = self.term, self.chain, self.term.settings
+        z, gamma, beta, c = self.draw
         k, rows = chain.current.k, len(term.x)
-        m, total = term.columns[k], float(term.log_prior[k])
-        levels = term.levels(self.draw.z[None], self.draw.gamma[None], beta[None])[0]
-        for a, scale in enumerate(chain.given.scale):
-            spread, squares = c[a] * scale**2, prior_squares(chain, a)[0]
-            if settings.monotone:
-                free = np.count_nonzero(np.diff(beta[a, :m]))
-                total += (
-                    0.5 * free * np.log(increment_precision(rows, max(m, 2)) / (2 * np.pi * spread))
-                )
-                total -= (m - 1 - free) * np.log(2.0)
-            else:
-                total += 0.5 * banded.log_determinant(chain.work.design, m)
-                total -= 0.5 * (m - 1) * np.log(2.0 * np.pi * spread)
-            total -= 0.5 * (squares / spread + np.sum(beta[a, m:] ** 2 + np.log(2.0 * np.pi)))
-            if settings.learn_c:
-                total += c_log_density(c[a], rows, chain.prior.p_none * (k == 0))
-            if settings.learn_c and settings.intercept:
-                total -= np.log(scale) + np.log1p((levels[a] / scale) ** 2)
-            else:
-                variance = spread / rows if settings.intercept else scale**2
-                total -= 0.5 * (np.log(variance) + levels[a] ** 2 / variance)
-        return total
+        m = term.columns[k]
+        read_scales(self)
+        hooks.summarise(self)
+        shaping = self.scale_sums[:, 0] - settings.intercept  # The coefficients besides the level.
+        total = -0.5 * shaping * np.log(2.0 * np.pi * c)
+        total -= 0.5 * np.sum(beta[:, m:] ** 2 + np.log(2.0 * np.pi), axis=1)
+        if settings.monotone:
+            total += 0.5 * shaping * np.log(increment_precision(rows, max(m, 2)))
+            total -= (m - 1 - shaping) * np.log(2.0)
+        else:
+            total += 0.5 * banded.log_determinant(chain.work.design, m)
+        if settings.learn_c:
+            total += c_log_density(c, rows, chain.prior.p_none * (k == 0))
+        elif settings.intercept:
+            total -= 0.5 * np.log(c)
+        if not settings.intercept:  # The level never reaches the curve, so the engine omits it.
+            level, scale = term.levels(z[None], gamma[None], beta[None])[0], chain.given.scale
+            total -= np.log(scale) + 0.5 * (level / scale) ** 2
+        return float(term.log_prior[k] + hooks.log_prior(self) + total.sum())

@@ -32,8 +32,8 @@ class TermState(ComponentState):
     constrained: bool  # It is monotone, and the search, which ignores that, is over.
     moves_per_knot: float
     usual_knots: float
-    keep: float  # The correlation of the noise behind the coefficients, from turn to turn.
-    boldness: float  # The share of a turn's moves that one corrected round makes.
+    correlation: float  # of the noise behind the coefficients, from turn to turn
+    step_size: float  # The share of a turn's moves that one corrected round makes.
     renewal: float  # The share of that noise which one corrected round renews.
     openings: Floats2D  # See `prior_births`.
     has_openings: bool

@@ -47,28 +47,28 @@ RESOLUTION = 1e-13
 
 
 @in_place
-def wander(term: TermState, n_moves: int, keep: float, tails: float) -> float:
+def propose_round(term: TermState, n_moves: int, correlation: float, tails: float) -> float:
     """Save the state, then move all of it, reversibly for prior * the term's quadratic.
 
-    `keep` is the correlation of the noise behind the coefficients, and `tails` stretches that
-    noise. Return what the tails add to the log ratio, or NaN if the state has no density.
+    The noise behind the coefficients keeps this `correlation`, and `tails` stretches its law.
+    Return what the tails add to the log ratio, or NaN if the state has no density.
     """
     chain, moves, excess = term.chain, term.plan.moves, 0.0
-    n_moves, carried = n_moves * (len(moves) > 0), keep != 0.0 or tails != 0.0
+    n_moves, carried = n_moves * (len(moves) > 0), correlation != 0.0 or tails != 0.0
     layout.save(chain)
     if term.constrained:
-        return _wander_in_order(term, n_moves, 1.0 - max(keep, 0.0) ** 2)
+        return _propose_in_order(term, n_moves, 1.0 - max(correlation, 0.0) ** 2)
     if carried:
         if not refactor(chain):
             return math.nan
         excess = whiten(chain, tails)
     if (n_moves > 0 or not carried) and not sweep(chain, moves, n_moves):
         return math.nan
-    return colour(chain, keep, tails) - excess
+    return colour(chain, correlation, tails) - excess
 
 
 @seldom
-def _wander_in_order(term: TermState, n_moves: int, renew: float) -> float:
+def _propose_in_order(term: TermState, n_moves: int, renew: float) -> float:
     return 0.0 if monotone_sweep(term.chain, term.plan.moves, n_moves, renew) else math.nan
 
 
@@ -133,7 +133,9 @@ def correct(term: TermState, predictor: PredictorState, move: int, log_ratio: fl
 
 
 @in_place
-def make_round(term: TermState, predictor: PredictorState, n_moves: int, keep: float) -> bool:
+def make_round(
+    term: TermState, predictor: PredictorState, n_moves: int, correlation: float
+) -> bool:
     """Make some moves and draw the coefficients. Tell whether the outcome was kept.
 
     The moves, and the carrying of the noise behind the coefficients, are reversible for prior *
@@ -143,12 +145,13 @@ def make_round(term: TermState, predictor: PredictorState, n_moves: int, keep: f
     multiplied by their density over the normal's.
     """
     if predictor.exact:
-        moved = wander(term, n_moves, keep, 0.0) == 0.0
+        moved = propose_round(term, n_moves, correlation, 0.0) == 0.0
         if moved and term.measures:
             measure(term, predictor)
         return moved
     tails = max(TAILS * (2.0 * predictor.rng.random() - 1.0), 0.0)
-    return correct(term, predictor, Move.CORRECTION.value, wander(term, n_moves, keep, tails))
+    excess = propose_round(term, n_moves, correlation, tails)
+    return correct(term, predictor, Move.CORRECTION.value, excess)
 
 
 @in_place
@@ -191,7 +194,7 @@ def count_moves(term: TermState) -> int:
 def advance(term: TermState, predictor: PredictorState) -> None:
     """Make the moves of one turn, as the default step does."""
     if predictor.exact:
-        make_round(term, predictor, count_moves(term), term.keep)
+        make_round(term, predictor, count_moves(term), term.correlation)
     else:
         corrected_rounds(term, predictor)
 
@@ -200,26 +203,28 @@ def advance(term: TermState, predictor: PredictorState) -> None:
 def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
     """Make some rounds that move the knots, and then some that do not.
 
-    A few are timid: where the likelihood has heavier tails, only small steps lead out of them.
+    A few are shorter: where the likelihood has heavier tails, only small steps lead out of them.
     """
-    rng, moves, bold, renew = predictor.rng, count_moves(term), term.boldness, term.renewal
-    if term.keep < 0.0:
+    rng, moves, size, renew = predictor.rng, count_moves(term), term.step_size, term.renewal
+    if term.correlation < 0.0:
         renew = min(renew, RENEWAL_BESIDE_OVERRELAXATION)
-    for _ in range(min(int(1.0 / bold + 0.5), MOST_ROUNDS) if len(term.plan.moves) else 0):
-        timid = rng.random() ** 2 if rng.random() < 0.2 else 1.0
-        keep = np.sqrt(1.0 - renew * timid / 3.0)
-        accepted = make_round(term, predictor, int(moves * bold * timid) + 1, keep)
-        if predictor.tuning and timid == 1.0:
+    for _ in range(min(int(1.0 / size + 0.5), MOST_ROUNDS) if len(term.plan.moves) else 0):
+        shrinkage = rng.random() ** 2 if rng.random() < 0.2 else 1.0
+        correlation = np.sqrt(1.0 - renew * shrinkage / 3.0)
+        accepted = make_round(term, predictor, int(moves * size * shrinkage) + 1, correlation)
+        if predictor.tuning and shrinkage == 1.0:
             most = 1.0 / FEWEST_ROUNDS
-            term.boldness = adapt(term.boldness, accepted, KNOTS_ACCEPTANCE, predictor.tuned, most)
+            term.step_size = adapt(
+                term.step_size, accepted, KNOTS_ACCEPTANCE, predictor.tuned, most
+            )
     renewals = 1 if predictor.tuning else min(int(1.0 / renew + 0.5), MOST_ROUNDS)
-    if term.keep < 0.0:
-        make_round(term, predictor, 0, term.keep)
+    if term.correlation < 0.0:
+        make_round(term, predictor, 0, term.correlation)
         renewals = int(rng.random() < 0.25)
     for _ in range(renewals):
-        timid = rng.random() ** 2 if rng.random() < 0.5 else 1.0
-        accepted = make_round(term, predictor, 0, np.sqrt(1.0 - renew * timid))
-        if predictor.tuning and timid == 1.0:
+        shrinkage = rng.random() ** 2 if rng.random() < 0.5 else 1.0
+        accepted = make_round(term, predictor, 0, np.sqrt(1.0 - renew * shrinkage))
+        if predictor.tuning and shrinkage == 1.0:
             term.renewal = adapt(term.renewal, accepted, NOISE_ACCEPTANCE, predictor.tuned, 1.0)
     if not term.constrained:
         rescale(term, predictor)
