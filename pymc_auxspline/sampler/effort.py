@@ -113,9 +113,8 @@ class Effort:
         # One turn with more moves beats two, whose two overrelaxations would undo each other.
         self.engine.turns = turns = 1 if turns < 2.0 else min(round(turns), MOST_TURNS)
         for term, need in zip(self.terms, needs, strict=True):
-            wanted = min(
-                term.moves_per_knot * max(need / turns, 0.5), most, affordable(term) / turns
-            )
+            wanted = term.moves_per_knot * max(need / turns, 0.5)
+            wanted = min(wanted, most, affordable(term) / turns)
             free = self.draw_cost / (len(self.terms) * turns * (term.usual_knots + 2.0))
             term.moves_per_knot = max(wanted, free)
         if turns % 2:

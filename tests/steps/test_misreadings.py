@@ -97,3 +97,12 @@ def test_a_curve_mixes_beside_groups_that_could_explain_its_rows(rng, family):
     )
     curve = pas.predict(idata, "s(age)", np.linspace(0.5, 9.5, 10)).to_dataset(name="f")
     assert az.rhat(curve)["f"].max() < 1.02 and az.ess(curve)["f"].min() > 400
+
+
+@pytest.mark.parametrize("squared", [False, True])
+def test_the_general_path_is_announced(rng, caplog, squared):
+    with pm.Model(), caplog.at_level("INFO", "pymc.auxspline"):
+        f = pas.Spline("f", X, loc=1.0)
+        pm.Normal("y", f**2 if squared else f, 1.0, observed=rng.normal(1.0, 1.0, len(X)))
+        pas.SplineStep(f)
+    assert ("'f' takes the general path" in caplog.text) == squared
