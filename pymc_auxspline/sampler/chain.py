@@ -62,11 +62,16 @@ def _make_predictor(
     if not exact:
         order = next((one.order for one in own if one.order is not None), np.arange(shape[1]))
         predictor.assign(reference=allocate_reference(shape[0], order), tangent=Quadratic(*shape))
-        # The moves of a monotone term take its curves one at a time.
-        predictor.reference.separate = any(term.settings.monotone for term in terms)
+        predictor.reference.separate = _has_monotone_term(predictor)
     if not lone:
         predictor.joint = allocate_joint(own, shape[1])
     return predictor
+
+
+def _has_monotone_term(predictor: PredictorState) -> bool:
+    """Tell whether some moves take a term's curves one at a time, as a monotone term's do."""
+    terms = (one.term for one in predictor.components if isinstance(one, SplineState))
+    return any(term.settings.monotone for term in terms)
 
 
 class Sampler:
@@ -204,8 +209,15 @@ class Sampler:
                 compile_for_annotations(seldom)
 
     def search(self) -> None:
-        """Walk to the bulk of the posterior. This is no valid update, and only finds a start."""
+        """Walk to the bulk of the posterior. This is no valid update, and only finds a start.
+
+        Far from there, the curvature between two parameters is mostly noise. Newton's method then
+        either fails, or runs into a spike where an sd vanishes. So the search leaves it out.
+        """
         best, gained_at = -np.inf, 0
+        approximated = [predictor for predictor in self.predictors if not predictor.exact]
+        for predictor in approximated:
+            predictor.reference.separate = True
         for component in self.components.values():
             component.begin_search()
         self.likelihood.hold_latent(True)
@@ -221,9 +233,9 @@ class Sampler:
         self.scalars.tuned = 0
         for component in self.components.values():
             component.end_search()
-        for predictor in self.predictors:
-            if not predictor.exact:
-                recentre(predictor)
+        for predictor in approximated:
+            predictor.reference.separate = _has_monotone_term(predictor)
+            recentre(predictor)
         self.effort.balance()
 
     def tune(self, draws: int, record_at: int = -1) -> None:
