@@ -18,6 +18,7 @@ NAMES = [
     "regressions",
     "engine",
     "series",
+    "forecasts",
     "additive",
     "mixing",
     "paper_tables",

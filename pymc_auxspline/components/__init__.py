@@ -10,5 +10,7 @@ KINDS: dict[str, type[Component]] = {
         "spline",
         "linear",
         "group",
+        "latent",
+        "drift",
     )
 }

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 import xarray as xr
@@ -24,6 +24,7 @@ class Component(ABC):
     """One part of a predictor: its rows, its prior, its prediction, and how it is saved."""
 
     name: str
+    is_noise: ClassVar[bool] = False  # It is scatter about the rest, and no part of the signal.
 
     @property
     def kind(self) -> str:

@@ -152,10 +152,9 @@ class SplineTerm(Component):
 
     def columns(self) -> dict[str, Floats]:
         """Return x, and any `by`."""
-        grouping = self.stored.grouping
-        return {self.x: self.stored.term.x} | (
-            {} if grouping is None else {self.by: grouping.values}
-        )
+        grouping, instants = self.stored.grouping, self.stored.instants
+        x = self.stored.term.x if instants is None else instants
+        return {self.x: x} | ({} if grouping is None else {self.by: grouping.values})
 
     def to_model(self, rows: Rows, scalars: Mapping[str, Tensor]) -> Tensor:
         """Add the term, as `Spline` does."""
@@ -165,7 +164,8 @@ class SplineTerm(Component):
 
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
         """Evaluate the curves."""
-        trace, x = posterior.term(self.name), rows.values[self.x]
+        trace = posterior.term(self.name)
+        x = trace.on_clock(rows.values[self.x])
         if trace.levels is None and trace.width > 1:
             return trace.curves(x)
         return trace.at_rows(x, None if trace.by is None else rows.values.get(self.by), rng)

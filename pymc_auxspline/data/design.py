@@ -33,6 +33,25 @@ def column_of(data: Table, name: str) -> pd.Series:
     return levels.as_series(data[name]).reset_index(drop=True)
 
 
+def covariate_frame(covariates: inputs.Unchecked, rows: int) -> pd.DataFrame:
+    """Return a frame, a mapping of columns or a named column as a frame with names of text."""
+    if isinstance(getattr(covariates, "name", None), str) and np.ndim(covariates) == 1:
+        covariates = {covariates.name: covariates}
+    if not (isinstance(covariates, dict) or hasattr(covariates, "columns")):
+        raise ValueError(
+            f"covariates is a {type(covariates).__name__}. Give a DataFrame with named columns."
+        )
+    names = list(covariates) if isinstance(covariates, dict) else covariates.columns
+    columns = {str(name): column_of(covariates, name) for name in names}
+    for name, column in columns.items():
+        if len(column) != rows:
+            raise ValueError(
+                f"The covariate {name!r} has {len(column)} rows, and x has {rows}. Give a row of "
+                "covariates for each x."
+            )
+    return pd.DataFrame(columns, range(rows))
+
+
 def columns_in(tree: Tree) -> list[str]:
     """Return the columns that a tree reads."""
     if tree[0] in ("column", "number"):
@@ -92,7 +111,7 @@ class Variable:
             if self.closed:
                 raise ValueError(
                     f"{self.text} has the level {column[new].iloc[0]!r}, which the fit lacks. "
-                    f"Give one of {self.levels[:20]}, or fit it as a group: (1 | {self.text})."
+                    f"Give one of {self.levels[:20]}, or in `gam` fit a group: (1 | {self.text})."
                 )
             codes[new] = len(self.levels) + pd.factorize(column[new])[0]
         return codes

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from pymc_auxspline.data.text import read_text_dates
 from pymc_auxspline.numerics.jit import Array, Floats
 
 _DAY = np.timedelta64(1, "D")
@@ -130,25 +131,12 @@ def _read_dates(dates: pd.DatetimeIndex, default_zone: str | None) -> tuple[Floa
     return (whole - _EPOCH) / _DAY + rest / _DAY, Axis(zone)
 
 
-def _refuse_text(example: str, name: str) -> ValueError:
-    try:
-        float(example)
-        remedy = f"pd.to_numeric({name})"
-    except ValueError:
-        dated = any(character.isdigit() for character in example)
-        dated = dated and pd.notna(pd.to_datetime(example, errors="coerce", format="mixed"))
-        remedy = f"pd.to_datetime({name})" if dated else f'pd.to_numeric({name}, errors="coerce")'
-    return ValueError(
-        f"{name} holds text, such as {example!r}. Convert it first: {name} = {remedy}"
-    )
-
-
 def _read_objects(items: Array, name: str, default_zone: str | None) -> tuple[Floats, Axis]:
     missing = pd.isna(items) | np.array([item is np.ma.masked for item in items], bool)
     present, out = items[~missing], np.full(len(items), np.nan)
-    for item in present:
-        if isinstance(item, str | bytes):
-            raise _refuse_text(item.decode() if isinstance(item, bytes) else str(item), name)
+    if any(isinstance(item, str | bytes) for item in present):
+        out[~missing], axis = _read_dates(read_text_dates(present.tolist(), name), default_zone)
+        return out, axis
     if len(present) and all(
         isinstance(item, datetime.date | np.datetime64 | pd.Period) for item in present
     ):
@@ -214,9 +202,15 @@ def read(values: Unchecked, name: str, default_zone: str | None = None) -> tuple
     return out.reshape(array.shape), axis
 
 
+def only_column(values: Unchecked) -> Unchecked:
+    """Return the column of a frame that has just one, or anything else as it is."""
+    names = list(getattr(values, "columns", ()))
+    return values[names[0]] if len(names) == 1 else values
+
+
 def column(values: object, name: str) -> tuple[Floats, Axis]:
     """Read one column, which may have missing values but no infinite ones."""
-    out, axis = read(values, name)
+    out, axis = read(only_column(values), name)
     if out.ndim != 1:
         raise ValueError(
             f"{name} has shape {out.shape}. Give one column, such as np.ravel({name})."

@@ -59,7 +59,7 @@ class Family(ABC):
     discrete: bool = False
     # What `fit` and `gam` take for it: further arguments, and kinds of noise.
     extras: tuple[str, ...] = ()
-    noises: tuple[str, ...] = ()
+    noises: tuple[str, ...] = ("ar",)
     # The names of the curves, if a term of `fit` has one for each parameter.
     curves: tuple[str, ...] | None = None
     # If it has no parameter for the spread: what to do about y that vary more than it allows.

@@ -63,6 +63,7 @@ class Pareto(Family):
     distribution = GenPareto
     other_links = ("identity",)
     extras = ("threshold", "rate")
+    noises = ()
     curves = ("scale", "shape")
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:

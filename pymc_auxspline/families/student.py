@@ -87,7 +87,7 @@ class Student(Normal):
     parameters = (*Normal.parameters, Parameter("nu", "log"))
     distribution = pm.StudentT
     other_links = ()
-    noises = ("varying",)
+    noises = ("ar", "varying")
     heavy_tailed = True
 
     def defaults(self, data: Data, link: str) -> Defaults:

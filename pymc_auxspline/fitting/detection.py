@@ -8,10 +8,10 @@ from scipy import ndimage, stats
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
-from pymc_auxspline.families.base import Data
-from pymc_auxspline.fitting import series, single
-from pymc_auxspline.fitting.observed import find_family, read_columns, read_data
-from pymc_auxspline.fitting.sampling import Arguments, sample_and_warn, split_arguments
+from pymc_auxspline.families.base import Data, Family
+from pymc_auxspline.fitting import series, single, transform
+from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
+from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.autoregression import LONGEST_RUN
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
@@ -40,6 +40,7 @@ UNSPOKEN = _Unspoken("normal")
 
 def index_of(y: ArrayLike) -> ArrayLike:
     """Return the x of a series that comes without one."""
+    y = inputs.only_column(y)
     if isinstance(y, xr.DataArray) and y.ndim == 1:
         return y.get_index(y.dims[0])
     return y.index if isinstance(y, pd.Series) else np.arange(len(inputs.column(y, "y")[0]))
@@ -64,11 +65,10 @@ def _is_uneven(y: Floats) -> bool:
     return bool(screens.unevenness(near[None])[0] > UNEVEN and not (wanders or noiseless))
 
 
-def _dispersion(data: Data, order: Ints) -> float:
+def _dispersion(y: Array) -> float:
     """Return the chance that neighbouring Poisson counts of one rate would differ by more."""
-    y, exposure = data["y"][order], data.get("exposure", np.ones(len(order)))[order]
-    total, share = y[1:] + y[:-1], exposure[1:] / (exposure[1:] + exposure[:-1] + 1e-300)
-    squares = (y[1:] - total * share) ** 2 / np.maximum(total * share * (1 - share), 1e-300)
+    total = y[1:] + y[:-1]
+    squares = np.diff(y) ** 2 / np.maximum(total, 1e-300)
     # The clip keeps a few true steps from deciding, and each count is in two of the differences.
     return float(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, np.count_nonzero(total) / 1.5))
 
@@ -78,7 +78,27 @@ def _are_small_counts(y: Array, order: Ints) -> bool:
     whole = len(y) >= 30 and y.min() >= 0 and not (y % 1).any() and y.mean() < SMALL_COUNT
     if not whole or screens.persistence(np.diff(y[order])) > 0.4:
         return False
-    return 0.002 < _dispersion({"y": y}, order) < 0.998
+    return 0.002 < _dispersion(y[order]) < 0.998
+
+
+def _choose(
+    x: Floats, data: Data, family: Family, given: Arguments, kind: str, trial: bool
+) -> Arguments:
+    """Return the arguments of `fit` for a series. A `trial` of a transform has one sd."""
+    chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
+    if len(np.unique(x)) == 1:
+        return chosen
+    order = np.argsort(x, kind="stable")
+    level, free = series.levelled(data, family)[order], kind == "auto" and "jumps" not in given
+    if free and family.discrete and screens.is_flat_between_changes(x[order], level):
+        chosen = dict(KINDS["level"])
+    steady = trial or "errors" in given or not _is_uneven(level)
+    return chosen | {
+        # A piece is longer than a run of outliers can be.
+        "min_gap": (LONGEST_RUN + 1) * screens.usual_step(x),
+        "season": None if "period" in given or family.curves else "auto",
+        "noise": [noise for noise in family.noises if not (noise == "varying" and steady)],
+    }
 
 
 def make_spec(
@@ -95,32 +115,23 @@ def make_spec(
     x = index_of(y) if x is None else x
     places, _, values = read_columns(x, y)
     given = {key: value for key, value in model.items() if value is not None}
-    data = read_data(values, find_family(family), {**given, "noise": True})[0]
+    counts = read_data(values, find_family(family), {**given, "noise": True})[0]["y"]
     places = places[~np.isnan(values)]
-    order = np.argsort(places, kind="stable")
-    if family is UNSPOKEN and not given.keys() & {"noise", "errors", "weights", "link"}:
-        family = "poisson" if _are_small_counts(data["y"], order) else "normal"
-    chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
-    if len(np.unique(places)) > 1:
-        # A piece is longer than a run of outliers can be.
-        chosen["min_gap"] = (LONGEST_RUN + 1) * screens.usual_step(places)
-        chosen["season"] = None if "period" in given or find_family(family).curves else "auto"
-        level = series.levelled(data, find_family(family))[order]
-        steady, free = not _is_uneven(level), kind == "auto" and "jumps" not in given
-        if (
-            free
-            and find_family(family).discrete
-            and screens.is_flat_between_changes(places[order], level)
-        ):
-            chosen = {key: chosen[key] for key in ("min_gap", "season")} | KINDS["level"]
-        tied = len(np.unique(places)) < len(places)
-        unwanted = {"varying": steady or "errors" in given, "ar": tied}
-        chosen["noise"] = [noise for noise in find_family(family).noises if not unwanted.get(noise)]
-    if family == "poisson" and _dispersion(data, order) < 0.01:
-        family = "negative_binomial"
-    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
-    chosen["record"] = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
-    return single.make_spec(x, y, str(family), chosen | given, sampling, detected=True)
+    asked = given.keys() & {"noise", "errors", "weights", "link"} or given.get("transform") == "log"
+    if family is UNSPOKEN and not asked:
+        small = _are_small_counts(counts, np.argsort(places, kind="stable"))
+        family = "poisson" if small else "normal"
+    own, draws = find_family(family), sampling["chains"] * (sampling["draws"] + sampling["tune"])
+    record = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
+
+    def make(logged: str | None, trial: bool = False) -> tuple[Spec, str]:
+        data = read_data(np.log(values) if logged else values, own, {**given, "noise": True})[0]
+        chosen = {"record": record, **_choose(places, data, own, given, kind, trial)}
+        arguments = chosen | given | {"transform": logged}
+        return single.make_spec(x, y, str(family), arguments, sampling, detected=True)
+
+    logged = transform.read_transform(model.get("transform", "auto"), values, own, given)
+    return make(transform.choose(lambda one: make(one, True)[0]) if logged == "auto" else logged)
 
 
 def detect(
@@ -134,23 +145,25 @@ def detect(
 ) -> Inference:
     """Find the changes in a series, and return the inference data. The term is named "f".
 
-    It calls `fit` with straight pieces that may jump, correlated noise, outliers, any seasons that
-    it finds, and a varying sd if neighbouring values show one. Counts get flat pieces if those fit
-    clearly better. `summary` says what it chose.
+    It calls `fit` with straight pieces that may jump, correlated noise, outliers, the seasons of
+    the calendar or the spectrum, and a varying sd if neighbouring values show one. It takes logs if
+    those fit better. Counts get flat pieces if those fit clearly better. `summary` says what it
+    chose and found.
 
     Parameters
     ----------
-    y : column
+    y : column, or a frame of one
     x : column, optional
-        By default the index of y, or else 0, 1, 2, ... If x has ties, the noise is not correlated.
+        By default the index of y, or else 0, 1, 2, ... It may have ties.
     kind : {"auto", "level", "slope"}
         What may break: either; the level of a flat series; or the slope of an unbroken line.
     family : str
-        As for `fit`. Counts get seasons and `exposure`, and "poisson" becomes "negative_binomial"
-        if they are overdispersed. They get no correlation, outliers or varying sd. If it is left
-        out, small whole numbers that scatter as Poisson counts do are taken for those.
+        As for `fit`. Counts get seasons, `exposure`, and a latent series for their correlation and
+        overdispersion. They get no outliers and no varying sd. If it is left out, small whole
+        numbers that scatter as Poisson counts do are taken for those.
     log_likelihood, **arguments
-        As for `fit`. They overrule what it would choose: `season=[]` or `noise=[]` gives none.
+        As for `fit`, with `covariates` among them. They overrule what it would choose: `season=[]`,
+        `noise=[]` or `transform=None` gives none.
     """
     model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
     spec, note = make_spec(x, y, family, model, sampling, kind)

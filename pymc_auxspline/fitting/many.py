@@ -18,8 +18,8 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Table, Unchecked
 from pymc_auxspline.fitting import detection, direct, pool, single, store
-from pymc_auxspline.fitting.observed import COLUMNS, find_family
-from pymc_auxspline.fitting.sampling import Arguments, sample, split_arguments
+from pymc_auxspline.fitting.observed import COLUMNS, Arguments, find_family
+from pymc_auxspline.fitting.sampling import sample, split_arguments
 from pymc_auxspline.fitting.store import Fits
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.spec.record import Spec

@@ -1,14 +1,17 @@
 """y and the columns that go with it, checked for a family."""
 
+from typing import TypeAlias
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.fitting.sampling import Arguments
 from pymc_auxspline.numerics.jit import Floats, Numbers
 
+# Keyword arguments as a caller gave them, before each is checked.
+Arguments: TypeAlias = dict[str, inputs.Unchecked]
 # The families that people ask for by name.
 OFFERED = {name: family for name, family in FAMILIES.items() if family.variant_of is None}
 EXTRAS = tuple(dict.fromkeys(extra for family in OFFERED.values() for extra in family.extras))

@@ -1,6 +1,5 @@
 """A regression from a formula."""
 
-import collections
 import dataclasses
 import warnings
 
@@ -12,7 +11,6 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.components.group import Group
-from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import inputs, levels
 from pymc_auxspline.data.design import Formula, Part, Rows, column_of
@@ -20,8 +18,9 @@ from pymc_auxspline.data.expansion import Expander, Smooth, Terms, complete_rows
 from pymc_auxspline.data.formula import Atom, read_formula
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.families.base import Family
-from pymc_auxspline.fitting.observed import COLUMNS, OFFERED, by_row, read_data
-from pymc_auxspline.fitting.sampling import Arguments, sample_and_warn, split_arguments
+from pymc_auxspline.fitting.covariates import WIDTH, plain_terms
+from pymc_auxspline.fitting.observed import COLUMNS, OFFERED, Arguments, by_row, read_data
+from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
 from pymc_auxspline.fitting.single import MODEL_ARGUMENTS
 from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options, per_curve
@@ -32,8 +31,6 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
 
-# The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
-WIDTH = 2.5
 # `gam` records the curves while that takes no more than this many values in a draw.
 RECORDED = 10_000
 _ARGUMENTS = {field.name for field in dataclasses.fields(Options)} - {"curves", "loc"} | {
@@ -85,34 +82,12 @@ class _Builder:
         size = np.sqrt(np.mean(part.matrix(self.rows) ** 2))
         return Group(part.variable, part, labels, float(WIDTH * unit / size))
 
-    def _plain(self, parts: list[Part], loc: float, unit: float) -> list[Linear]:
-        """Give each coefficient a prior that widens as the other columns explain its own.
-
-        Its standard error does the same. So moving the zero of a column, which mixes it with its
-        interactions, changes little.
-        """
-        whole = np.hstack(
-            [np.empty((self.rows.size, 0)), *(part.matrix(self.rows) for part in parts)]
-        )
-        sizes = np.sqrt(np.mean(whole**2, axis=0))
-        sizes[sizes == 0.0] = 1.0  # A cell of an interaction that holds no rows.
-        products = (whole / sizes).T @ (whole / sizes) / len(whole)
-        inflation = np.linalg.pinv(products, 1e-13, True).diagonal()
-        widths, found = WIDTH * np.sqrt(np.maximum(inflation, 1.0)) / sizes, []
-        widths *= unit if any(part.is_intercept for part in parts) else np.hypot(unit, loc)
-        for part in parts:
-            own, widths = widths[: len(part.columns)], widths[len(part.columns) :]
-            centre, width = (loc, 2.0 * own) if part.is_intercept else (0.0, own)
-            found.append(Linear(part.variable, part, np.full(len(own), centre), width))
-        return found
-
     def add(
         self, predictor: Predictor, terms: Terms, loc: float, unit: float, scale: Expression
     ) -> Predictor:
         """Add one side of a formula to a predictor, whose level is about `loc`."""
-        found: list[Component] = [
-            *self._plain([one for one in terms.parts if not one.factors], loc, unit)
-        ]
+        plain = [one for one in terms.parts if not one.factors]
+        found: list[Component] = [*plain_terms(plain, self.rows, loc, unit)]
         found += [self._group(part, unit) for part in terms.parts if part.factors]
         for smooth in terms.smooths:
             try:
@@ -130,20 +105,6 @@ def _response(expander: Expander, atom: Atom, family: Family) -> Floats:
             "levels with family='bernoulli'."
         )
     return variable.evaluate(expander.frame, len(expander.frame)).astype(float)
-
-
-def _check_names(spec: Spec) -> None:
-    """Refuse a column whose coefficient would take the name of another variable."""
-    names = [spec.name, *spec.all_constants().values, *(one.name for one in spec.components)]
-    names += [one.name for one in spec.all_scalars]
-    names += [
-        f"{one.name}_{part}" for one in spec.terms() for part in ("z", "gamma", "beta", "n_knots")
-    ]
-    for name, count in collections.Counter(names).items():
-        if count > 1:
-            raise ValueError(
-                f"Variable name {name} already exists. Rename the column of that name."
-            )
 
 
 def _make_spec(
@@ -208,7 +169,7 @@ def _make_spec(
         owner="gam",
         formula=Formula(formula, expander.variables, named),
     )
-    _check_names(spec)
+    spec.check_names()
     return spec, note
 
 

@@ -4,7 +4,6 @@ import inspect
 import numbers
 import warnings
 from collections.abc import Collection, Mapping
-from typing import TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -13,15 +12,14 @@ from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting import direct
+from pymc_auxspline.fitting.observed import Arguments
+from pymc_auxspline.fitting.transform import restore_units
 from pymc_auxspline.results.diagnostics import problems
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
 from pymc_auxspline.traces.term import Posterior
-
-# Keyword arguments as a caller gave them, before each is checked.
-Arguments: TypeAlias = dict[str, inputs.Unchecked]
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
 # The engine honours these itself, or has no NUTS and no BLAS for them to set.
@@ -100,6 +98,8 @@ def sample(spec: Spec, sampling: Arguments, log_likelihood: bool) -> tuple[Infer
         idata = direct.sample(spec, run)
         if log_likelihood:
             _add_log_likelihood(spec, idata)
+    if "logged" in spec.facts:
+        restore_units(spec, idata)
     return idata, problems(idata) if sampling.get("compute_convergence_checks", True) else []
 
 

@@ -1,21 +1,24 @@
-"""`noise=` and `season=`: the terms and the data that they add to a fit."""
+"""`noise=`: the terms and the data that it adds to a fit."""
 
 import numpy as np
 
+from pymc_auxspline.components.latent import LatentAR
 from pymc_auxspline.data import inputs
-from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.fitting.sampling import Arguments
+from pymc_auxspline.fitting.observed import Arguments
 from pymc_auxspline.model.options import Options
+from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 
-NOISES = ("ar", "outliers", "varying")
+NOISES = ("ar", "white", "outliers", "varying")
 LOG_SIGMA = "log_sigma"
 # Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
 SHORTEST_STRETCH = 7.5
+# On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
+LATENT_WIDTH = 0.3
 
 
 def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
@@ -24,14 +27,9 @@ def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
     kinds = list(noise) if isinstance(noise, list | tuple | set) else [noise]
     for kind in kinds:
         inputs.one_of(kind, "noise", NOISES)
-        if kind not in family.noises:
-            counts = "For overdispersed counts, pass family='negative_binomial'. " * (
-                family.name == "poisson"
-            )
-            raise ValueError(
-                f"noise={kind!r} does not apply to family={family.name!r}. {counts}Otherwise "
-                "leave it out, or fit a transform of y with family='normal'."
-            )
+        if kind not in family.noises and not (kind == "white" and "ar" in kinds):
+            remedy = 'Give it with "ar".' if kind == "white" else "Leave it out."
+            raise ValueError(f"noise={kind!r} does not apply to family={family.name!r}. {remedy}")
     if "varying" in kinds and "errors" in given:
         raise ValueError(
             "noise='varying' learns the sds that `errors` gives. Leave one of them out."
@@ -47,33 +45,30 @@ def levelled(data: Data, family: Family) -> Floats:
     return np.log(y) if family.links[0] == "log" and not family.curves else y
 
 
-def season_terms(
-    trend: Term, axis: inputs.Axis, data: Data, family: Family, season: Unchecked
-) -> dict[str, StoredTerm]:
-    """Return a periodic term for each season."""
-    x = trend.x
-    if season is not None and (trend.span.period or family.curves):
-        raise ValueError(
-            "season adds a cycle to one trend, and does not go with `period` or 'genpareto'. "
-            "Leave it out."
-        )
-    if isinstance(season, str):
-        inputs.one_of(season, "season", ("auto",))
-        season = screens.seasons(x, levelled(data, family), axis.usual_periods)
-    given = [] if season is None else list(season) if np.ndim(season) else [season]
-    step, terms, periods = screens.usual_step(x), {}, list[float]()
-    unit = "days, or a timedelta" if axis.zone else "the units of x"
-    for value in given:
-        period = axis.length(value, "season")
-        if not 1.95 * step <= period <= 0.501 * (np.ptp(x) + step) or period in periods:
-            raise ValueError(
-                f"season={value!r} is not allowed. Give each period once, in {unit}, from two "
-                f"steps ({2 * step:.6g}) to half of the series ({(np.ptp(x) + step) / 2:.6g})."
-            )
-        periods.append(period)
-        name = "season" if len(periods) == 1 else f"season_{len(periods)}"
-        terms[name] = StoredTerm.make(x, axis, Options(period=period, intercept=False))
-    return terms
+def on_link_scale(data: Data, family: Family, link: str) -> Floats:
+    """Return y on about the scale of the predictor. Small values are drawn up, to stay finite."""
+    level = levelled(data, family)
+    if link == "identity" or not (family.discrete or link != family.links[0]):
+        return level
+    # Near its mean, a change in the log is a relative change.
+    return (1 + family.discrete) * level / max(level.mean(), 1e-300)
+
+
+def is_latent(noise: tuple[str, ...], family: Family, x: Floats) -> bool:
+    """Tell whether correlation must be a latent series, since `ARNormal` cannot say it."""
+    apart = family.name != "normal" or "white" in noise or len(np.unique(x)) < len(x)
+    return "ar" in noise and apart
+
+
+def latent_series(x: Floats, width: float) -> tuple[LatentAR, tuple[Scalar, Scalar]]:
+    """Return a latent AR(1) series, with its sd and its correlation.
+
+    A negative correlation could not be told from the family's own noise, and is left out.
+    """
+    sd = Scalar.named("latent_sd", "HalfNormal", width, start=0.3 * width)
+    rho = Scalar.named("rho", "Uniform", 0.0, 1.0)
+    sigma = sd.value * (1.0 - rho.value**2) ** 0.5
+    return LatentAR("latent", np.unique(x), sigma, rho.value), (sd, rho)
 
 
 def add_noise(
@@ -85,12 +80,11 @@ def add_noise(
     and the sd would then fall to zero. So the data's resolution is a floor for it.
     """
     x, y = trend.x, data["y"]
-    if not noise:
+    if not noise or "spread" not in data:
         return {}
     floor, linked = screens.resolution(y), bool({"ar", "outliers"} & set(noise))
     floor = max(floor, screens.blur(x, y)) if detected else floor
     if "ar" in noise:
-        inputs.refuse_ties(x, "x")
         data["ar"] = np.array(True)
     if linked:
         data["time"] = x if "ar" in noise else np.argsort(np.argsort(x, kind="stable")) * 1.0

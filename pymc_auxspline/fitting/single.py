@@ -6,18 +6,30 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Component
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import levels, limits
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.families import FAMILIES
-from pymc_auxspline.fitting import series
-from pymc_auxspline.fitting.observed import EXTRAS, by_row, find_family, read_columns, read_data
-from pymc_auxspline.fitting.sampling import Arguments, sample_and_warn, split_arguments
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting import series, transform
+from pymc_auxspline.fitting.covariates import read_covariates
+from pymc_auxspline.fitting.observed import (
+    EXTRAS,
+    Arguments,
+    by_row,
+    find_family,
+    read_columns,
+    read_data,
+)
+from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
+from pymc_auxspline.fitting.seasons import Season, make_seasons
 from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options, curve_labels, per_curve
 from pymc_auxspline.model.spline import check_recordable
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics.expressions import ONE, expression
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.record import Spec
 
 NAME = "f"
@@ -27,6 +39,8 @@ MODEL_ARGUMENTS = (
     *EXTRAS,
     "noise",
     "season",
+    "covariates",
+    "transform",
     "by",
     "pooled",
     "link",
@@ -49,12 +63,31 @@ def _check_size(spec: Spec, sampling: Arguments) -> None:
     """Refuse a trace that is too large."""
     draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     curves = sum(len(spec.components[term]) for term in spec.terms() if term.record)
+    if (
+        any(one.is_noise for one in spec.components)
+        and 8 * draws * len(spec.y) > limits.MAX_TRACE_BYTES
+    ):
+        raise ValueError(
+            f"A latent series of {len(spec.y):,} points is too long to keep for {draws:,} draws. "
+            "Ask for fewer `draws`, or pass noise=[]."
+        )
     if (size := 8 * draws * len(spec.y) * curves) > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"Recording the curve at {len(spec.y):,} points for {draws:,} draws would take "
             f"{size / 2**30:.1f} GiB. Pass record=False; `predict` gives the curve wherever you "
             "want it."
         )
+
+
+def _seasons(trend: StoredTerm, level: Floats, family: Family, season: object) -> list[Season]:
+    if season is None:
+        return []
+    if trend.term.span.period or family.curves:
+        raise ValueError(
+            "season adds a cycle to one trend, and does not go with `period` or 'genpareto'. "
+            "Leave it out."
+        )
+    return make_seasons(trend.term.x, trend.axis, level, season)
 
 
 def make_spec(
@@ -68,10 +101,15 @@ def make_spec(
     """Check a series and its model. Return the record, and a note on any missing rows."""
     family = find_family(name)
     given = {key: one for key, one in arguments.items() if one is not None}
-    x, axis, y = read_columns(x, y)
+    places, axis, values = read_columns(x, y)
+    logged = transform.read_transform(given.get("transform"), values, family, given)
+    if logged == "auto":
+        logged = transform.choose(
+            lambda one: make_spec(x, y, name, given | {"transform": one}, sampling, detected)[0]
+        )
     noise = given["noise"] = series.read_noise(family, given)
-    data, loc, link = read_data(y, family, given)
-    rows = np.flatnonzero(~np.isnan(y))
+    data, loc, link = read_data(np.log(values) if logged else values, family, given)
+    rows = np.flatnonzero(~np.isnan(values))
     record = bool(given.get("record", True))
     dim = _row_dim(given.get("dims"))
 
@@ -83,16 +121,29 @@ def make_spec(
             f"curves={options.curves!r} does not suit family={name!r}. Give two: the scale, then "
             "the shape."
         )
-    if by is not None and np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(y):
+    if by is not None and np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(values):
         by = column.iloc[rows]
     grouping = read_grouping(by, given.get("pooled", False), len(rows), labels, options.monotone)
-    stored = StoredTerm.make(x[rows], axis, options, grouping)
+    stored = StoredTerm.make(places[rows], axis, options, grouping)
     check_recordable(stored.term, record and not grouping)
-    seasons = series.season_terms(stored.term, axis, data, family, given.get("season"))
-    varying = series.add_noise(stored.term, axis, data, noise, detected)
-
+    level = series.on_link_scale(data, family, link)
+    seasons = _seasons(stored, level, family, given.get("season"))
+    latent = series.is_latent(noise, family, stored.term.x)
+    own_noise = tuple("white" if latent and kind == "ar" else kind for kind in noise)
+    varying = series.add_noise(stored.term, axis, data, own_noise, detected)
     family = FAMILIES["autoregressive"] if "time" in data else family
     predictors, scalars, scales, known = family.defaults(data, link)
+    unit = float(level.std()) or 1.0 if link == "identity" else 1.0
+    besides: list[Component] = []
+    if latent:
+        width = unit if link == "identity" else series.LATENT_WIDTH
+        correlated, own = series.latent_series(stored.term.x, width)
+        besides, scalars = [correlated], (*scalars, *own)
+        scales = ((scales[0] ** 2 + correlated.sigma**2) ** 0.5,) if "spread" in data else scales
+    columns, covariates, notes = by_row(data), None, []
+    if "covariates" in given:
+        slopes, found, covariates, note = read_covariates(given["covariates"], y, rows, unit)
+        besides, columns, notes = [*besides, *slopes], columns | found.values, [note]
     own_scales = scales
     if "scale" in given:
         own_scales = tuple(
@@ -101,32 +152,39 @@ def make_spec(
     trend = SplineTerm(NAME, stored, own_scales, record=record, dim=dim)
     for p in range(len(labels or [0])):
         predictors[p] = predictors[p].plus(trend)
-    for key, one in (seasons | varying).items():
-        p = int(key in varying)
-        predictors[p] = predictors[p].plus(
-            SplineTerm(key, one, (ONE,) if p else scales, record=record, dim=dim)
-        )
+    for season in seasons:
+        term = SplineTerm(season.name, season.shape, scales, record=record, dim=dim)
+        predictors[0] = predictors[0].plus(term)
+        if season.drift is not None:
+            besides, scalars = [*besides, season.drift[0]], (*scalars, season.drift[1])
+    predictors[0] = predictors[0].plus(*besides)
+    for key, one in varying.items():
+        predictors[1] = predictors[1].plus(SplineTerm(key, one, (ONE,), record=record, dim=dim))
+    facts = {key: float(data[key]) for key in _FACTS if key in data}
+    facts |= {key: 1 for key, holds in (("detected", detected), ("logged", logged)) if holds}
     spec = Spec(
         name="y",
         y=data["y"],
         family=family,
         link=link,
         predictors=tuple(predictors),
-        rows=Rows(len(rows), by_row(data) | trend.columns()),
+        rows=Rows(len(rows), columns | trend.columns() | ({"y": values[rows]} if logged else {})),
         scalars=scalars,
         known=known,
         outliers="outlier" if "outliers" in noise else None,
         owner=NAME,
         trend=None if labels else NAME,
-        facts={key: float(data[key]) for key in _FACTS if key in data}
-        | ({"detected": 1} if detected else {}),
+        facts=facts,
+        covariates=covariates,
         dim=dim,
         labels=rows if dim else None,
     )
+    spec.check_names()
     _check_size(spec, sampling)
-    missing = len(y) - len(rows)
-    note = f"y is missing in {missing} of {len(y)} rows, which are left out of the likelihood."
-    return spec, note if missing else ""
+    if missing := len(values) - len(rows):
+        count = f"{missing} of {len(values)}"
+        notes.append(f"y is missing in {count} rows, which are left out of the likelihood.")
+    return spec, " ".join(filter(None, notes))
 
 
 def fit(
@@ -160,12 +218,20 @@ def fit(
 
     Other Parameters
     ----------------
-    noise : one or several of "ar", "outliers", "varying"
-        For the normal family: correlation, as in `ARNormal`, which adds `rho`; a few points from
-        a far wider law, as in `Outliers`; and an sd that follows a second term, "log_sigma". The
-        Student family takes "varying". The resolution of y is then a floor for the sd.
+    noise : one or several of "ar", "white", "outliers", "varying"
+        "ar" adds correlation, and `rho`. Under normal noise it is that of `ARNormal`. Under any
+        other family, with tied x, or beside "white" noise, it is a series "latent" in the
+        predictor. The normal family also takes a few points from a far wider law, as in
+        `Outliers`; and with the Student family, an sd that follows a second term, "log_sigma".
+        The resolution of y is then a floor for the sd.
     season : period, several periods, or "auto"
-        In the units of x, or timedeltas. Each adds a periodic term: "season", "season_2", ...
+        In the units of x, or timedeltas. Each adds a periodic term: "season", "season_2", ... That
+        is its latest shape, which may have drifted or broken. "auto" offers the day, the week and
+        the year if x holds dates, and any cycle in the spectrum. Each of those may be absent.
+    covariates : DataFrame, optional
+        Numbers, booleans or factors, with a row for each x. `effects` reports them.
+    transform : {None, "log", "auto"}
+        Fit the logs of y, or let short trial fits decide. Results stay in the units of y.
     errors, weights, exposure : one value a row
         The known sds of y; precision weights; or what a count's rate is multiplied by.
     """

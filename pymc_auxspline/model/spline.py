@@ -22,6 +22,8 @@ _SUFFIXES = (
     *SAVED,
     "format_version",
     "place",
+    "instants",
+    "logged",
     "dates",
     "periods",
     "z",

@@ -28,6 +28,7 @@ class StoredTerm:
     c: Floats | None = None  # if it is fixed
     grouping: Grouping | None = None
     own_dim: str | None = None  # The model's own name for the dimension of the curves.
+    instants: Floats | None = None  # The true times, if x is their reading on the local clock.
 
     @classmethod
     def make(
@@ -75,6 +76,8 @@ class StoredTerm:
             found.add_text(f"{name}_dates", **{f"{name}_time_zone": self.axis.zone})
         if self.axis.frequency is not None:
             found.add_text(f"{name}_periods", **{f"{name}_frequency": self.axis.frequency})
+        if self.instants is not None:
+            found.add(f"{name}_instants", self.instants)
         if self.c is not None:
             found.add(f"{name}_c", self.c, curves)
         return found
@@ -91,7 +94,8 @@ class StoredTerm:
         elif f"{name}_by" in constants:
             grouping = Grouping(constants[f"{name}_by"].values, None, False)
         c = None if term.settings.learn_c else constants[f"{name}_c"].values.reshape(term.loc.shape)
-        return cls(term, read_axis(constants, name), labels, c, grouping)
+        instants = constants[key].values if (key := f"{name}_instants") in constants else None
+        return cls(term, read_axis(constants, name), labels, c, grouping, None, instants)
 
 
 def register(variables: Variables, tensors: dict[str, Tensor] | None = None) -> None:

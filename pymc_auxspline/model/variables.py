@@ -115,7 +115,9 @@ def spread(frame: Frame, z: Tensor) -> Tensor:
         rng, tail = compat.draw(pt.random.exponential, rng, pt.ones_like(rows))
         return rng, pt.switch(none, tiny, rows * pt.expm1(tail / C_TAIL))
 
-    p_none = P_NONE * pt.eq(z.sum(), 0) if frame.read_settings().select else pt.constant(0.0)
+    term, p_none = frame.read(), pt.constant(0.0)
+    if term.settings.select:
+        p_none = P_NONE * pt.eq(z.sum(), term.plainest_count)
     return SpreadRV.build(
         draw, pt.full_like(frame.loc, frame.counts.sum()), p_none.astype("float64")
     )

@@ -50,7 +50,7 @@ def blur(x: Floats, y: Floats) -> float:
 
     A line fitted more closely than that would break at every small bend of a smooth series.
     """
-    y, lag = y[np.argsort(x, kind="stable")], min(max(len(y) // 10, 3), len(y) - 1)
+    y, lag = y[np.argsort(x, kind="stable")], max(len(y) // 10, 1)
     return float(np.median(np.abs(y[lag:] - y[:-lag])) / lag)
 
 

@@ -7,6 +7,15 @@ from pymc_auxspline.numerics.curve import active_knots, count_below, horner, pie
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 
 
+def exponential(taylor: Floats) -> Floats:
+    """Return the Taylor coefficients of exp(f) from those of f, along the last axis."""
+    out = np.empty(taylor.shape)
+    out[..., 0] = np.exp(taylor[..., 0])
+    for n in range(1, taylor.shape[-1]):  # From (exp f)' = f' exp f.
+        out[..., n] = sum(k * taylor[..., k] * out[..., n - k] for k in range(1, n + 1)) / n
+    return out
+
+
 @inner
 def _expand_about(polynomial: Floats, v: float, width: float, out: Floats) -> None:
     """Rewrite a polynomial in v as one in the distance from v, in the units of x."""

@@ -144,6 +144,17 @@ class Term:
         return len(self.log_prior) - 1
 
     @cached_property
+    def knots_are_fixed(self) -> bool:
+        """Whether every interval is a point that must hold a knot."""
+        counts = np.flatnonzero(np.isfinite(self.log_prior)).tolist()
+        return counts == [len(self.intervals)] and not np.ptp(self.intervals, axis=1).any()
+
+    @property
+    def plainest_count(self) -> int:
+        """The count at which `select` lets the curve have no effect."""
+        return self.max_knots if self.knots_are_fixed else 0
+
+    @cached_property
     def columns(self) -> list[int]:
         """The number of coefficients of each curve, for each count."""
         return [n_columns(self.space, k) for k in range(len(self.log_prior))]

@@ -64,17 +64,15 @@ def _season_panels(fitted: Fitted, prob: float) -> "Axes":
     return panels["trend"]
 
 
-def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None) -> None:
+def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None, link: str) -> None:
     label = "data"
-    if fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
-        order, few = np.argsort(trace.x), fitted.thinned(100)
-        ax.plot(
-            trace.label(trace.x[order]), y[order], color="0.8", lw=0.7, zorder=0.5, label="data"
-        )
-        cycle = sum(season.mean(trace.x)[0] for season in few.seasons)
-        if fitted.spec.link != "logit":
-            y = y - cycle if fitted.spec.link == "identity" else y / np.exp(cycle)
-            label = "without season"
+    if fitted is not None and fitted.spec.trend == trace.name and fitted.besides_trend:
+        order, others = np.argsort(trace.x), fitted.mean_besides_trend()
+        x = trace.label(trace.x[order])
+        ax.plot(x, y[order], color="0.8", lw=0.7, zorder=0.5, label="data")
+        if link != "logit":
+            y = y - others if link == "identity" else y / np.exp(others)
+            label = "adjusted" if fitted.spec.covariates else "without season"
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
     if fitted is not None and fitted.spec.outliers is not None:
         wild = outliers(trace.idata).to_numpy() > 0.5
@@ -134,7 +132,7 @@ def plot_curve(
         ax = _season_panels(fitted, prob)
     ax = canvas.prepare(trace, ax)
     if data and seen is not None and seen.link == link:
-        _data(ax, trace, seen.y, fitted)
+        _data(ax, trace, seen.y, fitted, link)
     if band is not None:
         places = trace.span.wrap(band[0]) if band[0] is trace.x else band[0]
         order, label = places.argsort(), f"{prob:.0%} of new y"
@@ -160,7 +158,9 @@ def plot_curve(
         _changes(ax, trace)
     _knots(ax, trace)
     shape = {"identity": "{}", "log": "exp({})", "logit": "logistic({})"}[link]
-    ax.set_ylabel(shape.format(canvas.as_text(trace.name)))
+    ax.set_ylabel(
+        ("{}" if trace.logged and link == "log" else shape).format(canvas.as_text(trace.name))
+    )
     canvas.label_x(ax, fitted, trace.name)
     canvas.legend(ax)
     return ax

@@ -14,6 +14,7 @@ import pandas as pd
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.traces.term import Trace
@@ -90,8 +91,13 @@ def change_table(
     places = trace.span.unroll(places)
     order = places.argsort(kind="stable")
     draws, places, sizes = draws[order], places[order], (right - left)[order][:, powers]
-    sizes[:, 0] *= math.factorial(powers[0])
+    in_units = (
+        (exponential(right) - exponential(left))[order][:, powers] if trace.logged else sizes.copy()
+    )
+    for values in (sizes, in_units):
+        values[:, 0] *= math.factorial(powers[0])
     rate, rows, firsts, kinds = BACKGROUND * max(len(places), total) / width, [], [], []
+    percentages = []
     for run in _dense_runs(places - trace.space.lower, rate, least):
         for start, stop in _split(draws, places, *run):
             _, draw = np.unique(draws[start:stop], return_inverse=True)
@@ -103,15 +109,19 @@ def change_table(
             size, *slope = (np.bincount(draw, column) for column in sizes[start:stop].T)
             bounds = np.quantile(where, [0.5, tail, 1.0 - tail])
             bounds -= trace.span.start_of_cycle(bounds[0])
-            rows.append(
-                [*bounds, len(where) / total, size.mean(), np.mean(size > 0), *map(np.mean, slope)]
-            )
+            mean, *others = in_units[start:stop].sum(axis=0) / len(where)
+            rows.append([*bounds, len(where) / total, mean, np.mean(size > 0), *others])
+            if trace.logged:
+                percentages.append([100.0 * np.expm1(part).mean() for part in (size, *slope)])
             firsts.append(_first_x(trace, where) + trace.origin)
             kinds.append(_kind(trace, [size, *slope]))
     names = ["location", "lower", "upper", "probability", "size", "p_increase", "slope_change"]
     table = pd.DataFrame(rows, columns=names[: 5 + len(powers)], dtype=float)
     table["first"] = trace.axis.own_type(np.array(firsts))
     table["kind"] = pd.Series(kinds, dtype=object)
+    if trace.logged and powers[0] < 2:
+        shown = [("percent_change", "percent_growth_change")[power] for power in powers]
+        table[shown] = np.reshape(percentages, (len(table), len(shown)))
     ties = table["location"]
     if trace.has("detected"):  # Among the certain ones, the largest first.
         reach = width / (len(table) + 1) / 2.0
@@ -140,6 +150,9 @@ def changes(
 
     `first` is the most probable first x of the new segment, in x's own type, and `kind` says what
     breaks: "level", "slope" or "both". After `detect`, the certain changes come in order of size.
+
+    If the fit was to logs, the sizes are still in the units of y. `percent_change` is then the
+    break in the level, and `percent_growth_change` that in the growth for each unit of x.
 
     Parameters
     ----------

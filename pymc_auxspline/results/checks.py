@@ -111,7 +111,7 @@ def _season(found: Residuals) -> Row | None:
         fitted is not None
         and fitted.spec.trend
         and not trace.settings.smooth
-        and not fitted.seasons
+        and not fitted.besides_trend
     ):
         values = found.y / np.maximum(fitted.units(), 1e-300)
     cycles = screens.find_cycles(trace.x, values, trace.axis.usual_periods)
@@ -133,9 +133,11 @@ def _unsoaked(found: Residuals) -> Floats | None:
         trace and fitted and fitted.spec.trend and found.is_real and "time" not in fitted.spec.known
     ):
         return None
-    if trace.settings.smooth or fitted.spec.link != "identity" or len(found.y) < 30:
+    if fitted.is_correlated or len(found.y) < 30:
         return None
-    cycles, order = sum(season.mean(season.x)[0] for season in fitted.seasons), found.order
+    if trace.settings.smooth or fitted.spec.link != "identity":
+        return None
+    cycles, order = fitted.mean_besides_trend(), found.order
     sds = np.exp(np.broadcast_to(found.eta[1], found.scores.shape).mean(axis=0))
     steps = np.diff((found.y - cycles)[order])
     steps -= ndimage.median_filter(steps, 41, mode="mirror") * (trace.space.degree > 0)
@@ -206,8 +208,7 @@ def _correlation(found: Residuals) -> Row | None:
     trace = _along_a_line(found)
     if trace is None or len(trace.term.sites) < len(trace.x):
         return None
-    remedy = 'For counts, fit a root or log of y with noise="ar".'
-    remedy = 'Pass noise="ar".' if found.is_real else remedy
+    remedy = 'Pass noise="ar".'
     if found.fitted is not None and found.fitted.is_correlated:
         remedy = "One lag does not explain it: look for a `season`."
     seen = _compare(lag_correlation, found.scores[:, found.order])

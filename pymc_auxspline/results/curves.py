@@ -40,7 +40,8 @@ def predict(
     trace, derivative = Trace(idata, name), inputs.whole_number(derivative, "derivative")
     points = trace.points(x)
     limits.check_draws(len(trace) * trace.width, len(points))
-    return trace.array(trace.curves(points, derivative), ("point",), x=trace.x_coordinate(points))
+    values = trace.reported(points, derivative)
+    return trace.array(values, ("point",), x=trace.x_coordinate(points))
 
 
 def estimate(
@@ -60,7 +61,11 @@ def estimate(
     inputs.one_of(method, "method", ("bma", "map"))
     trace = Trace(idata, name)
     points = trace.points(x)
-    values = trace.mean(points) if method == "bma" else _map_curve(trace, points)
+    if method == "bma":
+        values = np.hstack([trace.reported(part).mean(axis=0) for part in trace.chunks(points)])
+    else:
+        values = _map_curve(trace, trace.on_clock(points))
+        values = np.exp(values) if trace.logged else values
     return trace.array(values, ("point",), draws=False, x=trace.x_coordinate(points))
 
 
@@ -129,6 +134,7 @@ def peak(
             "domain's end."
         )
     location, height = _highest(trace, low, high)
+    height = np.exp(height) if trace.logged else height
     location, attrs = trace.axis.instants(location + trace.origin)
     return xr.Dataset(
         {"location": trace.array(location).assign_attrs(attrs), "height": trace.array(height)}

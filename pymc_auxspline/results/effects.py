@@ -2,12 +2,16 @@
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
-from pymc_auxspline.results.fitted import read_fit
+from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.traces.draws import Draws
 from pymc_auxspline.traces.term import Posterior, Trace, required_names, term_names
@@ -28,6 +32,7 @@ def _term_row(trace: Trace) -> dict[str, float]:
     multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
     rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)
     values = trace.thinned(400).at_rows(trace.x[rows], None if trace.by is None else trace.by[rows])
+    values = np.exp(values) if trace.logged else values
     return {
         "p_effect": float(np.mean((on & (columns > 1)) | multiplies | trace.pooled)),
         "p_curved": float(np.mean(on & (columns > trace.settings.straight))),
@@ -38,10 +43,11 @@ def _term_row(trace: Trace) -> dict[str, float]:
 
 
 def _plain_rows(
-    draws: Draws, key: str, labels: list[str], prob: float
+    draws: Draws, key: str, labels: list[str], prob: float, usual: Floats | None = None
 ) -> dict[str, dict[str, float]]:
+    """Describe some coefficients. Those of log y are put in its units, given its `usual` value."""
     values = draws.variable(key).reshape(len(draws), -1)
-    table = describe(values, prob)
+    table = describe(values if usual is None else usual * values, prob)
     return {
         label: {
             "estimate": table["mean"][j],
@@ -49,8 +55,22 @@ def _plain_rows(
             "upper": table["upper"][j],
             "r_hat": worst(values[:, j].reshape(*draws.shape, 1))[0],
         }
+        | ({} if usual is None else {"percent_change": 100.0 * np.expm1(values[:, j]).mean()})
         for j, label in enumerate(labels)
     }
+
+
+def _usual_y(fitted: Fitted, component: Component) -> Floats:
+    """Return what turns draws of a coefficient of log y into its mean effect on y.
+
+    For a number that is the mean of y. For a level, it is averaged over the rows that have it.
+    """
+    assert isinstance(component, Linear)
+    y, slopes = np.exp(fitted.y), fitted.posterior.variable(component.name)
+    if component.dim is None:
+        return np.array([y.mean()])
+    has_level = component.part.matrix(fitted.spec.rows)
+    return y @ has_level / has_level.sum(axis=0) * special.exprel(-slopes)
 
 
 def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
@@ -63,6 +83,9 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
     A coefficient has its `estimate`, between `lower` and `upper` with probability `prob`, and a
     group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
     its mean and each factor at its first level. `r_hat` is the worst of the term's.
+
+    After a fit to logs, a covariate's `estimate` is its mean effect in the units of y, and its
+    `percent_change` is a further column.
     """
     fitted = read_fit(idata)
     draws = fitted.posterior if fitted else Posterior(idata)
@@ -72,8 +95,12 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
         (part for one in fitted.spec.predictors for part in one.components) if fitted else ()
     ):
         for key, labels in component.reported().items():
-            rows |= _plain_rows(draws, key, labels, prob)
+            usual = (
+                _usual_y(fitted, component) if fitted and "logged" in fitted.spec.facts else None
+            )
+            rows |= _plain_rows(draws, key, labels, prob, usual)
     for key in NUISANCE:
         if key in draws.posterior and draws.posterior[key].ndim == 2:
             rows |= _plain_rows(draws, key, [key], prob)
-    return pd.DataFrame(list(rows.values()), list(rows), COLUMNS).rename_axis("term")
+    columns = COLUMNS + ["percent_change"] * any("percent_change" in row for row in rows.values())
+    return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("term")

@@ -7,8 +7,11 @@ from functools import cached_property
 import numpy as np
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.latent import LatentAR
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.families.base import Law, Linked
+from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.spec.record import Spec
@@ -43,7 +46,31 @@ class Fitted:
     @property
     def is_correlated(self) -> bool:
         """Whether the noise has a correlation that may be other than zero."""
-        return "time" in self.spec.known and bool(self.spec.predictors[-1].number.names)
+        return self.rho is not None
+
+    @property
+    def rho(self) -> Expression | None:
+        """The correlation of the noise, or of a latent series."""
+        found = [one.rho for one in self.spec.components if isinstance(one, LatentAR)]
+        found += [self.spec.predictors[-1].number] * ("time" in self.spec.known)
+        return next((one for one in found if one.names), None)
+
+    @property
+    def besides_trend(self) -> list[Component]:
+        """The seasons, their drifts and the covariates."""
+        parts = self.spec.predictors[0].components if self.spec.trend else ()
+        return [one for one in parts if one.name != self.spec.trend and not one.is_noise]
+
+    def mean_besides_trend(self) -> Numbers:
+        """Return the posterior mean of all those together, in the rows that were fitted."""
+        few = self.posterior.thinned(100)
+        return sum(
+            one.predict(few, self.spec.rows, None).mean(axis=0) for one in self.besides_trend
+        )
+
+    def in_units(self, values: Floats) -> Floats:
+        """Undo the log of y, if it was taken."""
+        return np.exp(values) if "logged" in self.spec.facts else values
 
     def rows_at(self, x: Floats) -> Rows:
         """Return rows at some x, each with the median trials, exposure, weight and error."""
@@ -67,17 +94,17 @@ class Fitted:
         return next((values[:, None] for values in found if values is not None), None)
 
     def parameters(
-        self, rows: Rows, seasons: bool = True, rng: np.random.Generator | None = None
+        self, rows: Rows, trend_alone: bool = False, rng: np.random.Generator | None = None
     ) -> list[Numbers]:
         """Return draws of the predictors. The first has the shape (draws, rows)."""
-        spec, left_out = self.spec, [] if seasons else [one.name for one in self.seasons]
+        spec, left_out = self.spec, self.besides_trend if trend_alone else []
         eta = [
             one.number.evaluate(self.scalar) + one.offset.evaluate(rows.values.__getitem__)
             for one in spec.predictors
         ]
         eta[0] = eta[0] + np.zeros((len(self.posterior), rows.size))
         for component, parameters in spec.components.items():
-            if component.name not in left_out:
+            if component not in left_out:
                 share = component.predict(self.posterior, rows, rng)
                 for a, p in enumerate(parameters):
                     eta[p] = eta[p] + (share[:, a] if len(parameters) > 1 else share)

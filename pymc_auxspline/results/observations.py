@@ -43,6 +43,9 @@ def find_observations(trace: Trace, curve: int = 0, link: str | None = None) -> 
     provided that they do about as well as a constant.
     """
     fitted = read_fit(trace.idata)
+    if fitted is not None and trace.logged:
+        shown = (fitted.y, "identity") if link == "identity" else (np.exp(fitted.y), "log")
+        return Observations(fitted.spec.name, *shown)
     if fitted is not None and describes_y(trace, fitted) and link in (None, fitted.spec.link):
         with np.errstate(invalid="ignore"):
             return Observations(fitted.spec.name, fitted.y / fitted.units(), fitted.spec.link)
@@ -77,7 +80,7 @@ def link_of(trace: Trace) -> str:
     """Return the link of the predictor that a term is part of."""
     fitted = read_fit(trace.idata)
     if fitted is not None and any(term.name == trace.name for term in fitted.spec.terms(0)):
-        return fitted.spec.link
+        return "log" if "logged" in fitted.spec.facts else fitted.spec.link
     seen = find_observations(trace)
     return "identity" if seen is None else seen.link
 
@@ -96,8 +99,9 @@ def prediction_band(
     fitted = read_fit(trace.idata)
     if fitted is not None and fitted.spec.trend == trace.name and trace.by is None:
         rows = fitted.rows_at(x)
-        law = fitted.law(fitted.parameters(rows, seasons=False), rows)
-        return x, np.quantile(law.rvs(random_state=rng) / fitted.units(rows), tails, axis=0)
+        law = fitted.law(fitted.parameters(rows, True, rng), rows)
+        drawn = fitted.in_units(law.rvs(random_state=rng)) / fitted.units(rows)
+        return x, np.quantile(drawn, tails, axis=0)
     if (sd := noise_sd(trace)) is not None:
         return x, np.quantile(rng.normal(trace.curves(x)[:, 0], sd[:, None]), tails, axis=0)
     predictive = group(trace.idata, "posterior_predictive")

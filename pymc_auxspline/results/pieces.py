@@ -11,7 +11,7 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.shapes import breaks
+from pymc_auxspline.numerics.shapes import breaks, exponential
 from pymc_auxspline.results.knots import all_knots, describe, given_count
 from pymc_auxspline.results.observations import link_of
 from pymc_auxspline.traces.term import Trace
@@ -31,6 +31,13 @@ def _in_powers_of_x(polynomials: Floats, origin: Floats | float) -> Floats:
         for j in range(d + 1):
             out[..., j] += polynomials[..., d] * special.comb(d, j) * (-origin) ** (d - j)
     return out
+
+
+def _chords(lines: Floats, starts: Floats, ends: Floats) -> Floats:
+    """Return the lines through the two ends of the exponential of each of some lines."""
+    first, last = (np.exp(lines[..., 0] + lines[..., 1] * x) for x in (starts, ends))
+    slope = (last - first) / (ends - starts)
+    return np.stack([first - slope * starts, slope], axis=-1)
 
 
 def segments(
@@ -53,7 +60,8 @@ def segments(
 
     On a log link there are two more, as in a Joinpoint analysis. `percent_change` is the piece's,
     for each unit of x. `average_percent_change` is the same in every row: the steady rate that
-    gives the curve's whole change over a range, averaged over all numbers of knots.
+    gives the curve's whole change over a range, averaged over all numbers of knots. A fit to logs
+    has those too, and its lines are the chords of its pieces, in the units of y.
 
     Parameters
     ----------
@@ -80,7 +88,8 @@ def segments(
         np.pad(part, ((0, 0), (0, 1 - space.degree)))
         for part in curve_breaks(trace, trace.which_curve(curve))
     )
-    lines, change = right[rows], (right - left)[rows]
+    lines = right[rows]
+    change = (exponential(right) - exponential(left) if trace.logged else right - left)[rows]
     change[..., : trace.settings.breaking[0]] = 0.0
     if trace.span.period and places.shape[1]:
         places = places - trace.span.start_of_cycle(places.mean(axis=0))
@@ -99,9 +108,10 @@ def segments(
         ends = np.append(starts[1:], space.upper)
     lines = _in_powers_of_x(lines, places + trace.origin)
     table = {"start": trace.label(starts), "end": trace.label(ends)}
+    straight = _chords(lines, starts + trace.origin, ends + trace.origin) if trace.logged else lines
     draws = {
-        "intercept": lines[..., 0],
-        "slope": lines[..., 1],
+        "intercept": straight[..., 0],
+        "slope": straight[..., 1],
         "level_change": change[..., 0],
         "slope_change": change[..., 1],
     }

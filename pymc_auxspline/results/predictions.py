@@ -7,8 +7,8 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.data import inputs, limits
-from pymc_auxspline.data.design import Rows
+from pymc_auxspline.data import calendar, inputs, limits
+from pymc_auxspline.data.design import Rows, covariate_frame
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.numerics.autoregression import carry_on
 from pymc_auxspline.numerics.jit import Floats
@@ -30,9 +30,22 @@ def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike]) -> Row
     return Rows(rows.size, rows.values | extras)
 
 
+def _with_covariates(fitted: Fitted, rows: Rows, covariates: Table | None) -> Rows:
+    formula = fitted.spec.covariates
+    if formula is None and covariates is not None:
+        raise ValueError("covariates was not an argument of this fit. Leave it out.")
+    if formula is None or not formula.variables:
+        return rows
+    if covariates is None:
+        names = [one.text for one in formula.variables.values()]
+        raise ValueError(f"This fit has the covariates {names}. Pass their values as covariates=.")
+    frame = covariate_frame(covariates, rows.size)
+    return Rows(rows.size, rows.values | formula.new_rows(frame).values)
+
+
 def _series_points(fitted: Fitted, x: ArrayLike | None, what: str) -> tuple[Trace, Floats, Rows]:
     traces = fitted.traces()
-    if not all(np.array_equal(t.x, traces[0].x) and t.by is None for t in traces):
+    if not all(np.array_equal(t.instants, traces[0].instants) and t.by is None for t in traces):
         raise ValueError(
             f"{what} at new x needs terms that share one x, and no `by`. Use `gam`, or pm.set_data "
             "and pm.sample_posterior_predictive."
@@ -46,6 +59,7 @@ def predict_y(
     data: "Table | ArrayLike | None" = None,
     kind: str = "mean",
     *,
+    covariates: Table | None = None,
     random_seed: int | np.random.Generator | None = None,
     **extras: ArrayLike,
 ) -> xr.DataArray:
@@ -59,6 +73,8 @@ def predict_y(
     kind : {"mean", "link", "draw"}
         The mean of y, the predictor, or new y. Each row is drawn on its own, and never as an
         outlier: `forecast` carries correlated noise forward.
+    covariates : DataFrame, optional
+        A row for each new x, if the series had covariates.
     random_seed : int, optional
         For new y and new levels.
     trials, exposure, weights, errors : optional
@@ -67,6 +83,8 @@ def predict_y(
     """
     inputs.one_of(kind, "kind", ("mean", "link", "draw"))
     fitted, rng, coords = need_fit(idata, "predict_y"), np.random.default_rng(random_seed), {}
+    if covariates is not None and (data is None or fitted.spec.formula is not None):
+        raise ValueError("covariates goes with new x for a series. Give those, or leave it out.")
     if data is None:
         points = fitted.spec.rows
         if fitted.spec.trend:
@@ -76,16 +94,23 @@ def predict_y(
         points = Rows(new.size, fitted.rows_at(np.empty(0)).values | new.values)
     else:
         trace, places, points = _series_points(fitted, cast(ArrayLike, data), "predict_y")
-        coords["x"] = trace.x_coordinate(places)
+        points, coords["x"] = (
+            _with_covariates(fitted, points, covariates),
+            trace.x_coordinate(places),
+        )
     limits.check_draws(len(fitted.posterior), points.size)
     points = _with_extras(fitted, points, extras)
     eta = fitted.parameters(points, rng=rng)
     if kind == "draw":
-        values = fitted.law(eta, points).rvs(random_state=rng)
+        values = fitted.in_units(fitted.law(eta, points).rvs(random_state=rng))
+    elif kind == "mean" and "logged" in fitted.spec.facts:
+        # The exponential of a Student variable has no mean, so that family gives its median.
+        spread = 0.0 if fitted.spec.family.heavy_tailed else fitted.law(eta, points).var()
+        values = np.exp(eta[0] + 0.5 * spread)
     elif kind == "mean":
         values = fitted.spec.family.mean(fitted.natural(eta), fitted.known(points))
     else:
-        values = eta[0]
+        values = np.asarray(eta[0])
     return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
 
 
@@ -122,8 +147,7 @@ def _future_noise(
 ) -> Floats:
     """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
     rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
-    extras = {key: fitted.spec.rows.values[key][rows] for key in fitted.extras}
-    points = Rows(len(rows), fitted.rows_at(trace.x[rows]).values | extras)
+    points = Rows(len(rows), {key: one[rows] for key, one in fitted.spec.rows.values.items()})
     eta = fitted.parameters(points)
     law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
     regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
@@ -138,8 +162,10 @@ def _future_noise(
 
 def forecast(
     idata: Inference,
-    x: ArrayLike,
+    x: ArrayLike | None = None,
     *,
+    steps: int | None = None,
+    covariates: Table | None = None,
     random_seed: int | np.random.Generator | None = None,
     **extras: ArrayLike,
 ) -> xr.DataArray:
@@ -150,25 +176,36 @@ def forecast(
 
     Parameters
     ----------
-    x : places
+    x : places, optional
         After the last x that was fitted.
-    random_seed, trials, exposure, weights, errors
+    steps : int, optional
+        In place of x: continue the series' own spacing or calendar, business days included.
+    covariates, random_seed, trials, exposure, weights, errors
         As for `predict_y`.
     """
     fitted, rng = need_fit(idata, "forecast"), np.random.default_rng(random_seed)
     trends = [trace for trace in fitted.traces(0) if not trace.span.period]
     tied = len(trends) == 1 and len(trends[0].term.sites) < len(trends[0].x)
+    tied &= not fitted.is_correlated
     if len(trends) != 1 or tied or fitted.spec.formula or fitted.spec.family.curves:
         raise ValueError(
             "forecast needs a series: one trend in time, with one y at each time. For a "
             "regression, use `predict_y`."
         )
-    trend, (_, places, points) = trends[0], _series_points(fitted, x, "forecast")
+    if (x is None) == (steps is None):
+        given = "neither" if x is None else "both"
+        raise ValueError(f"forecast was given {given} of x and steps. Give one of them.")
+    trend, (_, places, _) = trends[0], _series_points(fitted, x, "forecast")
+    if steps is not None:
+        steps = inputs.whole_number(steps, "steps", 1)
+        limits.check_draws(len(fitted.posterior), steps)
+        places = calendar.next_times(trend.term.sites, trend.axis, steps)
+    points = _with_covariates(fitted, fitted.rows_at(places), covariates)
     fault = "x is not after the last x that was fitted"
     inputs.refuse_rows(places <= trend.x.max(), fault, "Give later places, or use `predict_y`.")
     limits.check_draws(len(fitted.posterior), points.size)
     points = _with_extras(fitted, points, extras)
-    eta = fitted.parameters(points)
+    eta = fitted.parameters(points, rng=rng)
     eta[0] += _future_trend(trend, places, rng) - trend.common(places)[:, 0]
     law, order = fitted.law(eta, points), np.argsort(places)
     if "time" in fitted.spec.known:
@@ -178,4 +215,5 @@ def forecast(
         values = law.mean() + noise
     else:
         values = law.rvs(random_state=rng)
+    values = fitted.in_units(values)
     return fitted.posterior.label_draws(values, fitted.spec.name, x=trend.x_coordinate(places))

@@ -33,7 +33,10 @@ class Residuals(NamedTuple):
         if not self.traces:
             return None
         first = self.traces[0]
-        same = all(np.array_equal(trace.x, first.x) and trace.by is None for trace in self.traces)
+        same = all(
+            np.array_equal(trace.instants, first.instants) and trace.by is None
+            for trace in self.traces
+        )
         return first if same and not self.has_formula else None
 
     @property

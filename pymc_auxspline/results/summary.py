@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.diagnostics import NUISANCE, acceptance_rates, convergence, problems
@@ -62,7 +63,7 @@ class Summary:
             table[places] = _places(table[places], self.step)
             if table["first"].dtype.kind == "f":
                 table["first"] = table["first"].map("{:.15g}".format)
-            lines += ["Changes:", *_text(table[["first", "kind", *table.columns[:-2]]], False)]
+            lines += ["Changes:", *_text(table.set_index(["first", "kind"]).reset_index(), False)]
         elif self.changes is not None:
             lines.append("Changes: none is more probable than not")
         lines += [*(f"Warning: {text}" for text in self.warnings), *self.assumed]
@@ -97,12 +98,19 @@ class ModelSummary:
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
 
+def _season(trace: Trace) -> str:
+    """Give a season's period, and its probability if it might have been absent."""
+    text = f"{trace.span.period:.6g}{'' if trace.axis.zone is None else ' days'}"
+    present = np.mean(trace.c > C_NONE)
+    return f"{text} (probability {present:.2f})" if trace.settings.select else text
+
+
 def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     """Say what a fit with more than a trend and plain noise took the series to be."""
     spec, draws, noise, lines = fitted.spec, fitted.posterior, [], []
     one_sd = any(scalar.name == "sigma" for scalar in spec.scalars)
-    if fitted.is_correlated:
-        rho = spec.predictors[-1].number.evaluate(fitted.scalar)
+    if fitted.rho is not None:
+        rho = fitted.rho.evaluate(fitted.scalar)
         low, middle, high = np.quantile(np.asarray(rho), [0.025, 0.5, 0.975])
         noise.append(f"autoregressive (ar), with rho {middle:.2f} ({low:.2f} to {high:.2f})")
     if spec.terms(1):
@@ -113,8 +121,9 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
         noise.append(f"sd {draws.variable('sigma').mean():.3g}")
     if spec.outliers is not None:
         noise.append(f"{(outliers(draws.idata) > 0.5).sum()} probable outlier(s)")
-    unit = "" if trace.axis.zone is None else " days"
-    periods = [f"{season.span.period:.6g}{unit}" for season in fitted.seasons]
+    if "logged" in spec.facts:
+        lines.append("Fitted to the logs of y. The sd and the seasons are on that scale")
+    periods = [_season(season) for season in fitted.seasons]
     if "detected" in spec.facts:
         kinds = (
             "level and slope"
@@ -125,6 +134,9 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
         lines.append(f"Looked for changes of {kinds}{family}")
     if periods or "detected" in spec.facts:
         lines.append(f"Season: {' and '.join(periods) or 'none found'}")
+    if spec.covariates is not None and spec.covariates.variables:
+        names = ", ".join(one.text for one in spec.covariates.variables.values())
+        lines.append(f"Covariates: {names} (see `effects`)")
     plain = len(noise) <= one_sd
     return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
 

@@ -5,11 +5,13 @@ priors, b is normal with precision Z'WZ + Q, on the plane where the terms withou
 have a level of zero.
 
 Z has two kinds of column. The `fixed` ones, such as slopes and groups, come first, with a few
-entries in each row and a diagonal prior. The factor keeps the skyline of the precision, so if the
-columns of each group come together and those that all rows share come last, the cost is linear in
-the number of groups. The other columns change with the knots. In each row they come in runs of
-four neighbours, which are multiplied as SIMD vectors. They are numbered "raw", as if no basis
-wrapped round or had natural ends, and `column_of` then gives the coefficient of each.
+entries in each row. Their prior is diagonal, but for a `coupling` of each to one `neighbour`.
+The factor keeps the skyline of the precision. So if the columns of each group come together, and
+those that all rows share come last, the cost is linear in the number of groups.
+
+The other columns change with the knots. In each row they come in runs of four neighbours, which
+are multiplied as SIMD vectors. They are numbered "raw", as if no basis wrapped round or had natural
+ends, and `column_of` then gives the coefficient of each.
 """
 
 import numpy as np
@@ -52,15 +54,19 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
     design = sparse.csr_array((rows, 0))
     if designs:
         design = sparse.csr_array(sparse.hstack([one.design for one in designs]))
+    starts = np.cumsum([0, *(one.size for one in designs)])
+    own = (np.asarray(one.neighbours) + start for one, start in zip(designs, starts, strict=False))
+    neighbours = np.concatenate([np.empty(0, np.int64), *own])
     common = np.bincount(design.indices, minlength=design.shape[1]) > SHARED * rows
     rare = np.flatnonzero(~common)
     if len(rare):
-        pattern = abs(design[:, rare])
+        itself = sparse.eye_array(len(neighbours), format="csr")
+        pattern = sparse.vstack([abs(design), itself + itself[neighbours]], "csr")[:, rare]
         rare = rare[csgraph.reverse_cuthill_mckee(sparse.csr_matrix(pattern.T @ pattern), True)]
-    place, start = np.argsort(np.concatenate([rare, np.flatnonzero(common)])), 0
-    for one in designs:
+    order = np.concatenate([rare, np.flatnonzero(common)])
+    place = np.argsort(order)
+    for one, start in zip(designs, starts, strict=False):
         one.take_columns(place[start : start + one.size])
-        start += one.size
 
     # Every row gets as many entries as the fullest, by adding zeros to the last column.
     entries, fixed = np.diff(design.indptr), len(place)
@@ -69,6 +75,8 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
     values[used], columns[used] = design.data, place[design.indices]
     first = np.arange(fixed)
     np.minimum.at(first, columns, columns.min(axis=1, initial=fixed, keepdims=True))
+    neighbour, itself = place[neighbours][order], np.arange(fixed)
+    np.minimum.at(first, np.maximum(itself, neighbour), np.minimum(itself, neighbour))
     runs, raw = sum(one.runs for one in components), sum(one.most_columns for one in components)
     return Joint(
         fixed=fixed,
@@ -76,6 +84,8 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
         fixed_columns=columns,
         fixed_precision=np.zeros(fixed),
         fixed_pull=np.zeros(fixed),
+        neighbour=neighbour,
+        coupling=np.zeros(fixed),
         first=first,
         run_values=np.zeros((rows, runs, LANES)),
         run_starts=np.zeros((rows, runs), np.int64),
@@ -177,6 +187,7 @@ def _fold(joint: Joint, gram: Floats2D, band: Band, gradient: Floats) -> None:
             band.data[index(band.offset[column]) + j] += gram[index(gram.shape[1]) + j, i]
     for j in range(joint.fixed):
         band.data[band.offset[j] + j] += joint.fixed_precision[j]
+        banded.add_entry(band, j, joint.neighbour[j], joint.coupling[j])
         gradient[j] = joint.fixed_pull[j]
 
 

@@ -1,7 +1,8 @@
-"""Independent normal coefficients with a fixed design, such as slopes and group effects.
+"""Normal coefficients with a fixed design, such as slopes and group effects.
 
 Their prior is N(centre + mean, (width * sd)**2), with two vectors that are given and two numbers
-that may depend on the scalars. They have no moves of their own, but move in `joint`.
+that may depend on the scalars. They have no moves of their own, but move in `joint`. For those
+that depend on one another, see `markov`.
 """
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import sparse
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints, in_place
+from pymc_auxspline.numerics.records import Hook
 from pymc_auxspline.sampler.predictor import ComponentState, Joint, PredictorState
 
 
@@ -26,6 +28,12 @@ class LinearState(ComponentState):
     entry_rows: Ints
     entry_columns: Ints
     columns: Ints  # Where the coefficients are among all the predictor's.
+    # The prior as `write_prior` leaves it: about their means, each coefficient is phi times the
+    # `previous` one plus an innovation of this precision.
+    write_prior: Hook
+    phi: Floats
+    previous: Ints
+    precision: Floats
     # What `summarise` notes: the z-scores; and the weighted mean of values - centre, the sum of
     # the weights, and the squares about that mean.
     z_scores: Floats
@@ -57,6 +65,10 @@ class LinearState(ComponentState):
             entries=entries.data.astype(float),
             entry_rows=entries.row.astype(np.int64),
             entry_columns=entries.col.astype(np.int64),
+            write_prior=_write_prior,
+            phi=np.zeros(size),
+            previous=np.arange(size),
+            precision=np.ones(size),
             z_scores=np.zeros(size),
             describe=_describe,
             adopt=_adopt,
@@ -65,7 +77,8 @@ class LinearState(ComponentState):
             follow=_follow,
             record=_record,
         )
-        self.design, self.places = design, [self.mean_place, self.sd_place]
+        self.design, self.neighbours = design, self.previous
+        self.places = [self.mean_place, self.sd_place]
 
     def take_columns(self, columns: Ints) -> None:
         """Note where the coefficients are."""
@@ -102,13 +115,24 @@ def renew_share(state: LinearState) -> None:
 
 
 @in_place
-def _describe(state: LinearState, joint: Joint, gram: Floats2D, constraints: Floats2D) -> None:
-    mean, sd = state.table.values[state.mean_place], state.table.values[state.sd_place]
+def _write_prior(state: LinearState) -> None:
+    sd = state.table.values[state.sd_place]
     for j in range(state.size):
-        column, precision = state.columns[j], 1.0 / (state.width[j] * sd) ** 2
+        state.precision[j] = 1.0 / (state.width[j] * sd) ** 2
+
+
+@in_place
+def _describe(state: LinearState, joint: Joint, gram: Floats2D, constraints: Floats2D) -> None:
+    """Write the prior. Coefficients that depend on one another have a mean of zero."""
+    state.write_prior(state)
+    mean = state.table.values[state.mean_place]
+    for j in range(state.size):
+        column, precision, phi = state.columns[j], state.precision[j], state.phi[j]
         joint.coefficients[column] = state.values[j]
         joint.fixed_precision[column] = precision
         joint.fixed_pull[column] = precision * (state.centre[j] + mean)
+        joint.fixed_precision[joint.neighbour[column]] += precision * phi**2
+        joint.coupling[column] = -precision * phi
 
 
 @in_place

@@ -62,6 +62,7 @@ class ComponentState(Record):
         self.places: list[int] = []  # Those in the table that its prior reads.
         self.interweaves = "follow" in fields
         self.design: sparse.csr_array | None = None  # Its rows, if they never change.
+        self.neighbours: Ints | None = None  # The column that each one's prior reads, or itself.
         self.runs = 0  # Otherwise, the runs of four columns that each of its rows takes.
         self.most_columns = 0  # The most `raw_columns` that it can have.
         self.order: Ints | None = None  # The rows, sorted along its x.
@@ -116,6 +117,8 @@ class Joint(Record):
     fixed_columns: Ints2D
     fixed_precision: Floats
     fixed_pull: Floats
+    neighbour: Ints
+    coupling: Floats
     first: Ints
     run_values: Floats3D
     run_starts: Ints2D

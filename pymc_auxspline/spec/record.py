@@ -4,6 +4,7 @@
 it, `to_model` writes it as a PyMC model, and a trace saves it for the results to read.
 """
 
+import collections
 import dataclasses
 import json
 from collections.abc import Mapping
@@ -32,7 +33,7 @@ class Spec:
     """A whole model."""
 
     name: str  # of the observed variable
-    y: Array
+    y: Array  # With the fact "logged", the logs of the column "y".
     family: Family
     link: str  # of the first parameter
     predictors: tuple[Predictor, ...]
@@ -44,6 +45,7 @@ class Spec:
     # The rest says how the model was asked for, and has no bearing on its density.
     owner: str = ""  # What the names of its own constants start with.
     formula: Formula | None = None
+    covariates: Formula | None = None  # How those of a series are made from a frame.
     trend: str | None = None  # The term that is the mean of y through the link, but for seasons.
     facts: Mapping[str, float] = field(default_factory=dict)  # Numbers that results may want.
     dim: str | None = None  # The dimension of the rows, and their labels.
@@ -64,6 +66,18 @@ class Spec:
     def all_scalars(self) -> tuple[Scalar, ...]:
         """Its own scalars, and then those of the components."""
         return (*self.scalars, *(scalar for one in self.components for scalar in one.scalars))
+
+    def check_names(self) -> None:
+        """Refuse a column whose coefficient would take the name of another variable."""
+        parts = ("z", "gamma", "beta", "n_knots")
+        names = [self.name, *self.all_constants().values, *filter(None, [self.outliers])]
+        names += [one.name for one in self.components] + [one.name for one in self.all_scalars]
+        names += [f"{one.name}_{part}" for one in self.terms() for part in parts]
+        for name, count in collections.Counter(names).items():
+            if count > 1:
+                raise ValueError(
+                    f"Variable name {name} already exists. Rename the column of that name."
+                )
 
     def terms(self, *parameters: int) -> list[SplineTerm]:
         """Return the spline terms of some parameters, or of all."""
@@ -99,6 +113,7 @@ class Spec:
             "scalars": [scalar.save() for scalar in self.scalars],
             "known": {key: value.save() for key, value in self.known.items()},
             "columns": self._own_columns(),
+            "covariates": self.covariates and dataclasses.asdict(self.covariates),
         }
         return json.dumps(saved, separators=(",", ":"))
 
@@ -152,13 +167,14 @@ class Spec:
         columns |= {key: constants[f"{owner}_{key}"].values for key in saved["columns"]}
         design = read_text(constants, f"{owner}_design")
         return cls(
-            y=y.values,
+            y=np.log(columns["y"]) if "logged" in saved["facts"] else y.values,
             family=FAMILIES[saved["family"]],
             predictors=predictors,
             rows=Rows(y.size, columns),
             scalars=tuple(map(Scalar.load, saved["scalars"])),
             known={key: Expression.load(value) for key, value in saved["known"].items()},
             formula=None if design is None else Formula.load(json.loads(design)),
+            covariates=Formula.load(own) if (own := saved.get("covariates")) else None,
             labels=y[y.dims[0]].values if saved["dim"] else None,
             **{key: saved[key] for key in _PLAIN},
         )

@@ -5,13 +5,18 @@ import dataclasses
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph import graph_replace
+from scipy import sparse
 
-from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.components.base import Component, Predictor
+from pymc_auxspline.components.drift import Drift
+from pymc_auxspline.components.latent import LatentAR
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Rows
+from pymc_auxspline.model.autoregressive import ARNormalRV
 from pymc_auxspline.model.graphs import Tensor, evaluate, reads
 from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.model.walks import WalksRV
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table, expression
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Sampler
@@ -63,6 +68,16 @@ class TermBinding:
         c, beta = np.array(parts["c"], float).reshape(-1), np.array(parts["beta"], float)
         z, gamma = np.array(parts["z"], np.int64), np.array(parts["gamma"], float)
         return Draw(z, gamma, beta.reshape(len(c), -1), c)
+
+
+def _component(block: Block, matrix: sparse.csr_array) -> Component:
+    node, name, ones = block.rv.owner, block.rv.name, np.ones(matrix.shape[1])
+    if isinstance(node.op, WalksRV):
+        return Drift(name, matrix, block.sd, evaluate(node.inputs[-1]))
+    if isinstance(node.op, ARNormalRV):
+        time = evaluate(node.inputs[-2])
+        return LatentAR(name, time if time.ndim else ones.cumsum(), block.sd, block.rho, matrix)
+    return Linear(name, matrix, 0.0 * ones, ones, block.mean, block.sd)  # `load` sets the vectors.
 
 
 class Binding:
@@ -147,9 +162,9 @@ class Binding:
                 predictors[p] = predictors[p].plus(offset=Expression(f"offset_{p}"))
         for block in reading.blocks:
             (matrix,) = reading.design(reading.inputs[block.rv], shapes).matrices.values()
-            ones = np.ones(matrix.shape[1])  # `load` sets the two vectors.
-            linear = Linear(block.rv.name, matrix, 0.0 * ones, ones, block.mean, block.sd)
-            predictors[block.parameter] = predictors[block.parameter].plus(linear)
+            predictors[block.parameter] = predictors[block.parameter].plus(
+                _component(block, matrix)
+            )
         for term in reading.terms:
             attachment = reading.attach(term, shapes)
             component = self._term(term, attachment)

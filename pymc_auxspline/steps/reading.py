@@ -31,7 +31,7 @@ from pymc_auxspline.model.algebra import (
     is_number,
     total,
 )
-from pymc_auxspline.model.autoregressive import OutliersRV
+from pymc_auxspline.model.autoregressive import ARNormalRV, OutliersRV
 from pymc_auxspline.model.graphs import (
     Tensor,
     UnknownInputError,
@@ -43,7 +43,8 @@ from pymc_auxspline.model.graphs import (
 )
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.variables import TermRV
-from pymc_auxspline.numerics.expressions import ONE, Expression, exp
+from pymc_auxspline.model.walks import WalksRV
+from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, exp
 from pymc_auxspline.sampler.term.spline import Attachment
 from pymc_auxspline.steps.numbers import Translator, support_of
 from pymc_auxspline.steps.terms import ModelTerm, readers
@@ -52,7 +53,8 @@ from pymc_auxspline.steps.terms import ModelTerm, readers
 class Block(NamedTuple):
     """A normal variable that enters one parameter linearly, perhaps times a positive `gain`.
 
-    The engine holds the gain times the variable, which is N(centre + mean, (width * sd)**2).
+    The engine holds the gain times the variable, which is N(centre + mean, (width * sd)**2). An
+    `ARNormal` or `Walks` about zero is a block too, with an sd and perhaps a rho.
     """
 
     rv: Tensor
@@ -60,8 +62,9 @@ class Block(NamedTuple):
     gain: Expression
     mean: Expression
     sd: Expression
-    centre: Tensor | None
-    log_width: Tensor | None
+    rho: Expression = ZERO
+    centre: Tensor | None = None
+    log_width: Tensor | None = None
 
 
 class Design(NamedTuple):
@@ -212,7 +215,7 @@ def find_likelihood(model: pm.Model, factors: list[Tensor]) -> tuple[Family, Ten
     if family is None or whole.ndim != 1:
         return None
     # Only the families of real values read y afresh whenever they are evaluated.
-    parts = node.outputs if whole is not observed[0] and family.noises else [whole]
+    parts = node.outputs if whole is not observed[0] and "varying" in family.noises else [whole]
     return (family, whole) if set(factors) == set(parts) else None
 
 
@@ -243,12 +246,39 @@ def _find_terms(reading: Reading, terms: list[ModelTerm], arguments: list[Tensor
             del reading.curves[term]
 
 
+def _is_markov(rv: Tensor) -> bool:
+    """Tell whether a variable is `Walks`, or an `ARNormal` about zero whose times are in order."""
+    if isinstance(rv.owner.op, WalksRV):
+        return is_fixed(_arguments(rv)[1])
+    if not isinstance(rv.owner.op, ARNormalRV) or rv.ndim != 1:
+        return False
+    mu, sigma, _, time, classes = _arguments(rv)
+    if not (is_number(sigma) and all(map(is_fixed, (mu, time, classes)))):
+        return False
+    in_order = bool((np.diff(evaluate(time).ravel()) > 0.0).all())
+    return in_order and not (evaluate(mu).any() or evaluate(classes).any())
+
+
+def _translate_block(reading: Reading, number: Translator, rv: Tensor, design: Design) -> Block:
+    arguments, parameter = reading.detach(_arguments(rv)), min(design.matrices)
+    if isinstance(rv.owner.op, WalksRV):
+        return Block(rv, parameter, ONE, ZERO, number(arguments[0]))
+    if isinstance(rv.owner.op, ARNormalRV):
+        return Block(rv, parameter, ONE, ZERO, number(arguments[1]), number(arguments[2]))
+    means, centre = _apart(reading.split.identity(arguments[0]), [])
+    log_sds, log_width = _apart(reading.split.log(arguments[1]), [])
+    gain = ONE if design.gain is None else number(design.gain)
+    mean, sd = gain * number.total(means), gain * exp(number.total(log_sds))
+    return Block(rv, parameter, gain, mean, sd, ZERO, total(centre), total(log_width))
+
+
 def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]:
     """Return the normal variables that nothing but the likelihood reads, and that linearly."""
     model, shapes, found = reading.model, reading.shapes(), {}
     for rv in model.free_RVs:
         plain = model.rvs_to_transforms.get(rv) is None and rv.dtype == "float64"
-        normal = rv in allowed and type(rv.owner.op) is pm.Normal.rv_type and plain
+        independent = type(rv.owner.op) is pm.Normal.rv_type
+        normal = rv in allowed and plain and (independent or _is_markov(rv))
         if (
             normal
             and all(shapes.get(reading.inputs[rv], [0]))
@@ -258,7 +288,8 @@ def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]
                 design = reading.design(reading.inputs[rv], shapes)
             except NotLinearError:
                 continue
-            if len(design.matrices) == 1 and (design.gain is None or is_number(_arguments(rv)[0])):
+            scalable = independent and is_number(_arguments(rv)[0])
+            if len(design.matrices) == 1 and (design.gain is None or scalable):
                 found[rv] = design
     return found
 
@@ -298,16 +329,7 @@ def _translate(
     reading.scales = {
         term: number.entries(reading.detach([term.scale])[0], term.curves) for term in reading.terms
     }
-    reading.blocks = []
-    for rv, design in designs.items():
-        mu, sigma = reading.detach(_arguments(rv))
-        means, centre = _apart(split.identity(mu), [])
-        log_sds, log_width = _apart(split.log(sigma), [])
-        gain = ONE if design.gain is None else number(design.gain)
-        mean, sd = gain * number.total(means), gain * exp(number.total(log_sds))
-        reading.blocks.append(
-            Block(rv, min(design.matrices), gain, mean, sd, total(centre), total(log_width))
-        )
+    reading.blocks = [_translate_block(reading, number, *pair) for pair in designs.items()]
     reading.scalars = {
         rv: number.scalar(rv, reading.supports[rv], reading.detach(_arguments(rv)))
         for rv in scalars
@@ -322,7 +344,7 @@ def _translate(
     others += [*reading.detach(held), *reading.sums.known.values()]
     lost = number.lost | set(ancestors(others))
     used = [*reading.numbers, *(one for own in reading.scales.values() for one in own)]
-    used += [one for block in reading.blocks for one in (block.mean, block.sd)]
+    used += [one for block in reading.blocks for one in (block.mean, block.sd, block.rho)]
     needed = set().union(*(one.names for one in used))
     return {rv for rv in scalars if reading.inputs[rv] in lost or rv.name not in needed}
 

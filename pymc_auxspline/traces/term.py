@@ -1,5 +1,6 @@
 """Reading one term out of inference data."""
 
+import math
 from collections.abc import Hashable, Iterator
 from typing import Self
 
@@ -10,10 +11,12 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.calendar import LocalClock
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
 from pymc_auxspline.traces.draws import SAMPLE, Draws, draws_of, group
 
@@ -94,6 +97,8 @@ class Trace(Draws):
         self.settings, self.space, self.x = self.term.settings, self.term.space, self.term.x
         self.span, self.loc = self.term.span, self.term.loc.ravel()
         self.axis = read_axis(self.constants, name)
+        self.instants = self.constant("instants") if self.has("instants") else self.x
+        self.logged = self.has("logged")  # It is the trend of log y, and results undo the log.
         self._draws("beta")
         self.z: Ints = self._draws("z").astype(np.int64)
         self.gamma: Floats = self._draws("gamma").astype(float)
@@ -109,6 +114,12 @@ class Trace(Draws):
     def has(self, suffix: str) -> bool:
         """Tell whether the term has some constant."""
         return f"{self.name}_{suffix}" in self.constants
+
+    def on_clock(self, places: Floats) -> Floats:
+        """Return the x of some instants, which differs for a season of the local clock."""
+        if not self.has("instants"):
+            return places
+        return LocalClock(str(self.axis.zone), self.instants.min())(places)
 
     def thinned(self, most: int) -> Self:
         """Return a trace of at most this many draws, evenly spread."""
@@ -184,6 +195,14 @@ class Trace(Draws):
         values = self.common(x, derivative)
         return values + self.departures(x, derivative) if self.pooled else values
 
+    def reported(self, x: Floats, derivative: int = 0) -> Floats:
+        """Return `curves` as people are given them: at instants, and with any log of y undone."""
+        x = self.on_clock(x)
+        if not self.logged:
+            return self.curves(x, derivative)
+        taylor = [self.curves(x, d) / math.factorial(d) for d in range(derivative + 1)]
+        return exponential(np.stack(taylor, axis=-1))[..., -1] * math.factorial(derivative)
+
     def at_rows(
         self, x: Floats, by: Array | None, rng: np.random.Generator | None = None
     ) -> Floats:
@@ -258,7 +277,7 @@ class Trace(Draws):
 
     def points(self, x: ArrayLike | None) -> Floats:
         """Read the places at which to evaluate the curve: by default, the training x."""
-        points = self.x if x is None else np.atleast_1d(self.places(x, "x"))
+        points = self.instants if x is None else np.atleast_1d(self.places(x, "x"))
         if points.ndim != 1 or len(points) == 0:
             raise ValueError(
                 f"x has shape {points.shape}. Give one column with at least one value."
@@ -274,7 +293,9 @@ class Trace(Draws):
         ):
             endless = isinstance(value, float) and np.isinf(value)
             given = default if value is None else value
-            place = np.asarray(given) if endless or value is None else self.places(given, name)
+            place = np.asarray(given)
+            if not (endless or value is None):
+                place = self.on_clock(self.places(given, name))
             if place.ndim != 0:
                 raise ValueError(f"{name}={value!r} is not one place. Give a single value.")
             ends.append(float(place))

@@ -22,7 +22,7 @@ FREE_MOVES = {
 }
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
-SELECTING_WINDOW = 6.0
+SELECTING_WINDOW, MOVES_OF_C_ALONE = 6.0, 6
 # Beyond this many sites, a smooth curve's knots keep to ridges so narrow that little but the
 # differences follows them. That move's share then grows as the root of the sites, up to a limit.
 MANY_SITES, MOST_GROWTH = 1000, 3.0
@@ -35,10 +35,13 @@ class Plan(NamedTuple):
     moves: Floats  # With no entries, nothing moves but the coefficients.
     shuffle: bool
     redraw: bool
+    most: int = 2**62  # moves that are worth making in one round
 
 
 def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     """Mix these moves with those of c, leaving out any that could never be accepted."""
+    if term.knots_are_fixed:
+        return Plan(mixture({Move.C: 1.0}) if c else np.empty(0), False, False, MOVES_OF_C_ALONE)
     shuffle = not weights.keys().isdisjoint(FREE_MOVES)
     redraw = shuffle or not weights.keys().isdisjoint(LOCATION_MOVES)
     if np.isfinite(term.log_prior).sum() == 1:

@@ -72,7 +72,8 @@ class KnotPrior(Record):
     rows: float
     intercept: bool
     learn_c: bool
-    p_none: float  # The chance of no effect, given no knots.
+    p_none: float  # The chance of no effect, given this count:
+    plainest: int
     monotone: int
 
 
@@ -178,6 +179,7 @@ def _prior(term: Term) -> KnotPrior:
         intercept=term.settings.intercept,
         learn_c=term.settings.learn_c,
         p_none=P_NONE * term.settings.select,
+        plainest=term.plainest_count,
         monotone=term.settings.monotone,
     )
 

@@ -28,7 +28,7 @@ def _rescale_c(chain: Chain) -> float:
     """
     c, prior, k = chain.proposal.c, chain.prior, chain.proposal.k
     curve = choose(chain, len(c))
-    if k == 0 and prior.p_none > 0.0 and chain.rng.random() < 0.5:
+    if k == prior.plainest and prior.p_none > 0.0 and chain.rng.random() < 0.5:
         before = c_log_density(c[curve], prior.rows, prior.p_none)
         if chain.rng.random() < prior.p_none:
             c[curve] = np.exp(LOG_C_NONE + chain.rng.standard_normal())
@@ -50,7 +50,8 @@ def _log_prior_ratio(chain: Chain) -> float:
     ):
         return -np.inf
     total = prior.log_prior[k] - prior.log_prior[before]
-    none, was_none = prior.p_none * (k == 0), prior.p_none * (before == 0)
+    none = prior.p_none * (k == prior.plainest)
+    was_none = prior.p_none * (before == prior.plainest)
     for a in range(len(new.c)):
         if new.c[a] != old.c[a] or none != was_none:
             total += c_log_density(new.c[a], prior.rows, none)

@@ -3,7 +3,8 @@
 Where x hardly varies within a group, the curve and the group effects can explain the same rows.
 Given the effects, the data then pin the curve down far more tightly than the posterior does, and
 its knots can hardly move. This move holds their sum instead: hierarchical centring (Gelfand, Sahu
-and Carlin, 1995).
+and Carlin, 1995). A latent AR(1) series is such a set of effects, with a group for each time. Given
+its sum with the term, the knots move as they do under correlated normal noise.
 """
 
 import numpy as np
@@ -48,11 +49,23 @@ class Centring(ComponentState):
     step_size: float  # The share of the moves, and of the coefficients' noise, in one round.
 
 
+def _is_series(groups: LinearState) -> bool:
+    return bool((groups.previous != np.arange(groups.size)).any())
+
+
+def _can_link(term: TermState, series: LinearState) -> bool:
+    """Tell whether links can say a series' prior: they join the rows of one curve."""
+    every_time = len(np.unique(series.entry_columns)) == series.size
+    return len(term.scale_places) == 1 and every_time and bool((series.entries == 1.0).all())
+
+
 def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> Centring | None:
     """Return the move for the groups within which x varies least, if that is little enough."""
     best, least = None, WITHIN_GROUPS * x.var()
     for groups in others:
         if not isinstance(groups, LinearState) or groups.size < FEWEST_GROUPS:
+            continue
+        if _is_series(groups) and not _can_link(term, groups):
             continue
         kept = groups.entries != 0.0
         rows, columns = groups.entry_rows[kept], groups.entry_columns[kept]
@@ -73,7 +86,7 @@ def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> C
         term=term,
         **dict(zip(("groups", "columns", "middles", "entries"), best, strict=True)),
         sums=np.zeros(len(best[1])),
-        quadratic=Quadratic(1, len(x)),
+        quadratic=Quadratic(1, len(x), _is_series(best[0])),
         step_size=1.0,
         update=_update,
     )
@@ -109,7 +122,8 @@ def _update(move: Centring, predictor: PredictorState) -> None:
     groups the predictor does not change, and the ratio is one.
     """
     term, groups, quadratic, chain = move.term, move.groups, move.quadratic, move.term.chain
-    mean, sd = groups.table.values[groups.mean_place], groups.table.values[groups.sd_place]
+    mean = groups.table.values[groups.mean_place]
+    groups.write_prior(groups)
     number = predictor.likelihood.numbers[predictor.parameters[0]]
     take_out(predictor, term.share)
     for i in range(term.share.shape[1]):
@@ -119,7 +133,12 @@ def _update(move: Centring, predictor: PredictorState) -> None:
         move.sums[g] = term.share[0, i] + entry * groups.values[j]
         target = move.sums[g] - entry * (groups.centre[j] + mean)
         quadratic.centre[0, i] = number + predictor.rest[0, i] + target
-        quadratic.weight[0, 0, i] = 1.0 / (entry * groups.width[j] * sd) ** 2
+        weight, phi = groups.precision[j] / entry**2, groups.phi[j]
+        quadratic.weight[0, 0, i] = weight * (1.0 - phi)
+        if len(quadratic.link):  # As `families.autoregressive` writes its weights.
+            before = move.middles[groups.previous[j]]
+            quadratic.weight[0, 0, before] += weight * phi * (phi - 1.0)
+            quadratic.link[i], quadratic.previous[i] = weight * phi, before
     focus(term, predictor, quadratic, True)
     read_scales(term)
     draw_level_variance(chain)

@@ -121,7 +121,8 @@ class SplineState(TermState):
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         """Make the chain, with as few channels of weights as the predictor allows."""
         term, likelihood, rows = self.term, predictor.likelihood, self.share.shape[1]
-        centring = find_centring(self, self.x, predictor.components)
+        others = [] if term.knots_are_fixed else predictor.components
+        centring = find_centring(self, self.x, others)
         fixed_weights = predictor.exact and likelihood.independent and not likelihood.varies[1]
         once_each = np.array_equal(np.bincount(self.reads[0], None, len(self.curves)), term.counts)
         if len(self.parameters) > 1:
@@ -131,7 +132,8 @@ class SplineState(TermState):
         else:
             weighting = Weighting.SEPARATE
         queries = math.inf if predictor.measured else QUERIES_IN_A_TURN
-        links = rows * (predictor.exact and likelihood.correlated)
+        linked = centring is not None and len(centring.quadratic.link) > 0
+        links = rows * (linked or (predictor.exact and likelihood.correlated))
         self.chain = allocate(term, weighting, links, queries, predictor.rng)
         self.measures = predictor.exact and term.curves == 1 and not term.settings.monotone
         self.predictor = predictor
@@ -221,7 +223,7 @@ class SplineState(TermState):
         else:
             total += 0.5 * banded.log_determinant(chain.work.design, m)
         if settings.learn_c:
-            total += c_log_density(c, rows, chain.prior.p_none * (k == 0))
+            total += c_log_density(c, rows, chain.prior.p_none * (k == term.plainest_count))
         elif settings.intercept:
             total -= 0.5 * np.log(c)
         if not settings.intercept:  # The level never reaches the curve, so the engine omits it.

@@ -135,7 +135,7 @@ def sweep_and_climb(term: TermState, predictor: PredictorState, n_moves: int, tu
     """Move the knots under an approximation, and go to the mode of their coefficients."""
     chain, before, least = term.chain, term.chain.current.k, _log_likelihood(term, predictor)
     layout.save(chain)
-    sweep(chain, term.plan.moves, n_moves)
+    sweep(chain, term.plan.moves, min(n_moves, term.plan.most))
     # Chance alone lowers the fit by a few units for each knot, but not by this much.
     least -= 5.0 * (4 + max(before - chain.current.k, 0))
     # Far from converging means an unbounded likelihood, whose peaks hold no mass.

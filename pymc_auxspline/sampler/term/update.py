@@ -54,7 +54,8 @@ def propose_round(term: TermState, n_moves: int, correlation: float, tails: floa
     Return what the tails add to the log ratio, or NaN if the state has no density.
     """
     chain, moves, excess = term.chain, term.plan.moves, 0.0
-    n_moves, carried = n_moves * (len(moves) > 0), correlation != 0.0 or tails != 0.0
+    n_moves = min(n_moves, term.plan.most) * (len(moves) > 0)
+    carried = correlation != 0.0 or tails != 0.0
     layout.save(chain)
     if term.constrained:
         return _propose_in_order(term, n_moves, 1.0 - max(correlation, 0.0) ** 2)

@@ -1,0 +1,120 @@
+"""`season=`: a periodic term for each cycle, and the drift of its shape."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from scipy import stats
+
+from pymc_auxspline.components.drift import Drift, Harmonics
+from pymc_auxspline.data import calendar, inputs
+from pymc_auxspline.model.options import Options
+from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.jit import Floats
+
+# A cycle of up to this many steps gets a level for each: months, and among dates also hours.
+MOST_LEVELS, MOST_LEVELS_OF_DATES = 12, 24
+# A shape may drift if it comes round this often. It holds still for a cycle, or for as many as
+# keep the spans to this number. Only its first harmonics drift.
+FEWEST_DRIFTING, MOST_SPANS, DRIFTING_HARMONICS = 5, 60, 6
+# The scale of a step is log-normal: a tenth of the noise sd, give or take a factor of 3.5.
+USUAL_DRIFT, LOG_SD_OF_DRIFT = 0.1, 1.25
+# A cycle in the spectrum is a calendar season, or a harmonic of one, if it is this near to that.
+SAME_CYCLE = 0.03
+
+
+class Season(NamedTuple):
+    """A season's latest shape, and perhaps its drift with the scale of that."""
+
+    name: str
+    shape: StoredTerm
+    drift: tuple[Drift, Scalar] | None
+
+
+def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
+    """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
+    offered, clock = calendar.possible_seasons(x, axis), calendar.clock_for(calendar.DAY, x, axis)
+    found = []
+    for cycle in screens.seasons(x if clock is None else clock(x), level, axis.usual_periods):
+        harmonics = ((one, j) for j in range(1, screens.HARMONICS + 1) for one in offered)
+        same = (one for one, j in harmonics if abs(j * cycle / one - 1.0) < SAME_CYCLE)
+        found.append(next(same, cycle))
+    return list(dict.fromkeys([*found, *offered]))
+
+
+def _read_periods(x: Floats, axis: inputs.Axis, season: inputs.Unchecked) -> list[float]:
+    (shortest, longest), periods = calendar.allowed_periods(x), list[float]()
+    for value in list(season) if np.ndim(season) else [season]:
+        period = axis.length(value, "season")
+        if not shortest <= period <= longest or period in periods:
+            unit = "days, or a timedelta" if axis.zone else "the units of x"
+            raise ValueError(
+                f"season={value!r} is not allowed. Give each period once, in {unit}, from two "
+                f"steps ({shortest:.3g}) to half of the series ({longest:.3g})."
+            )
+        periods.append(period)
+    return periods
+
+
+def _level_edges(x: Floats, period: float, most: int) -> Floats | None:
+    """Return a place before each phase, if x keeps to a few phases."""
+    phases = round(period / screens.usual_step(x))
+    steps = (x - x[0]) * phases / period
+    if phases > most or np.abs(steps - np.round(steps)).max() > 0.25:
+        return None
+    seen = np.unique(np.round(steps) % phases)
+    return np.sort((x[0] + (seen - 0.5) * period / phases) % period) if len(seen) > 1 else None
+
+
+def _shape(x: Floats, axis: inputs.Axis, period: float, select: bool) -> StoredTerm:
+    clock = calendar.clock_for(period, x, axis)
+    times, options = x if clock is None else clock(x), Options(period=period, intercept=False)
+    edges = _level_edges(times, period, MOST_LEVELS_OF_DATES if axis.zone else MOST_LEVELS)
+    if edges is not None:
+        points = np.column_stack([edges, edges])
+        options = dataclasses.replace(options, degree=0, intervals=points, n_knots=len(edges))
+    shape = StoredTerm.make(times, axis, dataclasses.replace(options, select=select))
+    return dataclasses.replace(shape, instants=None if clock is None else x)
+
+
+def _drift(name: str, shape: StoredTerm, level: Floats) -> tuple[Drift, Scalar] | None:
+    times, period = shape.term.x, float(shape.term.domain[1])
+    step, x = screens.usual_step(times), times if shape.instants is None else shape.instants
+    cycles, phases = (np.ptp(times) + step) / period, round(period / step)
+    if cycles < FEWEST_DRIFTING - 0.01:
+        return None
+    size, last = min(phases - 1, 2 * DRIFTING_HARMONICS), float(times.max())
+    span, clock = period * np.ceil(cycles / MOST_SPANS), calendar.clock_for(period, x, shape.axis)
+    harmonics = Harmonics(period, last, last + 0.5 * step, span, [0.0] * size, clock)
+    shapes, before = harmonics.at(x)
+    harmonics = harmonics._replace(centres=shapes.mean(axis=0).tolist())
+    # Higher harmonics drift less, and one step changes the whole shape by about its scale.
+    variances = 1.0 / (1 + np.arange(size) // 2)
+    widths = np.tile(np.sqrt(2.0 * variances / variances.sum()), (int(before.max()), 1))
+    ordered = level[np.argsort(x, kind="stable")]
+    lag = min(phases, len(x) // 2)
+    changes = np.diff(ordered[lag:] - ordered[:-lag])
+    noise = 0.5 * (stats.median_abs_deviation(changes, scale="normal") or changes.std())
+    usual = USUAL_DRIFT * max(noise, screens.resolution(level))
+    sd = Scalar.named(f"{name}_drift_sd", "LogNormal", np.log(usual), LOG_SD_OF_DRIFT, start=usual)
+    return Drift(f"{name}_drift", harmonics, sd.value, widths), sd
+
+
+def make_seasons(
+    x: Floats, axis: inputs.Axis, level: Floats, season: inputs.Unchecked
+) -> list[Season]:
+    """Return the seasons that were asked for. `level` is y, roughly on the predictor's scale.
+
+    Those of "auto" each have even odds of being absent, and the posterior decides.
+    """
+    automatic = isinstance(season, str)
+    if automatic:
+        inputs.one_of(season, "season", ("auto",))
+        season = _candidates(x, axis, level)
+    found = []
+    for i, period in enumerate(_read_periods(x, axis, season)):
+        name, shape = f"season_{i + 1}" if i else "season", _shape(x, axis, period, automatic)
+        found.append(Season(name, shape, _drift(name, shape, level)))
+    return found
