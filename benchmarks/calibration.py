@@ -8,6 +8,7 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import tools
+from pymc_auxspline.model.walks import Walks
 
 KEPT, THINNING, TUNE = 19, 6, 80
 U, V = np.random.default_rng(0).uniform(size=(2, 60))
@@ -38,11 +39,30 @@ def _series() -> list[Any]:
     return [f[0], g[0], rho, outlier.sum()]
 
 
+def _latent() -> list[Any]:
+    time, rho, sd = np.arange(60.0), pm.Uniform("rho", 0, 0.9), pm.HalfNormal("sd", 0.3)
+    f = pas.Spline("f", time, degree=0, intercept=False, **FEW)
+    latent = pas.ARNormal("latent", 0, sd, rho, time, shape=60)
+    pm.Poisson("y", pm.math.exp(2 + f + latent), observed=pm.Data("data", np.ones(60, int)))
+    return [f[0], latent[0], rho, sd]
+
+
+def _drift() -> list[Any]:
+    time, sd = np.arange(60), pm.LogNormal("sd", -1, 0.5)
+    f = pas.Spline("f", time, degree=0, intercept=False, **FEW)
+    walks = Walks("walks", sd, np.ones((10, 2)))
+    harmonics = np.cos(np.outer(time, [1, 2]) * np.pi / 3)
+    pm.Normal("y", f + (walks[time // 6] * harmonics).sum(axis=1), 1, observed=pm.Data("data", U))
+    return [f[0], walks[5, 0], sd]
+
+
 # Each with the c that it holds at 4, since c's own prior would overflow a log link.
 MODELS = {
     "normal": (_normal, []),
     "poisson": (_poisson, ["f_c", "g_c"]),
     "series": (_series, ["g_c"]),
+    "latent": (_latent, ["f_c"]),
+    "drift": (_drift, ["f_c"]),
 }
 
 

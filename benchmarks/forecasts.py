@@ -99,7 +99,9 @@ def run() -> None:
     methods: dict[str, Callable[[Case], Any]] = {"`detect`": ours, "`AutoETS`": ets}
     methods |= {"Prophet": prophet} if peers.installed("prophet") else {}
     series, rows = list(cases()), []
-    scores = {key: np.array([score(one, way(one)) for one in series]) for key, way in methods.items()}
+    scores = {
+        key: np.array([score(one, way(one)) for one in series]) for key, way in methods.items()
+    }
     kinds = np.array([one.kind for one in series])
     for name, found in scores.items():
         logs = np.log(found[:, 0] / scores["`AutoETS`"][:, 0])

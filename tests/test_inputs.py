@@ -84,7 +84,6 @@ def test_other_kinds_of_dates():
     [
         (["1.5", "2"], r"x = pd.to_numeric\(x\)"),
         (pd.Series([1, "2"]), r"pd.to_numeric\(x\)"),
-        (pl.Series(["2020-01-01"]), r"x = pd.to_datetime\(x\)"),
         (pd.Series(["31 Jan 2020"], dtype="category"), r"pd.to_datetime\(x\)"),
         (np.array([1], "m8[h]"), "Choose a unit"),
         ([1j], "numbers alone"),

@@ -32,7 +32,7 @@ def _zone_with(instants: pd.DatetimeIndex, clock: pd.DatetimeIndex, name: str) -
 
 
 def _iso_dates(texts: list[str], name: str) -> pd.DatetimeIndex:
-    offsets = [_ISO.fullmatch(text)[4] or "" for text in texts]  # type: ignore[index]
+    offsets = [_ISO.fullmatch(text)[5] or "" for text in texts]  # type: ignore[index]
     local = [text.removesuffix(one).strip() for text, one in zip(texts, offsets, strict=True)]
     clock = pd.to_datetime(local, format="ISO8601", errors="coerce")
     if clock.hasnans:
@@ -60,6 +60,11 @@ def _is_number(text: str) -> bool:
 def _explain(texts: list[str], name: str) -> str:
     """Say what some text seems to be, with a remedy that cannot misread it."""
     odd = [text for text in texts if not _is_number(text)]
+    if any(map(_DAY_AND_MONTH.fullmatch, odd)):
+        return (
+            f"such as {odd[0]!r}, in which the day or the month may come first. Say which with "
+            'format=, as in format="%d/%m/%Y" for dayfirst dates, in pd.to_datetime.'
+        )
     if separated := [text for text in odd if _SEPARATED.fullmatch(text)]:
         return (
             f"such as {separated[0]!r}, with a thousands separator or a decimal comma. Read the "
@@ -69,13 +74,7 @@ def _explain(texts: list[str], name: str) -> str:
         doubt = all(map(_THREE_DECIMALS.fullmatch, texts)) and any("." in text for text in texts)
         lead = "If the point is a decimal point, and not between thousands, c" if doubt else "C"
         return f"such as {texts[0]!r}. {lead}onvert it first: {name} = pd.to_numeric({name})"
-    if any(map(_DAY_AND_MONTH.fullmatch, odd)):
-        return (
-            f"such as {odd[0]!r}, in which the day or the month may come first. Say which with "
-            'format=, as in format="%d/%m/%Y" for dayfirst dates, in pd.to_datetime.'
-        )
-    if stray := [text for text in texts if not _ISO.fullmatch(text)] if len(odd) > 1 else []:
-        odd = stray if len(stray) < len(texts) / 2 else odd
+    odd = min(odd, [text for text in texts if not _ISO.fullmatch(text)], key=len)
     if len(odd) < len(texts) / 2:
         return (
             f"in {len(odd)} of its {len(texts)} rows, such as {odd[0]!r}. Mend those, or if they "

@@ -112,6 +112,11 @@ def make_spec(
     """Choose the arguments of `fit` for a series, wherever the caller has not."""
     inputs.one_of(kind, "kind", KINDS)
     find_family(family)
+    if np.ndim(inputs.only_column(y)) == 2 and hasattr(y, "columns"):
+        raise ValueError(
+            f"y has the columns {list(y.columns)[:5]}. Give one of them, or fit each on its own "
+            "with fit_many(dict(y.items()), method=detect)."
+        )
     x = index_of(y) if x is None else x
     places, _, values = read_columns(x, y)
     given = {key: value for key, value in model.items() if value is not None}

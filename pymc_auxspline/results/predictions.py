@@ -11,13 +11,15 @@ from pymc_auxspline.data import calendar, inputs, limits
 from pymc_auxspline.data.design import Rows, covariate_frame
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.numerics.autoregression import carry_on
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Floats, Numbers
 from pymc_auxspline.results.fitted import Fitted, need_fit
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.traces.term import Trace
 
 # New changes in one path of a forecast.
 MOST_ARRIVALS = 10_000
+# The share of the last residual that never dies away is rho to this power.
+LASTING_POWER = 3
 
 
 def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike]) -> Rows:
@@ -114,7 +116,22 @@ def predict_y(
     return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
 
 
-def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
+def _damped_slope(trace: Trace, slopes: Floats, rho: Numbers, rng: np.random.Generator) -> Floats:
+    """Return the slope with which each path sets out, given its slopes along the series.
+
+    A young last piece is drawn toward the mean slope, on average by the share of the series that
+    came before it. And noise that wanders can pass for a trend, so half of rho times the slope is
+    lost, give or take as much again.
+    A long piece under independent noise goes on as it is.
+    """
+    low, end = trace.term.domain
+    before = (np.where(trace.z != 0, trace.gamma, low).max(axis=1) - low) / (end - low)
+    pull = rng.beta(2.0 * before + 1e-9, 2.0 * (1.0 - before) + 1e-9)
+    slope = slopes[:, -1] + pull * (slopes.mean(axis=1) - slopes[:, -1])
+    return slope * (1.0 - np.maximum(rho, 0.0) * rng.normal(0.5, 0.5, len(slope)))
+
+
+def _future_trend(trace: Trace, x: Floats, rho: Numbers, rng: np.random.Generator) -> Floats:
     """Continue the last piece, and add changes at each draw's own rate.
 
     A change jumps as one of that draw's did, and takes up the slope that the draw had at a random
@@ -124,7 +141,7 @@ def _future_trend(trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
         return trace.common(x)[:, 0]
     (low, end), total = trace.term.domain, len(trace)
     slopes = trace.common(np.linspace(low, end, 201), 1)[:, 0]
-    slope, at = slopes[:, -1].copy(), np.full(total, end)
+    slope, at = _damped_slope(trace, slopes, rho, rng), np.full(total, end)
     values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
     _, left, right = curve_breaks(trace, 0)
     jumps, starts = (right - left)[:, 0], np.cumsum(trace.count) - trace.count
@@ -157,7 +174,11 @@ def _future_noise(
     gaps = np.tile(np.diff(x, prepend=x[0]), (len(last), 1)) / step
     gaps[:, 0] = (x[0] - trace.x[rows][last]) / step
     phi = np.abs(eta[2]) ** gaps * np.where((eta[2] < 0) & (np.round(gaps) % 2 == 1), -1.0, 1.0)
-    return carry_on(sds * rng.standard_normal(phi.shape), phi, start)
+    # The more the noise wanders, the more of a last residual is a level that has come to stay.
+    lasting = start * np.ravel(np.maximum(eta[2], 0.0)) ** LASTING_POWER
+    ahead = np.cumsum(gaps, axis=1) - 1.0
+    added = lasting[:, None] * (1.0 - np.abs(eta[2]) ** np.maximum(ahead, 0.0))
+    return carry_on(sds * rng.standard_normal(phi.shape), phi, start) + added
 
 
 def forecast(
@@ -171,8 +192,9 @@ def forecast(
 ) -> xr.DataArray:
     """Return draws of y at later x, with dimensions chain, draw and point.
 
-    Each draw is a path. It continues the trend, the seasons and the last residual. Under steps or
-    lines, new changes arrive at the rate and of the sizes that the draw has seen. Outliers do not.
+    Each draw is a path. It continues the trend, the seasons' latest shapes and the last residual.
+    Under steps or lines, new changes arrive at the rate and of the sizes that the draw has seen.
+    Outliers do not. A slope is damped if its piece is young, or if the noise wanders.
 
     Parameters
     ----------
@@ -206,7 +228,8 @@ def forecast(
     limits.check_draws(len(fitted.posterior), points.size)
     points = _with_extras(fitted, points, extras)
     eta = fitted.parameters(points, rng=rng)
-    eta[0] += _future_trend(trend, places, rng) - trend.common(places)[:, 0]
+    rho = 0.0 if fitted.rho is None else np.asarray(fitted.rho.evaluate(fitted.scalar)).ravel()
+    eta[0] += _future_trend(trend, places, rho, rng) - trend.common(places)[:, 0]
     law, order = fitted.law(eta, points), np.argsort(places)
     if "time" in fitted.spec.known:
         noise = _future_noise(fitted, trend, places[order], law.std()[:, order], rng)[

@@ -4,9 +4,10 @@ import numpy as np
 import pytest
 from scipy import linalg, sparse, stats
 
+from pymc_auxspline.numerics.autoregression import read_clock
 from pymc_auxspline.numerics.expressions import expression
 from pymc_auxspline.numerics.jit import kernel
-from pymc_auxspline.sampler import engine, joint
+from pymc_auxspline.sampler import engine, joint, markov
 from pymc_auxspline.sampler.knots import evidence, layout
 from pymc_auxspline.sampler.knots.coefficients import colour, measure_fit, whiten
 from pymc_auxspline.sampler.knots.plan import FREE_MOVES, make_plan
@@ -189,3 +190,35 @@ def test_the_joint_law_against_a_dense_one(options, kind, own_columns):
     error = np.sqrt((np.outer(*[np.diag(expected)] * 2) + expected**2) / draws)
     # 4,000 entries in each of 19 models: a correct sampler fails once in 300 seeds.
     assert (np.abs((shares - mean).T @ (shares - mean) / draws - expected) < 5.5 * error).all()
+
+
+@pytest.mark.parametrize("kind", ["weighted", "correlated"])
+@pytest.mark.parametrize("prior", ["autoregression", "walks"])
+def test_the_joint_law_of_a_markov_block_against_a_dense_one(kind, prior):
+    (x, y, _), rng = wiggle(90), np.random.default_rng(0)
+    term, times = make_term(x), np.cumsum(rng.integers(1, 4, 30)) * 1.0
+    design = (np.arange(90)[:, None] % 30 == np.arange(30)) * rng.uniform(0.5, 2.0, (90, 1))
+    given, sd = (0, sparse.csr_array(design)), expression(0.7)
+    if prior == "walks":
+        walks = np.kron(np.tri(10), np.diag([1.0, 0.5, 2.0]))
+        covariance = 0.49 * walks @ walks.T
+    else:
+        gaps = np.abs(times - times[:, None]) / np.median(np.diff(times))
+        covariance = 0.49 * 0.8**gaps / (1 - 0.8**2)
+
+    def block(table):
+        if prior == "walks":
+            return {"u": markov.random_walks(*given, table, sd, np.tile([1.0, 0.5, 2.0], (10, 1)))}
+        return {"u": markov.autoregression(*given, table, read_clock(times), sd, expression(0.8))}
+
+    rig = focused(kind, term, "number", y, 0.5, block)
+    state, predictor, knots = rig.state, rig.predictor, np.array([0.2, 0.5, 0.9])
+    if prior == "walks":
+        rig.sampler.components["u"].variances[:] = 1.0
+    assert layout.load(state.chain, np.ones(3, np.int64), knots) and refactor(state.chain)
+    update.count_columns(state)
+    joint.go_to(predictor, joint.solve(predictor, predictor.quadratic, 0), 0.0, 0)
+    own = dense.curve_covariance(term, knots, 12.5, state.chain.given.level_variance[0])
+    whole = design @ covariance @ design.T + own * np.outer(*[rig.attachment.multiplier[0]] * 2)
+    expected = whole @ linalg.solve(whole + 0.25 * rig.covariance, y)
+    np.testing.assert_allclose(rig.likelihood.predictors[0], expected, atol=1e-8)

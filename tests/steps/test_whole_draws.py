@@ -5,6 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
+from pymc_auxspline.model.walks import Walks
 from pymc_auxspline.sampler import chain, engine, joint
 from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.term import centring
@@ -76,6 +77,24 @@ def between_groups():
     return spline("f", x, scale=0.15) + effects
 
 
+def latent():
+    """An AR(1) series at uneven times, each of which two rows share."""
+    times, rho = np.sort(TIME)[18:], pm.Uniform("rho", -0.5, 0.95)
+    series = pas.ARNormal("u", 0, pm.HalfNormal("tau", 0.4), rho, times, shape=18)
+    place = np.arange(N) // 2
+    return spline("f", times[place], degree=1, jumps=True, scale=0.15) + series[place] + 1.0
+
+
+def drifting(y):
+    """Levels on fixed knots, and walks that multiply two harmonics."""
+    edges, t = np.column_stack([np.arange(6) + 0.5] * 2), np.arange(N)
+    season = pas.Spline("f", t, degree=0, period=6, intervals=edges, n_knots=6, scale=0.2)
+    walks = Walks("walks", pm.HalfNormal("tau", 0.2), np.tile([1.0, 0.5], (6, 1)))
+    harmonics = np.cos(np.outer(t, [1, 2]) * np.pi / 3)
+    mean = season + (walks[t // 6] * harmonics).sum(axis=1)
+    return pas.ARNormal("y", mean, sigma(), pm.Uniform("rho", -0.5, 0.9), t, observed=y)
+
+
 def alpha():
     return pm.LogNormal("alpha", 1.5, 0.5)
 
@@ -89,6 +108,9 @@ MODELS = {
     "levels": levels,
     "between_groups": lambda y: pm.Normal("y", between_groups(), sigma(), observed=y),
     "counts_between_groups": lambda y: pm.Poisson("y", pm.math.exp(between_groups()), observed=y),
+    "latent": lambda y: pm.Normal("y", latent(), sigma(), observed=y),
+    "counts_latent": lambda y: pm.Poisson("y", pm.math.exp(latent()), observed=y),
+    "drifting": drifting,
     "student": lambda y: pm.StudentT("y", nu=alpha(), mu=additive(), sigma=sigma(), observed=y),
     "poisson": lambda y: pm.Poisson("y", pm.math.exp(additive()) * (1 + U), observed=y),
     "negative_binomial": lambda y: pm.NegativeBinomial(
@@ -107,6 +129,7 @@ def drift(name, replicates, plant=None):
     """Hold each c at 20, since its own prior would overflow a log link."""
     counts = name in (
         "counts_between_groups",
+        "counts_latent",
         "poisson",
         "negative_binomial",
         "binomial",
@@ -152,7 +175,8 @@ def drift(name, replicates, plant=None):
         with np.errstate(all="ignore"):
             sampler = runner.start(start, rng).sampler  # The approximation never sees the point.
             kinds = {type(one) for one in sampler.predictors[0].components}
-            assert (centring.Centring in kinds) == ("between_groups" in name) or name == "levels"
+            centred = name.endswith(("between_groups", "latent"))
+            assert (centring.Centring in kinds) == centred or name == "levels"
             if i % 2:
                 sampler.effort.overrelax()
             for predictor in sampler.predictors:

@@ -1,0 +1,212 @@
+"""Calendars, logs, covariates and latent correlation in `detect`. Most data are simulated."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pymc_auxspline as pas
+from benchmarks.faults import correlated
+from pymc_auxspline import compat
+from pymc_auxspline.results.fitted import read_fit
+from tests.helpers import assert_covers
+
+RUN = {"chains": 1, "tune": 200, "draws": 400, "random_seed": 1, "progressbar": False}
+QUIET = RUN | {"compute_convergence_checks": False}
+DAYS, T = pd.date_range("2023-01-02", periods=210), np.arange(210)
+WEEK = np.array([-10.0, -12, -8, 0, 10, 30, -10])
+SAMPLE = ("chain", "draw")
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
+
+
+def starts(idata, y):
+    return sorted(y.index.searchsorted(pas.changes(idata)["first"]).tolist())
+
+
+def reopened(idata, folder):
+    idata.to_netcdf(str(folder / "trace.nc"), engine="h5netcdf")
+    return compat.load_trace(str(folder / "trace.nc"))
+
+
+@pytest.mark.parametrize(("size", "least", "most"), [(0.0, 0.0, 0.5), (0.1, 0.99, 1.0)])
+def test_the_posterior_says_whether_there_is_a_season(rng, size, least, most):
+    idata = pas.detect(pd.Series(rng.normal(size * WEEK[T % 7]), DAYS), **QUIET)
+    line = next(
+        one for one in str(pas.summary(idata)).splitlines() if one.startswith("Season: 7 days")
+    )
+    assert least <= float(line[-5:-1]) <= most
+
+
+@pytest.mark.parametrize("first", ["2023-03-19", "2023-10-22"])
+def test_the_day_follows_the_local_clock(rng, first, tmp_path):
+    hours = pd.date_range(first, periods=24 * 13, freq="h", tz="Europe/Berlin")
+    busy = 20.0 * ((hours.hour >= 8) & (hours.hour < 18))
+    y = pd.Series(rng.normal(busy), hours)
+    idata = reopened(pas.detect(y[:-24], **QUIET), tmp_path)
+    assert starts(idata, y) == [] and idata.observed_data["y"].size == 24 * 12
+    assert_covers(pas.predict(idata, "season", hours), busy - busy[:-24].mean(), 5.0)
+    later = pas.forecast(idata, steps=24, random_seed=0)
+    assert np.abs(later.median(SAMPLE) - busy[-24:]).max() < 2
+    own = pas.predict(idata, "season")
+    np.testing.assert_allclose(own, idata.posterior["season"], atol=1e-9)
+    assert (own["x"].values == pas.predict(idata)["x"].values).all()
+
+
+def test_a_forecast_follows_the_latest_shape(rng):
+    truth = np.where(T < 98, WEEK[T % 7], -WEEK[T % 7])
+    y = pd.Series(rng.normal(truth, 2), DAYS)
+    idata = pas.detect(y[:-14], **QUIET)
+    error = pas.forecast(idata, steps=14, random_seed=0).median(SAMPLE) - truth[-14:]
+    assert starts(idata, y) == [] and np.abs(error).max() < 2.5
+    assert np.abs(pas.predict_y(idata).mean(SAMPLE) - truth[:-14]).mean() < 1
+
+
+@pytest.fixture(scope="module")
+def growing(tmp_path_factory):
+    """Growth of 1% a day, one jump of 50%, and an offer that adds 20%."""
+    rng = np.random.default_rng(1)
+    trend, offer = 100 * 1.01**T * np.where(T >= 120, 1.5, 1.0), rng.random(210) < 0.2
+    y = pd.Series(trend * 1.2**offer * np.exp(rng.normal(0, 0.03, 210)), DAYS)
+    idata = pas.detect(y, covariates=pd.DataFrame({"offer": offer}), log_likelihood=True, **RUN)
+    return y, trend, offer, reopened(idata, tmp_path_factory.mktemp("growing"))
+
+
+def test_logs_are_chosen_and_results_stay_in_the_units_of_y(growing):
+    y, trend, offer, idata = growing
+    assert "logs of y" in str(pas.summary(idata)) and (idata.observed_data["y"] == y.values).all()
+    for draws in (pas.predict(idata), idata.posterior["f"]):
+        assert_covers(draws, trend)
+    np.testing.assert_allclose(pas.estimate(idata), idata.posterior["f"].mean(SAMPLE))
+    np.testing.assert_allclose(pas.estimate(idata, method="map"), trend, rtol=0.05)
+    assert_covers(pas.predict(idata, x=DAYS[[50]], derivative=1), trend[50] * np.log(1.01))
+    assert_covers(pas.peak(idata)["height"], trend[-1])
+    assert_covers(pas.predict_y(idata), trend * 1.2**offer)
+    change, pieces = pas.changes(idata).iloc[0], pas.segments(idata)
+    assert change["first"] == DAYS[120] and change["percent_change"] == pytest.approx(50, abs=5)
+    assert change["size"] == pytest.approx(trend[120] / 3, rel=0.1)
+    assert pieces["level_change"][1] == pytest.approx(trend[120] / 3, rel=0.1)
+    assert pieces["slope"][0] == pytest.approx((trend[119] - 100) / 119, rel=0.05)
+    assert pieces["percent_change"].to_numpy() == pytest.approx(1, abs=0.1)
+    ax = pas.plot_curve(idata, predictive=True)
+    assert y.max() < ax.get_ylim()[1] < 2 * y.max()
+
+
+def test_the_log_likelihood_of_logs_is_that_of_y(rng):
+    y = np.exp(rng.normal(T / 100, 0.2))
+    for route in ({}, {"callback": lambda **_: None}):
+        idata = pas.fit(T, y, transform="log", log_likelihood=True, **QUIET | {"draws": 5}, **route)
+        trend, sd = idata.posterior["f"].values, idata.posterior["sigma"].values[..., None]
+        np.testing.assert_allclose(idata.log_likelihood["y"], stats.lognorm.logpdf(y, sd, 0, trend))
+
+
+def test_additive_noise_keeps_its_scale(rng):
+    y = rng.normal(10 + T / 2, 2)
+    assert "logs" not in str(pas.summary(pas.detect(y, **QUIET)))
+
+
+def test_a_covariate_of_logs_is_reported_both_ways_and_forecast(growing):
+    _, trend, offer, idata = growing
+    row = pas.effects(idata).loc["offer[True]"]
+    assert row["percent_change"] == pytest.approx(20, abs=2)
+    assert row["estimate"] == pytest.approx(0.2 * trend[offer].mean(), rel=0.1)
+    paths = pas.forecast(idata, steps=2, covariates={"offer": [False, True]}, random_seed=0)
+    expected = trend[-1] * np.array([1.01, 1.2 * 1.01**2])
+    np.testing.assert_allclose(paths.median(SAMPLE), expected, rtol=0.03)
+
+
+@pytest.fixture(scope="module")
+def shop():
+    rng = np.random.default_rng(2)
+    frame = pd.DataFrame({"price": rng.normal(5, 1, 210), "ad": rng.choice(list("abc"), 210)}, DAYS)
+    y = rng.normal(-3 * frame["price"] + 4 * (frame["ad"] == "c") + 6 * (T >= 80))
+    with pytest.warns(UserWarning, match=r"\['open'\] are constant"):
+        return pas.detect(pd.DataFrame({"y": y}, DAYS), covariates=frame.assign(open=1), **RUN)
+
+
+def test_numbers_and_factors_as_covariates(shop):
+    table = pas.effects(shop).loc[["price", "ad[b]", "ad[c]"]]
+    assert (np.abs(table["estimate"] - [-3, 0, 4]) < table["upper"] - table["lower"]).all()
+    assert pas.changes(shop)["first"].tolist() == [DAYS[80]]
+    new = pd.DataFrame({"ad": ["c"], "price": [2.0]})
+    assert_covers(pas.predict_y(shop, DAYS[[100]], covariates=new), -6 + 4 + 6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"steps": 1}, "Pass their values as covariates="),
+        ({"steps": 2, "covariates": {"price": [1], "ad": ["a"]}}, "a row of covariates for each"),
+        ({"steps": 1, "covariates": {"price": [1]}}, r"no column\(s\) 'ad'"),
+        ({"steps": 1, "covariates": {"price": [np.nan], "ad": ["a"]}}, "price is missing"),
+        ({"steps": 1, "covariates": {"price": [1], "ad": ["z"]}}, "level 'z'"),
+        ({}, "neither of x and steps"),
+        ({"x": "2030-01-01", "steps": 1}, "both of x and steps"),
+        ({"steps": 0}, "steps=0"),
+    ],
+)
+def test_bad_forecasts(shop, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        pas.forecast(shop, **arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"transform": "log"}, "needs a positive y"),
+        ({"transform": "sqrt"}, "transform='sqrt'"),
+        ({"transform": "log", "family": "poisson"}, "does not go with family='poisson'"),
+        ({"covariates": pd.DataFrame({"a": [1, 2]})}, "has 2 rows, and x has 210"),
+        ({"covariates": pd.DataFrame({"a": np.where(T == 3, np.nan, T)})}, "missing in row 3"),
+        ({"covariates": pd.DataFrame({"a": T}, DAYS[::-1])}, "reindex"),
+        ({"covariates": pd.DataFrame({"rho": T})}, "Rename the column"),
+        ({"covariates": np.ones((210, 2))}, "named columns"),
+    ],
+)
+def test_bad_series(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        pas.detect(pd.Series(T % 5, DAYS), **arguments)
+
+
+def test_correlated_counts_have_one_change(rng):
+    rate = (
+        40 * np.exp(WEEK[T % 7] / 50 + 0.1 * correlated(rng, 210, 0.8)[0]) * (1 + 1.5 * (T >= 120))
+    )
+    y = pd.Series(rng.poisson(rate), DAYS)
+    idata = pas.detect(y, family="poisson", **QUIET)
+    assert starts(idata, y) == [120]
+    assert_covers(idata.posterior["rho"], 0.8)
+    assert_covers(pas.forecast(idata, steps=1, random_seed=0), rate[-7])
+
+
+def test_a_repeated_time_keeps_the_correlation(rng):
+    y = pd.Series(correlated(rng, 210, 0.9)[0] + 12 * (T >= 120), T)
+    y = pd.concat([y, y.iloc[[50]] + 0.1]).sort_index()
+    idata = pas.detect(y, **QUIET)
+    assert starts(idata, y) == [121] and idata.observed_data["y"].size == 211
+    assert_covers(pas.forecast(idata, steps=1, random_seed=0), y.iloc[-1], 2.0)
+
+
+def test_a_latent_series_at_new_times_against_its_dense_conditional(rng):
+    x = np.array([0.0, 1, 2, 5, 6, 7, 8])
+    idata = pas.fit(
+        x, rng.poisson(9, 7), "poisson", degree=0, noise="ar", **QUIET | {"draws": 4000}
+    )
+    fitted, new = read_fit(idata), np.array([-1.0, 3, 4.5, 10, 11])
+    latent = next(one for one in fitted.spec.components if one.is_noise)
+    drawn, white = latent.predict(fitted.posterior, fitted.rows_at(new), rng), []
+    draws = (fitted.posterior.variable(key) for key in ("latent", "latent_sd", "rho"))
+    for values, known, sd, rho in zip(drawn, *draws, strict=True):
+        times = np.append(x, new)
+        root = np.linalg.cholesky(sd**2 * rho ** np.abs(times - times[:, None]))
+        white.append(np.linalg.solve(root, np.append(known, values))[7:])
+    # The standard error of each entry is at most sqrt(2 / 4000).
+    assert np.abs(np.transpose(white) @ white / 4000 - np.eye(5)).max() < 0.1
+
+
+def test_eight_rows_show_a_step(rng):
+    y = pd.Series(rng.normal(5.0 * (T[:8] >= 4), 0.2), range(2016, 2024))
+    assert starts(pas.detect(y, **QUIET), y) == [4]
