@@ -18,7 +18,7 @@ from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import to_tensor
 from pymc_auxspline.model.walks import Walks
-from pymc_auxspline.numerics.densities import STEP_FREEDOM
+from pymc_auxspline.numerics.autoregression import STEP_FREEDOM
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.sampler import markov

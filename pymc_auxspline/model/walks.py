@@ -10,7 +10,7 @@ from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_auxspline import compat
 from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.numerics.densities import STEP_FREEDOM
+from pymc_auxspline.numerics.autoregression import STEP_FREEDOM
 
 
 class WalksRV(SymbolicRandomVariable):

@@ -19,6 +19,8 @@ OUTLIER_RATE = 0.01
 CHANCES = np.array([1.0 - OUTLIER_RATE, *(OUTLIER_RATE * np.array([0.7, 0.2, 0.07, 0.03]))])
 # After this many outliers in a row the next row is regular: a longer run is a change.
 LONGEST_RUN = 2
+# The degrees of freedom of a step in a season's shape: few, so that one step may be a break.
+STEP_FREEDOM = 5.0
 
 
 class Clock(NamedTuple):

@@ -15,9 +15,6 @@ P_NONE, LOG_C_NONE = 0.5, -15.0
 # A c below this means no effect. Either law puts less than 1e-5 on the other's side of it.
 C_NONE = 2e-5
 
-# The degrees of freedom of a step in a season's shape: few, so that one step may be a break.
-STEP_FREEDOM = 2.0
-
 Number = TypeVar("Number", float, Floats)
 Three = tuple[float, float, float]
 

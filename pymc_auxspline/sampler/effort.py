@@ -35,6 +35,8 @@ CORRELATED_COST, MOST_COST = 20.0, 2e6
 # A turn costs this many moves besides its own, and one more for each of this many rows. Under an
 # approximation it costs three times that.
 TURN_COST, ROWS_PER_MOVE = 12.0, 25.0
+# So do this many links, and this many products of two entries of a row.
+LINKS_PER_MOVE, PRODUCTS_PER_MOVE = 200.0, 600.0
 # Recording a draw costs this many moves. Under `pm.sample` each term adds to that, and so do the
 # values of the recorded curves, up to a limit for each term.
 DRAW_COST, PYMC_COST, VALUES_PER_MOVE, MOST_PYMC_COST = 100, 40, 35, 400
@@ -66,6 +68,25 @@ def overhead(term: SplineState) -> float:
     return (TURN_COST + rows / ROWS_PER_MOVE) * (1 if term.predictor.exact else 3)
 
 
+def joint_cost(term: SplineState) -> float:
+    """Return the cost of drawing all the coefficients of a term's predictor together."""
+    predictor = term.predictor
+    if predictor.lone:
+        return 0.0
+    (rows, runs, _), entries = (
+        predictor.joint.run_values.shape,
+        predictor.joint.fixed_values.shape[1],
+    )
+    pairs = 3 if len(predictor.quadratic.link) else 1  # A row meets itself, and its neighbours.
+    return rows * pairs * (runs + entries) ** 2 / PRODUCTS_PER_MOVE
+
+
+def move_cost(term: SplineState) -> float:
+    """Return the cost of a move, which under correlated noise may have to read every link."""
+    links = term.chain.links
+    return 1.0 + links.size * (term.term.space.degree > 1 or not links.chained) / LINKS_PER_MOVE
+
+
 def affordable(term: SplineState) -> float:
     """Return the most moves for each knot that a term may make in a whole draw."""
     cost = (term.usual_knots + 2.0) * (CORRELATED_COST if term.chain.links.size else 1.0)
@@ -86,7 +107,7 @@ class Effort:
     def balance(self) -> None:
         """Have each term spend about as much on its moves as on the rest of its turn."""
         for term in self.terms:
-            balanced = overhead(term) / (term.usual_knots + 2.0)
+            balanced = overhead(term) / (move_cost(term) * (term.usual_knots + 2.0))
             term.moves_per_knot = min(max(balanced, FEWEST_PER_KNOT), MOST_PER_KNOT)
 
     def review(self, tuned: int) -> bool:
@@ -103,10 +124,10 @@ class Effort:
             return
         needs = [longest_time(term, tuned) / TARGET for term in self.terms]
         turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
-        if max(map(overhead, self.terms)) > COSTLY_TURN:
+        if max(max(overhead(term), joint_cost(term)) for term in self.terms) > COSTLY_TURN:
             curves = max(longest_time(term, tuned, WATCHED) for term in self.terms)
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
-            most *= MORE_MOVES
+            most *= MORE_MOVES / max(map(move_cost, self.terms))
         turns = min(turns, min(map(affordable, self.terms)) / FEWEST_PER_KNOT)
         for predictor in self.engine.predictors:
             predictor.alternates = turns < HALF_A_TURN and not predictor.lone
@@ -115,7 +136,8 @@ class Effort:
         for term, need in zip(self.terms, needs, strict=True):
             wanted = term.moves_per_knot * max(need / turns, 0.5)
             wanted = min(wanted, most, affordable(term) / turns)
-            free = self.draw_cost / (len(self.terms) * turns * (term.usual_knots + 2.0))
+            cost = move_cost(term) * (term.usual_knots + 2.0)
+            free = self.draw_cost / (len(self.terms) * turns * cost)
             term.moves_per_knot = max(wanted, free)
         if turns % 2:
             self.overrelax()

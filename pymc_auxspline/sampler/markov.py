@@ -7,9 +7,8 @@ precision is tridiagonal along each chain, so the draw of `joint` stays linear i
 import numpy as np
 from scipy import sparse
 
-from pymc_auxspline.numerics.autoregression import Clock
+from pymc_auxspline.numerics.autoregression import STEP_FREEDOM, Clock
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.densities import STEP_FREEDOM
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.linear import LinearState, renew_share

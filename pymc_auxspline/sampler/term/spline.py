@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics import banded
-from pymc_auxspline.numerics.densities import c_log_density, increment_precision
+from pymc_auxspline.numerics.densities import C_NONE, P_NONE, c_log_density, increment_precision
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints2D
 from pymc_auxspline.numerics.quads import LANES
@@ -168,13 +168,19 @@ class SplineState(TermState):
         self.take(self.first)
 
     def begin_search(self) -> None:
-        """Let a monotone curve go free, since the search ignores that constraint."""
+        """Let a monotone curve go free, since the search ignores that constraint.
+
+        And keep a season present. Otherwise its drift could take its place, and never give it back.
+        """
         self.constrained = False
+        if self.term.settings.periodic and self.chain.current.c.min() > C_NONE:
+            self.chain.prior.p_none = 0.0
         update.count_columns(self)
 
     def end_search(self) -> None:
         """Go to a state that the prior allows, and find where births from the prior can help."""
         settings = self.term.settings
+        self.chain.prior.p_none = P_NONE * settings.select
         if settings.monotone:
             self.constrained = True
             enter_cone(self.chain)
