@@ -6,6 +6,7 @@ Each function takes a generator and a length, and returns y and the rows at whic
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import signal
 
 Simulated = tuple[Any, list[int]]
@@ -78,4 +79,46 @@ FAULTS = {
     seasons: "season=24",
     outages: 'family="poisson"',
     everything: "season=7",
+}
+
+
+def _dated(rng: Any, frequency: str, n: int, zone: str | None = None) -> Any:
+    start = pd.Timestamp("2019-01-01") + pd.Timedelta(days=int(rng.integers(1000)))
+    return pd.date_range(start, periods=n, freq=frequency, tz=zone)
+
+
+def _growth(rng: Any) -> Any:
+    logs = rng.uniform(0.005, 0.04) * np.arange(96) + rng.normal(0, rng.uniform(0.02, 0.08), 96)
+    return pd.Series(100 * np.exp(logs), _dated(rng, "MS", 96))
+
+
+def _counts(rng: Any) -> Any:
+    logs = np.log(rng.choice([3, 40])) + 0.12 * correlated(rng, 250, 0.8)[0]
+    return pd.Series(rng.poisson(np.exp(logs)), _dated(rng, "D", 250))
+
+
+def _seasonal(rng: Any) -> Any:
+    """Simulate hours, business days, days, weeks, months or quarters, each with its seasons."""
+    sizes = {"h": 400, "B": 200, "D": 800, "W": 170, "MS": 60, "QS": 32}
+    frequency = rng.choice(list(sizes))
+    dates = _dated(rng, frequency, sizes[frequency], "Europe/Berlin")
+    mean = (
+        100
+        + rng.normal(0, 3, 24)[dates.hour]
+        + rng.normal(0, 3, 7)[dates.day_of_week] * (frequency in ("h", "B", "D"))
+    )
+    mean += 5 * np.sin(dates.day_of_year / 58.13) * (frequency not in ("h", "B"))
+    return pd.Series(rng.normal(mean), dates)
+
+
+# Series in which nothing changes, with any arguments that `detect` needs for them.
+UNCHANGED = {
+    **{
+        f"AR(1) noise with rho = {rho}": (lambda rng, rho=rho: correlated(rng, 200, rho)[0], {})
+        for rho in (0.0, 0.5, 0.8, 0.95)
+    },
+    "steady growth": (_growth, {}),
+    "correlated counts": (_counts, {"family": "poisson"}),
+    "seasons of the calendar": (_seasonal, {}),
+    "random walks": (lambda rng: rng.normal(size=200).cumsum(), {}),
 }

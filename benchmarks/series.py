@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 import pymc_auxspline as pas
 from benchmarks import faults, peers, tools
@@ -56,8 +57,9 @@ def f1(found: list[int], marks: list[list[int]]) -> float:
     return float(2 * precision * recall / (precision + recall))
 
 
-def detect(y: Any, seed: int = 0, **arguments: Any) -> Any:
-    return tools.quick_fit(np.arange(len(y)), y, seed=seed, method=pas.detect, **arguments)
+def detect(y: Any, seed: int = 0, x: Any = None, **arguments: Any) -> Any:
+    x = np.arange(len(y)) if x is None else x
+    return tools.quick_fit(x, y, seed=seed, method=pas.detect, **arguments)
 
 
 def firsts(idata: Any) -> list[int]:
@@ -116,17 +118,10 @@ def _faults(seeds: int = 20) -> None:
 
 def _false_alarms(seeds: int = 40) -> None:
     rows = []
-    for rho in (0.0, 0.5, 0.8, 0.95):
-        series = (
-            faults.correlated(np.random.default_rng([seed, 7]), 200, rho)[0]
-            for seed in range(seeds)
-        )
-        rows.append(
-            [
-                f"`detect`, AR(1) noise with rho = {rho}",
-                sum(bool(firsts(detect(y, tune=200, draws=400))) for y in series),
-            ]
-        )
+    for title, (make, options) in faults.UNCHANGED.items():
+        series = (pd.Series(make(np.random.default_rng([seed, 7]))) for seed in range(seeds))
+        fits = (detect(y, x=y.index, tune=200, draws=400, **options) for y in series)
+        rows.append([f"`detect`, {title}", sum(bool(firsts(idata)) for idata in fits)])
     failed = 0
     for seed in range(seeds):
         rng = np.random.default_rng([seed, 8])

@@ -60,13 +60,16 @@ def is_latent(noise: tuple[str, ...], family: Family, x: Floats) -> bool:
     return "ar" in noise and apart
 
 
-def latent_series(x: Floats, width: float) -> tuple[LatentAR, tuple[Scalar, Scalar]]:
+def latent_series(x: Floats, spread: float | None) -> tuple[LatentAR, tuple[Scalar, Scalar]]:
     """Return a latent AR(1) series, with its sd and its correlation.
 
-    A negative correlation could not be told from the family's own noise, and is left out.
+    A negative correlation could not be told from the family's own noise, and is left out. Real y
+    give their `spread`, and may be close to a random walk. Under other families a rho near one is
+    less likely, since the data seldom tell so slow a series from a change.
     """
+    width = spread or LATENT_WIDTH
     sd = Scalar.named("latent_sd", "HalfNormal", width, start=0.3 * width)
-    rho = Scalar.named("rho", "Uniform", 0.0, 1.0)
+    rho = Scalar.named("rho", "Beta", 1.0, 1.0 if spread else 2.0)
     sigma = sd.value * (1.0 - rho.value**2) ** 0.5
     return LatentAR("latent", np.unique(x), sigma, rho.value), (sd, rho)
 

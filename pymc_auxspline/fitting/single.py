@@ -136,8 +136,7 @@ def make_spec(
     unit = float(level.std()) or 1.0 if link == "identity" else 1.0
     besides: list[Component] = []
     if latent:
-        width = unit if link == "identity" else series.LATENT_WIDTH
-        correlated, own = series.latent_series(stored.term.x, width)
+        correlated, own = series.latent_series(stored.term.x, unit if link == "identity" else None)
         besides, scalars = [correlated], (*scalars, *own)
         scales = ((scales[0] ** 2 + correlated.sigma**2) ** 0.5,) if "spread" in data else scales
     columns, covariates, notes = by_row(data), None, []
