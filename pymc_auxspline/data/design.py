@@ -20,6 +20,10 @@ class Rows(NamedTuple):
     size: int
     values: dict[str, Array]
 
+    def at(self, places: Ints) -> "Rows":
+        """Return some of the rows."""
+        return Rows(len(places), {key: one[places] for key, one in self.values.items()})
+
 
 def column_of(data: Table, name: str) -> pd.Series:
     """Return a column of a pandas or Polars frame, or of a mapping."""

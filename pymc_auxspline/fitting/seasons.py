@@ -14,15 +14,19 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats
 
-# A cycle of up to this many steps gets a level for each: months, and among dates also hours.
-MOST_LEVELS, MOST_LEVELS_OF_DATES = 12, 24
+# A cycle of up to this many steps gets a level for each: weekdays, months, quarters.
+MOST_LEVELS = 12
+# The year that the calendar offers has fixed knots, a fortnight apart. Free ones would chase every
+# holiday of the few years that there are, and the chains would take minutes and still disagree.
+YEAR_KNOTS = 26
 # A shape may drift if it comes round this often. It holds still for a cycle, or for as many as
 # keep the spans to this number. Only its first harmonics drift.
 FEWEST_DRIFTING, MOST_SPANS, DRIFTING_HARMONICS = 5, 60, 6
 # The scale of a step is log-normal: a tenth of the noise sd, give or take a factor of 3.5.
 USUAL_DRIFT, LOG_SD_OF_DRIFT = 0.1, 1.25
-# A cycle in the spectrum is a calendar season, or a harmonic of one, if it is this near to that.
-SAME_CYCLE = 0.03
+# A cycle in the spectrum is part of a calendar season if it comes round a whole number of times
+# in that, give or take a tenth, and no more often than this. A month is not part of the year.
+NEARLY_WHOLE, MOST_TURNS = 0.1, {calendar.DAY: 24, calendar.WEEK: 24, calendar.YEAR: 6}
 
 
 class Season(NamedTuple):
@@ -38,8 +42,8 @@ def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
     offered, clock = calendar.possible_seasons(x, axis), calendar.clock_for(calendar.DAY, x, axis)
     found = []
     for cycle in screens.seasons(x if clock is None else clock(x), level, axis.usual_periods):
-        harmonics = ((one, j) for j in range(1, screens.HARMONICS + 1) for one in offered)
-        same = (one for one, j in harmonics if abs(j * cycle / one - 1.0) < SAME_CYCLE)
+        turns = {one: min(max(round(one / cycle), 1), MOST_TURNS[one]) for one in offered}
+        same = (one for one in offered if abs(one / cycle - turns[one]) < NEARLY_WHOLE)
         found.append(next(same, cycle))
     return list(dict.fromkeys([*found, *offered]))
 
@@ -58,24 +62,29 @@ def _read_periods(x: Floats, axis: inputs.Axis, season: inputs.Unchecked) -> lis
     return periods
 
 
-def _level_edges(x: Floats, period: float, most: int) -> Floats | None:
+def _level_edges(x: Floats, period: float) -> Floats | None:
     """Return a place before each phase, if x keeps to a few phases."""
     phases = round(period / screens.usual_step(x))
     steps = (x - x[0]) * phases / period
-    if phases > most or np.abs(steps - np.round(steps)).max() > 0.25:
+    if phases > MOST_LEVELS or np.abs(steps - np.round(steps)).max() > 0.25:
         return None
     seen = np.unique(np.round(steps) % phases)
     return np.sort((x[0] + (seen - 0.5) * period / phases) % period) if len(seen) > 1 else None
 
 
-def _shape(x: Floats, axis: inputs.Axis, period: float, select: bool) -> StoredTerm:
+def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> StoredTerm:
     clock = calendar.clock_for(period, x, axis)
     times, options = x if clock is None else clock(x), Options(period=period, intercept=False)
-    edges = _level_edges(times, period, MOST_LEVELS_OF_DATES if axis.zone else MOST_LEVELS)
+    edges = _level_edges(times, period)
+    if edges is not None:
+        options = dataclasses.replace(options, degree=0)
+    elif automatic and axis.zone and period == calendar.YEAR:
+        count = min(YEAR_KNOTS, max(round(period / screens.usual_step(x)) // 2, 2))
+        edges = (np.arange(count) + 0.5) * period / count
     if edges is not None:
         points = np.column_stack([edges, edges])
-        options = dataclasses.replace(options, degree=0, intervals=points, n_knots=len(edges))
-    shape = StoredTerm.make(times, axis, dataclasses.replace(options, select=select))
+        options = dataclasses.replace(options, intervals=points, n_knots=len(edges))
+    shape = StoredTerm.make(times, axis, dataclasses.replace(options, select=automatic))
     return dataclasses.replace(shape, instants=None if clock is None else x)
 
 

@@ -61,6 +61,8 @@ def _season_panels(fitted: Fitted, prob: float) -> "Axes":
         trace = fitted.posterior.term(name)
         canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], "identity", prob)
         panels[name].set_ylabel(name)
+        if len(names) > 1:
+            panels[name].tick_params("x", labelsize="x-small", labelrotation=40)
     return panels["trend"]
 
 

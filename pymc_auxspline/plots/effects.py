@@ -49,7 +49,8 @@ def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> 
 
 
 def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, prob: float) -> None:
-    assert fitted.spec.formula is not None
+    formula = fitted.spec.formula or fitted.spec.covariates
+    assert formula is not None
     draws = fitted.posterior.variable(part.variable).reshape(len(fitted.posterior), -1)
     rows = fitted.spec.rows
     if (
@@ -59,7 +60,7 @@ def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, pro
     ):
         x = part.matrix(rows)[:, 0]
         grid, shift = np.linspace(x.min(), x.max(), 50), part.centres[0]
-        axis = inputs.Axis(fitted.spec.formula.variables[part.columns[0][0][0]].zone)
+        axis = inputs.Axis(formula.variables[part.columns[0][0][0]].zone)
         canvas.band(ax, axis.label(grid + shift), draws * grid, prob, "C0", ("_", "_"))
         if residuals is not None:
             _zoom(ax, partial := residuals + draws.mean() * x)

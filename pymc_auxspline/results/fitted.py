@@ -55,6 +55,15 @@ class Fitted:
         found += [self.spec.predictors[-1].number] * ("time" in self.spec.known)
         return next((one for one in found if one.names), None)
 
+    def innovation_sd(self) -> Floats:
+        """Return draws of the usual sd of the innovations of correlated noise."""
+        for one in self.spec.components:
+            if isinstance(one, LatentAR):
+                return np.asarray(one.sigma.evaluate(self.scalar)).ravel()
+        few = np.linspace(0, len(self.y) - 1, 50).astype(int)
+        log_sd = np.atleast_2d(self.parameters(self.spec.rows.at(few))[1])
+        return np.exp(log_sd).mean(axis=1) + self.known(self.spec.rows)["floor"]
+
     @property
     def besides_trend(self) -> list[Component]:
         """The seasons, their drifts and the covariates."""

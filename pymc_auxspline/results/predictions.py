@@ -11,7 +11,7 @@ from pymc_auxspline.data import calendar, inputs, limits
 from pymc_auxspline.data.design import Rows, covariate_frame
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.numerics.autoregression import carry_on
-from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.fitted import Fitted, need_fit
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.traces.term import Trace
@@ -20,6 +20,8 @@ from pymc_auxspline.traces.term import Trace
 MOST_ARRIVALS = 10_000
 # The share of the last residual that never dies away is rho to this power.
 LASTING_POWER = 3
+# See `_damped_slope`. Both were chosen on series of the M3 and tourism competitions.
+DOUBTFUL_SHARE = 0.25
 
 
 def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike]) -> Rows:
@@ -116,22 +118,27 @@ def predict_y(
     return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
 
 
-def _damped_slope(trace: Trace, slopes: Floats, rho: Numbers, rng: np.random.Generator) -> Floats:
+def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.Generator) -> Floats:
     """Return the slope with which each path sets out, given its slopes along the series.
 
-    A young last piece is drawn toward the mean slope, on average by the share of the series that
-    came before it. And noise that wanders can pass for a trend, so half of rho times the slope is
-    lost, give or take as much again.
-    A long piece under independent noise goes on as it is.
+    Correlated noise can pass for a trend. The doubt is one if a random walk with its innovations
+    would go a quarter as far as the trend has, and falls as the square of that share. In
+    proportion, a young last piece is drawn toward the mean slope, on average by the share of the
+    series that came before it. And half of rho times the slope is lost, give or take as much again.
     """
-    low, end = trace.term.domain
+    if fitted.rho is None:
+        return slopes[:, -1].copy()
+    (low, end), last, mean = trace.term.domain, slopes[:, -1], slopes.mean(axis=1)
+    walk = fitted.innovation_sd() * np.sqrt(len(trace.term.sites))
+    doubt = np.minimum(walk / (DOUBTFUL_SHARE * np.abs(mean) * (end - low) + 1e-300), 1.0) ** 2
     before = (np.where(trace.z != 0, trace.gamma, low).max(axis=1) - low) / (end - low)
-    pull = rng.beta(2.0 * before + 1e-9, 2.0 * (1.0 - before) + 1e-9)
-    slope = slopes[:, -1] + pull * (slopes.mean(axis=1) - slopes[:, -1])
-    return slope * (1.0 - np.maximum(rho, 0.0) * rng.normal(0.5, 0.5, len(slope)))
+    pull = doubt * rng.beta(2.0 * before + 1e-9, 2.0 * (1.0 - before) + 1e-9)
+    rho = np.asarray(fitted.rho.evaluate(fitted.scalar)).ravel()
+    lost = doubt * np.maximum(rho, 0.0) * rng.normal(0.5, 0.5, len(last))
+    return (last + pull * (mean - last)) * (1.0 - lost)
 
 
-def _future_trend(trace: Trace, x: Floats, rho: Numbers, rng: np.random.Generator) -> Floats:
+def _future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
     """Continue the last piece, and add changes at each draw's own rate.
 
     A change jumps as one of that draw's did, and takes up the slope that the draw had at a random
@@ -141,7 +148,7 @@ def _future_trend(trace: Trace, x: Floats, rho: Numbers, rng: np.random.Generato
         return trace.common(x)[:, 0]
     (low, end), total = trace.term.domain, len(trace)
     slopes = trace.common(np.linspace(low, end, 201), 1)[:, 0]
-    slope, at = _damped_slope(trace, slopes, rho, rng), np.full(total, end)
+    slope, at = _damped_slope(fitted, trace, slopes, rng), np.full(total, end)
     values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
     _, left, right = curve_breaks(trace, 0)
     jumps, starts = (right - left)[:, 0], np.cumsum(trace.count) - trace.count
@@ -164,7 +171,7 @@ def _future_noise(
 ) -> Floats:
     """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
     rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
-    points = Rows(len(rows), {key: one[rows] for key, one in fitted.spec.rows.values.items()})
+    points = fitted.spec.rows.at(rows)
     eta = fitted.parameters(points)
     law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
     regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
@@ -194,7 +201,7 @@ def forecast(
 
     Each draw is a path. It continues the trend, the seasons' latest shapes and the last residual.
     Under steps or lines, new changes arrive at the rate and of the sizes that the draw has seen.
-    Outliers do not. A slope is damped if its piece is young, or if the noise wanders.
+    Outliers do not. A slope is damped as far as correlated noise could have passed for it.
 
     Parameters
     ----------
@@ -228,8 +235,7 @@ def forecast(
     limits.check_draws(len(fitted.posterior), points.size)
     points = _with_extras(fitted, points, extras)
     eta = fitted.parameters(points, rng=rng)
-    rho = 0.0 if fitted.rho is None else np.asarray(fitted.rho.evaluate(fitted.scalar)).ravel()
-    eta[0] += _future_trend(trend, places, rho, rng) - trend.common(places)[:, 0]
+    eta[0] += _future_trend(fitted, trend, places, rng) - trend.common(places)[:, 0]
     law, order = fitted.law(eta, points), np.argsort(places)
     if "time" in fitted.spec.known:
         noise = _future_noise(fitted, trend, places[order], law.std()[:, order], rng)[

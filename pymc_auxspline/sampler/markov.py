@@ -12,7 +12,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.linear import LinearState, renew_share
-from pymc_auxspline.sampler.predictor import ComponentState, PredictorState
+from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
 
 
 class MarkovState(LinearState):
@@ -42,6 +42,17 @@ class _Walks(MarkovState):
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         self.predictor = predictor
         return []
+
+    def begin_search(self) -> None:
+        """Hold the walks at zero, lest one great step claim what a constant part should explain."""
+        self.variances[:], self.update = 1e-10, lambda: None
+
+    def end_search(self) -> None:
+        """Let them go, with the z-scores that they have."""
+        _summarise(self)
+        self.variances[:], self.update = 1.0, _draw_variances
+        _follow(self)
+        add_up(self.predictor)
 
     def take(self, values: Floats) -> None:
         super().take(values)

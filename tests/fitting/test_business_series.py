@@ -210,3 +210,13 @@ def test_a_latent_series_at_new_times_against_its_dense_conditional(rng):
 def test_eight_rows_show_a_step(rng):
     y = pd.Series(rng.normal(5.0 * (T[:8] >= 4), 0.2), range(2016, 2024))
     assert starts(pas.detect(y, **QUIET), y) == [4]
+
+
+@pytest.mark.parametrize(("slope", "least", "most"), [(1.0, 0.97, 1.03), (0.08, 0.4, 0.85)])
+def test_a_slope_is_damped_only_if_the_noise_could_pass_for_it(rng, slope, least, most):
+    idata = pas.fit(
+        T, slope * T + correlated(rng, 210, 0.8)[0], degree=1, n_knots=0, noise="ar", **QUIET
+    )
+    near, far = pas.forecast(idata, [300, 1300], random_seed=0).mean(SAMPLE).values
+    fitted = pas.predict(idata, x=[100], derivative=1).mean().item()
+    assert least < (far - near) / 1000 / fitted < most

@@ -121,8 +121,7 @@ class SplineState(TermState):
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         """Make the chain, with as few channels of weights as the predictor allows."""
         term, likelihood, rows = self.term, predictor.likelihood, self.share.shape[1]
-        others = [] if term.knots_are_fixed else predictor.components
-        centring = find_centring(self, self.x, others)
+        centring = find_centring(self, self.x, predictor.components)
         fixed_weights = predictor.exact and likelihood.independent and not likelihood.varies[1]
         once_each = np.array_equal(np.bincount(self.reads[0], None, len(self.curves)), term.counts)
         if len(self.parameters) > 1:
@@ -170,7 +169,7 @@ class SplineState(TermState):
     def begin_search(self) -> None:
         """Let a monotone curve go free, since the search ignores that constraint.
 
-        And keep a season present. Otherwise its drift could take its place, and never give it back.
+        And keep a season present. Otherwise another part could take its place for good.
         """
         self.constrained = False
         if self.term.settings.periodic and self.chain.current.c.min() > C_NONE:
