@@ -152,7 +152,8 @@ def search(engine: Engine, turn: int) -> float:
             _climb_together(predictor)
         for component in predictor.components:
             component.search(component, predictor, turn)
-        if predictor.exact and not predictor.lone:
+        if not predictor.lone:  # Left at their mode, effects would drive their own sd to zero.
+            prepare(predictor)
             move_together(predictor)
     update_scalars(engine.scalars, True)
     return current_log_likelihood(engine.scalars)

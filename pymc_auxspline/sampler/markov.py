@@ -12,7 +12,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.linear import LinearState, renew_share
-from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
+from pymc_auxspline.sampler.predictor import ComponentState, PredictorState
 
 
 class MarkovState(LinearState):
@@ -48,11 +48,8 @@ class _Walks(MarkovState):
         self.variances[:], self.update = 1e-10, lambda: None
 
     def end_search(self) -> None:
-        """Let them go, with the z-scores that they have."""
-        _summarise(self)
+        """Let them go."""
         self.variances[:], self.update = 1.0, _draw_variances
-        _follow(self)
-        add_up(self.predictor)
 
     def take(self, values: Floats) -> None:
         super().take(values)

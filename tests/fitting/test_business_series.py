@@ -220,3 +220,10 @@ def test_a_slope_is_damped_only_if_the_noise_could_pass_for_it(rng, slope, least
     near, far = pas.forecast(idata, [300, 1300], random_seed=0).mean(SAMPLE).values
     fitted = pas.predict(idata, x=[100], derivative=1).mean().item()
     assert least < (far - near) / 1000 / fitted < most
+
+
+def test_every_chain_starts_with_the_latent_series_in_use(rng):
+    rate = 40 * np.exp(WEEK[T % 7] / 50 + 0.1 * correlated(rng, 210, 0.8)[0])
+    y, short = pd.Series(rng.poisson(rate), DAYS), {"chains": 12, "tune": 60, "draws": 40}
+    sds = pas.detect(y, family="poisson", **QUIET | short).posterior["latent_sd"].mean("draw")
+    assert (np.abs(np.log(sds / (0.1 / 0.6))) < np.log(2.0)).all()
