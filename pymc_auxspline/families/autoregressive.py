@@ -90,10 +90,10 @@ class SeriesLikelihood(Likelihood):
         return log_class_prior(self.classes[self.order]) if self.samples_latent else 0.0
 
     def hold_latent(self, holding: bool) -> None:
-        """Take for outliers the rows that are far from a running median, lest knots claim them."""
+        """Take for outliers the residuals far from a running median, lest knots claim them."""
         self.moves_classes = self.samples_latent and not holding
         if self.samples_latent and holding:
-            y = self.y[self.order]
+            y = (self.y - self.rows[0])[self.order]
             off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
             usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
             found = np.minimum(np.searchsorted(4.0 * WIDTHS, off / usual), len(WIDTHS) - 1)

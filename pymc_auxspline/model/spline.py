@@ -115,7 +115,8 @@ def Spline(  # noqa: N802
     monotone : {"increasing", "decreasing"}, optional
         Holds for every draw, everywhere.
     select : bool
-        Give no effect at all, and a straight line, a quarter of the prior each.
+        Give no effect at all, and a straight line, a quarter of the prior each. If every knot is
+        fixed, no effect has half.
 
     Returns
     -------

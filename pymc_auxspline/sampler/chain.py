@@ -220,10 +220,10 @@ class Sampler:
             predictor.reference.separate = True
         for component in self.components.values():
             component.begin_search()
-        self.likelihood.hold_latent(True)
         for turn in range(-LEVELLING, LONGEST_SEARCH):
-            if turn == GUESSING:
-                self.likelihood.hold_latent(False)
+            # The second guess is the better, since seasons and covariates have then been taken out.
+            if turn in (-LEVELLING, 0, GUESSING):
+                self.likelihood.hold_latent(turn < GUESSING)
             found = engine.search(self.engine, turn)
             if turn >= 0 and found > best + 3.0:
                 best, gained_at = found, turn

@@ -129,7 +129,7 @@ class Likelihood(Record):
         return 0.0
 
     def hold_latent(self, holding: bool) -> None:
-        """Set the latent variables from the data alone and hold them there, or let them go."""
+        """Guess the latent variables from the residuals and hold them there, or let them go."""
 
 
 @inner

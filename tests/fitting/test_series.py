@@ -277,3 +277,9 @@ def test_a_regression_has_no_forecast_and_no_outliers():
         pas.forecast(idata, [300])
     with pytest.raises(ValueError, match='noise="outliers"'):
         pas.outliers(idata)
+
+
+def test_no_chain_takes_a_spike_under_a_season_for_a_piece():
+    y = faults.everything(np.random.default_rng(0), 200)[0]
+    classes = detect(y, chains=24, tune=30, draws=30).posterior["outlier"].values
+    assert (classes[..., [40, 150]] > 0).mean(axis=1).min() > 0.5
