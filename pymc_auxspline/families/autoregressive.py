@@ -96,7 +96,7 @@ class SeriesLikelihood(Likelihood):
             y = (self.y - self.rows[0])[self.order]
             off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
             usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
-            found = np.minimum(np.searchsorted(4.0 * WIDTHS, off / usual), len(WIDTHS) - 1)
+            found = (off[:, None] > 4.0 * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
             self.classes[self.order] = without_long_runs(found)
             _link_rows(self)
 

@@ -121,7 +121,7 @@ def make_spec(
     places, _, values = read_columns(x, y)
     given = {key: value for key, value in model.items() if value is not None}
     counts = read_data(values, find_family(family), {**given, "noise": True})[0]["y"]
-    places = places[~np.isnan(values)]
+    tried, places = transform.one_row_a_time(places, values), places[~np.isnan(values)]
     asked = given.keys() & {"noise", "errors", "weights", "link"} or given.get("transform") == "log"
     if family is UNSPOKEN and not asked:
         small = _are_small_counts(counts, np.argsort(places, kind="stable"))
@@ -133,7 +133,9 @@ def make_spec(
         data = read_data(np.log(values) if logged else values, own, {**given, "noise": True})[0]
         chosen = {"record": record, **_choose(places, data, own, given, kind, trial)}
         arguments = chosen | given | {"transform": logged}
-        return single.make_spec(x, y, str(family), arguments, sampling, detected=True)
+        return single.make_spec(
+            x, tried if trial else y, str(family), arguments, sampling, detected=True
+        )
 
     logged = transform.read_transform(model.get("transform", "auto"), values, own, given)
     return make(transform.choose(lambda one: make(one, True)[0]) if logged == "auto" else logged)

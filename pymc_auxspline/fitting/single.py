@@ -103,11 +103,13 @@ def make_spec(
     given = {key: one for key, one in arguments.items() if one is not None}
     places, axis, values = read_columns(x, y)
     logged = transform.read_transform(given.get("transform"), values, family, given)
-    if logged == "auto":
-        logged = transform.choose(
-            lambda one: make_spec(x, y, name, given | {"transform": one}, sampling, detected)[0]
-        )
     noise = given["noise"] = series.read_noise(family, given)
+    if logged == "auto":
+        tried = transform.one_row_a_time(places, values) if "ar" in noise else values
+        plain = given | {"noise": [kind for kind in noise if kind != "white"]}
+        logged = transform.choose(
+            lambda one: make_spec(x, tried, name, plain | {"transform": one}, sampling)[0]
+        )
     data, loc, link = read_data(np.log(values) if logged else values, family, given)
     rows = np.flatnonzero(~np.isnan(values))
     record = bool(given.get("record", True))

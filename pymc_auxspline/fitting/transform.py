@@ -45,6 +45,17 @@ def read_transform(transform: object, y: Floats, family: Family, given: Argument
     return "log"
 
 
+def one_row_a_time(x: Floats, y: Floats) -> Floats:
+    """Return y for a trial, missing in all but the first row of each time.
+
+    Ties would make the correlation a latent series, and a likelihood given that tells nothing.
+    """
+    seen, kept = np.flatnonzero(~np.isnan(y)), np.full(len(y), np.nan)
+    first = seen[np.unique(x[seen], return_index=True)[1]]
+    kept[first] = y[first]
+    return kept
+
+
 def _trial_chain(spec: Spec) -> Sampler:
     """Return a chain in which the seasons hold still, since a drift would hide their growth."""
     mean, *others = spec.predictors

@@ -208,6 +208,11 @@ class Sampler:
             ):
                 compile_for_annotations(seldom)
 
+    def _loosen(self) -> None:
+        self.likelihood.hold_latent(False)
+        for component in self.components.values():
+            component.loosen()
+
     def search(self) -> None:
         """Walk to the bulk of the posterior. This is no valid update, and only finds a start.
 
@@ -222,14 +227,16 @@ class Sampler:
             component.begin_search()
         for turn in range(-LEVELLING, LONGEST_SEARCH):
             # The second guess is the better, since seasons and covariates have then been taken out.
-            if turn in (-LEVELLING, 0, GUESSING):
-                self.likelihood.hold_latent(turn < GUESSING)
+            if turn in (-LEVELLING, 0):
+                self.likelihood.hold_latent(True)
+            elif turn == GUESSING:
+                self._loosen()
             found = engine.search(self.engine, turn)
             if turn >= 0 and found > best + 3.0:
                 best, gained_at = found, turn
             if turn >= gained_at + PATIENCE or self.engine.stop:
                 break
-        self.likelihood.hold_latent(False)
+        self._loosen()
         self.scalars.tuned = 0
         for component in self.components.values():
             component.end_search()

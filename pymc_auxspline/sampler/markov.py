@@ -47,7 +47,7 @@ class _Walks(MarkovState):
         """Hold the walks at zero, lest one great step claim what a constant part should explain."""
         self.variances[:], self.update = 1e-10, lambda: None
 
-    def end_search(self) -> None:
+    def loosen(self) -> None:
         """Let them go."""
         self.variances[:], self.update = 1.0, _draw_variances
 

@@ -84,6 +84,9 @@ class ComponentState(Record):
     def begin_search(self) -> None:
         """Prepare for the search for a start."""
 
+    def loosen(self) -> None:
+        """Let go of what was held for the first strides of the search. It may be called twice."""
+
     def end_search(self) -> None:
         """End the search, at a state that the prior allows."""
 

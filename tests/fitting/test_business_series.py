@@ -227,3 +227,19 @@ def test_every_chain_starts_with_the_latent_series_in_use(rng):
     y, short = pd.Series(rng.poisson(rate), DAYS), {"chains": 12, "tune": 60, "draws": 40}
     sds = pas.detect(y, family="poisson", **QUIET | short).posterior["latent_sd"].mean("draw")
     assert (np.abs(np.log(sds / (0.1 / 0.6))) < np.log(2.0)).all()
+
+
+@pytest.mark.parametrize("grows", [False, True])
+def test_a_repeated_time_has_no_say_in_the_choice_of_logs(rng, grows):
+    noise = correlated(rng, 210, 0.8)[0]
+    y = np.exp(T / 50 + 0.05 * noise) if grows else 20 + T / 2 + noise
+    idata = pas.detect(np.append(y, y[50]), np.append(T, 50), **QUIET | {"draws": 20, "tune": 20})
+    assert ("f_logged" in idata.constant_data) == grows
+
+
+def test_no_chain_loses_the_latest_shape_to_its_drift(rng):
+    """The two shapes cancel on average, so a season that could not drift would seem absent."""
+    y = pd.Series(rng.normal(np.where(T < 105, WEEK[T % 7], -WEEK[T % 7]), 3), DAYS)
+    idata = pas.detect(y, **QUIET | {"chains": 16, "tune": 100, "draws": 50})
+    latest = pas.predict(idata, "season", DAYS[:7]).mean("draw")
+    assert np.abs(latest + WEEK).max() < 5

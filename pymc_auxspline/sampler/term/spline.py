@@ -14,7 +14,7 @@ from pymc_auxspline.numerics.quads import LANES
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
-from pymc_auxspline.sampler.knots.plan import FREE_MOVES, make_plan
+from pymc_auxspline.sampler.knots.plan import FREE_MOVES, MOVES_OF_C_ALONE, make_plan
 from pymc_auxspline.sampler.knots.state import Draw, Move, Weighting, allocate
 from pymc_auxspline.sampler.knots.sweep import refactor
 from pymc_auxspline.sampler.likelihood import write_scores
@@ -169,17 +169,22 @@ class SplineState(TermState):
     def begin_search(self) -> None:
         """Let a monotone curve go free, since the search ignores that constraint.
 
-        And keep a season present. Otherwise another part could take its place for good.
+        And keep a season present, with c as wide as it starts if it has no knots to move. Otherwise
+        its drift could take its place for good.
         """
         self.constrained = False
         if self.term.settings.periodic and self.chain.current.c.min() > C_NONE:
             self.chain.prior.p_none = 0.0
+            if self.term.knots_are_fixed:
+                self.plan = self.plan._replace(most=0)
         update.count_columns(self)
 
     def end_search(self) -> None:
         """Go to a state that the prior allows, and find where births from the prior can help."""
         settings = self.term.settings
         self.chain.prior.p_none = P_NONE * settings.select
+        if self.term.knots_are_fixed:
+            self.plan = self.plan._replace(most=MOVES_OF_C_ALONE)
         if settings.monotone:
             self.constrained = True
             enter_cone(self.chain)
