@@ -46,7 +46,7 @@ def levelled(data: Data, family: Family) -> Floats:
 
 
 def on_link_scale(data: Data, family: Family, link: str) -> Floats:
-    """Return y on about the scale of the predictor. Small values are drawn up, to stay finite."""
+    """Return y on about the scale of the predictor, taking the link as linear about its mean."""
     level = levelled(data, family)
     if link == "identity" or not (family.discrete or link != family.links[0]):
         return level

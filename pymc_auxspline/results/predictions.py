@@ -121,10 +121,13 @@ def predict_y(
 def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.Generator) -> Floats:
     """Return the slope with which each path sets out, given its slopes along the series.
 
-    Correlated noise can pass for a trend. The doubt is one if a random walk with its innovations
-    would go a quarter as far as the trend has, and falls as the square of that share. In
-    proportion, a young last piece is drawn toward the mean slope, on average by the share of the
-    series that came before it. And half of rho times the slope is lost, give or take as much again.
+    Correlated noise can pass for a trend, so the last slope is shrunk by a weight, the doubt. That
+    is one if a random walk with the noise's innovations would cover a quarter of the trend's whole
+    rise or fall. It decreases with the square of the share that such a walk would cover.
+
+    At full doubt, the slope first moves toward the mean slope of the series, by a Beta fraction
+    whose mean is the share of the series before the last change. It then loses a normal fraction
+    of itself, whose mean and sd are both rho / 2. Less doubt scales both fractions down.
     """
     if fitted.rho is None:
         return slopes[:, -1].copy()
