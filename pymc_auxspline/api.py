@@ -9,7 +9,9 @@ from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.design import design_matrix
 from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.intervals import intervals_every
+from pymc_auxspline.model.spikes import Spikes
 from pymc_auxspline.model.spline import Spline
+from pymc_auxspline.model.walks import Walks
 from pymc_auxspline.plots.check import plot_check
 from pymc_auxspline.plots.curve import plot_curve
 from pymc_auxspline.plots.effects import plot_effects
@@ -39,8 +41,10 @@ __all__ = [
     "JointProposalStep",
     "KnotLocationStep",
     "Outliers",
+    "Spikes",
     "Spline",
     "SplineStep",
+    "Walks",
     "changes",
     "check",
     "coefficients",

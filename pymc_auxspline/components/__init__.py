@@ -12,5 +12,6 @@ KINDS: dict[str, type[Component]] = {
         "group",
         "latent",
         "drift",
+        "spikes",
     )
 }

@@ -168,7 +168,9 @@ class SplineTerm(Component):
         x = trace.on_clock(rows.values[self.x])
         if trace.levels is None and trace.width > 1:
             return trace.curves(x)
-        return trace.at_rows(x, None if trace.by is None else rows.values.get(self.by), rng)
+        values = trace.at_rows(x, None if trace.by is None else rows.values.get(self.by), rng)
+        values -= np.reshape(trace.outside_level, (-1, 1))
+        return values
 
     def save(self) -> dict[str, Saved]:
         """Return what its constants lack."""

@@ -58,6 +58,8 @@ class SeriesLikelihood(Likelihood):
     one_step: Ints  # The gap from the row before, and from the one before that.
     two_steps: Ints
     floor: float
+    last_log_factor: float  # on sigma, in the row that was read last; and its exponential
+    last_factor: float
 
     classes: Ints
     moves_classes: bool
@@ -73,6 +75,7 @@ class SeriesLikelihood(Likelihood):
     # sds, the sums of d d, d b and b b. These keep their digits as phi nears one.
     sums: Floats2D
     log_sds: float
+    even: bool  # Every row has the same sigma, which the sums then leave out.
     summarised_at: Floats  # The levels of mu and of log sigma that the sums hold.
     series: Floats2D  # Work space: the residuals and their inverse sds, in the order of time.
 
@@ -146,8 +149,13 @@ def _write_factors(own: SeriesLikelihood) -> None:
 
 @inlined
 def _sigma(own: SeriesLikelihood, i: int, usual: float) -> float:
-    """Return a row's sigma, given its `usual` value without the floor."""
-    return float(own.floor + (usual * np.exp(own.rows[1, i]) if own.varies[1] else usual))
+    """Return a row's sigma, given its `usual` value without the floor.
+
+    Under steps in the sd most rows are like the one before, and need no exponential.
+    """
+    if own.rows[1, i] != own.last_log_factor:
+        own.last_log_factor, own.last_factor = own.rows[1, i], np.exp(own.rows[1, i])
+    return float(own.floor + usual * own.last_factor)
 
 
 @inlined
@@ -160,12 +168,14 @@ def _innovation(own: SeriesLikelihood, i: int, sigma: float) -> tuple[float, flo
 @inner
 def _summarise(own: SeriesLikelihood) -> None:
     """Reduce the rows to four sums for each gap. If sigma is one number, leave it out of them."""
-    usual, log_sds, product = np.exp(own.levels[1]), 0.0, 1.0
+    usual, log_sds, product, even = np.exp(own.levels[1]), 0.0, 1.0, True
+    for i in range(index(len(own.y) if own.varies[1] else 0)):
+        even &= own.rows[1, i] == 0.0
     for gap in range(own.n_gaps):
         for j in range(4):
             own.sums[gap, j] = 0.0
     for i in range(index(len(own.y))):
-        sd = WIDTHS[index(own.classes[i])] * (_sigma(own, i, usual) if own.varies[1] else 1.0)
+        sd = WIDTHS[index(own.classes[i])] * (1.0 if even else _sigma(own, i, usual))
         j, row, inverse = index(own.previous[i]), own.sums[index(own.gap_of_row[i])], 1.0 / sd
         before = (own.y[j] - own.rows[0, j] - own.levels[0]) * inverse
         change = (own.y[i] - own.rows[0, i] - own.levels[0]) * inverse - before
@@ -174,7 +184,7 @@ def _summarise(own: SeriesLikelihood) -> None:
         product *= sd
         if not 1e-100 < product < 1e100:  # Take a logarithm only before the product overflows.
             log_sds, product = log_sds + np.log(product), 1.0
-    own.log_sds, own.summarised = log_sds + np.log(product), True
+    own.log_sds, own.even, own.summarised = log_sds + np.log(product), even, True
     own.summarised_at[0], own.summarised_at[1] = own.levels[0], own.levels[1]
 
 
@@ -183,9 +193,9 @@ def _log_density(own: SeriesLikelihood) -> float:
     rho, moved = own.levels[2], own.summarised_at[0] != own.levels[0]
     if not abs(rho) < 1.0:
         return -np.inf
-    if moved or not own.summarised or (own.varies[1] and own.summarised_at[1] != own.levels[1]):
+    if moved or not own.summarised or not (own.even or own.summarised_at[1] == own.levels[1]):
         _summarise(own)
-    sigma = 1.0 if own.varies[1] else own.floor + np.exp(own.levels[1])
+    sigma = own.floor + np.exp(own.levels[1]) if own.even else 1.0
     precision = (1.0 - rho * rho) / sigma**2
     total = 0.5 * len(own.y) * np.log(precision) - own.log_sds
     for gap in range(own.n_gaps):
@@ -345,6 +355,7 @@ class Autoregressive(Normal):
             one_step=one_step,
             two_steps=two_steps,
             floor=float(known["floor"]),
+            last_factor=1.0,
             classes=np.zeros(n, np.int64),
             previous=np.zeros(n, np.int64),
             gap_of_row=np.zeros(n, np.int64),

@@ -15,6 +15,7 @@ class Bernoulli(Binomial):
 
     distribution = pm.Bernoulli
     extras = ()
+    noises = ("ar",)
     if_overdispersed = ""
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:

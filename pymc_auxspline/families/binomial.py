@@ -22,6 +22,7 @@ from pymc_auxspline.families.base import (
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.densities import softplus
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
 from pymc_auxspline.sampler.likelihood import Likelihood
@@ -50,6 +51,12 @@ def _log_density(own: BinomialLikelihood) -> float:
 
 
 @in_place
+def _log_density_of_row(own: BinomialLikelihood, i: int) -> float:
+    eta = own.rows[0, i] + own.levels[0]
+    return float(own.y[i] * eta - own.trials[i] * softplus(eta))
+
+
+@in_place
 def _score(own: BinomialLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         own.scores[0, i] = own.y[i] - own.trials[i] / (
@@ -64,6 +71,7 @@ class Binomial(Family):
     distribution = pm.Binomial
     discrete = True
     extras: tuple[str, ...] = ("trials",)
+    noises: tuple[str, ...] = ("ar", "outliers")
     if_overdispersed = "Write a BetaBinomial model."
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
@@ -99,7 +107,14 @@ class Binomial(Family):
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""
         trials = np.broadcast_to(known.get("trials", 1), y.shape).astype(float)
-        return BinomialLikelihood(y, 1, trials=trials, log_density=_log_density, score=_score)
+        return BinomialLikelihood(
+            y,
+            1,
+            trials=trials,
+            log_density=_log_density,
+            log_density_of_row=_log_density_of_row,
+            score=_score,
+        )
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""

@@ -33,14 +33,24 @@ def _log_rising(alpha: float, count: float) -> float:
     return count * math.log(alpha) + (alpha + count - 0.5) * math.log1p(count / alpha) - count
 
 
+@inlined
+def _row(own: NegativeBinomialLikelihood, i: int, usual: float) -> float:
+    alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
+    odds = own.rows[0, i] + own.levels[0] - own.rows[1, i] - own.levels[1]
+    return float(own.y[i] * odds - (own.y[i] + alpha) * softplus(odds))
+
+
 @in_place
 def _log_density(own: NegativeBinomialLikelihood) -> float:
     total, usual = 0.0, np.exp(own.levels[1])
     for i in range(index(len(own.y))):
-        alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
-        odds = own.rows[0, i] + own.levels[0] - own.rows[1, i] - own.levels[1]
-        total += own.y[i] * odds - (own.y[i] + alpha) * softplus(odds)
+        total += _row(own, i, usual)
     return total
+
+
+@in_place
+def _log_density_of_row(own: NegativeBinomialLikelihood, i: int) -> float:
+    return _row(own, i, np.exp(own.levels[1]))
 
 
 @in_place
@@ -87,6 +97,7 @@ class NegativeBinomial(Poisson):
             counts=counts.astype(float),
             repeats=repeats.astype(float),
             log_density=_log_density,
+            log_density_of_row=_log_density_of_row,
             log_normaliser=_log_normaliser,
             score=_score,
         )

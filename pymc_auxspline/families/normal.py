@@ -98,7 +98,8 @@ class Normal(Family):
         """Give the terms the typical sd as their unit.
 
         If the sd is known or has components of its own, `data` holds that as "typical". Otherwise
-        it is half normal, or uniform from a "floor" up.
+        it is half normal, or uniform from a "floor" up. A term then multiplies only the part of it
+        above "least_sigma".
         """
         weight, scalars, number = float(data.get("weight", 1.0)), list[Scalar](), ZERO
         if "typical" in data:
@@ -110,7 +111,8 @@ class Normal(Family):
             else:
                 spread = float(data["spread"]) * weight
                 scalars.append(Scalar.named("sigma", "HalfNormal", spread, start=spread))
-            number, scale = log(scalars[0].value), scalars[0].value / weight
+            number = log(scalars[0].value - float(data.get("least_sigma", 0.0)))
+            scale = scalars[0].value / weight
         offset = log_column(data, "errors") - 0.5 * log_column(data, "weights")
         predictors = [Predictor(), Predictor(number, offset)]
         return Defaults(predictors, tuple(scalars), (scale / float(data["unit"]),))

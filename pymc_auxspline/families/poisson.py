@@ -17,17 +17,27 @@ from pymc_auxspline.families.base import (
     log_column,
 )
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
+
+
+@inlined
+def _row(own: Likelihood, i: int) -> float:
+    eta = own.rows[0, i] + own.levels[0]
+    return float(own.y[i] * eta - np.exp(eta))
 
 
 @in_place
 def _log_density(own: Likelihood) -> float:
     total = 0.0
     for i in range(index(len(own.y))):
-        eta = own.rows[0, i] + own.levels[0]
-        total += own.y[i] * eta - np.exp(eta)
+        total += _row(own, i)
     return total
+
+
+@in_place
+def _log_density_of_row(own: Likelihood, i: int) -> float:
+    return _row(own, i)
 
 
 @in_place
@@ -43,6 +53,7 @@ class Poisson(Family):
     distribution = pm.Poisson
     discrete = True
     extras = ("exposure",)
+    noises = ("ar", "outliers")
     if_overdispersed = 'Pass family="negative_binomial".'
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
@@ -59,7 +70,9 @@ class Poisson(Family):
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""
-        return Likelihood(y, 1, log_density=_log_density, score=_score)
+        return Likelihood(
+            y, 1, log_density=_log_density, log_density_of_row=_log_density_of_row, score=_score
+        )
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""

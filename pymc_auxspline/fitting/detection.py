@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import ndimage, stats
+from scipy import stats
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
-from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.fitting import series, single, transform
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting import single, transform
 from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
 from pymc_auxspline.numerics import screens
@@ -18,14 +18,10 @@ from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.spec.record import Spec
 
 KINDS: dict[str, Arguments] = {
-    "auto": {"degree": 1, "jumps": True},
+    "auto": {"degree": 1, "jumps": True, "flat": True},
     "level": {"degree": 0},
     "slope": {"degree": 1},
 }
-# The `unevenness` of differences that even noise passes about once in fifty series.
-UNEVEN = 4.0
-# Over LAG rows a random walk moves 3.2 times as far as over one, and noise with rho 0.8 2.1 times.
-LAG, WANDERING = 10, 2.3
 # The trace keeps the curve, unless that would take more than this share of what it may.
 RECORDED_SHARE = 1 / 16
 SMALL_COUNT = 10.0
@@ -46,25 +42,6 @@ def index_of(y: ArrayLike) -> ArrayLike:
     return y.index if isinstance(y, pd.Series) else np.arange(len(inputs.column(y, "y")[0]))
 
 
-def _differences(y: Floats, lag: int) -> Floats:
-    steps = y[lag:] - y[:-lag]
-    return steps - ndimage.median_filter(steps, 15 * lag, mode="mirror")
-
-
-def _is_uneven(y: Floats) -> bool:
-    """Tell whether the noise varies in a series that does not wander.
-
-    Where one does, a restless stretch and a run of changes are the same thing, and a learned sd
-    would explain away the very changes that were asked for.
-    """
-    if len(y) <= 2 * LAG:
-        return False
-    near, far = _differences(y, 1), _differences(y, LAG)
-    wanders = np.quantile(np.abs(far), 0.6) > WANDERING * np.quantile(np.abs(near), 0.6)
-    noiseless = np.count_nonzero(near) <= LAG  # Its few steps would pass for loud stretches.
-    return bool(screens.unevenness(near[None])[0] > UNEVEN and not (wanders or noiseless))
-
-
 def _dispersion(y: Array) -> float:
     """Return the chance that neighbouring Poisson counts of one rate would differ by more."""
     total = y[1:] + y[:-1]
@@ -81,18 +58,18 @@ def _are_small_counts(y: Array, order: Ints) -> bool:
     return 0.002 < _dispersion(y[order]) < 0.998
 
 
-def _choose(
-    x: Floats, data: Data, family: Family, given: Arguments, kind: str, trial: bool
-) -> Arguments:
+def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool) -> Arguments:
     """Return the arguments of `fit` for a series. A `trial` of a transform has one sd."""
     chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
+    if (
+        not given.get("jumps", True)
+        or given.get("select")
+        or given.keys() & {"c", "period", "monotone"}
+    ):
+        chosen.pop("flat", None)
     if len(np.unique(x)) == 1:
         return chosen
-    order = np.argsort(x, kind="stable")
-    level, free = series.levelled(data, family)[order], kind == "auto" and "jumps" not in given
-    if free and family.discrete and screens.is_flat_between_changes(x[order], level):
-        chosen = dict(KINDS["level"])
-    steady = trial or "errors" in given or not _is_uneven(level)
+    steady = trial or "errors" in given
     return chosen | {
         # A piece is longer than a run of outliers can be.
         "min_gap": (LONGEST_RUN + 1) * screens.usual_step(x),
@@ -130,8 +107,7 @@ def make_spec(
     record = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
 
     def make(logged: str | None, trial: bool = False) -> tuple[Spec, str]:
-        data = read_data(np.log(values) if logged else values, own, {**given, "noise": True})[0]
-        chosen = {"record": record, **_choose(places, data, own, given, kind, trial)}
+        chosen = {"record": record, **_choose(places, own, given, kind, trial)}
         arguments = chosen | given | {"transform": logged}
         return single.make_spec(
             x, tried if trial else y, str(family), arguments, sampling, detected=True

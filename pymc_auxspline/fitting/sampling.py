@@ -98,8 +98,7 @@ def sample(spec: Spec, sampling: Arguments, log_likelihood: bool) -> tuple[Infer
         idata = direct.sample(spec, run)
         if log_likelihood:
             _add_log_likelihood(spec, idata)
-    if "logged" in spec.facts:
-        restore_units(spec, idata)
+    restore_units(spec, idata)
     return idata, problems(idata) if sampling.get("compute_convergence_checks", True) else []
 
 

@@ -1,5 +1,7 @@
 """`noise=`: the terms and the data that it adds to a fit."""
 
+import dataclasses
+
 import numpy as np
 
 from pymc_auxspline.components.latent import LatentAR
@@ -12,9 +14,9 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
+from pymc_auxspline.traces.term import LOG_SIGMA
 
 NOISES = ("ar", "white", "outliers", "varying")
-LOG_SIGMA = "log_sigma"
 # Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
 SHORTEST_STRETCH = 7.5
 # On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
@@ -91,15 +93,21 @@ def add_noise(
         data["ar"] = np.array(True)
     if linked:
         data["time"] = x if "ar" in noise else np.argsort(np.argsort(x, kind="stable")) * 1.0
+    if "errors" not in data and (detected or "varying" not in noise):
+        data |= {"floor": floor, "ceiling": max(y.std(), floor)}
     if "varying" not in noise:
-        data |= {} if "errors" in data else {"floor": floor, "ceiling": max(y.std(), floor)}
         return {}
-    data["typical"] = max(screens.noise_level(x, y), floor)
-    data |= {"added_floor": floor} if linked else {}
+    weight, smooth = data.get("weight", 1.0), trend.settings.smooth
     options = Options(
-        degree=3 if trend.settings.smooth else 0,
-        loc=np.log(data["typical"] * data.get("weight", 1.0)),
+        degree=3 if smooth else 0,
         period=trend.span.period,
-        min_gap=None if trend.settings.smooth else SHORTEST_STRETCH * screens.usual_step(x),
+        min_gap=None if smooth else SHORTEST_STRETCH * screens.usual_step(x),
     )
+    data |= {"added_floor": floor} if linked else {}
+    if detected:  # The term has no level. Without knots it is zero, and the sd is `sigma`.
+        data["least_sigma"] = floor * weight * linked
+        options = dataclasses.replace(options, intercept=False)
+    else:
+        data["typical"] = max(screens.noise_level(x, y), floor)
+        options = dataclasses.replace(options, loc=np.log(data["typical"] * weight))
     return {LOG_SIGMA: StoredTerm.make(x, axis, options)}

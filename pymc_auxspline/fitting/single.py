@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import levels, limits
 from pymc_auxspline.data.design import Rows
@@ -32,7 +33,7 @@ from pymc_auxspline.numerics.expressions import ONE, expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.record import Spec
 
-NAME = "f"
+NAME, OUTLIER = "f", "outlier"
 _OPTIONS = tuple(option.name for option in dataclasses.fields(Options))
 MODEL_ARGUMENTS = (
     *_OPTIONS,
@@ -49,7 +50,7 @@ MODEL_ARGUMENTS = (
     "dims",
 )
 # The numbers among the data that results may want.
-_FACTS = ("threshold", "rate", "added_floor")
+_FACTS = ("threshold", "rate", "added_floor", "least_sigma")
 
 
 def _row_dim(dims: object) -> str | None:
@@ -141,6 +142,8 @@ def make_spec(
         correlated, own = series.latent_series(stored.term.x, unit if link == "identity" else None)
         besides, scalars = [correlated], (*scalars, *own)
         scales = ((scales[0] ** 2 + correlated.sigma**2) ** 0.5,) if "spread" in data else scales
+    spiky = "outliers" in noise and family.discrete
+    besides += [RowSpikes(OUTLIER, dim)] * spiky
     columns, covariates, notes = by_row(data), None, []
     if "covariates" in given:
         slopes, found, covariates, note = read_covariates(given["covariates"], y, rows, unit)
@@ -172,7 +175,7 @@ def make_spec(
         rows=Rows(len(rows), columns | trend.columns() | ({"y": values[rows]} if logged else {})),
         scalars=scalars,
         known=known,
-        outliers="outlier" if "outliers" in noise else None,
+        outliers=OUTLIER if "outliers" in noise and not spiky else None,
         owner=NAME,
         trend=None if labels else NAME,
         facts=facts,

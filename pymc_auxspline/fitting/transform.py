@@ -17,6 +17,7 @@ from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.draws import group
+from pymc_auxspline.traces.term import LOG_SIGMA
 
 # Arguments that are in the units of y, or that already put it on another scale.
 IN_UNITS = ("errors", "link", "loc", "scale")
@@ -90,10 +91,19 @@ def choose(make: Callable[[str | None], Spec]) -> str | None:
 
 
 def restore_units(spec: Spec, idata: Inference) -> None:
-    """Put y, its log-likelihood and the recorded trend of a fit to logs back in the units of y."""
-    group(idata, "observed_data")[spec.name].values[...] = spec.rows.values["y"]
-    if spec.name in (pointwise := group(idata, "log_likelihood")):
+    """Put what was recorded on the scales that are reported.
+
+    After a fit to logs, y, its log-likelihood and the trend go back to the units of y. The steps
+    of a log sd get their level.
+    """
+    logged = "logged" in spec.facts
+    if logged:
+        group(idata, "observed_data")[spec.name].values[...] = spec.rows.values["y"]
+    if logged and spec.name in (pointwise := group(idata, "log_likelihood")):
         pointwise[spec.name].values[...] -= spec.y
     for draws in (group(idata, name) for name in ("posterior", "warmup_posterior")):
-        if spec.trend in draws:
+        if logged and spec.trend in draws:
             np.exp(draws[spec.trend].values, out=draws[spec.trend].values)
+        if "least_sigma" in spec.facts and LOG_SIGMA in draws and "sigma" in draws:
+            level = np.log(draws["sigma"].values - spec.facts["least_sigma"])
+            draws[LOG_SIGMA].values[...] += level[..., None]

@@ -104,11 +104,12 @@ class DesignOp(_KernelOp):
 class DesignFactorOp(_KernelOp):
     """`log_design_factor` of gamma, z, domain, sites and counts."""
 
-    __props__ = ("kind", "penalty", "min_gap")
+    __props__ = ("kind", "penalty", "min_gap", "flatness")
 
-    def __init__(self, kind: Space, penalty: float, min_gap: float) -> None:
+    def __init__(self, kind: Space, penalty: float, min_gap: float, flatness: float) -> None:
         super().__init__()
         self.kind, self.penalty, self.min_gap = kind, penalty, min_gap
+        self.flatness = flatness
 
     def make_node(self, gamma: TensorLike, z: TensorLike, *data: TensorLike) -> Apply:
         """Apply the op."""
@@ -125,9 +126,8 @@ class DesignFactorOp(_KernelOp):
         """Compute the result."""
         gamma, z, domain, sites, counts = (plain(value) for value in inputs)
         space = self.kind.on(domain)
-        outputs[0][0] = np.array(
-            products.log_design_factor(space, gamma, z, sites, counts, self.penalty, self.min_gap)
-        )
+        prior = self.penalty, self.min_gap, self.flatness
+        outputs[0][0] = np.array(products.log_design_factor(space, gamma, z, sites, counts, *prior))
 
 
 class ArrayOp(_KernelOp):

@@ -52,9 +52,10 @@ def draw_coefficients(
     rng, term, knots = np.random.default_rng(int(seed)), Term.load(*data), np.sort(gamma[z != 0])
     settings, rows, m = term.settings, len(term.x), n_columns(term.space, len(knots))
     means = term.counts @ sparse_design(term.space, knots, term.sites) / rows
-    root = linalg.cholesky(
-        prior_precision(term.space, knots, term.sites, term.counts, term.penalty)
-    )
+    precision = prior_precision(term.space, knots, term.sites, term.counts, term.penalty)
+    if settings.flat and rng.random() < 0.5:
+        precision += term.flatness * np.kron(np.eye(m // 2), [[1.0, -1.0], [-1.0, 1.0]])
+    root = linalg.cholesky(precision)
     beta = rng.standard_normal(np.atleast_2d(start).shape)
     for row, row_c, row_scale in zip(beta, np.ravel(c), np.ravel(scale), strict=True):
         if settings.monotone:

@@ -61,6 +61,7 @@ def Spline(  # noqa: N802
     pooled: bool = False,
     monotone: str | None = None,
     select: bool = False,
+    flat: bool = False,
 ) -> Tensor:
     """Add a spline with an unknown number of knots, in unknown places, to the current model.
 
@@ -117,6 +118,8 @@ def Spline(  # noqa: N802
     select : bool
         Give no effect at all, and a straight line, a quarter of the prior each. If every knot is
         fixed, no effect has half.
+    flat : bool
+        For straight pieces with `jumps`: give even odds that all of them are flat.
 
     Returns
     -------
@@ -128,7 +131,7 @@ def Spline(  # noqa: N802
     )
     values, axis = inputs.column(fixed_value(x, "x", "Give data, or pm.Data."), "x")
     shape = (degree, intervals, n_knots, max_knots, loc, c, ends, domain, period, curves)
-    options = Options(*shape, intercept, jumps, min_gap, monotone, select)
+    options = Options(*shape, intercept, jumps, min_gap, monotone, select, flat)
     grouping = groups.read_grouping(by, pooled, len(values), curves, monotone)
     stored = StoredTerm.make(values, axis, options, grouping)
     check_recordable(stored.term, record and not grouping)

@@ -22,6 +22,7 @@ from pymc_auxspline.model.ops import ArrayOp, DesignFactorOp, DesignOp
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.densities import (
     C_TAIL,
+    FLATNESS,
     LOG_C_NONE,
     P_NONE,
     c_log_density,
@@ -194,6 +195,7 @@ def _coefficients_logp(
     if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
     determinant is zero if the knots are not allowed. A monotone curve has rises between
     its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
+    With `flat` the density is an even mixture of that above and the same with flat pieces.
     """
     (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
     settings, rows = frame.read_settings(), frame.counts.sum()
@@ -203,8 +205,8 @@ def _coefficients_logp(
     )
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u, variance = level(frame, curve), c * scale**2
-    factor = DesignFactorOp(space, settings.penalty, settings.min_gap)
-    design = factor(gamma, z, frame.domain, frame.sites, frame.counts)
+    knots = gamma, z, frame.domain, frame.sites, frame.counts
+    design = DesignFactorOp(space, settings.penalty, settings.min_gap, 0.0)(*knots)
     used = pt.arange(beta.shape[-1]) < m
     if settings.monotone:
         rises = settings.monotone * pt.diff(beta) * used[1:]
@@ -229,4 +231,10 @@ def _coefficients_logp(
         level_variance = variance / rows if settings.intercept else scale**2
         total -= _HALF_LOG_TAU + 0.5 * (pt.log(level_variance) + u**2 / level_variance)
     padding = pt.switch(used, 0.0, -_HALF_LOG_TAU - 0.5 * beta**2)
-    return pt.switch((design > -np.inf) & pt.all(scale > 0.0), total.sum() + padding.sum(), -np.inf)
+    total = total.sum() + padding.sum()
+    if settings.flat:
+        flat = DesignFactorOp(space, settings.penalty, settings.min_gap, FLATNESS)(*knots)
+        rises = (beta[..., 1::2] - beta[..., ::2]) * used[::2]
+        exponent = 0.5 * FLATNESS * rows * (rises**2).sum(axis=-1) / variance
+        total += pt.softplus((flat - design - exponent).sum()) - np.log(2.0)
+    return pt.switch((design > -np.inf) & pt.all(scale > 0.0), total, -np.inf)

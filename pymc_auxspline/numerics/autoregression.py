@@ -6,11 +6,12 @@ its own row's sigma**2 (1 - phi**2) / (1 - rho**2). Over a gap of g usual spacin
 of that chain, and is normal about mu with a far larger sd.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from pymc_auxspline.numerics.jit import Floats, Ints, Numbers
+from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
 
 # A row's class is 0 if it is regular. Those of an outlier have these multiples of the sd of the
 # regular residuals, and these chances, which together make a tail that falls off as a power.
@@ -21,6 +22,9 @@ CHANCES = np.array([1.0 - OUTLIER_RATE, *(OUTLIER_RATE * np.array([0.7, 0.2, 0.0
 LONGEST_RUN = 2
 # The degrees of freedom of a step in a season's shape: few, so that one step may be a break.
 STEP_FREEDOM = 5.0
+# Under other families an outlier is an effect on the scale of the link. These are its sd, and that
+# of the effect in a regular row. An effect beyond LEAST_SPIKE is more likely an outlier than not.
+SPIKE, NO_SPIKE, LEAST_SPIKE = 2.0, 1e-4, 5.4e-4
 
 
 class Clock(NamedTuple):
@@ -78,6 +82,15 @@ def log_class_prior(classes: Ints) -> float:
     running = np.cumsum(np.concatenate([np.zeros(LONGEST_RUN + 1, int), classes > 0]))
     forced = running[LONGEST_RUN:-1] - running[: -LONGEST_RUN - 1] == LONGEST_RUN
     return -np.inf if classes[forced].any() else float(np.log(CHANCES)[classes[~forced]].sum())
+
+
+def log_spike_density(effects: Array, log_add: Callable[..., Array] = np.logaddexp) -> Array:
+    """Return the log density of outliers' effects. With PyTensor's `log_add` it takes tensors."""
+    narrow, wide = (
+        np.log(chance / (sd * np.sqrt(2.0 * np.pi))) - 0.5 * (effects / sd) ** 2
+        for chance, sd in ((1.0 - OUTLIER_RATE, NO_SPIKE), (OUTLIER_RATE, SPIKE))
+    )
+    return log_add(narrow, wide)
 
 
 def whitening(

@@ -1,6 +1,7 @@
 """X'WX, X'r and the prior's precision, summed from the moments of each piece.
 
 The prior's precision is P = X'X + penalty * R, where b'Rb is the integral of the squared slope.
+Straight pieces that are held flat add flatness * D'D, where D b holds the rise of each.
 """
 
 from typing import NamedTuple
@@ -123,7 +124,8 @@ def project_piece(
     for r in range(order):
         for s in range(r + 1):
             entry = index((1 + s) * size + r)
-            sums[len(sums) - 1, entry] = sums[0, entry] + tree.penalty * row[r * order + s]
+            rises = tree.flatness if r == s else -tree.flatness
+            sums[len(sums) - 1, entry] = sums[0, entry] + tree.penalty * row[r * order + s] + rises
 
 
 @inner

@@ -46,6 +46,7 @@ class Tree(Record):
     density: float  # Those stretches in one unit of x.
     n_gram: int
     penalty: float  # The prior's weight on the integral of the squared slope in v.
+    flatness: float  # And on the squared rise of each straight piece.
 
 
 @inlined

@@ -38,6 +38,7 @@ def log_design_factor(
     counts: Floats,
     penalty: float,
     min_gap: float,
+    flatness: float,
 ) -> float:
     """Return the log of det(P)**1/2; -inf if the knots are not allowed.
 
@@ -46,6 +47,7 @@ def log_design_factor(
     """
     knots, loose = np.sort(gamma[z != 0]), DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
     tree = allocate_tree(space.degree, sites, counts, penalty * counts.sum(), queries=0)
+    tree.flatness = flatness * counts.sum()
     return 0.5 * log_prior_determinant(space, knots, tree, loose)
 
 

@@ -1,4 +1,4 @@
-"""Quick looks at a series for cycles, uneven noise and flat pieces, before any sampling."""
+"""Quick looks at a series for its cycles and its noise, with no sampling."""
 
 from typing import NamedTuple
 
@@ -15,8 +15,7 @@ FALSE_CYCLE = 0.002
 MOST_SEASONS, HARMONICS = 3, 6
 # Frequencies on each side that give the local level of the spectrum, and the grid between them.
 NEIGHBOURS, OVERSAMPLING = 12, 8
-MOST_EDGES, LONG = 500, 10_000
-BIC_MARGIN = 2.0  # Where Kass and Raftery (1995) begin to call evidence positive.
+LONG = 10_000
 
 
 class Cycle(NamedTuple):
@@ -179,30 +178,3 @@ def unevenness(values: Floats) -> Floats:
         sums = running[:, length::stride] - running[:, :-length:stride]
         most = np.maximum(most, np.abs(sums).max(axis=-1) / np.sqrt(length * (1.0 - length / n)))
     return most / (ranks.std(axis=1) + 1e-300)
-
-
-def _least_bic(x: Floats, y: Floats, degree: int) -> float:
-    """Return the least BIC of flat or straight pieces, for sorted x and y of unit noise."""
-    x = (x - x.mean()) / x.std()
-    edges = np.unique(np.linspace(0, len(x), MOST_EDGES).astype(int))
-    sums = np.pad(np.cumsum([x**0, x, y, x * x, x * y, y * y], axis=1), ((0, 0), (1, 0)))[:, edges]
-    best = np.zeros(len(edges))
-    for end in range(1, len(edges)):
-        n, sx, sy, sxx, sxy, syy = sums[:, [end]] - sums[:, :end]
-        sloped = (sxy - sx * sy / n) ** 2 / (np.abs(sxx - sx * sx / n) + 1e-9)
-        best[end] = np.min(best[:end] + syy - sy * sy / n - degree * sloped)
-        best[end] += (2 + degree) * np.log(len(x))
-    return float(best[-1])
-
-
-def is_flat_between_changes(x: Floats, y: Floats) -> bool:
-    """Tell whether flat pieces suit a series with independent noise better than sloped ones.
-
-    A sloped piece is never exactly flat, so a step would pay for two slopes that it does not
-    need, and in sparse counts it would lose to one long decline.
-    """
-    sd = np.sqrt(np.mean(np.diff(y) ** 2) / 2)
-    if sd == 0:
-        return False
-    unbroken = len(y) * y.var() / sd**2 + 2 * np.log(len(y))
-    return bool(_least_bic(x, y / sd, 0) + BIC_MARGIN < min(_least_bic(x, y / sd, 1), unbroken))

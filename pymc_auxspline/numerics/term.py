@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pymc_auxspline.numerics.basis import Space, columns_per_knot, n_columns, stored_size
+from pymc_auxspline.numerics.densities import FLATNESS
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, sums_over_rows
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
@@ -36,6 +37,7 @@ class Settings(NamedTuple):
     chord: bool = False
     select: bool = False
     monotone: int = 0  # 1 if increasing, -1 if decreasing.
+    flat: bool = False  # Its straight pieces may all be flat.
 
     @classmethod
     def from_vector(cls, vector: Floats) -> "Settings":
@@ -137,6 +139,11 @@ class Term:
     def penalty(self) -> float:
         """The weight of R in the prior's precision."""
         return self.settings.penalty * len(self.x)
+
+    @property
+    def flatness(self) -> float:
+        """The weight on the squared rise of each piece, when they are flat."""
+        return FLATNESS * len(self.x) * self.settings.flat
 
     @property
     def max_knots(self) -> int:

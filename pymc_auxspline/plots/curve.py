@@ -76,7 +76,7 @@ def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None, link: str) 
             y = y - others if link == "identity" else y / np.exp(others)
             label = "adjusted" if fitted.spec.covariates else "without season"
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
-    if fitted is not None and fitted.spec.outliers is not None:
+    if fitted is not None and fitted.has_outliers:
         wild = outliers(trace.idata).to_numpy() > 0.5
         if wild.any():
             x = trace.label(trace.span.wrap(trace.x[wild]))

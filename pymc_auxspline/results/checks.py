@@ -13,6 +13,7 @@ from scipy import ndimage, special
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.autoregression import LEAST_SPIKE
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.results.fitted import Fitted
@@ -24,7 +25,7 @@ from pymc_auxspline.results.residuals import (
     residuals,
     residuals_of,
 )
-from pymc_auxspline.traces.draws import OUTLIER_MARK
+from pymc_auxspline.traces.draws import OUTLIER_MARK, SPIKE_MARK
 from pymc_auxspline.traces.term import Trace, format_version, required_names
 
 # A check fails below this p-value. With all of them, a right model fails one in a hundred times.
@@ -187,6 +188,8 @@ def _varying_sd(found: Residuals) -> Row | None:
         each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
     name = min(each, key=lambda name: each[name][1])
     remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if found.has_formula else 'noise="varying"'
+    if found.fitted is not None and found.fitted.spec.terms(1) and not found.has_formula:
+        remedy = 'family="student" or transform="log", since its own term does not follow it'
     counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
     remedy += ', or family="poisson" if these are counts' * bool(counts)
     p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
@@ -272,9 +275,13 @@ def outliers(idata: Inference) -> pd.Series:
     The rows are those that have a y, in their own order.
     """
     trace = Trace(idata, required_names(idata)[0])
-    kinds = sorted(
-        str(name) for name in trace.posterior if f"{name}{OUTLIER_MARK}" in trace.constants
-    )
+    least = {  # What the value of an outlier exceeds, for each variable that holds some.
+        str(name): value
+        for name in trace.posterior
+        for mark, value in ((OUTLIER_MARK, 0.0), (SPIKE_MARK, LEAST_SPIKE))
+        if f"{name}{mark}" in trace.constants
+    }
+    kinds = sorted(least)
     if format_version(trace.constants, trace.name) < 3:
         kinds = older_formats.outlier_names(trace.posterior)
     found = [name for name in kinds if trace.posterior[name].shape[2:] == trace.x.shape]
@@ -282,8 +289,7 @@ def outliers(idata: Inference) -> pd.Series:
         raise ValueError(
             'This fit has no outliers in its model. Pass noise="outliers", or use `detect`.'
         )
-    values = trace.variable(str(found[0]))
-    shares = sum(np.count_nonzero(part, axis=0) for part in np.array_split(values, 20)) / len(
-        values
-    )
+    values, bound = trace.variable(str(found[0])), least.get(str(found[0]), 0.0)
+    counts = sum((np.abs(part) > bound).sum(axis=0) for part in np.array_split(values, 20))
+    shares = counts / len(values)
     return pd.Series(shares, pd.Index(trace.axis.own_type(trace.x), name="x"), name="probability")

@@ -9,6 +9,7 @@ import numpy as np
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Component
 from pymc_auxspline.components.latent import LatentAR
+from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.families.base import Law, Linked
 from pymc_auxspline.numerics.expressions import Expression
@@ -47,6 +48,12 @@ class Fitted:
     def is_correlated(self) -> bool:
         """Whether the noise has a correlation that may be other than zero."""
         return self.rho is not None
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether the model lets some rows be outliers."""
+        spikes = any(isinstance(one, RowSpikes) for one in self.spec.components)
+        return spikes or self.spec.outliers is not None
 
     @property
     def rho(self) -> Expression | None:

@@ -105,6 +105,16 @@ def _season(trace: Trace) -> str:
     return f"{text} (probability {present:.2f})" if trace.settings.select else text
 
 
+def _varying_sd(trace: Trace) -> str:
+    """Say how surely the sd varies, and how many steps it takes."""
+    if trace.settings.smooth:
+        return f"a varying sd ({trace.name!r})"
+    chance, steps = np.mean(trace.count > 0), len(change_table(trace))
+    if chance <= 0.5:
+        return f"an even sd (probability {1.0 - chance:.2f})"
+    return f"a varying sd ({trace.name!r}, probability {chance:.2f}), with {steps} change(s)"
+
+
 def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     """Say what a fit with more than a trend and plain noise took the series to be."""
     spec, draws, noise, lines = fitted.spec, fitted.posterior, [], []
@@ -113,13 +123,11 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
         rho = fitted.rho.evaluate(fitted.scalar)
         low, middle, high = np.quantile(np.asarray(rho), [0.025, 0.5, 0.975])
         noise.append(f"autoregressive (ar), with rho {middle:.2f} ({low:.2f} to {high:.2f})")
-    if spec.terms(1):
-        spread = fitted.traces(1)[0]
-        found = "" if spread.settings.smooth else f", with {len(change_table(spread))} change(s)"
-        noise.append(f"a varying sd ({spread.name!r}){found}")
-    elif one_sd:
+    if one_sd:
         noise.append(f"sd {draws.variable('sigma').mean():.3g}")
-    if spec.outliers is not None:
+    if spec.terms(1):
+        noise.append(_varying_sd(fitted.traces(1)[0]))
+    if fitted.has_outliers:
         noise.append(f"{(outliers(draws.idata) > 0.5).sum()} probable outlier(s)")
     if "logged" in spec.facts:
         lines.append("Fitted to the logs of y. The sd and the seasons are on that scale")
@@ -132,6 +140,8 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
         )
         family = "" if spec.family.variant_of else f", under the family {spec.family.name}"
         lines.append(f"Looked for changes of {kinds}{family}")
+    if trace.settings.flat and (flat := trace.stat("flat")) is not None:
+        lines.append(f"The pieces are flat with probability {flat.mean():.2f}")
     if periods or "detected" in spec.facts:
         lines.append(f"Season: {' and '.join(periods) or 'none found'}")
     if spec.covariates is not None and spec.covariates.variables:

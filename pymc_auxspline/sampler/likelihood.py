@@ -64,6 +64,8 @@ class Likelihood(Record):
 
     # (likelihood): the terms of the log-likelihood that hold the first parameter.
     log_density: Hook
+    # (likelihood, i): those of row i alone, in a family whose outliers are `Spikes`.
+    log_density_of_row: Hook
     # (likelihood): the other terms, up to a constant.
     log_normaliser: Hook
     # (likelihood, p): write the derivative in parameter p, row by row, to `scores[p]`.

@@ -35,6 +35,19 @@ class MarkovState(LinearState):
         """Return the log prior."""
         return _log_prior(self)
 
+    def has_a_value_for_each_row(self) -> bool:
+        """Tell whether it is one AR(1) series, of which each row reads a time of its own."""
+        rows = np.arange(self.share.shape[1])
+        one_each = all(
+            np.array_equal(one, rows) for one in (self.entry_rows, np.sort(self.entry_columns))
+        )
+        return (
+            one_each
+            and self.size == len(rows)
+            and hasattr(self, "gaps")
+            and (self.entries == 1.0).all()
+        )
+
 
 class _Walks(MarkovState):
     """The variances are no part of the model, so they are drawn afresh for any new values."""

@@ -11,10 +11,12 @@ from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.components.drift import Drift
 from pymc_auxspline.components.latent import LatentAR
 from pymc_auxspline.components.linear import Linear
+from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.model.autoregressive import ARNormalRV
 from pymc_auxspline.model.graphs import Tensor, evaluate, reads
+from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.model.walks import WalksRV
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table, expression
@@ -72,6 +74,8 @@ class TermBinding:
 
 def _component(block: Block, matrix: sparse.csr_array) -> Component:
     node, name, ones = block.rv.owner, block.rv.name, np.ones(matrix.shape[1])
+    if isinstance(node.op, SpikesRV):
+        return RowSpikes(name)
     if isinstance(node.op, WalksRV):
         return Drift(name, matrix, block.sd, evaluate(node.inputs[-1]))
     if isinstance(node.op, ARNormalRV):

@@ -42,6 +42,7 @@ from pymc_auxspline.model.graphs import (
     unlabelled,
 )
 from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.model.walks import WalksRV
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, exp
@@ -54,7 +55,7 @@ class Block(NamedTuple):
     """A normal variable that enters one parameter linearly, perhaps times a positive `gain`.
 
     The engine holds the gain times the variable, which is N(centre + mean, (width * sd)**2). An
-    `ARNormal` or `Walks` about zero is a block too, with an sd and perhaps a rho.
+    `ARNormal` or `Walks` about zero is a block too, with an sd and perhaps a rho. So are `Spikes`.
     """
 
     rv: Tensor
@@ -259,8 +260,21 @@ def _is_markov(rv: Tensor) -> bool:
     return in_order and not (evaluate(mu).any() or evaluate(classes).any())
 
 
+def _are_row_spikes(reading: Reading, design: Design) -> bool:
+    """Tell whether `Spikes` give each row its own effect, under a family that can move those."""
+    assert reading.family is not None
+    matrix = design.matrices.get(0)
+    if matrix is None or not (reading.family.discrete and "outliers" in reading.family.noises):
+        return False
+    rows, size = matrix.shape
+    return rows == size and (matrix != sparse.eye_array(rows)).nnz == 0
+
+
 def _translate_block(reading: Reading, number: Translator, rv: Tensor, design: Design) -> Block:
-    arguments, parameter = reading.detach(_arguments(rv)), min(design.matrices)
+    parameter = min(design.matrices)
+    if isinstance(rv.owner.op, SpikesRV):
+        return Block(rv, parameter, ONE, ZERO, ONE)
+    arguments = reading.detach(_arguments(rv))
     if isinstance(rv.owner.op, WalksRV):
         return Block(rv, parameter, ONE, ZERO, number(arguments[0]))
     if isinstance(rv.owner.op, ARNormalRV):
@@ -278,7 +292,8 @@ def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]
     for rv in model.free_RVs:
         plain = model.rvs_to_transforms.get(rv) is None and rv.dtype == "float64"
         independent = type(rv.owner.op) is pm.Normal.rv_type
-        normal = rv in allowed and plain and (independent or _is_markov(rv))
+        spikes = isinstance(rv.owner.op, SpikesRV)
+        normal = rv in allowed and plain and (independent or spikes or _is_markov(rv))
         if (
             normal
             and all(shapes.get(reading.inputs[rv], [0]))
@@ -287,6 +302,8 @@ def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]
             try:
                 design = reading.design(reading.inputs[rv], shapes)
             except NotLinearError:
+                continue
+            if spikes and not _are_row_spikes(reading, design):
                 continue
             scalable = independent and is_number(_arguments(rv)[0])
             if len(design.matrices) == 1 and (design.gain is None or scalable):

@@ -13,6 +13,7 @@ from pymc_auxspline.numerics.jit import Array, Floats, Ints
 SAMPLE = ("chain", "draw")
 # A variable holds outliers' classes if the constant data have its name with this after it.
 OUTLIER_MARK = "_marks_outliers"
+SPIKE_MARK = "_marks_spikes"  # The same for their effects in a predictor.
 
 
 def group(idata: Inference, name: str) -> xr.Dataset:

@@ -15,11 +15,12 @@ from pymc_auxspline.data.calendar import LocalClock
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.curve import evaluate_draws
-from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
 from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
 from pymc_auxspline.traces.draws import SAMPLE, Draws, draws_of, group
 
+LOG_SIGMA = "log_sigma"  # The term of a series whose sd varies.
 STEP_LABELS = ("", "indicator_", "location_", "joint_")
 # Values of the curve to hold at once, when only a reduction of them is wanted.
 CHUNK = 4_000_000
@@ -159,8 +160,18 @@ class Trace(Draws):
             beta = self._draws("beta").astype(float).reshape(len(self.z), len(self.loc), -1)
             if not self.settings.intercept:
                 beta -= self.term.levels(self.z, self.gamma, beta)[..., None]
-            self._beta = beta + self.loc[:, None]
+            self._beta = beta + self.loc[:, None] + np.reshape(self.outside_level, (-1, 1, 1))
         return self._beta
+
+    @property
+    def outside_level(self) -> Numbers:
+        """The draws of a level that is reported with the curve, though it is no part of the term.
+
+        That is `sigma` for the log sd of `detect`, whose term holds only the steps.
+        """
+        if self.name != LOG_SIGMA or "f_least_sigma" not in self.constants:
+            return 0.0
+        return np.log(self.variable("sigma") - self.constants["f_least_sigma"].values.item())
 
     @property
     def width(self) -> int:

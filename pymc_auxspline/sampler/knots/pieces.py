@@ -40,10 +40,13 @@ def update_pieces(chain: Chain, fresh: bool) -> None:
     """Give every proposed piece its sums, reusing the current ones unless `fresh`.
 
     A piece needs new moments if one of its ends has moved, and new sums if any of the knots
-    within `reach` of it has, since those shape its basis.
+    within `reach` of it has, since those shape its basis. All need new sums if the pieces have
+    been made flat, or let go.
     """
     space, tree, work, old, new = chain.space, chain.tree, chain.work, chain.current, chain.proposal
     k, before = new.k, old.k
+    fresh |= new.flat != old.flat
+    tree.flatness = chain.prior.flatness * new.flat
     head, tail = (0, 0) if fresh else _shared_knots(chain)
     reach = shaping_knots(space)
     first, last = max(head - reach, 0), min(k - tail + reach, k)

@@ -22,7 +22,7 @@ FREE_MOVES = {
 }
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
-SELECTING_WINDOW, MOVES_OF_C_ALONE = 6.0, 6
+SELECTING_WINDOW, FLAT_MOVES, MOVES_OF_C_ALONE = 6.0, 2.0, 6
 # Beyond this many sites, a smooth curve's knots keep to ridges so narrow that little but the
 # differences follows them. That move's share then grows as the root of the sites, up to a limit.
 MANY_SITES, MOST_GROWTH = 1000, 3.0
@@ -51,6 +51,8 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     if term.settings.smooth and Move.DIFFERENCE in weights:
         growth = min(max(len(term.sites) / MANY_SITES, 1.0) ** 0.5, MOST_GROWTH)
         weights = {**weights, Move.DIFFERENCE: growth * weights[Move.DIFFERENCE]}
+    if term.settings.flat and shuffle:
+        weights = {**weights, Move.FLAT: FLAT_MOVES}
     if c:
         weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
     return Plan(mixture(weights) if weights else np.empty(0), shuffle, redraw)

@@ -26,7 +26,7 @@ ARCHIVE_SIZE = 200
 
 
 class Move(IntEnum):
-    """The kinds of proposal, and their rows in the tally. `sweep` makes those up to DIFFERENCE."""
+    """The kinds of proposal, and their rows in the tally. `sweep` makes those up to FLAT."""
 
     BIRTH_DEATH = 0
     RELOCATE = 1
@@ -41,12 +41,13 @@ class Move(IntEnum):
     NUDGE = 10
     C = 11
     DIFFERENCE = 12
-    CORRECTION = 13
-    RESCALING = 14
-    PRIOR_BIRTH = 15
-    CENTRING = 16
-    JOINT = 17
-    RANDOM_WALK = 18
+    FLAT = 13
+    CORRECTION = 14
+    RESCALING = 15
+    PRIOR_BIRTH = 16
+    CENTRING = 17
+    JOINT = 18
+    RANDOM_WALK = 19
 
 
 class Weighting(Enum):
@@ -63,7 +64,8 @@ class KnotPrior(Record):
     lower: Floats  # (K,)
     upper: Floats
     leader: Ints  # (K,) the first slot of each slot's group
-    leaders: Ints  # (groups,)
+    groups: int
+    leaders: Ints  # (K,) the first slot of each group, and then room to spare
     capacity: Ints  # (K,) the size of each slot's group
     members: Ints  # (K,) the slots, group after group
     first_member: Ints  # (K,) where each slot's group starts among the members
@@ -75,6 +77,11 @@ class KnotPrior(Record):
     p_none: float  # The chance of no effect, given this count:
     plainest: int
     monotone: int
+    flatness: float  # The tree's, when the pieces are flat.
+    # If several series share their knots, these take the place of `log_prior`. See `sharing`.
+    log_odds: Floats  # (K,) of a knot in each slot
+    of_others: int  # The changes that other series have. Their slots have no width.
+    log_shared: Floats  # by the number of changes in all
 
 
 class Config(Record):
@@ -85,6 +92,7 @@ class Config(Record):
     slots: Ints  # the interval of each knot
     rows: Ints  # where the sums of each piece are kept; then the rows of the pool that are free
     c: Floats  # (curves,)
+    flat: bool
     evidence: float  # its logarithm
 
 
@@ -151,7 +159,7 @@ class Chain(Record):
 
 @inner
 def copy_config(source: Config, target: Config) -> None:
-    """Copy the knots, their intervals, c and the evidence."""
+    """Copy the knots, their intervals, c, the flatness and the evidence."""
     k = source.k
     target.k = k
     for i in range(np.uint64(k)):
@@ -159,7 +167,21 @@ def copy_config(source: Config, target: Config) -> None:
         target.slots[i] = source.slots[i]
     for curve in range(len(source.c)):
         target.c[curve] = source.c[curve]
+    target.flat = source.flat
     target.evidence = source.evidence
+
+
+@inner
+def log_knot_prior(prior: KnotPrior, config: Config) -> float:
+    """Return the log prior of the indicators z of a configuration whose count is allowed."""
+    if len(prior.log_odds) == 0:
+        return float(prior.log_prior[config.k])
+    total, changes = 0.0, prior.of_others
+    for i in range(config.k):
+        slot = config.slots[i]
+        total += prior.log_odds[slot]
+        changes += prior.lower[slot] < prior.upper[slot]
+    return total + prior.log_shared[changes] if changes < len(prior.log_shared) else -np.inf
 
 
 def _prior(term: Term) -> KnotPrior:
@@ -169,7 +191,8 @@ def _prior(term: Term) -> KnotPrior:
         lower=term.intervals[:, 0].copy(),
         upper=term.intervals[:, 1].copy(),
         leader=leaders[group],
-        leaders=leaders,
+        groups=len(leaders),
+        leaders=np.resize(leaders, len(group)),
         capacity=sizes[group],
         members=np.argsort(group, kind="stable"),
         first_member=(np.cumsum(sizes) - sizes)[group],
@@ -181,6 +204,7 @@ def _prior(term: Term) -> KnotPrior:
         p_none=P_NONE * term.settings.select,
         plainest=term.plainest_count,
         monotone=term.settings.monotone,
+        flatness=term.flatness,
     )
 
 

@@ -9,7 +9,7 @@ from pymc_auxspline.sampler.knots.evidence import factor, has_full_rank, is_narr
 from pymc_auxspline.sampler.knots.moves import free_knots, interval_knots
 from pymc_auxspline.sampler.knots.moves.edits import choose
 from pymc_auxspline.sampler.knots.pieces import adopt_pieces, update_pieces
-from pymc_auxspline.sampler.knots.state import Chain, Move, copy_config
+from pymc_auxspline.sampler.knots.state import Chain, Move, copy_config, log_knot_prior
 from pymc_auxspline.sampler.metropolis import accept
 
 
@@ -42,6 +42,17 @@ def _rescale_c(chain: Chain) -> float:
 
 
 @inner
+def _flatten_or_tilt(chain: Chain) -> float:
+    """Make all the pieces flat, or let them all slope. The two are equally likely beforehand.
+
+    The move is its own inverse, so it adds nothing to the ratio. Half of the time a birth or a
+    death goes with it, since a line with no knot and a flat step often explain the same rise.
+    """
+    chain.proposal.flat = not chain.proposal.flat
+    return free_knots.birth_or_death(chain) if chain.rng.random() < 0.5 else 0.0
+
+
+@inner
 def _log_prior_ratio(chain: Chain) -> float:
     prior, old, new = chain.prior, chain.current, chain.proposal
     k, before = new.k, old.k
@@ -49,7 +60,7 @@ def _log_prior_ratio(chain: Chain) -> float:
         chain.space, new.knots, k, prior.limits.min_gap
     ):
         return -np.inf
-    total = prior.log_prior[k] - prior.log_prior[before]
+    total = log_knot_prior(prior, new) - log_knot_prior(prior, old)
     none = prior.p_none * (k == prior.plainest)
     was_none = prior.p_none * (before == prior.plainest)
     for a in range(len(new.c)):
@@ -91,6 +102,8 @@ def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
         log_ratio = interval_knots.redraw_location(chain)
     elif move == Move.NUDGE:
         log_ratio = interval_knots.nudge_location(chain)
+    elif move == Move.FLAT:
+        log_ratio = _flatten_or_tilt(chain)
     else:
         log_ratio = _rescale_c(chain)
     if log_ratio > -np.inf:

@@ -63,7 +63,7 @@ def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> C
     """Return the move for the groups within which x varies least, if that is little enough."""
     best, least = None, WITHIN_GROUPS * x.var()
     for groups in others:
-        if not isinstance(groups, LinearState) or groups.size < FEWEST_GROUPS:
+        if not isinstance(groups, LinearState) or groups.joint_columns < FEWEST_GROUPS:
             continue
         if _is_series(groups) and not _can_link(term, groups):
             continue

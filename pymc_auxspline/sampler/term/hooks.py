@@ -17,7 +17,7 @@ from pymc_auxspline.sampler.term.state import TermState, read_scales, renew_shar
 from pymc_auxspline.sampler.term.update import copy_draw
 
 # The columns of `statistics`, after the acceptance rate of each `Move`.
-STATISTICS = ("count", "singular", "log_posterior", "first_beta")
+STATISTICS = ("count", "singular", "log_posterior", "first_beta", "flat")
 _RATES = len(Move)
 
 
@@ -175,4 +175,5 @@ def record(term: TermState, predictor: PredictorState, draw: int) -> None:
         term.log_posterior = predictor.likelihood.last_value + _ranking_prior(term)
     statistics[_RATES], statistics[_RATES + 1] = chain.current.k, chain.singular
     statistics[_RATES + 2], statistics[_RATES + 3] = term.log_posterior, out.beta[0, 0]
+    statistics[_RATES + 4] = chain.current.flat
     chain.singular = 0

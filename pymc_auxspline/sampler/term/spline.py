@@ -116,7 +116,8 @@ class SplineState(TermState):
         columns = {f"{move.name.lower()}_accept": int(move) for move in (*self.moves, *tests)}
         if not (self.predictor.exact or tests):
             columns[f"{label}correction_accept"] = int(Move.CORRECTION)
-        return columns | {label + name: len(Move) + i for i, name in enumerate(hooks.STATISTICS)}
+        names = hooks.STATISTICS if self.term.settings.flat else hooks.STATISTICS[:-1]
+        return columns | {label + name: len(Move) + i for i, name in enumerate(names)}
 
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         """Make the chain, with as few channels of weights as the predictor allows."""
@@ -154,7 +155,12 @@ class SplineState(TermState):
             own[...] = given
         chain.current.c[:], chain.beta[:] = self.draw.c, self.draw.beta
         read_scales(self)
-        if not (layout.load(chain, self.draw.z, self.draw.gamma) and refactor(chain)):
+        if not layout.load(chain, self.draw.z, self.draw.gamma):
+            return False
+        if self.term.settings.flat:  # That is no variable of the model, but follows from beta.
+            sloped, flat = self._log_densities()
+            chain.current.flat = bool(flat > sloped + chain.rng.logistic())
+        if not refactor(chain):
             return False
         if not self.term.settings.intercept:
             layout.centre_coefficients(chain)
@@ -165,6 +171,7 @@ class SplineState(TermState):
     def start(self) -> None:
         """Go to the first draw."""
         self.take(self.first)
+        self.chain.current.flat = False  # Zeros are flat, but steps would then chase any slope.
 
     def begin_search(self) -> None:
         """Let a monotone curve go free, since the search ignores that constraint.
@@ -214,10 +221,23 @@ class SplineState(TermState):
         self.openings, self.has_openings = np.pad(totals, ((0, 0), (1, 0))), not np.all(bounded)
 
     def log_density(self) -> float:
-        """Return the log prior of the draw that was taken last.
+        """Return the log prior of the draw that was taken last."""
+        if self.term.settings.flat:
+            return float(np.logaddexp.reduce(self._log_densities()))
+        return self._log_density()
 
-        It is what the scalars' moves use, and then the factors that those moves need not know.
-        """
+    def _log_densities(self) -> list[float]:
+        """Return `_log_density` if the pieces may slope, and if they are flat."""
+        current, found = self.chain.current, []
+        was_flat = current.flat
+        for current.flat in (False, True):
+            found.append(self._log_density() if refactor(self.chain) else -np.inf)
+        current.flat = was_flat
+        refactor(self.chain)
+        return found
+
+    def _log_density(self) -> float:
+        """Return what the scalars' moves use, and the factors that those moves need not know."""
         term, chain, settings = self.term, self.chain, self.term.settings
         z, gamma, beta, c = self.draw
         k, rows = chain.current.k, len(term.x)

@@ -22,7 +22,7 @@ from pymc_auxspline.sampler.knots.coefficients import (
 from pymc_auxspline.sampler.knots.moves import prior_births
 from pymc_auxspline.sampler.knots.moves.monotone import monotone_sweep
 from pymc_auxspline.sampler.knots.moves.rescaling import rescale_one
-from pymc_auxspline.sampler.knots.state import Draw, Move
+from pymc_auxspline.sampler.knots.state import Draw, Move, log_knot_prior
 from pymc_auxspline.sampler.knots.sweep import refactor, sweep
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
@@ -173,13 +173,13 @@ def births_from_prior(term: TermState, predictor: PredictorState, tries: int) ->
             if not refactor(chain):
                 return
             layout.save(chain)
-            before = chain.prior.log_prior[chain.current.k] + log_curve_prior(chain)
+            before = log_knot_prior(chain.prior, chain.current) + log_curve_prior(chain)
         log_ratio = prior_births.birth_or_death(chain, term.openings)
         stale = log_ratio > -np.inf
         if stale and refactor(chain):
             if not chain.prior.intercept:
                 layout.centre_coefficients(chain)
-            after = chain.prior.log_prior[chain.current.k] + log_curve_prior(chain)
+            after = log_knot_prior(chain.prior, chain.current) + log_curve_prior(chain)
             correct(term, predictor, Move.PRIOR_BIRTH.value, log_ratio + after - before)
         elif stale:
             layout.restore(chain)

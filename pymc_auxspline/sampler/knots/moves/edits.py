@@ -52,7 +52,7 @@ def put_in(config: Config, location: float, slot: int) -> None:
 def vacancies(chain: Chain, slot: int) -> int:
     """Count the intervals in a slot's group that hold no proposed knot."""
     prior, config = chain.prior, chain.proposal
-    if len(prior.leaders) == 1:
+    if prior.groups == 1:
         return prior.capacity[slot] - config.k
     left = prior.capacity[slot]
     for i in range(config.k):
@@ -64,7 +64,7 @@ def vacancies(chain: Chain, slot: int) -> int:
 def _covering(chain: Chain, location: float, wanted: int) -> tuple[int, int]:
     """Count the groups of some width that contain a location, and name the `wanted`-th."""
     prior, cover, found = chain.prior, 0, -1
-    for group in range(len(prior.leaders)):
+    for group in range(prior.groups):
         slot = prior.leaders[group]
         if (
             prior.lower[slot] <= location <= prior.upper[slot]

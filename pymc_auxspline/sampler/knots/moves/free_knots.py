@@ -52,7 +52,7 @@ def birth_or_death(chain: Chain) -> float:
     free G / (k + 1). The width cancels, so this serves fixed candidates too.
     """
     prior, config = chain.prior, chain.proposal
-    k, groups = config.k, len(prior.leaders)
+    k, groups = config.k, prior.groups
     if chain.rng.random() < 0.5:
         slot = prior.leaders[choose(chain, groups)]
         free = vacancies(chain, slot)
@@ -79,7 +79,7 @@ def relocate(chain: Chain) -> float:
     if config.k == 0:
         return -np.inf
     i = choose(chain, config.k)
-    old, new = config.slots[i], prior.leaders[choose(chain, len(prior.leaders))]
+    old, new = config.slots[i], prior.leaders[choose(chain, prior.groups)]
     take_out(config, i)
     ratio = vacancies(chain, new) / vacancies(chain, old)
     put_in(config, between(chain, prior.lower[new], prior.upper[new]), new)
@@ -116,7 +116,7 @@ def _replace_run(chain: Chain, start: int, length: int, new: Floats, new_length:
     if not last < _edge(chain, start + length + 1):
         return -np.inf
     prior = chain.prior
-    if length == new_length and len(prior.leaders) == 1:  # The weights cancel.
+    if length == new_length and prior.groups == 1:  # The weights cancel.
         for j in range(length):
             chain.proposal.knots[start + j] = new[j]
         return 0.0 if prior.lower[0] <= new[0] and last <= prior.upper[0] else -np.inf
