@@ -9,6 +9,7 @@ from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.design import design_matrix
 from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.intervals import intervals_every
+from pymc_auxspline.model.shared import SharedSplines
 from pymc_auxspline.model.spikes import Spikes
 from pymc_auxspline.model.spline import Spline
 from pymc_auxspline.model.walks import Walks
@@ -41,6 +42,7 @@ __all__ = [
     "JointProposalStep",
     "KnotLocationStep",
     "Outliers",
+    "SharedSplines",
     "Spikes",
     "Spline",
     "SplineStep",

@@ -69,8 +69,9 @@ class Linear(Component):
         if self.dim is None:
             coefficient = pm.Normal(self.name, self.centre[0], self.width[0])
             return coefficient if self.part.is_intercept else coefficient * matrix[:, 0]
-        pm.modelcontext(None).add_coord(self.dim, self.part.labels)
-        return pm.math.dot(matrix, pm.Normal(self.name, self.centre, self.width, dims=self.dim))
+        model = pm.modelcontext(None)
+        model.add_coord(dim := model.name_for(self.dim), self.part.labels)
+        return pm.math.dot(matrix, pm.Normal(self.name, self.centre, self.width, dims=dim))
 
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
         """Multiply the coefficients by the columns."""

@@ -18,6 +18,11 @@ MAX_TRACE_BYTES = 4 * 2**30
 MAX_FORMULA, MAX_NESTING, MAX_TERMS, MAX_COLUMNS = 10_000, 30, 200, 2_000
 
 
+def is_worth_recording(draws: int, values: int) -> bool:
+    """Tell whether `detect` keeps its curves: if each takes a small share of what a trace may."""
+    return 8 * draws * values <= MAX_TRACE_BYTES / 16
+
+
 def check_draws(draws: int, points: int) -> None:
     """Refuse to make more draws of a curve than memory is likely to hold."""
     size = 8 * draws * points

@@ -9,7 +9,7 @@ from scipy import stats
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.families.base import Family
-from pymc_auxspline.fitting import single, transform
+from pymc_auxspline.fitting import frames, single, transform
 from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
 from pymc_auxspline.numerics import screens
@@ -22,8 +22,6 @@ KINDS: dict[str, Arguments] = {
     "level": {"degree": 0},
     "slope": {"degree": 1},
 }
-# The trace keeps the curve, unless that would take more than this share of what it may.
-RECORDED_SHARE = 1 / 16
 SMALL_COUNT = 10.0
 
 
@@ -34,9 +32,13 @@ class _Unspoken(str):
 UNSPOKEN = _Unspoken("normal")
 
 
-def index_of(y: ArrayLike) -> ArrayLike:
+def index_of(y: inputs.Unchecked) -> ArrayLike:
     """Return the x of a series that comes without one."""
     y = inputs.only_column(y)
+    if isinstance(y, pd.DataFrame):
+        return y.index
+    if frames.as_frame(y) is not None:
+        return np.arange(np.shape(y)[0])
     if isinstance(y, xr.DataArray) and y.ndim == 1:
         return y.get_index(y.dims[0])
     return y.index if isinstance(y, pd.Series) else np.arange(len(inputs.column(y, "y")[0]))
@@ -91,8 +93,8 @@ def make_spec(
     find_family(family)
     if np.ndim(inputs.only_column(y)) == 2 and hasattr(y, "columns"):
         raise ValueError(
-            f"y has the columns {list(y.columns)[:5]}. Give one of them, or fit each on its own "
-            "with fit_many(dict(y.items()), method=detect)."
+            f"y has the columns {list(y.columns)[:5]}. Give `fit_many` one column for each "
+            "series, or call `detect` on a frame whose series share their changes."
         )
     x = index_of(y) if x is None else x
     places, _, values = read_columns(x, y)
@@ -104,7 +106,7 @@ def make_spec(
         small = _are_small_counts(counts, np.argsort(places, kind="stable"))
         family = "poisson" if small else "normal"
     own, draws = find_family(family), sampling["chains"] * (sampling["draws"] + sampling["tune"])
-    record = 8 * draws * len(places) <= RECORDED_SHARE * limits.MAX_TRACE_BYTES
+    record = limits.is_worth_recording(draws, len(places))
 
     def make(logged: str | None, trial: bool = False) -> tuple[Spec, str]:
         chosen = {"record": record, **_choose(places, own, given, kind, trial)}
@@ -128,26 +130,35 @@ def detect(
 ) -> Inference:
     """Find the changes in a series, and return the inference data. The term is named "f".
 
-    It calls `fit` with straight pieces that may jump, correlated noise, outliers, the seasons of
-    the calendar or the spectrum, and a varying sd if neighbouring values show one. It takes logs if
-    those fit better. Counts get flat pieces if those fit clearly better. `summary` says what it
-    chose and found.
+    It calls `fit` with straight pieces that may jump, correlated noise and outliers. The posterior
+    says whether the pieces are flat, whether the sd varies, and which seasons of the calendar or
+    the spectrum are there. It takes logs if those fit better. `summary` says what it found.
 
     Parameters
     ----------
-    y : column, or a frame of one
+    y : column, or frame
+        The columns of a frame are series that share the places of their changes, each free to sit
+        one out. They may have gaps. In the results, `curve=` then picks one of them.
     x : column, optional
         By default the index of y, or else 0, 1, 2, ... It may have ties.
     kind : {"auto", "level", "slope"}
         What may break: either; the level of a flat series; or the slope of an unbroken line.
     family : str
         As for `fit`. Counts get seasons, `exposure`, and a latent series for their correlation and
-        overdispersion. They get no outliers and no varying sd. If it is left out, small whole
+        overdispersion. They get no varying sd. If it is left out, small whole
         numbers that scatter as Poisson counts do are taken for those.
     log_likelihood, **arguments
         As for `fit`, with `covariates` among them. They overrule what it would choose: `season=[]`,
         `noise=[]` or `transform=None` gives none.
     """
     model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
-    spec, note = make_spec(x, y, family, model, sampling, kind)
-    return sample_and_warn(spec, note, sampling, log_likelihood)
+    if (frame := frames.as_frame(y)) is None:
+        spec, note = make_spec(x, y, family, model, sampling, kind)
+        return sample_and_warn(spec, note, sampling, log_likelihood)
+    times = index_of(frame) if x is None else x
+
+    def make_one(column: ArrayLike, own: Arguments) -> tuple[Spec, str]:
+        return make_spec(times, column, family, own, sampling, kind)
+
+    shared, note = frames.make_spec(times, frame, model, sampling, make_one)
+    return sample_and_warn(shared, note, sampling, log_likelihood)

@@ -1,11 +1,12 @@
 """Sampling a record with the engine alone: chains in threads, and inference data from arrays."""
 
+import collections
 import datetime
 import os
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pymc as pm
@@ -15,8 +16,10 @@ from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
+from pymc_auxspline.sampler.shared.chain import SharedSampler
 from pymc_auxspline.spec.engine import has_one_sd, make_sampler
 from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.shared import SharedSpec
 from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
 
@@ -42,12 +45,12 @@ def processors() -> int:
 class _Chains:
     """The chains of one run. Each is made by the thread that runs it, and let go when it ends."""
 
-    def __init__(self, spec: Spec, run: Run) -> None:
+    def __init__(self, spec: Spec | SharedSpec, run: Run) -> None:
         self.spec, self.run, self.stopped = spec, run, False
-        self.running: dict[int, Sampler] = {}
+        self.running: dict[int, Sampler | SharedSampler] = {}
         self.kept = [0] * len(run.generators)  # The draws of each chain that has ended.
         # The first is made here, so that compiling can be interrupted and bad data is refused once.
-        self.first = make_sampler(spec, run.generators[0])
+        self.first = self._make(0)
         self.first.compile()
         if self.first.log_likelihood() == -np.inf:
             raise ValueError(
@@ -56,11 +59,15 @@ class _Chains:
             )
         self.outputs = self.first.allocate(len(run.generators), run.draws)
 
+    def _make(self, chain: int) -> Sampler | SharedSampler:
+        spec, rng = self.spec, self.run.generators[chain]
+        return spec.make_sampler(rng) if isinstance(spec, SharedSpec) else make_sampler(spec, rng)
+
     def sample(self, chain: int) -> None:
         """Run one chain, unless the run has been stopped."""
         if self.stopped:
             return
-        sampler = make_sampler(self.spec, self.run.generators[chain]) if chain else self.first
+        sampler = self._make(chain) if chain else self.first
         sampler.record_to(self.outputs, lambda draws: draws[chain])
         self.running[chain] = sampler
         sampler.engine.stop |= self.stopped
@@ -160,11 +167,42 @@ def _data(spec: Spec) -> tuple[Variables, Variables]:
     return observed, constants
 
 
-def sample(spec: Spec, run: Run) -> Inference:
+def _groups(spec: Spec, sampler: Sampler, outputs: Outputs) -> dict[str, Variables]:
+    observed, constants = _data(spec)
+    return {
+        "posterior": _posterior(spec, sampler, outputs),
+        "sample_stats": _statistics(spec, sampler, outputs),
+        "observed_data": observed,
+        "constant_data": constants,
+    }
+
+
+def _shared_groups(
+    spec: SharedSpec, sampler: SharedSampler, outputs: Outputs
+) -> dict[str, Variables]:
+    """Return the groups of every series under its prefix, and the knots that they share."""
+    found, name = collections.defaultdict[str, Variables](Variables), spec.knots.name
+    for prefix, one in spec.series.items():
+        own = _groups(one, sampler.samplers[prefix], sampler.outputs_of(prefix, outputs))
+        for key, variables in own.items():
+            found[key].update(variables.renamed(prefix.__add__))
+    posterior, terms = found["posterior"], [prefix + name for prefix in spec.series]
+    z = np.stack([posterior.values[f"{term}_z"] for term in terms], axis=2)
+    for row, term in enumerate(terms):  # A view, so that the first copy may go.
+        posterior.add(f"{term}_z", z[:, :, row])
+    posterior.coords[f"{name}_series"] = spec.knots.labels
+    posterior.add(f"{name}_z", z, f"{name}_series", f"{name}_slot")
+    posterior.add(f"{name}_gamma", posterior.values[f"{terms[0]}_gamma"])
+    posterior.add(f"{name}_n_knots", z.any(axis=2).sum(axis=-1))
+    found["constant_data"].update(spec.knots.constants())
+    return found
+
+
+def sample(spec: Spec | SharedSpec, run: Run) -> Inference:
     """Return what `pm.sample` would for `to_model(spec)`. After Ctrl-C, return the draws so far."""
     chains, began = _Chains(spec, run), time.perf_counter()
     _run_in_threads(chains)
-    outputs, (observed, constants) = chains.outputs, _data(spec)
+    outputs, first = chains.outputs, chains.first
     if min(chains.kept) < run.draws:
         outputs = _what_was_made(outputs, chains.kept)
     attrs: dict[str, object] = {
@@ -174,10 +212,12 @@ def sample(spec: Spec, run: Run) -> Inference:
     }
     timing = attrs | {"sampling_time": time.perf_counter() - began, "tuning_steps": run.tune}
     timing["sample_dims"] = list(SAMPLE)
-    groups = {
-        "posterior": _posterior(spec, chains.first, outputs).to_dataset(True, timing),
-        "sample_stats": _statistics(spec, chains.first, outputs).to_dataset(True, timing),
-        "observed_data": observed.to_dataset(False, attrs),
-        "constant_data": constants.to_dataset(False, attrs),
-    }
-    return compat.inference_data(groups)
+    if isinstance(spec, SharedSpec):
+        groups = _shared_groups(spec, cast(SharedSampler, first), outputs)
+    else:
+        groups = _groups(spec, cast(Sampler, first), outputs)
+    of_draws = ("posterior", "sample_stats")
+    return compat.inference_data({
+        key: one.to_dataset(key in of_draws, timing if key in of_draws else attrs)
+        for key, one in groups.items()
+    })  # fmt: skip

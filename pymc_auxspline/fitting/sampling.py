@@ -3,7 +3,7 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
 
 import numpy as np
 import pymc as pm
@@ -18,7 +18,10 @@ from pymc_auxspline.results.diagnostics import problems
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.shared import SharedSpec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
+from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.shared import without_prefix
 from pymc_auxspline.traces.term import Posterior
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
@@ -64,16 +67,30 @@ def _generators(seed: object, chains: int) -> list[np.random.Generator]:
     )
 
 
-def _add_log_likelihood(spec: Spec, idata: Inference) -> None:
-    fitted = Fitted(spec, Posterior(idata))
-    found = spec.blank()
-    known = fitted.known(spec.rows, latent=True)
-    values = spec.family.pointwise(fitted.y, fitted.natural(fitted.parameters(spec.rows)), known)
-    found.add(spec.name, values.reshape(*fitted.posterior.shape, -1), spec.dim)
-    compat.add_group(idata, "log_likelihood", found.to_dataset(True, {}))
+def _each_series(
+    spec: Spec | SharedSpec, idata: Inference
+) -> Iterator[tuple[str, Spec, Inference]]:
+    """Yield the prefix, the record and the trace of each series, of which there may be just one."""
+    if isinstance(spec, Spec):
+        yield "", spec, idata
+    else:
+        yield from ((key, one, without_prefix(idata, key)) for key, one in spec.series.items())
 
 
-def sample(spec: Spec, sampling: Arguments, log_likelihood: bool) -> tuple[Inference, list[str]]:
+def _add_log_likelihood(whole: Spec | SharedSpec, idata: Inference) -> None:
+    everything = Variables()
+    for prefix, spec, own in _each_series(whole, idata):
+        fitted, found = Fitted(spec, Posterior(own)), spec.blank()
+        eta, known = fitted.natural(fitted.parameters(spec.rows)), fitted.known(spec.rows, True)
+        values = spec.family.pointwise(fitted.y, eta, known)
+        found.add(spec.name, values.reshape(*fitted.posterior.shape, -1), spec.dim)
+        everything.update(found.renamed(prefix.__add__))
+    compat.add_group(idata, "log_likelihood", everything.to_dataset(True, {}))
+
+
+def sample(
+    spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool
+) -> tuple[Inference, list[str]]:
     """Sample a model. Return the inference data, and whatever is wrong with the fit."""
     if _needs_pymc(sampling):
         with to_model(spec), warnings.catch_warnings():
@@ -98,11 +115,14 @@ def sample(spec: Spec, sampling: Arguments, log_likelihood: bool) -> tuple[Infer
         idata = direct.sample(spec, run)
         if log_likelihood:
             _add_log_likelihood(spec, idata)
-    restore_units(spec, idata)
+    for _, one, own in _each_series(spec, idata):
+        restore_units(one, own)
     return idata, problems(idata) if sampling.get("compute_convergence_checks", True) else []
 
 
-def sample_and_warn(spec: Spec, note: str, sampling: Arguments, log_likelihood: bool) -> Inference:
+def sample_and_warn(
+    spec: Spec | SharedSpec, note: str, sampling: Arguments, log_likelihood: bool
+) -> Inference:
     """Sample a model for a one-call function, and give that function's caller the warnings."""
     if note:
         warnings.warn(note, UserWarning, stacklevel=3)

@@ -185,6 +185,12 @@ def make_spec(
     )
     spec.check_names()
     _check_size(spec, sampling)
+    if (
+        np.ptp(data["y"]) == 0
+        and noise
+        and not by_row(data).keys() & {"trials", "exposure", "errors"}
+    ):
+        notes.append(f"y is constant at {values[rows[0]]:g}, so it has no change to find.")
     if missing := len(values) - len(rows):
         count = f"{missing} of {len(values)}"
         notes.append(f"y is missing in {count} rows, which are left out of the likelihood.")
@@ -225,9 +231,10 @@ def fit(
     noise : one or several of "ar", "white", "outliers", "varying"
         "ar" adds correlation, and `rho`. Under normal noise it is that of `ARNormal`. Under any
         other family, with tied x, or beside "white" noise, it is a series "latent" in the
-        predictor. The normal family also takes a few points from a far wider law, as in
-        `Outliers`; and with the Student family, an sd that follows a second term, "log_sigma".
-        The resolution of y is then a floor for the sd.
+        predictor. "outliers" takes a few points from a far wider law: as in `Outliers` for the
+        normal family, and as in `Spikes` for counts and proportions. Under normal or Student
+        noise, "varying" gives an sd that follows a second term, "log_sigma". The resolution of y
+        is then a floor for the sd.
     season : period, several periods, or "auto"
         In the units of x, or timedeltas. Each adds a periodic term: "season", "season_2", ... That
         is its latest shape, which may have drifted or broken. "auto" offers the day, the week and

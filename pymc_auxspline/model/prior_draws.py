@@ -22,25 +22,50 @@ def _too_rare() -> ValueError:
     )
 
 
+def _by_size(log_prior: Floats, total: int) -> Floats:
+    """Return the probability of each size of a subset, given the log prior of one of that size."""
+    k = np.arange(len(log_prior))
+    ways = -special.gammaln(k + 1) - special.gammaln(total - k + 1)
+    return np.asarray(special.softmax(log_prior + ways))
+
+
 def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
     """Draw z from its marginal: draw z and gamma together until they are allowed."""
     rng, term = np.random.default_rng(int(seed)), Term.load(*data)
-    k = np.arange(term.max_knots + 1)
-    ways = -special.gammaln(k + 1) - special.gammaln(len(start) - k + 1)
-    chance = special.softmax(term.log_prior + ways)
+    chance = _by_size(term.log_prior, len(start))
     for _ in range(MAX_TRIES):
-        on = rng.permutation(len(start)) < rng.choice(k, p=chance)
+        on = rng.permutation(len(start)) < rng.choice(len(chance), p=chance)
         if term.allows(np.sort(rng.uniform(term.intervals[:, 0], term.intervals[:, 1])[on])):
             return on.astype(np.int64)
     raise _too_rare()
 
 
+def _allows(term: Term, gamma: Floats, z: Ints) -> bool:
+    return all(term.allows(np.sort(gamma[row != 0])) for row in np.atleast_2d(z))
+
+
+def draw_shared_indicators(
+    start: Ints, seed: Ints, most: Ints, log_subset: Floats, *data: Floats
+) -> Ints:
+    """Do the same for several series: draw the changes, and then who takes part in each."""
+    rng, term, (series, slots) = np.random.default_rng(int(seed)), Term.load(*data), start.shape
+    of_count = _by_size(term.log_prior, slots)
+    of_members = _by_size(np.append(-np.inf, log_subset[1:]), series)
+    for _ in range(MAX_TRIES):
+        on = rng.permutation(slots) < rng.choice(len(of_count), p=of_count)
+        members = on * rng.choice(series + 1, slots, p=of_members)
+        z = (rng.random(start.shape).argsort(axis=0) < members).astype(np.int64)
+        if (z.sum(axis=1) <= most).all() and _allows(term, rng.uniform(*term.intervals.T), z):
+            return z
+    raise _too_rare()
+
+
 def draw_locations(start: Floats, seed: Ints, z: Ints, *data: Floats) -> Floats:
-    """Draw gamma given z."""
+    """Draw gamma given z, which may have a row for each of several series."""
     rng, term = np.random.default_rng(int(seed)), Term.load(*data)
     for _ in range(10 * MAX_TRIES):
         gamma = rng.uniform(term.intervals[:, 0], term.intervals[:, 1])
-        if term.allows(np.sort(gamma[z != 0])):
+        if _allows(term, gamma, z):
             return np.asarray(gamma)
     raise _too_rare()
 

@@ -33,8 +33,21 @@ _SUFFIXES = (
     "n_knots",
     "by",
     "levels",
+    "member",
+    "shared_by",
 )
-_DIMENSIONS = ("setting", "time_zone", "curve", "coefficient", "row", "level", "frequency")
+_DIMENSIONS = (
+    "setting",
+    "time_zone",
+    "curve",
+    "coefficient",
+    "row",
+    "level",
+    "frequency",
+    "series",
+    "slot",
+    "shares",
+)
 
 
 def Spline(  # noqa: N802
@@ -151,7 +164,8 @@ def check_recordable(term: Term, record: bool) -> None:
         )
 
 
-def _scale(scale: ArrayLike | Tensor, curves: int) -> Tensor:
+def read_scale(scale: ArrayLike | Tensor, curves: int) -> Tensor:
+    """Return `scale` as a tensor, with a value for each of the `curves` if there are any."""
     if isinstance(scale, list | tuple) and any(
         isinstance(part, pt.TensorVariable) for part in scale
     ):
@@ -202,7 +216,8 @@ def _dims(
     return dims
 
 
-def _check_names(model: pm.Model, name: object) -> str:
+def check_names(model: pm.Model, name: object) -> str:
+    """Refuse a name if the model has any of those that a term needs. Return it in full."""
     if not isinstance(name, str) or not name:
         raise ValueError(f"name={name!r} is not a name. Call Spline('f', x).")
     full = model.name_for(name)
@@ -225,9 +240,9 @@ def add_term(
 ) -> Tensor:
     """Add a term to the current model. Every check comes before the first change to it."""
     model, frame, grouping = pm.modelcontext(None), Frame.of(stored.term), stored.grouping
-    full, settings = _check_names(model, name), stored.term.settings
+    full, settings = check_names(model, name), stored.term.settings
     dims = _dims(model, full, dims, len(stored.term.x), None if grouping else stored.labels)
-    scale, x = _scale(scale, settings.curves), frame.training_x if x is None else x
+    scale, x = read_scale(scale, settings.curves), frame.training_x if x is None else x
     if grouping and grouping.levels:
         groups.check_names(model, full, grouping)
     stored = dataclasses.replace(stored, own_dim=dims[0] if len(dims) > 1 else None)
@@ -243,8 +258,14 @@ def add_term(
     constants.add(f"{full}_place", len(earlier))
     register(constants, tensors)
 
-    z = model.register_rv(variables.indicators(frame), f"{full}_z")
-    gamma = model.register_rv(variables.locations(frame, z), f"{full}_gamma")
+    if stored.member is None:
+        z = model.register_rv(variables.indicators(frame), f"{full}_z")
+        gamma = model.register_rv(variables.locations(frame, z), f"{full}_gamma")
+    else:
+        shared, row = stored.member
+        z, gamma = model.root[f"{shared}_z"][row], model.root[f"{shared}_gamma"]
+        pm.Deterministic(f"{full}_z", z)
+        pm.Deterministic(f"{full}_gamma", gamma)
     if settings.learn_c:
         c = variables.spread(frame, z)
         model.register_rv(c, f"{full}_c", dims=curve_dims, default_transform=transforms.log)

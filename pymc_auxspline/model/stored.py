@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,13 @@ from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import read_axis, read_term
 
 
+class Membership(NamedTuple):
+    """The knots that a term shares with others, and its row of their indicators."""
+
+    name: str
+    row: int
+
+
 @dataclass(frozen=True)
 class StoredTerm:
     """A term, and what is fixed about it besides."""
@@ -29,6 +37,7 @@ class StoredTerm:
     grouping: Grouping | None = None
     own_dim: str | None = None  # The model's own name for the dimension of the curves.
     instants: Floats | None = None  # The true times, if x is their reading on the local clock.
+    member: Membership | None = None
 
     @classmethod
     def make(
@@ -78,6 +87,9 @@ class StoredTerm:
             found.add_text(f"{name}_periods", **{f"{name}_frequency": self.axis.frequency})
         if self.instants is not None:
             found.add(f"{name}_instants", self.instants)
+        if self.member is not None:
+            found.coords[f"{name}_shares"] = [self.member.name]
+            found.add(f"{name}_member", [self.member.row], f"{name}_shares")
         if self.c is not None:
             found.add(f"{name}_c", self.c, curves)
         return found

@@ -87,7 +87,9 @@ class CoefficientsRV(TermRV):
     _print_name = ("SplineCoefficients", "\\operatorname{SplineCoefficients}")
 
 
-def _seeded(function: Callable[..., Array], pick: Graphs = lambda *rest: rest) -> Graphs:
+def seeded(function: Callable[..., Array], pick: Graphs = lambda *rest: rest) -> Graphs:
+    """Return a draw by a function of a starting value, a seed, and some of the parameters."""
+
     def draw(rng: Tensor, start: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
         rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
         return rng, ArrayOp(function)(start, seed, *pick(*rest))
@@ -97,13 +99,13 @@ def _seeded(function: Callable[..., Array], pick: Graphs = lambda *rest: rest) -
 
 def indicators(frame: Frame) -> Tensor:
     """Make z."""
-    draw = _seeded(prior_draws.draw_indicators)
+    draw = seeded(prior_draws.draw_indicators)
     return IndicatorsRV.build(draw, frame.start_z, *frame.saved)
 
 
 def locations(frame: Frame, z: Tensor) -> Tensor:
     """Make gamma."""
-    draw = _seeded(prior_draws.draw_locations)
+    draw = seeded(prior_draws.draw_locations)
     return LocationsRV.build(draw, frame.start_gamma, z, *frame.saved)
 
 
@@ -126,9 +128,7 @@ def spread(frame: Frame, z: Tensor) -> Tensor:
 
 def coefficients(frame: Frame, z: Tensor, gamma: Tensor, c: Tensor, scale: Tensor) -> Tensor:
     """Make beta."""
-    draw = _seeded(
-        prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *Frame(*rest[4:]).saved)
-    )
+    draw = seeded(prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *Frame(*rest[4:]).saved))
     return CoefficientsRV.build(draw, frame.start_beta, z, gamma, c, scale, *frame)
 
 

@@ -9,7 +9,7 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.knots import all_knots, describe
 from pymc_auxspline.results.observations import INVERSE_LINKS
-from pymc_auxspline.traces.term import Trace
+from pymc_auxspline.traces.term import KnotTrace, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 MOST_BANDS = 8
 
 
-def prepare(trace: Trace, ax: "Axes | None") -> "Axes":
+def prepare(trace: KnotTrace, ax: "Axes | None") -> "Axes":
     """Return axes to draw on, with the term's x along the bottom."""
     import matplotlib.pyplot as plt
     from matplotlib import dates
@@ -65,6 +65,14 @@ def scatter(
         trace.label(trace.span.wrap(trace.x)), y, s=max(14.0 / crowd**0.5, 1.0), color=colour,
         alpha=max(0.7 / crowd**0.3, 0.1), linewidths=0, label=label, rasterized=len(y) > 5000,
     )  # fmt: skip
+
+
+def adjusted(y: Floats, fitted: Fitted | None, link: str) -> Floats:
+    """Return a series without its seasons and covariates, unless it is a proportion."""
+    if fitted is None or not fitted.besides_trend or link == "logit":
+        return y
+    others = fitted.mean_besides_trend()
+    return y - others if link == "identity" else y / np.exp(others)
 
 
 def band(
@@ -128,7 +136,7 @@ def legend(ax: "Axes") -> None:
     )  # fmt: skip
 
 
-def knot_density(trace: Trace, bins: int) -> tuple[Floats, Floats]:
+def knot_density(trace: KnotTrace, bins: int) -> tuple[Floats, Floats]:
     """Return the edges of equal bins, and the probability of a knot in each."""
     edges = np.linspace(trace.space.lower, trace.space.upper, bins + 1)
     draws, places = all_knots(trace)

@@ -8,10 +8,12 @@ from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.checks import check_table, lag_correlation
 from pymc_auxspline.results.residuals import residuals
+from pymc_auxspline.results.several import for_each_series
 
 MOST_LAGS = 40
 
 
+@for_each_series("refuse")
 def plot_check(idata: Inference) -> Array:
     """Plot a fit's residuals along x, their quantiles, and their autocorrelation.
 

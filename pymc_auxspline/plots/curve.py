@@ -11,11 +11,14 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.plots.several import plot_several
 from pymc_auxspline.results import predictions
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.observations import INVERSE_LINKS, find_observations, prediction_band
+from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.shared import read_shared
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
@@ -69,11 +72,11 @@ def _season_panels(fitted: Fitted, prob: float) -> "Axes":
 def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None, link: str) -> None:
     label = "data"
     if fitted is not None and fitted.spec.trend == trace.name and fitted.besides_trend:
-        order, others = np.argsort(trace.x), fitted.mean_besides_trend()
+        order = np.argsort(trace.x)
         x = trace.label(trace.x[order])
         ax.plot(x, y[order], color="0.8", lw=0.7, zorder=0.5, label="data")
         if link != "logit":
-            y = y - others if link == "identity" else y / np.exp(others)
+            y = canvas.adjusted(y, fitted, link)
             label = "adjusted" if fitted.spec.covariates else "without season"
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
     if fitted is not None and fitted.has_outliers:
@@ -83,6 +86,7 @@ def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None, link: str) 
             ax.scatter(x, y[wild], 60, facecolors="none", edgecolors="C3", label="outliers")
 
 
+@for_each_series("leave")
 def plot_curve(
     idata: Inference,
     name: str | None = None,
@@ -100,6 +104,7 @@ def plot_curve(
     Under steps or lines, each of the `changes` is marked with its interval and its probability.
     Outliers are ringed. Seasons are taken out of the points, and drawn below unless `ax` is given.
     A term of a larger predictor is drawn on that predictor's scale, without the data.
+    Several series come one above another, each on its own scale, and marked where it changed.
 
     Parameters
     ----------
@@ -112,23 +117,28 @@ def plot_curve(
         The curve is drawn through the inverse of this. By default it is the link under which the
         curve describes an observed variable; if there is none, the curve is drawn as it is, alone.
     curve : name or index, optional
-        One of several curves or levels. By default, all.
+        One of several curves, levels or series. By default, all.
     data : bool
         Whether to draw the observed data.
     forecast : later x, or what `forecast` returned, optional
         Add the median and the band of future y.
     """
-    trace, prob, fitted = Trace(idata, name), inputs.probability(prob, "prob"), read_fit(idata)
+    prob = inputs.probability(prob, "prob")
+    if forecast is not None and not (
+        isinstance(forecast, xr.DataArray) and "draw" in forecast.dims
+    ):
+        forecast = predictions.forecast(idata, forecast, random_seed=0)
+    if (shared := read_shared(idata, name)) is not None:
+        if predictive or link is not None:
+            raise ValueError("predictive and link are for one series. Pick one with curve=.")
+        return plot_several(shared, ax, prob, data, forecast)
+    trace, fitted = Trace(idata, name), read_fit(idata)
     if link is not None:
         inputs.one_of(link, "link", INVERSE_LINKS)
     shown = list(range(trace.width)) if curve is None else [trace.which_curve(curve)]
     multiplies = trace.by is not None and trace.levels is None
     seen = None if multiplies else find_observations(trace, shown[0], link)
     band = prediction_band(trace, canvas.grid(trace), seen, prob) if predictive else None
-    if forecast is not None and not (
-        isinstance(forecast, xr.DataArray) and "draw" in forecast.dims
-    ):
-        forecast = predictions.forecast(idata, forecast, random_seed=0)
     link = link or ("identity" if seen is None else seen.link)
     if ax is None and fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
         ax = _season_panels(fitted, prob)

@@ -14,6 +14,7 @@ from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
+from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.term import Trace, required_names, term_names
 
 if TYPE_CHECKING:
@@ -93,6 +94,7 @@ def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, pro
     ax.set(xlim=(-0.7, len(order) - 0.3), xlabel="groups, in order" if part.factors else "")
 
 
+@for_each_series("refuse")
 def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True) -> Array:
     """Plot every term on the scale of its predictor, and return the array of axes.
 

@@ -7,9 +7,10 @@ import numpy as np
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.changes import change_table
+from pymc_auxspline.results.changes import changes
 from pymc_auxspline.results.knots import count_table
-from pymc_auxspline.traces.term import Trace
+from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.shared import read_knots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 MOST_LABELS = 8
 
 
+@for_each_series("leave")
 def plot_knots(
     idata: Inference, name: str | None = None, *, ax: "Axes | None" = None, bins: int = 100
 ) -> "Axes":
@@ -25,14 +27,14 @@ def plot_knots(
 
     The title gives the most probable numbers of knots.
     """
-    trace = Trace(idata, name)
+    trace = read_knots(idata, name)
     edges, chance = canvas.knot_density(trace, inputs.whole_number(bins, "bins", 1))
     ax, top = canvas.prepare(trace, ax), 1.25 * max(chance.max(), 0.05)
     ax.fill_between(
         trace.label(edges), np.append(chance, chance[-1]), step="post", color="C1", lw=0
     )
     if not trace.settings.smooth:
-        for row in change_table(trace).head(MOST_LABELS).itertuples():
+        for row in changes(idata, name).head(MOST_LABELS).itertuples():
             ax.plot([row.lower, row.upper], [0.88 * top] * 2, "|-", color="0.2")
             ax.annotate(
                 f"P = {row.probability:.2f}",

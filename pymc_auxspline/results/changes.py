@@ -17,12 +17,17 @@ from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
-from pymc_auxspline.traces.term import Trace
+from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.shared import SharedTrace, read_shared
+from pymc_auxspline.traces.term import KnotTrace, Trace
 
 # A stretch extends for as long as knots are this dense, relative to an even scatter of them.
 BACKGROUND = 0.5
 # A break in the level and one in the slope are both reported if each has its sign this surely.
 SURE = 0.99
+PLACES = ["location", "lower", "upper"]
+
+Row = dict[str, object]
 
 
 def _dense_runs(places: Floats, rate: float, least: float) -> Iterator[tuple[int, int]]:
@@ -64,7 +69,7 @@ def _split(draws: Ints, places: Floats, start: int, stop: int) -> Iterator[tuple
         pending += [(start, cut), (cut, stop)]
 
 
-def _first_x(trace: Trace, places: Floats) -> float:
+def _first_x(trace: KnotTrace, places: Floats) -> float:
     """Return the most probable first x at or after some knots."""
     sites = trace.term.sites
     return float(sites[np.bincount(trace.span.next_site(sites, places)).argmax()])
@@ -79,57 +84,136 @@ def _kind(trace: Trace, breaks: list[Floats]) -> str:
     return "level" if level >= slope else "slope"
 
 
+class _Breaks:
+    """All the knots of one curve, sorted along x, with what breaks at each."""
+
+    def __init__(self, trace: Trace, curve: Hashable | None) -> None:
+        _, left, right = curve_breaks(trace, trace.which_curve(curve))
+        self.trace, self.powers = trace, list(trace.settings.breaking[:2])
+        self.draws, self.places, order = _sorted_knots(trace)
+        self.sizes = (right - left)[order][:, self.powers]
+        self.in_units = self.sizes.copy()
+        if trace.logged:
+            self.in_units = (exponential(right) - exponential(left))[order][:, self.powers]
+        for values in (self.sizes, self.in_units):
+            values[:, 0] *= math.factorial(self.powers[0])
+
+    def describe(self, run: slice) -> Row:
+        """Return the sizes of a change. In each draw it is as large as all its breaks in a run."""
+        draw = np.unique(self.draws[run], return_inverse=True)[1]
+        size, *slope = (np.bincount(draw, column) for column in self.sizes[run].T)
+        mean, *slope_change = self.in_units[run].sum(axis=0) / len(size)
+        row: Row = {"size": mean, "p_increase": np.mean(size > 0)}
+        row |= dict(zip(["slope_change"], slope_change, strict=False))
+        row["kind"] = _kind(self.trace, [size, *slope])
+        for key, part in zip(self.percentages, (size, *slope), strict=False):
+            row[key] = 100.0 * np.expm1(part).mean()
+        return row
+
+    @property
+    def percentages(self) -> list[str]:
+        """The columns that a fit to logs adds."""
+        names = ("percent_change", "percent_growth_change")
+        return [names[power] for power in self.powers if self.trace.logged and self.powers[0] < 2]
+
+
+def _sorted_knots(trace: KnotTrace) -> tuple[Ints, Floats, Ints]:
+    """Return the draws and places of all the knots along x, and their rows in `all_knots`."""
+    draws, places = all_knots(trace)
+    order = (places := trace.span.unroll(places)).argsort(kind="stable")
+    return draws[order], places[order], order
+
+
+def _stretches(trace: KnotTrace, draws: Ints, places: Floats, least: float) -> Iterator[slice]:
+    """Yield the runs of sorted knots that are changes of at least some probability."""
+    least *= len(trace.z)
+    rate = BACKGROUND * max(len(places), len(trace.z)) / (trace.space.upper - trace.space.lower)
+    for run in _dense_runs(places - trace.space.lower, rate, least):
+        for start, stop in _split(draws, places, *run):
+            if len(np.unique(draws[start:stop])) >= least:
+                yield slice(start, stop)
+
+
+def _locate(trace: KnotTrace, draws: Ints, places: Floats, sizes: Floats, tail: float) -> Row:
+    """Say where a change is, and how surely. In each draw it is where its largest break is."""
+    ranked = np.lexsort((-np.abs(sizes), draws))
+    where = places[ranked[np.unique(draws[ranked], return_index=True)[1]]]
+    bounds = np.quantile(where, [0.5, tail, 1.0 - tail])
+    row = dict(zip(PLACES, bounds - trace.span.start_of_cycle(bounds[0]), strict=True))
+    first = _first_x(trace, where) + trace.origin
+    return row | {"probability": len(where) / len(trace.z), "first": first}
+
+
+def _table(trace: KnotTrace, rows: list[Row], later: list[str]) -> pd.DataFrame:
+    """Put rows in a table, in the types of x. Some numbers come in `later` columns."""
+    sizes = ["size", "p_increase", "slope_change"][: 1 + len(trace.settings.breaking[:2])]
+    numbers = [*PLACES, "probability", *sizes]
+    table = pd.DataFrame(rows, columns=[*numbers, "first", "kind", *later])
+    table = table.astype(dict.fromkeys([*numbers, "first", *later], float) | {"kind": object})
+    table["first"] = trace.axis.own_type(table["first"].to_numpy())
+    return table
+
+
+def _surest_first(
+    trace: KnotTrace, table: pd.DataFrame, ties: pd.Series
+) -> tuple[pd.DataFrame, Ints]:
+    order = np.lexsort((ties, -table["probability"]))
+    table = table.iloc[order].reset_index(drop=True).rename_axis("change")
+    return table.assign(**{key: trace.label(table[key]) for key in PLACES}), order
+
+
 def change_table(
     trace: Trace, curve: Hashable | None = None, prob: float = 0.95, min_probability: float = 0.5
 ) -> pd.DataFrame:
     """Return `changes` for a trace that has been read."""
-    tail, total = (1.0 - inputs.probability(prob, "prob")) / 2.0, len(trace.z)
-    least = total * inputs.probability(min_probability, "min_probability")
-    _, left, right = curve_breaks(trace, trace.which_curve(curve))
-    powers, width = list(trace.settings.breaking[:2]), trace.space.upper - trace.space.lower
-    draws, places = all_knots(trace)
-    places = trace.span.unroll(places)
-    order = places.argsort(kind="stable")
-    draws, places, sizes = draws[order], places[order], (right - left)[order][:, powers]
-    in_units = (
-        (exponential(right) - exponential(left))[order][:, powers] if trace.logged else sizes.copy()
-    )
-    for values in (sizes, in_units):
-        values[:, 0] *= math.factorial(powers[0])
-    rate, rows, firsts, kinds = BACKGROUND * max(len(places), total) / width, [], [], []
-    percentages = []
-    for run in _dense_runs(places - trace.space.lower, rate, least):
-        for start, stop in _split(draws, places, *run):
-            _, draw = np.unique(draws[start:stop], return_inverse=True)
-            if draw.max() + 1 < least:
-                continue
-            # In each draw the change is where its largest break is, and as large as all of them.
-            ranked = np.lexsort((-np.abs(sizes[start:stop, 0]), draw))
-            where = places[start:stop][ranked[np.unique(draw[ranked], return_index=True)[1]]]
-            size, *slope = (np.bincount(draw, column) for column in sizes[start:stop].T)
-            bounds = np.quantile(where, [0.5, tail, 1.0 - tail])
-            bounds -= trace.span.start_of_cycle(bounds[0])
-            mean, *others = in_units[start:stop].sum(axis=0) / len(where)
-            rows.append([*bounds, len(where) / total, mean, np.mean(size > 0), *others])
-            if trace.logged:
-                percentages.append([100.0 * np.expm1(part).mean() for part in (size, *slope)])
-            firsts.append(_first_x(trace, where) + trace.origin)
-            kinds.append(_kind(trace, [size, *slope]))
-    names = ["location", "lower", "upper", "probability", "size", "p_increase", "slope_change"]
-    table = pd.DataFrame(rows, columns=names[: 5 + len(powers)], dtype=float)
-    table["first"] = trace.axis.own_type(np.array(firsts))
-    table["kind"] = pd.Series(kinds, dtype=object)
-    if trace.logged and powers[0] < 2:
-        shown = [("percent_change", "percent_growth_change")[power] for power in powers]
-        table[shown] = np.reshape(percentages, (len(table), len(shown)))
+    tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
+    least, own = inputs.probability(min_probability, "min_probability"), _Breaks(trace, curve)
+    rows = [
+        _locate(trace, own.draws[run], own.places[run], own.sizes[run, 0], tail) | own.describe(run)
+        for run in _stretches(trace, own.draws, own.places, least)
+    ]
+    table = _table(trace, rows, own.percentages)
     ties = table["location"]
     if trace.has("detected"):  # Among the certain ones, the largest first.
-        reach = width / (len(table) + 1) / 2.0
+        reach = (trace.space.upper - trace.space.lower) / (len(table) + 1) / 2.0
         ties = -np.hypot(table["size"], table.get("slope_change", 0.0) * reach)
-    table = table.iloc[np.lexsort((ties, -table["probability"]))].reset_index(drop=True)
-    return table.assign(**{key: trace.label(table[key]) for key in names[:3]}).rename_axis("change")
+    return _surest_first(trace, table, ties)[0]
 
 
+def shared_changes(
+    shared: SharedTrace, prob: float = 0.95, min_probability: float = 0.5
+) -> tuple[pd.DataFrame, Floats]:
+    """Return `changes` for several series, and the probability of each change in each series."""
+    tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
+    least = inputs.probability(min_probability, "min_probability")
+    draws, places, order = _sorted_knots(shared)
+    slots = np.argsort(np.where(shared.z != 0, shared.gamma, np.inf), axis=1)
+    members = np.take_along_axis(shared.members, slots, axis=1)
+    members = members[members > 0][order]
+    runs = list(_stretches(shared, draws, places, least))
+    chances, parts = np.zeros((len(runs), len(shared.labels))), [list[Row]() for _ in runs]
+    for s, term in enumerate(shared.terms.values() if runs else ()):
+        own = _Breaks(Trace(shared.idata, term), None)
+        for j, run in enumerate(runs):
+            start = own.places.searchsorted(places[run.start])
+            stop = own.places.searchsorted(places[run.stop - 1], "right")
+            chances[j, s] = len(np.unique(own.draws[start:stop])) / len(shared.z)
+            if stop > start:
+                parts[j].append(own.describe(slice(start, stop)))
+    rows = []
+    for run, own_chances, own_parts in zip(runs, chances, parts, strict=True):
+        weights, each = own_chances[own_chances > 0.0], pd.DataFrame(own_parts)
+        sizes = each.filter(["size", "p_increase", "slope_change"]).T @ weights / weights.sum()
+        kind = pd.Series(weights).groupby(each["kind"]).sum().idxmax()
+        row = _locate(shared, draws[run], places[run], members[run], tail) | sizes.to_dict()
+        rows.append(row | {"kind": kind, "n_series": weights.sum()})
+    table, labels = _table(shared, rows, ["n_series"]), np.array(shared.labels, object)
+    table["series"] = pd.Series([labels[own > 0.5].tolist() for own in chances], dtype=object)
+    table, order = _surest_first(shared, table, -table["n_series"])
+    return table, chances[order]
+
+
+@for_each_series("leave")
 def changes(
     idata: Inference,
     name: str | None = None,
@@ -154,11 +238,17 @@ def changes(
     If the fit was to logs, the sizes are still in the units of y. `percent_change` is then the
     break in the level, and `percent_growth_change` that in the growth for each unit of x.
 
+    For several series, a row is a change that any of them has. `series` lists those that more
+    probably did than not, and `n_series` is how many did, on average. The sizes are then means over
+    the series that took part, whatever their units. With `curve`, the rows are one series' own.
+
     Parameters
     ----------
     curve : name or index, optional
-        Whose breaks to measure, among several curves. By default, the first.
+        One of several series. Or whose breaks to measure among several curves: by default, the first.
     min_probability : float
         Leave out the changes that are less probable than this.
     """
+    if (shared := read_shared(idata, name)) is not None:
+        return shared_changes(shared, prob, min_probability)[0]
     return change_table(Trace(idata, name), curve, prob, min_probability)

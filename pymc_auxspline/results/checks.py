@@ -25,6 +25,7 @@ from pymc_auxspline.results.residuals import (
     residuals,
     residuals_of,
 )
+from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.draws import OUTLIER_MARK, SPIKE_MARK
 from pymc_auxspline.traces.term import Trace, format_version, required_names
 
@@ -240,6 +241,7 @@ def check_table(found: Residuals) -> pd.DataFrame:
     return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
 
 
+@for_each_series()
 def check(idata: Inference) -> pd.DataFrame:
     """Check the noise that a fit assumes, and name the argument that mends each fault.
 
@@ -269,6 +271,7 @@ def noise_warnings(fitted: Fitted) -> list[str]:
     return [f"{lead} {advice}"] if advice else []
 
 
+@for_each_series()
 def outliers(idata: Inference) -> pd.Series:
     """Return each row's probability of being an outlier, indexed by x.
 

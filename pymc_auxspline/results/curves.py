@@ -12,12 +12,14 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
 from pymc_auxspline.results.observations import find_observations, noise_sd
+from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.term import STEP_LABELS, Trace
 
 # Places at which to look for a maximum where the curve is no polynomial.
 PEAK_GRID = 2000
 
 
+@for_each_series()
 def predict(
     idata: Inference, name: str | None = None, x: ArrayLike | None = None, derivative: int = 0
 ) -> xr.DataArray:
@@ -44,6 +46,7 @@ def predict(
     return trace.array(values, ("point",), x=trace.x_coordinate(points))
 
 
+@for_each_series()
 def estimate(
     idata: Inference, name: str | None = None, x: ArrayLike | None = None, method: str = "bma"
 ) -> xr.DataArray:
@@ -115,6 +118,7 @@ def _map_curve(trace: Trace, x: Floats) -> Floats:
     return values
 
 
+@for_each_series()
 def peak(
     idata: Inference,
     name: str | None = None,

@@ -11,7 +11,8 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.checks import noise_warnings
 from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.traces.draws import draws_of
-from pymc_auxspline.traces.term import Posterior, Trace, term_names
+from pymc_auxspline.traces.shared import SharedTrace, read_shared
+from pymc_auxspline.traces.term import KnotTrace, Posterior, Trace, term_names
 
 # The scalars that tables show, by the names that the families have for their later parameters.
 NUISANCE = tuple(
@@ -23,6 +24,8 @@ CHECKED_POINTS = 25
 R_HAT_LIMIT = 1.02
 LEAST_ESS_PER_CHAIN = 50
 FEWEST_DRAWS = 100
+# The problems of this many series of a frame are given in full.
+MOST_SERIES = 5
 
 
 def worst(draws: Floats) -> tuple[float, float]:
@@ -53,7 +56,7 @@ def convergence(trace: Trace, points: int, others: tuple[str, ...] = ()) -> pd.D
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
 
 
-def _unconverged(trace: Trace, table: pd.DataFrame) -> list[str]:
+def _unconverged(trace: KnotTrace, table: pd.DataFrame) -> list[str]:
     found, (chains, draws) = [], trace.shape
     highest, thinnest = table["r_hat"].fillna(1.0).idxmax(), table["ess"].fillna(np.inf).idxmin()
     if draws >= FEWEST_DRAWS and table["r_hat"][highest] > R_HAT_LIMIT:
@@ -69,12 +72,44 @@ def _unconverged(trace: Trace, table: pd.DataFrame) -> list[str]:
     return found
 
 
+def _problems_of_several(shared: SharedTrace) -> list[str]:
+    """Return the problems of the first few series that have any, and those of the count."""
+    each = {label: problems(shared.member(label).idata) for label in shared.labels}
+    labels = [label for label, texts in each.items() if texts]
+    found = [f"In the series {label!r}: {' '.join(each[label])}" for label in labels[:MOST_SERIES]]
+    if len(labels) > MOST_SERIES:
+        found.append(f"See `summary` with curve= for the problems of {labels[MOST_SERIES:]}.")
+    return found + _count_problems(shared)
+
+
+def _count_problems(shared: SharedTrace) -> list[str]:
+    """Return what is wrong with the count of the changes that several series share."""
+    found, share = (
+        _unconverged(shared, count_convergence(shared)),
+        np.mean(shared.count == shared.term.max_knots),
+    )
+    if share > 0.05 and shared.term.max_knots >= limits.FEWEST_SLOTS:
+        found.append(
+            f"{share:.0%} of the draws have {shared.term.max_knots} changes in all, the most "
+            "allowed. Raise `max_knots`, or fit series that have little in common with `fit_many`."
+        )
+    return found
+
+
+def count_convergence(shared: SharedTrace) -> pd.DataFrame:
+    """Return R-hat and effective draws for the count of shared changes."""
+    row = worst(shared.count.astype(float).reshape(*shared.shape, 1))
+    return pd.DataFrame([row], ["n_knots"], ["r_hat", "ess"])
+
+
 def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) -> list[str]:
     """Return what is wrong with a fit, in words, with the remedies.
 
     It looks at every term, or at those whose `convergence` is given. Noise that the model lacks
     fills a curve with knots, so advice about a default limit waits until the noise is right.
     """
+    if tables is None and (shared := read_shared(idata)) is not None and shared.has_records:
+        return _problems_of_several(shared)
     fitted, found, crowded = read_fit(idata), list[str](), list[str]()
     noise, posterior = (
         (noise_warnings(fitted), fitted.posterior) if fitted else ([], Posterior(idata))

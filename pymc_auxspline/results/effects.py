@@ -13,6 +13,7 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
+from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.draws import Draws
 from pymc_auxspline.traces.term import Posterior, Trace, required_names, term_names
 
@@ -73,6 +74,7 @@ def _usual_y(fitted: Fitted, component: Component) -> Floats:
     return y @ has_level / has_level.sum(axis=0) * special.exprel(-slopes)
 
 
+@for_each_series()
 def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
     """Return a row for each term of a model.
 

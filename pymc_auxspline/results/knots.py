@@ -7,20 +7,24 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.traces.term import Trace
+from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.shared import read_knots
+from pymc_auxspline.traces.term import KnotTrace
 
 
+@for_each_series("leave")
 def knot_count(idata: Inference, name: str | None = None) -> pd.Series:
     """Return the posterior probability of each number of knots, from zero to the most visited."""
-    return count_table(Trace(idata, name))
+    return count_table(read_knots(idata, name))
 
 
-def count_table(trace: Trace) -> pd.Series:
+def count_table(trace: KnotTrace) -> pd.Series:
     """Return `knot_count` for a trace that has been read."""
     shares = np.bincount(trace.count) / len(trace.count)
     return pd.Series(shares, name="probability").rename_axis("n_knots")
 
 
+@for_each_series("leave")
 def knot_probability(
     idata: Inference,
     name: str | None = None,
@@ -32,18 +36,18 @@ def knot_probability(
     By default the range is the domain. On a periodic curve the range may cross the seam, as
     from day 350 to day 15.
     """
-    trace = Trace(idata, name)
+    trace = read_knots(idata, name)
     inside = trace.span.holds(trace.gamma, *trace.bounds(lower, upper))
     return float((inside & (trace.z != 0)).any(axis=1).mean())
 
 
-def all_knots(trace: Trace) -> tuple[Ints, Floats]:
+def all_knots(trace: KnotTrace) -> tuple[Ints, Floats]:
     """Return the draw and the place of every knot, draw after draw and sorted within each."""
     places = np.sort(np.where(trace.z != 0, trace.gamma, np.inf), axis=1)
     return np.repeat(np.arange(len(places)), trace.count), places[np.isfinite(places)]
 
 
-def given_count(trace: Trace, n_knots: int | None) -> tuple[int, Floats, Ints]:
+def given_count(trace: KnotTrace, n_knots: int | None) -> tuple[int, Floats, Ints]:
     """Pick the draws with some count: by default, the most probable.
 
     Return the mask of those draws, their sorted places (draws, count), and each place's row in
@@ -70,6 +74,7 @@ def describe(draws: Floats, prob: float) -> dict[str, Floats]:
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
 
 
+@for_each_series("leave")
 def knots(
     idata: Inference, name: str | None = None, n_knots: int | None = None, *, prob: float = 0.95
 ) -> pd.DataFrame:
@@ -78,7 +83,7 @@ def knots(
     The columns are `mean`, `sd`, and the ends `lower` and `upper` of an interval of probability
     `prob`. For dates, `sd` is in days.
     """
-    trace = Trace(idata, name)
+    trace = read_knots(idata, name)
     table = describe(given_count(trace, n_knots)[1], prob)
     cycles = trace.span.start_of_cycle(table["mean"])
     order = np.argsort(table["mean"] - cycles, kind="stable")

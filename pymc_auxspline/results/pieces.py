@@ -14,6 +14,7 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.shapes import breaks, exponential
 from pymc_auxspline.results.knots import all_knots, describe, given_count
 from pymc_auxspline.results.observations import link_of
+from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.term import Trace
 
 
@@ -40,6 +41,7 @@ def _chords(lines: Floats, starts: Floats, ends: Floats) -> Floats:
     return np.stack([first - slope * starts, slope], axis=-1)
 
 
+@for_each_series()
 def segments(
     idata: Inference,
     name: str | None = None,
@@ -130,6 +132,7 @@ def segments(
     return pd.DataFrame(table).rename_axis("segment")
 
 
+@for_each_series("refuse")
 def coefficients(idata: Inference, name: str | None = None, basis: str = "truncated") -> xr.Dataset:
     """Return draws of the paper's `alpha` (by `power`) and `eta` (by `interval`), in x's units.
 

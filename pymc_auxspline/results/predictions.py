@@ -14,6 +14,7 @@ from pymc_auxspline.numerics.autoregression import carry_on
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.fitted import Fitted, need_fit
 from pymc_auxspline.results.pieces import curve_breaks
+from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.term import Trace
 
 # New changes in one path of a forecast.
@@ -58,6 +59,7 @@ def _series_points(fitted: Fitted, x: ArrayLike | None, what: str) -> tuple[Trac
     return traces[0], places, fitted.rows_at(places)
 
 
+@for_each_series()
 def predict_y(
     idata: Inference,
     data: "Table | ArrayLike | None" = None,
@@ -191,6 +193,7 @@ def _future_noise(
     return carry_on(sds * rng.standard_normal(phi.shape), phi, start) + added
 
 
+@for_each_series()
 def forecast(
     idata: Inference,
     x: ArrayLike | None = None,

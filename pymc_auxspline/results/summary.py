@@ -8,12 +8,20 @@ import pandas as pd
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.densities import C_NONE
-from pymc_auxspline.results.changes import change_table
+from pymc_auxspline.results.changes import change_table, shared_changes
 from pymc_auxspline.results.checks import outliers
-from pymc_auxspline.results.diagnostics import NUISANCE, acceptance_rates, convergence, problems
+from pymc_auxspline.results.diagnostics import (
+    NUISANCE,
+    acceptance_rates,
+    convergence,
+    count_convergence,
+    problems,
+)
 from pymc_auxspline.results.effects import effects
-from pymc_auxspline.results.fitted import Fitted, read_fit
+from pymc_auxspline.results.fitted import Fitted, need_fit, read_fit
 from pymc_auxspline.results.knots import count_table
+from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.shared import SharedTrace, read_shared
 from pymc_auxspline.traces.term import STEP_LABELS, Trace, term_names
 
 # Below this share of exact tests passed, the Gaussian approximation is what holds a chain back.
@@ -151,6 +159,27 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
 
 
+def _shared_summary(shared: SharedTrace) -> Summary:
+    """Summarise the changes of several series, with a line for what each was taken to be."""
+    lines = [f"{len(shared.labels)} series share these. Pass curve= for the summary of one."]
+    for label in shared.labels[:MOST_ROWS] if shared.has_records else ():
+        fitted = need_fit(shared.member(label).idata, "summary")
+        said = _assumed(fitted, fitted.posterior.term(shared.name))
+        lines.append(f"{label}: " + ". ".join(one for one in said if not one.startswith("Looked")))
+    return Summary(
+        name=shared.name,
+        n_knots=count_table(shared),
+        changes=None if shared.settings.smooth else shared_changes(shared)[0],
+        diagnostics=count_convergence(shared),
+        acceptance=pd.Series([], pd.Index([], dtype=object), float, "acceptance"),
+        singular=0,
+        warnings=problems(shared.idata),
+        assumed=tuple(lines),
+        step=float(np.median(np.diff(shared.term.sites))),
+    )
+
+
+@for_each_series("leave")
 def summary(
     idata: Inference, name: str | None = None, *, acceptance: bool = False
 ) -> Summary | ModelSummary:
@@ -163,12 +192,15 @@ def summary(
     are printed if `acceptance` is True, or if one of them is the trouble.
 
     With no `name`, a `gam` or several terms of which none is "f" get a summary of the whole model,
-    whose attributes are `effects` and `warnings`.
+    whose attributes are `effects` and `warnings`. Several series get one of the changes that they
+    share, and `curve=` gives that of one series.
     """
     fitted, names = read_fit(idata), term_names(idata)
     design = fitted and fitted.spec.formula
     result: ModelSummary | Summary
-    if name is None and (design or (len(names) > 1 and "f" not in names)):
+    if (shared := read_shared(idata, name)) is not None:
+        result = _shared_summary(shared)
+    elif name is None and (design or (len(names) > 1 and "f" not in names)):
         title = f"{len(names)} spline terms"
         if fitted and design:
             title = f"{design.text}\n{fitted.spec.family.name} family, {fitted.spec.link} link"

@@ -14,6 +14,8 @@ from pymc_auxspline.model.scalars import to_tensor
 from pymc_auxspline.model.stored import register
 from pymc_auxspline.numerics.expressions import ONE, ZERO, exp
 from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.shared import SharedSpec
+from pymc_auxspline.traces.shared import SEPARATOR
 
 
 def _parameter(
@@ -40,19 +42,31 @@ def _parameter(
     return pm.math.sigmoid(total) if link == "logit" else total
 
 
-def to_model(spec: Spec) -> pm.Model:
+def _write(spec: Spec) -> None:
+    """Add the variables and the constant data to the current model."""
+    scalars: dict[str, Tensor] = {}
+    for scalar in spec.scalars:
+        scalars[scalar.name] = scalar.to_model(scalars)
+    shares = {one: one.to_model(spec.rows, scalars) for one in spec.components}
+    values = [_parameter(spec, p, shares, scalars) for p in range(len(spec.predictors))]
+    known = spec.known_at(spec.rows)
+    if spec.outliers is not None:
+        known["outliers"] = Outliers(spec.outliers, known["time"], dims=spec.dim)
+    spec.family.observe(spec.name, values, known, np.array(spec.y))
+    register(spec.constants().renamed(pm.modelcontext(None).name_for))
+
+
+def to_model(spec: Spec | SharedSpec) -> pm.Model:
     """Return an ordinary PyMC model with the same density, variables and constant data."""
+    if isinstance(spec, SharedSpec):
+        with pm.Model(model=None) as model:
+            spec.knots.add_to_model([one.terms(0)[0].stored for one in spec.series.values()])
+            for prefix, one in spec.series.items():
+                with pm.Model(prefix.removesuffix(SEPARATOR)):
+                    _write(one)
+        return model
     with pm.Model(model=None, coords={spec.dim: spec.labels} if spec.dim else None) as model:
-        scalars: dict[str, Tensor] = {}
-        for scalar in spec.scalars:
-            scalars[scalar.name] = scalar.to_model(scalars)
-        shares = {one: one.to_model(spec.rows, scalars) for one in spec.components}
-        values = [_parameter(spec, p, shares, scalars) for p in range(len(spec.predictors))]
-        known = spec.known_at(spec.rows)
-        if spec.outliers is not None:
-            known["outliers"] = Outliers(spec.outliers, known["time"], dims=spec.dim)
-        spec.family.observe(spec.name, values, known, np.array(spec.y))
-        register(spec.constants())
+        _write(spec)
     if spec.dim is not None:
         model.named_vars_to_dims[spec.name] = (spec.dim,)
     return model

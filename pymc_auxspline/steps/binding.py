@@ -15,15 +15,17 @@ from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.model.autoregressive import ARNormalRV
-from pymc_auxspline.model.graphs import Tensor, evaluate, reads
+from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads
 from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.model.walks import WalksRV
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table, expression
 from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.term import SAVED, Term
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Sampler
 from pymc_auxspline.sampler.knots.state import Draw
 from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.shared.changes import Changes
 from pymc_auxspline.sampler.term.spline import Attachment, SplineState
 from pymc_auxspline.spec.engine import finite_offset, fixed_shares, make_sampler
 from pymc_auxspline.spec.record import Spec
@@ -47,6 +49,13 @@ class TermBinding:
     def __init__(self, term: ModelTerm, owned: set[str], options: Options) -> None:
         model = term.model
         self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
+        self.row = None if term.shared is None else term.shared.row
+        if term.shared is not None:
+            self.codecs |= {
+                "z": Codec(model, term.shared.z),
+                "gamma": Codec(model, term.parts["gamma"]),
+            }
+            self.knots = Term.load(*evaluate_all(term.shared.z.owner.inputs[-len(SAVED) :]))
         self.fixed = {
             part: Cached(model, model.replace_rvs_by_values([value])[0], options)
             for part, value in term.parts.items()
@@ -69,7 +78,27 @@ class TermBinding:
         parts |= {part: codec.read(point) for part, codec in self.codecs.items()}
         c, beta = np.array(parts["c"], float).reshape(-1), np.array(parts["beta"], float)
         z, gamma = np.array(parts["z"], np.int64), np.array(parts["gamma"], float)
-        return Draw(z, gamma, beta.reshape(len(c), -1), c)
+        return Draw(z if self.row is None else z[self.row], gamma, beta.reshape(len(c), -1), c)
+
+    def condition(self, term: SplineState, point: Point) -> None:
+        """If the knots are shared, give a term the prior that the other series leave for it."""
+        if self.row is not None:
+            z = point[self.codecs["z"].name]
+            changes = Changes(self.knots, len(z))
+            changes.members[:] = z.sum(axis=0) - z[self.row]
+            changes.gamma[:] = point[self.codecs["gamma"].name]
+            changes.admit(term.chain)
+
+    def write(self, outputs: dict[str, Array], point: Point) -> Point:
+        """Return the values of the parts that it moves, from the draw that was recorded last."""
+        found = {}
+        for field, codec in self.written.items():
+            part = outputs[field][0]
+            if field == "z_draws" and self.row is not None:
+                part, row = point[codec.name].copy(), part
+                part[self.row] = row
+            found[codec.name] = codec.write(part)
+        return found
 
 
 def _component(block: Block, matrix: sparse.csr_array) -> Component:
@@ -322,7 +351,10 @@ class BoundSampler:
         if outliers is not None and outliers.name in changed:
             sampler.likelihood.set_latent(point[outliers.name], True)
         for binding, term in zip(self.binding.terms, self.terms, strict=True):
-            if binding.is_new(point, changed) and not term.take(binding.read(point)):
+            if not binding.is_new(point, changed):
+                continue
+            binding.condition(term, point)
+            if not term.take(binding.read(point)):
                 allowed = False
                 self.seen.clear()
         sampler.add_up()
@@ -330,11 +362,9 @@ class BoundSampler:
 
     def store(self, point: Point) -> Point:
         """Return a point that holds the draw which was recorded last."""
-        outputs, ours = self.outputs, {}
+        outputs, ours = self.outputs, Point()
         for binding, term in zip(self.binding.terms, self.reading.terms, strict=True):
-            own = outputs[term.name]
-            for field, codec in binding.written.items():
-                ours[codec.name] = codec.write(own[field][0])
+            ours |= binding.write(outputs[term.name], point)
         table = outputs[TABLE]["table_draws"]
         for name, place in self.scalars.items():
             ours[name] = np.array(table[0, place])

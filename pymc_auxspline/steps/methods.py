@@ -27,6 +27,7 @@ from pymc_auxspline.steps import outliers  # noqa: F401  (It offers its step.)
 from pymc_auxspline.steps.functions import Point
 from pymc_auxspline.steps.reading import Reading, is_normal
 from pymc_auxspline.steps.runner import Runner, Stats
+from pymc_auxspline.steps.shared import SharedRunner
 from pymc_auxspline.steps.start import StartCheck, check_observed
 from pymc_auxspline.steps.terms import ModelTerm, find_term, terms_of
 from pymc_auxspline.steps.verification import read
@@ -43,7 +44,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         variables: list[Tensor],
         rng: RandomGenerator,
         check: StartCheck | None = None,
+        shared: Sequence[SharedRunner] = (),
     ) -> None:
+        self.shared = shared
         model = runners[0].reading.model
         self.runners, self.vars = runners, [model.rvs_to_values[rv] for rv in variables]
         self.var_names = [value.name for value in self.vars]
@@ -64,7 +67,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
     def start_chain(self, rng: np.random.Generator) -> None:
         """Forget the last chain, and whatever data it was run on."""
         self.rng, self.tune, self.started = rng, True, False
-        for runner in self.runners:
+        for runner in (*self.runners, *self.shared):
             runner.end_chain()
 
     def stop_tuning(self) -> None:
@@ -82,6 +85,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
                 runner.check_x()
             self.check(point)
             self.started = True
+        for shared in self.shared:
+            with np.errstate(all="ignore"):  # A proposal that overflows is rejected.
+                point = shared.run(point, self.rng, self.tune)
         for runner in self.runners:
             point, values = runner.run(point, self.rng, self.tune)
             stats |= values
@@ -189,6 +195,11 @@ class SplineStep(_TermStep):
             term: {part for part, rv in term.free.items() if term in whole or rv in left}
             for term in terms_of(model)
         }
+        shared: dict[Tensor, Tensor] = {}  # The z and gamma of any knots that terms share.
+        for term, parts in owned.items():
+            if term.shared and (term in whole or {term.shared.z, term.parts["gamma"]} <= set(left)):
+                shared[term.shared.z] = term.parts["gamma"]
+                parts |= {"z", "gamma"}
         # A noise sd or a slope moves with the coefficients, even of terms that other steps have.
         joined = read(model, list(owned), set(left)) if left and not whole else []
         needed = [term for reading in joined if reading.others for term in reading.terms]
@@ -200,6 +211,7 @@ class SplineStep(_TermStep):
             check(initial_point)
         readings = read(model, list(owned), set(model.free_RVs if whole else left))
         variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
+        variables += [*shared, *shared.values()]
         variables += dict.fromkeys(rv for reading in readings for rv in reading.others)
         left = [rv for rv in left if rv not in variables]
         if left:
@@ -219,7 +231,7 @@ class SplineStep(_TermStep):
             Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {})
             for one in readings
         ]
-        super().__init__(runners, variables, rng, check)
+        super().__init__(runners, variables, rng, check, [SharedRunner(z, runners) for z in shared])
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:

@@ -1,13 +1,15 @@
 """Finding the terms of a model."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
 from pytensor.graph import ancestors
+from pytensor.tensor.subtensor import Subtensor
 
 from pymc_auxspline.model.frame import Frame
-from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.model.ops import DesignOp
 from pymc_auxspline.model.variables import CoefficientsRV
 
@@ -20,6 +22,13 @@ def readers(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
 
     found = [rv for rv in model.basic_RVs if rv not in variables and reads(rv.owner.inputs)]
     return found + [potential for potential in model.potentials if reads([potential])]
+
+
+class SharedRow(NamedTuple):
+    """The indicators of several series, and the row that is one term's."""
+
+    z: Tensor
+    row: int
 
 
 @dataclass(frozen=True)
@@ -42,8 +51,20 @@ class ModelTerm:
 
     @property
     def free(self) -> dict[str, Tensor]:
-        """The parts that are sampled."""
-        return {part: rv for part, rv in self.parts.items() if rv in self.model.free_RVs}
+        """The parts that are sampled, and are its own."""
+        own = {part: rv for part, rv in self.parts.items() if rv in self.model.free_RVs}
+        shares = isinstance(getattr(self.parts["z"].owner, "op", None), Subtensor)
+        return {part: rv for part, rv in own.items() if not (shares and part == "gamma")}
+
+    @property
+    def shared(self) -> SharedRow | None:
+        """Where its indicators are, if it shares knots that are sampled."""
+        node, free = self.parts["z"].owner, self.model.free_RVs
+        if node is None or not isinstance(node.op, Subtensor):
+            return None
+        if node.inputs[0] not in free or self.parts["gamma"] not in free:
+            return None
+        return SharedRow(node.inputs[0], int(evaluate(node.inputs[1])))
 
     @property
     def scale(self) -> Tensor:

@@ -1,6 +1,6 @@
 """Inference data from arrays, laid out as `pm.sample` would lay it out."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -35,6 +35,14 @@ class Variables:
         self.values |= other.values
         self.dims |= other.dims
         self.coords |= other.coords
+
+    def renamed(self, rename: Callable[[str], str]) -> "Variables":
+        """Return the same with other names for the variables and the dimensions."""
+        return Variables(
+            {rename(name): values for name, values in self.values.items()},
+            {rename(name): tuple(map(rename, dims)) for name, dims in self.dims.items()},
+            {rename(dim): labels for dim, labels in self.coords.items()},
+        )
 
     def to_dataset(self, draws: bool, attrs: Mapping[str, object]) -> xr.Dataset:
         """Return the group. A dimension with no coordinate counts from zero."""

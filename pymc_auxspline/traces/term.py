@@ -72,7 +72,8 @@ def format_version(constants: xr.Dataset, name: str) -> int:
 
 def read_term(constants: xr.Dataset, name: str) -> Term:
     """Return the training data and the prior of a term."""
-    refuse_later_format(format_version(constants, name))
+    if f"{name}_shared_by" not in constants:  # The terms that share knots hold the format.
+        refuse_later_format(format_version(constants, name))
     return Term.load(*(np.array(constants[f"{name}_{key}"].values, float) for key in SAVED))
 
 
@@ -88,29 +89,18 @@ def read_axis(constants: xr.Dataset, name: str) -> inputs.Axis:
     )
 
 
-class Trace(Draws):
-    """A term's settings and draws. The draws are flat, with chain and draw on one axis."""
+class KnotTrace(Draws):
+    """The draws of some knots, and their axis. The draws are flat: chain and draw are one axis."""
 
-    def __init__(self, idata: Inference, name: str | None) -> None:
+    def __init__(self, idata: Inference, name: str) -> None:
         super().__init__(idata)
-        self.name = name = _choose_name(term_names(self.idata), name)
-        self.term = read_term(self.constants, name)
+        self.name, self.term = name, read_term(self.constants, name)
         self.settings, self.space, self.x = self.term.settings, self.term.space, self.term.x
-        self.span, self.loc = self.term.span, self.term.loc.ravel()
-        self.axis = read_axis(self.constants, name)
+        self.span, self.axis = self.term.span, read_axis(self.constants, name)
         self.instants = self.constant("instants") if self.has("instants") else self.x
-        self.logged = self.has("logged")  # It is the trend of log y, and results undo the log.
-        self._draws("beta")
         self.z: Ints = self._draws("z").astype(np.int64)
         self.gamma: Floats = self._draws("gamma").astype(float)
         self.count: Ints = self.z.sum(axis=1)
-        self.by = self.constant("by") if self.has("by") else None
-        self.levels = self.constants[f"{name}_level"].values if self.has("levels") else None
-        self.pooled = self.levels is not None and not self.settings.curves
-        self.labels = self.levels
-        if self.settings.curves:
-            self.labels = self.constants[self.constants[f"{name}_loc"].dims[0]].values
-        self._beta: Floats | None = None
 
     def has(self, suffix: str) -> bool:
         """Tell whether the term has some constant."""
@@ -121,15 +111,6 @@ class Trace(Draws):
         if not self.has("instants"):
             return places
         return LocalClock(str(self.axis.zone), self.instants.min())(places)
-
-    def thinned(self, most: int) -> Self:
-        """Return a trace of at most this many draws, evenly spread."""
-        few = super().thinned(most)
-        few.z = self.z[few.picked]
-        few.gamma = self.gamma[few.picked]
-        few.count = self.count[few.picked]
-        few._beta = None if self._beta is None else self._beta[few.picked]
-        return few
 
     def constant(self, suffix: str) -> Floats:
         """Return one of the term's constants."""
@@ -147,6 +128,92 @@ class Trace(Draws):
             f"The posterior has no {key!r}. If you pass var_names to pm.sample, include "
             f"{self.name}_z, {self.name}_gamma and {self.name}_beta."
         )
+
+    def knots(self, draw: int) -> Floats:
+        """Return the sorted knots of one draw."""
+        return np.sort(self.gamma[draw, self.z[draw] != 0])
+
+    def sites(self, most: int) -> Floats:
+        """Return the distinct training x, thinned evenly to at most this many."""
+        sites = self.term.sites
+        return sites[np.linspace(0, len(sites) - 1, min(most, len(sites))).round().astype(int)]
+
+    def places(self, values: object, name: str) -> Floats:
+        """Read places on the term's axis."""
+        places = self.axis.places(values, name, (self.space.lower, self.space.upper))
+        inputs.refuse_rows(
+            ~np.isfinite(places), f"{name} is missing or infinite", "Give finite places."
+        )
+        return places
+
+    def points(self, x: ArrayLike | None) -> Floats:
+        """Read the places at which to evaluate the curve: by default, the training x."""
+        points = self.instants if x is None else np.atleast_1d(self.places(x, "x"))
+        if points.ndim != 1 or len(points) == 0:
+            raise ValueError(
+                f"x has shape {points.shape}. Give one column with at least one value."
+            )
+        return points
+
+    def bounds(self, lower: Place | None, upper: Place | None) -> tuple[float, float]:
+        """Read a range. On a periodic curve `lower` is wrapped, and `upper` may pass the seam."""
+        ends = []
+        for value, name, default in (
+            (lower, "lower", self.space.lower),
+            (upper, "upper", self.space.upper),
+        ):
+            endless = isinstance(value, float) and np.isinf(value)
+            given = default if value is None else value
+            place = np.asarray(given)
+            if not (endless or value is None):
+                place = self.on_clock(self.places(given, name))
+            if place.ndim != 0:
+                raise ValueError(f"{name}={value!r} is not one place. Give a single value.")
+            ends.append(float(place))
+        low, high = self.span.between(*ends)
+        if low > high:
+            raise ValueError(f"lower={lower!r} is above upper={upper!r}. Exchange them.")
+        return low, high
+
+    @property
+    def origin(self) -> float:
+        """What to add to a place in the domain to report it: dates go in the data's first cycle."""
+        return 0.0 if self.axis.zone is None else float(self.span.start_of_cycle(self.x).min())
+
+    def label(self, places: ArrayLike) -> Array | pd.DatetimeIndex:
+        """Turn places in the domain into what x was."""
+        return self.axis.label(np.asarray(places, float) + self.origin)
+
+    def x_coordinate(self, points: Floats) -> tuple[str, Array, dict[str, str]]:
+        """Return the coordinate `x` of the dimension `point`."""
+        return "point", *self.axis.instants(points)
+
+
+class Trace(KnotTrace):
+    """A term's settings and draws."""
+
+    def __init__(self, idata: Inference, name: str | None) -> None:
+        idata = idata.to_inferencedata() if hasattr(idata, "to_inferencedata") else idata
+        super().__init__(idata, name := _choose_name(term_names(idata), name))
+        self._draws("beta")
+        self.loc = self.term.loc.ravel()
+        self.logged = self.has("logged")  # It is the trend of log y, and results undo the log.
+        self.by = self.constant("by") if self.has("by") else None
+        self.levels = self.constants[f"{name}_level"].values if self.has("levels") else None
+        self.pooled = self.levels is not None and not self.settings.curves
+        self.labels = self.levels
+        if self.settings.curves:
+            self.labels = self.constants[self.constants[f"{name}_loc"].dims[0]].values
+        self._beta: Floats | None = None
+
+    def thinned(self, most: int) -> Self:
+        """Return a trace of at most this many draws, evenly spread."""
+        few = super().thinned(most)
+        few.z = self.z[few.picked]
+        few.gamma = self.gamma[few.picked]
+        few.count = self.count[few.picked]
+        few._beta = None if self._beta is None else self._beta[few.picked]
+        return few
 
     @property
     def c(self) -> Floats:
@@ -244,15 +311,6 @@ class Trace(Draws):
         """Return the posterior mean at x, shape (curves, points)."""
         return np.concatenate([self.curves(part).mean(axis=0) for part in self.chunks(x)], axis=-1)
 
-    def knots(self, draw: int) -> Floats:
-        """Return the sorted knots of one draw."""
-        return np.sort(self.gamma[draw, self.z[draw] != 0])
-
-    def sites(self, most: int) -> Floats:
-        """Return the distinct training x, thinned evenly to at most this many."""
-        sites = self.term.sites
-        return sites[np.linspace(0, len(sites) - 1, min(most, len(sites))).round().astype(int)]
-
     def stat(self, suffix: str) -> Floats | None:
         """Return one of the term's sampler statistics, or None if it is not of the same draws."""
         stats, key = draws_of(self.idata, "sample_stats"), f"{self.name}_{suffix}"
@@ -278,52 +336,6 @@ class Trace(Draws):
         aligned = any(np.array_equal(flat(mark), first) for mark in marks if mark in stats)
         return flat(key) if aligned else None
 
-    def places(self, values: object, name: str) -> Floats:
-        """Read places on the term's axis."""
-        places = self.axis.places(values, name, (self.space.lower, self.space.upper))
-        inputs.refuse_rows(
-            ~np.isfinite(places), f"{name} is missing or infinite", "Give finite places."
-        )
-        return places
-
-    def points(self, x: ArrayLike | None) -> Floats:
-        """Read the places at which to evaluate the curve: by default, the training x."""
-        points = self.instants if x is None else np.atleast_1d(self.places(x, "x"))
-        if points.ndim != 1 or len(points) == 0:
-            raise ValueError(
-                f"x has shape {points.shape}. Give one column with at least one value."
-            )
-        return points
-
-    def bounds(self, lower: Place | None, upper: Place | None) -> tuple[float, float]:
-        """Read a range. On a periodic curve `lower` is wrapped, and `upper` may pass the seam."""
-        ends = []
-        for value, name, default in (
-            (lower, "lower", self.space.lower),
-            (upper, "upper", self.space.upper),
-        ):
-            endless = isinstance(value, float) and np.isinf(value)
-            given = default if value is None else value
-            place = np.asarray(given)
-            if not (endless or value is None):
-                place = self.on_clock(self.places(given, name))
-            if place.ndim != 0:
-                raise ValueError(f"{name}={value!r} is not one place. Give a single value.")
-            ends.append(float(place))
-        low, high = self.span.between(*ends)
-        if low > high:
-            raise ValueError(f"lower={lower!r} is above upper={upper!r}. Exchange them.")
-        return low, high
-
-    @property
-    def origin(self) -> float:
-        """What to add to a place in the domain to report it: dates go in the data's first cycle."""
-        return 0.0 if self.axis.zone is None else float(self.span.start_of_cycle(self.x).min())
-
-    def label(self, places: ArrayLike) -> Array | pd.DatetimeIndex:
-        """Turn places in the domain into what x was."""
-        return self.axis.label(np.asarray(places, float) + self.origin)
-
     def which_curve(self, curve: Hashable | None) -> int:
         """Return the index of a curve that is given by name or number. None is the first."""
         labels = [0] if self.labels is None else self.labels.tolist()
@@ -346,10 +358,6 @@ class Trace(Draws):
         if self.labels is None or array.sizes[which] != len(self.labels):
             return array.squeeze(which)
         return array.assign_coords({which: self.labels})
-
-    def x_coordinate(self, points: Floats) -> tuple[str, Array, dict[str, str]]:
-        """Return the coordinate `x` of the dimension `point`."""
-        return "point", *self.axis.instants(points)
 
 
 class Posterior(Draws):

@@ -1,0 +1,1 @@
+"""Several series that share the places of their changes."""
