@@ -9,7 +9,7 @@ from scipy import stats
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.families.base import Family
-from pymc_auxspline.fitting import frames, single, transform
+from pymc_auxspline.fitting import frames, series, single, transform
 from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
 from pymc_auxspline.numerics import screens
@@ -71,7 +71,7 @@ def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool)
         chosen.pop("flat", None)
     if len(np.unique(x)) == 1:
         return chosen
-    steady = trial or "errors" in given
+    steady = trial or "errors" in given or len(np.unique(x)) < series.SHORTEST_DOUBTFUL
     return chosen | {
         # A piece is longer than a run of outliers can be.
         "min_gap": (LONGEST_RUN + 1) * screens.usual_step(x),

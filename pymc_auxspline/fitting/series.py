@@ -8,10 +8,12 @@ from pymc_auxspline.components.latent import LatentAR
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families.base import Data, Family
 from pymc_auxspline.fitting.observed import Arguments
+from pymc_auxspline.model.intervals import default_slots
 from pymc_auxspline.model.options import Options
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.expressions import ONE, Expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.traces.term import LOG_SIGMA
@@ -19,6 +21,8 @@ from pymc_auxspline.traces.term import LOG_SIGMA
 NOISES = ("ar", "white", "outliers", "varying")
 # Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
 SHORTEST_STRETCH = 7.5
+# The same in `detect`, or a quarter of the series. So many rows give their sd to within 13%.
+SHORTEST_DOUBTFUL = 30
 # On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
 LATENT_WIDTH = 0.3
 
@@ -76,6 +80,33 @@ def latent_series(x: Floats, spread: float | None) -> tuple[LatentAR, tuple[Scal
     return LatentAR("latent", np.unique(x), sigma, rho.value), (sd, rho)
 
 
+def _doubtful_steps(options: Options, trend: Term) -> Options:
+    """Make a term for an sd that may well be even. With no knots it is zero, and the sd is `sigma`.
+
+    Its stretches are long, at the ends too. In a short one, a run of changes would pass for
+    restless noise, and a few rows that happen to be quiet would hold a chain for a long time.
+    """
+    options, sites = dataclasses.replace(options, intercept=False, c=len(trend.x)), trend.sites
+    if options.degree or options.period:
+        return options
+    rows = int(np.clip(len(sites) // 4, 1, SHORTEST_DOUBTFUL))
+    most = min(len(sites) // rows, default_slots(len(sites)))
+    intervals = np.tile([sites[rows - 1], sites[-rows]], (most + 1, 1))
+    min_gap = rows * screens.usual_step(sites)
+    return dataclasses.replace(options, intervals=intervals, max_knots=most, min_gap=min_gap)
+
+
+def scale_of_log_sd(data: Data) -> Expression:
+    """Return the unit of the prior on the log sd. In `detect` it falls to nothing as rho nears one.
+
+    Where noise wanders, a restless stretch and a run of changes are the same thing, and a free sd
+    would explain away the very changes that were asked for.
+    """
+    if "least_sigma" not in data or "ar" not in data:
+        return ONE
+    return (1.0 - Expression("rho") ** 2) ** 2
+
+
 def add_noise(
     trend: Term, axis: inputs.Axis, data: Data, noise: tuple[str, ...], detected: bool
 ) -> dict[str, StoredTerm]:
@@ -88,7 +119,7 @@ def add_noise(
     if not noise or "spread" not in data:
         return {}
     floor, linked = screens.resolution(y), bool({"ar", "outliers"} & set(noise))
-    floor = max(floor, screens.blur(x, y)) if detected else floor
+    floor = max(floor, screens.blur(x, y), screens.small_moves(x, y)) if detected else floor
     if "ar" in noise:
         data["ar"] = np.array(True)
     if linked:
@@ -104,9 +135,9 @@ def add_noise(
         min_gap=None if smooth else SHORTEST_STRETCH * screens.usual_step(x),
     )
     data |= {"added_floor": floor} if linked else {}
-    if detected:  # The term has no level. Without knots it is zero, and the sd is `sigma`.
+    if detected:
         data["least_sigma"] = floor * weight * linked
-        options = dataclasses.replace(options, intercept=False)
+        options = _doubtful_steps(options, trend)
     else:
         data["typical"] = max(screens.noise_level(x, y), floor)
         options = dataclasses.replace(options, loc=np.log(data["typical"] * weight))

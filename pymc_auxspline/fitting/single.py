@@ -29,7 +29,8 @@ from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options, curve_labels, per_curve
 from pymc_auxspline.model.spline import check_recordable
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics.expressions import ONE, expression
+from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics.expressions import expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.record import Spec
 
@@ -163,7 +164,8 @@ def make_spec(
             besides, scalars = [*besides, season.drift[0]], (*scalars, season.drift[1])
     predictors[0] = predictors[0].plus(*besides)
     for key, one in varying.items():
-        predictors[1] = predictors[1].plus(SplineTerm(key, one, (ONE,), record=record, dim=dim))
+        log_sd = SplineTerm(key, one, (series.scale_of_log_sd(data),), record=record, dim=dim)
+        predictors[1] = predictors[1].plus(log_sd)
     facts = {key: float(data[key]) for key in _FACTS if key in data}
     facts |= {key: 1 for key, holds in (("detected", detected), ("logged", logged)) if holds}
     spec = Spec(
@@ -191,6 +193,14 @@ def make_spec(
         and not by_row(data).keys() & {"trials", "exposure", "errors"}
     ):
         notes.append(f"y is constant at {values[rows[0]]:g}, so it has no change to find.")
+    if detected and (small := screens.small_moves(places[rows], data["y"])) >= data.get(
+        "floor", np.inf
+    ):
+        notes.append(
+            "y often stands quite still, so it shows no noise by which to judge a move. Its "
+            f"many smaller moves are taken for noise of sd {small:.3g} or more, and only the "
+            "larger ones can be changes. If each move is one, np.diff(y) finds them all."
+        )
     if missing := len(values) - len(rows):
         count = f"{missing} of {len(values)}"
         notes.append(f"y is missing in {count} rows, which are left out of the likelihood.")

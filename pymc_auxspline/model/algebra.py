@@ -72,18 +72,29 @@ def combine(*parts: tuple[float, Addends]) -> Addends:
 class Splitter:
     """Writes a value, its log or its logit as a sum. Equal parts come out as the same graph."""
 
-    def __init__(self, positive: set[Tensor]) -> None:
-        """Take the inputs that are known to be positive."""
-        self.positive, self.logs = positive, dict[Tensor, Tensor]()
+    def __init__(self, least: dict[Tensor, float]) -> None:
+        """Take the lower bounds of some inputs."""
+        self.least, self.logs = least, dict[Tensor, Tensor]()
 
     def on(self, link: str, value: Tensor) -> Addends:
         """Split a value on the scale of a link."""
         return {"identity": self.identity, "log": self.log, "logit": self.logit}[link](value)
 
+    def _lower_bound(self, value: Tensor) -> float:
+        """Bound a sum of inputs and fixed values from below."""
+        value = bare(value)
+        if is_op(value, ps.Add):
+            return sum(map(self._lower_bound, value.owner.inputs))
+        return (
+            float(evaluate(value).astype(float).min(initial=np.inf))
+            if is_fixed(value)
+            else self.least.get(value, -np.inf)
+        )
+
     def is_positive(self, value: Tensor) -> bool:
         """Tell whether a value is sure never to be negative."""
         value = bare(value)
-        if value in self.positive or is_op(value, *_NEVER_NEGATIVE):
+        if self._lower_bound(value) >= 0.0 or is_op(value, *_NEVER_NEGATIVE):
             return True
         if is_op(value, ps.Add, ps.Mul, ps.TrueDiv, ps.Reciprocal):
             return all(map(self.is_positive, value.owner.inputs))
@@ -91,7 +102,7 @@ class Splitter:
             value.owner and type(value.owner.op).__name__ in _REARRANGING
         ):
             return self.is_positive(value.owner.inputs[0])
-        return is_fixed(value) and bool((evaluate(value) >= 0).all())
+        return False
 
     def floor(self, value: Tensor) -> tuple[Tensor, Tensor]:
         """Split a value into a fixed number, perhaps zero, and a positive value for each row."""

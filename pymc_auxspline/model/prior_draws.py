@@ -49,13 +49,14 @@ def draw_shared_indicators(
 ) -> Ints:
     """Do the same for several series: draw the changes, and then who takes part in each."""
     rng, term, (series, slots) = np.random.default_rng(int(seed)), Term.load(*data), start.shape
+    lower, upper = term.intervals[:, 0], term.intervals[:, 1]
     of_count = _by_size(term.log_prior, slots)
     of_members = _by_size(np.append(-np.inf, log_subset[1:]), series)
     for _ in range(MAX_TRIES):
         on = rng.permutation(slots) < rng.choice(len(of_count), p=of_count)
         members = on * rng.choice(series + 1, slots, p=of_members)
         z = (rng.random(start.shape).argsort(axis=0) < members).astype(np.int64)
-        if (z.sum(axis=1) <= most).all() and _allows(term, rng.uniform(*term.intervals.T), z):
+        if (z.sum(axis=1) <= most).all() and _allows(term, rng.uniform(lower, upper), z):
             return z
     raise _too_rare()
 

@@ -62,7 +62,7 @@ def series_names(labels: Sequence[Hashable]) -> list[str]:
 
 @dataclass(frozen=True)
 class SharedKnots:
-    """What some terms share. Its own term has their slots, and the prior on the count of changes."""
+    """What some terms share. Its own term has their slots, and the prior on the count."""
 
     name: str
     stored: StoredTerm
@@ -133,7 +133,9 @@ def refuse_unshareable(given: Mapping[str, object]) -> None:
             raise ValueError(f"{key} does not go with series that share their knots. Leave it out.")
 
 
-def _one_each(value: inputs.Unchecked, name: str, labels: list[Hashable]) -> list[inputs.Unchecked]:
+def _one_each(
+    value: inputs.Unchecked, name: str, labels: Sequence[Hashable]
+) -> list[inputs.Unchecked]:
     if not isinstance(value, list | tuple) and getattr(value, "ndim", 0) == 0:
         return [value] * len(labels)
     if isinstance(value, pt.TensorVariable):
@@ -183,8 +185,9 @@ def SharedSplines(  # noqa: N802
     full, names = check_names(model, name), [f"{name}[{one}]" for one in series_names(labels)]
     for one in names:
         check_names(model, one)
+    common = dataclasses.replace(Options(**options), n_knots=None)
     own = [
-        StoredTerm.make(values, axis, Options(**options | {"loc": one, "n_knots": None}))
+        StoredTerm.make(values, axis, dataclasses.replace(common, loc=one))
         for one in _one_each(loc, "loc", labels)
     ]
     scales = [read_scale(one, 0) for one in _one_each(scale, "scale", labels)]
@@ -192,7 +195,5 @@ def SharedSplines(  # noqa: N802
     check_recordable(own[0].term, record)
     members = [knots.member(one, row) for row, one in enumerate(own)]
     knots.add_to_model(members)
-    return {
-        label: add_term(*each, record, None)
-        for label, *each in zip(labels, names, members, scales, strict=True)
-    }
+    terms = zip(names, members, scales, strict=True)
+    return dict(zip(labels, (add_term(*one, record, None) for one in terms), strict=True))

@@ -29,6 +29,7 @@ class Links(Record):
     right: Floats
     weight: Floats
     running: Floats  # running totals of weight * (right - left)**2, from zero
+    before: Ints  # For each site, and one more, the links that start at an earlier one.
     # The links that are being gathered, as one list for each left site.
     gathered: int
     same_site: Ints  # For each site, the first that differs from it only by rounding.
@@ -49,6 +50,7 @@ def allocate_links(most: int, x: Floats) -> Links:
         left=left,
         right=right,
         weight=weight,
+        before=np.zeros(len(x) + 1, np.int64),
         running=np.zeros(most + 1),
         same_site=np.flatnonzero(distinct)[np.cumsum(distinct) - 1],
         first=np.full(len(x), -1),
@@ -90,6 +92,7 @@ def adopt_links(links: Links, x: Floats) -> None:
             links.left[size], links.right[size], links.weight[size] = left, right, weight
             links.running[size + index(1)] = links.running[size] + weight * (right - left) ** 2
             size += index(1)
+        links.before[site + index(1)] = size
     links.size, links.chained, links.gathered = size, chained, 0
 
 

@@ -16,6 +16,8 @@ MOST_SEASONS, HARMONICS = 3, 6
 # Frequencies on each side that give the local level of the spectrum, and the grid between them.
 NEIGHBOURS, OVERSAMPLING = 12, 8
 LONG = 10_000
+# A series often stands still if more than this share of its differences are zero.
+STILL_SHARE = 1 / 3
 
 
 class Cycle(NamedTuple):
@@ -51,6 +53,18 @@ def blur(x: Floats, y: Floats) -> float:
     """
     y, lag = y[np.argsort(x, kind="stable")], max(len(y) // 10, 1)
     return float(np.median(np.abs(y[lag:] - y[:-lag])) / lag)
+
+
+def small_moves(x: Floats, y: Floats) -> float:
+    """Return a least sd for a series that often stands still, as a balance or a price list does.
+
+    With no noise at all, every move would be a change. Of n rows, the largest sqrt(n) moves may be.
+    The sd is half the root mean square of the others, which is less than true noise would have.
+    """
+    moves = np.sort(np.abs(np.diff(y[np.argsort(x, kind="stable")])))
+    if not np.mean(moves == 0.0) > STILL_SHARE:
+        return 0.0
+    return float(0.5 * np.sqrt(np.sum(moves[: -int(np.sqrt(len(y)))] ** 2) / len(moves)))
 
 
 def usual_step(x: Floats) -> float:

@@ -74,7 +74,7 @@ def plot_several(
         ax.axhline(-row - 0.5, color="0.9", lw=0.6, zorder=0)
     for change, own in zip(table.itertuples(), chances, strict=True):
         ax.axvspan(change.lower, change.upper, color="C1", alpha=0.1, lw=0, zorder=0)
-        for row in np.flatnonzero(own > 0.5):
+        for row in np.flatnonzero(own > 0.5).tolist():
             ax.vlines(change.location, -row - 0.45, -row + 0.45, color="C1", alpha=own[row])
     for i, change in enumerate(table.head(MOST_LABELS).sort_values("location").itertuples()):
         text, height = f"{change.probability:.2f}", 0.55 + 0.2 * (i % 2)

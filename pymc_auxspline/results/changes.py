@@ -13,7 +13,7 @@ import pandas as pd
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
-from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
@@ -134,7 +134,7 @@ def _stretches(trace: KnotTrace, draws: Ints, places: Floats, least: float) -> I
                 yield slice(start, stop)
 
 
-def _locate(trace: KnotTrace, draws: Ints, places: Floats, sizes: Floats, tail: float) -> Row:
+def _locate(trace: KnotTrace, draws: Ints, places: Floats, sizes: Array, tail: float) -> Row:
     """Say where a change is, and how surely. In each draw it is where its largest break is."""
     ranked = np.lexsort((-np.abs(sizes), draws))
     where = places[ranked[np.unique(draws[ranked], return_index=True)[1]]]
@@ -245,7 +245,8 @@ def changes(
     Parameters
     ----------
     curve : name or index, optional
-        One of several series. Or whose breaks to measure among several curves: by default, the first.
+        One of several series. Or whose breaks to measure among several curves, by default the
+        first's.
     min_probability : float
         Leave out the changes that are less probable than this.
     """

@@ -265,6 +265,8 @@ def check(idata: Inference) -> pd.DataFrame:
 
 def noise_warnings(fitted: Fitted) -> list[str]:
     """Return one warning for all the failed checks."""
+    if np.ptp(fitted.y) == 0.0:  # Its residuals are those of the prior.
+        return []
     table = check_table(residuals_of(fitted))
     advice = " ".join(table["advice"][~table["ok"]])
     lead = "The noise does not fit the model, so its knots and bands may mislead (see `check`)."

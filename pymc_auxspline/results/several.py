@@ -14,7 +14,8 @@ from pymc_auxspline.data import calendar, inputs
 from pymc_auxspline.traces.shared import SharedTrace, read_shared, shared_name
 from pymc_auxspline.traces.term import term_names
 
-P, Result = ParamSpec("P"), TypeVar("Result")
+P = ParamSpec("P")
+Result = TypeVar("Result")
 
 
 def _on_one_axis(parts: list[xr.DataArray]) -> list[xr.DataArray]:
@@ -76,14 +77,14 @@ def for_each_series(
             shared = _shared_knots(named.get("idata"), name)
             if shared is None:
                 return function(*arguments, **keywords)
+            call = signature.bind(*arguments, **{k: v for k, v in keywords.items() if k != "curve"})
             if curve is None and without_curve == "leave" and name in (None, shared.name):
-                return function(*arguments, **{k: v for k, v in keywords.items() if k != "curve"})
+                return function(*call.args, **call.kwargs)
             if curve is None and without_curve != "combine":
                 raise ValueError(
                     f"{function.__name__} describes that for one series at a time. Give one of "
                     f"{shared.labels} as curve=."
                 )
-            call = signature.bind(*arguments, **{k: v for k, v in keywords.items() if k != "curve"})
             call.apply_defaults()
             given, forecast = call.arguments, call.arguments.get("forecast")
             if "random_seed" in given:  # One stream for all, or their noise would be the same.

@@ -223,5 +223,5 @@ def summary(
             show_acceptance=acceptance,
         )
     for text in result.warnings:
-        warnings.warn(text, UserWarning, stacklevel=2)
+        warnings.warn(text, UserWarning, stacklevel=3)
     return result

@@ -67,8 +67,10 @@ class _TermStep(compat.ChainHooks, BlockedStep):
     def start_chain(self, rng: np.random.Generator) -> None:
         """Forget the last chain, and whatever data it was run on."""
         self.rng, self.tune, self.started = rng, True, False
-        for runner in (*self.runners, *self.shared):
+        for runner in self.runners:
             runner.end_chain()
+        for shared in self.shared:
+            shared.end_chain()
 
     def stop_tuning(self) -> None:
         """Freeze all that was tuned."""

@@ -102,9 +102,7 @@ class Reading:
         self.inputs = {rv: rv.type(rv.name) for rv in variables}
         supports = {rv: support_of(self.model, rv) for rv in self.model.free_RVs}
         self.supports = {rv: support for rv, support in supports.items() if support is not None}
-        self.split = Splitter(
-            {self.inputs[rv] for rv, (lower, _) in self.supports.items() if lower >= 0.0}
-        )
+        self.split = Splitter({self.inputs[rv]: lower for rv, (lower, _) in self.supports.items()})
 
     @property
     def others(self) -> list[Tensor]:

@@ -9,18 +9,50 @@ exchanged on its own.
 
 import numpy as np
 
-from pymc_auxspline.numerics import banded, gram, links, narrow
+from pymc_auxspline.numerics import banded, gram, lines, links, narrow
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.gram import Pieces
-from pymc_auxspline.numerics.jit import Floats, inlined, inner
+from pymc_auxspline.numerics.jit import Floats, inlined, inner, seldom
 from pymc_auxspline.sampler.knots.state import Chain, Config
 
 
 @inlined
 def is_narrow(chain: Chain) -> bool:
-    """Tell whether `score` has its short way, which leaves no factors behind."""
-    return chain.separate and narrow.fits(chain.space) and chain.links.size == 0
+    """Tell whether `score` has its short ways, which leave no factors behind."""
+    if chain.links.size > 0:
+        return lines.fits(chain.space, chain.links)
+    return chain.separate and narrow.fits(chain.space)
+
+
+@inlined
+def _short_evidence(chain: Chain, a: int, spread: float, one: narrow.Reduction) -> float:
+    """Return twice one curve's log evidence, as `factor` and `_exchange_level_prior` would."""
+    given, prior = chain.given, chain.prior
+    if not one.pivot * prior.limits.condition > (chain.tree.penalty > 0.0):
+        return -np.inf
+    mean, precision = one.cross / prior.rows, prior.rows**2 / one.overlap
+    ratio = precision * spread / prior.rows
+    total = one.log_det + one.explained - precision * mean**2
+    if prior.intercept:
+        own = 1.0 / given.level_variance[a]
+        after = max(precision - prior.rows / spread, 0.0) + own
+        total += (precision * mean - own * given.shift[a]) ** 2 / after
+        total -= own * given.shift[a] ** 2
+        ratio *= own / after
+    return float(total + np.log(ratio))
+
+
+@seldom
+def score_lines(chain: Chain, config: Config) -> float:
+    """Return the log evidence of straight pieces under correlated noise, or NaN if it cannot."""
+    spread = config.c[0] * chain.given.scale[0] ** 2
+    pieces, weights = (
+        Pieces(chain.work.sums, config.rows, config.k),
+        (chain.given.precision, spread),
+    )
+    one = lines.reduce(chain.space, chain.tree, chain.links, config.knots, pieces, weights)
+    return np.nan if one.pivot < 0.0 else 0.5 * _short_evidence(chain, 0, spread, one)
 
 
 @inner
@@ -29,29 +61,21 @@ def score(chain: Chain, config: Config) -> bool:
 
     Return False if that is not finite. Even so it means nothing until `has_full_rank` has passed.
     """
-    if not is_narrow(chain):
-        return factor(chain, config)
-    tree, given, prior, curves = chain.tree, chain.given, chain.prior, len(config.c)
-    pieces, total = Pieces(chain.work.sums, config.rows, config.k), 0.0
-    for a in range(curves):
-        spread = config.c[a] * given.scale[a] ** 2
-        channels = (tree.n_gram - curves + a, tree.n_gram + a)
-        one = narrow.reduce(chain.space, pieces, channels, given.precision, spread)
-        if not one.pivot * prior.limits.condition > (tree.penalty > 0.0):
-            return False
-        # This is `_exchange_level_prior`, for one curve.
-        mean, precision = one.cross / prior.rows, prior.rows**2 / one.overlap
-        ratio = precision * spread / prior.rows
-        total += one.log_det + one.explained - precision * mean**2
-        if prior.intercept:
-            own = 1.0 / given.level_variance[a]
-            after = max(precision - prior.rows / spread, 0.0) + own
-            total += (precision * mean - own * given.shift[a]) ** 2 / after
-            total -= own * given.shift[a] ** 2
-            ratio *= own / after
-        total += np.log(ratio)
-    config.evidence = 0.5 * total
-    return bool(np.isfinite(total))
+    tree, given, curves, short = chain.tree, chain.given, len(config.c), is_narrow(chain)
+    if short and chain.links.size == 0:
+        pieces, total = Pieces(chain.work.sums, config.rows, config.k), 0.0
+        for a in range(curves):
+            spread = config.c[a] * given.scale[a] ** 2
+            channels = (tree.n_gram - curves + a, tree.n_gram + a)
+            one = narrow.reduce(chain.space, pieces, channels, given.precision, spread)
+            total += _short_evidence(chain, a, spread, one)
+        config.evidence = 0.5 * total
+        return bool(np.isfinite(total))
+    config.evidence = score_lines(chain, config) if short else np.nan
+    if not np.isnan(config.evidence):
+        return bool(np.isfinite(config.evidence))
+    # A caller that expects a short way leaves the test of rank to it.
+    return factor(chain, config) and (not short or has_full_rank(chain, config, True))
 
 
 @inner

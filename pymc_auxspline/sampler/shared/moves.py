@@ -108,7 +108,7 @@ def _pick_slot(moves: SharedMoves, on: bool) -> int:
 
 @inner
 def _pick_chance(moves: SharedMoves, members: int) -> int:
-    """Draw the chance of taking part in a change: given its members, or with none from the prior."""
+    """Draw the chance of taking part in a change, given its members if it has any."""
     subsets, series, left = moves.changes.subsets, len(moves.terms), moves.rng.random()
     for j in range(len(subsets.chances) - 1):
         chance, fit = subsets.chances[j], 0.0
