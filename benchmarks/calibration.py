@@ -8,7 +8,6 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import tools
-from pymc_auxspline.model.walks import Walks
 
 KEPT, THINNING, TUNE = 19, 6, 80
 U, V = np.random.default_rng(0).uniform(size=(2, 60))
@@ -50,10 +49,26 @@ def _latent() -> list[Any]:
 def _drift() -> list[Any]:
     time, sd = np.arange(60), pm.LogNormal("sd", -1, 0.5)
     f = pas.Spline("f", time, degree=0, intercept=False, **FEW)
-    walks = Walks("walks", sd, np.ones((10, 2)))
+    walks = pas.Walks("walks", sd, np.ones((10, 2)))
     harmonics = np.cos(np.outer(time, [1, 2]) * np.pi / 3)
     pm.Normal("y", f + (walks[time // 6] * harmonics).sum(axis=1), 1, observed=pm.Data("data", U))
     return [f[0], walks[5, 0], sd]
+
+
+def _spikes() -> list[Any]:
+    f, effects = (
+        pas.Spline("f", U, degree=0, intercept=False, **FEW),
+        pas.Spikes("spikes", shape=60),
+    )
+    pm.Poisson("y", pm.math.exp(2 + f + effects), observed=pm.Data("data", np.ones(60, int)))
+    return [f[0], effects[0], abs(effects).sum()]
+
+
+def _shared() -> list[Any]:
+    f = pas.SharedSplines("f", np.arange(60.0), ["a", "b"], degree=1, jumps=True, flat=True, **FEW)
+    pas.ARNormal("y", f["a"], 1, 0.5, observed=pm.Data("data", U))
+    pm.Normal("y2", f["b"], 1, observed=pm.Data("data2", U))
+    return [f["a"][0], abs(f["b"][1] - f["b"][0]), pm.modelcontext(None)["f_z"].prod(axis=0).sum()]
 
 
 # Each with the c that it holds at 4, since c's own prior would overflow a log link.
@@ -63,6 +78,8 @@ MODELS = {
     "series": (_series, ["g_c"]),
     "latent": (_latent, ["f_c"]),
     "drift": (_drift, ["f_c"]),
+    "spikes": (_spikes, ["f_c"]),
+    "shared": (_shared, []),
 }
 
 
@@ -72,13 +89,16 @@ def p_values(name: str, replicates: int) -> list[float]:
     with pm.Model() as model:
         pm.Deterministic("tracked", pm.math.stack([*build(), model["f_n_knots"]]))
     with pm.do(model, dict.fromkeys(held, 4.0)) if held else model as model:
-        truths, data = pm.draw([model["tracked"], model["y"]], replicates, random_seed=rng)
-        step = pas.SplineStep([key for key in "fg" if key in model.named_vars])
+        truths, *data = pm.draw(
+            [model["tracked"], *model.observed_RVs], replicates, random_seed=rng
+        )
+        step = pas.SplineStep([rv.name[:-5] for rv in model.free_RVs if rv.name.endswith("_beta")])
         graph = model.replace_rvs_by_values([model["tracked"]])[0]
         track = model.compile_fn(graph, inputs=model.value_vars, on_unused_input="ignore")
     start = model.initial_point()
-    for truth, observed in zip(truths, data, strict=True):
-        model["data"].set_value(observed.astype(model["data"].dtype))
+    for truth, *observed in zip(truths, *data, strict=True):
+        for key, values in zip(("data", "data2"), observed, strict=False):
+            model[key].set_value(values.astype(model[key].dtype))
         point, values = start, [truth]
         step.start_chain(rng.spawn(1)[0])
         for draw in range(-TUNE, KEPT * THINNING):

@@ -120,5 +120,9 @@ UNCHANGED = {
     "steady growth": (_growth, {}),
     "correlated counts": (_counts, {"family": "poisson"}),
     "seasons of the calendar": (_seasonal, {}),
+    "six series together": (
+        lambda rng: np.array([correlated(rng, 200, 0.3)[0] for _ in range(6)]).T,
+        {},
+    ),
     "random walks": (lambda rng: rng.normal(size=200).cumsum(), {}),
 }

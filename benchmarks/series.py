@@ -58,8 +58,8 @@ def f1(found: list[int], marks: list[list[int]]) -> float:
 
 
 def detect(y: Any, seed: int = 0, x: Any = None, **arguments: Any) -> Any:
-    x = np.arange(len(y)) if x is None else x
-    return tools.quick_fit(x, y, seed=seed, method=pas.detect, **arguments)
+    quiet = {"chains": 1, "progressbar": False, "compute_convergence_checks": False}
+    return pas.detect(y, x, random_seed=seed, **quiet | arguments)
 
 
 def firsts(idata: Any) -> list[int]:
@@ -73,8 +73,7 @@ def is_exact(found: list[int], truth: list[int]) -> bool:
 def _turing() -> None:
     rows, scores = [], dict[str, list[Any]]()
     for name, (y, marks) in turing().items():
-        short = {"tune": 100, "draws": 100} if name == "bank" else {}  # It has some 75 changes.
-        began, idata = time.perf_counter(), detect(y, chains=4, **short)
+        began, idata = time.perf_counter(), detect(y, chains=4)
         results = {"`detect`": (firsts(idata), time.perf_counter() - began)}
         for peer, method in peers.change_point_methods().items():
             began = time.perf_counter()
@@ -116,11 +115,11 @@ def _faults(seeds: int = 20) -> None:
     tools.table("Simulated faults", header, rows)
 
 
-def _false_alarms(seeds: int = 40) -> None:
+def _false_alarms(seeds: int = 100) -> None:
     rows = []
     for title, (make, options) in faults.UNCHANGED.items():
-        series = (pd.Series(make(np.random.default_rng([seed, 7]))) for seed in range(seeds))
-        fits = (detect(y, x=y.index, tune=200, draws=400, **options) for y in series)
+        series = (make(np.random.default_rng([seed, 7])) for seed in range(seeds))
+        fits = (detect(y, tune=200, draws=400, **options) for y in series)
         rows.append([f"`detect`, {title}", sum(bool(firsts(idata)) for idata in fits)])
     failed = 0
     for seed in range(seeds):
@@ -136,7 +135,7 @@ def _false_alarms(seeds: int = 40) -> None:
     )
 
 
-def _calibration(seeds: int = 200) -> None:
+def _calibration(seeds: int = 1000) -> None:
     """Series have up to three steps or bends, of sizes that run from hidden to plain."""
     found = []
     for seed in range(seeds):
@@ -195,17 +194,24 @@ def _forecasts() -> None:
     tools.table("Forecasts", ["", "error", "90% band covers"], rows)
 
 
+def seconds_and_megabytes(n: int, series: int) -> list[float]:
+    """Measure a default call on a step in noise, beyond what a first small call has needed."""
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(n, series)) + 3.0 * (np.arange(n) > 0.4 * n)[:, None]
+    detect(pd.DataFrame(y[:40, :2]), draws=10, tune=10, compute_convergence_checks=True)
+    before, began = tools.peak_megabytes(), time.perf_counter()
+    pas.detect(pd.DataFrame(y), random_seed=0, progressbar=False)
+    return [time.perf_counter() - began, tools.peak_megabytes() - before]
+
+
 def _cost() -> None:
-    seconds = []
-    for method, n in ((pas.fit, 500), (pas.detect, 500), (pas.detect, 5000)):
-        y = np.random.default_rng(0).normal(size=n) + 3 * (np.arange(n) > 0.4 * n)
-        idata = tools.quick_fit(np.arange(n), y, chains=2, method=method)
-        seconds.append(idata.posterior.attrs["sampling_time"])
-    rows = [
-        ["`detect` over `fit`, n = 500", seconds[1] / seconds[0]],
-        ["`detect`, n = 5,000 over 500", seconds[2] / seconds[1]],
-    ]
-    tools.table("Sampling time", ["", "ratio"], rows)
+    rows = []
+    for small, large in (((2000, 1), (20_000, 1)), ((200, 6), (200, 60))):
+        first, second = (
+            np.array(tools.in_new_process(seconds_and_megabytes, *one)) for one in (small, large)
+        )
+        rows.append([f"{large} over {small}", *first, *second / first])
+    tools.table("Ten times the points or the series", ["", "seconds", "MB", "time", "memory"], rows)
 
 
 def run() -> None:

@@ -37,17 +37,22 @@ def roughness(space, knots):
     return (space.upper - space.lower) * slopes.T @ (slopes * (halves * weights).reshape(-1, 1))
 
 
-def precision(space, knots, x, penalty):
-    """The prior's precision P, for a penalty on each row."""
+def precision(space, knots, x, penalty, flat=False):
+    """The prior's precision P, for a penalty on each row, and perhaps for flat pieces."""
     rows = design(space, knots, x)
-    return rows.T @ rows + penalty * len(x) * roughness(space, knots)
+    total = rows.T @ rows + penalty * len(x) * roughness(space, knots)
+    if not flat:
+        return total
+    edges = np.r_[space.lower, knots, space.upper]
+    rises = design(space, knots, (edges[1:] + edges[:-1]) / 2, 1) * np.diff(edges)[:, None]
+    return total + 1e6 * len(x) * rises.T @ rises
 
 
-def curve_covariance(term, knots, spread, level_variance):
+def curve_covariance(term, knots, spread, level_variance, flat=False):
     """Prior covariance of the curve at the rows."""
     rows, prior = (
         design(term.space, knots, term.x),
-        precision(term.space, knots, term.x, term.settings.penalty),
+        precision(term.space, knots, term.x, term.settings.penalty, flat),
     )
     return spread * (rows @ linalg.solve(prior, rows.T) - 1 / len(rows)) + level_variance
 

@@ -22,7 +22,7 @@ def signatures():
         item = getattr(pas, name)
         item = (
             item.dist
-            if name in ("GenPareto", "ARNormal", "Outliers")
+            if name in ("GenPareto", "ARNormal", "Outliers", "Spikes", "Walks")
             else item.__init__
             if name.endswith("Step")
             else item

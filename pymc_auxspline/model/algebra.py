@@ -85,6 +85,8 @@ class Splitter:
         value = bare(value)
         if is_op(value, ps.Add):
             return sum(map(self._lower_bound, value.owner.inputs))
+        if is_op(value, ps.Sub) and is_fixed(taken := value.owner.inputs[1]):
+            return self._lower_bound(value.owner.inputs[0]) + self._lower_bound(-1.0 * taken)
         return (
             float(evaluate(value).astype(float).min(initial=np.inf))
             if is_fixed(value)

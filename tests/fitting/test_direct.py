@@ -62,7 +62,9 @@ FITS = {
     "autoregressive": lambda **run: pas.fit(
         TIME, SERIES, degree=0, season=6, noise=("ar", "outliers"), **run
     ),
-    "latent": lambda **run: pas.fit(TIME // 2, FRAME["count"], "poisson", c=30, noise="ar", **run),
+    "latent": lambda **run: pas.fit(
+        TIME // 2, FRAME["count"], "poisson", c=30, noise=["ar", "outliers"], **run
+    ),
     "sd": gam("real ~ s(x, by=h)", sigma="~ w + s(x, c=5)"),
     "pooled": gam("real ~ s(x, by=g, pooled=True) + s(w, monotone='increasing')"),
     "log link": lambda **run: pas.fit(X, np.exp(TRUTH) + 0.5 * (Y - TRUTH), link="log", **run),

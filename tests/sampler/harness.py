@@ -130,7 +130,12 @@ def prior_knots(term, rng):
         if (np.diff(ring) >= term.settings.min_gap).all():
             precision = dense.precision(term.space, knots, term.x, term.settings.penalty)
             if linalg.eigvalsh(precision)[0] > 1e-10:
-                return z, gamma, precision
+                flat = term.settings.flat and rng.random() < 0.5
+                return (
+                    z,
+                    gamma,
+                    dense.precision(term.space, knots, term.x, term.settings.penalty, flat),
+                )
 
 
 @functools.cache

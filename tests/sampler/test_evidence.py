@@ -22,7 +22,7 @@ from tests.sampler.harness import TWO_LEVELS, Rig, interpreted, make_term
 KINDS = [
     {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 1}, {"degree": 2, "ends": "natural"},
     {"degree": 3}, {"degree": 3, "c": 50}, {"degree": 5}, {"degree": 3, "period": 0.31},
-    {"degree": 3, "intercept": False},
+    {"degree": 3, "intercept": False}, {"degree": 1, "jumps": True, "flat": True},
 ]  # fmt: skip
 
 
@@ -67,7 +67,8 @@ def test_evidence_after_many_moves(options, kind):
     for _ in range(25):
         assert sweep(chain, make_plan(term, FREE_MOVES, True).moves, 150)
         knots, spread = chain.current.knots[: chain.current.k], chain.current.c[0] * rig.scale**2
-        prior = dense.curve_covariance(term, knots, spread, 2.0 * term.settings.intercept)
+        level = 2.0 * term.settings.intercept
+        prior = dense.curve_covariance(term, knots, spread, level, chain.current.flat)
         covariance = prior * by * by[:, None] + rig.scale**2 * rig.covariance
         found = chain.current.evidence
         assert short_way(chain) == pytest.approx(found, abs=1e-5)
@@ -80,6 +81,24 @@ def test_evidence_after_many_moves(options, kind):
         counts.add(len(knots))
     assert np.ptp(differences) < 1e-4  # They differ by a constant.
     assert len(counts) > 1
+
+
+@pytest.mark.parametrize("flat", [False, True])
+def test_straight_pieces_under_correlation_against_a_dense_evidence(flat):
+    """Row 3 is an outlier. The last knots make it a piece, over which its neighbours are linked."""
+    x, y = np.arange(40.0), np.random.default_rng(0).normal(size=40)
+    term = make_term(x, degree=1, jumps=True, flat=True)
+    rig, differences = focused("correlated", term, None, y, 0.8), []
+    chain = rig.state.chain
+    chain.given.level_variance[:], chain.current.flat = 2.0, flat
+    for knots in ([], [2.5], [3.0, 20.0], [0.5, 13.5, 38.5], [2.5, 3.5, 30.2]):
+        assert layout.load(chain, np.ones(len(knots), np.int64), np.array(knots, float))
+        assert refactor(chain)
+        spread = chain.current.c[0] * rig.scale**2
+        prior = dense.curve_covariance(term, np.array(knots), spread, 2.0, flat)
+        exact = stats.multivariate_normal.logpdf(y, cov=prior + rig.scale**2 * rig.covariance)
+        differences.append(exact - short_way(chain))
+    assert np.ptp(differences) < 1e-5
 
 
 @pytest.mark.parametrize("n", [3_000, 1_000_000])

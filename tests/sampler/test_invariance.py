@@ -156,6 +156,38 @@ def test_each_move(case):
     check(case, whole_step)
 
 
+FLAT = {"degree": 1, "jumps": True, "flat": True}
+
+
+def flat_drift(likelihood, update, prepare=None):
+    """The drift in whether the pieces are flat, as well as in the usual statistics."""
+    changes = []
+
+    def watched(rig):
+        before = rig.state.chain.current.flat
+        update(rig)
+        changes.append(int(rig.state.chain.current.flat) - before)
+
+    score = drift(case(likelihood, **FLAT), watched, 2 * REPLICATES, prepare)[0]
+    assert np.count_nonzero(changes) > 0.02 * len(changes)
+    return max(score, abs(sum(changes)) / np.sqrt(np.count_nonzero(changes)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("likelihood", ["normal", "correlated", "other"])
+def test_flattening(likelihood):
+    assert flat_drift(likelihood, whole_step) < THRESHOLD
+    assert flat_drift(likelihood, working({Move.BIRTH_DEATH: 0.01}, False, rounds)) < THRESHOLD
+
+
+@pytest.mark.slow
+def test_a_wrong_prior_on_flat_pieces_fails():
+    def plant(rig):
+        rig.state.chain.prior.flatness = 1.0
+
+    assert flat_drift("normal", whole_step, plant) > THRESHOLD
+
+
 @pytest.mark.parametrize("case", some_slow(NORMAL))
 def test_noise_and_exact_locations(case):
     check(case, noise)

@@ -5,8 +5,7 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
-from pymc_auxspline.model.walks import Walks
-from pymc_auxspline.sampler import chain, engine, joint
+from pymc_auxspline.sampler import chain, engine, joint, spikes
 from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.term import centring
 from tests.sampler.harness import THRESHOLD, interpreted, largest_drift
@@ -89,10 +88,28 @@ def drifting(y):
     """Levels on fixed knots, and walks that multiply two harmonics."""
     edges, t = np.column_stack([np.arange(6) + 0.5] * 2), np.arange(N)
     season = pas.Spline("f", t, degree=0, period=6, intervals=edges, n_knots=6, scale=0.2)
-    walks = Walks("walks", pm.HalfNormal("tau", 0.2), np.tile([1.0, 0.5], (6, 1)))
+    walks = pas.Walks("walks", pm.HalfNormal("tau", 0.2), np.tile([1.0, 0.5], (6, 1)))
     harmonics = np.cos(np.outer(t, [1, 2]) * np.pi / 3)
     mean = season + (walks[t // 6] * harmonics).sum(axis=1)
     return pas.ARNormal("y", mean, sigma(), pm.Uniform("rho", -0.5, 0.9), t, observed=y)
+
+
+def spiky(y, latent=False):
+    """Outliers among counts, perhaps beside a series that has a value for each row."""
+    eta = spline("f", TIME, degree=0, scale=0.1) + pas.Spikes("outlier", shape=N) + 2.0
+    if latent:
+        times = np.sort(TIME)
+        eta += pas.ARNormal("u", 0, 0.3, 0.6, times, shape=N)[times.searchsorted(TIME)]
+        return pm.Poisson("y", pm.math.exp(eta), observed=y)
+    return pm.Binomial("y", 40, logit_p=eta - 2.0, observed=y)
+
+
+def doubtful_sd(y):
+    """The noise of `detect`, and its pieces that may be flat."""
+    sd, rho = pm.Uniform("sigma", 0.2, 0.8), pm.Uniform("rho", -0.5, 0.9)
+    steps = spline("g", TIME, degree=0, scale=0.2 * (1 - rho**2) ** 2)
+    mean = spline("f", TIME, degree=1, jumps=True, flat=True, intercept=True, scale=sd)
+    return pas.ARNormal("y", mean, 0.2 + (sd - 0.2) * pm.math.exp(steps), rho, TIME, observed=y)
 
 
 def alpha():
@@ -111,6 +128,9 @@ MODELS = {
     "latent": lambda y: pm.Normal("y", latent(), sigma(), observed=y),
     "counts_latent": lambda y: pm.Poisson("y", pm.math.exp(latent()), observed=y),
     "drifting": drifting,
+    "doubtful_sd": doubtful_sd,
+    "counts_spiky": spiky,
+    "counts_spiky_latent": lambda y: spiky(y, True),
     "student": lambda y: pm.StudentT("y", nu=alpha(), mu=additive(), sigma=sigma(), observed=y),
     "poisson": lambda y: pm.Poisson("y", pm.math.exp(additive()) * (1 + U), observed=y),
     "negative_binomial": lambda y: pm.NegativeBinomial(
@@ -127,14 +147,7 @@ MODELS = {
 
 def drift(name, replicates, plant=None):
     """Hold each c at 20, since its own prior would overflow a log link."""
-    counts = name in (
-        "counts_between_groups",
-        "counts_latent",
-        "poisson",
-        "negative_binomial",
-        "binomial",
-        "bernoulli",
-    )
+    counts = name.startswith(("counts", "poisson", "negative_binomial", "binomial", "bernoulli"))
     with pm.Model() as model:
         MODELS[name](pm.Data("data", np.ones(N, int) if counts else np.full(N, 2.0)))
     spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
@@ -226,10 +239,16 @@ def forgetting_the_groups(sampler):
             component.log_prior = lambda values=values, place=place: -3.0 * np.log(values[place])
 
 
+def too_many_outliers(sampler):
+    wrong, state = interpreted(spikes, OUTLIER_RATE=0.2), sampler.components["outlier"]
+    state.update = lambda: wrong._update(state, sampler.predictors[0])
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "plant"),
     [
+        ("counts_spiky", too_many_outliers),
         ("normal", too_wide),
         ("poisson", too_wide),
         ("normal", forgetting_the_groups),
