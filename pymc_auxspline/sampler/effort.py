@@ -8,6 +8,7 @@ moves, and never timed, so that a seed gives the same draws on any machine.
 import numpy as np
 
 from pymc_auxspline.numerics.convergence import doubled_ranks
+from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.sampler.engine import Engine
 from pymc_auxspline.sampler.term.spline import HISTORY, SplineState
@@ -44,6 +45,8 @@ DRAW_COST, PYMC_COST, VALUES_PER_MOVE, MOST_PYMC_COST = 100, 40, 35, 400
 OVERRELAXATION = -0.6
 # Under an approximation so long a step is accepted only if one that renews this much noise is.
 LEAST_RENEWAL = 0.8
+# A term that did something in under this share of the tuning draws rests with this chance.
+SELDOM, REST_CHANCE = 0.15, 2 / 3
 
 
 def autocorrelation_times(history: Floats2D) -> Floats:
@@ -56,10 +59,14 @@ def autocorrelation_times(history: Floats2D) -> Floats:
     return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
 
 
+def recent_history(term: SplineState, tuned: int) -> Floats2D:
+    """Return a term's history without the first fifth of the tuning."""
+    return term.history[np.arange(max(tuned // 5, tuned - HISTORY), tuned) % HISTORY]
+
+
 def longest_time(term: SplineState, tuned: int, first: int = 0) -> float:
     """Return the longest autocorrelation time in a term's history, from some column on."""
-    kept = np.arange(max(tuned // 5, tuned - HISTORY), tuned) % HISTORY
-    return float(autocorrelation_times(term.history[kept, first:]).max())
+    return float(autocorrelation_times(recent_history(term, tuned)[:, first:]).max())
 
 
 def overhead(term: SplineState) -> float:
@@ -141,6 +148,30 @@ class Effort:
             term.moves_per_knot = max(wanted, free)
         if turns % 2:
             self.overrelax()
+        for term in self.terms:
+            self._let_rest(term, tuned)
+
+    def _let_rest(self, term: SplineState, tuned: int) -> None:
+        """Pass over a term in most turns, if its own moves have had next to nothing to do.
+
+        That is an sd which has stayed even; or a season on fixed knots, which the joint draw moves,
+        if it has stayed present or absent.
+        """
+        count, log_c = recent_history(term, tuned)[:, :2].T
+        even = (
+            term.parameters[0] > 0
+            and not term.term.settings.intercept
+            and term.term.space.degree == 0
+        )
+        if even and term.predictor.lone and count.mean() < SELDOM:
+            term.predictor.rest_chance = REST_CHANCE
+        present = np.mean(log_c > np.log(C_NONE))
+        if (
+            term.term.knots_are_fixed
+            and not term.predictor.lone
+            and min(present, 1 - present) < SELDOM
+        ):
+            term.rest_chance = REST_CHANCE
 
     def overrelax(self) -> None:
         """Make the coefficients of the first parameter swing about their mean from draw to draw.

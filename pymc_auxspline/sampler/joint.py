@@ -73,6 +73,8 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
     used = np.arange(entries.max(initial=0)) < entries[:, None]
     values, columns = np.zeros(used.shape), np.full(used.shape, fixed - 1, np.int64)
     values[used], columns[used] = design.data, place[design.indices]
+    rising = columns.argsort(axis=1, kind="stable")
+    values, columns = np.take_along_axis(values, rising, 1), np.take_along_axis(columns, rising, 1)
     first = np.arange(fixed)
     np.minimum.at(first, columns, columns.min(axis=1, initial=fixed, keepdims=True))
     neighbour, itself = place[neighbours][order], np.arange(fixed)
@@ -96,33 +98,52 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
 
 
 @inlined
-def _add_products(joint: Joint, i: int, j: int, weight: float, gram: Floats2D, band: Band) -> None:
-    """Add weight * z_i z_j'. If i is not j, the caller adds the transpose too.
+def _add_mixed(joint: Joint, i: int, j: int, weight: float, gram: Floats2D) -> None:
+    """Add the products of row i's raw columns with row j's fixed ones."""
+    runs, width = joint.run_starts.shape[1], gram.shape[1]
+    for a in range(index(joint.runs)):
+        own = load(joint.run_values, (i * runs + a) * LANES) * weight
+        start = joint.run_starts[index(i), a]
+        for q in range(index(joint.fixed_values.shape[1])):
+            at = (width + joint.fixed_columns[index(j), q]) * width + start
+            store(gram, at, load(gram, at) + own * joint.fixed_values[index(j), q])
 
-    The products of two fixed columns go to the band. `gram` has a row for each raw column, and
-    then one for each fixed column. Its square part holds half of each product of two raw columns,
-    so that it and its transpose add up to their block.
-    """
-    values = joint.run_values
-    starts = joint.run_starts
-    runs = joint.run_starts.shape[1]
-    width = gram.shape[1]
+
+@inlined
+def _add_raw(joint: Joint, i: int, j: int, weight: float, gram: Floats2D) -> None:
+    """Add the products of two rows' raw columns, in one order only."""
+    values, starts = joint.run_values, joint.run_starts
+    runs, width = starts.shape[1], gram.shape[1]
     for a in range(index(joint.runs)):
         own, start = load(values, (i * runs + a) * LANES) * weight, starts[index(i), a]
         for b in range(index(joint.runs) if i != j else a + index(1)):
             other, at = values[index(j), b], starts[index(j), b] * width + start
-            scaled = own * (0.5 if a == b or i != j else 1.0)
+            scaled = own * (0.5 if a == b and i == j else 1.0)
             for r in range(LANES):
                 store(gram, at + r * width, load(gram, at + r * width) + scaled * other[r])
-        for q in range(index(joint.fixed_values.shape[1])):
-            at = (width + joint.fixed_columns[index(j), q]) * width + start
-            store(gram, at, load(gram, at) + own * joint.fixed_values[index(j), q])
-    for q in range(index(joint.fixed_values.shape[1])):
-        column, value = joint.fixed_columns[index(i), q], weight * joint.fixed_values[index(i), q]
-        for r in range(index(joint.fixed_values.shape[1])):
-            if joint.fixed_columns[index(j), r] <= column:
-                at = band.offset[index(column)] + joint.fixed_columns[index(j), r]
-                band.data[index(at)] += value * joint.fixed_values[index(j), r]
+
+
+@inlined
+def _add_fixed(joint: Joint, i: int, j: int, weights: tuple[float, float], band: Band) -> None:
+    """Add the products of the fixed columns: w z_i z_i', and v (z_i z_j' + z_j z_i').
+
+    A row's columns are in rising order. Mostly the two rows have the same, and one pass will do.
+    """
+    own, other = joint.fixed_values[index(i)], joint.fixed_values[index(j)]
+    columns, others = joint.fixed_columns[index(i)], joint.fixed_columns[index(j)]
+    same = True
+    for q in range(index(len(columns))):
+        same &= columns[q] == others[q]
+    merged = weights[1] * same
+    for q in range(index(len(columns))):
+        first, second = weights[0] * own[q] + merged * other[q], merged * own[q]
+        at = band.offset[index(columns[q])]
+        for r in range(q + index(1)):
+            band.data[index(at + columns[r])] += first * own[r] + second * other[r]
+    for q in range(index(0 if same else len(columns))):
+        for r in range(index(len(columns))):
+            times = 2.0 if columns[q] == others[r] else 1.0
+            banded.add_entry(band, columns[q], others[r], times * weights[1] * own[q] * other[r])
 
 
 @inlined
@@ -142,6 +163,10 @@ def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, b
     """Add Z'WZ, and the gradient.
 
     A link w (z - z')(z - z')' adds w to each row's own weight, and -w between the two.
+
+    The products of two fixed columns go to the band. `gram` has a row for each raw column, and
+    then one for each fixed column. Its square part holds half of each product of two raw columns,
+    so that it and its transpose add up to their block.
     """
     joint, diagonal, precision = predictor.joint, predictor.residuals[0], quadratic.precision
     rows, linked = len(diagonal), len(quadratic.link) > 0
@@ -152,10 +177,15 @@ def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, b
         diagonal[quadratic.previous[i]] += quadratic.link[i]
     for i in range(rows):
         _add_pull(joint, i, precision * predictor.pull[0, index(i)], gram)
-        _add_products(joint, i, i, precision * diagonal[index(i)], gram, band)
-        for side in range(2 * (linked and quadratic.link[i] != 0.0)):
-            one, other = (i, quadratic.previous[i]) if side else (quadratic.previous[i], i)
-            _add_products(joint, one, other, -precision * quadratic.link[i], gram, band)
+        weight, j = precision * diagonal[index(i)], quadratic.previous[i] if linked else i
+        between = -precision * quadratic.link[i] if j != i else 0.0
+        _add_fixed(joint, i, j, (weight, between), band)
+        _add_raw(joint, i, i, weight, gram)
+        _add_mixed(joint, i, i, weight, gram)
+        if between != 0.0:
+            _add_raw(joint, i, j, between, gram)
+            _add_mixed(joint, i, j, between, gram)
+            _add_mixed(joint, j, i, between, gram)
 
 
 @allocating

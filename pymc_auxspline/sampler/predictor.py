@@ -25,6 +25,7 @@ class ComponentState(Record):
     table: Table  # The scalars, and the numbers that depend on them.
     size: int  # The coefficients that it has now.
     scale: Floats  # (parameters,) the size of a large change in its share, or zeros.
+    rest_chance: float  # that it makes no moves of its own in a turn
 
     # (component, predictor): its own moves, given the rest of the predictor.
     update: Hook
@@ -148,6 +149,7 @@ class PredictorState(Record):
     # A turn makes either the components' own moves or the joint one; and the last made the first.
     alternates: bool
     moved_apart: bool
+    rest_chance: float  # that a turn passes it over
     tuning: bool
     tuned: int
 
