@@ -14,8 +14,8 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.jit import Floats
 
-# A cycle of up to this many steps gets a level for each: weekdays, months, quarters.
-MOST_LEVELS = 12
+# A cycle of up to this many steps gets a level for each: hours, weekdays, months, quarters.
+MOST_LEVELS = 24
 # The year that the calendar offers has fixed knots, a fortnight apart. Free ones would chase every
 # holiday of the few years that there are, and the chains would take minutes and still disagree.
 YEAR_KNOTS = 26

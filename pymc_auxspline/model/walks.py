@@ -35,7 +35,18 @@ class WalksRV(SymbolicRandomVariable):
 
 
 class Walks(Continuous):
-    """Walks from zero, of shape (times, walks). The steps at one time are jointly Student."""
+    """Walks from zero, of shape (times, walks). The steps at one time are jointly Student.
+
+    Multiplied by the harmonics of a period, they let a season's shape drift. With five degrees of
+    freedom, one step may be a whole new shape.
+
+    Parameters
+    ----------
+    sd : scalar
+        The scale of a step.
+    widths : array of shape (times, walks)
+        What multiplies `sd` for each step.
+    """
 
     rv_type = WalksRV
     rv_op = WalksRV.rv_op
@@ -44,6 +55,11 @@ class Walks(Continuous):
     def dist(cls, sd: TensorLike, widths: TensorLike, **kwargs: object) -> Tensor:
         """Make an unnamed variable. Its steps have the scales sd * widths."""
         parameters = [pt.as_tensor(value).astype("float64") for value in (sd, widths)]
+        if parameters[0].ndim or parameters[1].ndim != 2:
+            raise ValueError(
+                f"sd has {parameters[0].ndim} dimensions and widths {parameters[1].ndim}. Give one "
+                "sd, and widths of shape (times, walks), such as np.ones((10, 2))."
+            )
         return super().dist(parameters, **kwargs)
 
     def support_point(rv: Tensor, size: Tensor, sd: Tensor, widths: Tensor) -> Tensor:

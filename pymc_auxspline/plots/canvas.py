@@ -3,6 +3,7 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.numerics.jit import Floats
@@ -16,6 +17,8 @@ if TYPE_CHECKING:
 
 # With more curves than this, bands would hide one another.
 MOST_BANDS = 8
+# The share of the domain that a probability takes, when it is written out.
+LABEL_WIDTH = 0.045
 
 
 def prepare(trace: KnotTrace, ax: "Axes | None") -> "Axes":
@@ -126,6 +129,25 @@ def colours_of_rows(trace: Trace) -> str | list[str]:
     """Return the colour of each row: its level's, if those are few."""
     few = trace.levels is not None and len(trace.levels) <= MOST_BANDS
     return [colour_of(level) for level in trace.by] if few else "0.3"  # type: ignore[union-attr]
+
+
+def label_changes(
+    ax: "Axes", trace: KnotTrace, table: pd.DataFrame, rows: tuple[float, float]
+) -> None:
+    """Write each change's probability at one of two heights, unless a surer one is in the way."""
+    if table.empty:
+        return
+    places = trace.axis.places(table["location"], "location") / (
+        trace.space.upper - trace.space.lower
+    )
+    taken: dict[float, list[float]] = {height: [] for height in rows}
+    for place, change in zip(places, table.itertuples(), strict=True):
+        for height, others in taken.items():
+            if all(abs(place - other) > LABEL_WIDTH for other in others):
+                others.append(place)
+                text, along = f"{change.probability:.2f}", ax.get_xaxis_transform()
+                ax.text(change.location, height, text, ha="center", size="x-small", transform=along)
+                break
 
 
 def legend(ax: "Axes") -> None:

@@ -26,8 +26,6 @@ if TYPE_CHECKING:
 
 # The share of the axes' height that the knots get.
 STRIP = 0.1
-# More labels than this would cover one another.
-MOST_LABELS = 12
 
 
 def _knots(ax: "Axes", trace: Trace) -> None:
@@ -48,9 +46,7 @@ def _changes(ax: "Axes", trace: Trace) -> None:
     for row in table.itertuples():
         ax.axvspan(row.lower, row.upper, color="C1", alpha=0.13, lw=0, zorder=0)
         ax.vlines(row.location, 0.0, 0.91, color="C1", lw=0.8, zorder=0, transform=along)
-    for i, row in enumerate(table.head(MOST_LABELS).sort_values("location").itertuples()):
-        height, text = 0.96 - 0.035 * (i % 2), f"{row.probability:.2f}"
-        ax.text(row.location, height, text, ha="center", fontsize="x-small", transform=along)
+    canvas.label_changes(ax, trace, table, (0.925, 0.96))
 
 
 def _season_panels(fitted: Fitted, prob: float) -> "Axes":

@@ -20,8 +20,6 @@ if TYPE_CHECKING:
 FILLED = 0.8
 # Inches for each strip, and for the whole figure at most.
 STRIP_HEIGHT, MOST_HEIGHT = 0.9, 16.0
-# With more changes than this, their probabilities would cover one another.
-MOST_LABELS = 12
 
 
 def _strip(
@@ -76,9 +74,8 @@ def plot_several(
         ax.axvspan(change.lower, change.upper, color="C1", alpha=0.1, lw=0, zorder=0)
         for row in np.flatnonzero(own > 0.5).tolist():
             ax.vlines(change.location, -row - 0.45, -row + 0.45, color="C1", alpha=own[row])
-    for i, change in enumerate(table.head(MOST_LABELS).sort_values("location").itertuples()):
-        text, height = f"{change.probability:.2f}", 0.55 + 0.2 * (i % 2)
-        ax.text(change.location, height, text, ha="center", fontsize="x-small")
+    top = count + 0.45  # The height of the axes, in strips.
+    canvas.label_changes(ax, shared, table, ((count + 0.03) / top, (count + 0.23) / top))
     ax.set_yticks(-np.arange(count), map(canvas.as_text, shared.labels))
     ax.tick_params("y", length=0, labelsize="medium" if count <= 40 else "xx-small")
     ax.spines["left"].set_visible(False)
