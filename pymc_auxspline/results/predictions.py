@@ -10,19 +10,11 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import calendar, inputs, limits
 from pymc_auxspline.data.design import Rows, covariate_frame
 from pymc_auxspline.data.inputs import Table
-from pymc_auxspline.numerics.autoregression import carry_on
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.results.continuation import future_noise, future_trend
 from pymc_auxspline.results.fitted import Fitted, need_fit
-from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.term import Trace
-
-# New changes in one path of a forecast.
-MOST_ARRIVALS = 10_000
-# The share of the last residual that never dies away is rho to this power.
-LASTING_POWER = 3
-# See `_damped_slope`. Both were chosen on series of the M3 and tourism competitions.
-DOUBTFUL_SHARE = 0.25
 
 
 def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike]) -> Rows:
@@ -120,79 +112,6 @@ def predict_y(
     return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
 
 
-def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.Generator) -> Floats:
-    """Return the slope with which each path sets out, given its slopes along the series.
-
-    Correlated noise can pass for a trend, so the last slope is shrunk by a weight, the doubt. That
-    is one if a random walk with the noise's innovations would cover a quarter of the trend's whole
-    rise or fall. It decreases with the square of the share that such a walk would cover.
-
-    At full doubt, the slope first moves toward the mean slope of the series, by a Beta fraction
-    whose mean is the share of the series before the last change. It then loses a normal fraction
-    of itself, whose mean and sd are both rho / 2. Less doubt scales both fractions down.
-    """
-    if fitted.rho is None:
-        return slopes[:, -1].copy()
-    (low, end), last, mean = trace.term.domain, slopes[:, -1], slopes.mean(axis=1)
-    walk = fitted.innovation_sd() * np.sqrt(len(trace.term.sites))
-    doubt = np.minimum(walk / (DOUBTFUL_SHARE * np.abs(mean) * (end - low) + 1e-300), 1.0) ** 2
-    before = (np.where(trace.z != 0, trace.gamma, low).max(axis=1) - low) / (end - low)
-    pull = doubt * rng.beta(2.0 * before + 1e-9, 2.0 * (1.0 - before) + 1e-9)
-    rho = np.asarray(fitted.rho.evaluate(fitted.scalar)).ravel()
-    lost = doubt * np.maximum(rho, 0.0) * rng.normal(0.5, 0.5, len(last))
-    return (last + pull * (mean - last)) * (1.0 - lost)
-
-
-def _future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
-    """Continue the last piece, and add changes at each draw's own rate.
-
-    A change jumps as one of that draw's did, and takes up the slope that the draw had at a random
-    place. So in the long run a path drifts as the series has.
-    """
-    if trace.space.degree > 1:
-        return trace.common(x)[:, 0]
-    (low, end), total = trace.term.domain, len(trace)
-    slopes = trace.common(np.linspace(low, end, 201), 1)[:, 0]
-    slope, at = _damped_slope(fitted, trace, slopes, rng), np.full(total, end)
-    values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
-    _, left, right = curve_breaks(trace, 0)
-    jumps, starts = (right - left)[:, 0], np.cumsum(trace.count) - trace.count
-    draws = np.flatnonzero(trace.count)
-    for _ in range(MOST_ARRIVALS):
-        at[draws] += rng.exponential((end - low) / trace.count[draws])
-        draws = draws[at[draws] <= x.max()]
-        if not len(draws):
-            break
-        jump = jumps[starts[draws] + rng.integers(trace.count[draws])]
-        turn = slopes[draws, rng.integers(slopes.shape[1], size=len(draws))] - slope[draws]
-        since = x - at[draws, None]
-        values[draws] += (since >= 0.0) * (jump[:, None] + turn[:, None] * since)
-        slope[draws] += turn
-    return np.asarray(values)
-
-
-def _future_noise(
-    fitted: Fitted, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator
-) -> Floats:
-    """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
-    rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
-    points = fitted.spec.rows.at(rows)
-    eta = fitted.parameters(points)
-    law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
-    regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
-    last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
-    start = (fitted.y[rows] - law.mean())[np.arange(len(last)), last]
-    step = np.median(np.diff(trace.term.sites))
-    gaps = np.tile(np.diff(x, prepend=x[0]), (len(last), 1)) / step
-    gaps[:, 0] = (x[0] - trace.x[rows][last]) / step
-    phi = np.abs(eta[2]) ** gaps * np.where((eta[2] < 0) & (np.round(gaps) % 2 == 1), -1.0, 1.0)
-    # The more the noise wanders, the more of a last residual is a level that has come to stay.
-    lasting = start * np.ravel(np.maximum(eta[2], 0.0)) ** LASTING_POWER
-    ahead = np.cumsum(gaps, axis=1) - 1.0
-    added = lasting[:, None] * (1.0 - np.abs(eta[2]) ** np.maximum(ahead, 0.0))
-    return carry_on(sds * rng.standard_normal(phi.shape), phi, start) + added
-
-
 @for_each_series()
 def forecast(
     idata: Inference,
@@ -241,10 +160,10 @@ def forecast(
     limits.check_draws(len(fitted.posterior), points.size)
     points = _with_extras(fitted, points, extras)
     eta = fitted.parameters(points, rng=rng)
-    eta[0] += _future_trend(fitted, trend, places, rng) - trend.common(places)[:, 0]
+    eta[0] += future_trend(fitted, trend, places, rng) - trend.common(places)[:, 0]
     law, order = fitted.law(eta, points), np.argsort(places)
     if "time" in fitted.spec.known:
-        noise = _future_noise(fitted, trend, places[order], law.std()[:, order], rng)[
+        noise = future_noise(fitted, trend, places[order], law.std()[:, order], rng)[
             :, np.argsort(order)
         ]
         values = law.mean() + noise

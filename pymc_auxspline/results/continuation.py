@@ -1,0 +1,121 @@
+"""How a forecast continues the trend and the noise of a series.
+
+Real series are less tame than the model, so under correlated noise a forecast hedges. The hedges
+are no part of the posterior. Their constants were chosen on series of the M3 and tourism
+competitions, and checked on the Turing benchmark's.
+"""
+
+import numpy as np
+
+from pymc_auxspline.numerics.autoregression import carry_on
+from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.pieces import curve_breaks
+from pymc_auxspline.traces.term import Trace
+
+# New changes in one path of a forecast.
+MOST_ARRIVALS = 10_000
+# The share of the last residual that never dies away is rho to this power.
+LASTING_POWER = 2
+# A trend is in full doubt if a random walk would cover this share of its whole rise or fall.
+DOUBTFUL_SHARE = 0.5
+# In standard errors of a random walk's drift: the furthest that a slope is drawn toward the
+# series' own drift, and the sd of the scatter that is added to it.
+LONGEST_PULL, SCATTER = 4.0, 2.0
+
+
+def _drift(fitted: Fitted, trace: Trace, mean_slope: Floats, rho: Floats) -> Floats:
+    """Return the slope of a random walk from the first row to the last, without the jumps.
+
+    After growth on logs it is the rate that would go on adding as much y in each unit of x.
+    """
+    rows = np.array([trace.x.argmin(), trace.x.argmax()])
+    rise = mean_slope * np.ptp(trace.x)
+    if "time" in fitted.spec.known:  # What lasts of a regular residual is part of the rise.
+        points = fitted.spec.rows.at(rows)
+        residuals = fitted.y[rows] - fitted.natural(fitted.parameters(points))[0]
+        classes = fitted.known(points, latent=True).get("outliers")
+        residuals *= 1.0 if classes is None else classes[:, rows] == 0
+        rise += rho * np.diff(residuals)[:, 0] * (fitted.spec.link == "identity")
+    if trace.logged:
+        rise = np.where(rise > 0.0, -np.expm1(-np.abs(rise)), rise)
+    return np.asarray(rise / np.ptp(trace.x))
+
+
+def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.Generator) -> Floats:
+    """Return the slope with which each path sets out, given its slopes along the series.
+
+    Were the noise a random walk, the last piece's slope would have a large standard error. So it
+    first moves toward the drift of the whole series: by rho times the way, or a few such errors.
+
+    Correlated noise can also pass for a trend. The doubt about that falls with the square of the
+    share of the trend that a random walk would cover. At full doubt the slope moves toward the mean
+    slope, by a Beta fraction whose mean is the share of the series before the last change. It then
+    loses a normal fraction of itself, whose mean and sd are both rho / 2. Less doubt scales both.
+
+    Last it is scattered by the uncertainty of a walk's drift, but by no more than its own size.
+    """
+    if fitted.rho is None:
+        return slopes[:, -1].copy()
+    (low, end), slope, mean = trace.term.domain, slopes[:, -1], slopes.mean(axis=1)
+    rho = np.maximum(np.asarray(fitted.rho.evaluate(fitted.scalar)).ravel(), 0.0)
+    before = (np.where(trace.z != 0, trace.gamma, low).max(axis=1) - low) / (end - low)
+    sites = len(trace.term.sites)
+    error = fitted.innovation_sd() * np.sqrt(sites) / (end - low)  # of the drift, over all of x
+    longest = LONGEST_PULL * error / np.sqrt(1.0 - before + 1.0 / sites)
+    slope = slope + rho * np.clip(_drift(fitted, trace, mean, rho) - slope, -longest, longest)
+
+    doubt = np.minimum(error / (DOUBTFUL_SHARE * np.abs(mean) + 1e-300), 1.0) ** 2
+    slope += doubt * rng.beta(2.0 * before + 1e-9, 2.0 * (1.0 - before) + 1e-9) * (mean - slope)
+    slope *= 1.0 - doubt * rho * rng.normal(0.5, 0.5, len(slope))
+    return rng.normal(slope, np.minimum(SCATTER * rho * error, np.abs(slopes[:, -1])))
+
+
+def future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
+    """Continue the last piece, and add changes at each draw's own rate.
+
+    A change jumps as one of that draw's did, and takes up the slope that the draw had at a random
+    place. So in the long run a path drifts as the series has.
+    """
+    if trace.space.degree > 1:
+        return trace.common(x)[:, 0]
+    (low, end), total = trace.term.domain, len(trace)
+    slopes = trace.common(np.linspace(low, end, 201), 1)[:, 0]
+    slope, at = _damped_slope(fitted, trace, slopes, rng), np.full(total, end)
+    values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
+    _, left, right = curve_breaks(trace, 0)
+    jumps, starts = (right - left)[:, 0], np.cumsum(trace.count) - trace.count
+    draws = np.flatnonzero(trace.count)
+    for _ in range(MOST_ARRIVALS):
+        at[draws] += rng.exponential((end - low) / trace.count[draws])
+        draws = draws[at[draws] <= x.max()]
+        if not len(draws):
+            break
+        jump = jumps[starts[draws] + rng.integers(trace.count[draws])]
+        turn = slopes[draws, rng.integers(slopes.shape[1], size=len(draws))] - slope[draws]
+        since = x - at[draws, None]
+        values[draws] += (since >= 0.0) * (jump[:, None] + turn[:, None] * since)
+        slope[draws] += turn
+    return np.asarray(values)
+
+
+def future_noise(
+    fitted: Fitted, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator
+) -> Floats:
+    """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
+    rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
+    points = fitted.spec.rows.at(rows)
+    eta = fitted.parameters(points)
+    law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
+    regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
+    last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
+    start = (fitted.y[rows] - law.mean())[np.arange(len(last)), last]
+    step = np.median(np.diff(trace.term.sites))
+    gaps = np.tile(np.diff(x, prepend=x[0]), (len(last), 1)) / step
+    gaps[:, 0] = (x[0] - trace.x[rows][last]) / step
+    phi = np.abs(eta[2]) ** gaps * np.where((eta[2] < 0) & (np.round(gaps) % 2 == 1), -1.0, 1.0)
+    # The more the noise wanders, the more of a last residual is a level that has come to stay.
+    lasting = start * np.ravel(np.maximum(eta[2], 0.0)) ** LASTING_POWER
+    ahead = np.cumsum(gaps, axis=1) - 1.0
+    added = lasting[:, None] * (1.0 - np.abs(eta[2]) ** np.maximum(ahead, 0.0))
+    return carry_on(sds * rng.standard_normal(phi.shape), phi, start) + added
