@@ -26,6 +26,10 @@ COSTLY_TURN, MORE_MOVES = 300.0, 3.0
 # Longer autocorrelation times are then tolerated: of the curve, and of the count, c and the fit.
 TOLERATED, TOLERATED_BESIDES = 8.0, 20.0
 MOST_TURNS = 8
+# Outliers and knots can explain the same rows. A chain goes between such accounts more seldom than
+# tuning can see, and by turns rather than by moves. So if it needs more than SLOW draws for one, it
+# gets further turns, as long as they cost no more than this many moves.
+SLOW, MOST_TURNS_WITH_OUTLIERS, SPARE_COST = 2.5, 16, 800.0
 # Where fewer turns than this would do, a draw makes half of one.
 HALF_A_TURN = 0.7
 # The moves for each knot in one turn.
@@ -131,7 +135,12 @@ class Effort:
             return
         needs = [longest_time(term, tuned) / TARGET for term in self.terms]
         turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
-        if max(max(overhead(term), joint_cost(term)) for term in self.terms) > COSTLY_TURN:
+        turn_cost = max(max(overhead(term), joint_cost(term)) for term in self.terms)
+        most_turns = MOST_TURNS
+        if self.engine.likelihood.samples_latent and max(needs) > SLOW:
+            most_turns = MOST_TURNS_WITH_OUTLIERS
+            turns = max(turns, min(2.0 * max(needs), SPARE_COST / turn_cost))
+        if turn_cost > COSTLY_TURN:
             curves = max(longest_time(term, tuned, WATCHED) for term in self.terms)
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
             most *= MORE_MOVES / max(map(move_cost, self.terms))
@@ -139,7 +148,7 @@ class Effort:
         for predictor in self.engine.predictors:
             predictor.alternates = turns < HALF_A_TURN and not predictor.lone
         # One turn with more moves beats two, whose two overrelaxations would undo each other.
-        self.engine.turns = turns = 1 if turns < 2.0 else min(round(turns), MOST_TURNS)
+        self.engine.turns = turns = 1 if turns < 2.0 else min(round(turns), most_turns)
         for term, need in zip(self.terms, needs, strict=True):
             wanted = term.moves_per_knot * max(need / turns, 0.5)
             wanted = min(wanted, most, affordable(term) / turns)
