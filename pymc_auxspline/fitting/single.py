@@ -1,6 +1,7 @@
 """Fitting one series."""
 
 import dataclasses
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +13,7 @@ from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import levels, limits
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.families import FAMILIES
-from pymc_auxspline.families.base import Family
+from pymc_auxspline.families.base import Data, Family
 from pymc_auxspline.fitting import series, transform
 from pymc_auxspline.fitting.covariates import read_covariates
 from pymc_auxspline.fitting.observed import (
@@ -50,6 +51,8 @@ MODEL_ARGUMENTS = (
     "record",
     "dims",
 )
+# The small moves of a series are remarked on if they are this many times its rounding.
+BEYOND_ROUNDING = 3.0
 # The numbers among the data that results may want.
 _FACTS = ("threshold", "rate", "added_floor", "least_sigma")
 
@@ -90,6 +93,23 @@ def _seasons(trend: StoredTerm, level: Floats, family: Family, season: object) -
             "Leave it out."
         )
     return make_seasons(trend.term.x, trend.axis, level, season)
+
+
+def _notes_on(values: Floats, x: Floats, data: Data, detected: bool) -> Iterator[str]:
+    """Say what is odd about y, whose `values` include the missing ones."""
+    y, has_units = data["y"], by_row(data).keys() & {"trials", "exposure", "errors"}
+    if detected and np.ptp(y) == 0 and not has_units:
+        yield f"y is constant at {np.nanmax(values):g}, so it has no change to find."
+    small = screens.small_moves(x, y) if detected and "floor" in data else 0.0
+    if small > BEYOND_ROUNDING * screens.resolution(y):
+        yield (
+            "y often stands quite still, so it shows no noise by which to judge a move. Its many "
+            f"smaller moves are taken for noise of sd {small:.3g} or more, and only the larger "
+            "ones can be changes. If each move is one, np.diff(y) finds them all."
+        )
+    if missing := len(values) - len(y):
+        count = f"{missing} of {len(values)}"
+        yield f"y is missing in {count} rows, which are left out of the likelihood."
 
 
 def make_spec(
@@ -187,23 +207,7 @@ def make_spec(
     )
     spec.check_names()
     _check_size(spec, sampling)
-    if (
-        np.ptp(data["y"]) == 0
-        and noise
-        and not by_row(data).keys() & {"trials", "exposure", "errors"}
-    ):
-        notes.append(f"y is constant at {values[rows[0]]:g}, so it has no change to find.")
-    if detected and (small := screens.small_moves(places[rows], data["y"])) >= data.get(
-        "floor", np.inf
-    ):
-        notes.append(
-            "y often stands quite still, so it shows no noise by which to judge a move. Its "
-            f"many smaller moves are taken for noise of sd {small:.3g} or more, and only the "
-            "larger ones can be changes. If each move is one, np.diff(y) finds them all."
-        )
-    if missing := len(values) - len(rows):
-        count = f"{missing} of {len(values)}"
-        notes.append(f"y is missing in {count} rows, which are left out of the likelihood.")
+    notes += _notes_on(values, stored.term.x, data, detected)
     return spec, " ".join(filter(None, notes))
 
 

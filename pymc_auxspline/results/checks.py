@@ -120,6 +120,14 @@ def _season(found: Residuals) -> Row | None:
     if not cycles:
         return np.nan, 1.0, ""
     period, dated = cycles[0].period, trace.axis.zone is not None
+    for season in fitted.seasons if fitted else ():
+        turns = float(season.term.domain[1]) / period
+        if abs(turns - round(turns)) < 0.05 and turns > 0.5:
+            advice = (
+                f"The shape of {season.name!r} changes in finer detail than its drift can follow. "
+                "Give the rows that differ as `covariates`, or fit a shorter stretch."
+            )
+            return period, cycles[0].p_value, advice
     given = f"pd.Timedelta(days={period:.6g})" if dated else f"{period:.4g}"
     return period, cycles[0].p_value, f"The series has a cycle. Pass season={given}."
 
@@ -190,7 +198,7 @@ def _varying_sd(found: Residuals) -> Row | None:
     name = min(each, key=lambda name: each[name][1])
     remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if found.has_formula else 'noise="varying"'
     if found.fitted is not None and found.fitted.spec.terms(1) and not found.has_formula:
-        remedy = 'family="student" or transform="log", since its own term does not follow it'
+        remedy = 'family="student" or transform="log", or call `fit` with noise="varying"'
     counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
     remedy += ', or family="poisson" if these are counts' * bool(counts)
     p_value = min(each[name][1] * len(each) ** 0.5, 1.0)

@@ -28,6 +28,8 @@ from pymc_auxspline.traces.term import STEP_LABELS, Trace, term_names
 POOR_ACCEPTANCE = 0.1
 # Rows of a table to print. The attributes hold them all.
 MOST_ROWS = 24
+# An sd is said to be even if its log stays within this range, which is about a tenth of it.
+LEAST_STEP = 0.1
 
 
 def _places(values: pd.DataFrame, step: float) -> pd.DataFrame:
@@ -117,7 +119,8 @@ def _varying_sd(trace: Trace) -> str:
     """Say how surely the sd varies, and how many steps it takes."""
     if trace.settings.smooth:
         return f"a varying sd ({trace.name!r})"
-    chance, steps = np.mean(trace.count > 0), len(change_table(trace))
+    sizes = np.ptp(trace.thinned(1000).common(trace.sites(100))[:, 0], axis=1)
+    chance, steps = np.mean(sizes > LEAST_STEP), len(change_table(trace))
     if chance <= 0.5:
         return f"an even sd (probability {1.0 - chance:.2f})"
     return f"a varying sd ({trace.name!r}, probability {chance:.2f}), with {steps} change(s)"

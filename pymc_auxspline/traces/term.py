@@ -29,12 +29,14 @@ CHUNK = 4_000_000
 def term_names(idata: Inference) -> list[str]:
     """Return the names of a trace's spline terms, in the order in which they were made.
 
-    Zarr does not keep the order of variables, so from format 3 on each term saves its place.
+    Zarr does not keep the order of variables, so from format 3 on each term saves its place. The
+    sd of `detect` comes last, since it is mostly even.
     """
     constants, suffix = group(idata, "constant_data"), "_format_version"
     names = [key.removesuffix(suffix) for key in map(str, constants) if key.endswith(suffix)]
     places = {name: constants.variables.get(f"{name}_place") for name in names}
-    return sorted(names, key=lambda name: 0 if (own := places[name]) is None else own.values.item())
+    names.sort(key=lambda name: 0 if (own := places[name]) is None else own.values.item())
+    return sorted(names, key=lambda name: name == LOG_SIGMA and "f_least_sigma" in constants)
 
 
 def required_names(idata: Inference) -> list[str]:

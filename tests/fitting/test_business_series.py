@@ -243,3 +243,68 @@ def test_no_chain_loses_the_latest_shape_to_its_drift(rng):
     idata = pas.detect(y, **QUIET | {"chains": 16, "tune": 100, "draws": 50})
     latest = pas.predict(idata, "season", DAYS[:7]).mean("draw")
     assert np.abs(latest + WEEK).max() < 5
+
+
+def said(idata, before):
+    """Return the probability that the summary gives after some words."""
+    return float(str(pas.summary(idata)).split(before)[1][:4])
+
+
+@pytest.mark.parametrize(("slope", "least", "most"), [(0.0, 0.6, 1.0), (0.02, 0.0, 0.01)])
+def test_the_posterior_says_whether_the_pieces_are_flat(rng, slope, least, most):
+    idata = pas.detect(rng.normal(slope * T + 4.0 * (T >= 90)), **QUIET)
+    assert least <= said(idata, "flat with probability ") <= most
+    assert pas.changes(idata)["first"].tolist() == [90]
+
+
+def test_the_posterior_says_whether_the_sd_varies(rng, tmp_path):
+    even = pas.detect(rng.normal(size=210), **QUIET)
+    assert said(even, "an even sd (probability ") > 0.5 and pas.changes(even, "log_sigma").empty
+    sds = np.where(T < 140, 2.0, 8.0)
+    loud = reopened(pas.detect(rng.normal(0, sds), **QUIET), tmp_path)
+    assert said(loud, "('log_sigma', probability ") > 0.99 and pas.changes(loud).empty
+    assert abs(pas.changes(loud, "log_sigma")["first"].iloc[0] - 140) <= 5
+    log_sd = pas.predict(loud, "log_sigma")
+    np.testing.assert_allclose(log_sd, loud.posterior["log_sigma"], atol=1e-9)
+    assert_covers(log_sd[..., [20, 200]], np.log(sds[[20, 200]]))
+    new = pas.predict_y(loud, [20.0, 200.0], "draw", random_seed=0).std(SAMPLE)
+    np.testing.assert_allclose(new, [2.0, 8.0], rtol=0.4)
+
+
+@pytest.mark.parametrize("family", ["poisson", "negative_binomial", "binomial"])
+def test_counts_get_outliers(rng, family, tmp_path):
+    y = pd.Series(rng.binomial(200, np.where(T < 100, 0.1, 0.2)), DAYS)
+    y.iloc[[30, 150, 209]] = 150, 1, 190
+    trials = {"trials": 200} if family == "binomial" else {}
+    idata = reopened(pas.detect(y, family=family, **trials, **QUIET), tmp_path)
+    assert np.flatnonzero(pas.outliers(idata) > 0.5).tolist() == [30, 150, 209]
+    assert starts(idata, y) == [100] and pas.check(idata)["ok"].all()
+    assert_covers(pas.predict_y(idata)[..., [30, 150]], [20.0, 40.0])
+    assert abs(pas.forecast(idata, steps=1, random_seed=0).median() - 40) < 6
+
+
+def test_a_series_that_often_stands_still_keeps_its_large_moves(rng):
+    moves = -rng.exponential(1.0, 210) * (rng.random(210) < 0.5) + 40.0 * (T % 70 == 35)
+    with pytest.warns(UserWarning, match="often stands quite still"):
+        idata = pas.detect(moves.cumsum(), **QUIET)
+    assert pas.changes(idata)["first"].head(3).sort_values().tolist() == [35, 105, 175]
+
+
+def test_steady_growth_under_correlated_noise_is_forecast_to_go_on(rng):
+    truth = 100 * 1.04 ** np.arange(108.0)
+    y = truth[:96] * np.exp(0.02 * correlated(rng, 96, 0.7)[0])
+    last = pas.forecast(pas.detect(y, **QUIET), steps=12, random_seed=0).median(SAMPLE)[-1]
+    assert 0.85 < last / truth[-1] < 1.15  # Growth by a fixed amount would give 0.7.
+
+
+def test_a_logged_fit_with_covariates_is_drawn_on_either_scale(rng):
+    offer = rng.random(210) < 0.2
+    y = np.exp(rng.normal(5 + 0.01 * T + 0.3 * offer, 0.05))
+    idata = pas.detect(y, covariates={"offer": offer}, **QUIET)
+    assert (
+        pas.plot_curve(idata).get_ylim()[1]
+        > 1000
+        > 10
+        > pas.plot_curve(idata, link="identity").get_ylim()[1]
+    )
+    assert [ax.get_ylabel() for ax in pas.plot_effects(idata)] == ["f", "log_sigma", "offer"]
