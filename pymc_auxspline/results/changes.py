@@ -192,8 +192,8 @@ def shared_changes(
     members = members[members > 0][order]
     runs = list(_stretches(shared, draws, places, least))
     chances, parts = np.zeros((len(runs), len(shared.labels))), [list[Row]() for _ in runs]
-    for s, term in enumerate(shared.terms.values() if runs else ()):
-        own = _Breaks(Trace(shared.idata, term), None)
+    for s, label in enumerate(shared.labels if runs else ()):
+        own = _Breaks(Trace(*shared.member(label)), None)
         for j, run in enumerate(runs):
             start = own.places.searchsorted(places[run.start])
             stop = own.places.searchsorted(places[run.stop - 1], "right")

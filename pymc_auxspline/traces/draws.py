@@ -11,6 +11,8 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 
 SAMPLE = ("chain", "draw")
+# ZarrTrace puts the number of its step before the name of each statistic.
+ZARR_PREFIX = re.compile(r"^sampler_\d+__")
 # A variable holds outliers' classes if the constant data have its name with this after it.
 OUTLIER_MARK = "_marks_outliers"
 SPIKE_MARK = "_marks_spikes"  # The same for their effects in a predictor.
@@ -32,9 +34,9 @@ def draws_of(idata: Inference, name: str) -> xr.Dataset:
         found = found.drop_vars([*SAMPLE, "sample"], errors="ignore").rename(sample="draw")
     for dim in SAMPLE if len(found) else ():
         found = found if dim in found.dims else found.expand_dims(dim)
-    # ZarrTrace puts the number of its step before the name of each statistic.
-    plain = {re.sub(r"^sampler_\d+__", "", str(key)): key for key in found}
-    return found.rename({key: short for short, key in plain.items() if short != key})
+    plain = {ZARR_PREFIX.sub("", str(key)): key for key in found}
+    renamed = {key: short for short, key in plain.items() if short != key}
+    return found.rename(renamed) if renamed else found
 
 
 class Draws:

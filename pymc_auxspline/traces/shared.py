@@ -11,24 +11,36 @@ import xarray as xr
 
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.traces.draws import draws_of, group
+from pymc_auxspline.traces.draws import SAMPLE, ZARR_PREFIX, group
 from pymc_auxspline.traces.term import KnotTrace, Trace, read_text, term_names
 
 SEPARATOR = "::"
-_OF_DRAWS = ("posterior", "warmup_posterior", "sample_stats", "log_likelihood")
+_GROUPS = (
+    "posterior",
+    "warmup_posterior",
+    "sample_stats",
+    "log_likelihood",
+    "observed_data",
+    "constant_data",
+)
 
 
 def _part(dataset: xr.Dataset, prefix: str) -> xr.Dataset:
-    own = dataset[[key for key in map(str, dataset.data_vars) if key.startswith(prefix)]]
-    names = {str(key) for key in (*own.variables, *own.dims) if str(key).startswith(prefix)}
-    return own.rename({key: key.removeprefix(prefix) for key in names})
+    """Pick variables one by one, since xarray's own selection would cost as much as all of them."""
+    own, coords = {}, {}
+    for key, variable in dataset.variables.items():
+        name = ZARR_PREFIX.sub("", str(key))
+        if name.startswith(prefix):
+            dims = [str(dim).removeprefix(prefix) for dim in variable.dims]
+            own[name.removeprefix(prefix)] = xr.Variable(dims, variable.data, variable.attrs)
+        elif name in SAMPLE:
+            coords[name] = xr.Variable(variable.dims, variable.data)
+    return xr.Dataset(own, coords if own else None)
 
 
 def without_prefix(idata: Inference, prefix: str) -> Inference:
     """Return the trace of one series. It holds the same arrays, and no copies."""
-    groups = {name: draws_of(idata, name) for name in _OF_DRAWS}
-    groups |= {name: group(idata, name) for name in ("observed_data", "constant_data")}
-    parts = {name: _part(dataset, prefix) for name, dataset in groups.items()}
+    parts = {name: _part(group(idata, name), prefix) for name in _GROUPS}
     return compat.inference_data({name: part for name, part in parts.items() if len(part)})
 
 
