@@ -68,7 +68,7 @@ def make_spec(
     draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     common: Arguments = {"record": limits.is_worth_recording(draws, values.size)}
     if len(np.unique(seen)) > 1:  # Otherwise the first series says what is wrong.
-        common["domain"] = axis.label(np.array([seen.min(), seen.max()]))
+        common["domain"] = seen.min(), seen.max()
     specs, notes = [], []
     for label in labels:
         arguments = common | _own_arguments(model, label) | {"n_knots": None}

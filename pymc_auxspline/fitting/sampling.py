@@ -21,7 +21,7 @@ from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.spec.shared import SharedSpec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
 from pymc_auxspline.traces.making import Variables
-from pymc_auxspline.traces.shared import without_prefix
+from pymc_auxspline.traces.shared import Parts
 from pymc_auxspline.traces.term import Posterior
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
@@ -74,7 +74,8 @@ def _each_series(
     if isinstance(spec, Spec):
         yield "", spec, idata
     else:
-        yield from ((key, one, without_prefix(idata, key)) for key, one in spec.series.items())
+        parts = Parts(idata)
+        yield from ((key, one, parts.without_prefix(key)) for key, one in spec.series.items())
 
 
 def _add_log_likelihood(whole: Spec | SharedSpec, idata: Inference) -> None:

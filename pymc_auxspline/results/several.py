@@ -75,7 +75,7 @@ def for_each_series(
             named = dict(zip(signature.parameters, arguments, strict=False)) | keywords
             name, curve = named.get("name"), keywords.get("curve")
             shared = _shared_knots(named.get("idata"), name)
-            if shared is None:
+            if shared is None or not (shared.has_records or "name" in signature.parameters):
                 return function(*arguments, **keywords)
             call = signature.bind(*arguments, **{k: v for k, v in keywords.items() if k != "curve"})
             if curve is None and without_curve == "leave" and name in (None, shared.name):

@@ -5,6 +5,7 @@ nested PyMC model. Without that prefix they are the trace of one series, which e
 """
 
 from collections.abc import Hashable
+from functools import cached_property
 from typing import NamedTuple
 
 import xarray as xr
@@ -12,7 +13,7 @@ import xarray as xr
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.traces.draws import SAMPLE, ZARR_PREFIX, group
-from pymc_auxspline.traces.term import KnotTrace, Trace, read_text, term_names
+from pymc_auxspline.traces.term import KnotTrace, Trace, term_names
 
 SEPARATOR = "::"
 _GROUPS = (
@@ -25,23 +26,34 @@ _GROUPS = (
 )
 
 
-def _part(dataset: xr.Dataset, prefix: str) -> xr.Dataset:
-    """Pick variables one by one, since xarray's own selection would cost as much as all of them."""
-    own, coords = {}, {}
-    for key, variable in dataset.variables.items():
-        name = ZARR_PREFIX.sub("", str(key))
-        if name.startswith(prefix):
+class Parts:
+    """The variables of a trace, sorted in one pass by their prefixes."""
+
+    def __init__(self, idata: Inference) -> None:
+        self.own: dict[str, dict[str, dict[str, xr.Variable]]] = {}  # By prefix, group and name.
+        self.coords: dict[str, dict[str, xr.Variable]] = {name: {} for name in _GROUPS}
+        for name in _GROUPS:
+            for key, variable in group(idata, name).variables.items():
+                series, separator, rest = ZARR_PREFIX.sub("", str(key)).partition(SEPARATOR)
+                if separator:
+                    self.own.setdefault(series + separator, {}).setdefault(name, {})[rest] = (
+                        variable
+                    )
+                elif key in SAMPLE:
+                    self.coords[name][series] = xr.Variable(variable.dims, variable.data)
+
+    def without_prefix(self, prefix: str) -> Inference:
+        """Return the trace of one series. It holds the same arrays, and no copies."""
+
+        def renamed(variable: xr.Variable) -> xr.Variable:
             dims = [str(dim).removeprefix(prefix) for dim in variable.dims]
-            own[name.removeprefix(prefix)] = xr.Variable(dims, variable.data, variable.attrs)
-        elif name in SAMPLE:
-            coords[name] = xr.Variable(variable.dims, variable.data)
-    return xr.Dataset(own, coords if own else None)
+            return xr.Variable(dims, variable.data, variable.attrs)
 
-
-def without_prefix(idata: Inference, prefix: str) -> Inference:
-    """Return the trace of one series. It holds the same arrays, and no copies."""
-    parts = {name: _part(group(idata, name), prefix) for name in _GROUPS}
-    return compat.inference_data({name: part for name, part in parts.items() if len(part)})
+        groups = {
+            name: xr.Dataset({key: renamed(one) for key, one in own.items()}, self.coords[name])
+            for name, own in self.own[prefix].items()
+        }
+        return compat.inference_data(groups)
 
 
 def shared_name(idata: Inference, name: object = None) -> str | None:
@@ -69,14 +81,19 @@ class SharedTrace(KnotTrace):
         self.z = (self.members > 0).astype(self.z.dtype)
         self.count = self.z.sum(axis=1)
         self.labels: list[Hashable] = self.constants[f"{name}_series"].values.tolist()
+        constants = self.constants.variables
         rows = {
-            int(self.constants[f"{term}_member"].values.item()): term
+            constants[f"{term}_member"].values.item(): term
             for term in term_names(self.idata)
-            if read_text(self.constants, f"{term}_shares") == name
+            if f"{term}_shares" in constants and constants[f"{term}_shares"].values[0] == name
         }
         self.terms = {label: rows[row] for row, label in enumerate(self.labels)}
 
-    @property
+    @cached_property
+    def _parts(self) -> Parts:
+        return Parts(self.idata)
+
+    @cached_property
     def has_records(self) -> bool:
         """Whether each series has a whole model of its own in the trace, as after `detect`."""
         return all(f"{term}_record" in self.constants for term in self.terms.values())
@@ -96,7 +113,7 @@ class SharedTrace(KnotTrace):
         if not self.has_records:
             return Member(self.idata, term)
         prefix = term.removesuffix(self.name)
-        return Member(without_prefix(self.idata, prefix), self.name)
+        return Member(self._parts.without_prefix(prefix), self.name)
 
 
 def read_shared(idata: Inference, name: object = None) -> SharedTrace | None:
