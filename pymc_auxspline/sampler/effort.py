@@ -27,8 +27,8 @@ COSTLY_TURN, MORE_MOVES = 300.0, 3.0
 TOLERATED, TOLERATED_BESIDES = 8.0, 20.0
 MOST_TURNS = 8
 # Outliers and knots can explain the same rows. A chain goes between such accounts more seldom than
-# tuning can see, and by turns rather than by moves. So if a curve's autocorrelation time is above
-# SLOW, a draw gets further turns, as long as they cost no more than this many moves.
+# tuning can see, and by turns rather than by moves. So if a curve on free knots has an
+# autocorrelation time above SLOW, a draw gets further turns, which may cost this many moves.
 SLOW, MOST_TURNS_WITH_OUTLIERS, SPARE_COST = 4.0, 16, 800.0
 # Where fewer turns than this would do, a draw makes half of one.
 HALF_A_TURN = 0.7
@@ -137,11 +137,13 @@ class Effort:
         turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
         turn_cost = max(max(overhead(term), joint_cost(term)) for term in self.terms)
         most_turns = MOST_TURNS
-        curves = max(longest_time(term, tuned, WATCHED) for term in self.terms)
-        if self.engine.likelihood.samples_latent and curves > SLOW:
+        times = {term: longest_time(term, tuned, WATCHED) for term in self.terms}
+        slow = any(times[term] > SLOW and not term.term.knots_are_fixed for term in times)
+        if self.engine.likelihood.samples_latent and slow:
             most_turns = MOST_TURNS_WITH_OUTLIERS
             turns = max(turns, min(2.0 * max(needs), SPARE_COST / turn_cost))
         if turn_cost > COSTLY_TURN:
+            curves = max(times.values())
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
             most *= MORE_MOVES / max(map(move_cost, self.terms))
         turns = min(turns, min(map(affordable, self.terms)) / FEWEST_PER_KNOT)
