@@ -212,9 +212,10 @@ def column(values: object, name: str) -> tuple[Floats, Axis]:
     """Read one column, which may have missing values but no infinite ones."""
     out, axis = read(only_column(values), name)
     if out.ndim != 1:
-        raise ValueError(
-            f"{name} has shape {out.shape}. Give one column, such as np.ravel({name})."
-        )
+        remedy = f"Give one column, such as np.ravel({name})."
+        if np.squeeze(out).ndim > 1:
+            remedy = "Give one column. For several series, give `detect` a column for each."
+        raise ValueError(f"{name} has shape {out.shape}. {remedy}")
     if len(out) == 0:
         raise ValueError(f"{name} is empty. Give it at least two distinct values.")
     refuse_rows(np.isinf(out), f"{name} is infinite", "Drop those rows, or correct them.")
