@@ -23,6 +23,8 @@ NOISES = ("ar", "white", "outliers", "varying")
 SHORTEST_STRETCH = 7.5
 # The same in `detect`, or a quarter of the series. So many rows give their sd to within 13%.
 SHORTEST_DOUBTFUL = 30
+# The least scale of those steps. With none, a chain whose rho is near one could not find them.
+LEAST_SCALE = 1 / 16
 # On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
 LATENT_WIDTH = 0.3
 
@@ -97,14 +99,14 @@ def _doubtful_steps(options: Options, trend: Term) -> Options:
 
 
 def scale_of_log_sd(data: Data) -> Expression:
-    """Return the unit of the prior on the log sd. In `detect` it falls to nothing as rho nears one.
+    """Return the unit of the prior on the log sd. In `detect` it is small if rho is near one.
 
     Where noise wanders, a restless stretch and a run of changes are the same thing, and a free sd
     would explain away the very changes that were asked for.
     """
     if "least_sigma" not in data or "ar" not in data:
         return ONE
-    return (1.0 - Expression("rho") ** 2) ** 2
+    return (1.0 - Expression("rho") ** 2) ** 2 + LEAST_SCALE
 
 
 def add_noise(
