@@ -23,6 +23,9 @@ KINDS: dict[str, Arguments] = {
     "slope": {"degree": 1},
 }
 SMALL_COUNT = 10.0
+# The prior probability that counts are flat between changes. Sparse ones can seldom tell a step
+# from one long decline, and at even odds the decline would often hide it.
+FLAT_COUNTS = 0.75
 
 
 class _Unspoken(str):
@@ -63,6 +66,8 @@ def _are_small_counts(y: Array, order: Ints) -> bool:
 def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool) -> Arguments:
     """Return the arguments of `fit` for a series. A `trial` of a transform has one sd."""
     chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
+    if "flat" in chosen and family.discrete:
+        chosen["flat"] = FLAT_COUNTS
     if (
         not given.get("jumps", True)
         or given.get("select")

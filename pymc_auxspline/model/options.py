@@ -49,7 +49,7 @@ class Options:
     min_gap: Place | None = None
     monotone: str | None = None
     select: bool = False
-    flat: bool = False
+    flat: bool | float = False
 
 
 def fixed_value(value: Given, name: str, remedy: str) -> Given | Floats:
@@ -92,7 +92,7 @@ def per_curve(value: object, name: str, curves: int, positive: bool = False) -> 
 
 def _settings(options: Options, axis: inputs.Axis) -> Settings:
     degree = inputs.whole_number(options.degree, "degree", 0, MAX_DEGREE)
-    for flag in ("intercept", "jumps", "select", "flat"):
+    for flag in ("intercept", "jumps", "select"):
         if getattr(options, flag) not in (True, False):
             raise ValueError(
                 f"{flag}={getattr(options, flag)!r} is not allowed. Give True or False."
@@ -114,12 +114,21 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
             )
     if options.select and options.c is not None:
         raise ValueError(f"select=True works through c, which c={options.c} fixes. Leave c out.")
+    flat = (
+        0.5 * options.flat
+        if isinstance(options.flat, bool | np.bool_)
+        else inputs.number(options.flat, "flat")
+    )
+    if not 0.0 <= flat < 1.0:
+        raise ValueError(
+            f"flat={options.flat!r} is not allowed. Give True, or a probability below 1."
+        )
     lines = degree == 1 and options.jumps and not periodic
     if options.flat and not (
         lines and options.c is None and not (options.monotone or options.select)
     ):
         raise ValueError(
-            "flat=True needs degree=1 and jumps=True, and no `c`, `period`, `monotone` or "
+            "flat needs degree=1 and jumps=True, and no `c`, `period`, `monotone` or "
             "`select`. For pieces that are always flat, pass degree=0."
         )
     penalty = PENALTY if options.intercept or periodic else ADDITIVE_PENALTY
@@ -138,7 +147,7 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
         chord=(usual or bool(options.monotone)) and degree > 0 and not periodic,
         select=bool(options.select),
         monotone=_DIRECTIONS[options.monotone] if options.monotone else 0,
-        flat=bool(options.flat),
+        flat=flat,
     )
 
 

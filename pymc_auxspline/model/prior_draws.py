@@ -79,7 +79,7 @@ def draw_coefficients(
     settings, rows, m = term.settings, len(term.x), n_columns(term.space, len(knots))
     means = term.counts @ sparse_design(term.space, knots, term.sites) / rows
     precision = prior_precision(term.space, knots, term.sites, term.counts, term.penalty)
-    if settings.flat and rng.random() < 0.5:
+    if settings.flat and rng.random() < settings.flat:
         precision += term.flatness * np.kron(np.eye(m // 2), [[1.0, -1.0], [-1.0, 1.0]])
     root = linalg.cholesky(precision)
     beta = rng.standard_normal(np.atleast_2d(start).shape)

@@ -74,7 +74,7 @@ def Spline(  # noqa: N802
     pooled: bool = False,
     monotone: str | None = None,
     select: bool = False,
-    flat: bool = False,
+    flat: bool | float = False,
 ) -> Tensor:
     """Add a spline with an unknown number of knots, in unknown places, to the current model.
 
@@ -131,8 +131,8 @@ def Spline(  # noqa: N802
     select : bool
         Give no effect at all, and a straight line, a quarter of the prior each. If every knot is
         fixed, no effect has half.
-    flat : bool
-        For straight pieces with `jumps`: give even odds that all of them are flat.
+    flat : bool or float
+        For straight pieces with `jumps`: the prior probability that all are flat. True is a half.
 
     Returns
     -------

@@ -195,7 +195,7 @@ def _coefficients_logp(
     if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
     determinant is zero if the knots are not allowed. A monotone curve has rises between
     its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
-    With `flat` the density is an even mixture of that above and the same with flat pieces.
+    With `flat` the density is a mixture of that above and the same with flat pieces.
     """
     (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
     settings, rows = frame.read_settings(), frame.counts.sum()
@@ -236,5 +236,6 @@ def _coefficients_logp(
         flat = DesignFactorOp(space, settings.penalty, settings.min_gap, FLATNESS)(*knots)
         rises = (beta[..., 1::2] - beta[..., ::2]) * used[::2]
         exponent = 0.5 * FLATNESS * rows * (rises**2).sum(axis=-1) / variance
-        total += pt.softplus((flat - design - exponent).sum()) - np.log(2.0)
+        log_odds = (flat - design - exponent).sum() + np.float64(settings.log_odds_of_flat)
+        total += pt.softplus(log_odds) + np.log1p(-settings.flat)
     return pt.switch((design > -np.inf) & pt.all(scale > 0.0), total, -np.inf)

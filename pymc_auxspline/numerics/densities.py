@@ -14,7 +14,7 @@ C_TAIL = 0.5
 P_NONE, LOG_C_NONE = 0.5, -15.0
 # A c below this means no effect. Either law puts less than 1e-5 on the other's side of it.
 C_NONE = 2e-5
-# With `flat`, half of the prior adds this weight, for each row, on the squared rise of every piece.
+# With `flat`, part of the prior adds this weight, for each row, on the squared rise of every piece.
 # A piece then rises by a thousandth of the curve's sd. A greater weight would cost P its digits.
 FLATNESS = 1e6
 

@@ -37,7 +37,7 @@ class Settings(NamedTuple):
     chord: bool = False
     select: bool = False
     monotone: int = 0  # 1 if increasing, -1 if decreasing.
-    flat: bool = False  # Its straight pieces may all be flat.
+    flat: float = 0.0  # The prior probability that its straight pieces are all flat.
 
     @classmethod
     def from_vector(cls, vector: Floats) -> "Settings":
@@ -54,6 +54,11 @@ class Settings(NamedTuple):
     def breaking(self) -> range:
         """The powers of x - knot that start anew at a knot. With 0 among them, the curve jumps."""
         return range(0 if self.jumps else self.degree, self.degree + 1)
+
+    @property
+    def log_odds_of_flat(self) -> float:
+        """The prior log odds that the pieces are flat, if they may be."""
+        return float(np.log(self.flat / (1.0 - self.flat))) if self.flat else 0.0
 
     @property
     def straight(self) -> int:
@@ -143,7 +148,7 @@ class Term:
     @property
     def flatness(self) -> float:
         """The weight on the squared rise of each piece, when they are flat."""
-        return FLATNESS * len(self.x) * self.settings.flat
+        return FLATNESS * len(self.x) * (self.settings.flat > 0.0)
 
     @property
     def max_knots(self) -> int:

@@ -130,7 +130,7 @@ def prior_knots(term, rng):
         if (np.diff(ring) >= term.settings.min_gap).all():
             precision = dense.precision(term.space, knots, term.x, term.settings.penalty)
             if linalg.eigvalsh(precision)[0] > 1e-10:
-                flat = term.settings.flat and rng.random() < 0.5
+                flat = term.settings.flat and rng.random() < term.settings.flat
                 return (
                     z,
                     gamma,

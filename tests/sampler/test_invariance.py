@@ -156,7 +156,7 @@ def test_each_move(case):
     check(case, whole_step)
 
 
-FLAT = {"degree": 1, "jumps": True, "flat": True}
+FLAT = {"degree": 1, "jumps": True, "flat": 0.75}
 
 
 def flat_drift(likelihood, update, prepare=None):

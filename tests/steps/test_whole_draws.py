@@ -108,7 +108,7 @@ def doubtful_sd(y):
     """The noise of `detect`, and its pieces that may be flat."""
     sd, rho = pm.Uniform("sigma", 0.2, 0.8), pm.Uniform("rho", -0.5, 0.9)
     steps = spline("g", TIME, degree=0, scale=0.2 * (1 - rho**2) ** 2)
-    mean = spline("f", TIME, degree=1, jumps=True, flat=True, intercept=True, scale=sd)
+    mean = spline("f", TIME, degree=1, jumps=True, flat=0.7, intercept=True, scale=sd)
     return pas.ARNormal("y", mean, 0.2 + (sd - 0.2) * pm.math.exp(steps), rho, TIME, observed=y)
 
 

@@ -78,6 +78,7 @@ class KnotPrior(Record):
     plainest: int
     monotone: int
     flatness: float  # The tree's, when the pieces are flat.
+    log_odds_of_flat: float
     # If several series share their knots, these take the place of `log_prior`. See `sharing`.
     log_odds: Floats  # (K,) of a knot in each slot
     of_others: int  # The changes that other series have. Their slots have no width.
@@ -205,6 +206,7 @@ def _prior(term: Term) -> KnotPrior:
         plainest=term.plainest_count,
         monotone=term.settings.monotone,
         flatness=term.flatness,
+        log_odds_of_flat=term.settings.log_odds_of_flat,
     )
 
 

@@ -43,9 +43,9 @@ def _rescale_c(chain: Chain) -> float:
 
 @inner
 def _flatten_or_tilt(chain: Chain) -> float:
-    """Make all the pieces flat, or let them all slope. The two are equally likely beforehand.
+    """Make all the pieces flat, or let them all slope.
 
-    The move is its own inverse, so it adds nothing to the ratio. Half of the time a birth or a
+    The move is its own inverse, so only the prior odds enter. Half of the time a birth or a
     death goes with it, since a line with no knot and a flat step often explain the same rise.
     """
     chain.proposal.flat = not chain.proposal.flat
@@ -61,6 +61,7 @@ def _log_prior_ratio(chain: Chain) -> float:
     ):
         return -np.inf
     total = log_knot_prior(prior, new) - log_knot_prior(prior, old)
+    total += prior.log_odds_of_flat * (int(new.flat) - int(old.flat))
     none = prior.p_none * (k == prior.plainest)
     was_none = prior.p_none * (before == prior.plainest)
     for a in range(len(new.c)):

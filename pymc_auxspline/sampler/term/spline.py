@@ -227,11 +227,12 @@ class SplineState(TermState):
         return self._log_density()
 
     def _log_densities(self) -> list[float]:
-        """Return `_log_density` if the pieces may slope, and if they are flat."""
+        """Return `_log_density` if the pieces may slope, and with its odds if they are flat."""
         current, found = self.chain.current, []
         was_flat = current.flat
         for current.flat in (False, True):
             found.append(self._log_density() if refactor(self.chain) else -np.inf)
+        found[1] += self.term.settings.log_odds_of_flat
         current.flat = was_flat
         refactor(self.chain)
         return found
