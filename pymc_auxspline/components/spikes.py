@@ -9,13 +9,15 @@ import xarray as xr
 
 from pymc_auxspline.components.base import Component
 from pymc_auxspline.data.design import Rows, Saved
+from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.model.spikes import Spikes, spike_marker
+from pymc_auxspline.model.spikes import Spikes
 from pymc_auxspline.numerics.expressions import Table
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.spikes import SpikeState
+from pymc_auxspline.traces.draws import SPIKE_MARK
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import Posterior
 
@@ -41,14 +43,18 @@ class RowSpikes(Component):
 
     def constants(self) -> Variables:
         """Return the mark by which `outliers` knows the variable."""
-        return spike_marker(self.name)
+        return outlier_marker(self.name, SPIKE_MARK)
 
     def to_model(self, rows: Rows, scalars: Mapping[str, Tensor]) -> Tensor:
         """Add the effects."""
         return Spikes(self.name, shape=rows.size, dims=self.dim)
 
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
-        """Return zeros, since a prediction is never of an outlier. The checks give no `rng`."""
+        """Return zeros, since a prediction is never of an outlier.
+
+        The residuals and the log-likelihood ask for the fitted rows with no `rng`, and get the
+        effects themselves.
+        """
         effects = posterior.variable(self.name)
         fitted = rng is None and rows.size == effects.shape[1]
         return effects if fitted else np.zeros((len(effects), rows.size))

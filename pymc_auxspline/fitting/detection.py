@@ -76,7 +76,7 @@ def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool)
         chosen.pop("flat", None)
     if len(np.unique(x)) == 1:
         return chosen
-    steady = trial or "errors" in given or len(np.unique(x)) < series.SHORTEST_DOUBTFUL
+    steady = trial or "errors" in given or len(np.unique(x)) < series.SHORTEST_IN_DETECT
     return chosen | {
         # A piece is longer than a run of outliers can be.
         "min_gap": (LONGEST_RUN + 1) * screens.usual_step(x),

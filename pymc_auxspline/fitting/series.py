@@ -22,7 +22,7 @@ NOISES = ("ar", "white", "outliers", "varying")
 # Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
 SHORTEST_STRETCH = 7.5
 # The same in `detect`, or a quarter of the series. So many rows give their sd to within 13%.
-SHORTEST_DOUBTFUL = 30
+SHORTEST_IN_DETECT = 30
 # The least scale of those steps. With none, a chain whose rho is near one could not find them.
 LEAST_SCALE = 1 / 16
 # On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
@@ -82,8 +82,10 @@ def latent_series(x: Floats, spread: float | None) -> tuple[LatentAR, tuple[Scal
     return LatentAR("latent", np.unique(x), sigma, rho.value), (sd, rho)
 
 
-def _doubtful_steps(options: Options, trend: Term) -> Options:
-    """Make a term for an sd that may well be even. With no knots it is zero, and the sd is `sigma`.
+def _steps_about_sigma(options: Options, trend: Term) -> Options:
+    """Return the options of a step function for the log sd, whose mean is zero.
+
+    With no knots it vanishes, and the sd is `sigma`.
 
     Its stretches are long, at the ends too. In a short one, a run of changes would pass for
     restless noise, and a few rows that happen to be quiet would hold a chain for a long time.
@@ -91,7 +93,7 @@ def _doubtful_steps(options: Options, trend: Term) -> Options:
     options, sites = dataclasses.replace(options, intercept=False, c=len(trend.x)), trend.sites
     if options.degree or options.period:
         return options
-    rows = int(np.clip(len(sites) // 4, 1, SHORTEST_DOUBTFUL))
+    rows = int(np.clip(len(sites) // 4, 1, SHORTEST_IN_DETECT))
     most = min(len(sites) // rows, default_slots(len(sites)))
     intervals = np.tile([sites[rows - 1], sites[-rows]], (most + 1, 1))
     min_gap = rows * screens.usual_step(sites)
@@ -139,7 +141,7 @@ def add_noise(
     data |= {"added_floor": floor} if linked else {}
     if detected:
         data["least_sigma"] = floor * weight * linked
-        options = _doubtful_steps(options, trend)
+        options = _steps_about_sigma(options, trend)
     else:
         data["typical"] = max(screens.noise_level(x, y), floor)
         options = dataclasses.replace(options, loc=np.log(data["typical"] * weight))

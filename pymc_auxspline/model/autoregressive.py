@@ -183,10 +183,10 @@ class OutliersRV(SymbolicRandomVariable):
         return cls(inputs=[rng, size, inner], outputs=[next_rng, classes])(rng, size, time)
 
 
-def outlier_marker(name: str) -> Variables:
-    """Return the constant by which a trace says that a variable holds outliers' classes."""
+def outlier_marker(name: str, mark: str = OUTLIER_MARK) -> Variables:
+    """Return the constant that marks a variable of a trace as outliers' classes or effects."""
     found = Variables()
-    found.add(f"{name}{OUTLIER_MARK}", 1)
+    found.add(name + mark, 1)
     return found
 
 

@@ -9,6 +9,7 @@ from pymc.pytensorf import normalize_rng_param
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_auxspline import compat
+from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.stored import register
 from pymc_auxspline.numerics.autoregression import (
@@ -18,7 +19,6 @@ from pymc_auxspline.numerics.autoregression import (
     log_spike_density,
 )
 from pymc_auxspline.traces.draws import SPIKE_MARK
-from pymc_auxspline.traces.making import Variables
 
 
 class SpikesRV(SymbolicRandomVariable):
@@ -39,13 +39,6 @@ class SpikesRV(SymbolicRandomVariable):
         return cls(inputs=[rng, size], outputs=[next_rng, effects])(rng, size)
 
 
-def spike_marker(name: str) -> Variables:
-    """Return the constant by which a trace says that a variable holds outliers' effects."""
-    found = Variables()
-    found.add(f"{name}{SPIKE_MARK}", 1)
-    return found
-
-
 class Spikes(Continuous):
     """Outliers among counts or proportions: add these to a predictor on a log or logit link.
 
@@ -59,7 +52,7 @@ class Spikes(Continuous):
     def __new__(cls, name: str, *arguments: object, **keywords: object) -> Tensor:
         """Add the variable to the current model, with its mark."""
         effects = super().__new__(cls, name, *arguments, **keywords)
-        register(spike_marker(pm.modelcontext(None).name_for(name)))
+        register(outlier_marker(pm.modelcontext(None).name_for(name), SPIKE_MARK))
         return effects
 
     @classmethod

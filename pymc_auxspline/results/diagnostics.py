@@ -84,10 +84,8 @@ def _problems_of_several(shared: SharedTrace) -> list[str]:
 
 def _count_problems(shared: SharedTrace) -> list[str]:
     """Return what is wrong with the count of the changes that several series share."""
-    found, share = (
-        _unconverged(shared, count_convergence(shared)),
-        np.mean(shared.count == shared.term.max_knots),
-    )
+    found = _unconverged(shared, count_convergence(shared))
+    share = np.mean(shared.count == shared.term.max_knots)
     if share > 0.05 and shared.term.max_knots >= limits.FEWEST_SLOTS:
         found.append(
             f"{share:.0%} of the draws have {shared.term.max_knots} changes in all, the most "

@@ -120,9 +120,10 @@ def _varying_sd(trace: Trace) -> str:
     if trace.settings.smooth:
         return f"a varying sd ({trace.name!r})"
     sizes = np.ptp(trace.thinned(1000).common(trace.sites(100))[:, 0], axis=1)
-    chance, steps = np.mean(sizes > LEAST_STEP), len(change_table(trace))
+    chance = np.mean(sizes > LEAST_STEP)
     if chance <= 0.5:
         return f"an even sd (probability {1.0 - chance:.2f})"
+    steps = len(change_table(trace))
     return f"a varying sd ({trace.name!r}, probability {chance:.2f}), with {steps} change(s)"
 
 
