@@ -207,6 +207,7 @@ def _prior(term: Term) -> KnotPrior:
         monotone=term.settings.monotone,
         flatness=term.flatness,
         log_odds_of_flat=term.settings.log_odds_of_flat,
+        log_odds=np.empty(0),
     )
 
 
