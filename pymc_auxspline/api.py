@@ -7,20 +7,24 @@ from pymc_auxspline.fitting.single import fit
 from pymc_auxspline.model.autoregressive import ARNormal, Outliers
 from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.design import design_matrix
+from pymc_auxspline.model.genextreme import GenExtreme
 from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.intervals import intervals_every
 from pymc_auxspline.model.shared import SharedSplines
 from pymc_auxspline.model.spikes import Spikes
 from pymc_auxspline.model.spline import Spline
+from pymc_auxspline.model.surface import Surface
 from pymc_auxspline.model.walks import Walks
 from pymc_auxspline.plots.check import plot_check
 from pymc_auxspline.plots.curve import plot_curve
+from pymc_auxspline.plots.difference import plot_difference
 from pymc_auxspline.plots.effects import plot_effects
 from pymc_auxspline.plots.knots import plot_knots
 from pymc_auxspline.plots.return_level import plot_return_level
 from pymc_auxspline.results.changes import changes
 from pymc_auxspline.results.checks import check, outliers
 from pymc_auxspline.results.curves import estimate, peak, predict
+from pymc_auxspline.results.differences import difference
 from pymc_auxspline.results.effects import effects
 from pymc_auxspline.results.extremes import return_level
 from pymc_auxspline.results.knots import knot_count, knot_probability, knots
@@ -38,6 +42,7 @@ __all__ = [
     "ARNormal",
     "AddDeleteSwapStep",
     "ConfigurationPoisson",
+    "GenExtreme",
     "GenPareto",
     "JointProposalStep",
     "KnotLocationStep",
@@ -46,12 +51,14 @@ __all__ = [
     "Spikes",
     "Spline",
     "SplineStep",
+    "Surface",
     "Walks",
     "changes",
     "check",
     "coefficients",
     "design_matrix",
     "detect",
+    "difference",
     "effects",
     "estimate",
     "fit",
@@ -67,6 +74,7 @@ __all__ = [
     "peak",
     "plot_check",
     "plot_curve",
+    "plot_difference",
     "plot_effects",
     "plot_knots",
     "plot_return_level",

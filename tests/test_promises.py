@@ -22,7 +22,7 @@ def signatures():
         item = getattr(pas, name)
         item = (
             item.dist
-            if name in ("GenPareto", "ARNormal", "Outliers", "Spikes", "Walks")
+            if name in ("GenExtreme", "GenPareto", "ARNormal", "Outliers", "Spikes", "Walks")
             else item.__init__
             if name.endswith("Step")
             else item
@@ -104,7 +104,7 @@ def test_imports_point_one_way():
         "spec",
         "steps",
     ]
-    order += ["results", "plots", "fitting"]
+    order += ["results", "plots", "fitting", "sklearn"]
     graph = dict(imports())
     for name, found in graph.items():
         if (layer := name.split(".")[1]) in order:

@@ -36,6 +36,20 @@ class Component(ABC):
         """The scalars that belong to it alone."""
         return ()
 
+    @property
+    def reads(self) -> set[str]:
+        """The keys of the columns that a formula's term needs, to predict."""
+        return set()
+
+    def without_groups(self) -> Self | None:
+        """Return what is left of it with the effects of groups at zero, if anything is."""
+        return self
+
+    @property
+    def saved_as(self) -> str:
+        """The variable without which a trace cannot predict it."""
+        return self.name
+
     @abstractmethod
     def states(
         self, parameters: tuple[int, ...], rows: Rows, table: Table
@@ -73,6 +87,10 @@ class Component(ABC):
 
         It needs `rng` for levels that were not fitted.
         """
+
+    def names(self) -> list[str]:
+        """Return the names of its variables and dimensions in a model, but for its scalars."""
+        return [self.name]
 
     def reported(self) -> dict[str, list[str]]:
         """Return the variables that a table of effects shows, with a label for each entry."""

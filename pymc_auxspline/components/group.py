@@ -41,6 +41,14 @@ class Group(Component):
         """The dimension of the groups."""
         return f"{self.name}_group"
 
+    @property
+    def reads(self) -> set[str]:
+        """The variables of its column, and of its groups."""
+        return self.part.reads
+
+    def without_groups(self) -> None:
+        """Leave nothing."""
+
     def states(
         self, parameters: tuple[int, ...], rows: Rows, table: Table
     ) -> dict[str, ComponentState]:
@@ -70,6 +78,10 @@ class Group(Component):
         levels = self.part.level_of_row(rows)
         effects = posterior.with_new_levels(self.name, self.scalars[0].name, levels, rng)
         return effects[:, levels] * self.part.matrix(rows)[:, 0]
+
+    def names(self) -> list[str]:
+        """Return its name, and that of its dimension."""
+        return [self.name, self.dim]
 
     def reported(self) -> dict[str, list[str]]:
         """Show the sd between the groups."""

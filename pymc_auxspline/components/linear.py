@@ -44,6 +44,11 @@ class Linear(Component):
         levelled = any(level is not None for product in self.part.columns for _, level in product)
         return f"{self.name}_column" if levelled else None
 
+    @property
+    def reads(self) -> set[str]:
+        """The variables of its columns."""
+        return self.design.reads if isinstance(self.design, Part) else set()
+
     def states(
         self, parameters: tuple[int, ...], rows: Rows, table: Table
     ) -> dict[str, ComponentState]:
@@ -76,6 +81,10 @@ class Linear(Component):
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
         """Multiply the coefficients by the columns."""
         return posterior.variable(self.name).reshape(len(posterior), -1) @ self.part.matrix(rows).T
+
+    def names(self) -> list[str]:
+        """Return its name, and that of any dimension."""
+        return [self.name] if self.dim is None else [self.name, self.dim]
 
     def reported(self) -> dict[str, list[str]]:
         """Show every coefficient."""

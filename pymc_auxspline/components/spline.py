@@ -1,7 +1,7 @@
 """A spline term with free knots, and the departures of its pooled levels."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -46,6 +46,24 @@ class SplineTerm(Component):
     def parameters(self) -> tuple[int, ...] | None:
         """The parameters that a model written by hand gives its curves to."""
         return None if self.attachment is None else self.attachment.parameters
+
+    @property
+    def reads(self) -> set[str]:
+        """Its x, and any `by`."""
+        return {self.x} if self.stored.grouping is None else {self.x, self.by}
+
+    def without_groups(self) -> Self:
+        """Leave the common curve of pooled levels."""
+        return (
+            replace(self, stored=replace(self.stored, grouping=None))
+            if self.stored.pooled
+            else self
+        )
+
+    @property
+    def saved_as(self) -> str:
+        """The coefficients."""
+        return f"{self.name}_beta"
 
     @property
     def is_plain(self) -> bool:
@@ -168,9 +186,16 @@ class SplineTerm(Component):
         x = trace.on_clock(rows.values[self.x])
         if trace.levels is None and trace.width > 1:
             return trace.curves(x)
+        if trace.pooled and self.stored.grouping is None:
+            return trace.common(x)[:, 0]
         values = trace.at_rows(x, None if trace.by is None else rows.values.get(self.by), rng)
         values -= np.reshape(trace.outside_level, (-1, 1))
         return values
+
+    def names(self) -> list[str]:
+        """Return the names of the curve and of its variables."""
+        parts = ["z", "gamma", "beta", "n_knots", *["c"] * (self.stored.c is None)]
+        return [self.name, *(f"{self.name}_{part}" for part in parts)]
 
     def save(self) -> dict[str, Saved]:
         """Return what its constants lack."""

@@ -1,7 +1,7 @@
 """What a formula came to on its data, as plain values for a trace and for new rows."""
 
 import difflib
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple, cast
 
@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
-from pymc_auxspline.data.formula import OPERATIONS, Saved, Tree
+from pymc_auxspline.data.formula import DERIVATIVES, OPERATIONS, Saved, Tree
 from pymc_auxspline.data.inputs import Table
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
 
@@ -56,6 +56,14 @@ def covariate_frame(covariates: inputs.Unchecked, rows: int) -> pd.DataFrame:
     return pd.DataFrame(columns, range(rows))
 
 
+def read_extra(key: str, values: inputs.Unchecked, rows: int) -> Floats:
+    """Read the trials, the exposure, the weights or the errors of some new rows."""
+    found = inputs.per_row(values, key, rows, zero=key in ("exposure", "trials"))
+    if key == "trials":
+        inputs.refuse_rows(found % 1 > 0, "trials is not a count", "Give whole numbers.")
+    return found
+
+
 def columns_in(tree: Tree) -> list[str]:
     """Return the columns that a tree reads."""
     if tree[0] in ("column", "number"):
@@ -88,6 +96,8 @@ class Variable:
             values, axis = inputs.read(column, tree[1], self.zone)
             if depth == 0 and self.zone is not None and axis.zone is None:
                 raise ValueError(f"The column {tree[1]!r} held dates in the fit. Give dates.")
+            if depth == 0 and self.zone is None and axis.zone is not None:
+                raise ValueError(f"The column {tree[1]!r} held numbers in the fit. Give numbers.")
             return values
         if (
             tree[0] not in OPERATIONS
@@ -100,6 +110,24 @@ class Variable:
         with np.errstate(all="ignore"):
             return OPERATIONS[tree[0]](*(self.compute(part, data, depth + 1) for part in tree[1:]))
 
+    def log_jacobian(self, data: Table) -> Floats:
+        """Return the log of its derivative in the first column that it reads, row by row.
+
+        It is not finite everywhere unless the transform rises throughout the data, or falls.
+        """
+        name = columns_in(self.tree)[0]
+
+        def slope(tree: Tree) -> Numbers:
+            if tree[0] in ("column", "number"):
+                return float(tree == ["column", name])
+            partials = DERIVATIVES[tree[0]](*(self.compute(part, data, 1) for part in tree[1:]))
+            pairs = zip(partials, tree[1:], strict=True)
+            return sum(partial * slope(part) for partial, part in pairs if name in columns_in(part))
+
+        with np.errstate(all="ignore"):
+            slopes = np.broadcast_to(slope(self.tree), len(column_of(data, name)))
+            return np.asarray(np.log(slopes * np.sign(slopes[0])))
+
     def evaluate(self, data: Table, size: int) -> Array:
         """Return the values in some rows. New levels are numbered on from the known ones."""
         if self.levels is None:
@@ -110,7 +138,7 @@ class Variable:
             return values
         column = column_of(data, self.tree[1])
         inputs.refuse_rows(column.isna(), f"{self.text} is missing", "Drop those rows.")
-        codes = levels.match_levels(column, self.levels)
+        codes = levels.match_levels(column, self.levels, self.text)
         if (new := codes < 0).any():
             if self.closed:
                 raise ValueError(
@@ -137,6 +165,11 @@ class Part:
         """Whether it is one column of ones, for all the rows."""
         return self.columns == [[]] and not self.factors
 
+    @property
+    def reads(self) -> set[str]:
+        """The keys of its variables."""
+        return {key for product in self.columns for key, _ in product} | set(self.factors)
+
     def matrix(self, rows: Rows) -> Floats:
         """Return its columns."""
         out = np.ones((rows.size, len(self.columns)))
@@ -160,17 +193,20 @@ class Formula:
     variables: dict[str, Variable]
     extras: dict[str, str]  # The column that holds the trials, or the weights, and so on.
 
-    def new_rows(self, data: Table) -> Rows:
-        """Evaluate the variables in a frame, and any extra columns that it has."""
+    def new_rows(self, data: Table, left_out: Collection[str] = ()) -> Rows:
+        """Evaluate all but some of the variables in a frame, and any extra columns that it has."""
+        if not (isinstance(data, dict) or hasattr(data, "columns")):
+            raise ValueError(f"data is a {type(data).__name__}. Give a DataFrame, as for the fit.")
         present = list(getattr(data, "columns", cast(Iterable[str], data)))
-        names = [name for one in self.variables.values() for name in columns_in(one.tree)]
-        size = len(column_of(data, next(iter(names or present), "")))
-        values = {key: variable.evaluate(data, size) for key, variable in self.variables.items()}
+        wanted = {key: one for key, one in self.variables.items() if key not in left_out}
+        names = [name for one in wanted.values() for name in columns_in(one.tree)]
+        size, *others = {len(column_of(data, name)) for name in names or present[:1] or [""]}
+        if others:
+            raise ValueError("The columns of data differ in length. Give a DataFrame.")
+        values = {key: variable.evaluate(data, size) for key, variable in wanted.items()}
         for key, name in self.extras.items():
             if name in present:
-                values[key] = inputs.per_row(
-                    column_of(data, name), name, size, zero=key == "exposure"
-                )
+                values[key] = read_extra(key, column_of(data, name), size)
         return Rows(size, values)
 
     @classmethod

@@ -1,20 +1,19 @@
-"""From a formula and a frame to terms. `formulae` expands the operators and picks contrasts."""
+"""From a formula and a frame to terms, with a note on each column that may have been misread."""
 
 import math
 import re
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.data.design import Part, Rows, Variable, column_of, columns_in
-from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree, label
+from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree
 from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.data.terms import Column, Product, code_terms, distinct
 from pymc_auxspline.numerics.jit import Array
-
-if TYPE_CHECKING:
-    from formulae.terms import GroupSpecificTerm
 
 # With fewer distinct values than this, a factor says all that a curve could.
 FEWEST_DISTINCT = 4
@@ -29,24 +28,35 @@ class Smooth(NamedTuple):
     options: dict[str, inputs.Unchecked]
 
 
+class Pair(NamedTuple):
+    """A term in two x. It is `whole` if it has a curve in each, besides their interaction."""
+
+    name: str
+    x: tuple[str, str]
+    whole: bool
+    options: dict[str, inputs.Unchecked]
+
+
 class Terms(NamedTuple):
     """What one side of a formula comes to."""
 
     smooths: list[Smooth]
+    surfaces: list[Pair]
     parts: list[Part]
     offsets: list[str]  # The keys of their columns.
 
 
 def safe_name(text: str) -> str:
-    """Return a name that PyMC and netCDF allow."""
-    return re.sub(r"^(?=\W)|:(?=:|$)", "_", text.replace("/", "\N{DIVISION SIGN}").strip())
+    """Return a name that netCDF allows, and that PyMC takes for no transformed variable's."""
+    name = re.sub(r"^(?=\W)|:(?=:|$)", "_", text.replace("/", "\N{DIVISION SIGN}").strip())
+    return f"{name}." if name.endswith("__") and name.count("_") > 2 else name
 
 
 def complete_rows(
     data: Table, atoms: list[Atom], extra: dict[str, pd.Series]
 ) -> tuple[pd.DataFrame, Array, str]:
     """Return the columns in use without the rows that miss a value, which those are, and a note."""
-    trees = [one.tree for atom in atoms for one in (atom, atom.by) if one is not None]
+    trees = [one.tree for atom in atoms for one in atom.members]
     columns = {name: column_of(data, name) for tree in trees for name in columns_in(tree)}
     if not columns or len({len(column) for column in columns.values()}) > 1:
         raise ValueError(
@@ -64,8 +74,10 @@ def complete_rows(
 class Expander:
     """Expands a formula, one side at a time, on a frame with no missing value."""
 
-    def __init__(self, frame: pd.DataFrame) -> None:
-        self.frame, self.keys = frame, dict[str, str]()
+    def __init__(self, frame: pd.DataFrame, taken: Collection[str] = ()) -> None:
+        """Take the frame, and the names that the model needs for other things than its columns."""
+        self.frame, self.taken, self.keys = frame, taken, dict[str, str]()
+        self.notes: list[str] = []
         self.variables, self.rows = dict[str, Variable](), Rows(len(frame), {})
 
     def _frozen(self, variable: Variable, tree: Tree) -> Tree:
@@ -83,7 +95,7 @@ class Expander:
 
     def variable(self, atom: Atom, factor: bool = False) -> Variable:
         """Make the variable of an atom."""
-        variable = Variable(label(atom) if atom.role == "smooth" else atom.text, atom.tree)
+        variable = Variable(atom.label if atom.role == "smooth" else atom.text, atom.tree)
         if atom.tree[0] == "column":
             column = column_of(self.frame, atom.tree[1])
             if (
@@ -92,12 +104,20 @@ class Expander:
                 or (atom.role == "plain" and levels.is_categorical(column))
             ):
                 variable.levels = list(levels.find_levels(column, atom.text, limits.MAX_LEVELS)[0])
+                self.notes += levels.look_alikes(variable.levels, atom.text)
+                if atom.role == "plain" and not factor:
+                    self.notes += levels.numbers_as_text(column, atom.text)
             elif not levels.is_categorical(column):
                 variable.zone = inputs.read(column, atom.text)[1].zone
         elif factor:
             raise ValueError(f"{atom.text} cannot name groups. Give a column after the |.")
         variable.tree = self._frozen(variable, atom.tree)
         return variable
+
+    def shown(self, atom: Atom) -> str:
+        """Return the text of an atom, marked if it is a column whose name is taken."""
+        clashes = atom.tree[0] == "column" and safe_name(atom.text) in self.taken
+        return f"{atom.text} (column)" if clashes else atom.text
 
     def add(self, atom: Atom, factor: bool = False) -> str:
         """Add the variable of an atom, and return its key."""
@@ -108,143 +128,157 @@ class Expander:
         )
         if key not in self.variables:
             self.rows.values[key] = variable.evaluate(self.frame, len(self.frame))
-            variable.text, self.variables[key] = atom.text, variable
+            variable.text, self.variables[key] = self.shown(atom), variable
+        return key
+
+    def _x_of(self, atom: Atom, name: str) -> str:
+        """Add the x of a curve or of a surface."""
+        key = self.add(atom._replace(role="smooth"))
+        count = len(np.unique(self.rows.values[key]))
+        if count < FEWEST_DISTINCT:
+            raise ValueError(
+                f"{name} has {count} distinct value(s) of {atom.text}, and a curve needs "
+                f"{FEWEST_DISTINCT}. Enter it as a plain term, or as the factor C({atom.text})."
+            )
         return key
 
     def _smooth(self, atom: Atom, prefix: str, others: list[Smooth]) -> Smooth:
-        x, by = self.add(atom), None if atom.by is None else self.add(atom.by)
-        name = safe_name(prefix + label(atom))
+        name = safe_name(prefix + atom.label)
+        x, by = self._x_of(atom, name), None if atom.by is None else self.add(atom.by)
         if any((one.x, one.by) == (x, by) for one in others):
             raise ValueError(f"The formula has the term {name} twice. Give it once.")
         if atom.by is not None and any(one.name == name for one in others):
             name = safe_name(f"{name}:{atom.by.text}")
-        distinct = len(np.unique(self.rows.values[x]))
-        if distinct < FEWEST_DISTINCT:
-            raise ValueError(
-                f"{name} has {distinct} distinct value(s), and a curve needs {FEWEST_DISTINCT}. "
-                f"Enter it as a plain term, or as the factor C({atom.text})."
-            )
+        if by is not None and atom.by is not None and atom.by.tree == ["column", atom.by.text]:
+            text, numbers = atom.by.text, self.variables[by].levels is None
+            if numbers and levels.are_few_whole_numbers(self.rows.values[by]):
+                self.notes.append(
+                    f"by={text} holds a few whole numbers, which multiply one curve. For a curve "
+                    f"for each, write by=C({text}); or write by=I({text}) if that is meant."
+                )
         return Smooth(name, x, by, dict(atom.options))
 
-    def _part(self, name: str, labels: list[str], keys: dict[str, str], centred: bool) -> Part:
-        """Make a part from the labels of `formulae`, such as v0:v1[2]."""
-        variables, columns, shown = self.variables, [], []
-        for text in labels:
-            found = re.findall(r"(v\d+)(?:\[(\d+)\])?", text)
-            product = [[keys[v], int(level) if level else None] for v, level in found]
-            columns.append(product)
-            words = [
-                variables[key].text + ("" if level is None else f"[{variables[key].levels[level]}]")  # type: ignore[index]
-                for key, level in product
-            ]
-            shown.append(":".join(words) or "Intercept")
-        part = Part(safe_name(name), shown, columns, [0.0] * len(columns))
-        numeric = [any(level is None for _, level in product) for product in columns]
+    def _surface(self, atom: Atom, prefix: str, others: list[Pair]) -> Pair:
+        assert atom.second is not None
+        name = safe_name(prefix + atom.label)
+        x = self._x_of(Atom(atom.text, atom.tree), name), self._x_of(atom.second, name)
+        for other in others:
+            if set(other.x) == set(x):
+                raise ValueError(f"The formula has both {other.name} and {name}. Give one of them.")
+        return Pair(name, x, atom.role == "surface", dict(atom.options))
+
+    def _curves_and_surfaces(
+        self, atoms: list[Atom], prefix: str
+    ) -> tuple[list[Smooth], list[Pair]]:
+        """Return the terms that have knots. An interaction brings any curve that its x lack."""
+        smooths, surfaces = list[Smooth](), list[Pair]()
+        curves = [atom for atom in atoms if atom.role == "smooth"]
+        common = [atom.tree for atom in curves if atom.by is None]
+        # Where s(x) and s(x, by=g) are both there, the first keeps the plain name.
+        for atom in sorted(curves, key=lambda one: one.by is not None and one.tree in common):
+            smooths.append(self._smooth(atom, prefix, smooths))
+        pairs = [atom for atom in atoms if atom.second is not None]
+        for atom in pairs:
+            surfaces.append(self._surface(atom, prefix, surfaces))
+        for atom, surface in zip(pairs, surfaces, strict=True):
+            for member, key in zip(atom.members, surface.x, strict=True):
+                curved = {x for one in surfaces if one.whole for x in one.x}
+                curved |= {one.x for one in smooths if one.by is None or self._has_levels(one)}
+                if key not in curved:
+                    curve = Atom(member.text, member.tree, "smooth")
+                    name = safe_name(prefix + curve.label)
+                    named = f"{name}:1" if any(one.name == name for one in smooths) else name
+                    smooths.append(Smooth(named, key, None, {}))
+        return smooths, surfaces
+
+    def _has_levels(self, smooth: Smooth) -> bool:
+        return smooth.by is not None and self.variables[smooth.by].levels is not None
+
+    def _label(self, column: Column) -> str:
+        words = []
+        for key, level in column:
+            text, names = self.variables[key].text, self.variables[key].levels or []
+            words.append(text if level is None else f"{text}[{names[level]}]")
+        return ":".join(words) or "Intercept"
+
+    def _part(self, name: str, columns: list[Column], centred: bool) -> Part:
+        saved = [[list(pair) for pair in column] for column in columns]
+        part = Part(safe_name(name), list(map(self._label, columns)), saved, [0.0] * len(columns))
+        numeric = [any(level is None for _, level in column) for column in columns]
         if centred:
             part.centres = (part.matrix(self.rows).mean(axis=0) * numeric).tolist()
         return part
 
-    def _columns(
-        self, terms: list[str], keys: dict[str, str], intercept: bool
-    ) -> dict[str, list[str]]:
-        """Return the labels of each term's columns. `formulae` needs only the factors' levels."""
-        import formulae
-
-        sizes = {v: len(self.variables[key].levels or ()) for v, key in keys.items()}
-        width = sum(math.prod(sizes[v] or 1 for v in term.split(":")) for term in terms)
+    def _columns(self, terms: list[tuple[str, ...]]) -> dict[tuple[str, ...], list[Column]]:
+        """Return the columns of some terms, which are given by the keys of their variables."""
+        terms = [one.atoms for one in distinct(Product(tuple(dict.fromkeys(t))) for t in terms)]
+        sizes = {key: len(self.variables[key].levels or ()) for term in terms for key in term}
+        width = sum(math.prod(sizes[key] or 1 for key in term) for term in terms if term)
         if width > limits.MAX_COLUMNS:
             raise ValueError(
                 f"The plain terms come to {width:,} columns, and the most is "
                 f"{limits.MAX_COLUMNS:,}. Enter a factor with many levels as a group: (1 | g)."
             )
-        prototype = {}
-        for v in {v for term in terms for v in term.split(":")}:
-            variable, names = self.variables[keys[v]], [str(i) for i in range(sizes[v])]
-            variable.closed = True
-            if len(np.unique(self.rows.values[keys[v]])) == 1:
-                raise ValueError(f"The term {variable.text} is constant. Leave it out.")
-            prototype[v] = pd.Categorical(["0", "1"], names, ordered=True) if names else [0.0, 1.0]
-        if not terms:
-            return {"Intercept": ["Intercept"]} if intercept else {}
-        text = " + ".join([str(int(intercept)), *terms])
-        found = formulae.design_matrices(text, pd.DataFrame(prototype)).common.terms
-        return {name: term.labels for name, term in found.items()}
+        for key in sizes:
+            self.variables[key].closed = True
+            if len(np.unique(self.rows.values[key])) == 1:
+                raise ValueError(f"The term {self.variables[key].text} is constant. Leave it out.")
+        return code_terms(terms, sizes)
 
-    def _groups(self, terms: list["GroupSpecificTerm"], side: Side, prefix: str) -> list[Part]:
-        parts = []
-        for factor in dict.fromkeys(term.factor.name for term in terms):
-            own = [term.expr.name for term in terms if term.factor.name == factor]
-            slopes = [name for name in own if name != "Intercept"]
-            keys = {v: self.add(side.atoms[v]) for name in slopes for v in name.split(":")}
-            factors = [self.add(side.atoms[v], True) for v in factor.split(":")]
-            named = ":".join(side.atoms[v].text for v in factor.split(":"))
+    def _keys(self, side: Side, term: Product) -> tuple[str, ...]:
+        return tuple(self.add(side.atoms[atom]) for atom in term.atoms)
+
+    def _groups(self, side: Side, prefix: str) -> list[Part]:
+        parts, by_factors = [], dict[frozenset[str], list[Product]]()
+        for term in (one for one in side.terms if one.groups):
+            by_factors.setdefault(frozenset(term.groups), []).append(term)
+        for terms in by_factors.values():
+            slopes = sorted((self._keys(side, term) for term in terms), key=bool)
+            atoms = [side.atoms[atom] for atom in terms[0].groups]
+            factors = [self.add(atom, True) for atom in atoms]
+            named = ":".join(atom.text for atom in atoms)
             seen = np.column_stack([self.rows.values[key] for key in factors])
             groups = np.unique(seen, axis=0).tolist()
             if not 1 < len(groups) <= limits.MAX_LEVELS:
                 raise ValueError(
                     f"The groups {named} number {len(groups):,}. Give 2 to {limits.MAX_LEVELS:,}."
                 )
-            for labels in self._columns(slopes, keys, "Intercept" in own).values():
-                for text in labels:
-                    part = self._part("", [text], keys, "Intercept" in own)
-                    slope = "1" if text == "Intercept" else part.labels[0]
-                    part.variable = safe_name(f"{prefix}{slope}|{named}")
-                    part.factors, part.groups = factors, groups
-                    parts.append(part)
+            for column in (one for own in self._columns(slopes).values() for one in own):
+                slope = self._label(column) if column else "1"
+                part = self._part(f"{prefix}{slope}|{named}", [column], () in slopes)
+                part.factors, part.groups = factors, groups
+                parts.append(part)
         return parts
 
     def expand(self, side: Side, prefix: str = "") -> Terms:
         """Return the terms of one side. Their names start with the `prefix`."""
-        import formulae
-
-        try:
-            model = formulae.model_description(side.text)
-            names, grouped = [term.name for term in model.common_terms], model.group_terms
-            inside = [*(n for n in names if ":" in n), *(term.name for term in grouped)]
-        except Exception as error:  # It raises errors of many kinds, none of them a ValueError.
-            raise ValueError(
-                "The formula's operators do not make terms. See `gam` for them."
-            ) from error
-        for v in re.findall(r"v\d+", " ".join(inside)):
-            if side.atoms[v].role in ("smooth", "offset"):
+        alone, products = list[Atom](), list[Product]()
+        for term in side.terms:
+            atoms = [side.atoms[atom] for atom in (*term.atoms, *term.groups)]
+            special = [atom for atom in atoms if atom.role not in ("plain", "factor")]
+            if special and (len(atoms) > 1 or term.groups):
                 raise ValueError(
-                    f"{label(side.atoms[v])} must be a term of its own. For a curve that depends "
-                    "on another column, write s(x, by=g)."
+                    f"{special[0].label} must be a term of its own. For a curve that depends "
+                    "on another column, write s(x, by=g) or ti(x, w)."
                 )
-        roles = {name: side.atoms[name].role if name in side.atoms else "plain" for name in names}
-        smooths: list[Smooth] = []
-        for atom in sorted(
-            (side.atoms[n] for n in names if roles[n] == "smooth"),
-            key=lambda a: (
-                a.by is not None
-                and any(
-                    b.role == "smooth" and b.by is None and b.tree == a.tree
-                    for b in side.atoms.values()
-                )
-            ),
-        ):
-            smooths.append(self._smooth(atom, prefix, smooths))
-        plain = [
-            name for name in names if roles[name] in ("plain", "factor") and name != "Intercept"
-        ]
-        keys = {v: self.add(side.atoms[v]) for name in plain for v in name.split(":")}
-        for smooth in smooths:  # Each level's curve is centred, so the levels need their own means.
-            free = (
-                smooth.by and self.variables[smooth.by].levels and not smooth.options.get("pooled")
-            )
-            if free and not any(keys.get(name) == smooth.by for name in plain):
-                plain.append(f"v{len(side.atoms) + len(plain)}")
-                keys[plain[-1]] = str(smooth.by)
+            alone += special
+            products += [term] * (not special and not term.groups)
+        smooths, surfaces = self._curves_and_surfaces(alone, prefix)
+        plain: list[tuple[str, ...]] = [()] if side.intercept else []
+        plain += [self._keys(side, term) for term in products]
+        # Each level's curve is centred, so the levels need their own means.
+        free = (one for one in smooths if self._has_levels(one) and not one.options.get("pooled"))
+        plain += [(str(smooth.by),) for smooth in free]
         parts = []
-        for name, labels in self._columns(plain, keys, "Intercept" in names).items():
-            shown = re.sub(r"v\d+", lambda match: self.variables[keys[match[0]]].text, name)
-            part = self._part(prefix + shown, labels, keys, "Intercept" in names)
+        for keys, columns in self._columns(plain).items():
+            shown = self._label([(key, None) for key in keys])
+            parts.append(part := self._part(prefix + shown, columns, side.intercept))
             part.labels = [prefix + text for text in part.labels]
-            parts.append(part)
-        parts += self._groups(grouped, side, prefix)
-        offsets = [self.add(side.atoms[name]) for name in names if roles[name] == "offset"]
-        if not (smooths or parts):
+        parts += self._groups(side, prefix)
+        offsets = [self.add(atom) for atom in alone if atom.role == "offset"]
+        if not (smooths or surfaces or parts):
             raise ValueError("The formula has nothing to fit. Give it a term, or an intercept.")
-        if len({part.variable for part in parts}) < len(parts):
+        mains = [self.variables[term[0]].tree for term in set(plain) if len(term) == 1]
+        if any(mains.count(tree) > 1 for tree in mains):
             raise ValueError("The formula has a column both as numbers and as a factor. Keep one.")
-        return Terms(smooths, parts, offsets)
+        return Terms(smooths, surfaces, parts, offsets)

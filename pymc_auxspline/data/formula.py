@@ -1,17 +1,19 @@
 """Reading the text of a formula. None of it is ever run as Python.
 
-Each column or call becomes an atom, and `formulae` sees only the operators between atoms. An atom
+Each column or call becomes an atom, and `terms` expands the operators between atoms. An atom
 holds a tree of lists: ["column", name], ["number", value], or an operation and its operands.
 """
 
 import ast
-import math
 import re
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from pymc_auxspline.data import limits
+from pymc_auxspline.data.terms import Product, expand_operators, fault
+from pymc_auxspline.numerics.jit import Numbers
 
 # What JSON holds. It is checked where it is used, as any file's contents must be.
 Saved: TypeAlias = Any
@@ -29,8 +31,26 @@ OPERATIONS: dict[str, np.ufunc] = {
     "Pow": np.power,
     "USub": np.negative,
 }
+# The derivative of each operation in each of its operands.
+DERIVATIVES: dict[str, Callable[..., tuple[Numbers, ...]]] = {
+    "log": lambda a: (1.0 / a,),
+    "log2": lambda a: (1.0 / (a * np.log(2.0)),),
+    "log10": lambda a: (1.0 / (a * np.log(10.0)),),
+    "log1p": lambda a: (1.0 / (1.0 + a),),
+    "exp": lambda a: (np.exp(a),),
+    "sqrt": lambda a: (0.5 / np.sqrt(a),),
+    "abs": lambda a: (np.sign(a),),
+    "sin": lambda a: (np.cos(a),),
+    "cos": lambda a: (-np.sin(a),),
+    "Add": lambda a, b: (1.0, 1.0),
+    "Sub": lambda a, b: (1.0, -1.0),
+    "Mult": lambda a, b: (b, a),
+    "Div": lambda a, b: (np.divide(1.0, b), -np.divide(a, b**2)),
+    "Pow": lambda a, b: (b * np.power(a, b - 1.0), np.power(a, b) * np.log(a)),
+    "USub": lambda a: (-1.0,),
+}
 STATEFUL = ("center", "scale")
-_CALLS = ", ".join(["s", "offset", "C", "I", *STATEFUL, *TRANSFORMS])
+_CALLS = ", ".join(["s", "te", "ti", "offset", "C", "I", *STATEFUL, *TRANSFORMS])
 _TOKEN = re.compile(
     r"\s*(`[^`]+`|'[^'\\\n]*'|\"[^\"\\\n]*\"|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
     r"|[^\W\d][\w.]*|\*\*|[-+*/:|^~(),=\[\]])"
@@ -42,20 +62,30 @@ class Atom(NamedTuple):
 
     text: str  # As it is shown.
     tree: Tree
-    role: str = "plain"  # Or "factor", "smooth" or "offset".
+    role: str = "plain"  # Or "factor", "offset", "smooth", "surface" or "interaction".
     by: "Atom | None" = None
     options: tuple[tuple[str, object], ...] = ()
+    second: "Atom | None" = None  # The other x of a surface.
+
+    @property
+    def label(self) -> str:
+        """Its name as a term."""
+        if self.second is not None:
+            return f"{'s' if self.role == 'surface' else 'ti'}({self.text}, {self.second.text})"
+        return {"smooth": "s({})", "offset": "offset({})"}.get(self.role, "{}").format(self.text)
+
+    @property
+    def members(self) -> list["Atom"]:
+        """Itself, and the atoms that it holds."""
+        return [one for one in (self, self.by, self.second) if one is not None]
 
 
 class Side(NamedTuple):
     """The right side of a formula, with the name v0, v1, ... in place of each atom."""
 
-    text: str
+    terms: list[Product]
+    intercept: bool
     atoms: dict[str, Atom]
-
-
-def _fault(text: str, remedy: str) -> ValueError:
-    return ValueError(f"The formula {text}. {remedy}")
 
 
 def _is_name(token: str) -> bool:
@@ -64,24 +94,24 @@ def _is_name(token: str) -> bool:
 
 def _tokens(text: str) -> list[str]:
     if len(text) > limits.MAX_FORMULA:
-        raise _fault(f"has {len(text):,} characters", f"Give at most {limits.MAX_FORMULA:,}.")
+        raise fault(f"has {len(text):,} characters", f"Give at most {limits.MAX_FORMULA:,}.")
     found, at, depth, text = [], 0, 0, text.strip()
     while at < len(text):
         match = _TOKEN.match(text, at)
         if match is None:
-            raise _fault(
+            raise fault(
                 f"cannot be read at {text[at : at + 20]!r}", "Put an odd name in `backticks`."
             )
         token, at = match[1], match.end()
         depth += (token in "([") - (token in ")]")
         if not 0 <= depth <= limits.MAX_NESTING:
-            raise _fault(
+            raise fault(
                 "has brackets that do not match, or are too deep",
                 f"Nest at most {limits.MAX_NESTING}.",
             )
         found.append("**" if token == "^" else token)
     if depth:
-        raise _fault("has a bracket that is never closed", "Close it.")
+        raise fault("has a bracket that is never closed", "Close it.")
     return found
 
 
@@ -89,7 +119,7 @@ def _syntax(source: str, shown: str) -> ast.expr:
     try:
         return ast.parse(source, mode="eval").body
     except (SyntaxError, ValueError, RecursionError, MemoryError):
-        raise _fault(
+        raise fault(
             f"cannot be read at {shown[:60]!r}", "Look for a missing or stray operator."
         ) from None
 
@@ -117,12 +147,12 @@ class _Call:
     def operand(self, node: ast.expr, keywords: bool = False) -> ast.expr:
         assert isinstance(node, ast.Call)
         if len(node.args) != 1 or (node.keywords and not keywords):
-            raise _fault(f"has {self.text(node)}", f"Give {self.function(node)}() one column.")
+            raise fault(f"has {self.text(node)}", f"Give {self.function(node)}() one column.")
         return node.args[0]
 
     def tree(self, node: ast.expr, depth: int = 0) -> Tree:
         if depth > limits.MAX_NESTING:
-            raise _fault("nests too deeply", f"Nest at most {limits.MAX_NESTING} operations.")
+            raise fault("nests too deeply", f"Nest at most {limits.MAX_NESTING} operations.")
         function, operator = self.function(node), type(getattr(node, "op", None)).__name__
         if isinstance(node, ast.Name):
             return ["column", self.name(node.id)]
@@ -134,7 +164,13 @@ class _Call:
         if function in (*TRANSFORMS, *STATEFUL, "I"):
             inner = self.tree(self.operand(node), depth + 1)
             return inner if function == "I" else [function, inner]
-        raise _fault(
+        if function == "cbind":
+            raise fault(
+                f"has {self.text(node)[:60]}",
+                'Put the successes alone on the left, and pass family="binomial" with trials= the '
+                "column of successes plus failures.",
+            )
+        raise fault(
             f"has {self.text(node)[:60]}, which is not allowed there",
             f"It can call only {_CALLS}. Make anything else a column of the data.",
         )
@@ -149,46 +185,45 @@ class _Call:
         value = getattr(getattr(node, "operand", None) if negative else node, "value", None)
         if type(value) in (int, float) or (type(value) is str and not negative):
             return -value if negative else value  # type: ignore[operator]
-        raise _fault(f"has the option {self.text(node)[:60]}", "Give numbers, text, True or False.")
+        raise fault(f"has the option {self.text(node)[:60]}", "Give numbers, text, True or False.")
+
+    def surface(self, node: ast.Call) -> Atom:
+        if len(node.args) != 2:
+            raise fault(
+                f"has {self.text(node)[:60]}, and a surface is in two x",
+                "Write s(u) for one. For three, add up surfaces: s(u, v) + ti(u, w) + ti(v, w).",
+            )
+        first, second = (Atom(self.text(one), self.tree(one)) for one in node.args)
+        options = tuple((self.name(one.arg), one.value) for one in node.keywords)
+        if any(key == "by" for key, _ in options):
+            raise fault(f"has {self.text(node)[:60]}", "A surface takes no `by`: leave it out.")
+        return first._replace(
+            role="interaction" if self.function(node) == "ti" else "surface",
+            options=tuple((key, self.literal(value)) for key, value in options),
+            second=second,
+        )
 
     def atom(self, node: ast.expr) -> Atom:
         function = self.function(node)
+        if isinstance(node, ast.Call) and (
+            function in ("te", "ti") or (function == "s" and len(node.args) > 1)
+        ):
+            return self.surface(node)
         if function == "s" and isinstance(node, ast.Call):
             inner = self.operand(node, True)
             given = {self.name(keyword.arg): keyword.value for keyword in node.keywords}
             by = self.atom(given.pop("by")) if "by" in given else None
             if by is not None and by.role not in ("plain", "factor"):
-                raise _fault(f"has by={by.text}", "Give a column.")
+                raise fault(f"has by={by.text}", "Give a column.")
             options = tuple((key, self.literal(value)) for key, value in given.items())
             return Atom(self.text(inner), self.tree(inner), "smooth", by, options)
         if function in ("C", "factor", "offset"):
             inner = self.operand(node)
             tree = self.tree(inner)
             if function != "offset" and tree[0] != "column":
-                raise _fault(f"has {self.text(node)}", "Give C() the name of a column.")
+                raise fault(f"has {self.text(node)}", "Give C() the name of a column.")
             return Atom(self.text(inner), tree, "offset" if function == "offset" else "factor")
         return Atom(self.text(node), self.tree(node))
-
-
-def _most_terms(node: ast.expr) -> float:
-    """Return a bound on the terms that some operators expand to, with % standing for the colon."""
-    if isinstance(node, ast.UnaryOp):
-        return _most_terms(node.operand)
-    if not isinstance(node, ast.BinOp):
-        return 1.0
-    left, kind = _most_terms(node.left), type(node.op)
-    if kind is ast.Pow:
-        power = getattr(node.right, "value", None)
-        if type(power) is not int or not 1 <= power <= 10:
-            raise _fault("has a power that is not 1 to 10", "Write I(x**2) for a square.")
-        return float(sum(math.comb(min(int(left), 1000), i + 1) for i in range(power)))
-    right = _most_terms(node.right)
-    product = {
-        ast.Mult: left + right + left * right,
-        ast.Mod: left * right,
-        ast.BitOr: (left + 1) * right,
-    }
-    return min(product.get(kind, left + right), 1e9)
 
 
 def _side(tokens: list[str]) -> Side:
@@ -203,37 +238,13 @@ def _side(tokens: list[str]) -> Side:
             call = _Call(tokens[at:stop])
             atom = call.atom(call.root)
             token = atoms.setdefault(repr(atom), (f"v{len(atoms)}", atom))[0]
-        elif token not in ("0", "1", "**", *"+-*/:|()") and not (
-            out[-1:] == ["**"] and token.isdigit()
-        ):
-            raise _fault(f"has a stray {token[:20]}", "Put arithmetic inside I(), as in I(2 * x).")
+        elif token not in ("0", "1", "**", *"+-*/:|()") and out[-1:] != ["**"]:
+            raise fault(f"has a stray {token[:20]}", "Put arithmetic inside I(), as in I(2 * x).")
         out.append(token)
         at = stop
-    named, text = dict(atoms.values()), " ".join(out)
-
-    def shown(part: str) -> str:
-        return re.sub(r"v\d+", lambda match: label(named[match[0]]), part.strip())
-
-    operators = sum(token in "+-*/:|" for token in out)
-    if (
-        operators > limits.MAX_TERMS
-        or _most_terms(_syntax(text.replace(":", "%"), shown(text))) > limits.MAX_TERMS
-    ):
-        raise _fault("has too many terms", f"Give at most {limits.MAX_TERMS}, with interactions.")
-    depths = np.cumsum([(token == "(") - (token == ")") for token in out])
-    pieces = "".join(
-        "," if token == "+" and not depth else token
-        for token, depth in zip(out, depths, strict=True)
-    ).split(",")
-    for i, piece in enumerate(pieces):
-        if piece in pieces[:i]:
-            raise _fault(f"has the term {shown(piece)} twice", "Give it once.")
-    return Side(text, named)
-
-
-def label(atom: Atom) -> str:
-    """Return the name of an atom as a term."""
-    return {"smooth": "s({})", "offset": "offset({})"}.get(atom.role, "{}").format(atom.text)
+    named = dict(atoms.values())
+    total = expand_operators(out, {key: atom.label for key, atom in named.items()})
+    return Side(total.terms, total.intercept is not False, named)
 
 
 def read_formula(text: object, name: str, response: bool) -> tuple[Atom | None, Side]:
@@ -248,5 +259,5 @@ def read_formula(text: object, name: str, response: bool) -> tuple[Atom | None, 
         call = _Call(tokens[:at])
         left = call.atom(call.root)
         if left.role != "plain":
-            raise _fault(f"has {label(left)} on its left", "Give a column, or a transform of one.")
+            raise fault(f"has {left.label} on its left", "Give a column, or a transform of one.")
     return left, _side(tokens[at + 1 :])

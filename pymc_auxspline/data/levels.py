@@ -1,13 +1,21 @@
 """Columns of categories."""
 
-from collections.abc import Hashable, Sequence
+import collections
+import contextlib
+import decimal
+from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
 import pandas as pd
 
-from pymc_auxspline.data import inputs
+from pymc_auxspline.data import inputs, text
 from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.numerics.jit import Array, Ints
+
+# Text is remarked on if this share of its rows are numbers.
+MOSTLY = 0.8
+# This many distinct whole numbers, or fewer, may be the codes of a factor.
+FEW = 12
 
 
 class Levels(tuple[Hashable, ...]):
@@ -44,9 +52,83 @@ def find_levels(column: pd.Series, name: str, most: int) -> tuple[Levels, Ints]:
     return Levels(names.tolist() if plain else map(str, names)), found.codes.astype(np.int64)
 
 
-def match_levels(column: pd.Series, levels: Sequence[Hashable] | Array) -> Ints:
-    """Return each row's place among known levels, or -1."""
-    known = pd.Index(list(levels))
-    values = column.astype(object)
-    values = values.map(str) if known.inferred_type == "string" else values
-    return np.asarray(known.astype(object).get_indexer(values), np.int64)
+def _as_value(level: object) -> object:
+    """Return the number or the date that a level stands for, whether or not it came as text."""
+    written = str(int(level) if isinstance(level, bool | np.bool_) else level).strip()
+    if text.is_iso_date(written):
+        with contextlib.suppress(ValueError):
+            return pd.Timestamp(written)
+    with contextlib.suppress(decimal.InvalidOperation):
+        number = decimal.Decimal({"true": "1", "false": "0"}.get(written.lower(), written))
+        return number if number.is_finite() else level
+    return level
+
+
+def _loosely(level: object) -> object:
+    """Return a level without its case and its spaces."""
+    return "".join(level.split()).casefold() if isinstance(level, str) else level
+
+
+def _alike(levels: Iterable[object], key: Callable[[object], object]) -> dict[object, list[int]]:
+    """Return the places of some levels, by a key."""
+    places = collections.defaultdict(list)
+    for place, level in enumerate(levels):
+        places[key(level)].append(place)
+    return places
+
+
+def match_levels(column: pd.Series, levels: Sequence[Hashable], name: str) -> Ints:
+    """Return each row's place among known levels, or -1.
+
+    A number or a date is the same level as its text. A level that only resembles a known one is
+    refused, since it may be that one or a new one.
+    """
+    codes, values = pd.factorize(column.astype(object))
+    texts = isinstance(levels[0], str)
+    exact = {level: place for place, level in enumerate(levels)}
+    places = np.array([exact.get(str(one) if texts else one, -1) for one in values], np.int64)
+    if (places < 0).any():
+        by_value, by_look = _alike(levels, _as_value), _alike(levels, _loosely)
+        for i in np.flatnonzero(places < 0):
+            value = values[i]
+            retyped = not (texts and isinstance(value, str)) or text.is_iso_date(value)
+            same = by_value.get(_as_value(value), []) if retyped else []
+            if len(same) == 1:
+                places[i] = same[0]
+            elif near := same or by_look.get(_loosely(value)):
+                raise ValueError(
+                    f"{name} has the level {value!r}, and the fit has {levels[near[0]]!r}. Write "
+                    "it as it was fitted, or give a new level a name of its own."
+                )
+    return places[codes]
+
+
+def look_alikes(levels: Sequence[Hashable], name: str) -> list[str]:
+    """Return a note if two levels differ only by case or by spaces."""
+    return [
+        f"{name} has the levels {levels[places[0]]!r} and {levels[places[1]]!r}, which differ only "
+        "by case or spaces. If they are one level, mend the column with .str.strip().str.lower()."
+        for places in _alike(levels, _loosely).values()
+        if len(places) > 1
+    ][:1]
+
+
+def numbers_as_text(column: pd.Series, name: str) -> list[str]:
+    """Return a note if a column of text, which makes a factor, is nearly all numbers or dates."""
+    if pd.api.types.infer_dtype(column) != "string":
+        return []
+    counts = column.str.strip().value_counts()
+    numeric = np.array([text.is_numeric(one) for one in counts.index])
+    if counts[numeric].sum() < MOSTLY * len(column):
+        return []
+    odd = "" if numeric.all() else f", but for {counts.index[~numeric][0]!r}"
+    return [
+        f"{name} is text that holds numbers or dates{odd}, and is taken as a factor with "
+        f"{len(counts)} levels. Convert it for a slope, or make it a category (in a formula, "
+        f"C({name})) if a factor is meant."
+    ]
+
+
+def are_few_whole_numbers(values: Array) -> bool:
+    """Tell whether some numbers look like the codes of a factor."""
+    return bool(1 < len(np.unique(values)) <= FEW and not (values % 1).any())

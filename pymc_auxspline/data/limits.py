@@ -6,6 +6,8 @@ from pymc_auxspline.numerics.term import Term
 
 MAX_INTERVALS = 100_000
 MAX_CURVES = 16
+# A surface's rows and its knots in the plane. A chain holds a value for each row of each knot.
+MAX_SURFACE_ROWS, MAX_SURFACE_KNOTS = 200_000, 500
 # The default intervals leave room for this many knots at the least, if the data do.
 FEWEST_SLOTS = 24
 # Levels of `by`: with a free curve for each, and pooled.

@@ -57,6 +57,18 @@ def _is_number(text: str) -> bool:
     return True
 
 
+def is_iso_date(text: str) -> bool:
+    """Tell whether some text is written as an ISO date is."""
+    return _ISO.fullmatch(text) is not None
+
+
+def is_numeric(text: str) -> bool:
+    """Tell whether some text is a number or a date, in any of the usual ways of writing one."""
+    return _is_number(text) or any(
+        one.fullmatch(text) for one in (_ISO, _DAY_AND_MONTH, _SEPARATED)
+    )
+
+
 def _explain(texts: list[str], name: str) -> str:
     """Say what some text seems to be, with a remedy that cannot misread it."""
     odd = [text for text in texts if not _is_number(text)]

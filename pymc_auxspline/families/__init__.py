@@ -14,6 +14,12 @@ FAMILIES: dict[str, Family] = {
         "bernoulli",
         "binomial",
         "gamma",
+        "beta",
+        "beta_binomial",
+        "zero_inflated_poisson",
+        "zero_inflated_negative_binomial",
+        "hurdle_gamma",
+        "gev",
         "genpareto",
         "autoregressive",
     )

@@ -324,7 +324,7 @@ class Autoregressive(Normal):
 
     def defaults(self, data: Data, link: str) -> Defaults:
         """Add rho, if `data` says "ar". Known errors are the sds of y, not of its innovations."""
-        (mean, log_sigma), scalars, scales, _ = super().defaults(data, link)
+        (mean, log_sigma), scalars, scales, *_ = super().defaults(data, link)
         rho = ZERO
         if "ar" in data:
             scalars = (*scalars, Scalar.named("rho", "Uniform", -1.0, 1.0))

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -13,7 +13,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.model.algebra import Addends, Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
-from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, log
+from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression, log
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.sampler.likelihood import Likelihood
 
@@ -24,6 +24,7 @@ Data: TypeAlias = dict[str, inputs.Unchecked]
 Known: TypeAlias = Mapping[str, Array]
 # The parameters, each on the scale of its link: a number, or a value for each draw and row.
 Linked: TypeAlias = Sequence[Numbers]
+Remedies: TypeAlias = Mapping[str, str]
 
 
 class Parameter(NamedTuple):
@@ -32,6 +33,7 @@ class Parameter(NamedTuple):
     name: str
     link: str  # The scale on which the family's functions take it.
     by_row: bool = True  # It may differ between rows.
+    unit: float = 1.0  # A large change in it on that scale, for the priors of its formula.
 
 
 class Defaults(NamedTuple):
@@ -41,6 +43,23 @@ class Defaults(NamedTuple):
     scalars: tuple[Scalar, ...] = ()
     scales: tuple[Expression, ...] = (ONE,)  # The unit of a term's prior, or of each curve's.
     known: Mapping[str, Expression] = {}
+    # What stands for a scalar if components take its place. By default, its starting value.
+    typical: Mapping[str, float] = {}
+
+    def without_scalars(self, p: int) -> tuple["Defaults", float]:
+        """Take the scalars out of a parameter that is to have components. Return its level too."""
+        names = self.predictors[p].number.names
+        typical = {one.name: one.first_value for one in self.scalars} | dict(self.typical)
+        predictors = list(self.predictors)
+        predictors[p] = Predictor(offset=predictors[p].offset)
+        return self._replace(
+            predictors=predictors,
+            scalars=tuple(one for one in self.scalars if one.name not in names),
+            scales=tuple(
+                expression(one.evaluate(typical.__getitem__)) if one.names & names else one
+                for one in self.scales
+            ),
+        ), float(self.predictors[p].number.evaluate(typical.__getitem__))
 
 
 class Sums(NamedTuple):
@@ -62,8 +81,9 @@ class Family(ABC):
     noises: tuple[str, ...] = ("ar",)
     # The names of the curves, if a term of `fit` has one for each parameter.
     curves: tuple[str, ...] | None = None
-    # If it has no parameter for the spread: what to do about y that vary more than it allows.
-    if_overdispersed: str = ""
+    # The checks of its law that apply, by name, and what to do if one fails. See `results.checks`.
+    remedies: ClassVar[Remedies] = {}
+    has_zeros: bool = False  # It is continuous, but for a mass at zero.
     heavy_tailed: bool = False
     # If it is another family with some kind of noise: the name that people ask for.
     variant_of: str | None = None
@@ -106,8 +126,13 @@ class Family(ABC):
         keywords = {one.name: value for one, value in zip(self.parameters, values, strict=True)}
         self.distribution(name, **keywords, observed=y)
 
+    def arguments(self, rv: Tensor) -> list[Tensor] | None:
+        """Return the arguments of one of PyMC's variables, if its law is of this family."""
+        same = type(rv.owner.op) is getattr(self.distribution, "rv_type", None)
+        return list(rv.owner.op.dist_params(rv.owner)) if same else None
+
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
-        """Return the parameters, from the arguments of the distribution's op.
+        """Return the parameters, from those arguments.
 
         The first has this link. By default the op takes just the parameters, in their order.
         """
@@ -126,11 +151,12 @@ class Family(ABC):
     def normal_scores(
         self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator
     ) -> Floats:
-        """Return the normal quantile of each y, spread at random over a count's own step."""
+        """Return the normal quantile of each y, spread at random over any step of the law there."""
         law = self.law(eta, known)
         below = law.cdf(y)
-        if self.discrete:
-            below -= rng.random(below.shape) * law.pmf(y)
+        if self.discrete or self.has_zeros:
+            step = np.exp(law.logpmf(y)) if self.discrete else below * (y == 0.0)
+            below -= rng.random(below.shape) * step
         return np.asarray(special.ndtri(np.clip(below, 1e-15, 1.0 - 1e-15)))
 
 

@@ -1,11 +1,13 @@
 """y ~ Bernoulli(p), which is a binomial with one trial."""
 
+from typing import ClassVar
+
 import numpy as np
 import pymc as pm
 from scipy import special
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.families.base import Data
+from pymc_auxspline.families.base import Data, Remedies
 from pymc_auxspline.families.binomial import Binomial
 from pymc_auxspline.numerics.jit import Floats, Numbers
 
@@ -16,7 +18,7 @@ class Bernoulli(Binomial):
     distribution = pm.Bernoulli
     extras = ()
     noises = ("ar",)
-    if_overdispersed = ""
+    remedies: ClassVar[Remedies] = {}
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse any other value."""

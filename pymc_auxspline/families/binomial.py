@@ -1,6 +1,7 @@
 """y ~ Binomial(trials, p)."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -16,6 +17,7 @@ from pymc_auxspline.families.base import (
     Law,
     Linked,
     Parameter,
+    Remedies,
     Sums,
     check_counts,
 )
@@ -67,18 +69,21 @@ def _score(own: BinomialLikelihood, p: int) -> None:
 class Binomial(Family):
     """Successes in some trials."""
 
-    parameters = (Parameter("p", "logit"),)
+    parameters: tuple[Parameter, ...] = (Parameter("p", "logit"),)
     distribution = pm.Binomial
     discrete = True
     extras: tuple[str, ...] = ("trials",)
     noises: tuple[str, ...] = ("ar", "outliers")
-    if_overdispersed = "Write a BetaBinomial model."
+    remedies: ClassVar[Remedies] = {
+        "overdispersion": 'Pass family="beta_binomial".',
+        "zeros": 'Pass family="beta_binomial", or fit whether y is zero with family="bernoulli".',
+    }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse trials that are missing, and successes that they cannot hold."""
         if "trials" not in given:
             raise ValueError(
-                "family='binomial' needs `trials`. Give one number, or one for each row."
+                f"family={self.name!r} needs `trials`. Give one number, or one for each row."
             )
         trials, seen = inputs.read(given["trials"], "trials")[0], ~np.isnan(y)
         if trials.shape not in ((), y.shape):

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
@@ -18,6 +19,7 @@ from pymc_auxspline.families.base import (
     Law,
     Linked,
     Parameter,
+    Remedies,
     Sums,
     log_column,
 )
@@ -26,7 +28,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 
@@ -36,13 +38,25 @@ class GammaLikelihood(Likelihood):
     log_y: Floats
 
 
+@inlined
+def row(own: GammaLikelihood, i: int, usual: float) -> float:
+    """Return the terms of one row that hold mu, given the `usual` alpha."""
+    alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
+    log_ratio = own.log_y[i] - own.rows[0, i] - own.levels[0]
+    return float(alpha * (log_ratio - np.exp(log_ratio)))
+
+
+@inlined
+def log_constant(log_alpha: float) -> float:
+    """Return the terms of one row that hold alpha alone."""
+    return float(np.exp(log_alpha) * log_alpha - math.lgamma(np.exp(log_alpha)))
+
+
 @in_place
 def _log_density(own: GammaLikelihood) -> float:
     total, usual = 0.0, np.exp(own.levels[1])
     for i in range(index(len(own.y))):
-        alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
-        log_ratio = own.log_y[i] - own.rows[0, i] - own.levels[0]
-        total += alpha * (log_ratio - np.exp(log_ratio))
+        total += row(own, i, usual)
     return total
 
 
@@ -50,13 +64,13 @@ def _log_density(own: GammaLikelihood) -> float:
 def _log_normaliser(own: GammaLikelihood) -> float:
     total = 0.0
     for i in range(len(own.y) if own.varies[1] else 1):
-        log_alpha = own.rows[1, i] + own.levels[1]
-        total += np.exp(log_alpha) * log_alpha - math.lgamma(np.exp(log_alpha))
+        total += log_constant(own.rows[1, i] + own.levels[1])
     return total if own.varies[1] else total * len(own.y)
 
 
 @in_place
-def _score(own: GammaLikelihood, p: int) -> None:
+def score(own: GammaLikelihood, p: int) -> None:
+    """Write the derivatives in log mu, or in log alpha."""
     usual = np.exp(own.levels[1])
     for i in range(index(len(own.y))):
         alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
@@ -70,14 +84,19 @@ def _score(own: GammaLikelihood, p: int) -> None:
 class Gamma(Family):
     """Positive values."""
 
-    parameters = (Parameter("mu", "log"), Parameter("alpha", "log"))
+    parameters: tuple[Parameter, ...] = (Parameter("mu", "log"), Parameter("alpha", "log"))
     distribution = pm.Gamma
     extras = ("weights",)
+    remedies: ClassVar[Remedies] = {
+        "shape": 'Fit log(y) with family="student", or give alpha a formula with parameters=.'
+    }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y that is not positive."""
         inputs.refuse_rows(
-            y <= 0, "y is not positive", "Give values above zero, or another `family`."
+            y <= 0,
+            "y is not positive",
+            "Give values above zero, or family='hurdle_gamma' if some are zero.",
         )
         return {}, np.log(np.nanmean(y))
 
@@ -94,7 +113,7 @@ class Gamma(Family):
             log_y=np.log(y),
             log_density=_log_density,
             log_normaliser=_log_normaliser,
-            score=_score,
+            score=score,
         )
 
     def law(self, eta: Linked, known: Known) -> Law:

@@ -1,20 +1,35 @@
 """y ~ GenPareto(threshold, sigma, xi)."""
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import numpy as np
 from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
-from pymc_auxspline.families.base import Data, Defaults, Family, Known, Law, Linked, Parameter, Sums
+from pymc_auxspline.families.base import (
+    Data,
+    Defaults,
+    Family,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Remedies,
+    Sums,
+)
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
+
+# The shape seldom strays beyond 0.5, and differs between rows by less than that.
+XI, SHAPE = Scalar.named("xi", "Normal", 0.0, 0.5), Parameter("xi", "identity", unit=0.1)
 
 
 class ParetoLikelihood(Likelihood):
@@ -24,12 +39,27 @@ class ParetoLikelihood(Likelihood):
 
 
 @inlined
+def reduce(scaled: float, xi: float) -> float:
+    """Return log(1 + xi scaled) / xi, which is NaN outside the support."""
+    t = xi * scaled + 1e-300
+    return float(scaled * (np.log1p(t) / t))
+
+
+@inlined
+def reduced_slope(scaled: float, xi: float) -> float:
+    """Return the derivative of that in xi, from a series where the difference would cancel."""
+    t = xi * scaled
+    if abs(t) < 1e-3:
+        return scaled**2 * (-0.5 + t * (2.0 / 3.0 - 0.75 * t))
+    return float(scaled**2 * (t / (1.0 + t) - np.log1p(t)) / t**2)
+
+
+@inlined
 def _row(own: ParetoLikelihood, i: int) -> tuple[float, float, float]:
     """Return xi, the excess over sigma, and the cumulative hazard: NaN outside the support."""
     scaled = (own.y[i] - own.threshold[i]) * np.exp(-own.rows[0, i] - own.levels[0])
     xi = own.rows[1, i] + own.levels[1]
-    t = xi * scaled + 1e-300
-    return xi, scaled, scaled * (np.log1p(t) / t)
+    return xi, scaled, reduce(scaled, xi)
 
 
 @in_place
@@ -45,26 +75,22 @@ def _log_density(own: ParetoLikelihood) -> float:
 def _score(own: ParetoLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         xi, scaled, hazard = _row(own, i)
-        t = xi * scaled
         if p == 0:
-            own.scores[0, i] = (1.0 + xi) * scaled / (1.0 + t) - 1.0 + 0.0 * hazard
-        else:  # The hazard's derivative in xi is scaled**2 times `bend`, which has a series near 0.
-            near = abs(t) < 1e-3
-            bend = (
-                -0.5 + t * (2.0 / 3.0 - 0.75 * t) if near else (t / (1.0 + t) - np.log1p(t)) / t**2
-            )
-            own.scores[1, i] = -hazard - (1.0 + xi) * scaled**2 * bend
+            own.scores[0, i] = (1.0 + xi) * scaled / (1.0 + xi * scaled) - 1.0 + 0.0 * hazard
+        else:
+            own.scores[1, i] = -hazard - (1.0 + xi) * reduced_slope(scaled, xi)
 
 
 class Pareto(Family):
     """Values above a threshold."""
 
-    parameters = (Parameter("sigma", "log"), Parameter("xi", "identity"))
+    parameters = (Parameter("sigma", "log"), SHAPE)
     distribution = GenPareto
     other_links = ("identity",)
     extras = ("threshold", "rate")
     noises = ()
     curves = ("scale", "shape")
+    remedies: ClassVar[Remedies] = {"shape": "Raise the threshold."}
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y below the threshold."""
@@ -82,10 +108,13 @@ class Pareto(Family):
         return data, np.array([np.log(spread) if link == "log" else spread, 0.1])
 
     def defaults(self, data: Data, link: str) -> Defaults:
-        """Give the shape a smaller unit than a log scale's, since it seldom strays beyond 0.5."""
-        scales = expression(0.5 if link == "log" else 0.5 * float(data["spread"])), expression(0.1)
+        """Give the shape a smaller unit than a log scale's."""
+        scales = (
+            expression(0.5 if link == "log" else 0.5 * float(data["spread"])),
+            expression(SHAPE.unit),
+        )
         known = {"threshold": expression(float(data["threshold"]))}
-        return Defaults([Predictor(), Predictor()], (), scales, known)
+        return Defaults([Predictor(), Predictor(XI.value)], (XI,), scales, known)
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""
@@ -95,6 +124,11 @@ class Pareto(Family):
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.genpareto(eta[1], known["threshold"], np.exp(eta[0]))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return the threshold plus sigma / (1 - xi), which is infinite from xi = 1 on."""
+        with np.errstate(divide="ignore"):
+            return np.asarray(known["threshold"] + np.exp(eta[0]) / np.maximum(1.0 - eta[1], 0.0))
 
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
         """Add the likelihood."""

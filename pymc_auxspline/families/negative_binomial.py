@@ -1,18 +1,28 @@
 """y ~ NegativeBinomial(mu, alpha): counts with variance mu + mu**2 / alpha."""
 
-import math
+from typing import ClassVar
 
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
-from pymc_auxspline.families.base import ALPHA, Data, Defaults, Known, Law, Linked, Parameter, Sums
+from pymc_auxspline.families.base import (
+    ALPHA,
+    Data,
+    Defaults,
+    Known,
+    Law,
+    Linked,
+    Parameter,
+    Remedies,
+    Sums,
+)
 from pymc_auxspline.families.poisson import Poisson
 from pymc_auxspline.model.algebra import Splitter, combine
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.densities import digamma, softplus
+from pymc_auxspline.numerics.densities import digamma, log_rising, softplus
 from pymc_auxspline.numerics.expressions import log
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
@@ -24,17 +34,15 @@ class NegativeBinomialLikelihood(Likelihood):
     counts: Floats
     repeats: Floats
 
-
-@inlined
-def _log_rising(alpha: float, count: float) -> float:
-    """Return log Gamma(alpha + count) / Gamma(alpha), which keeps its digits for a vast alpha."""
-    if alpha < 1e6:
-        return math.lgamma(alpha + count) - math.lgamma(alpha)
-    return count * math.log(alpha) + (alpha + count - 0.5) * math.log1p(count / alpha) - count
+    def __init__(self, y: Floats, parameters: int, **hooks: object) -> None:
+        counts, repeats = np.unique(y[y > 0], return_counts=True)
+        tally = {"counts": counts.astype(float), "repeats": repeats.astype(float)}
+        super().__init__(y, parameters, **tally, **hooks)
 
 
 @inlined
-def _row(own: NegativeBinomialLikelihood, i: int, usual: float) -> float:
+def row(own: NegativeBinomialLikelihood, i: int, usual: float) -> float:
+    """Return the terms of one row that hold mu, given the `usual` alpha."""
     alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
     odds = own.rows[0, i] + own.levels[0] - own.rows[1, i] - own.levels[1]
     return float(own.y[i] * odds - (own.y[i] + alpha) * softplus(odds))
@@ -44,27 +52,29 @@ def _row(own: NegativeBinomialLikelihood, i: int, usual: float) -> float:
 def _log_density(own: NegativeBinomialLikelihood) -> float:
     total, usual = 0.0, np.exp(own.levels[1])
     for i in range(index(len(own.y))):
-        total += _row(own, i, usual)
+        total += row(own, i, usual)
     return total
 
 
 @in_place
 def _log_density_of_row(own: NegativeBinomialLikelihood, i: int) -> float:
-    return _row(own, i, np.exp(own.levels[1]))
+    return row(own, i, np.exp(own.levels[1]))
 
 
 @in_place
-def _log_normaliser(own: NegativeBinomialLikelihood) -> float:
+def log_normaliser(own: NegativeBinomialLikelihood) -> float:
+    """Return the terms that hold alpha alone."""
     total, usual = 0.0, np.exp(own.levels[1])
     for i in range(len(own.y) if own.varies[1] else 0):
-        total += _log_rising(usual * np.exp(own.rows[1, i]), own.y[i])
+        total += log_rising(usual * np.exp(own.rows[1, i]), own.y[i])
     for i in range(0 if own.varies[1] else len(own.counts)):
-        total += own.repeats[i] * _log_rising(usual, own.counts[i])
+        total += own.repeats[i] * log_rising(usual, own.counts[i])
     return total
 
 
 @in_place
-def _score(own: NegativeBinomialLikelihood, p: int) -> None:
+def score(own: NegativeBinomialLikelihood, p: int) -> None:
+    """Write the derivatives in log mu, or in log alpha."""
     usual = np.exp(own.levels[1])
     for i in range(index(len(own.y))):
         alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
@@ -78,9 +88,12 @@ def _score(own: NegativeBinomialLikelihood, p: int) -> None:
 class NegativeBinomial(Poisson):
     """Overdispersed counts."""
 
-    parameters = (*Poisson.parameters, Parameter("alpha", "log"))
+    parameters: tuple[Parameter, ...] = (*Poisson.parameters, Parameter("alpha", "log"))
     distribution = pm.NegativeBinomial
-    if_overdispersed = ""
+    remedies: ClassVar[Remedies] = {
+        "zeros": 'Pass family="zero_inflated_negative_binomial".',
+        "shape": "Look for outliers among the counts, or give alpha a formula with parameters=.",
+    }
 
     def defaults(self, data: Data, link: str) -> Defaults:
         """Add alpha."""
@@ -90,16 +103,13 @@ class NegativeBinomial(Poisson):
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""
-        counts, repeats = np.unique(y[y > 0], return_counts=True)
         return NegativeBinomialLikelihood(
             y,
             2,
-            counts=counts.astype(float),
-            repeats=repeats.astype(float),
             log_density=_log_density,
             log_density_of_row=_log_density_of_row,
-            log_normaliser=_log_normaliser,
-            score=_score,
+            log_normaliser=log_normaliser,
+            score=score,
         )
 
     def law(self, eta: Linked, known: Known) -> Law:

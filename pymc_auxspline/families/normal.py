@@ -115,7 +115,8 @@ class Normal(Family):
             scale = scalars[0].value / weight
         offset = log_column(data, "errors") - 0.5 * log_column(data, "weights")
         predictors = [Predictor(), Predictor(number, offset)]
-        return Defaults(predictors, tuple(scalars), (scale / float(data["unit"]),))
+        typical = {"sigma": 0.5 * float(data["spread"]) * weight}
+        return Defaults(predictors, tuple(scalars), (scale / float(data["unit"]),), {}, typical)
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -1,5 +1,7 @@
 """y ~ Poisson(mu)."""
 
+from typing import ClassVar
+
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -13,6 +15,7 @@ from pymc_auxspline.families.base import (
     Law,
     Linked,
     Parameter,
+    Remedies,
     check_counts,
     log_column,
 )
@@ -22,7 +25,8 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 
 
 @inlined
-def _row(own: Likelihood, i: int) -> float:
+def row(own: Likelihood, i: int) -> float:
+    """Return the log probability of one count, but for its factorial."""
     eta = own.rows[0, i] + own.levels[0]
     return float(own.y[i] * eta - np.exp(eta))
 
@@ -31,13 +35,13 @@ def _row(own: Likelihood, i: int) -> float:
 def _log_density(own: Likelihood) -> float:
     total = 0.0
     for i in range(index(len(own.y))):
-        total += _row(own, i)
+        total += row(own, i)
     return total
 
 
 @in_place
 def _log_density_of_row(own: Likelihood, i: int) -> float:
-    return _row(own, i)
+    return row(own, i)
 
 
 @in_place
@@ -53,8 +57,11 @@ class Poisson(Family):
     distribution = pm.Poisson
     discrete = True
     extras = ("exposure",)
-    noises = ("ar", "outliers")
-    if_overdispersed = 'Pass family="negative_binomial".'
+    noises: tuple[str, ...] = ("ar", "outliers")
+    remedies: ClassVar[Remedies] = {
+        "overdispersion": 'Pass family="negative_binomial".',
+        "zeros": 'Pass family="zero_inflated_poisson".',
+    }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y that is not a count."""

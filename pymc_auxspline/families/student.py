@@ -94,7 +94,7 @@ class Student(Normal):
         """Add nu, with the prior of Juarez and Steel (2010)."""
         normal, nu = super().defaults(data, link), Scalar.named("nu", "Gamma", 2.0, 0.1, start=20.0)
         predictors = [*normal.predictors, Predictor(log(nu.value))]
-        return Defaults(predictors, (*normal.scalars, nu), normal.scales)
+        return normal._replace(predictors=predictors, scalars=(*normal.scalars, nu))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -8,6 +8,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Formula, Part, Rows, covariate_frame
 from pymc_auxspline.data.expansion import Expander
 from pymc_auxspline.data.formula import Atom, Side
+from pymc_auxspline.data.terms import Product
 from pymc_auxspline.numerics.jit import Ints
 
 # The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
@@ -64,8 +65,13 @@ def read_covariates(
     if not atoms:
         return [], Rows(len(kept), {}), Formula("", {}, {}), note
     named, expander = {f"v{i}": atom for i, atom in enumerate(atoms)}, Expander(frame)
-    parts = expander.expand(Side(" + ".join(named), named)).parts
+    parts = expander.expand(Side([Product((key,)) for key in named], True, named)).parts
     found = [
         one for one in plain_terms(parts, expander.rows, 0.0, unit) if not one.part.is_intercept
     ]
-    return found, expander.rows, Formula("", expander.variables, {}), note
+    return (
+        found,
+        expander.rows,
+        Formula("", expander.variables, {}),
+        " ".join([note, *expander.notes]).strip(),
+    )

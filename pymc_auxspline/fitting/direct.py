@@ -156,19 +156,19 @@ def _statistics(spec: Spec, sampler: Sampler, outputs: Outputs) -> Variables:
     return found
 
 
-def _data(spec: Spec) -> tuple[Variables, Variables]:
+def _data(spec: Spec, sampler: Sampler) -> tuple[Variables, Variables]:
     """Return the observed data and the constant data."""
     observed, constants = spec.blank(), spec.all_constants()
     observed.add(spec.name, np.array(spec.y), spec.dim)
-    for place, term in enumerate(one for one in spec.components if one in spec.terms()):
-        constants.add(f"{term.name}_place", place)
+    for place, name in enumerate(sampler.named_terms):
+        constants.add(f"{name}_place", place)
     if spec.outliers is not None:
         constants.update(outlier_marker(spec.outliers))
     return observed, constants
 
 
 def _groups(spec: Spec, sampler: Sampler, outputs: Outputs) -> dict[str, Variables]:
-    observed, constants = _data(spec)
+    observed, constants = _data(spec, sampler)
     return {
         "posterior": _posterior(spec, sampler, outputs),
         "sample_stats": _statistics(spec, sampler, outputs),

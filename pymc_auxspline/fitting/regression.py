@@ -2,6 +2,8 @@
 
 import dataclasses
 import warnings
+from collections.abc import Collection, Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,21 +14,25 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.components.surface import SurfaceTerm
 from pymc_auxspline.data import inputs, levels
-from pymc_auxspline.data.design import Formula, Part, Rows, column_of
-from pymc_auxspline.data.expansion import Expander, Smooth, Terms, complete_rows, safe_name
-from pymc_auxspline.data.formula import Atom, read_formula
+from pymc_auxspline.data.design import Formula, Part, Rows, column_of, columns_in
+from pymc_auxspline.data.expansion import Expander, Pair, Smooth, Terms, complete_rows, safe_name
+from pymc_auxspline.data.formula import Atom, Side, read_formula
 from pymc_auxspline.data.inputs import Table
-from pymc_auxspline.families.base import Family
+from pymc_auxspline.data.pairs import check_plane
+from pymc_auxspline.families.base import Data, Family
 from pymc_auxspline.fitting.covariates import WIDTH, plain_terms
-from pymc_auxspline.fitting.observed import COLUMNS, OFFERED, Arguments, by_row, read_data
+from pymc_auxspline.fitting.observed import COLUMNS, Arguments, by_row, find_family, read_data
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
-from pymc_auxspline.fitting.single import MODEL_ARGUMENTS
+from pymc_auxspline.fitting.single import FACTS, MODEL_ARGUMENTS
+from pymc_auxspline.fitting.transform import JACOBIAN
 from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options, per_curve
 from pymc_auxspline.model.spline import check_recordable
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression
+from pymc_auxspline.model.surface import StoredSurface
+from pymc_auxspline.numerics.expressions import ZERO, Expression, expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
@@ -38,13 +44,15 @@ _ARGUMENTS = {field.name for field in dataclasses.fields(Options)} - {"curves", 
     "scale",
     "record",
 }
+_OF_A_SURFACE = ("max_knots", "record", "scale", "select")
 
 
 class _Builder:
     """Turns the terms of a formula into components, with the default priors."""
 
-    def __init__(self, expander: Expander, smooths: int) -> None:
+    def __init__(self, expander: Expander, terms: Iterable[Terms]) -> None:
         self.variables, self.rows = expander.variables, expander.rows
+        smooths = sum(len(one.smooths) + 3 * len(one.surfaces) for one in terms)
         self.record = self.rows.size * smooths <= RECORDED
 
     def _smooth(self, smooth: Smooth, scale: Expression) -> SplineTerm:
@@ -70,6 +78,18 @@ class _Builder:
             scales = list(map(expression, values.flat))
         return SplineTerm(smooth.name, stored, tuple(scales), smooth.x, smooth.by or "by", record)
 
+    def _surface(self, pair: Pair, scale: Expression) -> SurfaceTerm:
+        given = {"select": True, "record": self.record, **pair.options}
+        for key in given.keys() - _OF_A_SURFACE:
+            raise ValueError(f"{key} is not one of its arguments: {', '.join(_OF_A_SURFACE)}.")
+        if "scale" in given:
+            scale = expression(inputs.number(given.pop("scale"), "scale", positive=True))
+        axes = {self.variables[key].text: inputs.Axis(self.variables[key].zone) for key in pair.x}
+        x, record = np.column_stack([self.rows.values[key] for key in pair.x]), given.pop("record")
+        check_plane(x, [self.variables[key].text for key in pair.x])
+        stored = StoredSurface.make(x, axes, margins=pair.whole, **given)
+        return SurfaceTerm(pair.name, stored, scale, pair.x, bool(record))
+
     def _group(self, part: Part, unit: float) -> Group:
         names = [
             [
@@ -89,88 +109,151 @@ class _Builder:
         plain = [one for one in terms.parts if not one.factors]
         found: list[Component] = [*plain_terms(plain, self.rows, loc, unit)]
         found += [self._group(part, unit) for part in terms.parts if part.factors]
-        for smooth in terms.smooths:
+        with_knots: list[Smooth | Pair] = [*terms.smooths, *terms.surfaces]
+        for term in with_knots:
             try:
-                found.append(self._smooth(smooth, scale))
+                found.append(
+                    self._smooth(term, scale)
+                    if isinstance(term, Smooth)
+                    else self._surface(term, scale)
+                )
             except ValueError as error:
-                raise ValueError(f"In the term {smooth.name}: {error}") from None
+                raise ValueError(f"In the term {term.name}: {error}") from None
         return predictor.plus(*found, offset=sum(map(Expression, terms.offsets), ZERO))
 
 
-def _response(expander: Expander, atom: Atom, family: Family) -> Floats:
-    variable = expander.variable(atom)
+def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, Data]:
+    """Return y, and the log of the Jacobian of its transform if it has one that matters."""
+    variable, frame = expander.variable(atom), expander.frame
     if variable.levels is not None and (family.name != "bernoulli" or len(variable.levels) != 2):
         raise ValueError(
             f"The response {atom.text} has the levels {variable.levels[:5]}. Give numbers, or two "
             "levels with family='bernoulli'."
         )
-    return variable.evaluate(expander.frame, len(expander.frame)).astype(float)
+    y = variable.evaluate(frame, len(frame)).astype(float)
+    if family.discrete or variable.tree[0] == "column" or not columns_in(variable.tree):
+        return y, {}
+    logs = variable.log_jacobian(frame)
+    # A zero of a two-part family has a probability, which no transform changes.
+    return y, {JACOBIAN: np.where(family.has_zeros & (y == 0.0), 0.0, logs)}
 
 
-def _make_spec(
-    formula: str, data: Table, name: str, sigma: str | None, given: Arguments
-) -> tuple[Spec, str]:
-    """Return the record of a regression, and a note on missing rows."""
-    inputs.one_of(name, "family", [key for key, family in OFFERED.items() if not family.curves])
-    family, given = OFFERED[name], {key: value for key, value in given.items() if value is not None}
+def _read_sides(family: Family, given: Arguments) -> dict[int, Side]:
+    """Return the formulas of the parameters after the first, by their places."""
+    formulas, sigma = given.pop("parameters", {}), given.pop("sigma", None)
+    first, *names = (one.name for one in family.parameters)
+    if not isinstance(formulas, Mapping):
+        raise ValueError(f'parameters={formulas!r} is not a dict. Give {{"name": "~ s(x)"}}.')
+    if sigma is not None and "sigma" in formulas:
+        raise ValueError("sigma has a formula in both sigma= and parameters=. Give one of them.")
+    sides = {}
+    for name, text in {**formulas, **({} if sigma is None else {"sigma": sigma})}.items():
+        argument = "sigma" if name not in formulas else f"parameters[{name!r}]"
+        if name not in names:
+            remedy = f"Give one of {names}" if names else "Leave it out"
+            raise ValueError(
+                f"{argument} is not a further parameter of family={family.name!r}, whose {first} "
+                f"has the main formula. {remedy}, or choose another family."
+            )
+        if name == "sigma" and "errors" in given:
+            raise ValueError(f"{argument} learns the sds that `errors` gives. Leave one out.")
+        sides[1 + names.index(name)] = read_formula(text, argument, False)[1]
+    return dict(sorted(sides.items()))
+
+
+def _column_names(data: Table, given: Arguments) -> dict[str, str]:
+    """Name the column of the data that each extra is: by its name, or as that very column."""
+    named = {}
+    for key in given.keys() & {*COLUMNS, "trials"}:
+        name = getattr(given[key], "name", None)
+        if isinstance(given[key], str):
+            named[key] = given[key]
+        elif isinstance(name, str) and list(getattr(data, "columns", ())).count(name) == 1:
+            same = column_of(data, name).equals(levels.as_series(given[key]).reset_index(drop=True))
+            named |= {key: name} if same else {}
+    return dict(sorted(named.items()))
+
+
+class _Regression(NamedTuple):
+    """The arguments of `gam`, on the rows that are complete."""
+
+    text: str
+    response: Atom
+    sides: dict[int, Side]  # By the place of their parameter.
+    frame: pd.DataFrame
+    family: Family
+    given: Arguments
+    named: dict[str, str]
+
+
+def _assemble(model: _Regression, taken: Collection[str]) -> tuple[Spec, list[str]]:
+    """Return the record, and notes on the columns. Those with a `taken` name get another."""
+    family, expander = model.family, Expander(model.frame, taken)
+    terms = {
+        p: expander.expand(side, f"{family.parameters[p].name}_" if p else "")
+        for p, side in model.sides.items()
+    }
+    y, jacobian = _response(expander, model.response, family)
+    arrays, locs, link = read_data(y, family, model.given)
+    offset, *others = (
+        sum((expander.rows.values[key] for key in one.offsets), np.zeros(len(y)))
+        for one in terms.values()
+    )
+    unexposed = (y == 0.0) & family.discrete & (link == "log")
+    impossible = (np.isinf(offset) & ~unexposed) | np.isinf(others).any(axis=0)
+    inputs.refuse_rows(
+        impossible, "The offset is not finite", "Drop those rows, or change the transform."
+    )
+    defaults, level = family.defaults(arrays, link), dict[int, float]()
+    for p in terms.keys() - {0}:
+        defaults, level[p] = defaults.without_scalars(p)
+    level[0] = np.ravel(locs)[0]
+    level[0] -= np.log(np.mean(np.exp(offset))) if link == "log" else np.mean(offset)
+    builder, predictors = _Builder(expander, terms.values()), defaults.predictors
+    for p, own in terms.items():
+        unit = (
+            float(np.std(y - offset)) if (p, link) == (0, "identity") else family.parameters[p].unit
+        )
+        scale = expression(unit) if p else defaults.scales[0]
+        predictors[p] = builder.add(predictors[p], own, float(level[p]), unit, scale)
+    return Spec(
+        name=safe_name(expander.shown(model.response)),
+        y=arrays["y"],
+        family=family,
+        link=link,
+        predictors=tuple(predictors),
+        rows=Rows(len(y), expander.rows.values | by_row(arrays) | jacobian),
+        scalars=defaults.scalars,
+        known=defaults.known,
+        owner="gam",
+        formula=Formula(model.text, expander.variables, model.named),
+        facts={key: float(arrays[key]) for key in FACTS if key in arrays},
+    ), list(dict.fromkeys(expander.notes))
+
+
+def _make_spec(formula: str, data: Table, name: str, given: Arguments) -> tuple[Spec, str]:
+    """Return the record of a regression, and a note on missing rows and doubtful columns."""
+    family = find_family(name)
+    given = {key: value for key, value in given.items() if value is not None}
     response, side = read_formula(formula, "formula", True)
     assert response is not None
-    sides = {"": side}
-    if sigma is not None:
-        if "varying" not in family.noises or "errors" in given:
-            raise ValueError(
-                f"sigma={sigma!r} needs the family 'normal' or 'student', and no `errors`. "
-                "Leave it out."
-            )
-        sides["sigma_"] = read_formula(sigma, "sigma", False)[1]
+    sides, named = {0: side} | _read_sides(family, given), _column_names(data, given)
     atoms = [response, *(atom for one in sides.values() for atom in one.atoms.values())]
-    named = {key: value for key in (*COLUMNS, "trials") if isinstance(value := given.get(key), str)}
     columns = {name: column_of(data, name) for name in named.values()}
     frame, kept, note = complete_rows(data, atoms, columns)
-    for key in given.keys() - {"link"}:
+    for key in given.keys() & {*COLUMNS, "trials"}:
         values = columns[named[key]] if key in named else given[key]
         if np.ndim(values) and len(values) != len(kept):
             raise ValueError(
                 f"{key} has {len(values)} values for {len(kept)} rows. Give one for each."
             )
         given[key] = levels.as_series(values)[kept] if np.ndim(values) else values
-
-    expander = Expander(frame)
-    terms = [expander.expand(one, prefix) for prefix, one in sides.items()]
-    y = _response(expander, response, family)
-    arrays, loc, link = read_data(y, family, given)
-    offsets = [
-        sum((expander.rows.values[key] for key in one.offsets), np.zeros(len(y))) for one in terms
-    ]
-    unexposed = (y == 0.0) & family.discrete & (link == "log")
-    impossible = (np.isinf(offsets[0]) & ~unexposed) | np.isinf(offsets[1:]).any(axis=0)
-    inputs.refuse_rows(
-        impossible, "The offset is not finite", "Drop those rows, or change the transform."
-    )
-    unit = float(np.std(y - offsets[0])) if link == "identity" else 1.0
-    loc -= np.log(np.mean(np.exp(offsets[0]))) if link == "log" else np.mean(offsets[0])
-    if sigma is not None:
-        arrays["typical"] = arrays["spread"] / 2.0
-    predictors, scalars, (scale,), known = family.defaults(arrays, link)
-    builder = _Builder(expander, sum(len(one.smooths) for one in terms))
-    predictors[0] = builder.add(predictors[0], terms[0], float(loc), unit, scale)
-    if sigma is not None:
-        level = float(np.log(arrays["typical"] * arrays.get("weight", 1.0)))
-        predictors[1] = builder.add(predictors[1], terms[1], level, 1.0, ONE)
-    spec = Spec(
-        name=safe_name(response.text),
-        y=arrays["y"],
-        family=family,
-        link=link,
-        predictors=tuple(predictors),
-        rows=Rows(len(y), expander.rows.values | by_row(arrays)),
-        scalars=scalars,
-        known=known,
-        owner="gam",
-        formula=Formula(formula, expander.variables, named),
-    )
-    spec.check_names()
-    return spec, note
+    model = _Regression(formula, response, sides, frame, family, given, named)
+    spec, notes = _assemble(model, ())
+    if taken := spec.clashing_names():
+        spec, notes = _assemble(model, taken)
+        spec.check_names()
+    return spec, " ".join([note, *notes]).strip()
 
 
 def gam_model(
@@ -184,13 +267,19 @@ def gam_model(
     exposure: ArrayLike | str | None = None,
     trials: ArrayLike | str | None = None,
     link: str | None = None,
+    parameters: Mapping[str, str] | None = None,
+    threshold: float | None = None,
+    rate: float | None = None,
 ) -> pm.Model:
     """Return the model that `gam` would sample: an ordinary one, to extend by hand.
 
     `predict_y`, `check` and the partial residuals know only of the terms in the formula.
     """
-    given = dict(weights=weights, errors=errors, exposure=exposure, trials=trials, link=link)
-    spec, note = _make_spec(formula, data, family, sigma, given)
+    given: Arguments = dict(
+        weights=weights, errors=errors, exposure=exposure, trials=trials, link=link
+    )
+    given |= dict(sigma=sigma, parameters=parameters, threshold=threshold, rate=rate)
+    spec, note = _make_spec(formula, data, family, given)
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
     return to_model(spec)
@@ -207,6 +296,9 @@ def gam(
     exposure: ArrayLike | str | None = None,
     trials: ArrayLike | str | None = None,
     link: str | None = None,
+    parameters: Mapping[str, str] | None = None,
+    threshold: float | None = None,
+    rate: float | None = None,
     log_likelihood: bool = False,
     **sampling: object,
 ) -> Inference:
@@ -223,20 +315,27 @@ def gam(
         center, scale and I, and nothing else. Put a name with spaces in `backticks`.
     data : pandas or Polars DataFrame
     family : str
-        As for `fit`, but for "genpareto".
+        As for `fit`. The formula is that of its first parameter: mu, or sigma for "genpareto".
+    parameters : dict, optional
+        A formula for any other parameter, on the scale of its link: {"psi": "~ s(x)"}. Its terms
+        start with the parameter's name, as in "psi_s(x)".
     sigma : str, optional
-        A formula for the log of the noise sd, such as "~ s(x)". Its terms start with "sigma_".
+        Short for parameters={"sigma": ...}.
     weights, errors, exposure, trials : name of a column, or values, optional
         As for `fit`.
-    link, log_likelihood
+    link, threshold, rate
         As for `fit`.
+    log_likelihood : bool
+        Add the pointwise log-likelihood. If the response is a transform, it is that of the first
+        column in it, so that `az.compare` can weigh y against log(y).
     **sampling
         Any argument of `pm.sample`. There are four chains by default.
     """
     unused, checked = split_arguments(sampling, MODEL_ARGUMENTS)
     for key in unused:
         raise ValueError(f"{key} is not an argument of `gam`. Give a term's own inside its s(...).")
-    given = dict(weights=weights, errors=errors, exposure=exposure, trials=trials, link=link)
-    return sample_and_warn(
-        *_make_spec(formula, data, family, sigma, given), checked, log_likelihood
+    given: Arguments = dict(
+        weights=weights, errors=errors, exposure=exposure, trials=trials, link=link
     )
+    given |= dict(sigma=sigma, parameters=parameters, threshold=threshold, rate=rate)
+    return sample_and_warn(*_make_spec(formula, data, family, given), checked, log_likelihood)

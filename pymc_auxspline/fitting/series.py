@@ -48,7 +48,7 @@ def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
 def levelled(data: Data, family: Family) -> Floats:
     """Return y on a scale where its noise is about even, for a first look."""
     y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), 1e-300)
-    if family.discrete:
+    if family.discrete or family.has_zeros:
         return np.sqrt(y)
     return np.log(y) if family.links[0] == "log" and not family.curves else y
 
@@ -56,10 +56,11 @@ def levelled(data: Data, family: Family) -> Floats:
 def on_link_scale(data: Data, family: Family, link: str) -> Floats:
     """Return y on about the scale of the predictor, taking the link as linear about its mean."""
     level = levelled(data, family)
-    if link == "identity" or not (family.discrete or link != family.links[0]):
+    rooted = family.discrete or family.has_zeros
+    if link == "identity" or not (rooted or link != family.links[0]):
         return level
     # Near its mean, a change in the log is a relative change.
-    return (1 + family.discrete) * level / max(level.mean(), 1e-300)
+    return (1 + rooted) * level / max(level.mean(), 1e-300)
 
 
 def is_latent(noise: tuple[str, ...], family: Family, x: Floats) -> bool:

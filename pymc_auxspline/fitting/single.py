@@ -54,7 +54,7 @@ MODEL_ARGUMENTS = (
 # The small moves of a series are remarked on if they are this many times its rounding.
 BEYOND_ROUNDING = 3.0
 # The numbers among the data that results may want.
-_FACTS = ("threshold", "rate", "added_floor", "least_sigma")
+FACTS = ("threshold", "rate", "added_floor", "least_sigma")
 
 
 def _row_dim(dims: object) -> str | None:
@@ -156,7 +156,8 @@ def make_spec(
     own_noise = tuple("white" if latent and kind == "ar" else kind for kind in noise)
     varying = series.add_noise(stored.term, axis, data, own_noise, detected)
     family = FAMILIES["autoregressive"] if "time" in data else family
-    predictors, scalars, scales, known = family.defaults(data, link)
+    start = family.defaults(data, link)
+    predictors, scalars, scales, known, _ = start.without_scalars(1)[0] if labels else start
     unit = float(level.std()) or 1.0 if link == "identity" else 1.0
     besides: list[Component] = []
     if latent:
@@ -186,7 +187,7 @@ def make_spec(
     for key, one in varying.items():
         log_sd = SplineTerm(key, one, (series.scale_of_log_sd(data),), record=record, dim=dim)
         predictors[1] = predictors[1].plus(log_sd)
-    facts = {key: float(data[key]) for key in _FACTS if key in data}
+    facts = {key: float(data[key]) for key in FACTS if key in data}
     facts |= {key: 1 for key, holds in (("detected", detected), ("logged", logged)) if holds}
     spec = Spec(
         name="y",
@@ -230,8 +231,9 @@ def fit(
     x, y : columns of one length
     family : str
         "normal" (which takes `link="log"` too) or "student"; "poisson", "negative_binomial" or
-        "gamma", on a log link; "bernoulli" or
-        "binomial" (which needs `trials=`), on a logit link; or "genpareto". That last has two
+        "gamma", on a log link, and "zero_inflated_poisson", "zero_inflated_negative_binomial" or
+        "hurdle_gamma" if there are extra zeros; "bernoulli", "beta", "binomial" or "beta_binomial"
+        (those two need `trials=`), on a logit link; "gev"; or "genpareto". That last has two
         curves, the scale and the shape, and takes `threshold=` (default 0), `link=` ("log" or
         "identity", for the scale) and `rate=` (kept for `plot_return_level`).
     log_likelihood : bool

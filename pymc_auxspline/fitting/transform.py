@@ -1,6 +1,7 @@
 """`transform=`: fitting the logs of y, and choosing by the fit whether to."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
@@ -27,6 +28,8 @@ LEAST_RANGE = 1.2
 TRIAL_DRAWS = 60
 # Logs are taken if their evidence is greater by this much, in logs.
 MARGIN = 1.0
+# The column that holds the log of the Jacobian, if the response of a formula is a transform.
+JACOBIAN = "log_jacobian"
 
 
 def read_transform(transform: object, y: Floats, family: Family, given: Arguments) -> str | None:
@@ -94,13 +97,23 @@ def restore_units(spec: Spec, idata: Inference) -> None:
     """Put what was recorded on the scales that are reported.
 
     After a fit to logs, y, its log-likelihood and the trend go back to the units of y. The steps
-    of a log sd get their level.
+    of a log sd get their level. A formula's transform is undone in the log-likelihood alone.
     """
     logged = "logged" in spec.facts
     if logged:
         group(idata, "observed_data")[spec.name].values[...] = spec.rows.values["y"]
     if logged and spec.name in (pointwise := group(idata, "log_likelihood")):
         pointwise[spec.name].values[...] -= spec.y
+    if JACOBIAN in spec.rows.values and spec.name in (pointwise := group(idata, "log_likelihood")):
+        if np.isfinite(spec.rows.values[JACOBIAN]).all():
+            pointwise[spec.name].values[...] += spec.rows.values[JACOBIAN]
+        else:
+            warnings.warn(
+                f"{spec.name} has no Jacobian in some rows, so its log_likelihood is on its own "
+                "scale. Compare it only with fits of the same response.",
+                UserWarning,
+                stacklevel=5,
+            )
     for draws in (group(idata, name) for name in ("posterior", "warmup_posterior")):
         if logged and spec.trend in draws:
             np.exp(draws[spec.trend].values, out=draws[spec.trend].values)

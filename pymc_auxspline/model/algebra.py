@@ -151,7 +151,7 @@ class Splitter:
         return {self.logs[value]: 1.0}
 
     def logit(self, value: Tensor) -> Addends:
-        """Split the logit of a value, which must be a logistic function or a / (a + b)."""
+        """Split the logit of a value. A logistic function comes apart, and so does a / (a + b)."""
         value = bare(value)
         if is_op(value, ps.math.Sigmoid):
             return self.identity(value.owner.inputs[0])
@@ -160,7 +160,15 @@ class Splitter:
             if len(parts) == 2 and own in parts and any(map(self.is_positive, parts)):
                 parts.remove(own)
                 return combine((1.0, self.log(own)), (-1.0, self.log(parts[0])))
-        raise NotLinearError
+        return combine((1.0, self.log(value)), (-1.0, self.log(1.0 - value.astype("float64"))))
+
+    def share_and_total(self, a: Tensor, b: Tensor) -> tuple[Addends, Addends]:
+        """Split logit(a / (a + b)) and log(a + b), if a and b are p and 1 - p times one total."""
+        own, other = self.log(a), self.log(b)
+        shares = [value for value, log in self.logs.items() if log in own and log not in other]
+        if len(shares) != 1:
+            raise NotLinearError
+        return self.logit(shares[0]), combine((1.0, own), (-1.0, self.log(shares[0])))
 
 
 def total(addends: Addends) -> Tensor | None:

@@ -4,74 +4,26 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.distributions import transforms
 from pymc.distributions.dist_math import check_icdf_parameters, check_icdf_value, check_parameters
-from pymc.distributions.distribution import Continuous, SymbolicRandomVariable
-from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
-from pymc.pytensorf import normalize_rng_param
+from pymc.distributions.distribution import Continuous
+from pymc.distributions.shape_utils import rv_size_is_none
 from pytensor.graph import Op
 from pytensor.tensor import TensorLike
-from pytensor.tensor.random.utils import normalize_size_param
 
-from pymc_auxspline import compat
 from pymc_auxspline.model.graphs import Tensor
-
-# Below this the ratios use a series, whose first term left out is then below 1e-16.
-_SERIES_BELOW = 1e-3
-
-
-def _log1p_ratio(t: Tensor) -> Tensor:
-    """Return log(1 + t) / t. Neither branch sees a value that would give it a NaN gradient."""
-    small = pt.abs(t) < _SERIES_BELOW
-    near, far = pt.switch(small, t, 0.0), pt.switch(small, 1.0, t)
-    series = 1.0 - near * (1 / 2 - near * (1 / 3 - near * (1 / 4 - near / 5)))
-    return pt.switch(small, series, pt.log1p(far) / far)
-
-
-def _expm1_ratio(t: Tensor) -> Tensor:
-    """Return (exp(t) - 1) / t."""
-    small = pt.abs(t) < _SERIES_BELOW
-    near, far = pt.switch(small, t, 0.0), pt.switch(small, 1.0, t)
-    series = 1.0 + near * (1 / 2 + near * (1 / 6 + near * (1 / 24 + near / 120)))
-    return pt.switch(small, series, pt.expm1(far) / far)
-
-
-def _quantile(hazard: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
-    return mu + sigma * hazard * _expm1_ratio(xi * hazard)
+from pymc_auxspline.model.tails import TailRV, end_of_support, reduce, restore
 
 
 def _hazard(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> tuple[Tensor, Tensor]:
     """Return -log P(X > value) where the value is inside the support, and where that is."""
-    scaled = (value - mu) / sigma
-    inside = (scaled >= 0.0) & (scaled < np.inf) & (xi * scaled > -1.0)
-    scaled = pt.switch(inside, value - mu, 0.0) / sigma
-    return scaled * _log1p_ratio(xi * scaled), inside
+    hazard, inside = reduce(value, mu, sigma, xi)
+    return hazard, inside & (value >= mu)
 
 
-class GenParetoRV(SymbolicRandomVariable):
-    """Draws by inverting the distribution function."""
+class GenParetoRV(TailRV):
+    """Draws from the exponential law, and bends it."""
 
     name = "genpareto"
-    extended_signature = "[rng],[size],(),(),()->[rng],()"
     _print_name = ("GenPareto", "\\operatorname{GenPareto}")
-
-    @classmethod
-    def rv_op(
-        cls,
-        mu: Tensor,
-        sigma: Tensor,
-        xi: Tensor,
-        *,
-        size: Tensor | None = None,
-        rng: Tensor | None = None,
-    ) -> Tensor:
-        """Make the variable."""
-        parameters = [pt.as_tensor(value) for value in (mu, sigma, xi)]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
-        inner, shape = [value.type() for value in parameters], size
-        if rv_size_is_none(size):
-            shape = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)
-        next_rng, hazard = compat.draw(pt.random.exponential, rng, 1.0, size=shape)
-        op = cls(inputs=[rng, size, *inner], outputs=[next_rng, _quantile(hazard, *inner)])
-        return op(rng, size, *parameters)
 
 
 class GenPareto(Continuous):
@@ -101,7 +53,7 @@ class GenPareto(Continuous):
 
     def support_point(rv: Tensor, size: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
         """Return the median."""
-        median = _quantile(np.log(2.0), mu, sigma, xi)
+        median = restore(np.log(2.0), mu, sigma, xi)
         return median if rv_size_is_none(size) else pt.full(size, median)
 
     def logp(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
@@ -126,9 +78,9 @@ class GenPareto(Continuous):
 
     def icdf(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
         """Return the quantile."""
-        top = pt.switch(xi < 0.0, mu - sigma / pt.switch(xi < 0.0, xi, -1.0), np.inf)
+        top = end_of_support(1.0, mu, sigma, xi)
         hazard = -pt.log1p(-pt.switch(value < 1.0, value, 0.0))
-        out = pt.switch(value < 1.0, _quantile(hazard, mu, sigma, xi), top)
+        out = pt.switch(value < 1.0, restore(hazard, mu, sigma, xi), top)
         return check_icdf_parameters(check_icdf_value(out, value), sigma > 0, msg="sigma > 0")
 
 
@@ -142,7 +94,7 @@ class _HazardTransform(transforms.Transform):
         return pt.log(_hazard(value, *inputs[2:])[0])
 
     def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
-        return _quantile(pt.exp(value), *inputs[2:])
+        return restore(pt.exp(value), *inputs[2:])
 
     def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         _, sigma, xi = inputs[2:]

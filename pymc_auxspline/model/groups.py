@@ -1,5 +1,6 @@
 """`by=`: a curve that multiplies a covariate, or a curve for each level."""
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -53,6 +54,13 @@ def read_grouping(
         inputs.refuse_rows(np.isnan(values), "by is missing", "Fill it in, or drop those rows.")
         if axis.zone is not None or not values.any():
             raise ValueError("by holds dates, or only zeros. Give numbers or categories.")
+        if column.dtype.kind in "iu" and levels.are_few_whole_numbers(values):
+            warnings.warn(
+                "by holds a few whole numbers, which multiply one curve. For a curve for each, "
+                "give pd.Categorical(by); or give floats if that is meant.",
+                UserWarning,
+                stacklevel=3,
+            )
         return Grouping(values, None, False, by if isinstance(by, pt.TensorVariable) else None)
     names, codes = levels.find_levels(column, "by", limits.MAX_LEVELS)
     if not pooled and len(names) > limits.MAX_FREE_LEVELS:

@@ -18,7 +18,7 @@ from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, digest, plain
 
 
-class _KernelOp(compat.Op):
+class KernelOp(compat.Op):
     """An op whose value is one function of arrays, on every backend."""
 
     def __init__(self) -> None:
@@ -29,10 +29,11 @@ class _KernelOp(compat.Op):
         _register_with_numba()
 
     def gradients(self, inputs: Sequence[Tensor], cotangent: Tensor) -> list[Tensor]:
+        """Return no gradient in any input."""
         return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
 
 
-class DesignOp(_KernelOp):
+class DesignOp(KernelOp):
     """The design matrix X(x, gamma, z): itself, or its product with coefficients.
 
     The action "matrix" builds X in some basis. "apply" gives X b, and "transpose" its gradient
@@ -101,7 +102,7 @@ class DesignOp(_KernelOp):
         outputs[0][0] = out if inputs[4].ndim == 2 else out[0]
 
 
-class DesignFactorOp(_KernelOp):
+class DesignFactorOp(KernelOp):
     """`log_design_factor` of gamma, z, domain, sites and counts."""
 
     __props__ = ("kind", "penalty", "min_gap", "flatness")
@@ -130,7 +131,7 @@ class DesignFactorOp(_KernelOp):
         outputs[0][0] = np.array(products.log_design_factor(space, gamma, z, sites, counts, *prior))
 
 
-class ArrayOp(_KernelOp):
+class ArrayOp(KernelOp):
     """A plain function of arrays, with no gradient and with the shape of its first input."""
 
     __props__ = ("function",)
@@ -182,7 +183,7 @@ def _register_with_numba() -> None:
     """
     from pytensor.link.numba.dispatch import basic
 
-    @basic.register_funcify_and_cache_key(_KernelOp)
+    @basic.register_funcify_and_cache_key(KernelOp)
     def convert(op: Op, node: Apply, **kwargs: object) -> tuple[object, str]:
         types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
         if isinstance(op, DesignOp) and op.action == "apply":

@@ -132,6 +132,11 @@ class Scalar:
         return upper - exp(free) if math.isfinite(upper) else free
 
     @property
+    def first_value(self) -> float:
+        """The value at which it starts."""
+        return float(self.definition.evaluate(lambda _: self.start))
+
+    @property
     def log_prior(self) -> Expression:
         """The log density of that value, or zero if the prior has no name."""
         if self.prior is None:

@@ -186,7 +186,7 @@ def read_scale(scale: ArrayLike | Tensor, curves: int) -> Tensor:
     )
 
 
-def _dims(
+def check_dims(
     model: pm.Model,
     name: str,
     dims: str | Sequence[str | None] | None,
@@ -216,12 +216,12 @@ def _dims(
     return dims
 
 
-def check_names(model: pm.Model, name: object) -> str:
+def check_names(model: pm.Model, name: object, more: Sequence[str] = ()) -> str:
     """Refuse a name if the model has any of those that a term needs. Return it in full."""
     if not isinstance(name, str) or not name:
         raise ValueError(f"name={name!r} is not a name. Call Spline('f', x).")
     full = model.name_for(name)
-    for taken in (full, *(f"{full}_{suffix}" for suffix in (*_SUFFIXES, *_DIMENSIONS))):
+    for taken in (full, *(f"{full}_{suffix}" for suffix in (*_SUFFIXES, *_DIMENSIONS, *more))):
         if taken in model.root.named_vars or taken in model.coords:
             raise ValueError(
                 f"name={name!r} needs the name {taken!r}, which the model already has. Choose "
@@ -241,7 +241,7 @@ def add_term(
     """Add a term to the current model. Every check comes before the first change to it."""
     model, frame, grouping = pm.modelcontext(None), Frame.of(stored.term), stored.grouping
     full, settings = check_names(model, name), stored.term.settings
-    dims = _dims(model, full, dims, len(stored.term.x), None if grouping else stored.labels)
+    dims = check_dims(model, full, dims, len(stored.term.x), None if grouping else stored.labels)
     scale, x = read_scale(scale, settings.curves), frame.training_x if x is None else x
     if grouping and grouping.levels:
         groups.check_names(model, full, grouping)

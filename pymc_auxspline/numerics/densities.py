@@ -64,6 +64,16 @@ def softplus(value: float) -> float:
 
 
 @inlined
+def log_rising(alpha: float, count: float) -> float:
+    """Return log Gamma(alpha + count) / Gamma(alpha), which keeps its digits for a vast alpha."""
+    if count == 0.0:
+        return 0.0
+    if alpha < 1e6:
+        return math.lgamma(alpha + count) - math.lgamma(alpha)
+    return count * math.log(alpha) + (alpha + count - 0.5) * math.log1p(count / alpha) - count
+
+
+@inlined
 def digamma(value: float) -> float:
     """Return the derivative of log Gamma, to about nine digits, for a positive value."""
     total = 0.0

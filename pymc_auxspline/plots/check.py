@@ -6,7 +6,7 @@ from scipy import ndimage, special
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
-from pymc_auxspline.results.checks import check_table, lag_correlation
+from pymc_auxspline.results.checks import NO_CHECK, check_table, lag_correlation
 from pymc_auxspline.results.residuals import residuals
 from pymc_auxspline.results.several import for_each_series
 
@@ -71,7 +71,6 @@ def plot_check(idata: Inference) -> Array:
     for ax in axes.values():
         ax.spines[["top", "right"]].set_visible(False)
     failed = ", ".join(table.index[~table["ok"]])
-    figure.suptitle(
-        f"Failed checks: {failed}" if failed else "Every check passes", x=0.02, ha="left"
-    )
+    title = f"Failed checks: {failed}" if failed else "Every check passes"
+    figure.suptitle("No check applies" if NO_CHECK in table.index else title, x=0.02, ha="left")
     return np.array(list(axes.values()))

@@ -12,10 +12,12 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Part
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.plots.surface import draw_maps
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.term import Trace, required_names, term_names
+from pymc_auxspline.traces.surface import SurfaceTrace
+from pymc_auxspline.traces.term import Posterior, Trace, required_names, surface_names, term_names
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -100,6 +102,7 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
 
     A curve or a slope has its band, a rug, and the partial `residuals`: the term plus what the
     whole model leaves of y, through the link. A factor has its contrasts with its first level.
+    A surface comes first, as maps of its mean and its sd, which are blank far from the data.
     """
     import matplotlib.pyplot as plt
 
@@ -112,15 +115,19 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
     panels += [
         one.part for one in plain if isinstance(one, Linear | Group) and not one.part.is_intercept
     ]
-    if not panels:
+    surfaces = [SurfaceTrace(Posterior(idata), name) for name in surface_names(idata)]
+    count = 2 * len(surfaces) + len(panels)
+    if not count:
         raise ValueError("This model has no term but its intercept. See `effects` for that.")
     left = fitted.thinned(100).working_residuals() if fitted and residuals else None
     in_mean = [one.name for one in predictors[0].components] if fitted else []
-    across = 2 if len(panels) == 4 else min(len(panels), 3)
-    down = math.ceil(len(panels) / across)
-    size = (max(3.7 * across, 5.0), 3.0 * down + 0.3)
+    across = 2 if count == 4 or surfaces else min(count, 3)
+    down = math.ceil(count / across)
+    size = (9.0, 3.6 * down) if surfaces else (max(3.7 * across, 5.0), 3.0 * down + 0.3)
     axes = plt.subplots(down, across, figsize=size, layout="constrained", squeeze=False)[1].ravel()
-    for ax, panel in zip(axes, panels, strict=False):
+    for i, surface in enumerate(surfaces):
+        draw_maps(axes[2 * i], axes[2 * i + 1], surface, prob)
+    for ax, panel in zip(axes[2 * len(surfaces) :], panels, strict=False):
         name = panel.name if isinstance(panel, Trace) else panel.variable
         own = left if name in in_mean else None
         if isinstance(panel, Trace):
@@ -130,6 +137,6 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
             _plain(ax, fitted, panel, own, prob)  # type: ignore[arg-type]
         ax.spines[["top", "right"]].set_visible(False)
         ax.set_ylabel(canvas.as_text(name))
-    for ax in axes[len(panels) :]:
+    for ax in axes[count:]:
         ax.remove()
-    return axes[: len(panels)]
+    return axes[:count]

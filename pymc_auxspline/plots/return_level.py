@@ -1,20 +1,50 @@
 """The return level along x."""
 
+import functools
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.design import Rows
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.extremes import return_level
-from pymc_auxspline.results.fitted import read_fit
+from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
+from pymc_auxspline.results.observations import INVERSE_LINKS
 from pymc_auxspline.traces.draws import group
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+
+def _from_two_curves(trace: Trace, x: Floats, link: str) -> dict[str, Floats]:
+    """Return sigma and xi, which are the two curves of a term."""
+    if len(trace.loc) != 2:
+        raise ValueError(
+            f"{trace.name!r} has {len(trace.loc)} curve(s). Return levels need family='gev' or "
+            "'genpareto', or else curves=2: the scale, then the shape."
+        )
+    inputs.one_of(link, "link", ("log", "identity"))
+    scale, xi = trace.curves(x).transpose(1, 0, 2)
+    # With no link the scale is positive at the data, but a draw may dip below zero between them.
+    return {"sigma": np.exp(scale) if link == "log" else np.maximum(scale, 1e-300), "xi": xi}
+
+
+def _from_record(fitted: Fitted, name: str, x: Floats) -> dict[str, Floats]:
+    """Return the family's parameters along one term's x, with all else at a usual value."""
+    fitted, spec = fitted.without_groups(), fitted.spec
+    along = next(term for term in spec.terms() if term.name == name)
+    own, values = spec.rows.values[along.x], {}
+    for key, column in spec.rows.values.items():
+        usual = np.bincount(column).argmax() if column.dtype.kind == "i" else np.median(column)
+        values[key] = x if np.array_equal(column, own) else np.full(len(x), usual)
+    eta = np.broadcast_arrays(*fitted.natural(fitted.parameters(Rows(len(x), values))))
+    pairs = zip(spec.family.parameters, eta, strict=True)
+    return {one.name: INVERSE_LINKS[one.link](value) for one, value in pairs}
 
 
 def plot_return_level(
@@ -23,59 +53,59 @@ def plot_return_level(
     years: float = 50,
     threshold: float | None = None,
     rate: float | None = None,
-    per_year: float = 365.25,
+    per_year: float | None = None,
     *,
     ax: "Axes | None" = None,
     link: str | None = None,
     prob: float = 0.95,
 ) -> "Axes":
-    """Plot the return level along x: its median and band, its predictive value, and the data.
+    """Plot the return level along a term's x: its median and band, its predictive value, and y.
 
-    The term's two curves must be the scale and the shape of a `GenPareto`, in that order.
+    The family must be "gev" or "genpareto". A formula's other variables are held at their medians
+    or their commonest levels. In a model of one's own, a term may instead have two curves: the
+    scale and the shape of a `GenPareto`, in that order.
 
     Parameters
     ----------
     years, threshold, rate, per_year
-        As for `return_level`. `threshold` and `rate` default to those given to `fit`.
+        As for `return_level`. `threshold` and `rate` default to those given to `fit` or `gam`.
     link : {"log", "identity"}, optional
-        The link of the scale: by default that of `fit`, or else "log".
+        The link of a term's curve for the scale: by default that of `fit`, or else "log".
     """
-    trace = Trace(idata, name)
-    if len(trace.loc) != 2:
-        raise ValueError(
-            f"{trace.name!r} has {len(trace.loc)} curve(s). Return levels need curves=2: the "
-            "scale, then the shape."
-        )
-    fitted = read_fit(idata)
-    facts = fitted.spec.facts if fitted else {}
-    link = link or (fitted.spec.link if fitted else "log")
-    inputs.one_of(link, "link", ("log", "identity"))
+    trace, fitted = Trace(idata, name), read_fit(idata)
+    x, facts = (
+        np.linspace(trace.space.lower, trace.space.upper, 200),
+        fitted.spec.facts if fitted else {},
+    )
+    if (
+        fitted
+        and fitted.spec.family.name in ("gev", "genpareto")
+        and (trace.levels is not None or not trace.settings.curves)
+    ):
+        parameters = _from_record(fitted, trace.name, x)
+    else:
+        parameters = _from_two_curves(trace, x, link or (fitted.spec.link if fitted else "log"))
     given = {}
     for key, value in (("threshold", threshold), ("rate", rate)):
-        if value is None and key not in facts:
+        if value is not None:
+            given[key] = inputs.number(value, key)
+        elif key in facts:
+            given[key] = facts[key]
+        elif "mu" not in parameters:
             raise ValueError(f"{key} is not in the trace. Pass {key}=, as for `return_level`.")
-        given[key] = facts[key] if value is None else inputs.number(value, key)
-    x = np.linspace(trace.space.lower, trace.space.upper, 200)
-    scale, xi = trace.curves(x).transpose(1, 0, 2)
-    # With no link the scale is positive at the data, but a draw may dip below zero between them.
-    sigma = np.exp(scale) if link == "log" else np.maximum(scale, 1e-300)
-    arguments = (
-        sigma,
-        xi,
-        inputs.number(years, "years"),
-        given["threshold"],
-        given["rate"],
-        per_year,
-    )
-    levels = np.asarray(return_level(*arguments))
+    arguments: dict[str, inputs.Unchecked] = {"years": inputs.number(years, "years"), **given}
+    arguments |= parameters
+    level = functools.partial(return_level, per_year=per_year, **arguments)
+    levels = np.asarray(level())
     table, ax, places = describe(levels, prob), canvas.prepare(trace, ax), trace.label(x)
+    canvas.label_x(ax, fitted, trace.name)
     observed = [
         y.values for y in group(idata, "observed_data").values() if y.shape == trace.x.shape
     ]
     if len(observed) == 1:
         # A model may observe the excesses, or the values themselves.
-        least = facts.get("threshold", observed[0].min())
-        canvas.scatter(ax, trace, observed[0] + given["threshold"] * (least < given["threshold"]))
+        least, origin = facts.get("threshold", observed[0].min()), given.get("threshold", 0.0)
+        canvas.scatter(ax, trace, observed[0] + origin * (least < origin))
     ax.plot(places, np.median(levels, axis=0), color="C0", label="median")
     ax.fill_between(
         places,
@@ -86,7 +116,7 @@ def plot_return_level(
         lw=0,
         label=f"{prob:.0%} band",
     )
-    ax.plot(places, return_level(*arguments, predictive=True), "--", color="C3", label="predictive")
+    ax.plot(places, level(predictive=True), "--", color="C3", label="predictive")
     ax.set_ylabel(f"{years:g}-year return level")
     ax.legend(frameon=False, fontsize="small")
     return ax

@@ -15,8 +15,9 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics import screens
 from pymc_auxspline.numerics.autoregression import LEAST_SPIKE
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results import older_formats
+from pymc_auxspline.results import misfit, older_formats
 from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.misfit import Row
 from pymc_auxspline.results.residuals import (
     DRAWS,
     FEWEST_DRAWS,
@@ -27,15 +28,15 @@ from pymc_auxspline.results.residuals import (
 )
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.draws import OUTLIER_MARK, SPIKE_MARK
-from pymc_auxspline.traces.term import Trace, format_version, required_names
+from pymc_auxspline.traces.term import Trace, format_version, spline_names
 
 # A check fails below this p-value. With all of them, a right model fails one in a hundred times.
 LEVEL = 0.002
 # The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
 TAIL = 1.15
 MOST_RANKED = 100_000
-
-Row = tuple[float, float, str]  # A statistic, its p-value, and the advice if that is small.
+# The row of a table in which nothing could be checked.
+NO_CHECK = "any"
 
 
 @functools.lru_cache(8)  # Each term of a regression asks for the same, and so does `summary`.
@@ -173,7 +174,7 @@ def _trend(found: Residuals) -> Row | None:
 
 
 def _overdispersion(found: Residuals) -> Row | None:
-    remedy = found.family.if_overdispersed
+    remedy = found.family.remedies.get("overdispersion")
     if not remedy or found.y.max() <= 1:
         return None
     log_variance, p_value = _compare(lambda s: np.log((s**2).mean(axis=1)), found.scores)
@@ -181,7 +182,9 @@ def _overdispersion(found: Residuals) -> Row | None:
 
 
 def _varying_sd(found: Residuals) -> Row | None:
-    if not (found.is_real and found.traces and len(found.y) >= 20):
+    spread = found.family.parameters[1].name if len(found.family.parameters) > 1 else None
+    can_vary = found.is_real or (found.has_formula and spread in ("alpha", "nu", "sigma"))
+    if not (can_vary and found.traces and len(found.y) >= 20):
         return None
     trace, steps = found.series, _unsoaked(found)
     # Every stretch of a very long series has rows enough among some of them.
@@ -196,11 +199,13 @@ def _varying_sd(found: Residuals) -> Row | None:
         raw = _on_differences(screens.unevenness, steps, TAIL)
         each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
     name = min(each, key=lambda name: each[name][1])
-    remedy = f'sigma="~ {name.removeprefix("sigma_")}"' if found.has_formula else 'noise="varying"'
+    term, remedy = name[max(name.find("s("), 0) :], 'noise="varying"'
+    if found.has_formula:
+        remedy = f'sigma="~ {term}"' if found.is_real else f'parameters={{"{spread}": "~ {term}"}}'
     if found.fitted is not None and found.fitted.spec.terms(1) and not found.has_formula:
         remedy = 'family="student" or transform="log", or call `fit` with noise="varying"'
     counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
-    remedy += ', or family="poisson" if these are counts' * bool(counts)
+    remedy += ', or family="poisson" if these are counts' * bool(counts and found.is_real)
     p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
     return each[name][0], p_value, f"The sd of the noise varies. Pass {remedy}."
 
@@ -234,8 +239,13 @@ CHECKS: dict[str, Callable[[Residuals], Row | None]] = {
     "season": _season,
     "trend": _trend,
     "overdispersion": _overdispersion,
+    "zeros": misfit.zeros,
+    "curvature": misfit.curvature,
+    "link": misfit.link,
+    "interaction": misfit.interaction,
     "varying sd": _varying_sd,
     "outliers": _outliers,
+    "shape": misfit.shape,
     "correlation": _correlation,
 }
 
@@ -244,25 +254,34 @@ def check_table(found: Residuals) -> pd.DataFrame:
     """Return `check` for residuals that are at hand."""
     with np.errstate(all="ignore"):
         rows = {name: row for name, run in CHECKS.items() if (row := run(found)) is not None}
+    rows = rows or {
+        NO_CHECK: (np.nan, np.nan, "No check applies to this model, so none has passed.")
+    }
     table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "p_value", "advice"])
-    table.insert(2, "ok", ~(table["p_value"] < LEVEL))
+    table.insert(2, "ok", ~(table["p_value"] < LEVEL) & (table.index != NO_CHECK))
     return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
 
 
 @for_each_series()
 def check(idata: Inference) -> pd.DataFrame:
-    """Check the noise that a fit assumes, and name the argument that mends each fault.
+    """Check what a fit assumes, and name the argument or the term that mends each fault.
 
     There is a row for each check that applies, with its `statistic`, `p_value`, `ok` and `advice`.
-    Mend the first that fails, and look again: one fault often trips the checks below it.
+    Mend the first that fails, and look again: one fault often trips the checks below it. If
+    none applies, the table has one row, "any", which is not ok.
 
     | check | statistic |
     | --- | --- |
     | season | the period of the clearest cycle that the model lacks |
     | trend | the z-score of the slope between steps that go one way |
     | overdispersion | the variance of the residuals, which should be one |
+    | zeros | their number over that expected, or for a real y over its next commonest value's |
+    | curvature | the size, in sds, of the clearest curve in a number that has only a slope |
+    | link | the same for a bend along the predictor |
+    | interaction | the same for the products of two variables that share no term |
     | varying sd | the z-score of the loudest or quietest stretch |
     | outliers | the largest residual, in sds |
+    | shape | the size, in sds, of the skewness and the kurtosis |
     | correlation | that of each residual with the next |
 
     A model written by hand needs `pm.sample_posterior_predictive` first, unless its predictor is
@@ -275,7 +294,7 @@ def noise_warnings(fitted: Fitted) -> list[str]:
     """Return one warning for all the failed checks."""
     if np.ptp(fitted.y) == 0.0:  # Its residuals are those of the prior.
         return []
-    table = check_table(residuals_of(fitted))
+    table = check_table(residuals_of(fitted)).drop(NO_CHECK, errors="ignore")
     advice = " ".join(table["advice"][~table["ok"]])
     lead = "The noise does not fit the model, so its knots and bands may mislead (see `check`)."
     return [f"{lead} {advice}"] if advice else []
@@ -287,7 +306,7 @@ def outliers(idata: Inference) -> pd.Series:
 
     The rows are those that have a y, in their own order.
     """
-    trace = Trace(idata, required_names(idata)[0])
+    trace = Trace(idata, next(iter(spline_names(idata)), None))
     least = {  # What the value of an outlier exceeds, for each variable that holds some.
         str(name): value
         for name in trace.posterior

@@ -13,10 +13,20 @@ from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
 from pymc_auxspline.results.observations import find_observations, noise_sd
 from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.draws import SAMPLE
+from pymc_auxspline.traces.surface import SurfaceTrace, read_surface
 from pymc_auxspline.traces.term import STEP_LABELS, Trace
 
 # Places at which to look for a maximum where the curve is no polynomial.
 PEAK_GRID = 2000
+
+
+def _surface_draws(surface: SurfaceTrace, x: ArrayLike | None) -> xr.DataArray:
+    points = surface.points(x)
+    limits.check_draws(len(surface.posterior), len(points))
+    each = zip("uv", surface.axes, points.T, strict=True)
+    coords = {key: ("point", *axis.instants(column)) for key, axis, column in each}
+    return surface.posterior.label_draws(surface.at(points), surface.name, **coords)
 
 
 @for_each_series()
@@ -35,11 +45,17 @@ def predict(
         The name of the term. Every result and plot can do without it, if the trace holds one
         term or one named "f".
     x : places, optional
-        Where to evaluate it, inside the domain or beyond. By default, the training x.
+        Where to evaluate it, inside the domain or beyond. By default, the training x. A surface
+        takes two columns, which come back as the coordinates `u` and `v`.
     derivative : int
         For dates, derivatives are per day. At a knot they are those from the right.
     """
-    trace, derivative = Trace(idata, name), inputs.whole_number(derivative, "derivative")
+    derivative = inputs.whole_number(derivative, "derivative")
+    if (surface := read_surface(idata, name)) is not None:
+        if derivative:
+            raise ValueError(f"derivative={derivative} is for curves. Leave it out for a surface.")
+        return _surface_draws(surface, x)
+    trace = Trace(idata, name)
     points = trace.points(x)
     limits.check_draws(len(trace) * trace.width, len(points))
     values = trace.reported(points, derivative)
@@ -62,6 +78,10 @@ def estimate(
         curve (least squares, if `c` is fixed), and otherwise the most probable draw.
     """
     inputs.one_of(method, "method", ("bma", "map"))
+    if (surface := read_surface(idata, name)) is not None:
+        if method == "map":
+            raise ValueError("method='map' is for curves. Leave it out for a surface.")
+        return _surface_draws(surface, x).mean(SAMPLE)
     trace = Trace(idata, name)
     points = trace.points(x)
     if method == "bma":

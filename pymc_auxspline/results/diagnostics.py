@@ -12,7 +12,8 @@ from pymc_auxspline.results.checks import noise_warnings
 from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.traces.draws import draws_of
 from pymc_auxspline.traces.shared import SharedTrace, read_shared
-from pymc_auxspline.traces.term import KnotTrace, Posterior, Trace, term_names
+from pymc_auxspline.traces.surface import SurfaceTrace
+from pymc_auxspline.traces.term import KnotTrace, Posterior, Trace, surface_names, term_names
 
 # The scalars that tables show, by the names that the families have for their later parameters.
 NUISANCE = tuple(
@@ -56,7 +57,17 @@ def convergence(trace: Trace, points: int, others: tuple[str, ...] = ()) -> pd.D
     return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
 
 
-def _unconverged(trace: KnotTrace, table: pd.DataFrame) -> list[str]:
+def surface_convergence(trace: SurfaceTrace) -> pd.DataFrame:
+    """Return R-hat and effective draws for a surface at its worst point, and for its count."""
+    draws = {
+        "surface": trace.at(trace.some_rows(CHECKED_POINTS)),
+        "n_knots": trace.count.astype(float),
+    }
+    rows = {name: worst(values.reshape(*trace.shape, -1)) for name, values in draws.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
+
+
+def _unconverged(trace: KnotTrace | SurfaceTrace, table: pd.DataFrame) -> list[str]:
     found, (chains, draws) = [], trace.shape
     highest, thinnest = table["r_hat"].fillna(1.0).idxmax(), table["ess"].fillna(np.inf).idxmin()
     if draws >= FEWEST_DRAWS and table["r_hat"][highest] > R_HAT_LIMIT:
@@ -119,6 +130,15 @@ def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) ->
         share = float(np.mean(trace.count == trace.term.max_knots))
         if not noise or trace.term.max_knots < limits.FEWEST_SLOTS:
             crowded += filter(None, [limits.crowding_advice(name, share, trace.term)])
+    for name in () if tables else surface_names(idata):
+        surface = SurfaceTrace(posterior, name)
+        found += _unconverged(surface, surface_convergence(surface))
+        most = surface.knots.shape[1]
+        if (share := np.mean(surface.count == most)) > 0.05:
+            crowded.append(
+                f"{share:.0%} of the draws of {name!r} have {most} knots, the most allowed, so the "
+                "surface may be too stiff. Raise `max_knots`, unless that limit is meant."
+            )
     stats = draws_of(idata, "sample_stats")
     if "diverging" in stats and stats["diverging"].any():
         found.append(

@@ -9,18 +9,20 @@ from pymc_auxspline.components.base import Component
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
-from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.diagnostics import NUISANCE, convergence, worst
+from pymc_auxspline.numerics.jit import Array, Floats
+from pymc_auxspline.results.diagnostics import NUISANCE, convergence, surface_convergence, worst
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.draws import Draws
-from pymc_auxspline.traces.term import Posterior, Trace, required_names, term_names
+from pymc_auxspline.traces.surface import SurfaceTrace
+from pymc_auxspline.traces.term import Posterior, Trace, required_names, surface_names, term_names
 
 COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]
 
 
-def _term_row(trace: Trace) -> dict[str, float]:
+def _how_plain(trace: Trace) -> tuple[Array, Array]:
+    """Tell in which draws a spline is more than a constant, and in which more than a line."""
     columns = np.array([n_columns(trace.space, k) for k in range(trace.count.max() + 1)])
     columns, on = columns[trace.count], np.ones(len(trace), bool)
     if trace.settings.select:
@@ -30,13 +32,30 @@ def _term_row(trace: Trace) -> dict[str, float]:
             np.abs(np.diff(trace.beta))[..., : columns.max() - 1]
             * (np.arange(1, columns.max()) < columns[:, None, None])
         ).any(axis=(1, 2))
+    return on & (columns > 1), on & (columns > trace.settings.straight)
+
+
+def _surface_row(trace: SurfaceTrace) -> dict[str, float]:
+    in_the_plane, margins = trace.count > 0, [_how_plain(one) for one in trace.margins]
+    effect, curved = np.any([(in_the_plane, in_the_plane), *margins], axis=0)
+    return {
+        "p_effect": float(effect.mean()),
+        "p_curved": float(curved.mean()),
+        "knots": float(trace.count.mean()),
+        "size": float(trace.thinned(400).at(trace.some_rows(1000)).std(axis=1).mean()),
+        "r_hat": float(surface_convergence(trace)["r_hat"].max()),
+    }
+
+
+def _term_row(trace: Trace) -> dict[str, float]:
+    effect, curved = _how_plain(trace)
     multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
     rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)
     values = trace.thinned(400).at_rows(trace.x[rows], None if trace.by is None else trace.by[rows])
     values = np.exp(values) if trace.logged else values
     return {
-        "p_effect": float(np.mean((on & (columns > 1)) | multiplies | trace.pooled)),
-        "p_curved": float(np.mean(on & (columns > trace.settings.straight))),
+        "p_effect": float(np.mean(effect | multiplies | trace.pooled)),
+        "p_curved": float(curved.mean()),
         "knots": float(trace.count.mean()),
         "size": float(values.std(axis=1).mean()),
         "r_hat": float(convergence(trace, 25)["r_hat"].max()),
@@ -80,7 +99,9 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
 
     A spline has `p_effect` and `p_curved`, the probabilities that it is more than a constant and
     more than a line; its mean number of `knots`; and its `size`, the sd of its values over the
-    rows. The probabilities mean most with `select=True`, which `gam` uses.
+    rows. The probabilities mean most with `select=True`, which `gam` uses. A surface has the same,
+    and its `knots` are those in the plane. The `p_effect` of `ti(u, v)` is the probability of an
+    interaction.
 
     A coefficient has its `estimate`, between `lower` and `upper` with probability `prob`, and a
     group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
@@ -93,6 +114,7 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
     draws = fitted.posterior if fitted else Posterior(idata)
     names = term_names(idata) if fitted and fitted.spec.formula else required_names(idata)
     rows = {name: _term_row(draws.term(name)) for name in names}
+    rows |= {name: _surface_row(SurfaceTrace(draws, name)) for name in surface_names(idata)}
     for component in (
         (part for one in fitted.spec.predictors for part in one.components) if fitted else ()
     ):

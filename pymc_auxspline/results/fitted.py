@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -17,7 +18,7 @@ from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.draws import draws_of, group
-from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, term_names
+from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, spline_names
 
 
 class Fitted:
@@ -29,6 +30,15 @@ class Fitted:
     def thinned(self, most: int) -> "Fitted":
         """Return the same for at most this many draws."""
         return Fitted(self.spec, self.posterior.thinned(most))
+
+    def without_groups(self) -> "Fitted":
+        """Return the same with the groups' effects and the pooled levels' departures at zero."""
+        left = {one: one.without_groups() for one in self.spec.components}
+        predictors = tuple(
+            replace(one, components=tuple(filter(None, map(left.get, one.components))))
+            for one in self.spec.predictors
+        )
+        return Fitted(replace(self.spec, predictors=predictors), self.posterior)
 
     def traces(self, *parameters: int) -> list[Trace]:
         """Return the spline terms of some parameters, or of all."""
@@ -148,7 +158,7 @@ class Fitted:
     def working_residuals(self) -> Floats | None:
         """Return y less its mean, on the scale of the predictor, unless y is binary or extreme."""
         spec = self.spec
-        if spec.family.curves or (spec.link == "logit" and self.y.max() <= 1):
+        if spec.family.curves or (spec.link == "logit" and np.isin(self.y, (0, 1)).all()):
             return None
         eta = [
             np.mean(one, axis=0) if np.ndim(one) == 2 else one for one in self.parameters(spec.rows)
@@ -161,8 +171,7 @@ class Fitted:
     def is_complete(self) -> bool:
         """Tell whether the trace has every variable. `var_names` may have left some out."""
         posterior, spec = self.posterior.posterior, self.spec
-        terms = spec.terms()
-        needed = [f"{one.name}_beta" if one in terms else one.name for one in spec.components]
+        needed = [one.saved_as for one in spec.components]
         if not all(name in posterior for name in (*needed, *filter(None, [spec.outliers]))):
             return False
         return all(
@@ -178,7 +187,7 @@ def saved_records(idata: Inference) -> list[Saved]:
     constants, statistics = group(idata, "constant_data"), draws_of(idata, "sample_stats")
     owners = [owner for owner in ("gam", "f") if f"{owner}_record" in constants]
     records = [json.loads(str(read_text(constants, f"{owner}_model"))) for owner in owners]
-    for key in (f"{name}_record" for name in term_names(idata)):
+    for key in (f"{name}_record" for name in spline_names(idata)):
         # There may be none, or a step that was used again on other data had too little room for it.
         with contextlib.suppress(KeyError, IndexError, TypeError, json.JSONDecodeError):
             records.append(json.loads(statistics[key].values.flat[0]))
@@ -190,7 +199,7 @@ def read_fit(idata: Inference) -> Fitted | None:
     constants, observed = group(idata, "constant_data"), group(idata, "observed_data")
     if not len(observed) or not len(group(idata, "posterior")):
         return None
-    names, records, posterior = term_names(idata), saved_records(idata), Posterior(idata)
+    names, records, posterior = spline_names(idata), saved_records(idata), Posterior(idata)
     spec = None
     if records and "family" in records[0] and records[0]["name"] in observed:
         spec = Spec.load(records[0], constants, observed)

@@ -6,19 +6,21 @@ import pandas as pd
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
+from pymc_auxspline.numerics import surface
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.shared import read_knots
+from pymc_auxspline.traces.surface import SurfaceTrace, read_surface
 from pymc_auxspline.traces.term import KnotTrace
 
 
 @for_each_series("leave")
 def knot_count(idata: Inference, name: str | None = None) -> pd.Series:
     """Return the posterior probability of each number of knots, from zero to the most visited."""
-    return count_table(read_knots(idata, name))
+    return count_table(read_surface(idata, name) or read_knots(idata, name))
 
 
-def count_table(trace: KnotTrace) -> pd.Series:
+def count_table(trace: KnotTrace | SurfaceTrace) -> pd.Series:
     """Return `knot_count` for a trace that has been read."""
     shares = np.bincount(trace.count) / len(trace.count)
     return pd.Series(shares, name="probability").rename_axis("n_knots")
@@ -74,6 +76,23 @@ def describe(draws: Floats, prob: float) -> dict[str, Floats]:
     return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
 
 
+def _knots_in_the_plane(trace: SurfaceTrace, n_knots: int | None) -> pd.DataFrame:
+    used = trace.knots[..., surface.KIND] != surface.Kind.NONE
+    if n_knots is not None:
+        used &= trace.count[:, None] == inputs.whole_number(n_knots, "n_knots")
+    (draws, slots), found, x = np.nonzero(used), trace.knots[used], trace.plane.x
+    places = x.min(axis=0) + np.ptp(x, axis=0) * found[:, [surface.U, surface.V]]
+    kinds = np.array([kind.name.lower() for kind in surface.Kind])
+    columns = {
+        "kind": kinds[found[:, surface.KIND].astype(int)],
+        **{key: axis.label(one) for key, axis, one in zip("uv", trace.axes, places.T, strict=True)},
+        "width": np.exp(found[:, surface.LOG_WIDTH]),
+        "height": found[:, surface.HEIGHT],
+    }
+    labels = [*np.divmod(draws, trace.posterior.shape[1]), slots]
+    return pd.DataFrame(columns, pd.MultiIndex.from_arrays(labels, names=["chain", "draw", "knot"]))
+
+
 @for_each_series("leave")
 def knots(
     idata: Inference, name: str | None = None, n_knots: int | None = None, *, prob: float = 0.95
@@ -82,7 +101,13 @@ def knots(
 
     The columns are `mean`, `sd`, and the ends `lower` and `upper` of an interval of probability
     `prob`. For dates, `sd` is in days.
+
+    The knots of a surface have no order. It gets a row for each knot of each draw, or of the draws
+    that have `n_knots`, with its `kind`, its place `u` and `v` in the units of x, its `width` as a
+    share of their ranges, and its `height`.
     """
+    if (plane := read_surface(idata, name)) is not None:
+        return _knots_in_the_plane(plane, n_knots)
     trace = read_knots(idata, name)
     table = describe(given_count(trace, n_knots)[1], prob)
     cycles = trace.span.start_of_cycle(table["mean"])

@@ -68,7 +68,7 @@ def _from_one_call(posterior: Posterior, observed: xr.Dataset, owner: str) -> Sp
         family, x = "autoregressive", posterior.term("f").x
         data |= {"ar": np.ones(())} if "rho" in variables else {}
         columns["time"] = x if "rho" in variables else np.arange(float(len(x)))
-    predictors, scalars, _, known = FAMILIES[family].defaults(data, link)
+    predictors, scalars, _, known, _ = FAMILIES[family].defaults(data, link)
     if design:
         for p, side in enumerate(design["predictors"]):
             predictors[p] = _side(side, constants, predictors[p])

@@ -1,5 +1,6 @@
 """Predictions of y."""
 
+import warnings
 from typing import cast
 
 import numpy as np
@@ -8,23 +9,62 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import calendar, inputs, limits
-from pymc_auxspline.data.design import Rows, covariate_frame
+from pymc_auxspline.data.design import Rows, covariate_frame, read_extra
 from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.families.base import Linked
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.continuation import future_noise, future_trend
 from pymc_auxspline.results.fitted import Fitted, need_fit
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.term import Trace
 
+# Weights and errors bear only on the spread of y. These two bear on more.
+_KINDS_THAT_READ = {
+    "trials": ("mean", "draw", "quantile"),
+    "exposure": ("mean", "link", "draw", "quantile"),
+}
 
-def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike]) -> Rows:
+
+def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike], kind: str) -> Rows:
+    """Add the trials and the like. Where a median stands in for one that matters, say so."""
     for key in given.keys() - fitted.extras:
         raise ValueError(f"{key} was not an argument of this fit. Leave it out.")
-    extras = {
-        key: inputs.per_row(one, key, rows.size, zero=key == "exposure")
-        for key, one in given.items()
-    }
-    return Rows(rows.size, rows.values | extras)
+    values = rows.values | {key: read_extra(key, one, rows.size) for key, one in given.items()}
+    for key in fitted.extras:
+        matters = kind in _KINDS_THAT_READ.get(key, ("draw", "quantile"))
+        if matters and np.ndim(values[key]) == 0 and np.ptp(fitted.spec.rows.values[key]) > 0:
+            warnings.warn(
+                f"The new rows have no {key}, so each is given the median, {values[key]:g}. Pass "
+                f"{key}= with a number, or with one for each row.",
+                UserWarning,
+                stacklevel=4,
+            )
+    return Rows(rows.size, values)
+
+
+def _new_rows(fitted: Fitted, data: Table) -> Rows:
+    """Read the columns that a formula's terms and offsets need."""
+    spec = fitted.spec
+    assert spec.formula is not None
+    needed = {key for one in spec.components for key in one.reads}
+    needed |= {key for one in spec.predictors for key in one.offset.names}
+    new = spec.formula.new_rows(data, spec.formula.variables.keys() - needed)
+    return Rows(new.size, fitted.rows_at(np.empty(0)).values | new.values)
+
+
+def _mean_of_y(fitted: Fitted, eta: Linked, rows: Rows) -> Floats:
+    if "logged" in fitted.spec.facts:
+        # The exponential of a Student variable has no mean, so that family gives its median.
+        spread = 0.0 if fitted.spec.family.heavy_tailed else fitted.law(eta, rows).var()
+        return np.asarray(np.exp(eta[0] + 0.5 * spread))
+    values = fitted.spec.family.mean(fitted.natural(eta), fitted.known(rows))
+    if (share := np.isinf(values).any(axis=1).mean()) > 0.0:
+        warnings.warn(
+            f'The mean of y is infinite in {share:.2%} of the draws. Use kind="quantile".',
+            UserWarning,
+            stacklevel=4,
+        )
+    return values
 
 
 def _with_covariates(fitted: Fitted, rows: Rows, covariates: Table | None) -> Rows:
@@ -41,8 +81,8 @@ def _with_covariates(fitted: Fitted, rows: Rows, covariates: Table | None) -> Ro
 
 
 def _series_points(fitted: Fitted, x: ArrayLike | None, what: str) -> tuple[Trace, Floats, Rows]:
-    traces = fitted.traces()
-    if not all(np.array_equal(t.instants, traces[0].instants) and t.by is None for t in traces):
+    traces, by_level = fitted.traces(), any(one.stored.grouping for one in fitted.spec.terms())
+    if by_level or not all(np.array_equal(one.instants, traces[0].instants) for one in traces):
         raise ValueError(
             f"{what} at new x needs terms that share one x, and no `by`. Use `gam`, or pm.set_data "
             "and pm.sample_posterior_predictive."
@@ -57,6 +97,8 @@ def predict_y(
     data: "Table | ArrayLike | None" = None,
     kind: str = "mean",
     *,
+    q: float | None = None,
+    groups: bool = True,
     covariates: Table | None = None,
     random_seed: int | np.random.Generator | None = None,
     **extras: ArrayLike,
@@ -68,19 +110,32 @@ def predict_y(
     data : DataFrame for `gam`, or x for `fit` and `detect`, optional
         By default, the rows that were fitted. A level that a group effect or a pooled curve has
         not seen gets an effect drawn from the spread between the levels.
-    kind : {"mean", "link", "draw"}
-        The mean of y, the predictor, or new y. Each row is drawn on its own, and never as an
-        outlier: `forecast` carries correlated noise forward.
+    kind : {"mean", "link", "draw", "quantile"}
+        The mean of y, the predictor, new y, or a quantile of y. Each row is drawn on its own, and
+        never as an outlier: `forecast` carries correlated noise forward.
+    q : float
+        The probability of that quantile. For annual maxima, 0.99 is the 100-year return level.
+    groups : bool
+        False puts the effects of groups, and the departures of pooled levels, at zero. Their
+        columns are then not needed.
     covariates : DataFrame, optional
         A row for each new x, if the series had covariates.
     random_seed : int, optional
         For new y and new levels.
     trials, exposure, weights, errors : optional
         For the new rows, if the fit had them. By default the column of `data` that `gam` was told
-        of, or else the median.
+        of, or else the median, with a warning.
     """
-    inputs.one_of(kind, "kind", ("mean", "link", "draw"))
+    inputs.one_of(kind, "kind", ("mean", "link", "draw", "quantile"))
+    if (q is None) == (kind == "quantile"):
+        raise ValueError(
+            f'kind={kind!r} and q={q!r} do not go together. Give kind="quantile" with q=.'
+        )
+    if groups not in (True, False):
+        raise ValueError(f"groups={groups!r} is not allowed. Give True or False.")
+    q = None if q is None else inputs.probability(q, "q")
     fitted, rng, coords = need_fit(idata, "predict_y"), np.random.default_rng(random_seed), {}
+    fitted = fitted if groups else fitted.without_groups()
     if covariates is not None and (data is None or fitted.spec.formula is not None):
         raise ValueError("covariates goes with new x for a series. Give those, or leave it out.")
     if data is None:
@@ -88,8 +143,7 @@ def predict_y(
         if fitted.spec.trend:
             coords["x"] = (trace := fitted.posterior.term(fitted.spec.trend)).x_coordinate(trace.x)
     elif fitted.spec.formula is not None:
-        new = fitted.spec.formula.new_rows(cast(Table, data))
-        points = Rows(new.size, fitted.rows_at(np.empty(0)).values | new.values)
+        points = _new_rows(fitted, cast(Table, data))
     else:
         trace, places, points = _series_points(fitted, cast(ArrayLike, data), "predict_y")
         points, coords["x"] = (
@@ -97,16 +151,14 @@ def predict_y(
             trace.x_coordinate(places),
         )
     limits.check_draws(len(fitted.posterior), points.size)
-    points = _with_extras(fitted, points, extras)
+    points = _with_extras(fitted, points, extras, kind)
     eta = fitted.parameters(points, rng=rng)
     if kind == "draw":
         values = fitted.in_units(fitted.law(eta, points).rvs(random_state=rng))
-    elif kind == "mean" and "logged" in fitted.spec.facts:
-        # The exponential of a Student variable has no mean, so that family gives its median.
-        spread = 0.0 if fitted.spec.family.heavy_tailed else fitted.law(eta, points).var()
-        values = np.exp(eta[0] + 0.5 * spread)
+    elif kind == "quantile":
+        values = fitted.in_units(fitted.law(eta, points).ppf(q))
     elif kind == "mean":
-        values = fitted.spec.family.mean(fitted.natural(eta), fitted.known(points))
+        values = _mean_of_y(fitted, eta, points)
     else:
         values = np.asarray(eta[0])
     return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
@@ -158,7 +210,7 @@ def forecast(
     fault = "x is not after the last x that was fitted"
     inputs.refuse_rows(places <= trend.x.max(), fault, "Give later places, or use `predict_y`.")
     limits.check_draws(len(fitted.posterior), points.size)
-    points = _with_extras(fitted, points, extras)
+    points = _with_extras(fitted, points, extras, "draw")
     eta = fitted.parameters(points, rng=rng)
     eta[0] += future_trend(fitted, trend, places, rng) - trend.common(places)[:, 0]
     law, order = fitted.law(eta, points), np.argsort(places)

@@ -11,7 +11,8 @@ from pymc_auxspline.families.base import Family, Linked
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.traces.draws import draws_of, group
-from pymc_auxspline.traces.term import Trace, required_names
+from pymc_auxspline.traces.surface import SurfaceTrace
+from pymc_auxspline.traces.term import Posterior, Trace, required_names, surface_names
 
 # Draws to check, and residuals in all.
 DRAWS, FEWEST_DRAWS, MOST_VALUES = 100, 20, 2_000_000
@@ -74,10 +75,11 @@ def residuals(idata: Inference) -> Residuals:
     if fitted is not None:
         return residuals_of(fitted)
     traces = [Trace(idata, name) for name in required_names(idata)]
-    observed = group(idata, "observed_data")
+    observed, surfaces = group(idata, "observed_data"), surface_names(idata)
+    rows = len(traces[0].x if traces else SurfaceTrace(Posterior(idata), surfaces[0]).plane.x)
     for name, drawn in sorted(draws_of(idata, "posterior_predictive").items()):
-        if name in observed and observed[name].shape == traces[0].x.shape == drawn.shape[2:]:
-            y, new = observed[name].values, drawn.values.reshape(-1, len(traces[0].x))
+        if name in observed and observed[name].shape == (rows,) == drawn.shape[2:]:
+            y, new = observed[name].values, drawn.values.reshape(-1, rows)
             counts = y.dtype.kind in "iu"
             if counts:
                 below = (new < y).sum(axis=0) + rng.random((DRAWS, len(y))) * (

@@ -12,7 +12,7 @@ import xarray as xr
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import calendar, inputs
 from pymc_auxspline.traces.shared import SharedTrace, read_shared, shared_name
-from pymc_auxspline.traces.term import term_names
+from pymc_auxspline.traces.term import surface_names, term_names
 
 P = ParamSpec("P")
 Result = TypeVar("Result")
@@ -54,7 +54,7 @@ def _shared_knots(idata: Inference, name: object) -> SharedTrace | None:
     """Return the knots of the series that a name is about. That may be their "season", say."""
     if not isinstance(name, str) or shared_name(idata, name) is not None:
         return read_shared(idata, name)
-    shared = None if name in term_names(idata) else read_shared(idata)
+    shared = None if name in term_names(idata) + surface_names(idata) else read_shared(idata)
     return shared if shared is not None and shared.has_records else None
 
 

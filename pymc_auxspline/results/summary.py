@@ -22,7 +22,8 @@ from pymc_auxspline.results.fitted import Fitted, need_fit, read_fit
 from pymc_auxspline.results.knots import count_table
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.shared import SharedTrace, read_shared
-from pymc_auxspline.traces.term import STEP_LABELS, Trace, term_names
+from pymc_auxspline.traces.surface import read_surface
+from pymc_auxspline.traces.term import STEP_LABELS, Trace, surface_names, term_names
 
 # Below this share of exact tests passed, the Gaussian approximation is what holds a chain back.
 POOR_ACCEPTANCE = 0.1
@@ -199,12 +200,14 @@ def summary(
     whose attributes are `effects` and `warnings`. Several series get one of the changes that they
     share, and `curve=` gives that of one series.
     """
-    fitted, names = read_fit(idata), term_names(idata)
+    fitted, names = read_fit(idata), term_names(idata) + surface_names(idata)
     design = fitted and fitted.spec.formula
     result: ModelSummary | Summary
     if (shared := read_shared(idata, name)) is not None:
         result = _shared_summary(shared)
-    elif name is None and (design or (len(names) > 1 and "f" not in names)):
+    elif read_surface(idata, name) is not None or (
+        name is None and (design or (len(names) > 1 and "f" not in names))
+    ):
         title = f"{len(names)} spline terms"
         if fitted and design:
             title = f"{design.text}\n{fitted.spec.family.name} family, {fitted.spec.link} link"

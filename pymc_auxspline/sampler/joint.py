@@ -260,12 +260,9 @@ def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2
     return True
 
 
-@kernel
-def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> Floats2D:
-    """Return the current coefficients, their mean, and some draws of their deviation from it.
-
-    There are no rows if the precision is singular.
-    """
+@allocating
+def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Floats, Floats2D]:
+    """Return the precision of the coefficients, the gradient at zero, and the constraints."""
     joint, raw, size, held = predictor.joint, 0, 0, 0
     for component in predictor.components:
         raw += component.raw_columns
@@ -275,16 +272,42 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
     joint.runs, joint.raw_columns, joint.size, joint.constraints = 0, 0, joint.fixed, 0
     for component in predictor.components:
         component.describe(component, joint, gram, constraints)
-    band = _skyline(joint, joint.fixed, size, quadratic.previous)
-    vectors = np.zeros((2 + deviations, size))
+    band, gradient = _skyline(joint, joint.fixed, size, quadratic.previous), np.zeros(size)
     _pull_at_zero(predictor, quadratic)
     _add_rows(predictor, quadratic, gram, band)
-    _fold(joint, gram, band, vectors[1])
+    _fold(joint, gram, band, gradient)
+    return band, gradient, constraints
+
+
+@allocating
+def dense_columns(joint: Joint, first: int) -> Floats2D:
+    """Return Z' after `assemble`: all of it if `first` is zero, or else without the fixed part."""
+    rows = len(joint.run_starts)
+    out = np.zeros((joint.size - first, rows))
+    for i in range(rows):
+        for q in range(0 if first else joint.fixed_values.shape[1]):
+            out[joint.fixed_columns[i, q], i] += joint.fixed_values[i, q]
+        for a in range(joint.runs):
+            for lane in range(LANES):
+                column = joint.column_of[joint.run_starts[i, a] + lane]
+                out[column - first, i] += joint.run_values[i, a, lane]
+    return out
+
+
+@kernel
+def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> Floats2D:
+    """Return the current coefficients, their mean, and some draws of their deviation from it.
+
+    There are no rows if the precision is singular.
+    """
+    joint, (band, gradient, constraints) = predictor.joint, assemble(predictor, quadratic)
+    size = len(gradient)
+    vectors = np.zeros((2 + deviations, size))
     if not banded.factor(band, size):
         return vectors[:0]
-    banded.solve_both(band, size, vectors[1])
+    banded.solve_both(band, size, gradient)
     for j in range(size):
-        vectors[0, j] = joint.coefficients[j]
+        vectors[0, j], vectors[1, j] = joint.coefficients[j], gradient[j]
     for v in range(2, len(vectors)):
         for j in range(size):
             vectors[v, j] = predictor.rng.standard_normal()

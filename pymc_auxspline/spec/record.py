@@ -24,6 +24,7 @@ from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Ints
 from pymc_auxspline.numerics.term import FORMAT_VERSION
+from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import read_text, refuse_later_format
 
@@ -67,17 +68,24 @@ class Spec:
         """Its own scalars, and then those of the components."""
         return (*self.scalars, *(scalar for one in self.components for scalar in one.scalars))
 
+    def clashing_names(self) -> set[str]:
+        """Return the names that two variables or dimensions share, or two rows of `effects`."""
+        constants, scalars = self.all_constants(), [one.name for one in self.all_scalars]
+        names = [*SAMPLE, self.name, *constants.values, *constants.coords, *scalars]
+        names += [name for one in self.components for name in one.names()]
+        names += filter(None, [self.outliers])
+        reported = (one.reported().values() for one in self.components)
+        rows = [label for each in reported for labels in each for label in labels]
+        rows += [one.name for one in self.terms()] + [one.name for one in self.scalars]
+        counts = (collections.Counter(names), collections.Counter(rows))
+        return {name for one in counts for name, count in one.items() if count > 1}
+
     def check_names(self) -> None:
         """Refuse a column whose coefficient would take the name of another variable."""
-        parts = ("z", "gamma", "beta", "n_knots")
-        names = [self.name, *self.all_constants().values, *filter(None, [self.outliers])]
-        names += [one.name for one in self.components] + [one.name for one in self.all_scalars]
-        names += [f"{one.name}_{part}" for one in self.terms() for part in parts]
-        for name, count in collections.Counter(names).items():
-            if count > 1:
-                raise ValueError(
-                    f"Variable name {name} already exists. Rename the column of that name."
-                )
+        for name in sorted(self.clashing_names()):
+            raise ValueError(
+                f"Variable name {name} already exists. Rename the column of that name."
+            )
 
     def terms(self, *parameters: int) -> list[SplineTerm]:
         """Return the spline terms of some parameters, or of all."""

@@ -13,6 +13,7 @@ from pymc_auxspline.components.latent import LatentAR
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.components.surface import SurfaceTerm
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.model.autoregressive import ARNormalRV
 from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads
@@ -25,7 +26,9 @@ from pymc_auxspline.numerics.term import SAVED, Term
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Sampler
 from pymc_auxspline.sampler.knots.state import Draw
 from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.shared.changes import Changes
+from pymc_auxspline.sampler.surface.update import SurfaceState
 from pymc_auxspline.sampler.term.spline import Attachment, SplineState
 from pymc_auxspline.spec.engine import finite_offset, fixed_shares, make_sampler
 from pymc_auxspline.spec.record import Spec
@@ -39,8 +42,8 @@ from pymc_auxspline.steps.functions import (
     add_up,
     log_factors,
 )
-from pymc_auxspline.steps.reading import Block, Reading
-from pymc_auxspline.steps.terms import ModelTerm
+from pymc_auxspline.steps.reading import Block, Reading, one_in_each_row
+from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
 
 
 class TermBinding:
@@ -125,7 +128,10 @@ class Binding:
         self.terms = [
             TermBinding(*pair, options) for pair in zip(reading.terms, owned, strict=True)
         ]
-        self.graph = None if reading.family else GraphLikelihood(reading.terms[0], options)
+        self.graph = None
+        if reading.family is None:
+            surface = next((ModelSurface(model, block.rv) for block in reading.blocks), None)
+            self.graph = GraphLikelihood(reading.terms, surface, options)
         given = [graph.astype("float64").sum() for graph in reading.given]
         self.given = cached(pt.stack(given) if given else None)
         self.offsets = [cached(graph) for graph in reading.offsets]
@@ -179,6 +185,13 @@ class Binding:
             term.name, stored, scales, f"{term.name}_x", record=False, attachment=attachment
         )
 
+    def _knots(self, block: Block, matrix: sparse.csr_array | None) -> Component:
+        """Return the knots of a surface. With no matrix each row reads its own."""
+        stored = ModelSurface(self.reading.model, block.rv).read()
+        own_rows = sparse.eye_array(len(stored.plane.x), format="csr")
+        reading = one_in_each_row(own_rows if matrix is None else matrix)
+        return SurfaceTerm(block.rv.name, stored, block.sd, reading=reading)
+
     def make_spec(self, point: Point) -> Spec:
         """Return the record, for the data as they are now and the other variables at a point."""
         reading, shapes = self.reading, self.reading.shapes()
@@ -194,10 +207,12 @@ class Binding:
                 columns[f"offset_{p}"] = np.broadcast_to(offset.at(point), y.shape)
                 predictors[p] = predictors[p].plus(offset=Expression(f"offset_{p}"))
         for block in reading.blocks:
-            (matrix,) = reading.design(reading.inputs[block.rv], shapes).matrices.values()
-            predictors[block.parameter] = predictors[block.parameter].plus(
-                _component(block, matrix)
-            )
+            (matrix,) = reading.design(reading.leaf(block.rv), shapes).matrices.values()
+            if block.rv in reading.sums_of_knots:
+                own = self._knots(block, matrix)
+            else:
+                own = _component(block, matrix)
+            predictors[block.parameter] = predictors[block.parameter].plus(own)
         for term in reading.terms:
             attachment = reading.attach(term, shapes)
             component = self._term(term, attachment)
@@ -220,17 +235,25 @@ class Binding:
 
     def general_sampler(self, rng: np.random.Generator) -> Sampler:
         """Return the sampler of the general path, in which each curve is a parameter of its own."""
-        (own,), table = self.reading.terms, Table({})
-        term, parameters = own.frame.read(), tuple(range(own.curves))
-        places = term.site_of_row + len(term.sites) * np.array(parameters)[:, None]
-        component = self._term(own, Attachment(parameters, places, np.ones(places.shape)))
-        (state,) = (states := component.states(parameters, Rows(len(term.x), {}), table)).values()
-        assert self.graph is not None and isinstance(state, SplineState)
-        likelihood = self.graph.likelihood(state)
+        assert self.graph is not None
+        reading, table, states = self.reading, Table({}), dict[str, ComponentState]()
+        parameters = tuple(range(reading.terms[0].curves if reading.terms else 1))
+        for own in reading.terms:
+            term = own.frame.read()
+            places = term.site_of_row + len(term.sites) * np.array(parameters)[:, None]
+            component = self._term(own, Attachment(parameters, places, np.ones(places.shape)))
+            states |= component.states(parameters, Rows(len(term.x), {}), table)
+        for block in reading.blocks:
+            states |= self._knots(block, None).states(parameters, Rows(0, {}), table)
+        first = next(iter(states.values()))
+        likelihood = self.graph.likelihood(first)
         likelihood.rng = rng
-        sampler = Sampler(likelihood, states, table, [ZERO] * own.curves, [], ZERO)
-        state.predictor.whole = state.keeps_draw
-        state.predictor.reference.hidden_level = term.settings.intercept
+        sampler = Sampler(likelihood, states, table, [ZERO] * len(parameters), [], ZERO)
+        (predictor,) = sampler.predictors
+        predictor.whole = self.graph.reads_draw
+        for state in sampler.terms:
+            state.keeps_draw = self.graph.reads_draw
+            predictor.reference.hidden_level |= state.term.settings.intercept
         return sampler
 
 
@@ -342,10 +365,10 @@ class BoundSampler:
         for (name, block, state), (centre, width) in zip(
             self.blocks, self.binding.priors, strict=True
         ):
-            assert isinstance(state, LinearState)
-            if centre is not None:
+            assert isinstance(state, LinearState | SurfaceState)
+            if centre is not None and isinstance(state, LinearState):
                 state.centre[:] = np.broadcast_to(centre.at(point), point[name].shape).ravel()
-            if width is not None:
+            if width is not None and isinstance(state, LinearState):
                 state.width[:] = np.exp(np.broadcast_to(width.at(point), point[name].shape)).ravel()
             state.take(self.gain(block) * point[name].ravel())
         if outliers is not None and outliers.name in changed:

@@ -16,8 +16,9 @@ from pymc_auxspline.model.graphs import Tensor, evaluate, reads, unlabelled
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.term.spline import SplineState
-from pymc_auxspline.steps.terms import ModelTerm
+from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
 
 Point = dict[str, np.ndarray]
 # What PyTensor is to compile with. None has the graphs interpreted, which starts at once.
@@ -182,28 +183,44 @@ def add_up(factors: list[Tensor]) -> Tensor:
 
 
 class GraphLikelihood:
-    """Every factor of the model that reads a term, with the graph cut at the curves."""
+    """Every factor of the model that reads a term, with the graph cut at the curves.
 
-    def __init__(self, term: ModelTerm, compile_kwargs: Options) -> None:
-        model, factors = term.model, log_factors(term.model, list(term.parts.values()))
-        own = {part: model.rvs_to_values[rv] for part, rv in term.free.items()}
-        curves = term.curves_in(factors, own["beta"])
-        at_rows = pt.tensor("curve", dtype="float64", shape=(term.curves, None))
+    The parts of a surface enter only through their sum, so that is what the cut stands for.
+    """
+
+    def __init__(
+        self, terms: list[ModelTerm], surface: ModelSurface | None, compile_kwargs: Options
+    ) -> None:
+        model, knots = (terms[0].model, []) if surface is None else (surface.model, [surface.knots])
+        factors = log_factors(model, [*knots, *(rv for one in terms for rv in one.parts.values())])
+        free = [*knots, *(rv for term in terms for rv in term.free.values())]
+        own = [model.rvs_to_values[rv] for rv in free]
+        self.curves = {one: one.curves_in(factors, model.rvs_to_values[one.beta]) for one in terms}
+        self.sums_of_knots = [] if surface is None else surface.sums_in(factors, own[0])
+        first, *others = [*self.curves.values(), self.sums_of_knots]
+        at_rows = pt.tensor("curve", dtype="float64", shape=(terms[0].curves if terms else 1, None))
         cut = {
             curve: pt.specify_shape(at_rows if curve.ndim == 2 else at_rows[0], curve.type.shape)
-            for curve in curves
+            for curve in first
         }
+        for part in (one for parts in others for one in parts):
+            cut[part] = pt.specify_shape(pt.zeros(at_rows.shape[1:], "float64"), part.type.shape)
         factors = graph_replace(factors, cut, strict=False) if cut else factors
-        tangled = [factor for factor in factors if reads(factor, own.values())]
+        tangled = [factor for factor in factors if reads(factor, own)]
+        if tangled and surface is not None:
+            raise ValueError(
+                f"The model reads the variables of {surface.name!r} themselves, which cannot then "
+                "be sampled. Use only what `Surface` returned."
+            )
         total = add_up([one for one in factors if reads(one, [at_rows]) and one not in tangled])
-        self.curves, self.reads_draw = curves, bool(tangled)
-        self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
+        self.reads_draw = bool(tangled)
+        self.codecs = {part: Codec(model, rv) for one in terms for part, rv in one.free.items()}
         self.functions = [
             PointFunction(model, [at_rows], graph, compile_kwargs)
             for graph in (total, self._score(total, at_rows))
         ]
         if tangled:
-            leading = [at_rows, *own.values()]
+            leading = [at_rows, *own]
             self.functions.append(PointFunction(model, leading, add_up(tangled), compile_kwargs))
 
     def _score(self, total: Tensor, curve: Tensor) -> Tensor:
@@ -219,7 +236,7 @@ class GraphLikelihood:
             function.bind(point)
         return self.functions[0].bind(point)
 
-    def likelihood(self, state: SplineState) -> Likelihood:
+    def likelihood(self, state: ComponentState) -> Likelihood:
         """Return a likelihood with a parameter for each curve, whose hooks call the functions.
 
         The factors that read z, gamma, beta or c themselves take the place of the normaliser.
@@ -232,10 +249,10 @@ class GraphLikelihood:
                 own.scores[:] = score(own.rows)
 
         def log_tangled() -> float:
+            assert isinstance(state, SplineState)
             parts = (codec.write(getattr(state.draw, part)) for part, codec in self.codecs.items())
             return float(tangled[0](own.rows, *parts))
 
         own.assign(log_density=lambda: float(density(own.rows)), score=write_scores)
         own.assign(log_normaliser=log_tangled if tangled else None)
-        state.keeps_draw = self.reads_draw
         return own

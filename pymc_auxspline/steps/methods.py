@@ -29,7 +29,7 @@ from pymc_auxspline.steps.reading import Reading, is_normal
 from pymc_auxspline.steps.runner import Runner, Stats
 from pymc_auxspline.steps.shared import SharedRunner
 from pymc_auxspline.steps.start import StartCheck, check_observed
-from pymc_auxspline.steps.terms import ModelTerm, find_term, terms_of
+from pymc_auxspline.steps.terms import ModelTerm, find_surface, find_term, surfaces_of, terms_of
 from pymc_auxspline.steps.verification import read
 
 
@@ -158,7 +158,7 @@ class SplineStep(_TermStep):
 
     Parameters
     ----------
-    vars : what `Spline` returned, or a list of such terms or of their variables
+    vars : what `Spline` or `Surface` returned, or a list of such terms or of their variables
         Given only some of a term's variables, it moves those and the coefficients. Given whole
         terms, it moves all that it can with them.
     target_accept, max_treedepth and the other options of NUTS
@@ -191,8 +191,11 @@ class SplineStep(_TermStep):
             )
         given = vars if isinstance(vars, Sequence) and not isinstance(vars, str) else [vars]
         given = [model.values_to_rvs.get(value, value) for value in given]
-        whole = [find_term(model, f) for f in given if f not in model.free_RVs]
-        left = [rv for rv in given if rv in model.free_RVs]
+        left, whole = [rv for rv in given if rv in model.free_RVs], list[ModelTerm]()
+        for f in (one for one in given if one not in model.free_RVs):
+            surface = find_surface(model, f)
+            whole += surface.margins_among(terms_of(model)) if surface else [find_term(model, f)]
+            left += [surface.knots] if surface else []
         owned = {
             term: {part for part, rv in term.free.items() if term in whole or rv in left}
             for term in terms_of(model)
@@ -225,7 +228,7 @@ class SplineStep(_TermStep):
         for reading in (one for one in readings if one.family is None):
             logging.getLogger("pymc.auxspline").info(
                 "%r takes the general path through PyTensor, which is exact but slower.",
-                reading.terms[0].name,
+                reading.blocks[0].rv.name if reading.blocks else reading.terms[0].name,
             )
         helps = all(parts <= {"c"} for parts in owned.values())
         schedule = schedules.Helper() if helps else schedules.Default()
@@ -241,7 +244,9 @@ class SplineStep(_TermStep):
         if isinstance(var.owner.op, TermRV):
             return Competence.IDEAL
         model = model_being_sampled() or pm.Model.get_context(error_if_none=False)
-        if model is None or not (terms_of(model) or isinstance(var.owner.op, OutliersRV)):
+        if model is None or not (
+            terms_of(model) or surfaces_of(model) or isinstance(var.owner.op, OutliersRV)
+        ):
             return Competence.INCOMPATIBLE
         claims = _claims(model, *model.basic_RVs, *model.potentials)
         return Competence.IDEAL if var in claims else Competence.INCOMPATIBLE

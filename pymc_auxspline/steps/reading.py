@@ -46,16 +46,18 @@ from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.model.walks import WalksRV
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, exp
+from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.sampler.term.spline import Attachment
 from pymc_auxspline.steps.numbers import Translator, support_of
-from pymc_auxspline.steps.terms import ModelTerm, readers
+from pymc_auxspline.steps.terms import ModelSurface, ModelTerm, readers, surfaces_of
 
 
 class Block(NamedTuple):
     """A normal variable that enters one parameter linearly, perhaps times a positive `gain`.
 
     The engine holds the gain times the variable, which is N(centre + mean, (width * sd)**2). An
-    `ARNormal` or `Walks` about zero is a block too, with an sd and perhaps a rho. So are `Spikes`.
+    `ARNormal` or `Walks` about zero is a block too, with an sd and perhaps a rho. So are `Spikes`,
+    and the knots of a surface.
     """
 
     rv: Tensor
@@ -82,13 +84,14 @@ class Reading:
 
     model: pm.Model
     terms: list[ModelTerm]
-    # With no family this is the general path, which has one term and nothing else.
+    # With no family this is the general path, which has one term or one surface.
     family: Family | None = None
     link: str = ""
     factors: list[Tensor] = field(default_factory=list)  # y, and any missing part of it.
     y: Tensor | None = None
     sums: Sums = field(default_factory=lambda: Sums([]))
     curves: dict[ModelTerm, Tensor] = field(default_factory=dict)
+    sums_of_knots: dict[Tensor, Tensor] = field(default_factory=dict)  # by their variable
     blocks: list[Block] = field(default_factory=list)
     scalars: dict[Tensor, Scalar] = field(default_factory=dict)
     outliers: Tensor | None = None
@@ -110,6 +113,10 @@ class Reading:
         outliers = [] if self.outliers is None else [self.outliers]
         return [*(block.rv for block in self.blocks), *self.scalars, *outliers]
 
+    def leaf(self, rv: Tensor) -> Tensor:
+        """Return what the parameters are linear in: a block's variable, or the sum of its knots."""
+        return self.sums_of_knots.get(rv, self.inputs[rv])
+
     def detach(self, graphs: list[Tensor]) -> list[Tensor]:
         """Return some of the model's graphs, with the inputs in place of the random variables."""
         return cut_at(graphs, self.inputs)
@@ -130,6 +137,8 @@ class Reading:
         }
         for term, curve in self.curves.items():
             found[curve] = (*evaluate(term.frame.loc).shape, len(evaluate(curve.owner.inputs[0])))
+        for one in self.sums_of_knots.values():
+            found[one] = (len(evaluate(one.owner.inputs[0])),)
         return found
 
     def rows(self, shapes: Shapes) -> int:
@@ -160,14 +169,11 @@ class Reading:
         If it moves several parameters, each must read a curve of its own, at the same x.
         """
         (matrices, gain, _), arrays = self.design(self.curves[term], shapes), term.frame.read()
+        if gain is not None:
+            raise NotLinearError
         found = []
         for p, matrix in matrices.items():
-            matrix.sum_duplicates()
-            entries = np.diff(matrix.indptr)
-            if gain is not None or entries.max() != 1:
-                raise NotLinearError
-            place, multiplier = np.full(len(entries), matrix.indices[0]), np.zeros(len(entries))
-            place[entries > 0], multiplier[entries > 0] = matrix.indices, matrix.data
+            place, multiplier = one_in_each_row(matrix)
             found.append((*np.divmod(place, len(arrays.x)), multiplier, p))
         found.sort(key=lambda one: one[0][0])
         curve, row, multiplier, parameters = (np.array(part) for part in zip(*found, strict=True))
@@ -176,6 +182,17 @@ class Reading:
             raise NotLinearError
         places = curve.astype(np.int64) * len(arrays.sites) + arrays.site_of_row[row]
         return Attachment(tuple(parameters.tolist()), places, multiplier)
+
+
+def one_in_each_row(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
+    """Return the column and the value of each row's entry. No row may have two."""
+    matrix.sum_duplicates()
+    entries = np.diff(matrix.indptr)
+    if entries.max() != 1:
+        raise NotLinearError
+    place, multiplier = np.full(len(entries), matrix.indices[0], np.int64), np.zeros(len(entries))
+    place[entries > 0], multiplier[entries > 0] = matrix.indices, matrix.data
+    return place, multiplier
 
 
 def _shape_of(rv: Tensor) -> tuple[int, ...] | None:
@@ -209,8 +226,7 @@ def find_likelihood(model: pm.Model, factors: list[Tensor]) -> tuple[Family, Ten
     whole, node = observed[0], observed[0].owner
     if isinstance(node.op, PartialObservedRV):
         whole = node.inputs[0]
-    by_op = {one.distribution.rv_type: one for one in FAMILIES.values()}
-    family = by_op.get(type(whole.owner.op))
+    family = next((one for one in FAMILIES.values() if one.arguments(whole) is not None), None)
     if family is None or whole.ndim != 1:
         return None
     # Only the families of real values read y afresh whenever they are evaluated.
@@ -272,6 +288,9 @@ def _translate_block(reading: Reading, number: Translator, rv: Tensor, design: D
     parameter = min(design.matrices)
     if isinstance(rv.owner.op, SpikesRV):
         return Block(rv, parameter, ONE, ZERO, ONE)
+    if rv in reading.sums_of_knots:
+        (sd,) = reading.detach([ModelSurface(reading.model, rv).sd])
+        return Block(rv, parameter, ONE, ZERO, number(sd))
     arguments = reading.detach(_arguments(rv))
     if isinstance(rv.owner.op, WalksRV):
         return Block(rv, parameter, ONE, ZERO, number(arguments[0]))
@@ -306,6 +325,30 @@ def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]
             scalable = independent and is_number(_arguments(rv)[0])
             if len(design.matrices) == 1 and (design.gain is None or scalable):
                 found[rv] = design
+    return found
+
+
+def _find_surfaces(
+    reading: Reading, allowed: set[Tensor], arguments: list[Tensor]
+) -> dict[Tensor, Design]:
+    """Return the knots that reach the likelihood only through one sum, and that linearly."""
+    found = {}
+    for surface in surfaces_of(reading.model):
+        rv, own = surface.knots, reading.inputs[surface.knots]
+        sums, alone = (
+            surface.sums_in(arguments, own),
+            readers(reading.model, [rv]) == reading.factors,
+        )
+        if rv in allowed and alone and len(sums) == 1 and own not in ancestors(arguments, sums):
+            reading.sums_of_knots[rv] = sums[0]
+            try:
+                design = reading.design(sums[0], reading.shapes())
+                if design.gain is not None or len(design.matrices) > 1:
+                    raise NotLinearError
+                one_in_each_row(*design.matrices.values())
+                found[rv] = design
+            except NotLinearError:
+                del reading.sums_of_knots[rv]
     return found
 
 
@@ -367,7 +410,7 @@ def _translate(
 def _find_scalars(reading: Reading, allowed: set[Tensor], designs: dict[Tensor, Design]) -> None:
     """Claim the scalars that reach the likelihood and the priors only through expressions."""
     model = reading.model
-    leaves = [*reading.curves.values(), *(reading.inputs[rv] for rv in designs)]
+    leaves = [*reading.curves.values(), *map(reading.leaf, designs)]
     _find_offsets(reading, designs, leaves)
     # Moving a scalar that another variable's transform reads would move that variable too.
     odd = [
@@ -411,22 +454,30 @@ def read_likelihood(
     assert found is not None
     family, whole = found
     reading = Reading(model, [], family, link, factors)
-    arguments = reading.detach(_arguments(whole))
+    arguments = reading.detach(family.arguments(whole) or [])
     reading.sums = family.read(reading.split, link, *arguments)
     reading.y = _observed_values(reading)
     if not all(is_fixed(graph) for key, graph in reading.sums.known.items() if key != "outliers"):
         raise NotLinearError
     _find_terms(reading, terms, arguments)
-    _find_scalars(reading, allowed, _find_blocks(reading, allowed))
+    surfaces = _find_surfaces(reading, allowed, arguments)
+    _find_scalars(reading, allowed, surfaces | _find_blocks(reading, allowed))
     _find_outliers(reading, allowed)
     return reading
 
 
-def general_path(term: ModelTerm) -> Reading:
-    """Return the reading that claims one term, and takes the rest of the model as its graph."""
-    reading = Reading(term.model, [term])
+def general_path(terms: list[ModelTerm], surface: ModelSurface | None = None) -> Reading:
+    """Return the reading that takes the rest of the model as its graph.
+
+    It claims one term; or the knots of one surface, with any of its splines.
+    """
+    reading = Reading(terms[0].model if surface is None else surface.model, terms)
     number = Translator({}, reading.split)
-    reading.scales[term] = number.entries(reading.detach([term.scale])[0], term.curves)
+    for term in terms:
+        reading.scales[term] = number.entries(reading.detach([term.scale])[0], term.curves)
+    if surface is not None:
+        sd = number(reading.detach([surface.sd])[0])
+        reading.blocks = [Block(surface.knots, 0, ONE, ZERO, sd)]
     reading.given = number.given
     return reading
 

@@ -57,17 +57,22 @@ class Runner:
 
     def check_x(self) -> None:
         """Refuse an x that `pm.set_data` has changed, since the prior is tied to the first."""
-        graph = self.binding.graph
-        for term in self.reading.terms:
-            training = evaluate(term.frame.training_x)
-            for curve in graph.curves if graph else [self.reading.curves[term]]:
-                if not np.array_equal(evaluate(curve.owner.inputs[0]), training):
-                    raise ValueError(
-                        f"The x of {term.name!r} has changed since the term was made, and its "
-                        "domain and prior belong to the first x. To fit new x, build the model "
-                        "again. To predict at new x, use pm.sample_posterior_predictive or "
-                        "`predict`, and set the first x back before pm.sample."
-                    )
+        graph, reading = self.binding.graph, self.reading
+        found = [
+            (term.name, curve, term.frame.training_x)
+            for term in reading.terms
+            for curve in (graph.curves[term] if graph else [reading.curves[term]])
+        ]
+        sums = graph.sums_of_knots if graph else reading.sums_of_knots.values()
+        found += [("Surface", one, one.owner.inputs[2]) for one in sums]
+        for name, value, training in found:
+            if not np.array_equal(evaluate(value.owner.inputs[0]), evaluate(training)):
+                raise ValueError(
+                    f"The x of {name!r} has changed since the term was made, and its domain and "
+                    "prior belong to the first x. To fit new x, build the model again. To predict "
+                    "at new x, use pm.sample_posterior_predictive or `predict`, and set the first "
+                    "x back before pm.sample."
+                )
 
     def _bind(self, point: Point, rng: np.random.Generator) -> BoundSampler:
         bound = BoundSampler(self.binding, point, rng, self.schedule.may_be_exact)

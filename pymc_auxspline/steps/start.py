@@ -8,7 +8,7 @@ from pymc.exceptions import SamplingError
 from pymc_auxspline.data import inputs
 from pymc_auxspline.model.graphs import evaluate, is_labelled
 from pymc_auxspline.steps.functions import Point, add_up, log_factors
-from pymc_auxspline.steps.terms import ModelTerm, terms_of
+from pymc_auxspline.steps.terms import ModelTerm, surfaces_of, terms_of
 
 
 def check_observed(term: ModelTerm) -> None:
@@ -25,6 +25,7 @@ class StartCheck:
 
     def __init__(self, model: pm.Model) -> None:
         own = [rv for term in terms_of(model) for rv in term.free.values()]  # The step tests those.
+        own += [surface.knots for surface in surfaces_of(model)]
         self.model, self.density = model, add_up(log_factors(model, own))
 
     def _looks_possible(self, point: Point) -> bool:

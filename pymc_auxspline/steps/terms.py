@@ -9,9 +9,13 @@ from pytensor.graph import ancestors
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_auxspline.model.frame import Frame
-from pymc_auxspline.model.graphs import Tensor, evaluate
+from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all
 from pymc_auxspline.model.ops import DesignOp
+from pymc_auxspline.model.surface import StoredSurface
+from pymc_auxspline.model.surface_knots import SurfaceKnotsRV, SurfaceOp
 from pymc_auxspline.model.variables import CoefficientsRV
+from pymc_auxspline.numerics.surface import Plane
+from pymc_auxspline.traces.term import margin_names
 
 
 def readers(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:
@@ -107,6 +111,55 @@ class ModelTerm:
         """Return the factors of the model, other than its own, that read the term."""
         found = readers(self.model, list(self.free.values()))
         return [factor for factor in found if factor not in self.parts.values()]
+
+
+@dataclass(frozen=True)
+class ModelSurface:
+    """The knots of one surface in one model. Its two splines are terms of their own."""
+
+    model: pm.Model
+    knots: Tensor
+
+    @property
+    def name(self) -> str:
+        """The name given to `Surface`."""
+        return str(self.knots.name).removesuffix("_knots")
+
+    @property
+    def sd(self) -> Tensor:
+        """The sd of the heights."""
+        return self.knots.owner.inputs[2]
+
+    def read(self) -> StoredSurface:
+        """Evaluate what is fixed about the knots."""
+        x, log_prior, pure = evaluate_all(self.knots.owner.inputs[3:])
+        return StoredSurface(Plane(x, bool(pure)), log_prior)
+
+    def margins_among(self, terms: list[ModelTerm]) -> list[ModelTerm]:
+        """Return those of some terms that are its splines."""
+        return [term for term in terms if term.name in margin_names(self.name)]
+
+    def sums_in(self, graphs: list[Tensor], knots: Tensor) -> list[Tensor]:
+        """Return the sums of its knots in some graphs, where the table is `knots`."""
+        above = ancestors(graphs, blockers=self.model.basic_RVs)
+        sums = (one for one in above if one.owner and isinstance(one.owner.op, SurfaceOp))
+        return [one for one in sums if knots in ancestors([one.owner.inputs[1]])]
+
+
+def surfaces_of(model: pm.Model) -> list[ModelSurface]:
+    """Return the surfaces of a model whose knots are sampled."""
+    tables = (rv for rv in model.free_RVs if isinstance(rv.owner.op, SurfaceKnotsRV))
+    return [ModelSurface(model, rv) for rv in tables]
+
+
+def find_surface(model: pm.Model, f: Tensor | str) -> ModelSurface | None:
+    """Return the surface that a value, or a name, belongs to, if there is one."""
+    for surface in surfaces_of(model):
+        if isinstance(f, str) and surface.name in (f, model.name_for(f)):
+            return surface
+        if isinstance(f, pt.TensorVariable) and surface.sums_in([f], surface.knots):
+            return surface
+    return None
 
 
 def terms_of(model: pm.Model) -> list[ModelTerm]:

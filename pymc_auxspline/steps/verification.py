@@ -16,12 +16,13 @@ from pymc.initial_point import make_initial_point_expression
 
 from pymc_auxspline.model.autoregressive import OutliersRV
 from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads, unlabelled
+from pymc_auxspline.model.surface_knots import some_knots
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.steps.binding import Binding, BoundSampler
 from pymc_auxspline.steps.functions import Codec, Point, log_factors
 from pymc_auxspline.steps.reading import Reading, find_likelihood, general_path, read_likelihood
-from pymc_auxspline.steps.terms import ModelTerm, readers, terms_of
+from pymc_auxspline.steps.terms import ModelTerm, readers, surfaces_of, terms_of
 
 # How far to move the variables. A smaller step is tried if a larger one leaves the support.
 STEPS = (0.3, 0.03, 0.003)
@@ -84,6 +85,8 @@ def moves(
         old = point[values[rv].name]
         if rv is reading.outliers:
             new = np.where(np.arange(len(old)) == rng.integers(len(old)), (old + 1) % 3, old)
+        elif rv in reading.sums_of_knots:
+            new = some_knots(len(old), 1, 0.1 * step, rng)
         else:
             new = old + step * rng.normal(size=old.shape)
         yield rv, point | {values[rv].name: np.asarray(new, old.dtype)}
@@ -135,6 +138,9 @@ def jittered(
         old = point[values[rv].name]
         if old.dtype.kind == "f" and not isinstance(rv.owner.op, TermRV):
             found[values[rv].name] = np.asarray(old + step * rng.normal(size=old.shape), old.dtype)
+    for surface in surfaces_of(model):
+        slots = len(point[name := values[surface.knots].name])
+        found[name] = some_knots(slots, min(slots, 2), 0.1 * step, rng)
     for term in terms_of(model):
         if knots and "z" in term.free and not point[z := values[term.free["z"]].name].any():
             found[z] = _moved_term(term, "z", point, step, rng)
@@ -198,7 +204,8 @@ def _read_one(
 def read(model: pm.Model, terms: list[ModelTerm], allowed: set[Tensor]) -> list[Reading]:
     """Group some terms by their likelihood. Other variables join them only if `allowed`.
 
-    Outliers whose likelihood has no term that can be read get a reading of their own.
+    Outliers or a surface's knots whose likelihood has no term that can be read get a reading of
+    their own. On the general path the parts of a surface stay together.
     """
     by_likelihood: dict[tuple[Tensor, ...], list[ModelTerm]] = {}
     for term in terms:
@@ -213,4 +220,11 @@ def read(model: pm.Model, terms: list[ModelTerm], allowed: set[Tensor]) -> list[
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, OutliersRV) and rv in allowed and rv not in claimed:
             readings += _read_one(model, readers(model, [rv]), [], {rv})
-    return readings + [general_path(term) for term in terms if term not in placed]
+    for surface in surfaces_of(model):
+        rv, left = surface.knots, [term for term in terms if term not in placed]
+        if rv in allowed and not any(rv in one.others for one in readings):
+            margins = surface.margins_among(left)
+            own = [] if margins else _read_one(model, readers(model, [rv]), [], {rv})
+            readings += own or [general_path(margins, surface)]
+            placed += margins
+    return readings + [general_path([term]) for term in terms if term not in placed]

@@ -21,13 +21,14 @@ from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
 from pymc_auxspline.traces.draws import SAMPLE, Draws, draws_of, group
 
 LOG_SIGMA = "log_sigma"  # The term of a series whose sd varies.
+_SURFACE = "_surface_settings"
 STEP_LABELS = ("", "indicator_", "location_", "joint_")
 # Values of the curve to hold at once, when only a reduction of them is wanted.
 CHUNK = 4_000_000
 
 
-def term_names(idata: Inference) -> list[str]:
-    """Return the names of a trace's spline terms, in the order in which they were made.
+def spline_names(idata: Inference) -> list[str]:
+    """Return the names of all of a trace's splines, in the order in which they were made.
 
     Zarr does not keep the order of variables, so from format 3 on each term saves its place. The
     sd of `detect` comes last, since it is mostly even.
@@ -39,16 +40,44 @@ def term_names(idata: Inference) -> list[str]:
     return sorted(names, key=lambda name: name == LOG_SIGMA and "f_least_sigma" in constants)
 
 
+def surface_names(idata: Inference) -> list[str]:
+    """Return the names of a trace's surfaces."""
+    keys = map(str, group(idata, "constant_data").coords)
+    return sorted(key.removesuffix(_SURFACE) for key in keys if key.endswith(_SURFACE))
+
+
+def margin_names(surface: str) -> tuple[str, str]:
+    """Return the names of a surface's two splines."""
+    return f"{surface}_u", f"{surface}_v"
+
+
+def term_names(idata: Inference) -> list[str]:
+    """Return the names of the splines that are no part of a surface."""
+    margins = {name for surface in surface_names(idata) for name in margin_names(surface)}
+    return [name for name in spline_names(idata) if name not in margins]
+
+
 def required_names(idata: Inference) -> list[str]:
-    """Return the same, and refuse a trace that has none."""
-    return term_names(idata) or [_choose_name([], None)]
+    """Return the same, and refuse a trace that has neither those nor a surface."""
+    return (
+        term_names(idata)
+        if surface_names(idata)
+        else term_names(idata) or [_choose_name(idata, None)]
+    )
 
 
-def _choose_name(names: list[str], name: object) -> str:
+def _choose_name(idata: Inference, name: object) -> str:
+    if isinstance(name, str) and name in spline_names(idata):
+        return name
+    names, surfaces = term_names(idata), surface_names(idata)
+    if surfaces and (not names if name is None else isinstance(name, str) and name in surfaces):
+        raise ValueError(
+            f"{name or surfaces[0]!r} is a surface, and this is for curves. Use `plot_effects`, "
+            "`effects`, `predict`, `estimate`, `knots` or `knot_count`."
+        )
     if name is None and (len(names) == 1 or "f" in names):
         return "f" if "f" in names else names[0]
-    if isinstance(name, str) and name in names:
-        return name
+    names += surfaces
     if not names:
         remedy = "It has none: pass all that pm.sample returned, with its constant_data."
     else:
@@ -196,7 +225,7 @@ class Trace(KnotTrace):
 
     def __init__(self, idata: Inference, name: str | None) -> None:
         idata = idata.to_inferencedata() if hasattr(idata, "to_inferencedata") else idata
-        super().__init__(idata, name := _choose_name(term_names(idata), name))
+        super().__init__(idata, name := _choose_name(idata, name))
         self._draws("beta")
         self.loc = self.term.loc.ravel()
         self.logged = self.has("logged")  # It is the trend of log y, and results undo the log.

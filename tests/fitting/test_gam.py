@@ -67,7 +67,9 @@ def test_predict_y_is_the_models_own_predictor(fitted):
     expected = -0.5 * ((np.log(FRAME["y"].values) - means) / sigma) ** 2 - np.log(
         sigma * np.sqrt(2 * np.pi)
     )
-    np.testing.assert_allclose(fitted.log_likelihood["log(y)"], expected)
+    np.testing.assert_allclose(
+        fitted.log_likelihood["log(y)"], expected - np.log(FRAME["y"].values)
+    )
     np.testing.assert_allclose(pas.predict_y(fitted, FRAME), means)
     noise = (pas.predict_y(fitted, kind="draw", random_seed=1).values - means) / sigma
     assert abs(noise.std() - 1) < 4.5 / np.sqrt(2 * noise.size)
@@ -187,11 +189,18 @@ def test_missing_rows_are_counted_by_column():
         ("y ~ s(kind)", r"s\(kind\) needs numbers"),
         ("y ~ s(I(0 * a))", "1 distinct"),
         ("y ~ s(a) + s(a, degree=1)", r"s\(a\) twice"),
-        ("y ~ a + b + a", "a twice"),
+        ("cbind(a, b - a) ~ w", "trials="),
+        ("y ~ te(a)", "a surface is in two x"),
+        ("y ~ s(a, b, w)", "a surface is in two x"),
+        ("y ~ s(a, I(3 - 2 * a))", "the same up to scale"),
+        ("y ~ s(a, b) + ti(b, a)", "Give one of them"),
+        ("y ~ s(a, b, k=5)", "k is not one of its arguments"),
+        ("y ~ s(a, b, max_knots=501)", "max_knots"),
+        ("y ~ 1:a", "an interaction with 0, 1"),
         ("y ~ s(a, monotone='increasing', period=1)", r"term s\(a\): monotone"),
         ("y ~ s(a, pooled=True)", r"term s\(a\): pooled=True needs"),
         ("y ~ s(a, k=10)", "k is not one of its arguments"),
-        ("y ~ s(a, b)", "one column"),
+        ("y ~ log(a, b)", "one column"),
         ("y ~ s(a):kind", "a term of its own"),
         ("y ~ print(a)", "can call only"),
         ("y ~ I(a.__class__)", "no column"),

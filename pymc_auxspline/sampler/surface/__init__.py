@@ -1,0 +1,1 @@
+"""The moves of the knots of a surface."""

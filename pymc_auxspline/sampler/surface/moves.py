@@ -1,0 +1,151 @@
+"""Reversible jump moves of a surface's knots, whose target is prior * marginal likelihood.
+
+The noise behind the heights is standard normal whatever the knots. A birth draws one more entry of
+it, a death drops one, and any other move keeps it. So it adds nothing to any ratio.
+"""
+
+import numpy as np
+
+from pymc_auxspline.numerics.jit import Floats, inner
+from pymc_auxspline.numerics.surface import (
+    DIRECTION,
+    HEIGHT,
+    KIND,
+    LOG_ELONGATION,
+    LOG_WIDTH,
+    LOWER,
+    UPPER,
+    Kind,
+    U,
+    V,
+)
+from pymc_auxspline.sampler.metropolis import accept
+from pymc_auxspline.sampler.predictor import PredictorState
+from pymc_auxspline.sampler.surface.evidence import (
+    KnotState,
+    Rest,
+    gain,
+    make_last,
+    write_column,
+    write_row,
+)
+
+# The share of the moves that are births, which is also that of the deaths.
+BIRTHS = 0.12
+# The share of the changes to a knot that draw its kind and direction afresh.
+REDRAWS = 0.05
+# The data fix a knot the more closely, the greater the z-score of its height. Steps shrink in
+# proportion to that from this one on.
+LOOSE = 7.0
+# Besides, a step's size is log-uniform over this many factors of e.
+STEP_RANGE = 1.5
+
+
+@inner
+def _draw_part(rng: np.random.Generator, knot: Floats, part: int) -> None:
+    value = LOWER[part] + (UPPER[part] - LOWER[part]) * rng.random()
+    knot[part] = np.floor(value) if part == KIND else value
+
+
+@inner
+def birth(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
+    """Propose one more knot, from its prior.
+
+    The k + 1 knots have (k + 1)! orders, which is k + 1 times as many as before, and the death that
+    undoes this picks its knot with probability 1 / (k + 1). Those cancel, as do the prior of the
+    knot and its proposal. The ratio is p(k + 1) / p(k) times that of the marginal likelihoods.
+    """
+    k, log_prior, rng = state.size, state.log_prior_of_count, predictor.rng
+    if k + 1 == len(log_prior):
+        return
+    slot = state.slots[k]
+    for part in range(HEIGHT):
+        _draw_part(rng, state.knots[slot], part)
+    write_column(state, slot)
+    if accept(rng, write_row(state, predictor, rest, slot, k, k) + log_prior[k + 1] - log_prior[k]):
+        state.noise[k], state.size = rng.standard_normal(), k + 1
+
+
+@inner
+def death(state: KnotState, predictor: PredictorState) -> None:
+    """Propose to remove the last knot. The ratio is the inverse of its birth's."""
+    last, log_prior = state.size - 1, state.log_prior_of_count
+    if accept(
+        predictor.rng,
+        log_prior[last] - log_prior[last + 1] - gain(state, last, last),
+    ):
+        state.size = last
+
+
+@inner
+def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -> None:
+    """Add multiples of two steps to a knot's place, to its size, or to its direction."""
+    choice, bump = rng.random(), knot[KIND] == Kind.BUMP.value
+    if choice < 0.45:
+        reach = 1.5 * (np.exp(knot[LOG_WIDTH]) + 0.1 * (not bump))
+        knot[U] += reach * first
+        knot[V] += reach * second
+    elif choice < 0.7 or knot[KIND] == Kind.CORNER.value:
+        knot[LOG_WIDTH] += (1.0 if bump else 3.0) * first
+        knot[LOG_ELONGATION] += 1.5 * second
+    else:
+        knot[DIRECTION] = (knot[DIRECTION] + first) % UPPER[DIRECTION]
+        knot[LOG_ELONGATION] += second
+    for part in range(U, DIRECTION):  # Reflect at the ends of the prior's range.
+        width = UPPER[part] - LOWER[part]
+        if not LOWER[part] <= knot[part] <= UPPER[part]:
+            knot[part] = UPPER[part] - abs((knot[part] - LOWER[part]) % (2.0 * width) - width)
+
+
+@inner
+def _step_size(z_score: float) -> float:
+    return float(1.5 / np.sqrt(1.0 + (z_score / LOOSE) ** 2))
+
+
+@inner
+def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
+    """Propose another place, size, direction or kind for the last knot.
+
+    The prior is uniform. A fresh kind and direction are too, so their ratio is that of the marginal
+    likelihoods. A walk takes the two steps s e, where e is standard normal, and s depends on the
+    z-score of the knot's height. The way back takes s' e', with |e'| = r |e| for r = s / s'. So the
+    ratio gains the factor r**2 exp(-(r**2 - 1) |e|**2 / 2).
+    """
+    last, spare, rng = state.size - 1, len(state.knots) - 1, predictor.rng
+    old, new = state.slots[last], state.slots[last + 1]
+    knot, size, walks = state.knots[new], _step_size(state.whitened[last]), rng.random() >= REDRAWS
+    first, second = rng.standard_normal(), rng.standard_normal()
+    for part in range(HEIGHT):
+        knot[part] = state.knots[old, part]
+    if walks:
+        step = size * np.exp(-STEP_RANGE * rng.random())
+        _walk(rng, knot, step * first, step * second)
+    else:
+        _draw_part(rng, knot, KIND)
+        _draw_part(rng, knot, DIRECTION)
+    write_column(state, new)
+    log_ratio = write_row(state, predictor, rest, new, last, spare) - gain(state, last, last)
+    if walks:
+        ratio = size / _step_size(state.whitened[spare])
+        log_ratio += 2.0 * np.log(ratio) - 0.5 * (ratio**2 - 1.0) * (first**2 + second**2)
+    if accept(rng, log_ratio):
+        state.slots[last], state.slots[last + 1] = new, old
+        state.whitened[last] = state.whitened[spare]
+        for j in range(last + 1):
+            state.factor[last, j] = state.factor[spare, j]
+
+
+@inner
+def make_moves(state: KnotState, predictor: PredictorState, rest: Rest, moves: int) -> None:
+    """Make some moves. Each is picked afresh, so that together they are reversible too."""
+    rng = predictor.rng
+    for _ in range(moves):
+        choice = rng.random()
+        if choice < BIRTHS:
+            birth(state, predictor, rest)
+        elif state.size > 0:
+            make_last(state, int(state.size * rng.random()))
+            if choice < 2.0 * BIRTHS:
+                death(state, predictor)
+            else:
+                change(state, predictor, rest)

@@ -1,0 +1,243 @@
+"""One turn of a surface's knots: rounds of moves, in which the other coefficients follow."""
+
+import numpy as np
+
+from pymc_auxspline.numerics import banded
+from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.expressions import Expression, Table
+from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner, kernel
+from pymc_auxspline.numerics.surface import HEIGHT, KIND, LOG_UNIFORM, PARTS, Plane
+from pymc_auxspline.sampler.likelihood import log_likelihood
+from pymc_auxspline.sampler.metropolis import accept, adapt
+from pymc_auxspline.sampler.predictor import PredictorState, add_up, log_quadratic, rescore
+from pymc_auxspline.sampler.surface.evidence import (
+    KnotState,
+    Rest,
+    factor_rest,
+    write_column,
+    write_row,
+)
+from pymc_auxspline.sampler.surface.moves import make_moves
+
+# The moves in one turn. They do not grow with the count, so that the cost is linear in the rows.
+MOVES = 60
+# Under an approximation: the most rounds in one turn, and the acceptance that tuning aims at.
+MOST_ROUNDS, TARGET_ACCEPTANCE = 8, 0.5
+# Turns in one stride of the search for a start.
+SEARCH_TURNS = 10
+
+
+@inner
+def _renew_share(state: KnotState) -> None:
+    share = state.share[0]
+    for i in range(index(len(share))):
+        share[i] = 0.0
+    for slot in state.slots[: state.size]:
+        height, column = state.knots[slot, HEIGHT], state.columns[slot]
+        for i in range(index(len(share))):
+            share[i] += height * column[i]
+
+
+@inner
+def _save(state: KnotState) -> None:
+    for j in range(len(state.saved)):
+        for part in range(HEIGHT + 1):
+            state.saved[j, part] = state.knots[state.slots[j], part] if j < state.size else 0.0
+
+
+@in_place
+def _restore(state: KnotState) -> None:
+    """Make the saved knots the current ones."""
+    state.size = 0
+    while state.size < len(state.saved) and state.saved[state.size, KIND] != 0.0:
+        slot = state.slots[state.size]
+        for part in range(HEIGHT + 1):
+            state.knots[slot, part] = state.saved[state.size, part]
+        write_column(state, slot)
+        state.size += 1
+    _renew_share(state)
+
+
+@inner
+def _factor(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
+    """Write L and w for the current knots, and the noise behind their heights."""
+    for j in range(state.size):
+        write_row(state, predictor, rest, state.slots[j], j, j)
+        state.noise[j] = -state.whitened[j]
+        for i in range(j + 1):
+            state.noise[i] += state.factor[j, i] * state.knots[state.slots[j], HEIGHT]
+
+
+@inner
+def _renew_noise(state: KnotState, rng: np.random.Generator, share: float) -> None:
+    for j in range(state.size):
+        state.noise[j] *= np.sqrt(1.0 - share)
+        state.noise[j] += np.sqrt(share) * rng.standard_normal()
+
+
+@inner
+def _add_overlap(state: KnotState, rest: Rest, sign: float, total: Floats) -> None:
+    """Add a multiple of H h."""
+    for slot in state.slots[: state.size]:
+        for i in range(index(len(total))):
+            total[i] += sign * state.knots[slot, HEIGHT] * rest.overlaps[slot, i]
+
+
+@inner
+def _shift_rest(predictor: PredictorState, sign: float, shift: Floats) -> None:
+    for i in range(len(shift)):
+        predictor.joint.coefficients[i] += sign * shift[i]
+    for component in predictor.components:
+        component.adopt(component, predictor.joint)
+    add_up(predictor)
+
+
+@inner
+def _propose(state: KnotState, predictor: PredictorState, rest: Rest, shift: Floats) -> None:
+    """Make a round, and write how far it has shifted the other coefficients.
+
+    Their conditional mean is a constant less R'^-1 H h, and they keep their distance from it. The
+    noise is partly renewed both before the moves and after, which makes the round reversible.
+    """
+    size = state.step_size
+    for i in range(len(shift)):
+        shift[i] = 0.0
+    _add_overlap(state, rest, 1.0, shift)
+    _renew_noise(state, predictor.rng, size)
+    make_moves(state, predictor, rest, int(np.ceil(size * state.moves)))
+    _renew_noise(state, predictor.rng, size)
+    for j in range(state.size - 1, -1, -1):
+        total = state.whitened[j] + state.noise[j]
+        for i in range(j + 1, state.size):
+            total -= state.factor[i, j] * state.knots[state.slots[i], HEIGHT]
+        state.knots[state.slots[j], HEIGHT] = total / state.factor[j, j]
+    _add_overlap(state, rest, -1.0, shift)
+    banded.solve_upper(rest.factor, len(shift), shift)
+    _renew_share(state)
+    _shift_rest(predictor, 1.0, shift)
+
+
+@kernel
+def update(state: KnotState, predictor: PredictorState) -> None:
+    """Make some rounds, each of which is reversible for prior * quadratic.
+
+    If the quadratic is exact, one round is made and kept. Otherwise the ratio is (likelihood /
+    approximation) after the round, over the same before it.
+    """
+    rest, possible = factor_rest(state, predictor)
+    if not possible:
+        _renew_share(state)
+        return
+    shift, accepted = np.empty(len(rest.gradient)), False
+    for _ in range(min(int(1.0 / state.step_size + 0.5), MOST_ROUNDS)):
+        if not accepted:
+            _factor(state, predictor, rest)
+        _save(state)
+        _propose(state, predictor, rest, shift)
+        if predictor.exact:
+            return
+        true = log_likelihood(predictor.likelihood, predictor.whole)
+        approximate = log_quadratic(predictor)
+        gain = (true - predictor.log_likelihood) - (approximate - predictor.log_approximation)
+        accepted = accept(predictor.rng, gain)
+        if accepted:
+            predictor.log_likelihood, predictor.log_approximation = true, approximate
+        else:
+            _restore(state)
+            _shift_rest(predictor, -1.0, shift)
+        if predictor.tuning:
+            size = adapt(state.step_size, accepted, TARGET_ACCEPTANCE, predictor.tuned, 1.0)
+            state.step_size = size
+
+
+@in_place
+def _search(state: KnotState, predictor: PredictorState, turn: int) -> None:
+    """Wait for the curves to find their shapes, and then take some turns."""
+    if turn > 0 and not predictor.exact:
+        rescore(predictor)
+    for _ in range(SEARCH_TURNS if turn > 0 else 0):
+        update(state, predictor)
+
+
+@in_place
+def _log_prior(state: KnotState) -> float:
+    sd, squares = state.table.values[state.sd_place], 0.0
+    for slot in state.slots[: state.size]:
+        squares += state.knots[slot, HEIGHT] ** 2
+    return float(-state.size * np.log(sd) - 0.5 * squares / sd**2)
+
+
+@in_place
+def _record(state: KnotState, predictor: PredictorState, draw: int) -> None:
+    for j in range(len(state.saved)):
+        if j < state.size or state.draws[draw, j, KIND] != 0.0:  # Untouched zeros take no memory.
+            for part in range(HEIGHT + 1):
+                state.draws[draw, j, part] = state.knots[state.slots[j], part] * (j < state.size)
+    for i in range(index(state.share_draws.shape[1])):
+        state.share_draws[draw, i] = state.share[0, i]
+
+
+class SurfaceState(KnotState):
+    """The knots, with what Python does to them."""
+
+    def __init__(
+        self,
+        parameter: int,
+        plane: Plane,
+        reading: tuple[Ints, Floats] | None,
+        log_prior_of_count: Floats,
+        table: Table,
+        sd: Expression,
+        records: bool,
+    ) -> None:
+        """Start with no knots. `reading` has each row's point and multiplier, if not its own."""
+        reads, multiplier = reading or (np.empty(0, np.int64), np.empty(0))
+        rows, slots = len(reads) or len(plane.x), len(log_prior_of_count)
+        super().__init__(
+            [parameter],
+            rows,
+            table=table,
+            points=plane.points,
+            removed=plane.removed(plane.points),
+            reads=reads,
+            multiplier=multiplier,
+            log_prior_of_count=log_prior_of_count,
+            sd_place=table.place(sd),
+            knots=np.zeros((slots, len(PARTS))),
+            columns=np.zeros((slots, rows)),
+            slots=np.arange(slots),
+            factor=np.zeros((slots, slots)),
+            whitened=np.zeros(slots),
+            noise=np.zeros(slots),
+            shape=np.zeros(len(plane.x)),
+            weighted=np.zeros(rows),
+            pull=np.zeros(rows),
+            saved=np.zeros((slots - 1, len(PARTS))),
+            moves=MOVES,
+            local_width=plane.local_width,
+            step_size=1.0,
+            update=update,
+            search=_search,
+            log_prior=_log_prior,
+            record=_record,
+        )
+        self.places, self.records = [self.sd_place], records
+
+    def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
+        """Record the knots, and perhaps the share."""
+        share = {"share_draws": (self.pull.shape, np.float64)} if self.records else {}
+        return {"draws": (self.saved.shape, np.float64), **share}
+
+    def take(self, values: Floats) -> None:
+        """Make a table of knots the current one."""
+        self.saved[:] = values.reshape(self.saved.shape)
+        _restore(self)
+
+    def start(self) -> None:
+        """Go to no knots."""
+        self.take(0.0 * self.saved)
+
+    def log_density(self) -> float:
+        """Return the log prior."""
+        each = LOG_UNIFORM - 0.5 * np.log(2.0 * np.pi)
+        return float(self.log_prior_of_count[self.size] + self.size * each + _log_prior(self))
