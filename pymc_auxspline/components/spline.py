@@ -41,6 +41,7 @@ class SplineTerm(Component):
     dim: str | None = None  # of the rows
     # How a model written by hand reads the curves, if that is not once in each of the term's rows.
     attachment: Attachment | None = None
+    is_margin: bool = False  # It is one of the two splines of a surface.
 
     @property
     def parameters(self) -> tuple[int, ...] | None:
@@ -123,9 +124,9 @@ class SplineTerm(Component):
         term = self.stored.term
         attachment = self._attachment._replace(parameters=self.parameters or parameters)
         scales = self.scales * (term.curves // len(self.scales))
-        found: dict[str, ComponentState] = {
-            self.name: SplineState(term, attachment, table, scales, self._first, self.record)
-        }
+        state = SplineState(term, attachment, table, scales, self._first, self.record)
+        state.is_margin = self.is_margin
+        found: dict[str, ComponentState] = {self.name: state}
         for (name, design), sd in zip(self._departure_designs(), self.scalars, strict=True):
             found[name] = LinearState(parameters[0], design, table, ZERO, sd.value)
         return found

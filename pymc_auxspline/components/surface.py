@@ -58,7 +58,8 @@ class SurfaceTerm(Component):
         """Its splines."""
         each = zip(margin_names(self.name), self.stored.margins, self.x, strict=False)
         return [
-            SplineTerm(name, one, (self.scale,), x, record=self.record) for name, one, x in each
+            SplineTerm(name, one, (self.scale,), x, record=self.record, is_margin=True)
+            for name, one, x in each
         ]
 
     def states(

@@ -9,6 +9,7 @@ from pymc_auxspline.numerics.jit import Floats2D
 
 # Two x are the same up to scale if their correlation is this close to one.
 SAME = 1e-9
+FEWEST_ROWS = 4
 
 
 def two_columns(x: inputs.Unchecked, labels: Sequence[str] = ()) -> dict[str, inputs.Unchecked]:
@@ -50,6 +51,8 @@ def check_plane(x: Floats2D, labels: Sequence[str]) -> None:
             f"x has {len(x):,} rows, and a surface takes at most {limits.MAX_SURFACE_ROWS:,}. "
             "Average the rows within the cells of a grid, or take a sample of them."
         )
+    if len(x) < FEWEST_ROWS:
+        raise ValueError(f"x has {len(x)} rows, and a surface needs {FEWEST_ROWS}. Give more.")
     for label, column in zip(labels, x.T, strict=True):
         if np.ptp(column) == 0.0:
             raise ValueError(f"{label} is constant. Fit a curve in the other x alone.")

@@ -162,11 +162,11 @@ class ArrayOp(KernelOp):
 
 def _compiled_product(kind: Space, ndim: int) -> Callable[..., Floats]:
     """Return X b as a function that Numba can compile."""
-    degree, natural, periodic, jumps, _, _, chord, drift = kind
+    degree, natural, periodic, jumps, _, _, chord, drift, damped = kind
     first, contiguous = (0, 0)[: 3 - ndim], np.ascontiguousarray
 
     def product(x: Floats, gamma: Floats, z: Ints, domain: Floats, beta: Floats) -> Floats:
-        space = Space(degree, natural, periodic, jumps, domain[0], domain[1], chord, drift)
+        space = Space(degree, natural, periodic, jumps, domain[0], domain[1], chord, drift, damped)
         knots = contiguous(z).reshape(1, len(z)), contiguous(gamma).reshape(1, len(z))
         draws = contiguous(beta).reshape(1, beta.size // beta.shape[-1], beta.shape[-1])
         return evaluate_draws(space, knots[0], knots[1], draws, contiguous(x), 0)[first]

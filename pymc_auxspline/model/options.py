@@ -148,6 +148,7 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
         select=bool(options.select),
         monotone=_DIRECTIONS[options.monotone] if options.monotone else 0,
         flat=flat,
+        damped=degree >= 2 and not options.jumps,
     )
 
 

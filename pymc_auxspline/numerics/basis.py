@@ -28,6 +28,7 @@ class Space(NamedTuple):
     upper: float
     chord: bool = False  # Beyond the domain, follow a chord of the curve. See `curve`.
     drift: bool = False  # And stray from it.
+    damped: bool = False  # And level off, unless the curve is straight.
 
     def on(self, domain: Floats) -> "Space":
         """Return the same kind of spline on another domain."""

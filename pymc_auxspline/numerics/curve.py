@@ -151,6 +151,35 @@ def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
 
 
 @seldom
+def _levelling_off(
+    space: Space, knots: Floats, polynomials: Floats, drift: float, x: float, derivative: int
+) -> float:
+    """Return the curve beyond the domain, or a derivative in v, if its slope is damped there.
+
+    It follows its last chord for that chord's length. It goes on with the gentler of that slope and
+    the whole curve's, which dies away at the rate of one less their ratio. So a line stays a line.
+    """
+    width, side = space.upper - space.lower, 1.0 if x > space.upper else -1.0
+    end, last = (space.upper, 1.0 - CHORD) if side > 0.0 else (space.lower, 0.0)
+    short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
+    whole = _rise(space, knots, polynomials, 0.0, 1.0)
+    gentler = max(min(whole, short), min(max(whole, short), 0.0))
+    rate = max(1.0 - abs(gentler) / (max(abs(whole), abs(short)) + 1e-300), 1e-300)
+    gone = abs(x - end) / width
+    further = max(gone - CHORD, 0.0)
+    if derivative > 0 and further == 0.0:
+        return (short + drift) * (derivative == 1)
+    if derivative > 0:
+        return float(
+            (gentler + drift) * np.exp(-rate * further) * (-side * rate) ** (derivative - 1)
+        )
+    piece, v, _ = _locate(space, knots, end, 0)
+    value = horner(polynomials, piece * (space.degree + 1), space.degree, v, 0)
+    reach = further if rate * further < 1e-12 else -np.expm1(-rate * further) / rate
+    return float(value + side * ((gone - further) * (short + drift) + reach * (gentler + drift)))
+
+
+@seldom
 def _along_chord(
     space: Space, knots: Floats, polynomials: Floats, drift: float, x: float, derivative: int
 ) -> float:
@@ -250,7 +279,10 @@ def _fill_curve(
             if space.drift:
                 unit = _drift(space, knots, polynomials) if unit < 0.0 else unit
                 drift = unit * (beta[last] - beta[last - 1]) * 0.5**0.5
-            value = _along_chord(space, knots, polynomials, drift, x[i], derivative)
+            if space.damped:
+                value = _levelling_off(space, knots, polynomials, drift, x[i], derivative)
+            else:
+                value = _along_chord(space, knots, polynomials, drift, x[i], derivative)
         else:
             piece, v, beyond = _locate(space, knots, x[i], piece)
             value = _value(polynomials, piece * (degree + 1), degree, v, beyond, derivative)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Protocol, cast
 
 from llvmlite import ir
-from numba.core import types
+from numba.core import cgutils, types
 from numba.core.base import BaseContext
 from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
@@ -88,6 +88,17 @@ def _store(
     return types.none(memory, types.intp, _QUAD), generate
 
 
+@intrinsic
+def _root(typing_context: Context, value: types.Type) -> tuple[Signature, object]:
+    def generate(context: BaseContext, builder: ir.IRBuilder, *rest: Signature) -> ir.Value:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
+        return builder.call(function, rest[1])
+
+    return _QUAD(_QUAD), generate
+
+
+root = cast(Callable[[Quad], Quad], _root)
 quad = cast(Callable[[float, float, float, float], Quad], _quad)
 # These take a contiguous array or a `stack`, and a place in it as if it were flat.
 load = cast(Callable[[Floats, int], Quad], _load)

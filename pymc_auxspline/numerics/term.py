@@ -38,6 +38,7 @@ class Settings(NamedTuple):
     select: bool = False
     monotone: int = 0  # 1 if increasing, -1 if decreasing.
     flat: float = 0.0  # The prior probability that its straight pieces are all flat.
+    damped: bool = False
 
     @classmethod
     def from_vector(cls, vector: Floats) -> "Settings":
@@ -69,7 +70,7 @@ class Settings(NamedTuple):
         """Return the kind of spline, on a domain."""
         drift = self.chord and not self.monotone
         kind = self.degree, self.natural, self.periodic, self.jumps
-        return Space(*kind, float(domain[0]), float(domain[1]), self.chord, drift)
+        return Space(*kind, float(domain[0]), float(domain[1]), self.chord, drift, self.damped)
 
     def span(self, domain: Floats) -> Line:
         """Return a domain as a line, or as a cycle."""

@@ -15,6 +15,7 @@ from pymc_auxspline.sampler.joint import allocate_joint
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, Relink, log_likelihood
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
 from pymc_auxspline.sampler.scalars import Scalars, ScalarState, hand_over
+from pymc_auxspline.sampler.surface.update import SurfaceState
 from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.sampler.term.state import renew_share
 from pymc_auxspline.sampler.term.tuning import PATIENCE, sweep_and_climb
@@ -114,7 +115,8 @@ class Sampler:
             likelihood=likelihood, predictors=self.predictors, scalars=self.scalars, turns=1
         )
         self.tuned, self.settled = 0, False
-        self.effort = Effort(self.engine, self.terms)
+        surfaces = [one for one in everyone if isinstance(one, SurfaceState)]
+        self.effort = Effort(self.engine, self.terms, surfaces)
 
     def _make_scalars(
         self, numbers: Sequence[Expression], free: Sequence[str], log_prior: Expression

@@ -11,6 +11,7 @@ from pymc_auxspline.numerics.convergence import doubled_ranks
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.sampler.engine import Engine
+from pymc_auxspline.sampler.surface.update import SurfaceState
 from pymc_auxspline.sampler.term.spline import HISTORY, SplineState
 from pymc_auxspline.sampler.term.tuning import WATCHED
 
@@ -30,6 +31,12 @@ MOST_TURNS = 8
 # tuning can see, and by turns rather than by moves. So if a curve on free knots has an
 # autocorrelation time above SLOW, a draw gets further turns, which may cost this many moves.
 SLOW, MOST_TURNS_WITH_OUTLIERS, SPARE_COST = 4.0, 16, 800.0
+# The knots of a surface: the autocorrelation time that is aimed at, and the most moves in a draw
+# and in a turn.
+SURFACE_TARGET, MOST_SURFACE_MOVES, SURFACE_TURN = 3.0, 800, 200
+# Tuning cannot see the rarer changes of those knots. So a draw's moves pass over at least this many
+# rows, where a move's other work counts as this many.
+LEAST_SURFACE_WORK, ROWS_BESIDES = 140_000, 200
 # Where fewer turns than this would do, a draw makes half of one.
 HALF_A_TURN = 0.7
 # The moves for each knot in one turn.
@@ -63,12 +70,12 @@ def autocorrelation_times(history: Floats2D) -> Floats:
     return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
 
 
-def recent_history(term: SplineState, tuned: int) -> Floats2D:
+def recent_history(term: SplineState | SurfaceState, tuned: int) -> Floats2D:
     """Return a term's history without the first fifth of the tuning."""
     return term.history[np.arange(max(tuned // 5, tuned - HISTORY), tuned) % HISTORY]
 
 
-def longest_time(term: SplineState, tuned: int, first: int = 0) -> float:
+def longest_time(term: SplineState | SurfaceState, tuned: int, first: int = 0) -> float:
     """Return the longest autocorrelation time in a term's history, from some column on."""
     return float(autocorrelation_times(recent_history(term, tuned)[:, first:]).max())
 
@@ -107,7 +114,10 @@ def affordable(term: SplineState) -> float:
 class Effort:
     """Sets the turns of an engine and the moves of its terms."""
 
-    def __init__(self, engine: Engine, terms: list[SplineState]) -> None:
+    def __init__(
+        self, engine: Engine, terms: list[SplineState], surfaces: list[SurfaceState]
+    ) -> None:
+        self.surfaces = surfaces
         self.engine, self.terms, self.draw_cost = engine, terms, DRAW_COST
 
     def note_pymc(self, values: int) -> None:
@@ -125,19 +135,31 @@ class Effort:
         """Tell whether tuning has gone on for long enough."""
         if tuned == REVIEW_EVERY:
             self.balance()
-        return tuned >= LEAST_TUNING and all(
-            tuned >= TUNING_TIMES * longest_time(term, tuned) for term in self.terms
-        )
+        times = [self._time(term, tuned) for term in self.terms]
+        times += [longest_time(surface, tuned) / SURFACE_TARGET for surface in self.surfaces]
+        return tuned >= max(LEAST_TUNING, TUNING_TIMES * max(times, default=0.0))
+
+    def _time(self, term: SplineState, tuned: int, first: int = 0) -> float:
+        """Return a term's autocorrelation time. A spline of a surface matters only in their sum."""
+        return TARGET if term.is_margin else longest_time(term, tuned, first)
+
+    def _share_with_surfaces(self, tuned: int) -> float:
+        """Set each surface's moves in a whole draw, and return the turns that those should take."""
+        for surface in self.surfaces:
+            wanted = surface.moves * longest_time(surface, tuned) / SURFACE_TARGET
+            fewest = max(LEAST_SURFACE_WORK / (len(surface.pull) + ROWS_BESIDES), surface.moves / 2)
+            surface.moves = int(np.clip(wanted, fewest, MOST_SURFACE_MOVES))
+        return max((surface.moves / SURFACE_TURN for surface in self.surfaces), default=0.0)
 
     def freeze(self, tuned: int) -> None:
         """Share out the work that the slowest term needs, evenly between turns and moves."""
         if tuned < REVIEW_EVERY:
             return
-        needs = [longest_time(term, tuned) / TARGET for term in self.terms]
+        needs = [self._time(term, tuned) / TARGET for term in self.terms]
         turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
         turn_cost = max(max(overhead(term), joint_cost(term)) for term in self.terms)
         most_turns = MOST_TURNS
-        times = {term: longest_time(term, tuned, WATCHED) for term in self.terms}
+        times = {term: self._time(term, tuned, WATCHED) for term in self.terms}
         slow = any(times[term] > SLOW and not term.term.knots_are_fixed for term in times)
         if self.engine.likelihood.samples_latent and slow:
             most_turns = MOST_TURNS_WITH_OUTLIERS
@@ -147,10 +169,13 @@ class Effort:
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
             most *= MORE_MOVES / max(map(move_cost, self.terms))
         turns = min(turns, min(map(affordable, self.terms)) / FEWEST_PER_KNOT)
+        turns = max(turns, self._share_with_surfaces(tuned))
         for predictor in self.engine.predictors:
             predictor.alternates = turns < HALF_A_TURN and not predictor.lone
         # One turn with more moves beats two, whose two overrelaxations would undo each other.
         self.engine.turns = turns = 1 if turns < 2.0 else min(round(turns), most_turns)
+        for surface in self.surfaces:
+            surface.moves //= turns
         for term, need in zip(self.terms, needs, strict=True):
             wanted = term.moves_per_knot * max(need / turns, 0.5)
             wanted = min(wanted, most, affordable(term) / turns)

@@ -43,7 +43,7 @@ from pymc_auxspline.steps.functions import (
     log_factors,
 )
 from pymc_auxspline.steps.reading import Block, Reading, one_in_each_row
-from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
+from pymc_auxspline.steps.terms import ModelSurface, ModelTerm, surfaces_of
 
 
 class TermBinding:
@@ -181,8 +181,15 @@ class Binding:
 
     def _term(self, term: ModelTerm, attachment: Attachment) -> SplineTerm:
         stored, scales = StoredTerm(term.frame.read()), self.reading.scales[term]
+        in_surface = any(one.margins_among([term]) for one in surfaces_of(term.model))
         return SplineTerm(
-            term.name, stored, scales, f"{term.name}_x", record=False, attachment=attachment
+            term.name,
+            stored,
+            scales,
+            f"{term.name}_x",
+            record=False,
+            attachment=attachment,
+            is_margin=in_surface,
         )
 
     def _knots(self, block: Block, matrix: sparse.csr_array | None) -> Component:

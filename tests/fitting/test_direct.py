@@ -58,6 +58,13 @@ FITS = {
     "bernoulli": gam(f"yes ~ {ALL}", "bernoulli"),
     "binomial": gam(f"share ~ {ALL}", "binomial", trials=6),
     "gamma": gam(f"size ~ {ALL}", "gamma"),
+    "beta": gam("I(size / (1 + size)) ~ s(x, c=50)", "beta", parameters={"nu": "~ w"}),
+    "beta_binomial": gam("share ~ s(x, c=50)", "beta_binomial", trials=6),
+    "zero_inflated_poisson": gam("count ~ s(x, c=50)", "zero_inflated_poisson"),
+    "zero_inflated_negative_binomial": gam("count ~ s(x, c=50)", "zero_inflated_negative_binomial"),
+    "hurdle_gamma": gam("I(size * yes) ~ s(x, c=50)", "hurdle_gamma", parameters={"psi": "~ w"}),
+    "gev": gam("real ~ s(x, c=50)", "gev"),
+    "surface": gam("real ~ s(x, w, max_knots=4)"),
     "genpareto": lambda **run: pas.fit(X, FRAME["size"], "genpareto", n_knots=1, c=20, **run),
     "autoregressive": lambda **run: pas.fit(
         TIME, SERIES, degree=0, season=6, noise=("ar", "outliers"), **run

@@ -42,15 +42,31 @@ def test_held_out_rows_of_skewed_data_get_sane_values(name):
 
 
 def test_beyond_the_data_the_mean_follows_a_chord_and_the_band_widens(fitted):
-    width, gone = np.ptp(X), np.array([0.05, 0.3, 0.7, 1.0, 3.0])
-    for end, side in ((X.max(), 1), (X.min(), -1)):
-        span = np.clip(gone[:4], 1 / 3, 1)
-        at_end, back = (pas.predict(fitted, x=end - side * width * s).values for s in (0, span))
-        draws = pas.predict(fitted, x=end + side * width * gone).values
-        drift = (draws[..., :4] - at_end - gone[:4] * (at_end - back) / span) / gone[:4]
-        np.testing.assert_allclose(drift, np.repeat(drift[..., :1], 4, axis=-1), atol=1e-6)
-        assert abs(drift.mean()) < 4.5 * drift.std() / 600**0.5
-        assert (np.diff(draws.std((0, 1))) > 0).all()
+    kinked = quick_fit(X, Y, degree=1)
+    for idata, gone in ((fitted, np.array([0.05, 0.3])), (kinked, np.array([0.05, 0.3, 0.7, 1.0]))):
+        width, span = np.ptp(X), np.clip(gone, 1 / 3, 1)
+        for end, side in ((X.max(), 1), (X.min(), -1)):
+            at_end, back = (pas.predict(idata, x=end - side * width * s).values for s in (0, span))
+            draws = pas.predict(idata, x=end + side * width * np.r_[gone, 3.0]).values
+            drift = (draws[..., :-1] - at_end - gone * (at_end - back) / span) / gone
+            np.testing.assert_allclose(drift, np.repeat(drift[..., :1], len(gone), -1), atol=1e-6)
+            assert abs(drift.mean()) < 4.5 * drift.std() / 600**0.5
+            assert (np.diff(draws.std((0, 1))) > 0).all()
+
+
+def test_a_curve_that_has_flattened_stays_nearly_flat():
+    idata, far = (
+        quick_fit(X, np.log(X + 0.01) + 0.1 * (Y - TRUTH)),
+        np.array([-2.0, 1.2, 2.0, 12.0]),
+    )
+    assert np.abs(pas.estimate(idata, x=far[1:]) - np.log(far[1:])).max() < 1.0
+    for order in (1, 2):
+        above, below = (
+            pas.predict(idata, x=far + h, derivative=order - 1).values for h in (1e-5, -1e-5)
+        )
+        np.testing.assert_allclose(
+            pas.predict(idata, x=far, derivative=order), (above - below) / 2e-5, atol=1e-6
+        )
 
 
 def test_a_line_goes_on_as_a_line():

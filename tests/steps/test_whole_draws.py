@@ -7,6 +7,8 @@ import pytest
 import pymc_auxspline as pas
 from pymc_auxspline.sampler import chain, engine, joint, spikes
 from pymc_auxspline.sampler.linear import LinearState
+from pymc_auxspline.sampler.predictor import rescore
+from pymc_auxspline.sampler.surface import update as surface_update
 from pymc_auxspline.sampler.term import centring
 from tests.sampler.harness import THRESHOLD, interpreted, largest_drift
 
@@ -116,7 +118,49 @@ def alpha():
     return pm.LogNormal("alpha", 1.5, 0.5)
 
 
+def psi():
+    return pm.Beta("psi", 6, 3)
+
+
+def shares():
+    mean, size = pm.math.sigmoid(additive()), pm.LogNormal("nu", 2.5, 0.3)
+    return {"alpha": mean * size, "beta": (1 - mean) * size}
+
+
+def surface(rows=slice(None), **options):
+    x = np.column_stack([U, V])[rows]
+    return pas.Surface("h", x, max_knots=3, **{"intercept": False, "scale": 0.05} | options)
+
+
+def interaction_among_groups(y):
+    """Each point is read twice, and there are too many groups for dense columns."""
+    own = surface(slice(18), margins=False, select=True)[np.arange(N) // 2] * (0.5 + W)
+    return pm.Normal("y", own + pm.Normal("a", shape=18)[np.arange(N) % 18], sigma(), observed=y)
+
+
 MODELS = {
+    "surface": lambda y: pm.Normal(
+        "y", surface(scale=(sd := sigma()) / 5, intercept=True), sd, observed=y
+    ),
+    "interaction": interaction_among_groups,
+    "correlated_surface": lambda y: pas.ARNormal("y", surface(), sigma(), 0.6, TIME, observed=y),
+    "counts_surface": lambda y: pm.Binomial(
+        "y", 3, logit_p=surface(scale=0.1) + pm.Normal("a"), observed=y
+    ),
+    "beta": lambda y: pm.Beta("y", **shares(), observed=y),
+    "binomial_beta": lambda y: pm.BetaBinomial("y", **shares(), n=5 + GROUP, observed=y),
+    "poisson_with_zeros": lambda y: pm.ZeroInflatedPoisson(
+        "y", pm.math.sigmoid(spline("k", W, scale=0.2) + 1), pm.math.exp(additive()), observed=y
+    ),
+    "negative_binomial_with_zeros": lambda y: pm.ZeroInflatedNegativeBinomial(
+        "y", psi(), pm.math.exp(additive()), alpha(), observed=y
+    ),
+    "hurdle_gamma": lambda y: pm.HurdleGamma(
+        "y", psi(), a := alpha(), a / pm.math.exp(additive()), observed=y
+    ),
+    "gev": lambda y: pas.GenExtreme(
+        "y", additive(), sigma(), pm.Normal("xi", 0.0, 0.1), observed=y
+    ),
     "normal": normal,
     "varying": varying,
     "shared_knots": shared_knots,
@@ -149,7 +193,11 @@ def drift(name, replicates, plant=None):
     """Hold each c at 20, since its own prior would overflow a log link."""
     counts = name.startswith(("counts", "poisson", "negative_binomial", "binomial", "bernoulli"))
     with pm.Model() as model:
-        MODELS[name](pm.Data("data", np.ones(N, int) if counts else np.full(N, 2.0)))
+        MODELS[name](
+            pm.Data(
+                "data", np.ones(N, int) if counts else np.full(N, 0.5 if name == "beta" else 2.0)
+            )
+        )
     spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
     model = pm.do(model, {rv: np.full(rv.type.shape, 20.0) for rv in spreads})
     free, rng, pairs = model.free_RVs, np.random.default_rng(1), []
@@ -161,7 +209,8 @@ def drift(name, replicates, plant=None):
     ]
     *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
     with model:
-        step = pas.SplineStep([rv.name[:-5] for rv in free if rv.name.endswith("_beta")])
+        names = [rv.name[:-5] for rv in free if rv.name.endswith("_beta") and rv.name[:2] != "h_"]
+        step = pas.SplineStep(names + ["h"] * ("h_knots" in model.named_vars))
     assert set(step.vars) == set(model.value_vars)
     step.stop_tuning()
     (runner,), start = step.runners, model.initial_point()
@@ -177,6 +226,7 @@ def drift(name, replicates, plant=None):
             for key, value in point.items()
             if key[-5:] not in ("_beta", "gamma")
         ]
+        small += [np.abs(point["h_knots"]).sum(axis=0)] if "h_knots" in point else []
         return np.concatenate([[height], *rows, *shares, *small])
 
     for i, y in enumerate(data):
@@ -244,10 +294,29 @@ def too_many_outliers(sampler):
     state.update = lambda: wrong._update(state, sampler.predictors[0])
 
 
+def in_the_count_of_a_surface(sampler):
+    sampler.components["h_knots"].log_prior_of_count[:] += np.arange(4.0)
+
+
+def in_the_correction_of_a_surface(sampler):
+    """The approximation is made poor, and is then trusted."""
+    state, predictor = sampler.components["h_knots"], sampler.predictors[0]
+
+    def update():
+        predictor.quadratic.precision, predictor.exact = 0.1, True
+        surface_update.update(state, predictor)
+        predictor.quadratic.precision, predictor.exact = 1.0, False
+        rescore(predictor)
+
+    state.update = update
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "plant"),
     [
+        ("interaction", in_the_count_of_a_surface),
+        ("counts_surface", in_the_correction_of_a_surface),
         ("counts_spiky", too_many_outliers),
         ("normal", too_wide),
         ("poisson", too_wide),

@@ -23,7 +23,8 @@ import numpy as np
 from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.banded import Band, index
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, allocating, inlined, inner
-from pymc_auxspline.numerics.surface import dot, share_cleared, write_shape
+from pymc_auxspline.numerics.surface import write_shape
+from pymc_auxspline.numerics.vectors import add_multiple, dot, write_product
 from pymc_auxspline.sampler.joint import assemble, dense_columns
 from pymc_auxspline.sampler.predictor import ComponentState, Joint, PredictorState
 
@@ -36,7 +37,6 @@ class KnotState(ComponentState):
 
     points: Floats2D  # (2, m)
     removed: Floats2D  # See `Plane`.
-    local_width: float
     # The point that each row reads, and what multiplies it. Empty if each reads its own.
     reads: Ints
     multiplier: Floats
@@ -60,6 +60,8 @@ class KnotState(ComponentState):
 
     moves: int  # in one turn
     step_size: float  # Under an approximation: the share of those, and of the noise, in one round.
+    probes: Ints  # Rows at which tuning watches the predictor, and what it has seen there.
+    history: Floats2D
     draws: Floats3D
     share_draws: Floats2D
 
@@ -75,17 +77,10 @@ class Rest(NamedTuple):
 
 
 @inlined
-def _take_off(direction: Floats, share: float, vector: Floats) -> None:
-    along = share * dot(direction, vector, len(vector))
-    for i in range(index(len(vector))):
-        vector[i] -= along * direction[i]
-
-
-@inlined
 def project_out(basis: Floats2D, count: int, vector: Floats) -> None:
     """Take from a vector its parts along the first few of some orthonormal vectors."""
     for a in range(count):
-        _take_off(basis[a], 1.0, vector)
+        add_multiple(vector, -dot(basis[a], vector, len(vector)), basis[a])
 
 
 @allocating
@@ -115,9 +110,7 @@ def write_column(state: KnotState, slot: int) -> None:
     column = state.columns[slot]
     shape = state.shape if len(state.reads) else column
     write_shape(state.knots[slot], state.points, shape)
-    cleared = share_cleared(state.knots[slot], state.local_width)
-    for a in range(len(state.removed)):
-        _take_off(state.removed[a], cleared if a else 1.0, shape)
+    project_out(state.removed, len(state.removed), shape)
     for i in range(index(len(state.reads))):
         column[i] = state.multiplier[i] * shape[index(state.reads[i])]
 
@@ -148,8 +141,7 @@ def write_row(
     quadratic, column, weighted = predictor.quadratic, state.columns[slot], state.weighted
     rows, size, weight = len(column), len(rest.gradient), quadratic.weight[0, 0]
     precision, overlap = quadratic.precision, rest.overlaps[slot]
-    for i in range(index(rows)):
-        weighted[i] = precision * weight[i] * column[i]
+    write_product(weighted, precision, weight, column)
     for i in range(index(len(quadratic.link))):
         before = index(quadratic.previous[i])
         linked = precision * quadratic.link[i] * (column[i] - column[before])

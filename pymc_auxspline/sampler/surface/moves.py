@@ -32,8 +32,9 @@ from pymc_auxspline.sampler.surface.evidence import (
 
 # The share of the moves that are births, which is also that of the deaths.
 BIRTHS = 0.12
-# The share of the changes to a knot that draw its kind and direction afresh.
-REDRAWS = 0.05
+# The shares of the changes to a knot that draw its kind and direction afresh, and that make a fold
+# rise on its other side. That alters it by a plane, which the splines can make up.
+REDRAWS, TURNS_OVER = 0.05, 0.05
 # The data fix a knot the more closely, the greater the z-score of its height. Steps shrink in
 # proportion to that from this one on.
 LOOSE = 7.0
@@ -106,20 +107,27 @@ def _step_size(z_score: float) -> float:
 def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     """Propose another place, size, direction or kind for the last knot.
 
-    The prior is uniform. A fresh kind and direction are too, so their ratio is that of the marginal
-    likelihoods. A walk takes the two steps s e, where e is standard normal, and s depends on the
-    z-score of the knot's height. The way back takes s' e', with |e'| = r |e| for r = s / s'. So the
-    ratio gains the factor r**2 exp(-(r**2 - 1) |e|**2 / 2).
+    The prior is uniform. A fresh kind and direction are too, and turning a fold over undoes itself.
+    So their ratio is that of the marginal likelihoods.
+
+    A walk takes the two steps s e, where e is standard normal, and s depends on the z-score of the
+    knot's height. The way back takes s' e', with |e'| = r |e| for r = s / s'. So the ratio gains
+    the factor r**2 exp(-(r**2 - 1) |e|**2 / 2).
     """
     last, spare, rng = state.size - 1, len(state.knots) - 1, predictor.rng
     old, new = state.slots[last], state.slots[last + 1]
-    knot, size, walks = state.knots[new], _step_size(state.whitened[last]), rng.random() >= REDRAWS
+    knot, size, choice = state.knots[new], _step_size(state.whitened[last]), rng.random()
+    walks = choice >= TURNS_OVER + REDRAWS
+    if choice < TURNS_OVER and state.knots[old, KIND] != Kind.FOLD.value:
+        return
     first, second = rng.standard_normal(), rng.standard_normal()
     for part in range(HEIGHT):
         knot[part] = state.knots[old, part]
     if walks:
         step = size * np.exp(-STEP_RANGE * rng.random())
         _walk(rng, knot, step * first, step * second)
+    elif choice < TURNS_OVER:
+        knot[DIRECTION] = (knot[DIRECTION] + np.pi) % UPPER[DIRECTION]
     else:
         _draw_part(rng, knot, KIND)
         _draw_part(rng, knot, DIRECTION)

@@ -7,6 +7,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner, kernel
 from pymc_auxspline.numerics.surface import HEIGHT, KIND, LOG_UNIFORM, PARTS, Plane
+from pymc_auxspline.numerics.vectors import add_multiple
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import PredictorState, add_up, log_quadratic, rescore
@@ -18,13 +19,16 @@ from pymc_auxspline.sampler.surface.evidence import (
     write_row,
 )
 from pymc_auxspline.sampler.surface.moves import make_moves
+from pymc_auxspline.sampler.term.spline import HISTORY, PROBES
 
-# The moves in one turn. They do not grow with the count, so that the cost is linear in the rows.
-MOVES = 60
+# The moves in one turn, until `effort` has seen how many are needed. They do not grow with the
+# count, so that the cost is linear in the rows.
+MOVES = 100
 # Under an approximation: the most rounds in one turn, and the acceptance that tuning aims at.
 MOST_ROUNDS, TARGET_ACCEPTANCE = 8, 0.5
-# Turns in one stride of the search for a start.
-SEARCH_TURNS = 10
+# The search for a start anneals the knots over this many strides, each of this many turns. At
+# first the likelihood has this share of its weight.
+ANNEALING_STRIDES, SEARCH_TURNS, FIRST_WEIGHT = 8, 10, 0.1
 
 
 @inner
@@ -33,9 +37,7 @@ def _renew_share(state: KnotState) -> None:
     for i in range(index(len(share))):
         share[i] = 0.0
     for slot in state.slots[: state.size]:
-        height, column = state.knots[slot, HEIGHT], state.columns[slot]
-        for i in range(index(len(share))):
-            share[i] += height * column[i]
+        add_multiple(share, state.knots[slot, HEIGHT], state.columns[slot])
 
 
 @inner
@@ -79,8 +81,7 @@ def _renew_noise(state: KnotState, rng: np.random.Generator, share: float) -> No
 def _add_overlap(state: KnotState, rest: Rest, sign: float, total: Floats) -> None:
     """Add a multiple of H h."""
     for slot in state.slots[: state.size]:
-        for i in range(index(len(total))):
-            total[i] += sign * state.knots[slot, HEIGHT] * rest.overlaps[slot, i]
+        add_multiple(total, sign * state.knots[slot, HEIGHT], rest.overlaps[slot])
 
 
 @inner
@@ -152,11 +153,27 @@ def update(state: KnotState, predictor: PredictorState) -> None:
 
 @in_place
 def _search(state: KnotState, predictor: PredictorState, turn: int) -> None:
-    """Wait for the curves to find their shapes, and then take some turns."""
-    if turn > 0 and not predictor.exact:
+    """Leave a stride for the curves to find their shapes, and then anneal.
+
+    Knots hold one another in place, so those that came first would otherwise stay.
+    """
+    precision = predictor.quadratic.precision
+    if not predictor.exact:
         rescore(predictor)
-    for _ in range(SEARCH_TURNS if turn > 0 else 0):
+    for step in range(SEARCH_TURNS if turn > 0 else 0):
+        done = min((turn - 1 + (step + 1) / SEARCH_TURNS) / ANNEALING_STRIDES, 1.0)
+        if predictor.exact:
+            predictor.quadratic.precision = precision * FIRST_WEIGHT ** (1.0 - done)
         update(state, predictor)
+    predictor.quadratic.precision = precision
+
+
+@in_place
+def _learn(state: KnotState, predictor: PredictorState) -> None:
+    row = state.history[(predictor.tuned - 1) % len(state.history)]
+    row[0] = state.size
+    for j in range(len(state.probes)):
+        row[1 + j] = predictor.likelihood.predictors[state.parameters[0], state.probes[j]]
 
 
 @in_place
@@ -193,6 +210,8 @@ class SurfaceState(KnotState):
         """Start with no knots. `reading` has each row's point and multiplier, if not its own."""
         reads, multiplier = reading or (np.empty(0, np.int64), np.empty(0))
         rows, slots = len(reads) or len(plane.x), len(log_prior_of_count)
+        if np.array_equal(reads, np.arange(len(plane.x))) and (multiplier == 1.0).all():
+            reads = reads[:0]
         super().__init__(
             [parameter],
             rows,
@@ -214,7 +233,9 @@ class SurfaceState(KnotState):
             pull=np.zeros(rows),
             saved=np.zeros((slots - 1, len(PARTS))),
             moves=MOVES,
-            local_width=plane.local_width,
+            probes=np.linspace(0, rows - 1, PROBES).astype(np.int64),
+            history=np.zeros((HISTORY, 1 + PROBES)),
+            learn=_learn,
             step_size=1.0,
             update=update,
             search=_search,
