@@ -20,6 +20,8 @@ NAMES = [
     "series",
     "forecasts",
     "additive",
+    "surfaces",
+    "checks",
     "mixing",
     "paper_tables",
     "no_change",

@@ -47,7 +47,7 @@ def _cell(name: str, n: int, count: int) -> list:
 def run() -> None:
     header = ["", "ours", "mgcv, same data", "best peer", "ours / best peer", "coverage"]
     for title, cells, count in (
-        ("The paper's examples", PAPER, 30),
+        ("The paper's examples", PAPER, 100),
         ("Donoho and Johnstone's signals", DONOHO, 2),
         ("Other shapes", [("poisson", 500), *OTHER], 10),
     ):

@@ -1,5 +1,6 @@
 """Simulation-based calibration (Talts et al., 2018) of whole models under the default prior."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import tools
+from pymc_auxspline.families import FAMILIES
 
 KEPT, THINNING, TUNE = 19, 6, 80
 U, V = np.random.default_rng(0).uniform(size=(2, 60))
@@ -71,6 +73,39 @@ def _shared() -> list[Any]:
     return [f["a"][0], abs(f["b"][1] - f["b"][0]), pm.modelcontext(None)["f_z"].prod(axis=0).sum()]
 
 
+def _surface() -> list[Any]:
+    f = pas.Surface("f", np.column_stack([U, V]), scale=0.1, intercept=False, max_knots=4)
+    pm.Normal("y", f, sigma := pm.LogNormal("sigma", 0, 0.5), observed=pm.Data("data", U))
+    return [f[0], f[1] - f[2], sigma]
+
+
+def _family(name: str, levels: list[float]) -> Callable[[], list[Any]]:
+    """Return a model with a curve in a family's first parameter, and a scalar for each other."""
+
+    def build() -> list[Any]:
+        family, f = FAMILIES[name], pas.Spline("f", U, intercept=False, **FEW)
+        each = zip(family.parameters, levels, strict=True)
+        scalars = [pm.Normal(one.name, level, 0.4 * one.unit) for one, level in each]
+        inverses = {"identity": lambda eta: eta, "log": pm.math.exp, "logit": pm.math.sigmoid}
+        each = zip(family.parameters, [f + scalars[0], *scalars[1:]], strict=True)
+        y = pm.Data("data", np.ones(60, int) if family.discrete else U)
+        family.observe(
+            "y", [inverses[one.link](eta) for one, eta in each], {"trials": 12, "threshold": 0.0}, y
+        )
+        return [f[0], *scalars]
+
+    return build
+
+
+_LEVELS = {
+    "beta": [0.0, 2.5],
+    "beta_binomial": [0.0, 2.0],
+    "zero_inflated_poisson": [1.2, 0.8],
+    "zero_inflated_negative_binomial": [1.5, 1.5, 0.8],
+    "hurdle_gamma": [0.0, 1.0, 0.8],
+    "gev": [0.0, -0.5, 0.1],
+    "genpareto": [0.0, 0.1],
+}
 # Each with the c that it holds at 4, since c's own prior would overflow a log link.
 MODELS = {
     "normal": (_normal, []),
@@ -80,6 +115,8 @@ MODELS = {
     "drift": (_drift, ["f_c"]),
     "spikes": (_spikes, ["f_c"]),
     "shared": (_shared, []),
+    "surface": (_surface, ["f_u_c", "f_v_c"]),
+    **{name: (_family(name, levels), ["f_c"]) for name, levels in _LEVELS.items()},
 }
 
 
@@ -92,7 +129,8 @@ def p_values(name: str, replicates: int) -> list[float]:
         truths, *data = pm.draw(
             [model["tracked"], *model.observed_RVs], replicates, random_seed=rng
         )
-        step = pas.SplineStep([rv.name[:-5] for rv in model.free_RVs if rv.name.endswith("_beta")])
+        splines = [rv.name[:-5] for rv in model.free_RVs if rv.name.endswith("_beta")]
+        step = pas.SplineStep("f" if name == "surface" else splines)
         graph = model.replace_rvs_by_values([model["tracked"]])[0]
         track = model.compile_fn(graph, inputs=model.value_vars, on_unused_input="ignore")
     start = model.initial_point()

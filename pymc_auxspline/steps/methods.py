@@ -192,7 +192,8 @@ class SplineStep(_TermStep):
         given = vars if isinstance(vars, Sequence) and not isinstance(vars, str) else [vars]
         given = [model.values_to_rvs.get(value, value) for value in given]
         left, whole = [rv for rv in given if rv in model.free_RVs], list[ModelTerm]()
-        for f in (one for one in given if one not in model.free_RVs):
+        terms = [one for one in given if one not in model.free_RVs]
+        for f in terms:
             surface = find_surface(model, f)
             whole += surface.margins_among(terms_of(model)) if surface else [find_term(model, f)]
             left += [surface.knots] if surface else []
@@ -206,7 +207,7 @@ class SplineStep(_TermStep):
                 shared[term.shared.z] = term.parts["gamma"]
                 parts |= {"z", "gamma"}
         # A noise sd or a slope moves with the coefficients, even of terms that other steps have.
-        joined = read(model, list(owned), set(left)) if left and not whole else []
+        joined = read(model, list(owned), set(left)) if left and not terms else []
         needed = [term for reading in joined if reading.others for term in reading.terms]
         owned = {term: parts for term, parts in owned.items() if parts or term in needed}
         for term in owned:
@@ -214,7 +215,7 @@ class SplineStep(_TermStep):
         check = StartCheck(model)
         if initial_point is not None:
             check(initial_point)
-        readings = read(model, list(owned), set(model.free_RVs if whole else left))
+        readings = read(model, list(owned), set(model.free_RVs if terms else left))
         variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
         variables += [*shared, *shared.values()]
         variables += dict.fromkeys(rv for reading in readings for rv in reading.others)

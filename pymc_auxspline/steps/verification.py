@@ -222,9 +222,10 @@ def read(model: pm.Model, terms: list[ModelTerm], allowed: set[Tensor]) -> list[
             readings += _read_one(model, readers(model, [rv]), [], {rv})
     for surface in surfaces_of(model):
         rv, left = surface.knots, [term for term in terms if term not in placed]
-        if rv in allowed and not any(rv in one.others for one in readings):
+        free = allowed.difference(*(one.others for one in readings))
+        if rv in free:
             margins = surface.margins_among(left)
-            own = [] if margins else _read_one(model, readers(model, [rv]), [], {rv})
-            readings += own or [general_path(margins, surface)]
+            own = [] if margins else _read_one(model, readers(model, [rv]), [], free)
+            readings += [one for one in own if rv in one.others] or [general_path(margins, surface)]
             placed += margins
     return readings + [general_path([term]) for term in terms if term not in placed]

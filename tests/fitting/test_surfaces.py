@@ -84,7 +84,7 @@ def test_the_marginal_likelihood_against_a_dense_one():
             term.x - term.x.mean(),
             term.chain.current.c[0] * term.chain.given.scale[0] ** 2,
         )
-        covariance += np.outer(x, x) * variance / (x @ x + 60 * term.term.penalty * np.ptp(x) ** 2)
+        covariance += np.outer(x, x) * variance / (x @ x + term.term.penalty * np.ptp(x) ** 2)
     columns = state.columns[state.slots[:k]]
     with_knots, without = (
         stats.multivariate_normal.logpdf(frame["y"], mean, covariance + extra)
@@ -152,12 +152,12 @@ def test_the_general_path_agrees_with_the_engine(margins, monkeypatch):
             f = pas.Surface("f", x, loc=0.5, max_knots=3, margins=margins)
             pm.Poisson("y", pm.math.exp(f), observed=np.round(np.exp(TRUTH[:40])), shape=x.shape[0])
             idata = sample(1000)
-            pm.set_data({"x": X[50:55]})
+            pm.set_data({"x": X[50:90]})
             new = pm.sample_posterior_predictive(idata, var_names=["f"], progressbar=False)
             with pytest.raises(ValueError, match="has changed since"):
                 sample(1)
         np.testing.assert_allclose(
-            new.posterior_predictive["f"], pas.predict(idata, x=X[50:55]), atol=1e-9
+            new.posterior_predictive["f"], pas.predict(idata, x=X[50:90]), atol=1e-9
         )
         return idata
 
