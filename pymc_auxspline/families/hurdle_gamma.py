@@ -55,7 +55,10 @@ class HurdleGamma(Gamma):
     parameters = (*Gamma.parameters, zeros.PSI)
     distribution = pm.HurdleGamma
     has_zeros = True
-    remedies: ClassVar[Remedies] = {**Gamma.remedies, "zeros": zeros.MODEL_PSI}
+    remedies: ClassVar[Remedies] = {
+        "zeros": zeros.MODEL_PSI,
+        "shape": "Fit sqrt(y), or give alpha a formula with parameters=.",
+    }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a negative y, and a y that is all zeros."""

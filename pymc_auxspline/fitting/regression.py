@@ -310,7 +310,8 @@ def gam(
     ----------
     formula : str
         Such as "log(y) ~ s(x) + s(t, by=g) + a * b + (1 | site) + offset(log(n))". `s` takes the
-        arguments of `Spline`, with `select=True`, and its term is named "s(x)". Text, categories
+        arguments of `Spline`, with `select=True`, and its term is named "s(x)". `s(u, v)` or
+        `te(u, v)` is a `Surface`, and `ti(u, v)` is what that adds to s(u) + s(v). Text, categories
         and `C(g)` are factors. It can call log, log2, log10, log1p, exp, sqrt, abs, sin, cos,
         center, scale and I, and nothing else. Put a name with spaces in `backticks`.
     data : pandas or Polars DataFrame

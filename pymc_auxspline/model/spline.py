@@ -104,6 +104,7 @@ def Spline(  # noqa: N802
         No curvature at the ends and straight beyond them, or the end polynomials continued.
         By default a cubic without `jumps` has no curvature at its ends, and (unless `c` is
         fixed) any curve goes on along the chord of its last third, with a band that widens.
+        Further out, a smooth curve levels off unless it is straight.
     domain : pair, optional
         The range in which the curve is a spline. By default the range of x.
     period : float or timedelta, optional

@@ -15,14 +15,14 @@ if TYPE_CHECKING:
 # Points along each side of a map, and the draws that it is made from.
 GRID, DRAWS = 80, 400
 # A map is blank beyond this distance from every row, as a share of the range of each x. With few
-# rows it is their typical spacing, up to twice as far.
+# rows it grows with their spacing, up to twice as far.
 TOO_FAR = 0.1
 
 
 def _near_data(trace: SurfaceTrace, x: Floats2D) -> Array:
     """Tell which of some places are near a training row."""
     rows = np.unique(trace.plane.points.T, axis=0)
-    reach = np.clip(len(rows) ** -0.5, TOO_FAR, 2.0 * TOO_FAR)
+    reach = np.clip(1.5 * len(rows) ** -0.5, TOO_FAR, 2.0 * TOO_FAR)
     return np.asarray(spatial.KDTree(rows).query(trace.plane.scaled(x).T)[0] <= reach)
 
 
@@ -42,13 +42,17 @@ def draw_maps(of_mean: "Axes", of_sd: "Axes", trace: SurfaceTrace, prob: float) 
     colours = dict(cmap="RdBu_r", vmin=-reach, vmax=reach) if centred and not trace.loc else {}
     for ax, values, title, style in (
         (of_mean, mean, trace.name, colours),
-        (of_sd, sd, f"sd of {trace.name}", dict(cmap="Purples", vmin=0.0)),
+        (of_sd, sd, "its sd", dict(cmap="Purples", vmin=0.0)),
     ):
         mesh = ax.pcolormesh(*places, values, shading="nearest", rasterized=True, **style)
         ax.figure.colorbar(mesh, ax=ax)
         ax.scatter(
             rows[0], rows[1], s=max(6.0 - len(rows[0]) / 200, 1.0), color="0.2", alpha=0.5, lw=0
         )
+        if trace.axes[0].zone is None:
+            ax.locator_params(axis="x", nbins=4)
+        else:
+            ax.tick_params(axis="x", labelrotation=30)
         ax.set_title(canvas.as_text(title), loc="left", fontsize="medium")
         ax.set(xlabel=canvas.as_text(trace.labels[0]), ylabel=canvas.as_text(trace.labels[1]))
     if np.ptp(mean.compressed()) > 0.0:

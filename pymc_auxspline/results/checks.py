@@ -189,9 +189,11 @@ def _varying_sd(found: Residuals) -> Row | None:
     trace, steps = found.series, _unsoaked(found)
     # Every stretch of a very long series has rows enough among some of them.
     stride = -(-len(found.y) // MOST_RANKED)
+    # Tied rows go in no order, since a file may be sorted by y.
+    shuffled = np.random.default_rng(0).random(len(found.y))
     each = {
         along.name: _compare(
-            screens.unevenness, found.scores[:, np.argsort(along.x, kind="stable")[::stride]]
+            screens.unevenness, found.scores[:, np.lexsort((shuffled, along.x))[::stride]]
         )
         for along in ([trace] if trace else found.traces)
     }

@@ -203,6 +203,7 @@ def _measure_typical(predictor: PredictorState) -> bool:
                 columns, scale = columns + component.size, max(scale, component.scale[a])
         for i in range(index(len(reference.order))):
             weight += predictor.quadratic.weight[a, a, i]
+        columns = max(columns, 1)  # A surface with no knots has none.
         reference.scale[a], weighed = scale if scale > 0.0 else 1.0, weighed or weight > 0.0
         reference.typical[a] = np.sqrt(columns / (weight + columns / reference.scale[a] ** 2))
     return weighed

@@ -200,3 +200,9 @@ def test_no_check_is_no_pass():
     idata = pas.gam("y ~ 1", pd.DataFrame({"y": [0, 1] * 20}), "bernoulli", **QUICK)
     assert pas.check(idata)["ok"].to_dict() == {"any": False}
     assert pas.plot_check(idata)[0].figure.get_suptitle() == "No check applies"
+
+
+def test_a_file_that_is_sorted_by_y_fails_no_check():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"x": rng.integers(6, size=600), "y": rng.normal(size=600)})
+    assert pas.check(pas.gam("y ~ s(x)", frame.sort_values("y"), **QUICK))["ok"].all()
