@@ -44,6 +44,6 @@ def plot_difference(
         label="band leaves zero" if apart.any() else "_",
     )  # fmt: skip
     canvas.label_x(ax, read_fit(idata), trace.name)
-    ax.set_ylabel(canvas.as_text(f"{level} \N{MINUS SIGN} {reference}"))
+    ax.set_ylabel(canvas.as_text(f"{trace.name}: {level} \N{MINUS SIGN} {reference}"))
     canvas.legend(ax)
     return ax

@@ -208,7 +208,7 @@ def summary(
     elif read_surface(idata, name) is not None or (
         name is None and (design or (len(names) > 1 and "f" not in names))
     ):
-        title = f"{len(names)} spline terms"
+        title = f"{len(names)} spline term{'s' * (len(names) > 1)}"
         if fitted and design:
             title = f"{design.text}\n{fitted.spec.family.name} family, {fitted.spec.link} link"
             title += f", {len(fitted.y):,} rows"
