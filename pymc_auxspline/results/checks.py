@@ -30,7 +30,7 @@ from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.draws import OUTLIER_MARK, SPIKE_MARK
 from pymc_auxspline.traces.term import Trace, format_version, spline_names
 
-# A check fails below this p-value. With all of them, a right model fails one in a hundred times.
+# A check fails below this p-value. With all of them, a right model fails up to 2% of the time.
 LEVEL = 0.002
 # The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
 TAIL = 1.15

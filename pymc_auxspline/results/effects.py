@@ -99,10 +99,11 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
 
     A spline has `p_effect` and `p_curved`, the probabilities that it is more than a constant and
     more than a line; its mean number of `knots`; and its `size`, the sd of its values over the
-    rows. The probabilities mean most with `select=True`, which `gam` uses. A surface has the same,
-    and its `knots` are those in the plane. Its prior has nearly all its weight on some effect, so
-    an idle one keeps a `p_effect` of up to a half. The `p_effect` of `ti(u, v)` is the probability of an
-    interaction.
+    rows. The probabilities mean most with `select=True`, which `gam` uses.
+
+    A surface has the same, and its `knots` are those in the plane. Its prior has nearly all its
+    weight on some effect, so an idle one can keep a `p_effect` near a half. The `p_effect` of
+    `ti(u, v)` is the probability of an interaction.
 
     A coefficient has its `estimate`, between `lower` and `upper` with probability `prob`, and a
     group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
