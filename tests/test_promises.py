@@ -81,6 +81,14 @@ def test_a_saved_regression_and_a_saved_series_answer_as_they_did(version):
     assert pas.changes(series)["first"].tolist() == [40] and pas.outliers(series)[10] > 0.9
 
 
+def test_a_saved_surface_answers_as_it_did():
+    """It holds simulated counts with extra zeros. Two of the rows lie beyond the data."""
+    answers = json.loads((TRACES / "format3_surface.json").read_text())
+    idata = compat.load_trace(str(TRACES / "format3_surface.nc"))
+    found = pas.predict_y(idata, pd.DataFrame(answers["rows"])).mean(("chain", "draw"))
+    np.testing.assert_allclose(found, answers["means"])
+
+
 def imports():
     for path in (ROOT / "pymc_auxspline").rglob("*.py"):
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts)

@@ -64,7 +64,7 @@ FITS = {
     "zero_inflated_negative_binomial": gam("count ~ s(x, c=50)", "zero_inflated_negative_binomial"),
     "hurdle_gamma": gam("I(size * yes) ~ s(x, c=50)", "hurdle_gamma", parameters={"psi": "~ w"}),
     "gev": gam("real ~ s(x, c=50)", "gev"),
-    "surface": gam("real ~ s(x, w, max_knots=4)"),
+    "surface": gam("real ~ s(x, log(size), max_knots=4)"),
     "genpareto": lambda **run: pas.fit(X, FRAME["size"], "genpareto", n_knots=1, c=20, **run),
     "autoregressive": lambda **run: pas.fit(
         TIME, SERIES, degree=0, season=6, noise=("ar", "outliers"), **run

@@ -20,8 +20,8 @@ QUICK |= {"compute_convergence_checks": False}
 CASES = {
     "beta": ([0.0, 2.5], {}, [1e-200, 1 - 1e-15]),
     "beta_binomial": ([0.0, 2.0], {"trials": np.array(30)}, [0, 30]),
-    "zero_inflated_poisson": ([1.5, 0.7], {}, [0, 900]),
-    "zero_inflated_negative_binomial": ([2.0, 1.5, 0.7], {}, [0, 5000]),
+    "zero_inflated_poisson": ([1.5, 0.7], {}, [0, 200]),
+    "zero_inflated_negative_binomial": ([2.0, 1.5, 0.7], {}, [0, 1000]),
     "hurdle_gamma": ([1.0, 1.0, 0.5], {}, [1e-100, 3000]),
     "gev": ([0.0, -0.5, 0.1], {}, [-1.0, 40.0]),
     "genpareto": ([0.0, 0.1], {"threshold": np.array(0.0)}, [1e-9, 40.0]),

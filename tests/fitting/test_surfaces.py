@@ -15,6 +15,7 @@ from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.surface import update
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.steps import verification
+from pymc_auxspline.traces.draws import group
 from tests.helpers import assert_covers, assert_same_mean, sample
 
 QUICK = {"draws": 300, "tune": 200, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -164,7 +165,7 @@ def test_the_general_path_agrees_with_the_engine(margins, monkeypatch):
     known = run()
     monkeypatch.setattr(verification, "find_likelihood", lambda *given: None)
     general = run()
-    assert "diverging" in general.sample_stats and "diverging" not in known.sample_stats
+    assert ["diverging" in group(one, "sample_stats") for one in (general, known)] == [True, False]
     assert_same_mean(known.posterior["f"][..., :10], general.posterior["f"][..., :10])
     assert_same_mean(known.posterior["f_n_knots"], general.posterior["f_n_knots"])
     assert pas.summary(general).effects.index.tolist() == ["f"]

@@ -130,6 +130,7 @@ def test_the_fast_and_the_general_path_agree(name, monkeypatch):
 def test_scores_and_laws_match_the_density(family):
     known = {"trials": np.full(60, 20), "threshold": np.array(0.0), "time": X, "floor": 0.1}
     y = COUNTS + 0.5 * (not family.discrete) if family.name != "bernoulli" else COUNTS % 2
+    y = y / (1.0 + y) if family.name == "beta" else y
     own, count = family.likelihood(y, known), len(family.parameters)
     by_row = np.array([parameter.by_row for parameter in family.parameters])
     point, levels = np.array([1 + TRUTH, 0.2 + 0.1 * W, 0.1 * X])[:count], np.full(count, 0.3)

@@ -143,6 +143,10 @@ MODELS = {
         "y", surface(scale=(sd := sigma()) / 5, intercept=True), sd, observed=y
     ),
     "interaction": interaction_among_groups,
+    # The data fix its knots so closely that their steps shrink.
+    "clear_interaction": lambda y: pm.Normal(
+        "y", surface(margins=False, scale=0.5), 0.3, observed=y
+    ),
     "correlated_surface": lambda y: pas.ARNormal("y", surface(), sigma(), 0.6, TIME, observed=y),
     "counts_surface": lambda y: pm.Binomial(
         "y", 3, logit_p=surface(scale=0.1) + pm.Normal("a"), observed=y
@@ -209,7 +213,8 @@ def drift(name, replicates, plant=None):
     ]
     *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
     with model:
-        names = [rv.name[:-5] for rv in free if rv.name.endswith("_beta") and rv.name[:2] != "h_"]
+        names = [rv.name[:-5] for rv in free if rv.name.endswith("_beta")]
+        names = [name for name in names if name not in ("h_u", "h_v")]
         step = pas.SplineStep(names + ["h"] * ("h_knots" in model.named_vars))
     assert set(step.vars) == set(model.value_vars)
     step.stop_tuning()

@@ -71,10 +71,7 @@ def birth(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
 def death(state: KnotState, predictor: PredictorState) -> None:
     """Propose to remove the last knot. The ratio is the inverse of its birth's."""
     last, log_prior = state.size - 1, state.log_prior_of_count
-    if accept(
-        predictor.rng,
-        log_prior[last] - log_prior[last + 1] - gain(state, last, last),
-    ):
+    if accept(predictor.rng, log_prior[last] - log_prior[last + 1] - gain(state, last, last)):
         state.size = last
 
 
