@@ -17,7 +17,6 @@ from pymc_auxspline.numerics.autoregression import (
     CHANCES,
     LONGEST_RUN,
     WIDTHS,
-    log_class_prior,
     read_clock,
     whitening,
     without_long_runs,
@@ -33,15 +32,22 @@ from pymc_auxspline.numerics.jit import (
     in_place,
     inlined,
     inner,
+    seldom,
     stack,
 )
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
+_LOG_CHANCES = np.log(CHANCES)
+_RUNNING_SHARES = CHANCES[1:].cumsum() / CHANCES[1:].sum()  # of the classes of an outlier
 _OUTLIER_WEIGHTS = CHANCES[1:] / WIDTHS[1:]
 # Below these log odds of a row's neighbours without it, a bound on its chance of being an outlier
 # nearly always decides, with no exponential.
 _QUIET_ODDS = 2.0
 _QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
+
+# A row is odd if it is this many times as far from a running median as most of its neighbours are.
+# In normal noise that is about one row in a thousand.
+ODD = 3.0
 
 
 class SeriesLikelihood(Likelihood):
@@ -90,7 +96,7 @@ class SeriesLikelihood(Likelihood):
 
     def log_latent_prior(self) -> float:
         """Return the log prior of the classes, if they move."""
-        return log_class_prior(self.classes[self.order]) if self.samples_latent else 0.0
+        return _log_prior_of_classes(self) if self.samples_latent else 0.0
 
     def hold_latent(self, holding: bool) -> None:
         """Take for outliers the residuals far from a running median, lest knots claim them."""
@@ -100,6 +106,7 @@ class SeriesLikelihood(Likelihood):
             off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
             usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
             found = (off[:, None] > 4.0 * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
+            self.odd_rows = self.order[off > ODD * usual]
             self.classes[self.order] = without_long_runs(found)
             _link_rows(self)
 
@@ -305,6 +312,43 @@ def _draw_classes(own: SeriesLikelihood) -> None:
 
 
 @in_place
+def _log_prior_of_classes(own: SeriesLikelihood) -> float:
+    """Return the log probability of the classes. The row after a full run must be regular."""
+    total, run = 0.0, 0
+    for row in own.order:
+        own_class = own.classes[index(row)]
+        if run == LONGEST_RUN and own_class > 0:
+            return -np.inf
+        total += _LOG_CHANCES[index(own_class)] * (run < LONGEST_RUN)
+        run = run + 1 if own_class > 0 else 0
+    return float(total)
+
+
+@seldom
+def _switch(own: SeriesLikelihood, row: int, uniform: float) -> float:
+    """Exchange class 0 and one other, in a row alone or together with one of its neighbours."""
+    quarter, remainder = int(4.0 * uniform), 4.0 * uniform % 1.0
+    wide = 1
+    while wide < len(CHANCES) - 1 and remainder > _RUNNING_SHARES[wide - 1]:
+        wide += 1
+    t = 0
+    while own.order[t] != row:
+        t += 1
+    first, last = max(t - (quarter == 0), 0), t + (quarter == 1)
+    before = _log_prior_of_classes(own)
+    for i in own.order[first : last + 1]:
+        if own.classes[i] == 0 or own.classes[i] == wide:
+            own.classes[i] = wide - own.classes[i]
+    _link_rows(own)
+    return _log_prior_of_classes(own) - before
+
+
+@in_place
+def _switch_classes(own: SeriesLikelihood, row: int, uniform: float) -> float:
+    return _switch(own, row, uniform) if own.moves_classes else -np.inf
+
+
+@in_place
 def _record(own: SeriesLikelihood, draw: int) -> None:
     for i in range(index(own.class_draws.shape[1])):
         own.class_draws[draw, i] = own.classes[i]
@@ -369,6 +413,7 @@ class Autoregressive(Normal):
             score=_score,
             write_weights=_write_weights,
             draw_latent=_draw_classes,
+            switch_classes=_switch_classes,
             record=_record,
             scale_free=not known["floor"],
             correlated=True,

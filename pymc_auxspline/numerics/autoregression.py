@@ -77,13 +77,6 @@ def draw_residuals(
     return np.asarray(out)
 
 
-def log_class_prior(classes: Ints) -> float:
-    """Return the log probability of some classes, in the order of time."""
-    running = np.cumsum(np.concatenate([np.zeros(LONGEST_RUN + 1, int), classes > 0]))
-    forced = running[LONGEST_RUN:-1] - running[: -LONGEST_RUN - 1] == LONGEST_RUN
-    return -np.inf if classes[forced].any() else float(np.log(CHANCES)[classes[~forced]].sum())
-
-
 def log_spike_density(effects: Array, log_add: Callable[..., Array] = np.logaddexp) -> Array:
     """Return the log density of outliers' effects. With PyTensor's `log_add` it takes tensors."""
     narrow, wide = (

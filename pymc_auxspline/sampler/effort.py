@@ -194,12 +194,7 @@ class Effort:
         if it has stayed present or absent.
         """
         count, log_c = recent_history(term, tuned)[:, :2].T
-        even = (
-            term.parameters[0] > 0
-            and not term.term.settings.intercept
-            and term.term.space.degree == 0
-        )
-        if even and term.predictor.lone and count.mean() < SELDOM:
+        if term.is_steps_of_sd and term.predictor.lone and count.mean() < SELDOM:
             term.predictor.rest_chance = REST_CHANCE
         present = np.mean(log_c > np.log(C_NONE))
         if (

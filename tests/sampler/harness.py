@@ -227,6 +227,11 @@ class Rig:
     def whiten(self):
         return linalg.inv(self.root)
 
+    def forget_covariance(self):
+        """The outliers have changed."""
+        for name in ("covariance", "root", "whiten"):
+            vars(self).pop(name, None)
+
     @property
     def scale(self):
         return self.sampler.table.values[self.state.scale_places[0]]

@@ -2,27 +2,33 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy import ndimage
 
+from pymc_auxspline.numerics.autoregression import draw_classes, draw_residuals, without_long_runs
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.knots.plan import FREE_MOVES, INDICATOR_MOVES
 from pymc_auxspline.sampler.knots.state import Move
 from pymc_auxspline.sampler.metropolis import accept
 from pymc_auxspline.sampler.scalars import update_scalars
-from pymc_auxspline.sampler.term import centring, joint_move, rejection
+from pymc_auxspline.sampler.term import centring, joint_move, outlier_exchange, rejection
 from pymc_auxspline.sampler.term import update as moves
 from pymc_auxspline.sampler.term.joint_move import JointMove, JointSettings
 from tests.sampler.harness import (
     MIXED,
+    RHO,
     THRESHOLD,
+    Rig,
     S,
     biased_sweep,
     case,
     drift,
     groups_along_x,
     interpreted,
+    largest_drift,
+    prior_draws,
 )
 
-SWEPT = [move for move in Move if move <= Move.DIFFERENCE]
+SWEPT = [move for move in Move if move <= Move.LOCAL_BIRTH_DEATH]
 GRID = [
     {"degree": degree, "c": c, "ends": ends, "intervals": MIXED}
     for degree, c, ends in itertools.product(range(4), (20, None), ("natural", "free"))
@@ -253,6 +259,61 @@ def test_a_wrong_ratio_in_centring_fails(place):
     wrong = interpreted(centring, **{"accept": biased} if place == "the test" else {"focus": focus})
     found = drift(case("normal", **PAPER), centre(wrong), REPLICATES, others=groups_along_x)
     assert found[0] > THRESHOLD
+
+
+def exchange_drift(options, plant=None):
+    """Outliers come from their prior too. The odd rows are those furthest from their neighbours."""
+    term, draws = prior_draws(tuple(options.items()), 4 * REPLICATES, False)
+    rng, order, pairs = np.random.default_rng(3), np.argsort(term.x), []
+    rig = Rig("correlated", term, None, rng)
+    likelihood, move = rig.likelihood, rig.predictor.components[-1]
+
+    def statistics(draw):
+        classes, k = likelihood.classes, draw.z.sum()
+        outliers = np.count_nonzero(classes)
+        return [*rig.statistics(draw), outliers, classes.sum(), outliers - k]
+
+    for draw, value in draws:
+        rig.set_noise(value)
+        draw, classes = draw._replace(beta=draw.beta * rig.scale), draw_classes(rng, term.x)
+        classes = plant(rng, term.x, classes) if plant else classes
+        likelihood.set_latent(classes, True)
+        y = rig.read(rig.curve(draw))[0]
+        y = y + draw_residuals(rng, rig.scale * rig.sds, RHO, term.x, classes)
+        rig.observe(y)
+        off = np.abs(y[order] - ndimage.median_filter(y[order], 5))
+        likelihood.odd_rows = order[np.argsort(off)[-3:]]
+        rig.forget_covariance()
+        before = statistics(draw)
+        if rig.state.take(draw):
+            rig.sampler.add_up()
+            for _ in range(20):
+                engine.prepare(rig.predictor)
+                outlier_exchange.exchange(move, rig.predictor)
+            draw = rig.draw()
+        rig.forget_covariance()
+        pairs.append([before, statistics(draw)])
+    score, change = largest_drift(pairs)
+    assert np.count_nonzero(change[:, 0] * change[:, -3]) > 10  # Both knots and outliers changed.
+    return score
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "options", [FLAT, {"degree": 0, "min_gap": 0.05}, {"degree": 1, "c": 20}], ids=str
+)
+def test_the_exchange_of_outliers_for_knots(options):
+    assert exchange_drift(options) < THRESHOLD
+
+
+@pytest.mark.slow
+def test_a_wrong_prior_on_outliers_fails_in_their_exchange():
+    def one_more(rng, time, classes):
+        classes = classes[np.argsort(time)]
+        classes[rng.integers(len(time))] = 1
+        return without_long_runs(classes)[np.argsort(np.argsort(time))]
+
+    assert exchange_drift(FLAT, one_more) > THRESHOLD
 
 
 def in_the_sweep(bias):

@@ -20,13 +20,15 @@ FREE_MOVES = {
     Move.RESPACE: 2.0,
     Move.WINDOW: 1.0,
 }
+# A knot that is a change has a sharp place, which uniform births seldom find.
+MOVES_OF_CHANGES = FREE_MOVES | {Move.LOCAL_BIRTH_DEATH: 6.0}
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
 SELECTING_WINDOW, FLAT_MOVES, MOVES_OF_C_ALONE = 6.0, 2.0, 6
 # Beyond this many sites, a smooth curve's knots keep to ridges so narrow that little but the
 # differences follows them. That move's share then grows as the root of the sites, up to a limit.
 MANY_SITES, MOST_GROWTH = 1000, 3.0
-_CHANGE_COUNT = (Move.BIRTH_DEATH, Move.SPLIT_MERGE, Move.RESPACE)
+_CHANGE_COUNT = (Move.BIRTH_DEATH, Move.LOCAL_BIRTH_DEATH, Move.SPLIT_MERGE, Move.RESPACE)
 
 
 class Plan(NamedTuple):
@@ -42,7 +44,7 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     """Mix these moves with those of c, leaving out any that could never be accepted."""
     if term.knots_are_fixed:
         return Plan(mixture({Move.C: 1.0}) if c else np.empty(0), False, False, MOVES_OF_C_ALONE)
-    shuffle = not weights.keys().isdisjoint(FREE_MOVES)
+    shuffle = not weights.keys().isdisjoint(MOVES_OF_CHANGES)
     redraw = shuffle or not weights.keys().isdisjoint(LOCATION_MOVES)
     if np.isfinite(term.log_prior).sum() == 1:
         weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}

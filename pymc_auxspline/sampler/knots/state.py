@@ -41,13 +41,15 @@ class Move(IntEnum):
     NUDGE = 10
     C = 11
     DIFFERENCE = 12
-    FLAT = 13
-    CORRECTION = 14
-    RESCALING = 15
-    PRIOR_BIRTH = 16
-    CENTRING = 17
-    JOINT = 18
-    RANDOM_WALK = 19
+    LOCAL_BIRTH_DEATH = 13
+    FLAT = 14
+    CORRECTION = 15
+    RESCALING = 16
+    PRIOR_BIRTH = 17
+    CENTRING = 18
+    JOINT = 19
+    RANDOM_WALK = 20
+    OUTLIER_EXCHANGE = 21
 
 
 class Weighting(Enum):

@@ -53,7 +53,8 @@ def _flatten_or_tilt(chain: Chain) -> float:
 
 
 @inner
-def _log_prior_ratio(chain: Chain) -> float:
+def log_prior_ratio(chain: Chain) -> float:
+    """Return the log prior of the proposal's count, c and flatness, over the current ones'."""
     prior, old, new = chain.prior, chain.current, chain.proposal
     k, before = new.k, old.k
     if k >= len(prior.log_prior) or not well_spaced(
@@ -81,6 +82,8 @@ def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
     copy_config(chain.current, chain.proposal)
     if move == Move.BIRTH_DEATH:
         log_ratio = free_knots.birth_or_death(chain)
+    elif move == Move.LOCAL_BIRTH_DEATH:
+        log_ratio = free_knots.local_birth_or_death(chain)
     elif move == Move.RELOCATE:
         log_ratio = free_knots.relocate(chain)
     elif move == Move.SLIDE:
@@ -108,7 +111,7 @@ def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
     else:
         log_ratio = _rescale_c(chain)
     if log_ratio > -np.inf:
-        log_ratio += _log_prior_ratio(chain)
+        log_ratio += log_prior_ratio(chain)
     return move, log_ratio
 
 
@@ -129,12 +132,21 @@ def decide(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
     return True
 
 
+@in_place
+def score_proposal(chain: Chain) -> float:
+    """Return the log marginal likelihood of well-spaced proposed knots, or -inf if it has none."""
+    update_pieces(chain, False)
+    new = chain.proposal
+    allowed = score(chain, new) and has_full_rank(chain, new, not is_narrow(chain))
+    return new.evidence if allowed else -np.inf
+
+
 @inner
 def start_afresh(chain: Chain) -> bool:
     """Sum the pieces of the current knots anew. Return False if the prior forbids them."""
     old, new = chain.current, chain.proposal
     copy_config(old, new)
-    if _log_prior_ratio(chain) != 0.0:
+    if log_prior_ratio(chain) != 0.0:
         return False
     update_pieces(chain, True)
     adopt_pieces(chain)

@@ -13,12 +13,11 @@ from pymc_auxspline.numerics.records import Record
 from pymc_auxspline.sampler.engine import prepare
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import colour, whiten
-from pymc_auxspline.sampler.knots.evidence import has_full_rank, is_narrow, score
 from pymc_auxspline.sampler.knots.moves.edits import put_in, take_out
 from pymc_auxspline.sampler.knots.moves.interval_knots import find
-from pymc_auxspline.sampler.knots.pieces import adopt_pieces, update_pieces
+from pymc_auxspline.sampler.knots.pieces import adopt_pieces
 from pymc_auxspline.sampler.knots.state import Chain, copy_config
-from pymc_auxspline.sampler.knots.sweep import refactor
+from pymc_auxspline.sampler.knots.sweep import refactor, score_proposal
 from pymc_auxspline.sampler.likelihood import apply_link
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import PredictorState, log_quadratic
@@ -74,9 +73,7 @@ def gain(chain: Chain) -> float:
         return -np.inf
     if not well_spaced(chain.space, new.knots, new.k, prior.limits.min_gap):
         return -np.inf
-    update_pieces(chain, False)
-    allowed = score(chain, new) and has_full_rank(chain, new, not is_narrow(chain))
-    return new.evidence - chain.current.evidence if allowed else -np.inf
+    return score_proposal(chain) - chain.current.evidence
 
 
 @in_place

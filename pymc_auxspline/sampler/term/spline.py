@@ -14,13 +14,14 @@ from pymc_auxspline.numerics.quads import LANES
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
-from pymc_auxspline.sampler.knots.plan import FREE_MOVES, MOVES_OF_C_ALONE, make_plan
+from pymc_auxspline.sampler.knots.plan import FREE_MOVES, MOVES_OF_CHANGES, make_plan
 from pymc_auxspline.sampler.knots.state import Draw, Move, Weighting, allocate
 from pymc_auxspline.sampler.knots.sweep import refactor
 from pymc_auxspline.sampler.likelihood import write_scores
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
 from pymc_auxspline.sampler.term import hooks, tuning, update
 from pymc_auxspline.sampler.term.centring import find_centring
+from pymc_auxspline.sampler.term.outlier_exchange import find_exchange
 from pymc_auxspline.sampler.term.state import TermState, read_scales, renew_share
 
 # Points of the curve, and draws, that tuning watches.
@@ -109,6 +110,8 @@ class SplineState(TermState):
 
     def use_moves(self, weights: dict[Move, float], c: bool) -> None:
         """Set the mixture of moves, and whether c moves."""
+        if weights == FREE_MOVES and not self.term.settings.smooth:
+            weights = MOVES_OF_CHANGES
         self.plan, self.moves = make_plan(self.term, weights, c), [*weights, *[Move.C] * c]
 
     def statistic_columns(self, label: str = "", tests: Sequence[Move] = ()) -> dict[str, int]:
@@ -137,7 +140,8 @@ class SplineState(TermState):
         self.chain = allocate(term, weighting, links, queries, predictor.rng)
         self.measures = predictor.exact and term.curves == 1 and not term.settings.monotone
         self.predictor = predictor
-        return [] if centring is None else [centring]
+        exchange = find_exchange(self, term.settings, predictor)
+        return [move for move in (centring, exchange) if move is not None]
 
     def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Record the four variables, the statistics, and perhaps the share."""
@@ -177,21 +181,34 @@ class SplineState(TermState):
         """Let a monotone curve go free, since the search ignores that constraint.
 
         And keep a season present, with c as wide as it starts if it has no knots to move. Otherwise
-        its drift could take its place for good.
+        its drift could take its place for good. Likewise hold the sd even for the first strides,
+        or it could explain a jump away before the trend had found it.
         """
-        self.constrained = False
+        self.constrained, self.usual_plan = False, self.plan
         if self.term.settings.periodic and self.chain.current.c.min() > C_NONE:
             self.chain.prior.p_none = 0.0
             if self.term.knots_are_fixed:
                 self.plan = self.plan._replace(most=0)
+        if self.is_steps_of_sd:
+            self.plan = self.plan._replace(most=0)
         update.count_columns(self)
+
+    @property
+    def is_steps_of_sd(self) -> bool:
+        """Whether it is a step function about zero in a later parameter, such as the log sd."""
+        settings = self.term.settings
+        return bool(self.parameters[0] > 0 and settings.degree == 0 and not settings.intercept)
+
+    def loosen(self) -> None:
+        """Let the sd take steps, now that the trend has had the first claim on any jump."""
+        if self.is_steps_of_sd:
+            self.plan = self.usual_plan
 
     def end_search(self) -> None:
         """Go to a state that the prior allows, and find where births from the prior can help."""
         settings = self.term.settings
         self.chain.prior.p_none = P_NONE * settings.select
-        if self.term.knots_are_fixed:
-            self.plan = self.plan._replace(most=MOVES_OF_C_ALONE)
+        self.plan = self.usual_plan
         if settings.monotone:
             self.constrained = True
             enter_cone(self.chain)

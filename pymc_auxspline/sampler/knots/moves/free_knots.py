@@ -25,6 +25,9 @@ from pymc_auxspline.sampler.knots.state import SPARE_KNOTS, Chain
 
 # The longest run of neighbours that moves as one: enough for a cubic's jump.
 LONGEST_RUN = 4
+# A local birth's window reaches fewer than this many values of x to each side. The reach is
+# log-uniform, so half of the windows are a single gap.
+WIDEST_REACH = 4.0
 
 
 @inlined
@@ -66,6 +69,34 @@ def birth_or_death(chain: Chain) -> float:
     slot = config.slots[i]
     take_out(config, i)
     return float(np.log(k / (vacancies(chain, slot) * groups)))
+
+
+@inner
+def local_birth_or_death(chain: Chain) -> float:
+    """Add or remove a knot in a short window about a knot that was seen while tuning.
+
+    A jump fits in just one gap between the n values of x, which a uniform birth finds once in n
+    tries. The window is picked without a look at the current knots. If it has width w and holds r
+    of them, a birth has density 1 / w, and the death that undoes it has probability 1 / (r + 1).
+    So a birth has q = w / (r + 1), and a death its inverse.
+    """
+    x, knots, k = chain.tree.x, chain.current.knots, chain.current.k
+    archived = chain.archive[choose(chain, len(chain.archive))]
+    if archived[0] == 0:
+        return -np.inf
+    site = count_below(x, len(x), archived[1 + choose(chain, int(archived[0]))], False)
+    reach = int(WIDEST_REACH ** chain.rng.random())
+    left, right = x[max(site - reach, 0)], x[min(site + reach - 1, len(x) - 1)]
+    if not left < right:
+        return -np.inf
+    first = count_below(knots, k, left, False)
+    inside = count_below(knots, k, right, True) - first
+    if chain.rng.random() < 0.5:
+        log_q = np.log((right - left) / (inside + 1))
+        return float(log_q + add(chain, between(chain, left, right)))
+    if inside == 0:
+        return -np.inf
+    return float(np.log(inside / (right - left)) + remove(chain, first + choose(chain, inside)))
 
 
 @inner
