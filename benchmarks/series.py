@@ -115,12 +115,15 @@ def _faults(seeds: int = 20) -> None:
     tools.table("Simulated faults", header, rows)
 
 
-def _false_alarms(seeds: int = 100) -> None:
-    rows = []
+def _false_alarms(seeds: int = 100) -> list[float]:
+    """Count the false alarms, and return the probability of each false change."""
+    rows, probabilities = [], []
     for title, (make, options) in faults.UNCHANGED.items():
         series = (make(np.random.default_rng([seed, 7])) for seed in range(seeds))
         fits = (detect(y, tune=200, draws=400, **options) for y in series)
-        rows.append([f"`detect`, {title}", sum(bool(firsts(idata)) for idata in fits)])
+        found = [pas.changes(idata)["probability"].tolist() for idata in fits]
+        rows.append([f"`detect`, {title}", sum(map(bool, found))])
+        probabilities += itertools.chain(*found)
     failed = 0
     for seed in range(seeds):
         rng = np.random.default_rng([seed, 8])
@@ -133,11 +136,15 @@ def _false_alarms(seeds: int = 100) -> None:
         ["", "series"],
         [*rows, ["`check`, clean noise with or without steps", failed]],
     )
+    return probabilities
 
 
 def _calibration(seeds: int = 1000) -> None:
-    """Series have up to three steps or bends, of sizes that run from hidden to plain."""
-    found = []
+    """Series have up to three steps or bends, of sizes that run from hidden to plain.
+
+    The last column counts the changes that were found in the series of `_false_alarms` too.
+    """
+    found, false = [], np.array(_false_alarms())
     for seed in range(seeds):
         rng = np.random.default_rng([seed, 9])
         n, rho = int(rng.integers(80, 300)), rng.choice([0.0, 0.3, 0.6])
@@ -153,14 +160,14 @@ def _calibration(seeds: int = 1000) -> None:
                 [row.probability, any((starts >= row.lower - 2) & (starts <= row.upper + 3))]
             )
     given, true = np.array(found).T
-    bins = [
-        (given >= low) & (given < high)
-        for low, high in ((0.5, 0.7), (0.7, 0.9), (0.9, 0.99), (0.99, 2))
-    ]
-    rows = [[given[one].mean(), true[one].mean(), int(one.sum())] for one in bins]
+    rows = []
+    for low, high in itertools.pairwise([0.5, 0.7, 0.9, 0.99, 2]):
+        own, others = (given >= low) & (given < high), np.sum((false >= low) & (false < high))
+        pooled = true[own].sum() / (own.sum() + others)
+        rows.append([given[own].mean(), true[own].mean(), int(own.sum()), pooled])
     tools.table(
         "Changes whose interval holds a true one",
-        ["mean probability", "share true", "changes"],
+        ["mean probability", "share true", "changes", "with the series that have none"],
         rows,
     )
 
@@ -215,5 +222,5 @@ def _cost() -> None:
 
 
 def run() -> None:
-    for part in (_turing, _faults, _false_alarms, _calibration, _forecasts, _cost):
+    for part in (_turing, _faults, _calibration, _forecasts, _cost):
         part()

@@ -32,7 +32,6 @@ from pymc_auxspline.numerics.jit import (
     in_place,
     inlined,
     inner,
-    seldom,
     stack,
 )
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
@@ -44,10 +43,6 @@ _OUTLIER_WEIGHTS = CHANCES[1:] / WIDTHS[1:]
 # nearly always decides, with no exponential.
 _QUIET_ODDS = 2.0
 _QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
-
-# A row is odd if it is this many times as far from a running median as most of its neighbours are.
-# In normal noise that is about one row in a thousand.
-ODD = 3.0
 
 
 class SeriesLikelihood(Likelihood):
@@ -67,7 +62,6 @@ class SeriesLikelihood(Likelihood):
     last_log_factor: float  # on sigma, in the row that was read last; and its exponential
     last_factor: float
 
-    classes: Ints
     moves_classes: bool
     class_draws: Bytes2D
     previous: Ints
@@ -106,7 +100,6 @@ class SeriesLikelihood(Likelihood):
             off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
             usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
             found = (off[:, None] > 4.0 * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
-            self.odd_rows = self.order[off > ODD * usual]
             self.classes[self.order] = without_long_runs(found)
             _link_rows(self)
 
@@ -324,28 +317,24 @@ def _log_prior_of_classes(own: SeriesLikelihood) -> float:
     return float(total)
 
 
-@seldom
-def _switch(own: SeriesLikelihood, row: int, uniform: float) -> float:
-    """Exchange class 0 and one other, in a row alone or together with one of its neighbours."""
-    quarter, remainder = int(4.0 * uniform), 4.0 * uniform % 1.0
-    wide = 1
-    while wide < len(CHANCES) - 1 and remainder > _RUNNING_SHARES[wide - 1]:
-        wide += 1
-    t = 0
+@in_place
+def _switch_classes(
+    own: SeriesLikelihood, row: int, start: int, length: int, uniform: float
+) -> float:
+    """Exchange class 0 and one other class in a run of rows."""
+    if not own.moves_classes:
+        return -np.inf
+    other, t = 1, 0
+    while other < len(CHANCES) - 1 and uniform > _RUNNING_SHARES[other - 1]:
+        other += 1
     while own.order[t] != row:
         t += 1
-    first, last = max(t - (quarter == 0), 0), t + (quarter == 1)
     before = _log_prior_of_classes(own)
-    for i in own.order[first : last + 1]:
-        if own.classes[i] == 0 or own.classes[i] == wide:
-            own.classes[i] = wide - own.classes[i]
+    for i in own.order[max(t + start, 0) : max(t + start + length, 0)]:
+        if own.classes[i] == 0 or own.classes[i] == other:
+            own.classes[i] = other - own.classes[i]
     _link_rows(own)
     return _log_prior_of_classes(own) - before
-
-
-@in_place
-def _switch_classes(own: SeriesLikelihood, row: int, uniform: float) -> float:
-    return _switch(own, row, uniform) if own.moves_classes else -np.inf
 
 
 @in_place

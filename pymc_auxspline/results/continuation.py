@@ -21,7 +21,7 @@ LASTING_POWER = 2
 DOUBTFUL_SHARE = 0.5
 # In standard errors of a random walk's drift: the furthest that a slope is drawn toward the
 # series' own drift, and the sd of the scatter that is added to it.
-LONGEST_PULL, SCATTER = 4.0, 2.0
+LONGEST_PULL, SCATTER = 4.0, 4.0
 
 
 def _drift(fitted: Fitted, trace: Trace, mean_slope: Floats, rho: Floats) -> Floats:

@@ -31,6 +31,9 @@ MOST_TURNS = 8
 # tuning can see, and by turns rather than by moves. So if a curve on free knots has an
 # autocorrelation time above SLOW, a draw gets further turns, which may cost this many moves.
 SLOW, MOST_TURNS_WITH_OUTLIERS, SPARE_COST = 4.0, 16, 800.0
+# A very short series may be all changes or all wandering noise, and tuning can miss one of the two.
+# Its turns cost next to nothing, so with half of this many rows a draw makes four, and so on.
+SHORT_SERIES = 80
 # The knots of a surface: the autocorrelation time that is aimed at, and the most moves in a draw
 # and in a turn.
 SURFACE_TARGET, MOST_SURFACE_MOVES, SURFACE_TURN = 3.0, 800, 200
@@ -164,6 +167,8 @@ class Effort:
         if self.engine.likelihood.samples_latent and slow:
             most_turns = MOST_TURNS_WITH_OUTLIERS
             turns = max(turns, min(2.0 * max(needs), SPARE_COST / turn_cost))
+        if self.engine.likelihood.samples_latent:
+            turns = max(turns, (SHORT_SERIES / len(self.engine.likelihood.y)) ** 2)
         if turn_cost > COSTLY_TURN:
             curves = max(times.values())
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))

@@ -74,10 +74,12 @@ class Likelihood(Record):
     draw_latent: Hook
     # (likelihood, draw): record the latent variables that are part of the model.
     record: Hook
-    # (likelihood, row, u): switch that row, and perhaps a neighbour, between being regular and an
-    # outlier. The same uniform u switches them back. Return the log ratio of the classes' priors.
+    # In a family with outliers among normal noise, each row's class. That of a regular row is 0.
+    classes: Ints
+    # (likelihood, row, start, length, u): switch a run of rows, which starts so many steps after
+    # that one, between being regular and outliers. The same call switches them back. The uniform
+    # u picks the outliers' class. Return the log of the ratio of the classes' priors.
     switch_classes: Hook
-    odd_rows: Ints  # Those that stood out from their neighbours at the start.
 
     # (likelihood, quadratic): if the family is normal in its first parameter, given the latent
     # variables, write the weights and the links.
@@ -112,9 +114,10 @@ class Likelihood(Record):
             numbers=levels,
             rows_versions=np.zeros(parameters, np.int64),
             number_versions=np.zeros(parameters, np.int64),
-            odd_rows=np.empty(0, np.int64),
             **fields,
         )
+        if "classes" not in fields:
+            self.classes = np.empty(0, np.int64)
         self.is_normal, self.samples_latent = "write_weights" in fields, False
 
     def use_link(self, relink: Relink) -> None:

@@ -8,8 +8,8 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import faults
-from benchmarks.series import cover, detect, f1, firsts, is_exact
-from benchmarks.tools import Inline, quick_fit
+from benchmarks.series import cover, detect, f1, firsts, is_exact, turing
+from benchmarks.tools import Inline, quick_fit, worst_r_hat
 from pymc_auxspline import compat
 from pymc_auxspline.numerics import screens
 from tests.helpers import assert_covers, real, sample, some_slow
@@ -283,3 +283,13 @@ def test_no_chain_takes_a_spike_under_a_season_for_a_piece():
     y = faults.everything(np.random.default_rng(0), 200)[0]
     classes = detect(y, chains=24, tune=30, draws=30).posterior["outlier"].values
     assert (classes[..., [40, 150]] > 0).mean(axis=1).min() > 0.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "seed"), [("co2_canada", 3), ("jfk_passengers", 2)])
+def test_chains_agree_where_a_jump_has_two_accounts(name, seed):
+    """One has an outlier or a short piece; the other a change or a step in the sd."""
+    if name not in (series := turing()):
+        pytest.skip("AUXSPLINE_DATA does not name a folder that holds turing.json")
+    idata = pas.detect(series[name][0], random_seed=seed, progressbar=False)
+    assert worst_r_hat(idata.posterior["f"]) < 1.02

@@ -282,7 +282,7 @@ def exchange_drift(options, plant=None):
         y = y + draw_residuals(rng, rig.scale * rig.sds, RHO, term.x, classes)
         rig.observe(y)
         off = np.abs(y[order] - ndimage.median_filter(y[order], 5))
-        likelihood.odd_rows = order[np.argsort(off)[-3:]]
+        move.odd_rows[:3], move.seen = order[np.argsort(off)[-3:]], 3
         rig.forget_covariance()
         before = statistics(draw)
         if rig.state.take(draw):
