@@ -78,6 +78,9 @@ def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> Stor
     edges = _level_edges(times, period)
     if edges is not None:
         options = dataclasses.replace(options, degree=0)
+    elif automatic and axis.zone and period == calendar.WEEK:
+        # Weekdays begin and end sharply. A cubic would need four knots for each such edge.
+        options = dataclasses.replace(options, degree=1, jumps=True)
     elif automatic and axis.zone and period == calendar.YEAR:
         count = min(YEAR_KNOTS, max(round(period / screens.usual_step(x)) // 2, 2))
         edges = (np.arange(count) + 0.5) * period / count

@@ -127,7 +127,10 @@ def _sorted_knots(trace: KnotTrace) -> tuple[Ints, Floats, Ints]:
 def _stretches(trace: KnotTrace, draws: Ints, places: Floats, least: float) -> Iterator[slice]:
     """Yield the runs of sorted knots that are changes of at least some probability."""
     least *= len(trace.z)
-    rate = BACKGROUND * max(len(places), len(trace.z)) / (trace.space.upper - trace.space.lower)
+    draws_in_all = len(trace.z)
+    # Among many knots, any long stretch holds some. So it must also be denser than all the others.
+    scattered = max(BACKGROUND * max(len(places), draws_in_all), len(places) - draws_in_all)
+    rate = scattered / (trace.space.upper - trace.space.lower)
     for run in _dense_runs(places - trace.space.lower, rate, least):
         for start, stop in _split(draws, places, *run):
             if len(np.unique(draws[start:stop])) >= least:

@@ -21,7 +21,7 @@ from pymc_auxspline.traces.term import Posterior, Trace, required_names, surface
 COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]
 
 
-def _how_plain(trace: Trace) -> tuple[Array, Array]:
+def how_plain(trace: Trace) -> tuple[Array, Array]:
     """Tell in which draws a spline is more than a constant, and in which more than a line."""
     columns = np.array([n_columns(trace.space, k) for k in range(trace.count.max() + 1)])
     columns, on = columns[trace.count], np.ones(len(trace), bool)
@@ -36,7 +36,7 @@ def _how_plain(trace: Trace) -> tuple[Array, Array]:
 
 
 def _surface_row(trace: SurfaceTrace) -> dict[str, float]:
-    in_the_plane, margins = trace.count > 0, [_how_plain(one) for one in trace.margins]
+    in_the_plane, margins = trace.count > 0, [how_plain(one) for one in trace.margins]
     effect, curved = np.any([(in_the_plane, in_the_plane), *margins], axis=0)
     return {
         "p_effect": float(effect.mean()),
@@ -48,7 +48,7 @@ def _surface_row(trace: SurfaceTrace) -> dict[str, float]:
 
 
 def _term_row(trace: Trace) -> dict[str, float]:
-    effect, curved = _how_plain(trace)
+    effect, curved = how_plain(trace)
     multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
     rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)
     values = trace.thinned(400).at_rows(trace.x[rows], None if trace.by is None else trace.by[rows])

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.results.changes import change_table, shared_changes
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.diagnostics import (
@@ -17,7 +16,7 @@ from pymc_auxspline.results.diagnostics import (
     count_convergence,
     problems,
 )
-from pymc_auxspline.results.effects import effects
+from pymc_auxspline.results.effects import effects, how_plain
 from pymc_auxspline.results.fitted import Fitted, need_fit, read_fit
 from pymc_auxspline.results.knots import count_table
 from pymc_auxspline.results.several import for_each_series
@@ -112,7 +111,7 @@ class ModelSummary:
 def _season(trace: Trace) -> str:
     """Give a season's period, and its probability if it might have been absent."""
     text = f"{trace.span.period:.6g}{'' if trace.axis.zone is None else ' days'}"
-    present = np.mean(trace.c > C_NONE)
+    present = how_plain(trace)[0].mean()
     return f"{text} (probability {present:.2f})" if trace.settings.select else text
 
 

@@ -308,3 +308,20 @@ def test_a_logged_fit_with_covariates_is_drawn_on_either_scale(rng):
         > pas.plot_curve(idata, link="identity").get_ylim()[1]
     )
     assert [ax.get_ylabel() for ax in pas.plot_effects(idata)] == ["f", "log_sigma", "offer"]
+
+
+@pytest.mark.parametrize("week", ["a level for each day", "office hours"])
+def test_the_week_of_hourly_data_is_not_taken_for_changes(rng, week):
+    hours = pd.date_range("2021-03-02", periods=24 * 18, freq="h")
+    at_work = (hours.hour >= 9) & (hours.hour < 17) & (hours.day_of_week < 5)
+    mean = 10.0 * at_work if week == "office hours" else WEEK[hours.day_of_week] / 4
+    y = pd.Series(rng.normal(mean + 3.0 * (np.arange(len(hours)) >= 260)), hours)
+    found = starts(pas.detect(y, **QUIET), y)
+    assert len(found) == 1 and abs(found[0] - 260) <= 2
+
+
+def test_a_week_with_no_knots_counts_as_absent(rng):
+    hours = pd.date_range("2021-03-02", periods=24 * 18, freq="h")
+    idata = pas.detect(pd.Series(rng.normal(3 * np.sin(hours.hour * np.pi / 12)), hours), **QUIET)
+    varies = np.ptp(idata.posterior["season_2"].values, axis=-1) > 1e-9
+    assert said(idata, "7 days (probability ") == pytest.approx(varies.mean(), abs=0.006)

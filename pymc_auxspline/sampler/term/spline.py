@@ -181,15 +181,14 @@ class SplineState(TermState):
         """Let a monotone curve go free, since the search ignores that constraint.
 
         And keep a season present, with c as wide as it starts if it has no knots to move. Otherwise
-        its drift could take its place for good. Likewise hold the sd even for the first strides,
-        or it could explain a jump away before the trend had found it.
+        its drift could take its place for good.
         """
         self.constrained, self.usual_plan = False, self.plan
         if self.term.settings.periodic and self.chain.current.c.min() > C_NONE:
             self.chain.prior.p_none = 0.0
             if self.term.knots_are_fixed:
                 self.plan = self.plan._replace(most=0)
-        if self.is_steps_of_sd:
+        if self._goes_later():
             self.plan = self.plan._replace(most=0)
         update.count_columns(self)
 
@@ -199,9 +198,20 @@ class SplineState(TermState):
         settings = self.term.settings
         return bool(self.parameters[0] > 0 and settings.degree == 0 and not settings.intercept)
 
+    def _goes_later(self) -> bool:
+        """Tell whether its knots wait for the first strides, while another term has first claim.
+
+        Steps of the sd could explain a jump away before the trend had found it. And a trend could
+        follow a season from cycle to cycle, which would then never find its own knots.
+        """
+        beside = (one.term for one in self.predictor.components if isinstance(one, SplineState))
+        has_season = any(one.settings.periodic and not one.knots_are_fixed for one in beside)
+        settings = self.term.settings
+        return self.is_steps_of_sd or (has_season and not (settings.periodic or settings.smooth))
+
     def loosen(self) -> None:
-        """Let the sd take steps, now that the trend has had the first claim on any jump."""
-        if self.is_steps_of_sd:
+        """Let any knots that have waited move."""
+        if self._goes_later():
             self.plan = self.usual_plan
 
     def end_search(self) -> None:
