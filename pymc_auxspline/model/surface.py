@@ -125,7 +125,8 @@ def Surface(  # noqa: N802
     """Add a surface with an unknown number of knots, in unknown places, to the current model.
 
     It is a cubic `Spline` in each x, plus knots in the plane. Each of those is a bump, a fold
-    along a line, or a corner, with its own width and direction. The units of x never matter.
+    along a line or a corner, with its own width and direction, or else a smooth product of the two
+    x. The units of x never matter.
 
     Parameters
     ----------

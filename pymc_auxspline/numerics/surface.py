@@ -1,16 +1,20 @@
 """The knots of a surface: their shapes, their prior, and the sum that they make.
 
 Each x is scaled so that the data run from 0 to 1, and is then called u or v. A knot has a place
-(u0, v0), a width w, a direction and a height, and is of one of three kinds:
+(u0, v0), a width w, a direction and a height, and is of one of four kinds:
 
     bump     (1 + r**2 / 8)**-4, where r is the distance in widths
     fold     hinge(t), where t is the distance along the direction
     corner   hinge(+-(u - u0)) hinge(+-(v - v0)), with the signs of the direction's quadrant
+    product  2 P_j(2 u - 1) P_k(2 v - 1), Legendre's polynomials of degrees that u0 and v0 pick
 
 Here hinge(t) = (t + sqrt(t**2 + w**2)) / 2 is the truncated line of a linear spline, rounded over
 the width. So a fold is a knot along an oblique line, and a corner is a knot of a tensor product.
-A bump's elongation is the ratio of its two axes. It is nearly exp(-r**2 / 2), with a heavier tail:
+A bump's elongation is its length over its width. It is nearly exp(-r**2 / 2), with a heavier tail:
 on a steeper flank, a bump of enormous height between the rows could fit one outlier.
+
+Products are for interactions that are smooth over the whole plane. The other kinds could make those
+only by cancelling one another, and such knots hold each other in place, so that chains mix slowly.
 """
 
 from dataclasses import dataclass
@@ -18,10 +22,11 @@ from enum import IntEnum
 from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, inlined, inner, kernel
 from pymc_auxspline.numerics.quads import LANES, Quad, load, quad, root, store
-from pymc_auxspline.numerics.vectors import add_multiple
+from pymc_auxspline.numerics.vectors import add_multiple, write_product
 
 # One draw is a table with these columns. The knots come first, and then rows of zeros.
 PARTS = ("kind", "u", "v", "log_width", "log_elongation", "direction", "height")
@@ -35,16 +40,20 @@ class Kind(IntEnum):
     BUMP = 1
     FOLD = 2
     CORNER = 3
+    PRODUCT = 4
 
 
 # Every part before the height is uniform between these. The kind is rounded down. A knot may lie a
 # little outside the data, and may be so wide that the data see only its curvature.
-LOWER = np.array([1.0, -0.1, -0.1, np.log(0.03), -np.log(9.0), 0.0])
-UPPER = np.array([4.0, 1.1, 1.1, np.log(1.5), np.log(9.0), 2.0 * np.pi])
+LOWER = np.array([1.0, -0.1, -0.1, np.log(0.03), 0.0, 0.0])
+UPPER = np.array([5.0, 1.1, 1.1, np.log(1.5), np.log(25.0), 2.0 * np.pi])
 # The density of those parts.
 LOG_UNIFORM = float(-np.log(UPPER - LOWER).sum())
 # At a height of one, a fold rises by one over this distance, and a corner over this in each x.
 FOLD_REACH, CORNER_REACH = 1 / 8, 1 / 4
+# In a product, the degree rises by one as u0 or v0 passes each of these. So the degrees 1 to 4 have
+# the probabilities 0.4, 0.3, 0.2 and 0.1.
+DEGREE_BOUNDS = (0.38, 0.74, 0.98)
 # The prior probability of each count of knots, over that of one fewer.
 COUNT_RATIO = 0.8
 # Beyond the data, u and v level off within this distance, so that no corner grows without bound.
@@ -68,13 +77,32 @@ def _twice_the_hinge(t: Quad, width: float) -> Quad:
     return t + root(t * t + width * width)
 
 
+@inlined
+def _degree(place: float) -> int:
+    return 1 + (place > DEGREE_BOUNDS[0]) + (place > DEGREE_BOUNDS[1]) + (place > DEGREE_BOUNDS[2])
+
+
+def with_polynomials(points: Floats2D) -> Floats2D:
+    """Put under u and v the polynomials of degree j in each of them, in rows 2 j and 2 j + 1.
+
+    Those that are curved stay level beyond the data, where they would soon be vast.
+    """
+    inside = 2.0 * np.clip(points, 0.0, 1.0) - 1.0
+    curved = [special.eval_legendre(j, inside) for j in range(2, len(DEGREE_BOUNDS) + 2)]
+    return np.vstack([points, 2.0 * points - 1.0, *curved])
+
+
 @inner
 def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
-    """Write a knot's shape at four points or more, for a height of one."""
+    """Write a knot's shape for a height of one, at four or more points `with_polynomials`."""
+    if knot[KIND] == Kind.PRODUCT.value:
+        write_product(out, 2.0, points[2 * _degree(knot[U])], points[2 * _degree(knot[V]) + 1])
+        return
     kind, u0, v0, width = knot[KIND], knot[U], knot[V], np.exp(knot[LOG_WIDTH])
     cos, sin, size = np.cos(knot[DIRECTION]), np.sin(knot[DIRECTION]), len(out)
-    stretch, right, up = np.exp(0.5 * knot[LOG_ELONGATION]), np.sign(cos), np.sign(sin)
-    long, short = 8**-0.5 / (width * stretch), 8**-0.5 * stretch / width
+    right, up = np.sign(cos), np.sign(sin)
+    short = 8**-0.5 / width  # These two multiply the distances across a bump, and along it.
+    long = short * np.exp(-knot[LOG_ELONGATION])
     for block in range((size + LANES - 1) // LANES):
         i = min(block * LANES, size - LANES)  # The last four may overlap those before.
         u, v = load(points, i) - u0, load(points, size + i) - v0
@@ -146,9 +174,10 @@ class Plane:
         if 0 < len(x) < LANES:
             return self.evaluate(draws, np.resize(x, (LANES, 2)))[:, : len(x)]
         draws, points = np.array(draws, float, order="C"), self.scaled(x)
-        values, basis, own = add_up(draws, points), self.removed(points), self.removed(self.points)
+        values, rows = add_up(draws, with_polynomials(points)), with_polynomials(self.points)
+        basis, own = self.removed(points), self.removed(self.points)
         same, step = np.array_equal(points, self.points), max(VALUES_AT_ONCE // len(self.x), 1)
         for some in (slice(start, start + step) for start in range(0, len(draws), step)):
-            at_rows = values[some] if same else add_up(draws[some], self.points)
+            at_rows = values[some] if same else add_up(draws[some], rows)
             values[some] -= (at_rows @ own.T) @ basis
         return values

@@ -7,13 +7,18 @@ from pymc_auxspline.numerics.quads import LANES, load, quad, store
 @inlined
 def dot(left: Floats, right: Floats, size: int) -> float:
     """Return the inner product of the first `size` entries. Several sums run side by side."""
-    first = second = quad(0.0, 0.0, 0.0, 0.0)
+    first = second = third = fourth = quad(0.0, 0.0, 0.0, 0.0)
     i = 0
-    while i + 2 * LANES <= size:
+    while i + 4 * LANES <= size:
         first = first + load(left, i) * load(right, i)
         second = second + load(left, i + LANES) * load(right, i + LANES)
-        i += 2 * LANES
-    first = first + second
+        third = third + load(left, i + 2 * LANES) * load(right, i + 2 * LANES)
+        fourth = fourth + load(left, i + 3 * LANES) * load(right, i + 3 * LANES)
+        i += 4 * LANES
+    while i + LANES <= size:
+        first = first + load(left, i) * load(right, i)
+        i += LANES
+    first = (first + second) + (third + fourth)
     total = first[0] + first[1] + first[2] + first[3]
     while i < size:
         total, i = total + left[i] * right[i], i + 1

@@ -81,6 +81,8 @@ def _knots_in_the_plane(trace: SurfaceTrace, n_knots: int | None) -> pd.DataFram
     if n_knots is not None:
         used &= trace.count[:, None] == inputs.whole_number(n_knots, "n_knots")
     (draws, slots), found, x = np.nonzero(used), trace.knots[used], trace.plane.x
+    is_product = found[:, surface.KIND] == surface.Kind.PRODUCT
+    found[is_product, surface.U : surface.HEIGHT] = np.nan
     places = x.min(axis=0) + np.ptp(x, axis=0) * found[:, [surface.U, surface.V]]
     kinds = np.array([kind.name.lower() for kind in surface.Kind])
     columns = {
@@ -104,7 +106,7 @@ def knots(
 
     The knots of a surface have no order. It gets a row for each knot of each draw, or of the draws
     that have `n_knots`, with its `kind`, its place `u` and `v` in the units of x, its `width` as a
-    share of their ranges, and its `height`.
+    share of their ranges, and its `height`. A "product" has no place or width.
     """
     if (plane := read_surface(idata, name)) is not None:
         return _knots_in_the_plane(plane, n_knots)

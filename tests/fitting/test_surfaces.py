@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 
 import pymc_auxspline as pas
+from benchmarks import surfaces
 from pymc_auxspline import compat
 from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.model.surface_knots import some_knots
@@ -38,24 +39,29 @@ def dense_shape(knot, u, v):
     def hinge(t):
         return (t + np.hypot(t, width)) / 2
 
+    def legendre(place, t):
+        degree = 1 + np.searchsorted([0.4, 0.7, 0.9], (place + 0.1) / 1.2)
+        return np.polynomial.Legendre.basis(degree, [0, 1])(t)
+
     return [
-        (1 + (along**2 / ratio + across**2 * ratio) / (8 * width**2)) ** -4,
+        (1 + (along**2 / ratio**2 + across**2) / (8 * width**2)) ** -4,
         8 * hinge(along),
         16 * hinge(np.sign(np.cos(angle)) * (u - u0)) * hinge(np.sign(np.sin(angle)) * (v - v0)),
+        2 * legendre(u0, u) * legendre(v0, v),
     ][int(kind) - 1]
 
 
 @pytest.mark.parametrize("pure", [False, True])
 def test_the_sum_of_knots_against_its_formula(pure):
-    x, knots = X[:31] * [10, -3], some_knots(12, 9, 1.0, np.random.default_rng(1))
+    x, knots = X[:31] * [10, -3], some_knots(24, 20, 1.0, np.random.default_rng(1))
     u, v = ((x - x.min(axis=0)) / np.ptp(x, axis=0)).T
-    total = sum(knot[-1] * dense_shape(knot, u, v) for knot in knots[:9])
+    total = sum(knot[-1] * dense_shape(knot, u, v) for knot in knots[:20])
     basis = np.hstack([np.vander(one, 4 if pure else 1) for one in (u, v)])
     expected = total - basis @ np.linalg.lstsq(basis, total, rcond=1e-10)[0]
     for rows in (31, 5, 1):
         found = Plane(x, pure).evaluate(knots[None], x[:rows])[0]
         np.testing.assert_allclose(found, expected[:rows], atol=1e-9)
-    assert set(knots[:9, surface.KIND]) == {1, 2, 3}
+    assert set(knots[:20, surface.KIND]) == {1, 2, 3, 4}
 
 
 def test_the_marginal_likelihood_against_a_dense_one():
@@ -132,6 +138,14 @@ def test_neither_units_nor_order_matter():
     first, second = pas.gam("y ~ s(a, b)", few, **run), pas.gam("y ~ s(b, a)", other, **run)
     assert_same_mean(pas.predict_y(first, few[:15]), pas.predict_y(second, other[:15]))
     pas.plot_effects(second)[0].figure.canvas.draw()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("truth", ["smooth", "oblique ridge"])
+def test_chains_agree_about_a_strong_interaction(truth):
+    frame = surfaces.simulate(surfaces.TRUTHS[truth], 500, 0)
+    idata = pas.gam("y ~ s(u, v)", frame, random_seed=0, progressbar=False)
+    assert pas.effects(idata)["r_hat"]["s(u, v)"] < 1.02
 
 
 def test_the_probability_of_an_interaction():

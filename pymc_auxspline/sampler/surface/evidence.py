@@ -35,7 +35,7 @@ MOST_DENSE = 16
 class KnotState(ComponentState):
     """The knots of one surface in one chain. Their count is `size`."""
 
-    points: Floats2D  # (2, m)
+    points: Floats2D  # u and v, `with_polynomials`
     removed: Floats2D  # See `Plane`.
     # The point that each row reads, and what multiplies it. Empty if each reads its own.
     reads: Ints

@@ -40,6 +40,8 @@ REDRAWS, TURNS_OVER = 0.05, 0.05
 LOOSE = 7.0
 # Besides, a step's size is log-uniform over this many factors of e.
 STEP_RANGE = 1.5
+# The most that multiplies a step along a knot. Longer steps would mostly leave the plane.
+LONGEST_STEP = 1.5
 
 
 @inner
@@ -76,23 +78,36 @@ def death(state: KnotState, predictor: PredictorState) -> None:
 
 
 @inner
-def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -> None:
-    """Add multiples of two steps to a knot's place, to its size, or to its direction."""
-    choice, bump = rng.random(), knot[KIND] == Kind.BUMP.value
+def _reflect(knot: Floats, part: int) -> None:
+    """Bring a part back into the range of its prior, as between two mirrors."""
+    width = UPPER[part] - LOWER[part]
+    knot[part] = UPPER[part] - abs((knot[part] - LOWER[part]) % (2.0 * width) - width)
+
+
+@inner
+def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -> bool:
+    """Add multiples of two steps to a knot's place, to its size, or to its direction.
+
+    The multiples depend only on parts that stay as they are, so the walk is symmetric. A long bump
+    moves further along itself than across, and turns less. Return False if it leaves the plane.
+    """
+    choice, is_bump = rng.random(), knot[KIND] == Kind.BUMP.value
+    width, elongation = np.exp(knot[LOG_WIDTH]), np.exp(knot[LOG_ELONGATION] * is_bump)
     if choice < 0.45:
-        reach = 1.5 * (np.exp(knot[LOG_WIDTH]) + 0.1 * (not bump))
-        knot[U] += reach * first
-        knot[V] += reach * second
-    elif choice < 0.7 or knot[KIND] == Kind.CORNER.value:
-        knot[LOG_WIDTH] += (1.0 if bump else 3.0) * first
+        reach = 1.5 * (width if is_bump else width + 0.1)
+        along, across = min(reach * elongation, LONGEST_STEP) * first, reach * second
+        cos, sin = np.cos(knot[DIRECTION]), np.sin(knot[DIRECTION])
+        knot[U] += along * cos - across * sin
+        knot[V] += along * sin + across * cos
+    elif choice < 0.75 or knot[KIND] == Kind.CORNER.value:
+        knot[LOG_WIDTH] += (1.0 if is_bump else 3.0) * first
         knot[LOG_ELONGATION] += 1.5 * second
+        _reflect(knot, LOG_WIDTH)
+        _reflect(knot, LOG_ELONGATION)
     else:
-        knot[DIRECTION] = (knot[DIRECTION] + first) % UPPER[DIRECTION]
-        knot[LOG_ELONGATION] += second
-    for part in range(U, DIRECTION):  # Reflect at the ends of the prior's range.
-        width = UPPER[part] - LOWER[part]
-        if not LOWER[part] <= knot[part] <= UPPER[part]:
-            knot[part] = UPPER[part] - abs((knot[part] - LOWER[part]) % (2.0 * width) - width)
+        turn = 2.0 * first / elongation if is_bump else first
+        knot[DIRECTION] = (knot[DIRECTION] + turn) % UPPER[DIRECTION]
+    return bool(LOWER[U] <= knot[U] <= UPPER[U] and LOWER[V] <= knot[V] <= UPPER[V])
 
 
 @inner
@@ -104,8 +119,8 @@ def _step_size(z_score: float) -> float:
 def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     """Propose another place, size, direction or kind for the last knot.
 
-    The prior is uniform. A fresh kind and direction are too, and turning a fold over undoes itself.
-    So their ratio is that of the marginal likelihoods.
+    The prior is uniform. So are a fresh kind and direction, and a fresh degree for a product.
+    Turning a fold over undoes itself. So their ratio is that of the marginal likelihoods.
 
     A walk takes the two steps s e, where e is standard normal, and s depends on the z-score of the
     knot's height. The way back takes s' e', with |e'| = r |e| for r = s / s'. So the ratio gains
@@ -114,7 +129,8 @@ def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     last, spare, rng = state.size - 1, len(state.knots) - 1, predictor.rng
     old, new = state.slots[last], state.slots[last + 1]
     knot, size, choice = state.knots[new], _step_size(state.whitened[last]), rng.random()
-    walks = choice >= TURNS_OVER + REDRAWS
+    is_product = state.knots[old, KIND] == Kind.PRODUCT.value
+    walks = choice >= TURNS_OVER + REDRAWS and not is_product
     if choice < TURNS_OVER and state.knots[old, KIND] != Kind.FOLD.value:
         return
     first, second = rng.standard_normal(), rng.standard_normal()
@@ -122,12 +138,15 @@ def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
         knot[part] = state.knots[old, part]
     if walks:
         step = size * np.exp(-STEP_RANGE * rng.random())
-        _walk(rng, knot, step * first, step * second)
+        if not _walk(rng, knot, step * first, step * second):
+            return
     elif choice < TURNS_OVER:
         knot[DIRECTION] = (knot[DIRECTION] + np.pi) % UPPER[DIRECTION]
-    else:
+    elif choice < TURNS_OVER + REDRAWS:
         _draw_part(rng, knot, KIND)
         _draw_part(rng, knot, DIRECTION)
+    else:
+        _draw_part(rng, knot, U if first > 0.0 else V)
     write_column(state, new)
     log_ratio = write_row(state, predictor, rest, new, last, spare) - gain(state, last, last)
     if walks:

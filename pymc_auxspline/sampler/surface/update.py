@@ -6,7 +6,14 @@ from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner, kernel
-from pymc_auxspline.numerics.surface import HEIGHT, KIND, LOG_UNIFORM, PARTS, Plane
+from pymc_auxspline.numerics.surface import (
+    HEIGHT,
+    KIND,
+    LOG_UNIFORM,
+    PARTS,
+    Plane,
+    with_polynomials,
+)
 from pymc_auxspline.numerics.vectors import add_multiple
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
@@ -216,7 +223,7 @@ class SurfaceState(KnotState):
             [parameter],
             rows,
             table=table,
-            points=plane.points,
+            points=with_polynomials(plane.points),
             removed=plane.removed(plane.points),
             reads=reads,
             multiplier=multiplier,
