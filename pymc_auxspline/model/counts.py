@@ -36,7 +36,7 @@ def _default(k: Floats, settings: Settings) -> Floats:
         return np.where(k == 0, np.log(-np.expm1(bent[0])), bent)
     if settings.smooth:  # A few knots, but seventy if the data insist.
         # Each is a Poisson count whose mean is learned. One term among several needs fewer.
-        first = (6.0, 20.0) if settings.intercept or settings.periodic else (3.5, 2.0)
+        first = (5.5, 5.0) if settings.intercept or settings.periodic else (3.5, 2.0)
         usual, rough = (stats.nbinom.logpmf(k, r, r / (r + m)) for m, r in (first, (30.0, 2.0)))
         return np.asarray(np.logaddexp(np.log(0.95) + usual, np.log(0.05) + rough))
     return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.

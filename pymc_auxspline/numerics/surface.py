@@ -6,15 +6,16 @@ Each x is scaled so that the data run from 0 to 1, and is then called u or v. A 
     bump     (1 + r**2 / 8)**-4, where r is the distance in widths
     fold     hinge(t), where t is the distance along the direction
     corner   hinge(+-(u - u0)) hinge(+-(v - v0)), with the signs of the direction's quadrant
-    product  2 P_j(2 u - 1) P_k(2 v - 1), Legendre's polynomials of degrees that u0 and v0 pick
+    product  2 P_j(2 u - 1) P_k(2 v - 1) / (j k), where u0 and v0 pick the degrees j and k
 
 Here hinge(t) = (t + sqrt(t**2 + w**2)) / 2 is the truncated line of a linear spline, rounded over
 the width. So a fold is a knot along an oblique line, and a corner is a knot of a tensor product.
 A bump's elongation is its length over its width. It is nearly exp(-r**2 / 2), with a heavier tail:
 on a steeper flank, a bump of enormous height between the rows could fit one outlier.
 
-Products are for interactions that are smooth over the whole plane. The other kinds could make those
-only by cancelling one another, and such knots hold each other in place, so that chains mix slowly.
+P_j is Legendre's polynomial. Products are for interactions that are smooth over the whole plane.
+The other kinds could make those only by cancelling one another. Such knots hold each other in
+place, so that chains mix slowly.
 """
 
 from dataclasses import dataclass
@@ -96,7 +97,8 @@ def with_polynomials(points: Floats2D) -> Floats2D:
 def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
     """Write a knot's shape for a height of one, at four or more points `with_polynomials`."""
     if knot[KIND] == Kind.PRODUCT.value:
-        write_product(out, 2.0, points[2 * _degree(knot[U])], points[2 * _degree(knot[V]) + 1])
+        j, k = _degree(knot[U]), _degree(knot[V])
+        write_product(out, 2.0 / (j * k), points[2 * j], points[2 * k + 1])
         return
     kind, u0, v0, width = knot[KIND], knot[U], knot[V], np.exp(knot[LOG_WIDTH])
     cos, sin, size = np.cos(knot[DIRECTION]), np.sin(knot[DIRECTION]), len(out)

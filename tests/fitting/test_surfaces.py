@@ -41,7 +41,7 @@ def dense_shape(knot, u, v):
 
     def legendre(place, t):
         degree = 1 + np.searchsorted([0.4, 0.7, 0.9], (place + 0.1) / 1.2)
-        return np.polynomial.Legendre.basis(degree, [0, 1])(t)
+        return np.polynomial.Legendre.basis(degree, [0, 1])(t) / degree
 
     return [
         (1 + (along**2 / ratio**2 + across**2) / (8 * width**2)) ** -4,
