@@ -38,7 +38,7 @@ SHORT_SERIES = 80
 # and in a turn.
 SURFACE_TARGET, MOST_SURFACE_MOVES, SURFACE_TURN = 3.0, 800, 200
 # Tuning cannot see the rarer changes of those knots. So a draw's moves pass over at least this many
-# rows, where a move's other work counts as this many.
+# rows for every two knots, where a move's other work counts as this many.
 LEAST_SURFACE_WORK, ROWS_BESIDES = 140_000, 200
 # Where fewer turns than this would do, a draw makes half of one.
 HALF_A_TURN = 0.7
@@ -150,7 +150,9 @@ class Effort:
         """Set each surface's moves in a whole draw, and return the turns that those should take."""
         for surface in self.surfaces:
             wanted = surface.moves * longest_time(surface, tuned) / SURFACE_TARGET
-            fewest = max(LEAST_SURFACE_WORK / (len(surface.pull) + ROWS_BESIDES), surface.moves / 2)
+            knots = recent_history(surface, tuned)[:, 0].mean()
+            work = LEAST_SURFACE_WORK * max(knots / 2.0, 1.0)
+            fewest = max(work / (len(surface.pull) + ROWS_BESIDES), surface.moves / 2)
             surface.moves = int(np.clip(wanted, fewest, MOST_SURFACE_MOVES))
         return max((surface.moves / SURFACE_TURN for surface in self.surfaces), default=0.0)
 
