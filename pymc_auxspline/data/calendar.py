@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.numerics.descriptive import usual_step
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.screens import usual_step
 
 DAY, WEEK, YEAR = 1.0, 7.0, 365.25
 # Times are regular if they lie within this share of a step of a grid, and fill this much of it.
 OFF_GRID, LEAST_FILLED = 0.05, 0.5
+# A season must last two steps, and come round twice. These allow for months of unequal length.
+FEWEST_STEPS, LONGEST_SHARE = 1.95, 0.501
 
 
 class LocalClock(NamedTuple):
@@ -37,7 +39,7 @@ def clock_for(period: float, x: Floats, axis: inputs.Axis) -> LocalClock | None:
 def allowed_periods(x: Floats) -> tuple[float, float]:
     """Return the shortest and the longest season: two steps, and half of the series."""
     step = usual_step(x)
-    return 1.95 * step, 0.501 * (float(np.ptp(x)) + step)
+    return FEWEST_STEPS * step, LONGEST_SHARE * (float(np.ptp(x)) + step)
 
 
 def possible_seasons(x: Floats, axis: inputs.Axis) -> list[float]:

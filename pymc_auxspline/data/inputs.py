@@ -25,6 +25,8 @@ Place: TypeAlias = float | datetime.date | datetime.timedelta | np.datetime64 | 
 # A value as a caller gave it. It may be of any library, and is checked where it is read.
 Unchecked: TypeAlias = Any
 
+_MICROSECONDS_IN_A_DAY = 86_400e6
+
 
 class Table(Protocol):
     """A pandas or Polars DataFrame."""
@@ -99,8 +101,12 @@ class Axis:
         days = np.asarray(days, float)
         # Round to what a float of this many days can hold, so that dates come back as they went in.
         reach = np.abs(np.nan_to_num(days)).max(initial=1.0)
-        tick = 10 ** max(int(np.ceil(np.log10(2.0 * np.spacing(reach) * 86_400e6))), 0)
-        ticks = np.round(np.nan_to_num(days) * (86_400e6 / tick)).astype(np.int64) * tick
+        tick = 10 ** max(
+            int(np.ceil(np.log10(2.0 * np.spacing(reach) * _MICROSECONDS_IN_A_DAY))), 0
+        )
+        ticks = (
+            np.round(np.nan_to_num(days) * (_MICROSECONDS_IN_A_DAY / tick)).astype(np.int64) * tick
+        )
         dates = pd.DatetimeIndex(
             np.where(np.isnan(days), np.datetime64("NaT", "us"), ticks.astype("M8[us]"))
         )

@@ -4,6 +4,8 @@ import numpy as np
 
 from pymc_auxspline.numerics.term import Term
 
+# Each interval is three numbers in every draw, and the cost of a move grows with the cube of the
+# number of curves.
 MAX_INTERVALS = 100_000
 MAX_CURVES = 16
 # A surface's rows and its knots in the plane. A chain holds a value for each row of each knot.
@@ -18,16 +20,21 @@ MAX_RECORDED = 250_000
 MAX_TRACE_BYTES = 4 * 2**30
 # A formula's characters, its depth of brackets and operators, its terms, and its plain columns.
 MAX_FORMULA, MAX_NESTING, MAX_TERMS, MAX_COLUMNS = 10_000, 30, 200, 2_000
+BYTES_PER_VALUE = 8
+# `detect` records a curve only if it takes no more than this share of what a trace may.
+RECORDED_SHARE = 1 / 16
+# A limit on the count is said to bind if more than this share of the draws are at it.
+CROWDED_SHARE = 0.05
 
 
 def is_worth_recording(draws: int, values: int) -> bool:
     """Tell whether `detect` keeps its curves: if each takes a small share of what a trace may."""
-    return 8 * draws * values <= MAX_TRACE_BYTES / 16
+    return BYTES_PER_VALUE * draws * values <= RECORDED_SHARE * MAX_TRACE_BYTES
 
 
 def check_draws(draws: int, points: int) -> None:
     """Refuse to make more draws of a curve than memory is likely to hold."""
-    size = 8 * draws * points
+    size = BYTES_PER_VALUE * draws * points
     if size > 2 * MAX_TRACE_BYTES:
         raise ValueError(
             f"The draws at {points:,} points would take {size / 2**30:.0f} GiB. Pass a shorter x, "
@@ -47,7 +54,7 @@ def crowding_advice(name: str, share: float, term: Term) -> str:
     if own and most == slots:
         crowded, remedy = share > 0.5 and slots > 3, "Give more `intervals`"
     else:
-        crowded, remedy = share > 0.05, "Raise `max_knots`"
+        crowded, remedy = share > CROWDED_SHARE, "Raise `max_knots`"
     if not crowded:
         return ""
     return (

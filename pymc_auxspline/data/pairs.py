@@ -9,6 +9,7 @@ from pymc_auxspline.numerics.jit import Floats2D
 
 # Two x are the same up to scale if their correlation is this close to one.
 SAME = 1e-9
+# The shapes of the knots are computed four rows at a time.
 FEWEST_ROWS = 4
 
 

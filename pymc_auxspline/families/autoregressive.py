@@ -34,6 +34,7 @@ from pymc_auxspline.numerics.jit import (
     inner,
     stack,
 )
+from pymc_auxspline.numerics.precision import LARGEST_EXPONENT, LEAST_PRODUCT, MOST_PRODUCT, TINY
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 _LOG_CHANCES = np.log(CHANCES)
@@ -43,6 +44,11 @@ _OUTLIER_WEIGHTS = CHANCES[1:] / WIDTHS[1:]
 # nearly always decides, with no exponential.
 _QUIET_ODDS = 2.0
 _QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
+# The first guess at the outliers measures each residual against this percentile of the residuals
+# among this many neighbours. A few outliers cannot move that, and it follows a varying sd.
+USUAL_PERCENTILE, NEIGHBOURS = 80, 41
+# Gaps are rounded to this many decimals, so that evenly spaced times share one entry of the table.
+GAP_DECIMALS = 10
 
 
 class SeriesLikelihood(Likelihood):
@@ -98,7 +104,11 @@ class SeriesLikelihood(Likelihood):
         if self.samples_latent and holding:
             y = (self.y - self.rows[0])[self.order]
             off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
-            usual = ndimage.percentile_filter(off, 80, 41, mode="mirror") + self.floor + 1e-300
+            usual = (
+                ndimage.percentile_filter(off, USUAL_PERCENTILE, NEIGHBOURS, mode="mirror")
+                + self.floor
+                + TINY
+            )
             found = (off[:, None] > 4.0 * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
             self.classes[self.order] = without_long_runs(found)
             _link_rows(self)
@@ -182,7 +192,7 @@ def _summarise(own: SeriesLikelihood) -> None:
         row[0], row[1] = row[0] + 1.0, row[1] + change * change
         row[2], row[3] = row[2] + change * before, row[3] + before * before
         product *= sd
-        if not 1e-100 < product < 1e100:  # Take a logarithm only before the product overflows.
+        if not LEAST_PRODUCT < product < MOST_PRODUCT:
             log_sds, product = log_sds + np.log(product), 1.0
     own.log_sds, own.even, own.summarised = log_sds + np.log(product), even, True
     own.summarised_at[0], own.summarised_at[1] = own.levels[0], own.levels[1]
@@ -266,7 +276,7 @@ def _pick_class(own: SeriesLikelihood, regular: float, odds: float, size: float)
         return 0
     weights[0], picked = regular, 0
     for c in range(1, len(WIDTHS)):
-        exponent = min(odds - 0.5 * (size / WIDTHS[c]) ** 2, 700.0)
+        exponent = min(odds - 0.5 * (size / WIDTHS[c]) ** 2, LARGEST_EXPONENT)
         weights[c] = weights[c - 1] + _OUTLIER_WEIGHTS[c - 1] * np.exp(exponent)
     while weights[picked] < uniform * weights[len(WIDTHS) - 1]:
         picked += 1
@@ -375,8 +385,10 @@ class Autoregressive(Normal):
         n, (order, ticks, signs) = len(y), read_clock(_time(known, len(y)))
         steps = np.full((2, n), np.inf)
         for lag in (1, 2):  # Rounding keeps the table short where the times are even.
-            apart = np.round(ticks[lag:] - ticks[:-lag], 10)
-            steps[lag - 1, lag:] = np.maximum(apart, 1e-10) * signs[lag:] * signs[:-lag]
+            apart = np.round(ticks[lag:] - ticks[:-lag], GAP_DECIMALS)
+            steps[lag - 1, lag:] = (
+                np.maximum(apart, 1 / 10**GAP_DECIMALS) * signs[lag:] * signs[:-lag]
+            )
         distinct, places = np.unique(-steps, return_inverse=True)
         room, (one_step, two_steps) = len(distinct) + n, places.reshape(2, n)
         likelihood = SeriesLikelihood(

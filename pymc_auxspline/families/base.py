@@ -15,6 +15,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression, log
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
+from pymc_auxspline.numerics.precision import LEAST_PROBABILITY
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 Law: TypeAlias = stats.distributions.rv_frozen
@@ -157,7 +158,7 @@ class Family(ABC):
         if self.discrete or self.has_zeros:
             step = np.exp(law.logpmf(y)) if self.discrete else below * (y == 0.0)
             below -= rng.random(below.shape) * step
-        return np.asarray(special.ndtri(np.clip(below, 1e-15, 1.0 - 1e-15)))
+        return np.asarray(special.ndtri(np.clip(below, LEAST_PROBABILITY, 1.0 - LEAST_PROBABILITY)))
 
 
 def check_counts(values: Floats, name: str) -> None:

@@ -28,6 +28,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma, log_rising
 from pymc_auxspline.numerics.expressions import log
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, kernel
+from pymc_auxspline.numerics.precision import MOST_PRODUCT
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 # Beyond this many trials, the distribution function is that of a beta law with the same moments.
@@ -73,7 +74,7 @@ def _sum_up_to(y: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
             if k:
                 chance *= (n - k + 1.0) * (a[i] + k - 1.0) / (k * (b[i] + n - k))
             total += chance
-            if total > 1e100:
+            if total > MOST_PRODUCT:
                 log_unit, chance, total = log_unit + math.log(total), chance / total, 1.0
         out[i] = min(math.exp(log_unit + np.log(total)), 1.0)
     return out

@@ -29,6 +29,9 @@ from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
 from pymc_auxspline.sampler.likelihood import Likelihood
 
+# Each factor of the running product is at most two, so it may come this near to overflowing.
+MOST_PRODUCT = 1e300
+
 
 class BinomialLikelihood(Likelihood):
     """With the trials of each row."""
@@ -47,7 +50,7 @@ def _log_density(own: BinomialLikelihood) -> float:
             product *= 1.0 + np.exp(-abs(eta))
         else:
             total -= own.trials[i] * np.log1p(np.exp(-abs(eta)))
-        if product > 1e300:
+        if product > MOST_PRODUCT:
             total, product = total - np.log(product), 1.0
     return float(total - np.log(product))
 

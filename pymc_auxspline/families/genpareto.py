@@ -26,10 +26,15 @@ from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, inlined
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 # The shape seldom strays beyond 0.5, and differs between rows by less than that.
 XI, SHAPE = Scalar.named("xi", "Normal", 0.0, 0.5), Parameter("xi", "identity", unit=0.1)
+# Below this, the derivative in xi comes from its series, since the closed form would cancel.
+SERIES_BELOW = 1e-3
+# A curve for the shape starts here, where every excess is in the support.
+FIRST_SHAPE = 0.1
 
 
 class ParetoLikelihood(Likelihood):
@@ -41,7 +46,7 @@ class ParetoLikelihood(Likelihood):
 @inlined
 def reduce(scaled: float, xi: float) -> float:
     """Return log(1 + xi scaled) / xi, which is NaN outside the support."""
-    t = xi * scaled + 1e-300
+    t = xi * scaled + TINY
     return float(scaled * (np.log1p(t) / t))
 
 
@@ -49,7 +54,7 @@ def reduce(scaled: float, xi: float) -> float:
 def reduced_slope(scaled: float, xi: float) -> float:
     """Return the derivative of that in xi, from a series where the difference would cancel."""
     t = xi * scaled
-    if abs(t) < 1e-3:
+    if abs(t) < SERIES_BELOW:
         return scaled**2 * (-0.5 + t * (2.0 / 3.0 - 0.75 * t))
     return float(scaled**2 * (t / (1.0 + t) - np.log1p(t)) / t**2)
 
@@ -105,7 +110,7 @@ class Pareto(Family):
         data = {"threshold": np.array(threshold), "spread": spread}
         if "rate" in given:
             data["rate"] = np.array(inputs.number(given["rate"], "rate", positive=True))
-        return data, np.array([np.log(spread) if link == "log" else spread, 0.1])
+        return data, np.array([np.log(spread) if link == "log" else spread, FIRST_SHAPE])
 
     def defaults(self, data: Data, link: str) -> Defaults:
         """Give the shape a smaller unit than a log scale's."""

@@ -26,6 +26,8 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 
 # The sd of Gumbel's law, over its scale.
 GUMBEL_SD = np.pi / np.sqrt(6.0)
+# At this shape the formula for the mean gives Gumbel's to eight digits, and at zero it gives 0 / 0.
+LEAST_SHAPE = 1e-8
 
 
 @inlined
@@ -94,7 +96,7 @@ class Extreme(Family):
 
     def mean(self, eta: Linked, known: Known) -> Floats:
         """Return mu + sigma (Gamma(1 - xi) - 1) / xi, which is infinite from xi = 1 on."""
-        xi = np.where(np.abs(eta[2]) < 1e-8, 1e-8, eta[2])
+        xi = np.where(np.abs(eta[2]) < LEAST_SHAPE, LEAST_SHAPE, eta[2])
         excess = np.where(xi < 1.0, special.gamma(1.0 - xi) - 1.0, np.inf) / xi
         return np.asarray(eta[0] + np.exp(eta[1]) * excess)
 

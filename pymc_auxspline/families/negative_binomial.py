@@ -27,6 +27,9 @@ from pymc_auxspline.numerics.expressions import log
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
 
+# SciPy cannot draw from a mean whose log is much larger than this.
+LARGEST_LOG_MEAN = 30.0
+
 
 class NegativeBinomialLikelihood(Likelihood):
     """With the distinct counts above zero, and how often each occurs."""
@@ -113,8 +116,10 @@ class NegativeBinomial(Poisson):
         )
 
     def law(self, eta: Linked, known: Known) -> Law:
-        """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""
-        return stats.nbinom(np.exp(eta[1]), special.expit(eta[1] - np.minimum(eta[0], 30.0)))
+        """Return each row's distribution."""
+        return stats.nbinom(
+            np.exp(eta[1]), special.expit(eta[1] - np.minimum(eta[0], LARGEST_LOG_MEAN))
+        )
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read n and p, which are alpha and alpha / (alpha + mu)."""

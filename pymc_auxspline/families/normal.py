@@ -20,6 +20,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import log_density_of_noise
 from pymc_auxspline.numerics.expressions import ZERO, expression, log
 from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
+from pymc_auxspline.numerics.precision import TINY_SQUARES
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 
@@ -45,7 +46,7 @@ def _log_density(own: NormalLikelihood) -> float:
         for i in range(rows):
             squares += weights[i] * (own.y[i] - mean[i] - own.average) ** 2
         own.weight = weight
-        own.squares = squares + 1e-200
+        own.squares = squares + TINY_SQUARES
         own.log_sds = log_sds
         own.summarised = True
     squares = own.squares + own.weight * (own.average - own.levels[0]) ** 2

@@ -23,6 +23,9 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood
 
+# SciPy cannot draw from a mean whose log is much larger than this.
+LARGEST_LOG_MEAN = 40.0
+
 
 @inlined
 def row(own: Likelihood, i: int) -> float:
@@ -82,8 +85,8 @@ class Poisson(Family):
         )
 
     def law(self, eta: Linked, known: Known) -> Law:
-        """Return each row's distribution. SciPy cannot draw from a larger mean than this allows."""
-        return stats.poisson(np.exp(np.minimum(eta[0], 40.0)))
+        """Return each row's distribution."""
+        return stats.poisson(np.exp(np.minimum(eta[0], LARGEST_LOG_MEAN)))
 
 
 FAMILY = Poisson()

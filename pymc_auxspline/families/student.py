@@ -18,6 +18,11 @@ from pymc_auxspline.numerics.expressions import log
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
+# Beyond this nu, the difference of two log gammas has lost its digits, and its limit is used.
+LARGEST_NU = 1e7
+# The degrees of freedom have the prior of Juarez and Steel (2010), and start at its mean.
+NU = Scalar.named("nu", "Gamma", 2.0, 0.1, start=20.0)
+
 
 class StudentLikelihood(Likelihood):
     """With the latent precisions. Only the mean is drawn given them."""
@@ -35,7 +40,7 @@ def _row(own: StudentLikelihood, i: int, level: tuple[float, float]) -> tuple[fl
 
 @inlined
 def _log_constant(nu: float) -> float:
-    if nu > 1e7:  # The difference of the log gammas has lost its digits, and this is its limit.
+    if nu > LARGEST_NU:
         return -0.5 * math.log(2.0)
     return math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu) - 0.5 * math.log(nu)
 
@@ -91,10 +96,10 @@ class Student(Normal):
     heavy_tailed = True
 
     def defaults(self, data: Data, link: str) -> Defaults:
-        """Add nu, with the prior of Juarez and Steel (2010)."""
-        normal, nu = super().defaults(data, link), Scalar.named("nu", "Gamma", 2.0, 0.1, start=20.0)
-        predictors = [*normal.predictors, Predictor(log(nu.value))]
-        return normal._replace(predictors=predictors, scalars=(*normal.scalars, nu))
+        """Add nu to the normal family's model."""
+        normal = super().defaults(data, link)
+        predictors = [*normal.predictors, Predictor(log(NU.value))]
+        return normal._replace(predictors=predictors, scalars=(*normal.scalars, NU))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -13,6 +13,8 @@ from pymc_auxspline.numerics.jit import Ints
 
 # The prior sd of a coefficient, in sds of y (or units of the link) for each sd of its column.
 WIDTH = 2.5
+# Directions of the design that are weaker than this are exact collinearity, but for rounding.
+RANK_TOLERANCE = 1e-13
 
 
 def plain_terms(parts: list[Part], rows: Rows, loc: float, unit: float) -> list[Linear]:
@@ -25,7 +27,7 @@ def plain_terms(parts: list[Part], rows: Rows, loc: float, unit: float) -> list[
     sizes = np.sqrt(np.mean(whole**2, axis=0))
     sizes[sizes == 0.0] = 1.0  # A cell of an interaction that holds no rows.
     products = (whole / sizes).T @ (whole / sizes) / len(whole)
-    inflation = np.linalg.pinv(products, 1e-13, True).diagonal()
+    inflation = np.linalg.pinv(products, RANK_TOLERANCE, True).diagonal()
     widths, found = WIDTH * np.sqrt(np.maximum(inflation, 1.0)) / sizes, []
     widths *= unit if any(part.is_intercept for part in parts) else np.hypot(unit, loc)
     for part in parts:

@@ -12,9 +12,10 @@ from pymc_auxspline.families.base import Family
 from pymc_auxspline.fitting import frames, series, single, transform
 from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
-from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics import descriptive
 from pymc_auxspline.numerics.autoregression import LONGEST_RUN
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.spec.record import Spec
 
 KINDS: dict[str, Arguments] = {
@@ -22,10 +23,21 @@ KINDS: dict[str, Arguments] = {
     "level": {"degree": 0},
     "slope": {"degree": 1},
 }
+# Counts with a larger mean than this are near enough to normal.
 SMALL_COUNT = 10.0
 # The prior probability that counts are flat between changes. Sparse ones can seldom tell a step
 # from one long decline, and at even odds the decline would often hide it.
 FLAT_COUNTS = 0.75
+# With fewer rows than this, y cannot show that it scatters as Poisson counts do.
+FEWEST_COUNTS = 30
+# Counts whose lag-one correlation is above this are left to the normal family, which mixes faster.
+MOST_CORRELATION = 0.4
+# The level of each side of the test of their dispersion. It is small, so few counts are missed.
+DISPERSION_LEVEL = 0.002
+# In that test a squared z-score counts as at most this, so that a few true steps cannot decide.
+LARGEST_SQUARE = 9.0
+# Each count is in two differences, which inflates the variance of their sum by this factor.
+OVERLAP = 1.5
 
 
 class _Unspoken(str):
@@ -50,17 +62,19 @@ def index_of(y: inputs.Unchecked) -> ArrayLike:
 def _dispersion(y: Array) -> float:
     """Return the chance that neighbouring Poisson counts of one rate would differ by more."""
     total = y[1:] + y[:-1]
-    squares = np.diff(y) ** 2 / np.maximum(total, 1e-300)
-    # The clip keeps a few true steps from deciding, and each count is in two of the differences.
-    return float(stats.chi2.sf(np.minimum(squares, 9.0).sum() / 1.5, np.count_nonzero(total) / 1.5))
+    squares = np.diff(y) ** 2 / np.maximum(total, TINY)
+    statistic = np.minimum(squares, LARGEST_SQUARE).sum() / OVERLAP
+    return float(stats.chi2.sf(statistic, np.count_nonzero(total) / OVERLAP))
 
 
 def _are_small_counts(y: Array, order: Ints) -> bool:
     """Tell whether a series looks like independent Poisson counts, too small to pass for normal."""
-    whole = len(y) >= 30 and y.min() >= 0 and not (y % 1).any() and y.mean() < SMALL_COUNT
-    if not whole or screens.persistence(np.diff(y[order])) > 0.4:
+    whole = (
+        len(y) >= FEWEST_COUNTS and y.min() >= 0 and not (y % 1).any() and y.mean() < SMALL_COUNT
+    )
+    if not whole or descriptive.persistence(np.diff(y[order])) > MOST_CORRELATION:
         return False
-    return 0.002 < _dispersion(y[order]) < 0.998
+    return DISPERSION_LEVEL < _dispersion(y[order]) < 1.0 - DISPERSION_LEVEL
 
 
 def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool) -> Arguments:
@@ -79,7 +93,7 @@ def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool)
     steady = trial or "errors" in given or len(np.unique(x)) < series.SHORTEST_IN_DETECT
     return chosen | {
         # A piece is longer than a run of outliers can be.
-        "min_gap": (LONGEST_RUN + 1) * screens.usual_step(x),
+        "min_gap": (LONGEST_RUN + 1) * descriptive.usual_step(x),
         "season": None if "period" in given or family.curves else "auto",
         "noise": [noise for noise in family.noises if not (noise == "varying" and steady)],
     }

@@ -14,6 +14,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting import direct
 from pymc_auxspline.fitting.observed import Arguments
 from pymc_auxspline.fitting.transform import restore_units
+from pymc_auxspline.numerics.precision import SEEDS
 from pymc_auxspline.results.diagnostics import problems
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.spec.model import to_model
@@ -58,7 +59,7 @@ def _generators(seed: object, chains: int) -> list[np.random.Generator]:
     if isinstance(seed, list | tuple | np.ndarray) and len(seed) == chains:
         return [np.random.default_rng(inputs.whole_number(one, "random_seed")) for one in seed]
     if isinstance(seed, np.random.Generator):  # Drawing from it, as PyMC does, makes it move on.
-        seed = int(seed.integers(2**62))
+        seed = int(seed.integers(SEEDS))
     if seed is None or (isinstance(seed, numbers.Integral) and int(seed) >= -1):
         return np.random.default_rng(None if seed in (None, -1) else int(seed)).spawn(chains)
     raise ValueError(

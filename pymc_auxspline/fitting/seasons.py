@@ -11,7 +11,7 @@ from pymc_auxspline.data import calendar, inputs
 from pymc_auxspline.model.options import Options
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics import descriptive, spectrum
 from pymc_auxspline.numerics.jit import Floats
 
 # A cycle of up to this many steps gets a level for each: hours, weekdays, months, quarters.
@@ -27,6 +27,8 @@ USUAL_DRIFT, LOG_SD_OF_DRIFT = 0.1, 1.25
 # A cycle in the spectrum is part of a calendar season if it comes round a whole number of times
 # in that, give or take a tenth, and no more often than this. A month is not part of the year.
 NEARLY_WHOLE, MOST_TURNS = 0.1, {calendar.DAY: 24, calendar.WEEK: 24, calendar.YEAR: 6}
+# Five years may be a day short of five periods, and still count as five cycles.
+CYCLE_TOLERANCE = 0.01
 
 
 class Season(NamedTuple):
@@ -41,7 +43,7 @@ def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
     """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
     offered, clock = calendar.possible_seasons(x, axis), calendar.clock_for(calendar.DAY, x, axis)
     found = []
-    for cycle in screens.seasons(x if clock is None else clock(x), level, axis.usual_periods):
+    for cycle in spectrum.periods(x if clock is None else clock(x), level, axis.usual_periods):
         turns = {one: min(max(round(one / cycle), 1), MOST_TURNS[one]) for one in offered}
         same = (one for one in offered if abs(one / cycle - turns[one]) < NEARLY_WHOLE)
         found.append(next(same, cycle))
@@ -64,7 +66,7 @@ def _read_periods(x: Floats, axis: inputs.Axis, season: inputs.Unchecked) -> lis
 
 def _level_edges(x: Floats, period: float) -> Floats | None:
     """Return a place before each phase, if x keeps to a few phases."""
-    phases = round(period / screens.usual_step(x))
+    phases = round(period / descriptive.usual_step(x))
     steps = (x - x[0]) * phases / period
     if phases > MOST_LEVELS or np.abs(steps - np.round(steps)).max() > 0.25:
         return None
@@ -82,7 +84,7 @@ def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> Stor
         # Weekdays begin and end sharply. A cubic would need four knots for each such edge.
         options = dataclasses.replace(options, degree=1, jumps=True)
     elif automatic and axis.zone and period == calendar.YEAR:
-        count = min(YEAR_KNOTS, max(round(period / screens.usual_step(x)) // 2, 2))
+        count = min(YEAR_KNOTS, max(round(period / descriptive.usual_step(x)) // 2, 2))
         edges = (np.arange(count) + 0.5) * period / count
     if edges is not None:
         points = np.column_stack([edges, edges])
@@ -93,9 +95,9 @@ def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> Stor
 
 def _drift(name: str, shape: StoredTerm, level: Floats) -> tuple[Drift, Scalar] | None:
     times, period = shape.term.x, float(shape.term.domain[1])
-    step, x = screens.usual_step(times), times if shape.instants is None else shape.instants
+    step, x = descriptive.usual_step(times), times if shape.instants is None else shape.instants
     cycles, phases = (np.ptp(times) + step) / period, round(period / step)
-    if cycles < FEWEST_DRIFTING - 0.01:
+    if cycles < FEWEST_DRIFTING - CYCLE_TOLERANCE:
         return None
     size, last = min(phases - 1, 2 * DRIFTING_HARMONICS), float(times.max())
     span, clock = period * np.ceil(cycles / MOST_SPANS), calendar.clock_for(period, x, shape.axis)
@@ -109,7 +111,7 @@ def _drift(name: str, shape: StoredTerm, level: Floats) -> tuple[Drift, Scalar] 
     lag = min(phases, len(x) // 2)
     changes = np.diff(ordered[lag:] - ordered[:-lag])
     noise = 0.5 * (stats.median_abs_deviation(changes, scale="normal") or changes.std())
-    usual = USUAL_DRIFT * max(noise, screens.resolution(level))
+    usual = USUAL_DRIFT * max(noise, descriptive.resolution(level))
     sd = Scalar.named(f"{name}_drift_sd", "LogNormal", np.log(usual), LOG_SD_OF_DRIFT, start=usual)
     return Drift(f"{name}_drift", harmonics, sd.value, widths), sd
 

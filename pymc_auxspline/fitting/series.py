@@ -12,9 +12,10 @@ from pymc_auxspline.model.intervals import default_slots
 from pymc_auxspline.model.options import Options
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics import descriptive
 from pymc_auxspline.numerics.expressions import ONE, Expression
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.traces.term import LOG_SIGMA
 
@@ -27,6 +28,8 @@ SHORTEST_IN_DETECT = 30
 LEAST_SCALE = 1 / 16
 # On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
 LATENT_WIDTH = 0.3
+# That sd starts at this share of its scale, so that the trend explains what it can first.
+FIRST_SHARE = 0.3
 
 
 def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
@@ -47,7 +50,7 @@ def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
 
 def levelled(data: Data, family: Family) -> Floats:
     """Return y on a scale where its noise is about even, for a first look."""
-    y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), 1e-300)
+    y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), TINY)
     if family.discrete or family.has_zeros:
         return np.sqrt(y)
     return np.log(y) if family.links[0] == "log" and not family.curves else y
@@ -60,7 +63,7 @@ def on_link_scale(data: Data, family: Family, link: str) -> Floats:
     if link == "identity" or not (rooted or link != family.links[0]):
         return level
     # Near its mean, a change in the log is a relative change.
-    return (1 + rooted) * level / max(level.mean(), 1e-300)
+    return (1 + rooted) * level / max(level.mean(), TINY)
 
 
 def is_latent(noise: tuple[str, ...], family: Family, x: Floats) -> bool:
@@ -77,7 +80,7 @@ def latent_series(x: Floats, spread: float | None) -> tuple[LatentAR, tuple[Scal
     less likely, since the data seldom tell so slow a series from a change.
     """
     width = spread or LATENT_WIDTH
-    sd = Scalar.named("latent_sd", "HalfNormal", width, start=0.3 * width)
+    sd = Scalar.named("latent_sd", "HalfNormal", width, start=FIRST_SHARE * width)
     rho = Scalar.named("rho", "Beta", 1.0, 1.0 if spread else 2.0)
     sigma = sd.value * (1.0 - rho.value**2) ** 0.5
     return LatentAR("latent", np.unique(x), sigma, rho.value), (sd, rho)
@@ -97,7 +100,7 @@ def _steps_about_sigma(options: Options, trend: Term) -> Options:
     rows = int(np.clip(len(sites) // 4, 1, SHORTEST_IN_DETECT))
     most = min(len(sites) // rows, default_slots(len(sites)))
     intervals = np.tile([sites[rows - 1], sites[-rows]], (most + 1, 1))
-    min_gap = rows * screens.usual_step(sites)
+    min_gap = rows * descriptive.usual_step(sites)
     return dataclasses.replace(options, intervals=intervals, max_knots=most, min_gap=min_gap)
 
 
@@ -123,8 +126,8 @@ def add_noise(
     x, y = trend.x, data["y"]
     if not noise or "spread" not in data:
         return {}
-    floor, linked = screens.resolution(y), bool({"ar", "outliers"} & set(noise))
-    floor = max(floor, screens.blur(x, y), screens.small_moves(x, y)) if detected else floor
+    floor, linked = descriptive.resolution(y), bool({"ar", "outliers"} & set(noise))
+    floor = max(floor, descriptive.blur(x, y), descriptive.small_moves(x, y)) if detected else floor
     if "ar" in noise:
         data["ar"] = np.array(True)
     if linked:
@@ -137,13 +140,13 @@ def add_noise(
     options = Options(
         degree=3 if smooth else 0,
         period=trend.span.period,
-        min_gap=None if smooth else SHORTEST_STRETCH * screens.usual_step(x),
+        min_gap=None if smooth else SHORTEST_STRETCH * descriptive.usual_step(x),
     )
     data |= {"added_floor": floor} if linked else {}
     if detected:
         data["least_sigma"] = floor * weight * linked
         options = _steps_about_sigma(options, trend)
     else:
-        data["typical"] = max(screens.noise_level(x, y), floor)
+        data["typical"] = max(descriptive.noise_level(x, y), floor)
         options = dataclasses.replace(options, loc=np.log(data["typical"] * weight))
     return {LOG_SIGMA: StoredTerm.make(x, axis, options)}

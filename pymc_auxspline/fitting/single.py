@@ -30,7 +30,7 @@ from pymc_auxspline.model.groups import read_grouping
 from pymc_auxspline.model.options import Options, curve_labels, per_curve
 from pymc_auxspline.model.spline import check_recordable
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics import descriptive
 from pymc_auxspline.numerics.expressions import expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.spec.record import Spec
@@ -68,15 +68,14 @@ def _check_size(spec: Spec, sampling: Arguments) -> None:
     """Refuse a trace that is too large."""
     draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     curves = sum(len(spec.components[term]) for term in spec.terms() if term.record)
-    if (
-        any(one.is_noise for one in spec.components)
-        and 8 * draws * len(spec.y) > limits.MAX_TRACE_BYTES
-    ):
+    bytes_of_one = limits.BYTES_PER_VALUE * draws * len(spec.y)
+    has_latent_series = any(one.is_noise for one in spec.components)
+    if has_latent_series and bytes_of_one > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"A latent series of {len(spec.y):,} points is too long to keep for {draws:,} draws. "
             "Ask for fewer `draws`, or pass noise=[]."
         )
-    if (size := 8 * draws * len(spec.y) * curves) > limits.MAX_TRACE_BYTES:
+    if (size := bytes_of_one * curves) > limits.MAX_TRACE_BYTES:
         raise ValueError(
             f"Recording the curve at {len(spec.y):,} points for {draws:,} draws would take "
             f"{size / 2**30:.1f} GiB. Pass record=False; `predict` gives the curve wherever you "
@@ -100,8 +99,8 @@ def _notes_on(values: Floats, x: Floats, data: Data, detected: bool) -> Iterator
     y, has_units = data["y"], by_row(data).keys() & {"trials", "exposure", "errors"}
     if detected and np.ptp(y) == 0 and not has_units:
         yield f"y is constant at {np.nanmax(values):g}, so it has no change to find."
-    small = screens.small_moves(x, y) if detected and "floor" in data else 0.0
-    if small > BEYOND_ROUNDING * screens.resolution(y):
+    small = descriptive.small_moves(x, y) if detected and "floor" in data else 0.0
+    if small > BEYOND_ROUNDING * descriptive.resolution(y):
         yield (
             "y often stands quite still, so it shows no noise by which to judge a move. Its many "
             f"smaller moves are taken for noise of sd {small:.3g} or more, and only the larger "
@@ -165,7 +164,8 @@ def make_spec(
         besides, scalars = [correlated], (*scalars, *own)
         scales = ((scales[0] ** 2 + correlated.sigma**2) ** 0.5,) if "spread" in data else scales
     spiky = "outliers" in noise and family.discrete
-    besides += [RowSpikes(OUTLIER, dim)] * spiky
+    if spiky:
+        besides.append(RowSpikes(OUTLIER, dim))
     columns, covariates, notes = by_row(data), None, []
     if "covariates" in given:
         slopes, found, covariates, note = read_covariates(given["covariates"], y, rows, unit)

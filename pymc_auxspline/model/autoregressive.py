@@ -25,8 +25,12 @@ from pymc_auxspline.numerics.autoregression import (
     draw_residuals,
 )
 from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.precision import SEEDS
 from pymc_auxspline.traces.draws import OUTLIER_MARK
 from pymc_auxspline.traces.making import Variables
+
+# Added to |rho|, so that the gradient of its powers is finite at zero.
+LEAST_RHO = 1e-200
 
 
 def _tensor(value: TensorLike) -> Tensor:
@@ -73,7 +77,7 @@ class ARNormalRV(SymbolicRandomVariable):
         inner, shape = [value.type() for value in parameters], size
         if rv_size_is_none(size):
             shape = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)
-        next_rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
+        next_rng, seed = compat.draw(pt.random.integers, rng, 0, SEEDS)
         noise = ArrayOp(_residuals)(pt.zeros(tuple(shape), "float64") + inner[1], seed, *inner[2:])
         op = cls(inputs=[rng, size, *inner], outputs=[next_rng, inner[0] + noise])
         return op(rng, size, *parameters)
@@ -145,8 +149,7 @@ class ARNormal(Continuous):
         if classes.ndim:
             kept = pt.nonzero(pt.eq(classes[order], 0))[0]
             order, ticks, turns = order[kept], ticks[kept], turns[kept]
-        # The tiny addition keeps the gradient finite at zero.
-        phi = (pt.abs(rho) + 1e-200) ** pt.diff(ticks)
+        phi = (pt.abs(rho) + LEAST_RHO) ** pt.diff(ticks)
         phi *= pt.switch(rho < 0.0, 1.0 - 2.0 * (pt.diff(turns) % 2), 1.0)
         before, after, left = order[:-1], order[1:], 1.0 - phi**2
         phi = phi * sd[..., before] / sd[..., after]
@@ -178,7 +181,7 @@ class OutliersRV(SymbolicRandomVariable):
     ) -> Tensor:
         """Make the variable."""
         rng, size, inner = normalize_rng_param(rng), normalize_size_param(size), time.type()
-        next_rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
+        next_rng, seed = compat.draw(pt.random.integers, rng, 0, SEEDS)
         classes = ArrayOp(_classes)(pt.zeros_like(inner, "int8"), seed, inner)
         return cls(inputs=[rng, size, inner], outputs=[next_rng, classes])(rng, size, time)
 

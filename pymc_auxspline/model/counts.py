@@ -14,6 +14,14 @@ from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Settings
 
+# The count of a smooth curve is a mixture of two negative binomials, each given by its mean and its
+# shape. The usual one is fewer for a term among several, which sees only what the others leave.
+USUAL_COUNT = (5.5, 5.0)
+ADDITIVE_COUNT = (3.5, 2.0)
+# The other has a small share of the prior, and lets the data ask for seventy knots.
+ROUGH_COUNT = (30.0, 2.0)
+USUAL_SHARE, ROUGH_SHARE = 0.95, 0.05
+
 
 @dataclass(frozen=True)
 class ConfigurationPoisson:
@@ -34,11 +42,10 @@ def _default(k: Floats, settings: Settings) -> Floats:
     if settings.smooth and (settings.select or settings.monotone):  # Even odds of a line, or less.
         bent = _default(k, settings._replace(select=False, monotone=0))
         return np.where(k == 0, np.log(-np.expm1(bent[0])), bent)
-    if settings.smooth:  # A few knots, but seventy if the data insist.
-        # Each is a Poisson count whose mean is learned. One term among several needs fewer.
-        first = (5.5, 5.0) if settings.intercept or settings.periodic else (3.5, 2.0)
-        usual, rough = (stats.nbinom.logpmf(k, r, r / (r + m)) for m, r in (first, (30.0, 2.0)))
-        return np.asarray(np.logaddexp(np.log(0.95) + usual, np.log(0.05) + rough))
+    if settings.smooth:
+        first = USUAL_COUNT if settings.intercept or settings.periodic else ADDITIVE_COUNT
+        usual, rough = (stats.nbinom.logpmf(k, r, r / (r + m)) for m, r in (first, ROUGH_COUNT))
+        return np.asarray(np.logaddexp(np.log(USUAL_SHARE) + usual, np.log(ROUGH_SHARE) + rough))
     return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
 
 

@@ -12,6 +12,9 @@ from pytensor.tensor import TensorLike
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.tails import TailRV, end_of_support, reduce, restore
 
+# Beyond this Gumbel variable, the log of the survival function is minus that variable.
+FAR_TAIL = 40.0
+
 
 class GenExtremeRV(TailRV):
     """Draws from Gumbel's law, and bends it."""
@@ -72,7 +75,9 @@ class GenExtreme(Continuous):
     def logccdf(value: Tensor, mu: Tensor, sigma: Tensor, xi: Tensor) -> Tensor:
         """Return the log of the survival function. Far out, that is minus the Gumbel variable."""
         gumbel, inside = reduce(value, mu, sigma, xi)
-        within = pt.log1mexp(-pt.exp(-pt.minimum(gumbel, 40.0))) - pt.maximum(gumbel - 40.0, 0.0)
+        within = pt.log1mexp(-pt.exp(-pt.minimum(gumbel, FAR_TAIL))) - pt.maximum(
+            gumbel - FAR_TAIL, 0.0
+        )
         out = pt.switch(inside, within, pt.switch(value < mu, 0.0, -np.inf))
         return check_parameters(out, sigma > 0, msg="sigma > 0")
 

@@ -13,6 +13,15 @@ from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.term import Term
 
+# The default intervals never number more than this, since each is three numbers in every draw.
+MOST_SLOTS = 250
+# Tightly packed knots are this share of the domain further apart than `min_gap`, against rounding.
+SLACK = 1e-9
+# The random sets of knots that are tried as a start, before the prior is declared impossible.
+RANDOM_TRIES = 2000
+# Multiples of this, modulo one, stay far apart however many there are.
+GOLDEN_RATIO = 0.618034
+
 
 def intervals_every(x: ArrayLike, n_x: int) -> Floats | pd.DatetimeIndex:
     """Return the edges of intervals that each span `n_x` sorted values of x: the paper's rule.
@@ -34,7 +43,7 @@ def default_slots(sites: int) -> int:
     Even a very rough curve seldom needs more than twice the root of the number of points, and
     each further interval is three more numbers in every draw.
     """
-    return int(np.clip(4.0 * np.sqrt(sites), FEWEST_SLOTS, 250))
+    return int(np.clip(4.0 * np.sqrt(sites), FEWEST_SLOTS, MOST_SLOTS))
 
 
 def read_intervals(intervals: ArrayLike, space: Space, axis: inputs.Axis) -> Floats:
@@ -76,7 +85,7 @@ def _candidates(
     lower, upper = intervals.T
     share = np.arange(1, count + 1) / (count + 1)
     low, high = max(lower.min(), sites[0]), min(upper.max(), sites[-1])
-    slack = 1e-9 * (high - low)
+    slack = SLACK * (high - low)
     tight = (low + high) / 2 + (np.arange(count) - (count - 1) / 2) * (min_gap + slack)
     for wanted in (np.quantile(sites, share), low + share * (high - low), tight):
         slots: list[int] = []
@@ -86,7 +95,7 @@ def _candidates(
             slots.append(int(distance.argmin()))
         yield np.array(slots, np.int64), np.clip(wanted, lower[slots], upper[slots])
     rng = np.random.default_rng(0)  # Any allowed start will do, and it should not vary.
-    for _ in range(2000 if count else 0):
+    for _ in range(RANDOM_TRIES if count else 0):
         picked = rng.choice(len(intervals), count, replace=False)
         yield picked, rng.uniform(lower[picked], upper[picked])
 
@@ -99,7 +108,7 @@ def find_start(term: Term) -> tuple[Ints, Floats]:
         sure = count == 0 and term.penalty > 0.0  # The penalty gives any one piece full rank.
         if len(sites) >= n_columns(space, count) and (sure or term.allows(np.sort(places))):
             # Golden-ratio steps keep the unused knots apart, whichever of them is switched on.
-            share = (0.5 + 0.618034 * np.arange(len(intervals))) % 1.0
+            share = (0.5 + GOLDEN_RATIO * np.arange(len(intervals))) % 1.0
             z = np.zeros(len(intervals), np.int64)
             gamma = np.minimum(intervals[:, 0] + share * np.ptp(intervals, axis=1), intervals[:, 1])
             z[slots], gamma[slots] = 1, places

@@ -28,6 +28,8 @@ PENALTY = 0.005
 ADDITIVE_PENALTY = 0.04
 Given = TypeVar("Given")
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
+# The default intervals leave room for this share of a user's own prior on the count.
+COVERED = 0.999
 
 
 @dataclass(frozen=True)
@@ -198,7 +200,7 @@ def _knot_prior(
     if not settings.own_intervals:
         if options.max_knots is None:
             chance = np.exp(weights - weights.max()).cumsum()
-            asked = 0 if options.n_knots is None else np.searchsorted(chance, 0.999 * chance[-1])
+            asked = 0 if options.n_knots is None else np.searchsorted(chance, COVERED * chance[-1])
             most = min(most, max(default_slots(sites), int(asked)))
         # One interval to spare keeps every entry of z changing, and so its R-hat defined.
         intervals = np.tile([space.lower, space.upper], (most + 1, 1))

@@ -12,6 +12,7 @@ from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.products import prior_precision, sparse_design
 from pymc_auxspline.numerics.term import Term
 
+# Knots are drawn from their prior until they are allowed. After this many tries it is an error.
 MAX_TRIES = 100_000
 
 

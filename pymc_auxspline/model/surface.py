@@ -25,13 +25,17 @@ from pymc_auxspline.numerics.term import FORMAT_VERSION
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import margin_names, read_text
 
+# The most knots in the plane, by default. A detailed map needs about twenty.
 DEFAULT_KNOTS = 100
 _SUFFIXES = ("knots", "spread", "part", "surface", "surface_settings")
+# The log of the spread is normal with this mean and sd. It is seldom so small that knots do
+# nothing, and it lets a peak stand a hundred noise sds high.
+LOG_SPREAD = (1.0, 1.5)
 
 
 def spread_of(name: str) -> Scalar:
-    """Return the sd of the heights over `scale`. It is seldom so small that knots do nothing."""
-    return Scalar.named(f"{name}_spread", "LogNormal", 1.0, 1.5, start=np.e)
+    """Return the sd of the heights over `scale`."""
+    return Scalar.named(f"{name}_spread", "LogNormal", *LOG_SPREAD, start=np.e)
 
 
 @dataclass(frozen=True, eq=False)

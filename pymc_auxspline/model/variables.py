@@ -29,6 +29,7 @@ from pymc_auxspline.numerics.densities import (
     increment_precision,
 )
 from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.precision import SEEDS
 
 Graphs = Callable[..., tuple[Tensor, ...]]
 _HALF_LOG_TAU = 0.5 * np.log(2.0 * np.pi)
@@ -91,7 +92,7 @@ def seeded(function: Callable[..., Array], pick: Graphs = lambda *rest: rest) ->
     """Return a draw by a function of a starting value, a seed, and some of the parameters."""
 
     def draw(rng: Tensor, start: Tensor, *rest: Tensor) -> tuple[Tensor, Tensor]:
-        rng, seed = compat.draw(pt.random.integers, rng, 0, 2**62)
+        rng, seed = compat.draw(pt.random.integers, rng, 0, SEEDS)
         return rng, ArrayOp(function)(start, seed, *pick(*rest))
 
     return draw

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner
+from pymc_auxspline.numerics.precision import LEAST_PRODUCT, MOST_PRODUCT
 
 # Unsigned indices spare the check for a negative one, in the innermost loops.
 index = cast(Callable[[int], int], np.uint64)
@@ -96,7 +97,7 @@ def log_determinant(band: Band, size: int) -> float:
     total, product = 0.0, 1.0
     for i in range(size):
         product *= band.data[index(band.offset[index(i)] + i)]
-        if not 1e-100 < product < 1e100:  # Take a logarithm only before the product overflows.
+        if not LEAST_PRODUCT < product < MOST_PRODUCT:
             total, product = total + np.log(product), 1.0
     return -2.0 * (total + np.log(product))
 

@@ -11,11 +11,14 @@ from scipy import fft, special
 
 from pymc_auxspline.numerics.jit import Floats, Ints
 
+# Blom's offset, which makes a rank's normal quantile nearly its expected order statistic.
+BLOM = 0.375
+
 
 @functools.lru_cache(4)
 def _normal_quantiles(size: int) -> Floats:
     """Return the normal score of each rank, and of each half rank between."""
-    return special.ndtri((np.arange(2, 2 * size + 1) / 2.0 - 0.375) / (size + 0.25))
+    return special.ndtri((np.arange(2, 2 * size + 1) / 2.0 - BLOM) / (size + 0.25))
 
 
 def doubled_ranks(values: Floats) -> Ints:

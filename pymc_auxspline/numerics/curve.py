@@ -20,11 +20,16 @@ from pymc_auxspline.numerics.jit import (
     seldom,
     stack,
 )
+from pymc_auxspline.numerics.precision import TINY
 
 # The shortest chord, as a share of the domain. The slope at the very end is mostly noise.
 CHORD = 1 / 3
 # Below this count, a look at every knot is quicker than bisection.
 FEW_KNOTS = 48
+# The places at which one third of the domain is set against the next, to measure the drift.
+DRIFT_PLACES = 5
+# Below this much damping, the slope is taken to be constant, since the formula would be 0 / 0.
+LEAST_DAMPING = 1e-12
 
 
 @inlined
@@ -143,11 +148,11 @@ def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
     third's rise predicts the next one's, times the root of the three thirds gone.
     """
     total = 0.0
-    for i in range(5):
-        at = CHORD + i * (1.0 - 2.0 * CHORD) / 4.0
+    for i in range(DRIFT_PLACES):
+        at = CHORD + i * (1.0 - 2.0 * CHORD) / (DRIFT_PLACES - 1)
         after = _rise(space, knots, polynomials, at, at + CHORD)
         total += (after - _rise(space, knots, polynomials, at - CHORD, at)) ** 2
-    return float(np.sqrt(total / 5.0 / CHORD))
+    return float(np.sqrt(total / DRIFT_PLACES / CHORD))
 
 
 @seldom
@@ -164,7 +169,7 @@ def _levelling_off(
     short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
     whole = _rise(space, knots, polynomials, 0.0, 1.0)
     gentler = max(min(whole, short), min(max(whole, short), 0.0))
-    rate = max(1.0 - abs(gentler) / (max(abs(whole), abs(short)) + 1e-300), 1e-300)
+    rate = max(1.0 - abs(gentler) / (max(abs(whole), abs(short)) + TINY), TINY)
     gone = abs(x - end) / width
     further = max(gone - CHORD, 0.0)
     if derivative > 0 and further == 0.0:
@@ -175,7 +180,7 @@ def _levelling_off(
         )
     piece, v, _ = _locate(space, knots, end, 0)
     value = horner(polynomials, piece * (space.degree + 1), space.degree, v, 0)
-    reach = further if rate * further < 1e-12 else -np.expm1(-rate * further) / rate
+    reach = further if rate * further < LEAST_DAMPING else -np.expm1(-rate * further) / rate
     return float(value + side * ((gone - further) * (short + drift) + reach * (gentler + drift)))
 
 

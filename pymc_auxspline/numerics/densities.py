@@ -6,6 +6,7 @@ from typing import TypeVar
 import numpy as np
 
 from pymc_auxspline.numerics.jit import Floats, inlined
+from pymc_auxspline.numerics.precision import LARGEST_EXPONENT
 
 # P(c > u n) = (1 + u)**-C_TAIL: the hyper-g/n prior of Liang et al. (2008) with their a = 3.
 C_TAIL = 0.5
@@ -20,6 +21,10 @@ FLATNESS = 1e6
 
 Number = TypeVar("Number", float, Floats)
 Three = tuple[float, float, float]
+# From this alpha on, Stirling's series is more exact than a difference of log gammas.
+STIRLING_FROM = 1e6
+# From this value on, the asymptotic series for digamma has nine good digits.
+SERIES_FROM = 6.0
 
 
 @inlined
@@ -54,7 +59,7 @@ def log_density_of_scale(scale: float, sums: Three) -> float:
 @inlined
 def log_density_of_noise(rows: int, squares: float, log_sigma: float) -> float:
     """Return the normal log-likelihood of log sigma, given the whitened sum of squares."""
-    return -rows * log_sigma - 0.5 * squares * math.exp(min(-2.0 * log_sigma, 700.0))
+    return -rows * log_sigma - 0.5 * squares * math.exp(min(-2.0 * log_sigma, LARGEST_EXPONENT))
 
 
 @inlined
@@ -68,7 +73,7 @@ def log_rising(alpha: float, count: float) -> float:
     """Return log Gamma(alpha + count) / Gamma(alpha), which keeps its digits for a vast alpha."""
     if count == 0.0:
         return 0.0
-    if alpha < 1e6:
+    if alpha < STIRLING_FROM:
         return math.lgamma(alpha + count) - math.lgamma(alpha)
     return count * math.log(alpha) + (alpha + count - 0.5) * math.log1p(count / alpha) - count
 
@@ -77,7 +82,7 @@ def log_rising(alpha: float, count: float) -> float:
 def digamma(value: float) -> float:
     """Return the derivative of log Gamma, to about nine digits, for a positive value."""
     total = 0.0
-    while 0.0 < value < 6.0:  # From there on, the asymptotic series is good enough.
+    while 0.0 < value < SERIES_FROM:
         total, value = total - 1.0 / value, value + 1.0
     t = 1.0 / value**2
     return (

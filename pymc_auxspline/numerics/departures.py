@@ -11,6 +11,7 @@ import numpy as np
 from pymc_auxspline.numerics.jit import Floats
 
 KINDS = ("level", "slope", "wave")
+# Any further wave would have less than a twentieth of the first one's size.
 WAVES = 8
 _ORDERS = np.arange(1.0, WAVES + 1.0)
 

@@ -17,6 +17,8 @@ from pymc_auxspline.numerics.narrow import Reduction
 
 Pair = tuple[float, float]
 Symmetric = tuple[float, float, float]  # The first row of a 2 by 2 matrix, and its last entry.
+# The logarithm of the running ratio of determinants is taken once it leaves this range.
+LEAST_RATIO, MOST_RATIO = 1e-200, 1e200
 
 
 @inlined
@@ -85,7 +87,7 @@ def reduce(
         cross += _form(factors, response, ones)
         overlap += _form(factors, ones, ones)
         ratio, worst = ratio * p[0] * factors[0] * of_p * factors[2], max(worst, p[2] / of_p)
-        if not 1e-200 < ratio < 1e200:  # Take a logarithm only before the product underflows.
+        if not LEAST_RATIO < ratio < MOST_RATIO:
             log_det, ratio = log_det + np.log(ratio), 1.0
 
         entry, start = links.right[index(stop - 1)] if leaves else upper, stop

@@ -19,6 +19,9 @@ from pymc_auxspline.numerics.curve import count_below
 from pymc_auxspline.numerics.jit import Floats, Ints, inlined, inner, seldom, stack
 from pymc_auxspline.numerics.records import Record
 
+# Times modulo a period that differ by less than this share of it are equal but for rounding.
+ROUNDING = 1e-12
+
 
 class Links(Record):
     """Links in the order of their left ends. The arrays may be longer than `size`."""
@@ -43,8 +46,7 @@ def allocate_links(most: int, x: Floats) -> Links:
     """Make room for some links between sorted sites."""
     if not most:
         return Links()
-    # Times modulo a period are equal but for rounding.
-    distinct = np.diff(x, prepend=-np.inf) > 1e-12 * (x[-1] - x[0])
+    distinct = np.diff(x, prepend=-np.inf) > ROUNDING * (x[-1] - x[0])
     left, right, weight, far_weight = np.zeros((4, most))
     return Links(
         left=left,

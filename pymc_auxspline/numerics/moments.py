@@ -25,6 +25,7 @@ from pymc_auxspline.numerics.jit import (
     inner,
     stack,
 )
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.numerics.quads import LANES, load, quad, store
 from pymc_auxspline.numerics.records import Record
 
@@ -77,7 +78,7 @@ def allocate_tree(
         leaf_bits += 1
     leaves = sites >> leaf_bits
     nodes = np.zeros((groups, max(leaves - 1, 0).bit_length(), leaves, moments_size(degree)))
-    density = sites / max(float(x[-1] - x[0]), 1e-300)
+    density = sites / max(float(x[-1] - x[0]), TINY)
     stretch = np.minimum(((x - x[0]) * density).astype(np.int64), sites - 1)
     return Tree(
         x=np.array(x),

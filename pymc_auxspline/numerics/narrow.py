@@ -16,6 +16,8 @@ from pymc_auxspline.numerics.jit import Floats, inlined, inner
 from pymc_auxspline.numerics.quads import LANES, Quad, load, quad
 
 Front = tuple[Quad, Quad, Quad, Quad]  # Rows, of which only the upper triangle is read.
+# The logarithm of the running ratio of determinants is taken before it can underflow.
+LEAST_RATIO = 1e-200
 
 
 class Reduction(NamedTuple):
@@ -87,7 +89,7 @@ def reduce(
             cross += response[0] * ones[0] * of_a
             overlap += ones[0] ** 2 * of_a
             ratio, worst = ratio * p[0][0] * of_a, max(worst, diagonal[0] * of_p)
-            if ratio < 1e-200:  # Take a logarithm only before the product underflows.
+            if ratio < LEAST_RATIO:
                 log_det, ratio = log_det + np.log(ratio), 1.0
         row = _next(a[0]) * of_a
         response, ones = _next(response) - row * response[0], _next(ones) - row * ones[0]

@@ -6,6 +6,12 @@ from pymc_auxspline.numerics.basis import Space, centre
 from pymc_auxspline.numerics.curve import active_knots, count_below, horner, piece_polynomials
 from pymc_auxspline.numerics.jit import Floats, Ints, inner, kernel
 
+# A maximum is looked for in this many cells for each degree: far more than there are turning
+# points.
+CELLS_PER_DEGREE = 16
+# This many bisections narrow a cell to rounding.
+BISECTIONS = 50
+
 
 def exponential(taylor: Floats) -> Floats:
     """Return the Taylor coefficients of exp(f) from those of f, along the last axis."""
@@ -75,11 +81,11 @@ def _highest(polynomial: Floats, low: float, high: float) -> tuple[float, float]
     where, best = low, _at(polynomial, low, 0)
     if len(polynomial) == 1:
         return 0.5 * (low + high), best
-    cells = 16 * (len(polynomial) - 1)  # Far more than it has turning points.
+    cells = CELLS_PER_DEGREE * (len(polynomial) - 1)
     for cell in range(cells):
         left, right = low + (high - low) * cell / cells, low + (high - low) * (cell + 1) / cells
         if _at(polynomial, left, 1) > 0.0 > _at(polynomial, right, 1):
-            for _ in range(50):
+            for _ in range(BISECTIONS):
                 middle = 0.5 * (left + right)
                 rising = _at(polynomial, middle, 1) > 0.0
                 left, right = (middle, right) if rising else (left, middle)

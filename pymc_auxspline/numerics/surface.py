@@ -32,6 +32,8 @@ from pymc_auxspline.numerics.vectors import add_multiple, write_product
 # One draw is a table with these columns. The knots come first, and then rows of zeros.
 PARTS = ("kind", "u", "v", "log_width", "log_elongation", "direction", "height")
 KIND, U, V, LOG_WIDTH, LOG_ELONGATION, DIRECTION, HEIGHT = range(len(PARTS))
+# Polynomials that are weaker than this at the rows are collinear there, but for rounding.
+RANK_TOLERANCE = 1e-8
 
 
 class Kind(IntEnum):
@@ -164,7 +166,7 @@ class Plane:
     @cached_property
     def _whitening(self) -> Floats2D:
         left, sizes, _ = np.linalg.svd(self._polynomials(self.points), full_matrices=False)
-        kept = sizes > 1e-8 * sizes[0]
+        kept = sizes > RANK_TOLERANCE * sizes[0]
         return np.asarray((left[:, kept] / sizes[kept]).T)
 
     def removed(self, points: Floats2D) -> Floats2D:

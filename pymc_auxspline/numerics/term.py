@@ -16,6 +16,8 @@ from pymc_auxspline.numerics.spans import Cycle, Line
 FORMAT_VERSION = 3
 # The names in a trace of the arrays of `Term.save`.
 SAVED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
+# Finding the level of one draw queries the moments about this often: once for each piece.
+QUERIES_IN_A_DRAW = 8
 
 
 class Settings(NamedTuple):
@@ -185,6 +187,8 @@ class Term:
 
     def levels(self, z: Ints, gamma: Floats, beta: Floats) -> Floats:
         """Return the mean over the rows of each curve of some draws, shape (draws, curves)."""
-        tree = allocate_tree(self.space.degree, self.sites, self.counts, 0.0, queries=8 * len(z))
+        tree = allocate_tree(
+            self.space.degree, self.sites, self.counts, 0.0, queries=QUERIES_IN_A_DRAW * len(z)
+        )
         refresh_nodes(self.space, tree)
         return sums_over_rows(self.space, tree, z, gamma, beta) / len(self.x)

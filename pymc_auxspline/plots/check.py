@@ -10,6 +10,7 @@ from pymc_auxspline.results.checks import NO_CHECK, check_table, lag_correlation
 from pymc_auxspline.results.residuals import residuals
 from pymc_auxspline.results.several import for_each_series
 
+# The lags of the autocorrelation that are drawn: enough for a day of hours, or three years of months.
 MOST_LAGS = 40
 
 

@@ -9,6 +9,7 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.extremes import return_level
 from pymc_auxspline.results.fitted import Fitted, read_fit
@@ -31,7 +32,7 @@ def _from_two_curves(trace: Trace, x: Floats, link: str) -> dict[str, Floats]:
     inputs.one_of(link, "link", ("log", "identity"))
     scale, xi = trace.curves(x).transpose(1, 0, 2)
     # With no link the scale is positive at the data, but a draw may dip below zero between them.
-    return {"sigma": np.exp(scale) if link == "log" else np.maximum(scale, 1e-300), "xi": xi}
+    return {"sigma": np.exp(scale) if link == "log" else np.maximum(scale, TINY), "xi": xi}
 
 
 def _from_record(fitted: Fitted, name: str, x: Floats) -> dict[str, Floats]:

@@ -14,6 +14,7 @@ import pandas as pd
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.pieces import curve_breaks
@@ -28,6 +29,9 @@ SURE = 0.99
 PLACES = ["location", "lower", "upper"]
 
 Row = dict[str, object]
+# The search stops at a run with less than this share of the knots that a change needs. Such a run
+# is only Monte Carlo scatter.
+GRAIN = 0.1
 
 
 def _dense_runs(places: Floats, rate: float, least: float) -> Iterator[tuple[int, int]]:
@@ -42,7 +46,7 @@ def _dense_runs(places: Floats, rate: float, least: float) -> Iterator[tuple[int
         first = int(part[: last + 1].argmin())
         if last + 1 - first >= least:
             yield start + first, start + last + 1
-        if last + 1 - first >= 0.1 * least:  # Anything less is the grain of the sample.
+        if last + 1 - first >= GRAIN * least:
             pending += [(start, start + first), (start + last + 1, stop)]
 
 
@@ -80,7 +84,7 @@ def _kind(trace: Trace, breaks: list[Floats]) -> str:
         return "slope" if trace.space.degree else "level"
     if min(max(np.mean(part > 0), np.mean(part < 0)) for part in breaks) >= SURE:
         return "both"
-    level, slope = (abs(part.mean()) / (part.std() + 1e-300) for part in breaks)
+    level, slope = (abs(part.mean()) / (part.std() + TINY) for part in breaks)
     return "level" if level >= slope else "slope"
 
 

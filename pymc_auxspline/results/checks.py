@@ -12,9 +12,10 @@ import pandas as pd
 from scipy import ndimage, special
 
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics import descriptive, spectrum
 from pymc_auxspline.numerics.autoregression import LEAST_SPIKE
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results import misfit, older_formats
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.misfit import Row
@@ -32,11 +33,27 @@ from pymc_auxspline.traces.term import Trace, format_version, spline_names
 
 # A check fails below this p-value. With all of them, a right model fails up to 2% of the time.
 LEVEL = 0.002
-# The largest of many z-scores has a long upper tail, for which a normal this much wider stands in.
+# The largest of many z-scores has a long upper tail. A normal law this much wider approximates it.
 TAIL = 1.15
+# Ranking more rows than this would take seconds, so a longer series is thinned.
 MOST_RANKED = 100_000
 # The row of a table in which nothing could be checked.
 NO_CHECK = "any"
+# A piece of one or two rows stands out from the running median of this many values of the curve. It
+# counts as a residual if it does so by this many times the usual slope among this many rows.
+PIECE_WINDOW, STEEPER, SLOPE_WINDOW = 5, 3.0, 9
+# Steps look like a trend if more than this share go the same way as the one before.
+STEADY_SHARE = 0.6
+# A cycle belongs to a season if it comes round a whole number of times in that, give or take this.
+NEARLY_WHOLE = 0.05
+# The fewest rows for the checks on differences of y, and for that of a varying sd.
+FEWEST_DIFFERENCES, FEWEST_FOR_SD = 30, 20
+# The running median of this many differences is taken for the slope of the trend.
+TREND_WINDOW = 41
+# Whole numbers with a smaller median than this may be counts, and the advice says so.
+SMALL_COUNT = 20
+# The draws of the outliers are read in this many parts, to spare memory.
+PARTS = 20
 
 
 @functools.lru_cache(8)  # Each term of a regression asks for the same, and so does `summary`.
@@ -50,7 +67,7 @@ def _compare(statistic: Callable[[Floats], Floats], scores: Floats) -> tuple[flo
     The draws are too few to count so small a chance, so the difference is taken to be normal.
     """
     seen, new = statistic(scores), _of_fresh_noise(statistic, *scores.shape)
-    spread = np.sqrt(seen.var() + new.var()) + 1e-300
+    spread = np.sqrt(seen.var() + new.var()) + TINY
     return float(seen.mean()), float(special.ndtr((new.mean() - seen.mean()) / spread))
 
 
@@ -58,7 +75,7 @@ def lag_correlation(scores: Floats, lag: int = 1) -> Floats:
     """Return each draw's autocorrelation, with the wildest scores clipped."""
     scores = np.clip(scores, -3.0, 3.0)
     return np.asarray(
-        (scores[:, lag:] * scores[:, :-lag]).sum(axis=1) / ((scores**2).sum(axis=1) + 1e-300)
+        (scores[:, lag:] * scores[:, :-lag]).sum(axis=1) / ((scores**2).sum(axis=1) + TINY)
     )
 
 
@@ -77,8 +94,10 @@ def _lone_points(found: Residuals) -> tuple[float, float]:
         sd = np.broadcast_to(np.exp(found.eta[1]), scores.shape)[:, order]
         if fitted.spec.link == "identity":  # A corner is a little above its median too.
             slope = np.abs(np.diff(curve, axis=1, prepend=curve[:, :1]))
-            bump = curve - ndimage.median_filter(curve, (1, 5), mode="nearest")
-            lone = np.abs(bump) > 3.0 * ndimage.median_filter(slope, (1, 9), mode="nearest")
+            bump = curve - ndimage.median_filter(curve, (1, PIECE_WINDOW), mode="nearest")
+            lone = np.abs(bump) > STEEPER * ndimage.median_filter(
+                slope, (1, SLOPE_WINDOW), mode="nearest"
+            )
             scores = scores + lone * bump / sd
     largest = np.abs(scores).max(axis=1)
     chance = -np.expm1(scores.shape[1] * np.log1p(-2.0 * special.ndtr(-largest)))
@@ -94,8 +113,8 @@ def _staircase(trace: Trace, scores: Floats, order: Ints) -> tuple[float, float]
         piece = np.searchsorted(starts, np.arange(len(x)))
         way = np.sign(np.append(0.0, signs) + np.append(signs, 0.0))
         tilt = way[piece] * (x - (np.bincount(piece, x) / np.bincount(piece))[piece])
-        steady = len(signs) < 2 or np.mean(signs[1:] == signs[:-1]) > 0.6
-        found.append(steady * tilt @ score / (np.linalg.norm(tilt) + 1e-300))
+        steady = len(signs) < 2 or np.mean(signs[1:] == signs[:-1]) > STEADY_SHARE
+        found.append(steady * tilt @ score / (np.linalg.norm(tilt) + TINY))
     return float(np.mean(found)), float(special.ndtr(-np.mean(found)))
 
 
@@ -116,14 +135,14 @@ def _season(found: Residuals) -> Row | None:
         and not trace.settings.smooth
         and not fitted.besides_trend
     ):
-        values = found.y / np.maximum(fitted.units(), 1e-300)
-    cycles = screens.find_cycles(trace.x, values, trace.axis.usual_periods)
+        values = found.y / np.maximum(fitted.units(), TINY)
+    cycles = spectrum.find_cycles(trace.x, values, trace.axis.usual_periods)
     if not cycles:
         return np.nan, 1.0, ""
     period, dated = cycles[0].period, trace.axis.zone is not None
     for season in fitted.seasons if fitted else ():
         turns = float(season.term.domain[1]) / period
-        if abs(turns - round(turns)) < 0.05 and turns > 0.5:
+        if abs(turns - round(turns)) < NEARLY_WHOLE and turns > 0.5:
             advice = (
                 f"The shape of {season.name!r} changes in finer detail than its drift can follow. "
                 "Give the rows that differ as `covariates`, or fit a shorter stretch."
@@ -144,14 +163,14 @@ def _unsoaked(found: Residuals) -> Floats | None:
         trace and fitted and fitted.spec.trend and found.is_real and "time" not in fitted.spec.known
     ):
         return None
-    if fitted.is_correlated or len(found.y) < 30:
+    if fitted.is_correlated or len(found.y) < FEWEST_DIFFERENCES:
         return None
     if trace.settings.smooth or fitted.spec.link != "identity":
         return None
     cycles, order = fitted.mean_besides_trend(), found.order
     sds = np.exp(np.broadcast_to(found.eta[1], found.scores.shape).mean(axis=0))
     steps = np.diff((found.y - cycles)[order])
-    steps -= ndimage.median_filter(steps, 41, mode="mirror") * (trace.space.degree > 0)
+    steps -= ndimage.median_filter(steps, TREND_WINDOW, mode="mirror") * (trace.space.degree > 0)
     return np.asarray(steps / np.hypot(sds[order][1:], sds[order][:-1]))
 
 
@@ -169,7 +188,7 @@ def _trend(found: Residuals) -> Row | None:
     trace = _along_a_line(found)
     if trace is None or trace.space.degree > 0 or found.fitted is None:
         return None
-    advice = "Steps are standing in for a trend. Pass degree=1, or use `detect`."
+    advice = "The steps seem to follow a trend. Pass degree=1, or use `detect`."
     return *_staircase(trace, found.scores, found.order), advice
 
 
@@ -184,7 +203,7 @@ def _overdispersion(found: Residuals) -> Row | None:
 def _varying_sd(found: Residuals) -> Row | None:
     spread = found.family.parameters[1].name if len(found.family.parameters) > 1 else None
     can_vary = found.is_real or (found.has_formula and spread in ("alpha", "nu", "sigma"))
-    if not (can_vary and found.traces and len(found.y) >= 20):
+    if not (can_vary and found.traces and len(found.y) >= FEWEST_FOR_SD):
         return None
     trace, steps = found.series, _unsoaked(found)
     # Every stretch of a very long series has rows enough among some of them.
@@ -193,12 +212,12 @@ def _varying_sd(found: Residuals) -> Row | None:
     shuffled = np.random.default_rng(0).random(len(found.y))
     each = {
         along.name: _compare(
-            screens.unevenness, found.scores[:, np.lexsort((shuffled, along.x))[::stride]]
+            descriptive.unevenness, found.scores[:, np.lexsort((shuffled, along.x))[::stride]]
         )
         for along in ([trace] if trace else found.traces)
     }
     if steps is not None and trace is not None:
-        raw = _on_differences(screens.unevenness, steps, TAIL)
+        raw = _on_differences(descriptive.unevenness, steps, TAIL)
         each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
     name = min(each, key=lambda name: each[name][1])
     term, remedy = name[max(name.find("s("), 0) :], 'noise="varying"'
@@ -206,7 +225,7 @@ def _varying_sd(found: Residuals) -> Row | None:
         remedy = f'sigma="~ {term}"' if found.is_real else f'parameters={{"{spread}": "~ {term}"}}'
     if found.fitted is not None and found.fitted.spec.terms(1) and not found.has_formula:
         remedy = 'family="student" or transform="log", or call `fit` with noise="varying"'
-    counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < 20
+    counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < SMALL_COUNT
     remedy += ', or family="poisson" if these are counts' * bool(counts and found.is_real)
     p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
     return each[name][0], p_value, f"The sd of the noise varies. Pass {remedy}."
@@ -232,7 +251,7 @@ def _correlation(found: Residuals) -> Row | None:
         remedy = "One lag does not explain it: look for a `season`."
     seen = _compare(lag_correlation, found.scores[:, found.order])
     if (steps := _unsoaked(found)) is not None:
-        seen = min(seen, _on_differences(screens.persistence, steps), key=lambda pair: pair[1])
+        seen = min(seen, _on_differences(descriptive.persistence, steps), key=lambda pair: pair[1])
     return *seen, f"The noise is correlated. {remedy}"
 
 
@@ -324,6 +343,6 @@ def outliers(idata: Inference) -> pd.Series:
             'This fit has no outliers in its model. Pass noise="outliers", or use `detect`.'
         )
     values, bound = trace.variable(str(found[0])), least.get(str(found[0]), 0.0)
-    counts = sum((np.abs(part) > bound).sum(axis=0) for part in np.array_split(values, 20))
+    counts = sum((np.abs(part) > bound).sum(axis=0) for part in np.array_split(values, PARTS))
     shares = counts / len(values)
     return pd.Series(shares, pd.Index(trace.axis.own_type(trace.x), name="x"), name="probability")

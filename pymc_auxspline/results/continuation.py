@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.autoregression import carry_on
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.traces.term import Trace
@@ -22,6 +23,10 @@ DOUBTFUL_SHARE = 0.5
 # In standard errors of a random walk's drift: the furthest that a slope is drawn toward the
 # series' own drift, and the sd of the scatter that is added to it.
 LONGEST_PULL, SCATTER = 4.0, 4.0
+# The places at which a draw's slopes are read, for its mean slope and for those that may recur.
+SLOPE_PLACES = 201
+# Added to the two shapes of a Beta law, which must be above zero.
+LEAST_SHAPE = 1e-9
 
 
 def _drift(fitted: Fitted, trace: Trace, mean_slope: Floats, rho: Floats) -> Floats:
@@ -65,8 +70,12 @@ def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.G
     longest = LONGEST_PULL * error / np.sqrt(1.0 - before + 1.0 / sites)
     slope = slope + rho * np.clip(_drift(fitted, trace, mean, rho) - slope, -longest, longest)
 
-    doubt = np.minimum(error / (DOUBTFUL_SHARE * np.abs(mean) + 1e-300), 1.0) ** 2
-    slope += doubt * rng.beta(2.0 * before + 1e-9, 2.0 * (1.0 - before) + 1e-9) * (mean - slope)
+    doubt = np.minimum(error / (DOUBTFUL_SHARE * np.abs(mean) + TINY), 1.0) ** 2
+    slope += (
+        doubt
+        * rng.beta(2.0 * before + LEAST_SHAPE, 2.0 * (1.0 - before) + LEAST_SHAPE)
+        * (mean - slope)
+    )
     slope *= 1.0 - doubt * rho * rng.normal(0.5, 0.5, len(slope))
     return rng.normal(slope, np.minimum(SCATTER * rho * error, np.abs(slopes[:, -1])))
 
@@ -80,7 +89,7 @@ def future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generat
     if trace.space.degree > 1:
         return trace.common(x)[:, 0]
     (low, end), total = trace.term.domain, len(trace)
-    slopes = trace.common(np.linspace(low, end, 201), 1)[:, 0]
+    slopes = trace.common(np.linspace(low, end, SLOPE_PLACES), 1)[:, 0]
     slope, at = _damped_slope(fitted, trace, slopes, rng), np.full(total, end)
     values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
     _, left, right = curve_breaks(trace, 0)

@@ -23,10 +23,14 @@ NUISANCE = tuple(
 CHECKED_POINTS = 25
 # The usual bound of 1.01 is for one quantity, and this is the worst of many points.
 R_HAT_LIMIT = 1.02
+# With fewer effective draws than this in a chain, R-hat itself is unreliable.
 LEAST_ESS_PER_CHAIN = 50
+# A run with fewer draws than this is taken for a trial, and gets no warning about convergence.
 FEWEST_DRAWS = 100
 # The problems of this many series of a frame are given in full.
 MOST_SERIES = 5
+# Each of several curves is checked at this many points at least.
+FEWEST_POINTS = 8
 
 
 def worst(draws: Floats) -> tuple[float, float]:
@@ -50,7 +54,7 @@ def convergence(trace: Trace, points: int, others: tuple[str, ...] = ()) -> pd.D
 
     z, gamma and beta are left out. Their entries change meaning from draw to draw.
     """
-    curve = trace.common(trace.sites(max(points // len(trace.loc), min(points, 8))))
+    curve = trace.common(trace.sites(max(points // len(trace.loc), min(points, FEWEST_POINTS))))
     draws = {"curve": curve, "n_knots": trace.count.astype(float)}
     draws.update({name: trace.variable(name) for name in others if name in trace.posterior})
     rows = {name: worst(values.reshape(*trace.shape, -1)) for name, values in draws.items()}
@@ -97,7 +101,7 @@ def _count_problems(shared: SharedTrace) -> list[str]:
     """Return what is wrong with the count of the changes that several series share."""
     found = _unconverged(shared, count_convergence(shared))
     share = np.mean(shared.count == shared.term.max_knots)
-    if share > 0.05 and shared.term.max_knots >= limits.FEWEST_SLOTS:
+    if share > limits.CROWDED_SHARE and shared.term.max_knots >= limits.FEWEST_SLOTS:
         found.append(
             f"{share:.0%} of the draws have {shared.term.max_knots} changes in all, the most "
             "allowed. Raise `max_knots`, or fit series that have little in common with `fit_many`."
@@ -134,7 +138,7 @@ def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) ->
         surface = SurfaceTrace(posterior, name)
         found += _unconverged(surface, surface_convergence(surface))
         most = surface.knots.shape[1]
-        if (share := np.mean(surface.count == most)) > 0.05:
+        if (share := np.mean(surface.count == most)) > limits.CROWDED_SHARE:
             crowded.append(
                 f"{share:.0%} of the draws of {name!r} have {most} knots, the most allowed, so the "
                 "surface may be too stiff. Raise `max_knots`, unless that limit is meant."

@@ -10,7 +10,13 @@ from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.numerics.jit import Array, Floats
-from pymc_auxspline.results.diagnostics import NUISANCE, convergence, surface_convergence, worst
+from pymc_auxspline.results.diagnostics import (
+    CHECKED_POINTS,
+    NUISANCE,
+    convergence,
+    surface_convergence,
+    worst,
+)
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.several import for_each_series
@@ -19,6 +25,8 @@ from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import Posterior, Trace, required_names, surface_names, term_names
 
 COLUMNS = ["p_effect", "p_curved", "knots", "size", "estimate", "lower", "upper", "r_hat"]
+# The size of a term needs only two digits, so it comes from this many draws and rows.
+SIZE_DRAWS, SIZE_ROWS = 400, 1000
 
 
 def how_plain(trace: Trace) -> tuple[Array, Array]:
@@ -42,7 +50,7 @@ def _surface_row(trace: SurfaceTrace) -> dict[str, float]:
         "p_effect": float(effect.mean()),
         "p_curved": float(curved.mean()),
         "knots": float(trace.count.mean()),
-        "size": float(trace.thinned(400).at(trace.some_rows(1000)).std(axis=1).mean()),
+        "size": float(trace.thinned(SIZE_DRAWS).at(trace.some_rows(SIZE_ROWS)).std(axis=1).mean()),
         "r_hat": float(surface_convergence(trace)["r_hat"].max()),
     }
 
@@ -50,15 +58,17 @@ def _surface_row(trace: SurfaceTrace) -> dict[str, float]:
 def _term_row(trace: Trace) -> dict[str, float]:
     effect, curved = how_plain(trace)
     multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
-    rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 1000)).astype(int)
-    values = trace.thinned(400).at_rows(trace.x[rows], None if trace.by is None else trace.by[rows])
+    rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), SIZE_ROWS)).astype(int)
+    values = trace.thinned(SIZE_DRAWS).at_rows(
+        trace.x[rows], None if trace.by is None else trace.by[rows]
+    )
     values = np.exp(values) if trace.logged else values
     return {
         "p_effect": float(np.mean(effect | multiplies | trace.pooled)),
         "p_curved": float(curved.mean()),
         "knots": float(trace.count.mean()),
         "size": float(values.std(axis=1).mean()),
-        "r_hat": float(convergence(trace, 25)["r_hat"].max()),
+        "r_hat": float(convergence(trace, CHECKED_POINTS)["r_hat"].max()),
     }
 
 

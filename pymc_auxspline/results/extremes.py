@@ -12,6 +12,9 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.traces.draws import SAMPLE
 
 Values = Floats | xr.DataArray
+DAYS_IN_A_YEAR = 365.25
+# Bisection stops at this relative width, or after this many steps if the draws' levels are vast.
+TOLERANCE, MOST_BISECTIONS = 1e-10, 200
 
 
 def _read(value: ArrayLike) -> Values:
@@ -73,7 +76,7 @@ def return_level(
     if (threshold is None, rate is None) != (mu is not None,) * 2:
         raise ValueError("Give threshold and rate for excesses, or else mu for maxima of blocks.")
     sigma, xi, years = _read(sigma), _read(xi), _read(years)
-    per_year = (365.25 if mu is None else 1.0) if per_year is None else per_year
+    per_year = (DAYS_IN_A_YEAR if mu is None else 1.0) if per_year is None else per_year
     per_year = inputs.number(per_year, "per_year", positive=True)
     _check("sigma", sigma, sigma > 0, "Give a positive scale; on a log link, take exp first.")
     _check("xi", xi, True, "Give a finite shape.")
@@ -113,10 +116,10 @@ def _predictive(axes: tuple[int, ...], survival: Callable[..., Floats], *values:
             "predictive=True averages over draws, and sigma and xi have none. Pass their draws."
         )
     low, high = levels.min(axes, keepdims=True), levels.max(axes, keepdims=True)
-    for _ in range(200):
+    for _ in range(MOST_BISECTIONS):
         middle = 0.5 * (low + high)
         too_low = (tries * survival(middle, *parameters)).mean(axes, keepdims=True) > 1.0
         low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
-        if np.all(high - low <= 1e-10 * np.abs(high)):
+        if np.all(high - low <= TOLERANCE * np.abs(high)):
             break
     return (0.5 * (low + high)).squeeze(axes)

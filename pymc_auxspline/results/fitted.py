@@ -15,10 +15,14 @@ from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.families.base import Law, Linked
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.draws import draws_of, group
 from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, spline_names
+
+# A varying sd is averaged over this many rows, which is enough for its usual size.
+AVERAGED_ROWS = 50
 
 
 class Fitted:
@@ -77,7 +81,7 @@ class Fitted:
         for one in self.spec.components:
             if isinstance(one, LatentAR):
                 return np.asarray(one.sigma.evaluate(self.scalar)).ravel()
-        few = np.linspace(0, len(self.y) - 1, 50).astype(int)
+        few = np.linspace(0, len(self.y) - 1, AVERAGED_ROWS).astype(int)
         log_sd = np.atleast_2d(self.parameters(self.spec.rows.at(few))[1])
         return np.exp(log_sd).mean(axis=1) + self.known(self.spec.rows)["floor"]
 
@@ -141,7 +145,7 @@ class Fitted:
         if self.spec.link == self.spec.family.links[0]:
             return eta
         # With no link a scale is positive at the data, but a draw may dip below zero between them.
-        first = np.exp(eta[0]) if self.spec.link == "log" else np.log(np.maximum(eta[0], 1e-300))
+        first = np.exp(eta[0]) if self.spec.link == "log" else np.log(np.maximum(eta[0], TINY))
         return [first, *eta[1:]]
 
     def known(self, rows: Rows, latent: bool = False) -> dict[str, Array]:

@@ -14,6 +14,7 @@ from scipy import special, stats
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D
+from pymc_auxspline.numerics.precision import LEAST_PROBABILITY, TINY
 from pymc_auxspline.results.residuals import Residuals
 from pymc_auxspline.spec.record import Spec
 
@@ -35,6 +36,12 @@ _OTHER_LINKS = {
     "log": 'If the effects add, pass family="normal" with a formula for sigma.',
     "logit": "For another link, such as the probit, write the model with `Spline`.",
 }
+# The binomial law of the zeros needs a chance strictly between zero and one, and a positive size.
+LEAST_CHANCE, LEAST_SIZE = 1e-12, 1e-3
+# A direction that is shorter than this, relative to the others, is only rounding.
+RANK_TOLERANCE = 1e-6
+# The predictor is clipped to these quantiles, so that one far row cannot pass for a bend.
+CLIPPED_TO = (0.01, 0.99)
 
 
 def _z_scores(draws: Floats2D) -> Floats:
@@ -71,10 +78,14 @@ def zeros(found: Residuals) -> Row | None:
     if fitted is None or remedy is None or fitted.spec.facts.get("detected"):
         return None
     chances = fitted.law(found.eta, fitted.spec.rows).cdf(0.0)
-    expected = chances.sum(axis=1) + 1e-12
-    chance = np.clip((chances**2).sum(axis=1) / expected, 1e-12, 1.0 - 1e-12)
-    as_many = special.betainc(count, np.maximum(expected / chance - count + 1.0, 1e-3), chance)
-    z = _z_scores(-special.ndtri(np.clip(as_many, 1e-15, 1.0 - 1e-15))[:, None])[0]
+    expected = chances.sum(axis=1) + LEAST_CHANCE
+    chance = np.clip((chances**2).sum(axis=1) / expected, LEAST_CHANCE, 1.0 - LEAST_CHANCE)
+    as_many = special.betainc(
+        count, np.maximum(expected / chance - count + 1.0, LEAST_SIZE), chance
+    )
+    z = _z_scores(
+        -special.ndtri(np.clip(as_many, LEAST_PROBABILITY, 1.0 - LEAST_PROBABILITY))[:, None]
+    )[0]
     p_value = float(special.ndtr(-z)) if count else 1.0
     return count / expected.mean(), p_value, f"There are too many zeros. {remedy}"
 
@@ -94,7 +105,7 @@ def _new_directions(columns: Floats2D, known: Floats2D) -> Floats2D:
     known = np.column_stack([np.ones(len(known)), known])
     left = columns - known @ np.linalg.lstsq(known, columns, rcond=None)[0]
     directions, sizes, _ = np.linalg.svd(left, full_matrices=False)
-    return np.asarray(directions[:, sizes > 1e-6 * np.linalg.norm(columns)])
+    return np.asarray(directions[:, sizes > RANK_TOLERANCE * np.linalg.norm(columns)])
 
 
 def link(found: Residuals) -> Row | None:
@@ -103,16 +114,16 @@ def link(found: Residuals) -> Row | None:
     if fitted is None or (fitted.spec.trend and (found.is_real or found.family.remedies)):
         return None
     eta = np.asarray(found.eta[0])[:, rows]
-    centred = np.clip(eta, *np.quantile(eta, [0.01, 0.99], axis=1, keepdims=True))
+    centred = np.clip(eta, *np.quantile(eta, CLIPPED_TO, axis=1, keepdims=True))
     centred -= centred.mean(axis=1, keepdims=True)
     spread = (centred**2).mean(axis=1, keepdims=True)
     if not np.ptp(eta, axis=1).any():
         return None
     bend = (
-        centred**2 - spread - centred * (centred**3).mean(axis=1, keepdims=True) / (spread + 1e-300)
+        centred**2 - spread - centred * (centred**3).mean(axis=1, keepdims=True) / (spread + TINY)
     )
     lengths = np.linalg.norm(bend, axis=1)
-    curved = lengths > 1e-6 * spread[:, 0]  # A predictor with two values has no bend.
+    curved = lengths > RANK_TOLERANCE * spread[:, 0]  # A predictor with two values has no bend.
     if not curved.any():
         return None
     along = (bend * found.scores[:, rows]).sum(axis=1)[curved] / lengths[curved]

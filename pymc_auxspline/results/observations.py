@@ -7,15 +7,21 @@ import numpy as np
 from scipy import special
 
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.precision import LARGEST_EXPONENT, TINY
 from pymc_auxspline.results.fitted import Fitted, is_one_of_several, read_fit
 from pymc_auxspline.traces.draws import group
 from pymc_auxspline.traces.term import STEP_LABELS, Trace, term_names
 
 INVERSE_LINKS: dict[str, Callable[[Floats], Floats]] = {
     "identity": lambda curve: curve,
-    "log": lambda curve: np.exp(np.minimum(curve, 700.0)),
+    "log": lambda curve: np.exp(np.minimum(curve, LARGEST_EXPONENT)),
     "logit": special.expit,
 }
+
+# A curve is compared with each observed variable on this many rows and draws, which is quick.
+COMPARED_ROWS, COMPARED_DRAWS = 2000, 200
+# It may describe a variable if its squared error is at most this many times that of a constant.
+MOST_ERROR = 1.25
 
 
 class Observations(NamedTuple):
@@ -51,8 +57,8 @@ def find_observations(trace: Trace, curve: int = 0, link: str | None = None) -> 
             return Observations(fitted.spec.name, fitted.y / fitted.units(), fitted.spec.link)
     if link is None and not describes_y(trace, fitted):
         return None
-    rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), 2000)).astype(int)
-    few, best, least = trace.thinned(200), None, 1.25
+    rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), COMPARED_ROWS)).astype(int)
+    few, best, least = trace.thinned(COMPARED_DRAWS), None, MOST_ERROR
     if trace.by is None:
         mean = few.mean(trace.x[rows])[curve]
     else:
@@ -70,7 +76,7 @@ def find_observations(trace: Trace, curve: int = 0, link: str | None = None) -> 
         for option in [link] if link else [option for option, fits in possible.items() if fits]:
             with np.errstate(over="ignore"):
                 error = np.mean((y[rows] - INVERSE_LINKS[option](mean)) ** 2)
-            error /= y[rows].var() + 1e-300
+            error /= y[rows].var() + TINY
             if error < least or (link and best is None):
                 best, least = Observations(str(name), y, option), error
     return best

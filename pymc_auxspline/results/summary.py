@@ -30,12 +30,17 @@ POOR_ACCEPTANCE = 0.1
 MOST_ROWS = 24
 # An sd is said to be even if its log stays within this range, which is about a tenth of it.
 LEAST_STEP = 0.1
+# That range is found from this many draws and places, which give its probability to two digits.
+SD_DRAWS, SD_PLACES = 1000, 100
+# The points of the curve at which R-hat and the effective draws are computed.
+CHECKED_POINTS = 200
+MINUTE = 1 / 1440  # in days
 
 
 def _places(values: pd.DataFrame, step: float) -> pd.DataFrame:
     """Format places with the digits that tell neighbouring x apart, and one more."""
     if not all(pd.api.types.is_numeric_dtype(values[key]) for key in values):
-        unit = "D" if step >= 1.0 else "min" if step >= 1 / 1440 else "ms"
+        unit = "D" if step >= 1.0 else "min" if step >= MINUTE else "ms"
         return values.apply(lambda column: column.dt.tz_localize(None).dt.round(unit))
     return values.map(f"{{:.{max(1 - int(np.floor(np.log10(step))), 0)}f}}".format)
 
@@ -119,7 +124,7 @@ def _varying_sd(trace: Trace) -> str:
     """Say how surely the sd varies, and how many steps it takes."""
     if trace.settings.smooth:
         return f"a varying sd ({trace.name!r})"
-    sizes = np.ptp(trace.thinned(1000).common(trace.sites(100))[:, 0], axis=1)
+    sizes = np.ptp(trace.thinned(SD_DRAWS).common(trace.sites(SD_PLACES))[:, 0], axis=1)
     chance = np.mean(sizes > LEAST_STEP)
     if chance <= 0.5:
         return f"an even sd (probability {1.0 - chance:.2f})"
@@ -214,7 +219,9 @@ def summary(
         result = ModelSummary(title, effects(idata), problems(idata))
     else:
         trace = Trace(idata, name)
-        table = convergence(trace, 200, NUISANCE if fitted and fitted.is_correlated else ())
+        table = convergence(
+            trace, CHECKED_POINTS, NUISANCE if fitted and fitted.is_correlated else ()
+        )
         singular = (trace.stat(f"{label}singular") for label in STEP_LABELS)
         result = Summary(
             name=trace.name,

@@ -9,6 +9,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.jit import Floats2D, Ints, in_place, inner, seldom
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.sampler.likelihood import Quadratic, write_scores
 from pymc_auxspline.sampler.predictor import PredictorState, Reference
 
@@ -21,6 +22,24 @@ NEWTON_PULL = 1e4
 REFRESH_EVERY = 10
 # Times to quarter the secant's step, if the reference lies near the edge of the support.
 MOST_SHRINKINGS = 12
+# What is added to one row's weight is taken off the later ones, and this share of that debt is
+# passed on at each row. So it is repaid locally, within about ten rows.
+CARRIED = 0.9
+# The weight between two parameters is held to this correlation, so that the matrix stays definite.
+MOST_CORRELATION = 0.95
+# Newton's method takes its secants over this share of the spread, which is nearly the tangent.
+NEWTON_REACH = 0.2
+# The centre follows a hidden level that is further than this many sds away. It makes at most this
+# many shifts, each of at most `scale` plus this many spreads.
+FAR_LEVEL, MOST_SHIFTS, LONGEST_SHIFT = 5.0, 7, 10.0
+# Where there is no expansion, the rows together weigh as much as this many observations.
+FALLBACK_WEIGHT = 8.0
+# Before the data have any weight, the spread is this share of `scale`.
+FIRST_SPREAD = 0.1
+# The reference averages over this many draws at first, and over a quarter of all that follow.
+FIRST_MEMORY = 10.0
+# This share of the typical variance is added to each row's, so that a stuck row keeps some spread.
+LEAST_VARIANCE = 0.1
 
 
 def allocate_reference(parameters: int, order: Ints) -> Reference:
@@ -108,13 +127,13 @@ def _make_positive(reference: Reference, out: Quadratic, strongest_pull: float) 
         for a in range(count):
             wanted = owed[a, a] + weight[a, a, i]
             weight[a, a, i] = max(wanted, reference.softness[a] * out.slope[a, i] ** 2)
-            owed[a, a] = 0.9 * (wanted - weight[a, a, i])
+            owed[a, a] = CARRIED * (wanted - weight[a, a, i])
             for b in range(a):
                 wanted = owed[a, b] + 0.5 * (weight[a, b, i] + weight[b, a, i])
-                limit = 0.95 * np.sqrt(weight[a, a, i] * weight[b, b, i]) / (count - 1)
+                limit = MOST_CORRELATION * np.sqrt(weight[a, a, i] * weight[b, b, i]) / (count - 1)
                 limit *= not reference.separate
                 weight[a, b, i] = weight[b, a, i] = min(max(wanted, -limit), limit)
-                owed[a, b] = 0.9 * (wanted - weight[a, b, i])
+                owed[a, b] = CARRIED * (wanted - weight[a, b, i])
 
 
 @inner
@@ -148,7 +167,7 @@ def expand(predictor: PredictorState, out: Quadratic, reach: float, strongest_pu
 def expand_here(predictor: PredictorState) -> bool:
     """Make `tangent` the expansion about the current value, for a step of Newton's method."""
     _copy_predictors(predictor, predictor.tangent.centre, 1.0, False)
-    return expand(predictor, predictor.tangent, 0.2, NEWTON_PULL)
+    return expand(predictor, predictor.tangent, NEWTON_REACH, NEWTON_PULL)
 
 
 @inner
@@ -161,8 +180,8 @@ def _find_level(predictor: PredictorState) -> bool:
         for i in range(index(rows)):
             pull, weight = pull + out.slope[a, i], weight + out.weight[a, a, i]
             spread += reference.spread[a, i] / rows
-        if pull**2 > 25.0 * weight > 0.0:
-            limit, shifted = reference.scale[a] + 10.0 * spread, True
+        if pull**2 > FAR_LEVEL**2 * weight > 0.0:
+            limit, shifted = reference.scale[a] + LONGEST_SHIFT * spread, True
             for i in range(index(rows)):
                 out.centre[a, i] += min(max(pull / weight, -limit), limit)
     return shifted
@@ -180,13 +199,15 @@ def approximate(predictor: PredictorState) -> None:
     for a in range(count):
         for i in range(index(rows)):
             out.centre[a, i] = reference.mean[a, i]
-    for left in range(7, -1, -1):
+    for left in range(MOST_SHIFTS, -1, -1):
         if not expand(predictor, out, 1.0, STRONGEST_PULL):
             for a in range(count):
                 for i in range(index(rows)):
                     out.centre[a, i], out.slope[a, i] = reference.mean[a, i], 0.0
                     for b in range(count):
-                        out.weight[a, b, i] = (a == b) * 8.0 / (rows * reference.spread[a, i] ** 2)
+                        out.weight[a, b, i] = (
+                            (a == b) * FALLBACK_WEIGHT / (rows * reference.spread[a, i] ** 2)
+                        )
             return
         if not (left and reference.hidden_level and reference.seen and _find_level(predictor)):
             return
@@ -217,7 +238,9 @@ def recentre(predictor: PredictorState) -> None:
     reference.seen = 0
     for a in range(len(reference.scale)):
         for i in range(index(len(reference.order))):
-            reference.spread[a, i] = reference.typical[a] if weighed else 0.1 * reference.scale[a]
+            reference.spread[a, i] = (
+                reference.typical[a] if weighed else FIRST_SPREAD * reference.scale[a]
+            )
     approximate(predictor)
     predictor.stamp = -1
 
@@ -231,7 +254,7 @@ def observe(predictor: PredictorState) -> None:
     """
     reference, rows = predictor.reference, index(len(predictor.reference.order))
     reference.seen += 1
-    rate = 1.0 / (10.0 + reference.seen / 4.0)
+    rate = 1.0 / (FIRST_MEMORY + reference.seen / 4.0)
     _measure_typical(predictor)
     _copy_predictors(predictor, reference.saved, 1.0, False)
     for a in range(len(reference.scale)):
@@ -239,7 +262,7 @@ def observe(predictor: PredictorState) -> None:
         spread = reference.spread[a]
         weight = predictor.quadratic.weight[a, a]
         # The level may drift far, if another variable can make up for it. That is no spread.
-        level, total, typical = 0.0, 1e-300, reference.typical[a]
+        level, total, typical = 0.0, TINY, reference.typical[a]
         for i in range(rows):
             level, total = level + weight[i] * (reference.saved[a, i] - mean[i]), total + weight[i]
         level, bound = level / total, max(reference.scale[a], 3.0 * typical)
@@ -247,6 +270,7 @@ def observe(predictor: PredictorState) -> None:
             deviation = min(max(reference.saved[a, i] - mean[i] - level, -bound), bound)
             mean[i] += rate * (level + deviation)
             variance = spread[i] ** 2
-            spread[i] = np.sqrt(variance + rate * (deviation**2 + 0.1 * typical**2 - variance))
+            square = deviation**2 + LEAST_VARIANCE * typical**2
+            spread[i] = np.sqrt(variance + rate * (square - variance))
     if reference.seen % REFRESH_EVERY == 0:
         predictor.stamp = -1

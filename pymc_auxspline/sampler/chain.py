@@ -21,6 +21,7 @@ from pymc_auxspline.sampler.term.state import renew_share
 from pymc_auxspline.sampler.term.tuning import PATIENCE, sweep_and_climb
 from pymc_auxspline.sampler.term.update import correct, corrected_rounds
 
+# The most strides of the search for a start. It usually ends after a few dozen.
 LONGEST_SEARCH = 300
 # Strides at the start of a search that move no knots.
 LEVELLING = 4
@@ -30,6 +31,10 @@ GUESSING = 6
 LIKELIHOOD, TABLE = "/likelihood", "/table"
 
 Outputs: TypeAlias = dict[str, dict[str, Array]]  # Draws, by component and then by field.
+
+# The search has made progress if the log-likelihood passes its best by this, which chance seldom
+# does.
+CLEAR_GAIN = 3.0
 
 
 def _make_predictor(
@@ -234,7 +239,7 @@ class Sampler:
             elif turn == GUESSING:
                 self._loosen()
             found = engine.search(self.engine, turn)
-            if turn >= 0 and found > best + 3.0:
+            if turn >= 0 and found > best + CLEAR_GAIN:
                 best, gained_at = found, turn
             if turn >= gained_at + PATIENCE or self.engine.stop:
                 break

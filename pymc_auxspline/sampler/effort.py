@@ -61,6 +61,13 @@ OVERRELAXATION = -0.6
 LEAST_RENEWAL = 0.8
 # A term that did something in under this share of the tuning draws rests with this chance.
 SELDOM, REST_CHANCE = 0.15, 2 / 3
+# Autocorrelations are summed until one falls below this, beyond which they are mostly sampling
+# error.
+LEAST_CORRELATION = 0.05
+# Added to a variance of ranks, which is zero if a column never changed.
+LEAST_VARIANCE = 1e-9
+# The first one in this many of the tuning draws are burn-in, and are not measured.
+BURN_IN = 5
 
 
 def autocorrelation_times(history: Floats2D) -> Floats:
@@ -69,13 +76,15 @@ def autocorrelation_times(history: Floats2D) -> Floats:
     centred = doubled_ranks(history.T).T - (draws - 1)
     power = np.abs(np.fft.rfft(centred, 2 * draws, axis=0)) ** 2
     covariance = np.fft.irfft(power, axis=0)[:draws]
-    correlation = covariance[1:] / (covariance[0] + 1e-9)
-    return 1.0 + 2.0 * (correlation * np.cumprod(correlation > 0.05, axis=0)).sum(axis=0)
+    correlation = covariance[1:] / (covariance[0] + LEAST_VARIANCE)
+    return 1.0 + 2.0 * (correlation * np.cumprod(correlation > LEAST_CORRELATION, axis=0)).sum(
+        axis=0
+    )
 
 
 def recent_history(term: SplineState | SurfaceState, tuned: int) -> Floats2D:
     """Return a term's history without the first fifth of the tuning."""
-    return term.history[np.arange(max(tuned // 5, tuned - HISTORY), tuned) % HISTORY]
+    return term.history[np.arange(max(tuned // BURN_IN, tuned - HISTORY), tuned) % HISTORY]
 
 
 def longest_time(term: SplineState | SurfaceState, tuned: int, first: int = 0) -> float:

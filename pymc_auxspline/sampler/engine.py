@@ -10,7 +10,11 @@ from pymc_auxspline.sampler.likelihood import Likelihood, apply_link, log_likeli
 from pymc_auxspline.sampler.predictor import PredictorState, rescore
 from pymc_auxspline.sampler.scalars import Scalars, current_log_likelihood, update_scalars
 
+# In the search for a start, Newton's method takes at most these steps, each halved at most so often.
 NEWTON_STEPS, MOST_HALVINGS = 8, 30
+# It stops when a step gains less than this in log density, which is nothing beside one draw's
+# spread.
+LEAST_GAIN = 0.1
 
 
 class Engine(Record):
@@ -141,7 +145,7 @@ def _climb_together(predictor: PredictorState) -> None:
             gain = _log_posterior(predictor) - before
             if gain > 0.0:
                 break
-        if not gain > 0.1:
+        if not gain > LEAST_GAIN:
             return
 
 

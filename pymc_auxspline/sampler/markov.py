@@ -11,8 +11,12 @@ from pymc_auxspline.numerics.autoregression import STEP_FREEDOM, Clock
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
+from pymc_auxspline.numerics.precision import LEAST_PRODUCT, MOST_PRODUCT
 from pymc_auxspline.sampler.linear import LinearState, renew_share
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState
+
+# At the start of the search, steps get this variance, which holds the walks at zero.
+HELD_VARIANCE = 1e-10
 
 
 class MarkovState(LinearState):
@@ -58,7 +62,7 @@ class _Walks(MarkovState):
 
     def begin_search(self) -> None:
         """Hold the walks at zero, lest one great step claim what a constant part should explain."""
-        self.variances[:], self.update = 1e-10, lambda: None
+        self.variances[:], self.update = HELD_VARIANCE, lambda: None
 
     def loosen(self) -> None:
         """Let them go."""
@@ -158,7 +162,7 @@ def _log_prior(state: MarkovState) -> float:
     for j in range(state.size):
         total -= state.precision[j] * _innovation(state, j) ** 2
         product *= state.precision[j]
-        if not 1e-100 < product < 1e100:  # Take a logarithm only before the product overflows.
+        if not LEAST_PRODUCT < product < MOST_PRODUCT:
             total, product = total + np.log(product), 1.0
     return float(0.5 * (total + np.log(product)))
 

@@ -4,6 +4,11 @@ import numpy as np
 
 from pymc_auxspline.numerics.jit import inner
 
+# The first adaptations count as if this many had gone before, which keeps them from overshooting.
+HEAD_START = 10.0
+# A proposal never shrinks below this size, so that it can recover.
+LEAST_SIZE = 1e-3
+
 
 @inner
 def accept(rng: np.random.Generator, log_ratio: float) -> bool:
@@ -17,5 +22,5 @@ def adapt(size: float, accepted: bool, target: float, tuned: int, most: float) -
 
     The steps shrink with the number of tuning draws, as in Robbins and Monro's method.
     """
-    change = (accepted - target) / np.sqrt(10.0 + tuned / 4.0)
-    return float(min(max(size * np.exp(change), 1e-3), most))
+    change = (accepted - target) / np.sqrt(HEAD_START + tuned / 4.0)
+    return float(min(max(size * np.exp(change), LEAST_SIZE), most))

@@ -17,6 +17,8 @@ from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add
 WIDTH, MOST_STEPS = 5.0, 20
 # After this many shrinkings an interval is narrower than rounding.
 MOST_SHRINKINGS = 200
+# The width is a running mean over this many tuning draws at first, and one more for every so many.
+FIRST_MEMORY, DRAWS_PER_MEMORY = 3.0, 8.0
 
 
 class ScalarState(Record):
@@ -129,5 +131,6 @@ def update_scalars(scalars: Scalars, tuning: bool) -> None:
             component.summarise(component)
         step = _slice(scalars, scalar)
         if tuning:
-            scalar.width += (WIDTH * step - scalar.width) / (3.0 + scalars.tuned / 8.0)
+            memory = FIRST_MEMORY + scalars.tuned / DRAWS_PER_MEMORY
+            scalar.width += (WIDTH * step - scalar.width) / memory
     scalars.tuned += tuning

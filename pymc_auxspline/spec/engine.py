@@ -4,6 +4,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.precision import LARGEST_EXPONENT
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.sampler.likelihood import Relink
 from pymc_auxspline.sampler.predictor import ComponentState
@@ -12,7 +13,7 @@ from pymc_auxspline.spec.record import Spec
 # By the family's own link and the one that was asked for.
 _RELINKS = {("identity", "log"): Relink.EXP, ("log", "identity"): Relink.LOG}
 # On a log link this stands for minus infinity, which is the offset of a row with no exposure.
-LEAST_LOG = -700.0
+LEAST_LOG = -LARGEST_EXPONENT
 
 
 def finite_offset(values: Numbers) -> Floats:

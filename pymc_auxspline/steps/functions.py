@@ -23,6 +23,8 @@ from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
 Point = dict[str, np.ndarray]
 # What PyTensor is to compile with. None has the graphs interpreted, which starts at once.
 Options = dict[str, object] | None
+# A constant with more entries than this is taken to be data, whatever its values.
+MOST_LITERALS = 8
 
 
 def _lift_data(graphs: list[Tensor]) -> list[Tensor]:
@@ -34,7 +36,7 @@ def _lift_data(graphs: list[Tensor]) -> list[Tensor]:
     for value in ancestors(graphs):
         if isinstance(value, pt.TensorConstant):
             data = np.array(value.data)
-            if data.size > 8 or (
+            if data.size > MOST_LITERALS or (
                 data.dtype.kind == "f" and np.isfinite(data).all() and (data % 0.5).any()
             ):
                 shape = [1 if length == 1 else None for length in data.shape]

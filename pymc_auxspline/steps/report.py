@@ -19,6 +19,7 @@ from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression
+from pymc_auxspline.numerics.precision import LARGEST_EXPONENT
 from pymc_auxspline.sampler.term.schedules import Default
 from pymc_auxspline.spec.engine import has_one_sd
 from pymc_auxspline.spec.record import Spec
@@ -124,7 +125,7 @@ class Report:
                 stats[key] = row[column]
         numbers = self.bound.sampler.likelihood.numbers.tolist()
         if self.noise_sd:
-            stats[self.noise_sd] = math.exp(min(numbers[1], 700.0))
+            stats[self.noise_sd] = math.exp(min(numbers[1], LARGEST_EXPONENT))
         for parameter, factor, draws in self.intercepts:
             numbers[parameter] += factor * draws.item()
         stats.update(zip(self.numbers, numbers, strict=False))

@@ -35,6 +35,9 @@ DOUBTS = (ValueError, IndexError, TypeError, AssertionError, NotImplementedError
 _log = logging.getLogger("pymc.auxspline")
 _verified: weakref.WeakKeyDictionary[pm.Model, set[tuple[int, ...]]] = weakref.WeakKeyDictionary()
 
+# Coefficients move by this share of a step, since a link may exponentiate their sum.
+OF_COEFFICIENTS = 0.1
+
 
 def default_point(model: pm.Model) -> Point:
     """Return `model.initial_point()`, without compiling anything."""
@@ -64,7 +67,7 @@ def _moved_term(
     elif part == "c":
         new = old * np.exp(rng.normal(size=old.shape))
     else:
-        change = 0.1 * step * rng.normal(size=old.shape)
+        change = OF_COEFFICIENTS * step * rng.normal(size=old.shape)
         new = old + (
             arrays.settings.monotone * np.abs(change).cumsum(axis=-1)
             if arrays.settings.monotone
@@ -86,7 +89,7 @@ def moves(
         if rv is reading.outliers:
             new = np.where(np.arange(len(old)) == rng.integers(len(old)), (old + 1) % 3, old)
         elif rv in reading.sums_of_knots:
-            new = some_knots(len(old), 1, 0.1 * step, rng)
+            new = some_knots(len(old), 1, OF_COEFFICIENTS * step, rng)
         else:
             new = old + step * rng.normal(size=old.shape)
         yield rv, point | {values[rv].name: np.asarray(new, old.dtype)}
@@ -140,7 +143,7 @@ def jittered(
             found[values[rv].name] = np.asarray(old + step * rng.normal(size=old.shape), old.dtype)
     for surface in surfaces_of(model):
         slots = len(point[name := values[surface.knots].name])
-        found[name] = some_knots(slots, min(slots, 2), 0.1 * step, rng)
+        found[name] = some_knots(slots, min(slots, 2), OF_COEFFICIENTS * step, rng)
     for term in terms_of(model):
         if knots and "z" in term.free and not point[z := values[term.free["z"]].name].any():
             found[z] = _moved_term(term, "z", point, step, rng)

@@ -11,7 +11,7 @@ from benchmarks import faults
 from benchmarks.series import cover, detect, f1, firsts, is_exact, turing
 from benchmarks.tools import Inline, quick_fit, worst_r_hat
 from pymc_auxspline import compat
-from pymc_auxspline.numerics import screens
+from pymc_auxspline.numerics import spectrum
 from tests.helpers import assert_covers, real, sample, some_slow
 
 T, SHORT = np.arange(200), {"tune": 200, "draws": 400}
@@ -180,14 +180,14 @@ def test_cycles_are_found_and_noise_has_none():
     hours = np.arange(24 * 7 * 8.0)
     rng = np.random.default_rng(0)
     y = rng.normal(3 * np.sin(hours * np.pi / 12) + 3 * np.sin(hours * 2 * np.pi / 168), 0.3)
-    assert sorted(screens.seasons(hours, y)) == [24, 168]
-    assert screens.seasons(T * 1.0, rng.normal(3 * np.sin(T * 2 * np.pi / 9.4))) == pytest.approx(
+    assert sorted(spectrum.periods(hours, y)) == [24, 168]
+    assert spectrum.periods(T * 1.0, rng.normal(3 * np.sin(T * 2 * np.pi / 9.4))) == pytest.approx(
         [9.4], abs=0.05
     )
     series = (
         faults.correlated(rng, 200, rho)[0] + 5 * (T > 70) for rho in np.linspace(0, 0.95, 300)
     )
-    assert sum(bool(screens.seasons(T * 1.0, y)) for y in series) <= 4
+    assert sum(bool(spectrum.periods(T * 1.0, y)) for y in series) <= 4
 
 
 def test_errors_weights_and_exposure():

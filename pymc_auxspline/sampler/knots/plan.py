@@ -24,11 +24,16 @@ FREE_MOVES = {
 MOVES_OF_CHANGES = FREE_MOVES | {Move.LOCAL_BIRTH_DEATH: 6.0}
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
-SELECTING_WINDOW, FLAT_MOVES, MOVES_OF_C_ALONE = 6.0, 2.0, 6
+# The share of the windows under `select`, and that of the move between flat and sloping pieces.
+SELECTING_WINDOW, FLAT_MOVES = 6.0, 2.0
+# If the knots are fixed, only c can move, and this many moves in a round are plenty.
+MOVES_OF_C_ALONE = 6
 # Beyond this many sites, a smooth curve's knots keep to ridges so narrow that little but the
 # differences follows them. That move's share then grows as the root of the sites, up to a limit.
 MANY_SITES, MOST_GROWTH = 1000, 3.0
 _CHANGE_COUNT = (Move.BIRTH_DEATH, Move.LOCAL_BIRTH_DEATH, Move.SPLIT_MERGE, Move.RESPACE)
+# Each c gets one move for this many of the knots. It is one number, and mixes quickly.
+MOVES_PER_MOVE_OF_C = 16.0
 
 
 class Plan(NamedTuple):
@@ -56,5 +61,8 @@ def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
     if term.settings.flat and shuffle:
         weights = {**weights, Move.FLAT: FLAT_MOVES}
     if c:
-        weights = {**weights, Move.C: term.curves * sum(weights.values()) / 16.0 or 1.0}
+        weights = {
+            **weights,
+            Move.C: term.curves * sum(weights.values()) / MOVES_PER_MOVE_OF_C or 1.0,
+        }
     return Plan(mixture(weights) if weights else np.empty(0), shuffle, redraw)

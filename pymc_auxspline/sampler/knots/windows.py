@@ -5,6 +5,9 @@ import numpy as np
 from pymc_auxspline.numerics.jit import Floats, inner
 from pymc_auxspline.sampler.knots.state import Chain
 
+# A window holds at most one in this many of the sites. Uniform births find anything wider.
+NARROWNESS = 8
+
 
 @inner
 def learn_window(chain: Chain, pulls: Floats, weights: Floats, links: Floats) -> None:
@@ -16,7 +19,7 @@ def learn_window(chain: Chain, pulls: Floats, weights: Floats, links: Floats) ->
     """
     x, windows, width = chain.tree.x, chain.windows, 1
     best, left, right = 2.0 * np.log(len(x)) + 4.0, 0.0, 0.0  # About the most that noise gives.
-    while width == 1 or 8 * width <= len(x):
+    while width == 1 or NARROWNESS * width <= len(x):
         for start in range(0, len(x) + 1 - width, max(width // 4, 1)):
             stop = start + width
             variance = weights[stop] - weights[start] + links[start] + links[stop]

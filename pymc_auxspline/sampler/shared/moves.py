@@ -28,7 +28,10 @@ from pymc_auxspline.sampler.term.update import begin_turn, end_turn, evaluate
 
 # The moves in one draw: some, more for each change that there usually is, and at most this many.
 FEWEST_MOVES, MOVES_PER_CHANGE, MOST_MOVES = 16, 6, 80
+# Under an approximation, the moves are cut into rounds until about half of those are accepted.
 TARGET_ACCEPTANCE, MOST_ROUNDS = 0.5, 4
+# The usual number of changes is a running mean over about twenty tuning draws.
+LEARNING_RATE = 0.05
 
 
 class SharedMoves(Record):
@@ -255,5 +258,5 @@ def update(moves: SharedMoves, tuning: bool) -> None:
                 changes.lower + (changes.upper - changes.lower) * moves.rng.random()
             )
     if tuning:
-        moves.usual_changes += 0.05 * (_count(changes) - moves.usual_changes)
+        moves.usual_changes += LEARNING_RATE * (_count(changes) - moves.usual_changes)
         moves.tuned += 1

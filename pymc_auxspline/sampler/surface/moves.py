@@ -42,6 +42,14 @@ LOOSE = 7.0
 STEP_RANGE = 1.5
 # The most that multiplies a step along a knot. Longer steps would mostly leave the plane.
 LONGEST_STEP = 1.5
+# A walk moves the place if a uniform choice is below the first of these, or else the size if it is
+# below the second, or else the direction.
+OF_PLACE, OF_SIZE = 0.45, 0.75
+# The size of a step for a knot that the data hardly fix, and what multiplies it for the place (in
+# widths) and for the log elongation. These were chosen for effective draws a second.
+LOOSE_STEP, PLACE_STEP, ELONGATION_STEP = 1.5, 1.5, 1.5
+# A sharp fold or corner still reaches across the plane, so it moves as if it were this much wider.
+EXTRA_WIDTH = 0.1
 
 
 @inner
@@ -93,15 +101,15 @@ def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -
     """
     choice, is_bump = rng.random(), knot[KIND] == Kind.BUMP.value
     width, elongation = np.exp(knot[LOG_WIDTH]), np.exp(knot[LOG_ELONGATION] * is_bump)
-    if choice < 0.45:
-        reach = 1.5 * (width if is_bump else width + 0.1)
+    if choice < OF_PLACE:
+        reach = PLACE_STEP * (width if is_bump else width + EXTRA_WIDTH)
         along, across = min(reach * elongation, LONGEST_STEP) * first, reach * second
         cos, sin = np.cos(knot[DIRECTION]), np.sin(knot[DIRECTION])
         knot[U] += along * cos - across * sin
         knot[V] += along * sin + across * cos
-    elif choice < 0.75 or knot[KIND] == Kind.CORNER.value:
+    elif choice < OF_SIZE or knot[KIND] == Kind.CORNER.value:
         knot[LOG_WIDTH] += (1.0 if is_bump else 3.0) * first
-        knot[LOG_ELONGATION] += 1.5 * second
+        knot[LOG_ELONGATION] += ELONGATION_STEP * second
         _reflect(knot, LOG_WIDTH)
         _reflect(knot, LOG_ELONGATION)
     else:
@@ -112,7 +120,7 @@ def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -
 
 @inner
 def _step_size(z_score: float) -> float:
-    return float(1.5 / np.sqrt(1.0 + (z_score / LOOSE) ** 2))
+    return float(LOOSE_STEP / np.sqrt(1.0 + (z_score / LOOSE) ** 2))
 
 
 @inner

@@ -32,6 +32,7 @@ from pymc_auxspline.sampler.term.update import count_columns, count_moves, propo
 WITHIN_GROUPS = 0.05
 # With fewer groups than this, a curve has too few points between them for its knots to matter.
 FEWEST_GROUPS = 4
+# The moves of a turn are cut into up to this many rounds, until this share of those is accepted.
 TARGET_ACCEPTANCE, MOST_ROUNDS = 0.4, 6
 
 

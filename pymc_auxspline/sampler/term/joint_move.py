@@ -19,9 +19,8 @@ from pymc_auxspline.sampler.term.update import evaluate
 
 # For the MLE, a trace of the prior keeps the equations solvable where the data say nothing.
 MLE_PENALTY = 1e-8
-# The first joint move of a draw has this many moves of z for each interval in its first stage, and
-# the rest have one.
-# A given knot is up for deletion once in two such moves, and few deletions pass.
+# The first stage of a draw's first joint move makes this many moves of z for each interval, since few
+# deletions of a given knot pass. That of each later joint move makes one in all.
 FIRST_STAGE_PER_INTERVAL = 8
 Z_MOVES = mixture(INDICATOR_MOVES)
 

@@ -18,6 +18,7 @@ import numpy as np
 from scipy import linalg
 
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import measure_fit
@@ -30,6 +31,8 @@ from pymc_auxspline.sampler.metropolis import accept
 MAX_TRIALS = 2000
 # Directions weaker than this are rounding error. A design that needed one is rank deficient.
 RANK_TOLERANCE = 1e-11
+# The envelope is compared with the density in this many of the most probable gaps.
+BEST_GAPS = 5
 
 
 def explained_bounds(chain: Chain, others: Floats, first_sites: Ints) -> Floats:
@@ -38,7 +41,7 @@ def explained_bounds(chain: Chain, others: Floats, first_sites: Ints) -> Floats:
     x, (counts, sums) = chain.tree.x, chain.tree.values.T[:2]
     root = np.sqrt(counts)
     design = sparse_design(space, others, x).toarray() * root[:, None]
-    design /= np.maximum(np.linalg.norm(design, axis=0), 1e-300)
+    design /= np.maximum(np.linalg.norm(design, axis=0), TINY)
     basis = linalg.orth(design, RANK_TOLERANCE)
     response = sums / root
     bounds = np.full(len(first_sites), np.sum((response @ basis) ** 2))
@@ -105,7 +108,7 @@ def _typical_excess(
 ) -> float:
     """Return the largest log p / h at the middles of the best gaps. The knot's place has no say."""
     gamma, most = gamma.copy(), -np.inf
-    for gap in np.argsort(envelope)[-5:]:
+    for gap in np.argsort(envelope)[-BEST_GAPS:]:
         gamma[slot] = 0.5 * (edges[gap] + edges[gap + 1])
         most = max(most, _evidence(chain, z, gamma) - envelope[gap])
     return most

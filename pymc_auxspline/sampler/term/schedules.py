@@ -13,6 +13,7 @@ from pymc_auxspline.sampler.term.update import advance, make_round
 
 # Most proposals from a whole interval fail, and each costs far less than an exact test does.
 LOCATION_ROUNDS, LOCATION_TRIES = 4, 40
+# The moves of c in a draw, where other steps move the knots. A dozen nearly forget its last value.
 C_MOVES = 12
 
 

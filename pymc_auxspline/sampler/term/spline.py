@@ -30,6 +30,8 @@ PROBES, HISTORY = 12, 1000
 QUERIES_IN_A_TURN = 100
 # How far from the curve, in units of `scale`, to ask whether the likelihood pulls back.
 REACH = 5.0
+# Until tuning knows better, a turn makes this many moves for each of this many knots.
+FIRST_MOVES_PER_KNOT, FIRST_COUNT = 10.0, 3.0
 
 
 class Attachment(NamedTuple):
@@ -86,8 +88,8 @@ class SplineState(TermState):
             probes=term.sites[probes],
             history=np.zeros((HISTORY, tuning.WATCHED + PROBES)),
             constrained=bool(term.settings.monotone),
-            moves_per_knot=10.0,
-            usual_knots=3.0,
+            moves_per_knot=FIRST_MOVES_PER_KNOT,
+            usual_knots=FIRST_COUNT,
             step_size=1.0 / update.FEWEST_ROUNDS,
             renewal=1.0,
             weighed=-1,

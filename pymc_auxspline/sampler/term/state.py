@@ -7,6 +7,7 @@ from pymc_auxspline.numerics.curve import fill_sorted, write_polynomials
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place, inner
 from pymc_auxspline.numerics.links import adopt_links, gather_link
 from pymc_auxspline.numerics.moments import refresh_nodes
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.numerics.records import Hook
 from pymc_auxspline.sampler.knots.plan import Plan
 from pymc_auxspline.sampler.knots.state import Chain, Draw
@@ -102,7 +103,7 @@ def _write_residuals(term: TermState, predictor: PredictorState, quadratic: Quad
     shifts, count = term.chain.given.shift, len(term.share)
     for a in range(count):
         residuals, multiplier = predictor.residuals[a], term.multiplier[a]
-        number, cross, length = predictor.likelihood.numbers[term.parameters[a]], 0.0, 1e-300
+        number, cross, length = predictor.likelihood.numbers[term.parameters[a]], 0.0, TINY
         for i in range(index(len(residuals))):
             residuals[i] = quadratic.centre[a, i] - number - predictor.rest[a, i]
             cross, length = cross + multiplier[i] * residuals[i], length + multiplier[i] ** 2

@@ -18,7 +18,9 @@ from pymc_auxspline.sampler.term.update import begin_turn, end_turn, make_round
 
 # The search for a start ends after this many strides without a clear gain.
 PATIENCE = 10
+# A stride makes this many moves for each knot, which is several turns' worth.
 SEARCH_MOVES_PER_KNOT = 60
+# The most steps of Newton's method. Five are usual.
 NEWTON_STEPS = 25
 # Newton's method stops when a step promises less than this gain in log density.
 TOLERANCE = 0.1
@@ -28,6 +30,14 @@ SCAN_EVERY = 50
 ARCHIVE_EVERY = 4
 # The columns of `history` before those of the probes: the count, log c, and the fit.
 WATCHED = 3
+# A step of Newton's method is given up once it has been cut to this length.
+SHORTEST_STEP = 1e-12
+# A step that gains more than this in log density is far from the mode, and may be lengthened.
+LARGE_GAIN = 10.0
+# Chance lowers the log-likelihood by a few units for each knot that is lost, but not by this much.
+LOSS_PER_KNOT = 5.0
+# The usual count is a running mean over about fifty tuning draws.
+LEARNING_RATE = 0.02
 
 
 @inner
@@ -72,12 +82,12 @@ def climb(term: TermState, predictor: PredictorState) -> float:
         gain = 0.5 * banded.dot(step, step, curves * m)
         # The first step is from the flat curve at `loc`, and backs away toward that if it must.
         length, found = 1.0, _step_to(term, predictor, start, end, 1.0)
-        while not found > best and length > 1e-12:
+        while not found > best and length > SHORTEST_STEP:
             length *= 0.25
             found = _step_to(term, predictor, start, end, length)
         if not found > best:
             break
-        far = iteration > 0 and found - best > 10.0
+        far = iteration > 0 and found - best > LARGE_GAIN
         while far and _step_to(term, predictor, start, end, 2.0 * length) > found:
             length *= 2.0  # Far from the mode, the step may be too timid.
             found = _step_to(term, predictor, start, end, length)
@@ -136,8 +146,7 @@ def sweep_and_climb(term: TermState, predictor: PredictorState, n_moves: int, tu
     chain, before, least = term.chain, term.chain.current.k, _log_likelihood(term, predictor)
     layout.save(chain)
     sweep(chain, term.plan.moves, min(n_moves, term.plan.most))
-    # Chance alone lowers the fit by a few units for each knot, but not by this much.
-    least -= 5.0 * (4 + max(before - chain.current.k, 0))
+    least -= LOSS_PER_KNOT * (4 + max(before - chain.current.k, 0))
     # Far from converging means an unbounded likelihood, whose peaks hold no mass.
     most = np.inf if turn < 0 else n_columns(chain.space, chain.current.k)
     if not (climb(term, predictor) < most and _log_likelihood(term, predictor) > least):
@@ -170,7 +179,7 @@ def search(term: TermState, predictor: PredictorState, turn: int) -> None:
 def learn(term: TermState, predictor: PredictorState) -> None:
     """Tune on the draw just made."""
     chain, tuned = term.chain, predictor.tuned
-    term.usual_knots += 0.02 * (chain.current.k - term.usual_knots)
+    term.usual_knots += LEARNING_RATE * (chain.current.k - term.usual_knots)
     row = term.history[(tuned - 1) % len(term.history)]
     row[0], row[1] = chain.current.k, np.log(chain.current.c[-1])
     row[2] = term.explained if predictor.exact else predictor.log_likelihood

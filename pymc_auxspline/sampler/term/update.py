@@ -10,6 +10,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.jit import in_place, inner, seldom
+from pymc_auxspline.numerics.precision import TINY_SQUARES
 from pymc_auxspline.numerics.quads import LANES
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import (
@@ -36,6 +37,7 @@ KNOTS_ACCEPTANCE, NOISE_ACCEPTANCE = 0.5, 0.6
 # Half of the rounds stretch the tails of the noise, by up to this much. A normal proposal alone
 # is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
 TAILS = 0.8
+# The tries in one turn of `rescale_one`, and of a birth from the prior. Most cost next to nothing.
 RESCALINGS, PRIOR_BIRTH_TRIES = 2, 60
 # The most of the coefficients' noise that the rounds of the knots renew, if one is overrelaxed.
 RENEWAL_BESIDE_OVERRELAXATION = 0.12
@@ -44,6 +46,8 @@ RENEWAL_BESIDE_OVERRELAXATION = 0.12
 ROWS_FOR_OWN_COLUMNS = 40
 # The residual sum of squares is a difference, and below this share of the total it is rounding.
 RESOLUTION = 1e-13
+# This share of the rounds that move the knots are shorter than tuning chose.
+SHORT_ROUNDS = 0.2
 
 
 @in_place
@@ -78,7 +82,7 @@ def measure(term: TermState, predictor: PredictorState) -> None:
     """Measure the fit of one curve from its last factors, with no pass over the rows."""
     chain, total, rows = term.chain, term.total_squares, term.share.shape[1]
     given, (gain, log_det, explained) = chain.given, measure_fit(chain)
-    floor = max(RESOLUTION * total, 1e-200)
+    floor = max(RESOLUTION * total, TINY_SQUARES)
     g = chain.current.c[0] * given.scale[0] ** 2 * given.precision
     left = max(total - explained / given.precision, floor)
     if not chain.prior.learn_c:
@@ -210,7 +214,7 @@ def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
     if term.correlation < 0.0:
         renew = min(renew, RENEWAL_BESIDE_OVERRELAXATION)
     for _ in range(min(int(1.0 / size + 0.5), MOST_ROUNDS) if len(term.plan.moves) else 0):
-        shrinkage = rng.random() ** 2 if rng.random() < 0.2 else 1.0
+        shrinkage = rng.random() ** 2 if rng.random() < SHORT_ROUNDS else 1.0
         correlation = np.sqrt(1.0 - renew * shrinkage / 3.0)
         accepted = make_round(term, predictor, int(moves * size * shrinkage) + 1, correlation)
         if predictor.tuning and shrinkage == 1.0:

@@ -28,6 +28,17 @@ LONGEST_RUN = 4
 # A local birth's window reaches fewer than this many values of x to each side. The reach is
 # log-uniform, so half of the windows are a single gap.
 WIDEST_REACH = 4.0
+# The sd of the longest step, as a share of the room between the anchors. Most such steps stay
+# inside.
+LONGEST_STEP = 0.6
+# A difference is multiplied by this at least, and by up to that much more. The whole of one often
+# overshoots, and less than this hardly moves.
+LEAST_MULTIPLE, FURTHER_MULTIPLE = 0.4, 0.6
+# A respaced knot's sd is between this share of the spacing and that much more.
+LEAST_JITTER, FURTHER_JITTER = 0.15, 0.25
+# With `select`, this share of the windows are the whole domain, to go between a line and a curve.
+# Of the others, this share are learned ones, and the rest let the chain find what tuning missed.
+WHOLE_WINDOWS, LEARNED_WINDOWS = 0.8, 0.7
 
 
 @inlined
@@ -43,7 +54,7 @@ def step_size(chain: Chain, room: float) -> float:
     """
     depth = np.log(4.0 + len(chain.tree.x) / (chain.current.k + 1.0))
     shrink = np.exp(-depth * chain.rng.random() ** 2)
-    return float(0.6 * room * shrink * chain.rng.standard_normal())
+    return float(LONGEST_STEP * room * shrink * chain.rng.standard_normal())
 
 
 @inner
@@ -203,7 +214,7 @@ def add_difference(chain: Chain) -> float:
     right = min(choose(chain, LONGEST_RUN + 1), k - here, int(first[0]) - a, int(second[0]) - b)
     if left + right == 0:
         return -np.inf
-    factor, new = 0.4 + 0.6 * chain.rng.random() ** 2, stack()
+    factor, new = LEAST_MULTIPLE + FURTHER_MULTIPLE * chain.rng.random() ** 2, stack()
     for j in range(-left, right):
         new[left + j] = knots[here + j] + factor * (first[1 + a + j] - second[1 + b + j])
         if (new[left + j] < place) != (j < 0):
@@ -265,7 +276,7 @@ def respace(chain: Chain) -> float:
     if length > k:
         return -np.inf
     start = choose(chain, k - length + 1)
-    kappa = 0.15 + 0.25 * chain.rng.random()
+    kappa = LEAST_JITTER + FURTHER_JITTER * chain.rng.random()
     old, new, log_q = stack(), stack(), 0.0
     for j in range(length + 2):
         old[j] = _edge(chain, start + j)
@@ -288,11 +299,11 @@ def respace(chain: Chain) -> float:
 def _pick_window(chain: Chain) -> tuple[float, float]:
     """Pick a stretch of x, without a look at the knots: all, a learned one, or any."""
     windows, x, learned = chain.windows, chain.tree.x, 0
-    if chain.prior.p_none > 0.0 and chain.rng.random() < 0.8:  # Between a line and a curve.
+    if chain.prior.p_none > 0.0 and chain.rng.random() < WHOLE_WINDOWS:
         return chain.space.lower, chain.space.upper
     while learned < len(windows) and windows[learned, 0] < windows[learned, 1]:
         learned += 1
-    if learned > 0 and chain.rng.random() < 0.7:
+    if learned > 0 and chain.rng.random() < LEARNED_WINDOWS:
         row = choose(chain, learned)
         left, right = windows[row, 0], windows[row, 1]
     else:

@@ -30,6 +30,10 @@ from pymc_auxspline.sampler.knots.sweep import decide, propose, start_afresh
 
 # The share of the steps that move the coefficients alone.
 REFINING = 0.2
+# Below this, the normal tail would underflow, and its asymptotic series is exact enough.
+FAR_TAIL = -30.0
+# With no knots to move, each coefficient is drawn up to this many more times.
+REFINEMENTS = 8.0
 
 
 class Cone(NamedTuple):
@@ -47,7 +51,7 @@ class Cone(NamedTuple):
 @inner
 def _log_mass(t: float) -> float:
     """Return log P(Z < t) for a standard normal Z."""
-    if t > -30.0:
+    if t > FAR_TAIL:
         return math.log(0.5 * math.erfc(-t * 0.5**0.5))
     return (
         -0.5 * t * t - math.log(-t * (2.0 * math.pi) ** 0.5) + math.log1p(-1.0 / t**2 + 3.0 / t**4)
@@ -166,9 +170,8 @@ def _refine(chain: Chain, m: int, cone: Cone, tries: int) -> None:
             precision += matrix[i + 1, i + 1] - 2.0 * matrix[i, i + 1]
         sd = precision**-0.5
         if i > 0 and not paired:
-            state[i] = _draw_rise(chain, state[i] / sd + pull * sd, 1.0 / sd, cone.prior[0], True)[
-                0
-            ]
+            centre = state[i] / sd + pull * sd
+            state[i] = _draw_rise(chain, centre, 1.0 / sd, cone.prior[0], True)[0]
             continue
         step = sd * (pull * sd + chain.rng.standard_normal())
         if i == 0:
@@ -208,7 +211,7 @@ def monotone_sweep(chain: Chain, moves: Floats, n_moves: int, renew: float) -> b
     cone = Cone(np.empty((size, size)), rows[0], rows[1], rows[2], rows[3], rows[4], rows[5])
     if not start_afresh(chain):
         return False
-    tries = 0 if n_moves else int(1 + 8.0 * renew)
+    tries = 0 if n_moves else int(1 + REFINEMENTS * renew)
     weight = _visit(chain, chain.current, cone, chain.beta, tries)
     for _ in range(n_moves if weight > -np.inf else 0):
         if chain.rng.random() < REFINING:
