@@ -1,4 +1,4 @@
-"""The public names. Importing this also offers `SplineStep` to `pm.sample`."""
+"""The public names. Importing this also registers `SplineStep` with `pm.sample`."""
 
 from pymc_auxspline.fitting.detection import detect
 from pymc_auxspline.fitting.many import fit_many

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
-from pymc_auxspline.data.formula import DERIVATIVES, OPERATIONS, Saved, Tree
-from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.data.formula import DERIVATIVES, OPERATIONS, Saved, SyntaxTree
+from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
 
 
@@ -25,7 +25,7 @@ class Rows(NamedTuple):
         return Rows(len(places), {key: one[places] for key, one in self.values.items()})
 
 
-def column_of(data: Table, name: str) -> pd.Series:
+def column_of(data: DataFrameLike, name: str) -> pd.Series:
     """Return a column of a pandas or Polars frame, or of a mapping."""
     names = list(getattr(data, "columns", data if isinstance(data, dict) else ()))
     if not names:
@@ -64,7 +64,7 @@ def read_extra(key: str, values: inputs.Unchecked, rows: int) -> Floats:
     return found
 
 
-def columns_in(tree: Tree) -> list[str]:
+def columns_in(tree: SyntaxTree) -> list[str]:
     """Return the columns that a tree reads."""
     if tree[0] in ("column", "number"):
         return [tree[1]] * (tree[0] == "column")
@@ -76,13 +76,13 @@ class Variable:
     """One transformed column."""
 
     text: str
-    tree: Tree
+    tree: SyntaxTree
     levels: list[Saved] | None = None
     zone: str | None = None
     closed: bool = False  # A level that was not seen is an error.
     offset: bool = False  # It may be minus infinity, as the log of no exposure is.
 
-    def compute(self, tree: Tree, data: Table, depth: int = 0) -> Numbers:
+    def compute(self, tree: SyntaxTree, data: DataFrameLike, depth: int = 0) -> Numbers:
         """Evaluate a tree. Only the listed operations can run, wherever the tree came from."""
         if tree[0] == "number":
             return float(tree[1])
@@ -110,14 +110,14 @@ class Variable:
         with np.errstate(all="ignore"):
             return OPERATIONS[tree[0]](*(self.compute(part, data, depth + 1) for part in tree[1:]))
 
-    def log_jacobian(self, data: Table) -> Floats:
+    def log_jacobian(self, data: DataFrameLike) -> Floats:
         """Return the log of its derivative in the first column that it reads, row by row.
 
         It is not finite everywhere unless the transform rises throughout the data, or falls.
         """
         name = columns_in(self.tree)[0]
 
-        def slope(tree: Tree) -> Numbers:
+        def slope(tree: SyntaxTree) -> Numbers:
             if tree[0] in ("column", "number"):
                 return float(tree == ["column", name])
             partials = DERIVATIVES[tree[0]](*(self.compute(part, data, 1) for part in tree[1:]))
@@ -128,7 +128,7 @@ class Variable:
             slopes = np.broadcast_to(slope(self.tree), len(column_of(data, name)))
             return np.asarray(np.log(slopes * np.sign(slopes[0])))
 
-    def evaluate(self, data: Table, size: int) -> Array:
+    def evaluate(self, data: DataFrameLike, size: int) -> Array:
         """Return the values in some rows. New levels are numbered on from the known ones."""
         if self.levels is None:
             values = np.broadcast_to(self.compute(self.tree, data), size).astype(float)
@@ -193,7 +193,7 @@ class Formula:
     variables: dict[str, Variable]
     extras: dict[str, str]  # The column that holds the trials, or the weights, and so on.
 
-    def new_rows(self, data: Table, left_out: Collection[str] = ()) -> Rows:
+    def new_rows(self, data: DataFrameLike, left_out: Collection[str] = ()) -> Rows:
         """Evaluate all but some of the variables in a frame, and any extra columns that it has."""
         if not (isinstance(data, dict) or hasattr(data, "columns")):
             raise ValueError(f"data is a {type(data).__name__}. Give a DataFrame, as for the fit.")

@@ -10,8 +10,8 @@ import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.data.design import Part, Rows, Variable, column_of, columns_in
-from pymc_auxspline.data.formula import STATEFUL, Atom, Side, Tree
-from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.data.formula import STATEFUL, Atom, Side, SyntaxTree
+from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.data.terms import Column, Product, code_terms, distinct
 from pymc_auxspline.numerics.jit import Array
 
@@ -53,7 +53,7 @@ def safe_name(text: str) -> str:
 
 
 def complete_rows(
-    data: Table, atoms: list[Atom], extra: dict[str, pd.Series]
+    data: DataFrameLike, atoms: list[Atom], extra: dict[str, pd.Series]
 ) -> tuple[pd.DataFrame, Array, str]:
     """Return the columns in use without the rows that miss a value, which those are, and a note."""
     trees = [one.tree for atom in atoms for one in atom.members]
@@ -80,7 +80,7 @@ class Expander:
         self.notes: list[str] = []
         self.variables, self.rows = dict[str, Variable](), Rows(len(frame), {})
 
-    def _frozen(self, variable: Variable, tree: Tree) -> Tree:
+    def _frozen(self, variable: Variable, tree: SyntaxTree) -> SyntaxTree:
         """Replace `center` and `scale` by the numbers that they come to on this frame."""
         if tree[0] in ("column", "number"):
             return tree
@@ -95,17 +95,17 @@ class Expander:
 
     def variable(self, atom: Atom, factor: bool = False) -> Variable:
         """Make the variable of an atom."""
-        variable = Variable(atom.label if atom.role == "smooth" else atom.text, atom.tree)
+        variable = Variable(atom.label if atom.kind == "smooth" else atom.text, atom.tree)
         if atom.tree[0] == "column":
             column = column_of(self.frame, atom.tree[1])
             if (
                 factor
-                or atom.role == "factor"
-                or (atom.role == "plain" and levels.is_categorical(column))
+                or atom.kind == "factor"
+                or (atom.kind == "plain" and levels.is_categorical(column))
             ):
                 variable.levels = list(levels.find_levels(column, atom.text, limits.MAX_LEVELS)[0])
                 self.notes += levels.look_alikes(variable.levels, atom.text)
-                if atom.role == "plain" and not factor:
+                if atom.kind == "plain" and not factor:
                     self.notes += levels.numbers_as_text(column, atom.text)
             elif not levels.is_categorical(column):
                 variable.zone = inputs.read(column, atom.text)[1].zone
@@ -122,7 +122,7 @@ class Expander:
     def add(self, atom: Atom, factor: bool = False) -> str:
         """Add the variable of an atom, and return its key."""
         variable = self.variable(atom, factor)
-        variable.offset = atom.role == "offset"
+        variable.offset = atom.kind == "offset"
         key = self.keys.setdefault(
             repr((variable.tree, variable.levels is None)), f"column_{len(self.keys)}"
         )
@@ -133,7 +133,7 @@ class Expander:
 
     def _x_of(self, atom: Atom, name: str) -> str:
         """Add the x of a curve or of a surface."""
-        key = self.add(atom._replace(role="smooth"))
+        key = self.add(atom._replace(kind="smooth"))
         count = len(np.unique(self.rows.values[key]))
         if count < FEWEST_DISTINCT:
             raise ValueError(
@@ -165,14 +165,14 @@ class Expander:
         for other in others:
             if set(other.x) == set(x):
                 raise ValueError(f"The formula has both {other.name} and {name}. Give one of them.")
-        return Pair(name, x, atom.role == "surface", dict(atom.options))
+        return Pair(name, x, atom.kind == "surface", dict(atom.options))
 
     def _curves_and_surfaces(
         self, atoms: list[Atom], prefix: str
     ) -> tuple[list[Smooth], list[Pair]]:
         """Return the terms that have knots. An interaction brings any curve that its x lack."""
         smooths, surfaces = list[Smooth](), list[Pair]()
-        curves = [atom for atom in atoms if atom.role == "smooth"]
+        curves = [atom for atom in atoms if atom.kind == "smooth"]
         common = [atom.tree for atom in curves if atom.by is None]
         # Where s(x) and s(x, by=g) are both there, the first keeps the plain name.
         for atom in sorted(curves, key=lambda one: one.by is not None and one.tree in common):
@@ -255,7 +255,7 @@ class Expander:
         alone, products = list[Atom](), list[Product]()
         for term in side.terms:
             atoms = [side.atoms[atom] for atom in (*term.atoms, *term.groups)]
-            special = [atom for atom in atoms if atom.role not in ("plain", "factor")]
+            special = [atom for atom in atoms if atom.kind not in ("plain", "factor")]
             if special and (len(atoms) > 1 or term.groups):
                 raise ValueError(
                     f"{special[0].label} must be a term of its own. For a curve that depends "
@@ -275,7 +275,7 @@ class Expander:
             parts.append(part := self._part(prefix + shown, columns, side.intercept))
             part.labels = [prefix + text for text in part.labels]
         parts += self._groups(side, prefix)
-        offsets = [self.add(atom) for atom in alone if atom.role == "offset"]
+        offsets = [self.add(atom) for atom in alone if atom.kind == "offset"]
         if not (smooths or surfaces or parts):
             raise ValueError("The formula has nothing to fit. Give it a term, or an intercept.")
         mains = [self.variables[term[0]].tree for term in set(plain) if len(term) == 1]

@@ -17,7 +17,7 @@ from pymc_auxspline.numerics.jit import Numbers
 
 # What JSON holds. It is checked where it is used, as any file's contents must be.
 Saved: TypeAlias = Any
-Tree = list[Saved]
+SyntaxTree = list[Saved]
 TRANSFORMS: dict[str, np.ufunc] = {
     name: getattr(np, name)
     for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos")
@@ -61,8 +61,8 @@ class Atom(NamedTuple):
     """A column or a call."""
 
     text: str  # As it is shown.
-    tree: Tree
-    role: str = "plain"  # Or "factor", "offset", "smooth", "surface" or "interaction".
+    tree: SyntaxTree
+    kind: str = "plain"  # Or "factor", "offset", "smooth", "surface" or "interaction".
     by: "Atom | None" = None
     options: tuple[tuple[str, object], ...] = ()
     second: "Atom | None" = None  # The other x of a surface.
@@ -71,8 +71,8 @@ class Atom(NamedTuple):
     def label(self) -> str:
         """Its name as a term."""
         if self.second is not None:
-            return f"{'s' if self.role == 'surface' else 'ti'}({self.text}, {self.second.text})"
-        return {"smooth": "s({})", "offset": "offset({})"}.get(self.role, "{}").format(self.text)
+            return f"{'s' if self.kind == 'surface' else 'ti'}({self.text}, {self.second.text})"
+        return {"smooth": "s({})", "offset": "offset({})"}.get(self.kind, "{}").format(self.text)
 
     @property
     def members(self) -> list["Atom"]:
@@ -150,7 +150,7 @@ class _Call:
             raise fault(f"has {self.text(node)}", f"Give {self.function(node)}() one column.")
         return node.args[0]
 
-    def tree(self, node: ast.expr, depth: int = 0) -> Tree:
+    def tree(self, node: ast.expr, depth: int = 0) -> SyntaxTree:
         if depth > limits.MAX_NESTING:
             raise fault("nests too deeply", f"Nest at most {limits.MAX_NESTING} operations.")
         function, operator = self.function(node), type(getattr(node, "op", None)).__name__
@@ -198,7 +198,7 @@ class _Call:
         if any(key == "by" for key, _ in options):
             raise fault(f"has {self.text(node)[:60]}", "A surface takes no `by`: leave it out.")
         return first._replace(
-            role="interaction" if self.function(node) == "ti" else "surface",
+            kind="interaction" if self.function(node) == "ti" else "surface",
             options=tuple((key, self.literal(value)) for key, value in options),
             second=second,
         )
@@ -213,7 +213,7 @@ class _Call:
             inner = self.operand(node, True)
             given = {self.name(keyword.arg): keyword.value for keyword in node.keywords}
             by = self.atom(given.pop("by")) if "by" in given else None
-            if by is not None and by.role not in ("plain", "factor"):
+            if by is not None and by.kind not in ("plain", "factor"):
                 raise fault(f"has by={by.text}", "Give a column.")
             options = tuple((key, self.literal(value)) for key, value in given.items())
             return Atom(self.text(inner), self.tree(inner), "smooth", by, options)
@@ -258,6 +258,6 @@ def read_formula(text: object, name: str, response: bool) -> tuple[Atom | None, 
     if response:
         call = _Call(tokens[:at])
         left = call.atom(call.root)
-        if left.role != "plain":
+        if left.kind != "plain":
             raise fault(f"has {left.label} on its left", "Give a column, or a transform of one.")
     return left, _side(tokens[at + 1 :])

@@ -28,7 +28,7 @@ Unchecked: TypeAlias = Any
 _MICROSECONDS_IN_A_DAY = 86_400e6
 
 
-class Table(Protocol):
+class DataFrameLike(Protocol):
     """A pandas or Polars DataFrame."""
 
     @property

@@ -60,5 +60,5 @@ def crowding_advice(name: str, share: float, term: Term) -> str:
     return (
         f"{share:.0%} of the draws of {name!r} have {most} knots, the most allowed (max_knots), "
         f"so the curve may be too stiff. {remedy}, unless that limit is meant or `check` finds "
-        "noise that the knots are standing in for."
+        "that the knots are following correlated or uneven noise."
     )

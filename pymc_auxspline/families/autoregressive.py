@@ -245,7 +245,7 @@ def _write_weights(own: SeriesLikelihood, quadratic: Quadratic) -> None:
         i = index(row)
         phi, weight = _innovation(own, i, _sigma(own, i, usual))
         weights[i] = weight * (1.0 - phi)
-        quadratic.link[i] = weight * phi
+        quadratic.coupling[i] = weight * phi
         quadratic.previous[i] = own.previous[i]
         weights[index(own.previous[i])] += weight * phi * (phi - 1.0)
 
@@ -450,8 +450,8 @@ class Autoregressive(Normal):
         rows = []
         for white, own, lag, previous in self._whitened(y, eta, known):
             precision = own**2 + np.bincount(previous, lag**2, len(y))
-            pull = own * white - np.bincount(previous, lag * white, len(y))
-            rows.append(0.5 * (np.log(precision / (2.0 * np.pi)) - pull**2 / precision))
+            gradient = own * white - np.bincount(previous, lag * white, len(y))
+            rows.append(0.5 * (np.log(precision / (2.0 * np.pi)) - gradient**2 / precision))
         return np.array(rows)
 
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:

@@ -51,7 +51,7 @@ def reduce(scaled: float, xi: float) -> float:
 
 
 @inlined
-def reduced_slope(scaled: float, xi: float) -> float:
+def reduced_derivative(scaled: float, xi: float) -> float:
     """Return the derivative of that in xi, from a series where the difference would cancel."""
     t = xi * scaled
     if abs(t) < SERIES_BELOW:
@@ -83,7 +83,7 @@ def _score(own: ParetoLikelihood, p: int) -> None:
         if p == 0:
             own.scores[0, i] = (1.0 + xi) * scaled / (1.0 + xi * scaled) - 1.0 + 0.0 * hazard
         else:
-            own.scores[1, i] = -hazard - (1.0 + xi) * reduced_slope(scaled, xi)
+            own.scores[1, i] = -hazard - (1.0 + xi) * reduced_derivative(scaled, xi)
 
 
 class Pareto(Family):

@@ -16,7 +16,7 @@ from pymc_auxspline.families.base import (
     Parameter,
     Remedies,
 )
-from pymc_auxspline.families.genpareto import SHAPE, XI, reduce, reduced_slope
+from pymc_auxspline.families.genpareto import SHAPE, XI, reduce, reduced_derivative
 from pymc_auxspline.model.genextreme import GenExtreme
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
@@ -55,12 +55,12 @@ def _score(own: Likelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         inverse, scaled, xi = _row(own, i, usual)
         reduced = reduce(scaled, xi)
-        pull = 1.0 + xi - np.exp(-reduced)
+        gradient = 1.0 + xi - np.exp(-reduced)
         if p == 2:
-            own.scores[2, i] = -reduced - pull * reduced_slope(scaled, xi)
+            own.scores[2, i] = -reduced - gradient * reduced_derivative(scaled, xi)
         else:
-            pull /= 1.0 + xi * scaled
-            own.scores[p, i] = pull * scaled - 1.0 if p else pull * inverse
+            gradient /= 1.0 + xi * scaled
+            own.scores[p, i] = gradient * scaled - 1.0 if p else gradient * inverse
 
 
 class Extreme(Family):

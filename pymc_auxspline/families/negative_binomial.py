@@ -82,10 +82,12 @@ def score(own: NegativeBinomialLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
         odds = own.rows[0, i] + own.levels[0] - own.rows[1, i] - own.levels[1]
-        pull = own.y[i] - (own.y[i] + alpha) / (1.0 + np.exp(-odds))
+        gradient = own.y[i] - (own.y[i] + alpha) / (1.0 + np.exp(-odds))
         if p:
-            pull = alpha * (digamma(own.y[i] + alpha) - digamma(alpha) - softplus(odds)) - pull
-        own.scores[p, i] = pull
+            gradient = (
+                alpha * (digamma(own.y[i] + alpha) - digamma(alpha) - softplus(odds)) - gradient
+            )
+        own.scores[p, i] = gradient
 
 
 class NegativeBinomial(Poisson):

@@ -57,8 +57,8 @@ def _log_density(own: NormalLikelihood) -> float:
 def _score(own: NormalLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         residual = own.y[i] - own.rows[0, i] - own.levels[0]
-        pull = residual * np.exp(-2.0 * (own.rows[1, i] + own.levels[1]))
-        own.scores[p, i] = pull * residual - 1.0 if p else pull
+        gradient = residual * np.exp(-2.0 * (own.rows[1, i] + own.levels[1]))
+        own.scores[p, i] = gradient * residual - 1.0 if p else gradient
 
 
 @in_place

@@ -61,12 +61,12 @@ def _score(own: StudentLikelihood, p: int) -> None:
     level = np.exp(-own.levels[1]), np.exp(own.levels[2])
     for i in range(index(len(own.y))):
         residual, inverse, nu = _row(own, i, level)
-        pull = (nu + 1.0) * residual / (nu + residual**2)
+        gradient = (nu + 1.0) * residual / (nu + residual**2)
         if p < 2:
-            own.scores[p, i] = pull * residual - 1.0 if p else pull * inverse
+            own.scores[p, i] = gradient * residual - 1.0 if p else gradient * inverse
         else:
             gain = digamma(0.5 * nu + 0.5) - digamma(0.5 * nu) - np.log1p(residual**2 / nu)
-            own.scores[p, i] = 0.5 * (nu * gain - 1.0 + pull * residual)
+            own.scores[p, i] = 0.5 * (nu * gain - 1.0 + gradient * residual)
 
 
 @in_place

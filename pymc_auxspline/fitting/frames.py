@@ -18,14 +18,14 @@ from pymc_auxspline.spec.shared import SharedSpec
 MOST_NOTES = 5
 
 
-def as_frame(y: inputs.Unchecked) -> inputs.Table | None:
+def as_frame(y: inputs.Unchecked) -> inputs.DataFrameLike | None:
     """Return y as a frame, if it has several columns."""
     if isinstance(y, np.ndarray) and y.ndim == 2 and 1 < y.shape[1] < y.shape[0]:
         return pd.DataFrame(y)
     return y if len(list(getattr(y, "columns", ()))) > 1 else None
 
 
-def _numbers(frame: inputs.Table, label: Hashable) -> Floats:
+def _numbers(frame: inputs.DataFrameLike, label: Hashable) -> Floats:
     remedy = (
         "Leave it out of the frame, or if it holds the times, pass it as x or make it the index."
     )
@@ -51,7 +51,7 @@ def _own_arguments(model: Arguments, label: Hashable) -> Arguments:
 
 def make_spec(
     x: inputs.Unchecked,
-    frame: inputs.Table,
+    frame: inputs.DataFrameLike,
     model: Arguments,
     sampling: Arguments,
     make_one: Callable[[inputs.Unchecked, Arguments], tuple[Spec, str]],

@@ -16,7 +16,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
-from pymc_auxspline.data.inputs import Table, Unchecked
+from pymc_auxspline.data.inputs import DataFrameLike, Unchecked
 from pymc_auxspline.fitting import detection, direct, pool, single, store
 from pymc_auxspline.fitting.observed import COLUMNS, Arguments, find_family
 from pymc_auxspline.fitting.sampling import sample, split_arguments
@@ -58,13 +58,13 @@ def run_job(job: Job) -> tuple["Inference | bytes", list[str]]:
 
 
 class _Columns(dict[str, Unchecked]):
-    """The columns of one series, by their role."""
+    """The columns of one series, by the argument of `fit` that each is for."""
 
 
 class _LongTable(Mapping[Hashable, _Columns]):
     """A pandas or Polars table, seen as the columns of each series."""
 
-    def __init__(self, table: Table, by: object, columns: dict[str, Unchecked]) -> None:
+    def __init__(self, table: DataFrameLike, by: object, columns: dict[str, Unchecked]) -> None:
         if not hasattr(table, "columns"):
             raise ValueError(
                 f"series is a {type(table).__name__}. Give a mapping of (x, y) pairs, or a "
@@ -122,7 +122,7 @@ def _report(what: str, found: Mapping[Hashable, object], attribute: str) -> None
 
 
 def fit_many(
-    series: "Mapping[Hashable, Unchecked] | Table",
+    series: "Mapping[Hashable, Unchecked] | DataFrameLike",
     family: str = detection.UNSPOKEN,
     *,
     x: Hashable = None,

@@ -13,16 +13,16 @@ from pymc_auxspline.numerics.jit import Floats, Numbers
 # Keyword arguments as a caller gave them, before each is checked.
 Arguments: TypeAlias = dict[str, inputs.Unchecked]
 # The families that people ask for by name.
-OFFERED = {name: family for name, family in FAMILIES.items() if family.variant_of is None}
-EXTRAS = tuple(dict.fromkeys(extra for family in OFFERED.values() for extra in family.extras))
+BY_NAME = {name: family for name, family in FAMILIES.items() if family.variant_of is None}
+EXTRAS = tuple(dict.fromkeys(extra for family in BY_NAME.values() for extra in family.extras))
 # Those that are a positive number for each row.
 COLUMNS = ("errors", "weights", "exposure")
 
 
 def find_family(name: str) -> Family:
     """Return a family by its name."""
-    inputs.one_of(name, "family", OFFERED)
-    return OFFERED[name]
+    inputs.one_of(name, "family", BY_NAME)
+    return BY_NAME[name]
 
 
 def read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Floats]:
@@ -46,7 +46,7 @@ def read_data(y: Floats, family: Family, given: Arguments) -> tuple[Data, Number
     inputs.one_of(link, "link", family.links)
     for key in (*EXTRAS, *["curves"] * (family.curves is None)):
         if key in given and key not in family.extras:
-            takers = [name for name, other in OFFERED.items() if key in other.extras]
+            takers = [name for name, other in BY_NAME.items() if key in other.extras]
             remedy = f"choose family={' or '.join(map(repr, takers))}" if takers else "use `Spline`"
             raise ValueError(
                 f"{key} does not apply to family={family.name!r}. Leave it out, or {remedy}."

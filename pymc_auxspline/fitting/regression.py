@@ -14,7 +14,7 @@ from pymc_auxspline.data import inputs, levels
 from pymc_auxspline.data.design import Formula, Rows, column_of, columns_in
 from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
 from pymc_auxspline.data.formula import Atom, Side, read_formula
-from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.families.base import Data, Family
 from pymc_auxspline.fitting.observed import COLUMNS, Arguments, by_row, find_family, read_data
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
@@ -66,7 +66,7 @@ def _read_sides(family: Family, given: Arguments) -> dict[int, Side]:
     return dict(sorted(sides.items()))
 
 
-def _column_names(data: Table, given: Arguments) -> dict[str, str]:
+def _column_names(data: DataFrameLike, given: Arguments) -> dict[str, str]:
     """Name the column of the data that each extra is: by its name, or as that very column."""
     named = {}
     for key in given.keys() & {*COLUMNS, "trials"}:
@@ -136,7 +136,7 @@ def _assemble(model: _Regression, taken: Collection[str]) -> tuple[Spec, list[st
     ), list(dict.fromkeys(expander.notes))
 
 
-def _make_spec(formula: str, data: Table, name: str, given: Arguments) -> tuple[Spec, str]:
+def _make_spec(formula: str, data: DataFrameLike, name: str, given: Arguments) -> tuple[Spec, str]:
     """Return the record of a regression, and a note on missing rows and doubtful columns."""
     family = find_family(name)
     given = {key: value for key, value in given.items() if value is not None}
@@ -163,7 +163,7 @@ def _make_spec(formula: str, data: Table, name: str, given: Arguments) -> tuple[
 
 def gam_model(
     formula: str,
-    data: Table,
+    data: DataFrameLike,
     family: str = "normal",
     *,
     sigma: str | None = None,
@@ -192,7 +192,7 @@ def gam_model(
 
 def gam(
     formula: str,
-    data: Table,
+    data: DataFrameLike,
     family: str = "normal",
     *,
     sigma: str | None = None,

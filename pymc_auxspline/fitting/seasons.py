@@ -16,7 +16,7 @@ from pymc_auxspline.numerics.jit import Floats
 
 # A cycle of up to this many steps gets a level for each: hours, weekdays, months, quarters.
 MOST_LEVELS = 24
-# The year that the calendar offers has fixed knots, a fortnight apart. Free ones would chase every
+# The year of the calendar has fixed knots, a fortnight apart. Free ones would chase every
 # holiday of the few years that there are, and the chains would take minutes and still disagree.
 YEAR_KNOTS = 26
 # A shape may drift if it comes round this often. It holds still for a cycle, or for as many as
@@ -41,13 +41,13 @@ class Season(NamedTuple):
 
 def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
     """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
-    offered, clock = calendar.possible_seasons(x, axis), calendar.clock_for(calendar.DAY, x, axis)
+    possible, clock = calendar.possible_seasons(x, axis), calendar.clock_for(calendar.DAY, x, axis)
     found = []
     for cycle in spectrum.periods(x if clock is None else clock(x), level, axis.usual_periods):
-        turns = {one: min(max(round(one / cycle), 1), MOST_TURNS[one]) for one in offered}
-        same = (one for one in offered if abs(one / cycle - turns[one]) < NEARLY_WHOLE)
+        turns = {one: min(max(round(one / cycle), 1), MOST_TURNS[one]) for one in possible}
+        same = (one for one in possible if abs(one / cycle - turns[one]) < NEARLY_WHOLE)
         found.append(next(same, cycle))
-    return list(dict.fromkeys([*found, *offered]))
+    return list(dict.fromkeys([*found, *possible]))
 
 
 def _read_periods(x: Floats, axis: inputs.Axis, season: inputs.Unchecked) -> list[float]:

@@ -253,7 +253,7 @@ def fit(
         is then a floor for the sd.
     season : period, several periods, or "auto"
         In the units of x, or timedeltas. Each adds a periodic term: "season", "season_2", ... That
-        is its latest shape, which may have drifted or broken. "auto" offers the day, the week and
+        is its latest shape, which may have drifted or broken. "auto" tries the day, the week and
         the year if x holds dates, and any cycle in the spectrum. Each of those may be absent.
     covariates : DataFrame, optional
         Numbers, booleans or factors, with a row for each x. `effects` reports them.

@@ -177,7 +177,7 @@ def total(addends: Addends) -> Tensor | None:
     return sum(parts[1:], parts[0]) if parts else None
 
 
-class Linear(NamedTuple):
+class LinearMap(NamedTuple):
     """The part of a value that is gain * matrix @ leaf, with both of them flattened."""
 
     matrix: sparse.csr_array
@@ -232,11 +232,11 @@ class Tracer:
         except UnknownInputError as error:
             raise NotLinearError from error
 
-    def trace(self, value: Tensor) -> Linear:
+    def trace(self, value: Tensor) -> LinearMap:
         """Return the linear map from the leaf to a value that reads it."""
         if value is self.leaf:
             shape = self.shapes[value]
-            return Linear(sparse.eye_array(math.prod(shape), format="csr"), shape)
+            return LinearMap(sparse.eye_array(math.prod(shape), format="csr"), shape)
         op, parts = value.owner.op, value.owner.inputs
         inside = [i for i, part in enumerate(parts) if self.reaches(part)]
         if is_op(value, ps.Add, ps.Sub, ps.Neg):
@@ -259,7 +259,7 @@ class Tracer:
             return inner._replace(matrix=inner.matrix[moved.ravel().astype(int)], shape=moved.shape)
         if isinstance(op, Sum):
             kept = places.sum(axis=op.axis, keepdims=True).shape
-            gather = Linear(sparse.eye_array(math.prod(kept), format="csr"), kept)
+            gather = LinearMap(sparse.eye_array(math.prod(kept), format="csr"), kept)
             matrix, shape = gather.broadcast(inner.shape).T, places.sum(axis=op.axis).shape
         elif isinstance(getattr(op, "core_op", op), Dot) and max(part.ndim for part in parts) <= 2:
             if first:
@@ -274,7 +274,7 @@ class Tracer:
             raise NotLinearError
         return inner._replace(matrix=sparse.csr_array(matrix @ inner.matrix), shape=shape)
 
-    def _sum(self, value: Tensor, parts: list[Tensor], inside: list[int]) -> Linear:
+    def _sum(self, value: Tensor, parts: list[Tensor], inside: list[int]) -> LinearMap:
         signs = [1.0] * len(parts) if is_op(value, ps.Add) else [1.0, -1.0][-len(parts) :]
         inner = [self.trace(parts[i]) for i in inside]
         if len(inner) > 1 and any(one.gain is not None for one in inner):
@@ -282,9 +282,11 @@ class Tracer:
         shapes = [self._shape(part) for i, part in enumerate(parts) if i not in inside]
         shape = np.broadcast_shapes(*shapes, *(one.shape for one in inner))
         matrix = sum(signs[i] * one.broadcast(shape) for i, one in zip(inside, inner, strict=True))
-        return Linear(matrix, shape, inner[0].gain, not shapes and all(one.pure for one in inner))
+        return LinearMap(
+            matrix, shape, inner[0].gain, not shapes and all(one.pure for one in inner)
+        )
 
-    def _product(self, inner: Linear, others: list[Tensor], divides: bool) -> Linear:
+    def _product(self, inner: LinearMap, others: list[Tensor], divides: bool) -> LinearMap:
         for other in others:
             if is_fixed(other):
                 with np.errstate(divide="ignore"):

@@ -154,13 +154,13 @@ class ARNormal(Continuous):
         before, after, left = order[:-1], order[1:], 1.0 - phi**2
         phi = phi * sd[..., before] / sd[..., after]
         precision = pt.set_subtensor(pt.ones_like(white)[..., after], 1.0 / left)
-        pull = pt.set_subtensor(
+        gradient = pt.set_subtensor(
             white[..., after], (white[..., after] - phi * white[..., before]) / left
         )
         if wants_pointwise_likelihood():  # Rows of the precision matrix, in place of its factor.
             precision = pt.inc_subtensor(precision[..., before], phi**2 / left)
-            pull = pt.inc_subtensor(pull[..., before], -phi * pull[..., after])
-        out = 0.5 * (pt.log(precision / (2.0 * np.pi)) - pull**2 / precision) - pt.log(sd)
+            gradient = pt.inc_subtensor(gradient[..., before], -phi * gradient[..., after])
+        out = 0.5 * (pt.log(precision / (2.0 * np.pi)) - gradient**2 / precision) - pt.log(sd)
         return check_parameters(out, sigma > 0, pt.abs(rho) < 1, msg="sigma > 0, -1 < rho < 1")
 
 

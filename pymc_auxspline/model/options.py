@@ -26,7 +26,7 @@ PENALTY = 0.005
 # For one term among several they are equal at 0.8 cycles. Such a term sees only what the others
 # leave, so that a stray row bends it more easily, and the errors of all the terms add up.
 ADDITIVE_PENALTY = 0.04
-Given = TypeVar("Given")
+Argument = TypeVar("Argument")
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 # The default intervals leave room for this share of a user's own prior on the count.
 COVERED = 0.999
@@ -54,7 +54,7 @@ class Options:
     flat: bool | float = False
 
 
-def fixed_value(value: Given, name: str, remedy: str) -> Given | Floats:
+def fixed_value(value: Argument, name: str, remedy: str) -> Argument | Floats:
     """Return the value of a tensor that has nothing random in it, or anything else as it is."""
     if not isinstance(value, pt.TensorVariable):
         return value

@@ -39,7 +39,7 @@ class TermRV(SymbolicRandomVariable):
     """A variable of a term. Its inputs are a generator, a starting value, and its parameters."""
 
     elementwise = False
-    # `steps` sets this. Each op holds it, so that unpickling a model loads and offers its step.
+    # `steps` sets this. Each op holds it, so that unpickling a model also registers its step.
     step_method: type | None = None
 
     @classmethod

@@ -1,4 +1,4 @@
-"""The sums of one piece of a smooth cubic, with its four basis functions in the lanes of a `Quad`.
+"""The sums of one piece of a smooth cubic, with its four basis functions in the lanes of a `Vector4`.
 
 This is `piece_basis` and the projection of `gram`, written out for the default degree. Without it
 and `narrow`, a default `fit` of 200 points takes four times as long.
@@ -8,21 +8,21 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import Floats, inlined
 from pymc_auxspline.numerics.moments import Tree, moments_size
-from pymc_auxspline.numerics.quads import LANES, Quad, load, quad, store
+from pymc_auxspline.numerics.simd import LANES, Vector4, load, store, vector4
 
-Cubics = tuple[Quad, Quad, Quad, Quad]  # The coefficients of 1, v, v**2 and v**3.
+Cubics = tuple[Vector4, Vector4, Vector4, Vector4]  # The coefficients of 1, v, v**2 and v**3.
 BASIS_SIZE = 32  # Room for what `write_basis` writes.
 
 
 @inlined
-def _share_out(own: Quad, below: Quad, low: Quad, high: Quad) -> Quad:
+def _share_out(own: Vector4, below: Vector4, low: Vector4, high: Vector4) -> Vector4:
     """Return one power of p (high - v), and of p (v - low) from the lane before."""
     rising = below - own * low
-    return own * high - below + quad(0.0, rising[0], rising[1], rising[2])
+    return own * high - below + vector4(0.0, rising[0], rising[1], rising[2])
 
 
 @inlined
-def _hand_over(p: Cubics, giver: int, shares: Quad) -> Cubics:
+def _hand_over(p: Cubics, giver: int, shares: Vector4) -> Cubics:
     a, b, c, d = p
     return (
         a + shares * a[giver],
@@ -35,22 +35,22 @@ def _hand_over(p: Cubics, giver: int, shares: Quad) -> Cubics:
 @inlined
 def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cubics:
     """Run the Cox-de Boor recursion, and straighten natural ends."""
-    unit, zero = 1.0 / (space.upper - space.lower), quad(0.0, 0.0, 0.0, 0.0)
+    unit, zero = 1.0 / (space.upper - space.lower), vector4(0.0, 0.0, 0.0, 0.0)
     left, right = (load(edges, piece) - middle) * unit, (load(edges, piece + 2) - middle) * unit
     l2, l1, l0, r0, r1 = left[0], left[1], left[2], right[1], right[2]
-    high = quad(r0, r1, right[3], right[3])
-    b = quad(-1.0, 1.0, 0.0, 0.0) / (r0 - l0)
-    a = b * quad(-r0, -l0, 0.0, 0.0)
-    low = quad(l1, l0, l0, l0)
-    weight = quad(1.0, 1.0, 0.0, 0.0) / (high - low)
+    high = vector4(r0, r1, right[3], right[3])
+    b = vector4(-1.0, 1.0, 0.0, 0.0) / (r0 - l0)
+    a = b * vector4(-r0, -l0, 0.0, 0.0)
+    low = vector4(l1, l0, l0, l0)
+    weight = vector4(1.0, 1.0, 0.0, 0.0) / (high - low)
     a, b = a * weight, b * weight
     a, b, c = (
         _share_out(a, zero, low, high),
         _share_out(b, a, low, high),
         _share_out(zero, b, low, high),
     )
-    low = quad(l2, l1, l0, l0)
-    weight = quad(1.0, 1.0, 1.0, 0.0) / (high - low)
+    low = vector4(l2, l1, l0, l0)
+    weight = vector4(1.0, 1.0, 1.0, 0.0) / (high - low)
     a, b, c = a * weight, b * weight, c * weight
     p = (
         _share_out(a, zero, low, high),
@@ -60,21 +60,21 @@ def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cu
     )
     if space.natural:
         if piece == 0:
-            p = _hand_over(p, 1, quad(0.0, -1.0, 1.0, 0.0) * ((r0 - l0) / (r0 + r1 - 2.0 * l0)))
+            p = _hand_over(p, 1, vector4(0.0, -1.0, 1.0, 0.0) * ((r0 - l0) / (r0 + r1 - 2.0 * l0)))
         elif piece == 1:
-            p = _hand_over(p, 0, quad(-1.0, 1.0, 0.0, 0.0) * ((l0 - l1) / (l0 + r0 - 2.0 * l1)))
+            p = _hand_over(p, 0, vector4(-1.0, 1.0, 0.0, 0.0) * ((l0 - l1) / (l0 + r0 - 2.0 * l1)))
         if piece == k:
-            p = _hand_over(p, 2, quad(0.0, 1.0, -1.0, 0.0) * ((r0 - l0) / (2.0 * r0 - l0 - l1)))
-            p = _hand_over(p, 3, quad(0.0, 0.0, 1.0, -1.0))
+            p = _hand_over(p, 2, vector4(0.0, 1.0, -1.0, 0.0) * ((r0 - l0) / (2.0 * r0 - l0 - l1)))
+            p = _hand_over(p, 3, vector4(0.0, 0.0, 1.0, -1.0))
         elif piece == k - 1:
-            p = _hand_over(p, 3, quad(0.0, 0.0, 1.0, -1.0) * ((r1 - r0) / (2.0 * r1 - r0 - l0)))
+            p = _hand_over(p, 3, vector4(0.0, 0.0, 1.0, -1.0) * ((r1 - r0) / (2.0 * r1 - r0 - l0)))
         if piece == 0:
-            p = _hand_over(p, 0, quad(-1.0, 1.0, 0.0, 0.0))
+            p = _hand_over(p, 0, vector4(-1.0, 1.0, 0.0, 0.0))
     return p
 
 
 @inlined
-def _weigh(p: Cubics, moments: Floats, channel: int, power: int) -> Quad:
+def _weigh(p: Cubics, moments: Floats, channel: int, power: int) -> Vector4:
     """Return each function's sum of value * function * v**power."""
     at, step = index(channel // LANES * moments_size(3) + channel % LANES), index(LANES)
     at += index(power) * step

@@ -192,7 +192,9 @@ def _along_chord(
     width, above, order = space.upper - space.lower, x > space.upper, space.degree + 1
     end = space.upper if above else space.lower
     gone = (x - end) / width
-    if derivative > 0 and CHORD < abs(gone) < 1.0:  # The curve's own image, turned about its end.
+    if (
+        derivative > 0 and CHORD < abs(gone) < 1.0
+    ):  # The curve's own image, reflected through its end.
         piece, v, _ = _locate(space, knots, 2.0 * end - x, 0)
         turned = horner(polynomials, piece * order, space.degree, v, derivative)
         return (turned if derivative & 1 else -turned) + drift * (derivative == 1)

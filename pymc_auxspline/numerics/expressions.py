@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from pymc_auxspline.numerics.jit import Floats, Ints2D, in_place
-from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.structs import Struct
 
 Value = TypeVar("Value")
 Saved: TypeAlias = "float | str | list[Saved]"
@@ -143,7 +143,7 @@ def log(value: Expression | float) -> Expression:
     return apply("log", value)
 
 
-class Table(Record):
+class Table(Struct):
     """The values of some expressions, and the instructions that bring them up to date."""
 
     values: Floats

@@ -31,7 +31,7 @@ from pymc_auxspline.numerics.basis import (
 from pymc_auxspline.numerics.curve import active_knots
 from pymc_auxspline.numerics.jit import Floats, Ints, allocating, inlined, inner, kernel, stack
 from pymc_auxspline.numerics.moments import Tree, measure, moments_size, sites_below
-from pymc_auxspline.numerics.quads import LANES
+from pymc_auxspline.numerics.simd import LANES
 
 # P counts as singular beyond this condition number. One that is exactly singular computes as
 # 1e15 or more; at 1e12 the likelihood still has four good digits.

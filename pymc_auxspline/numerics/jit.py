@@ -27,7 +27,7 @@ if numba.config.DISABLE_JIT:
         "registers and addresses that plain Python lacks. Unset that variable."
     )
 
-# A record or a hook reads the type of number and the count of axes. Elsewhere, `Floats` and `Ints`
+# A struct or a hook reads the type of number and the count of axes. Elsewhere, `Floats` and `Ints`
 # may have any number of axes.
 Floats = Annotated[NDArray[np.float64], np.float64, 1]
 Floats2D = Annotated[NDArray[np.float64], np.float64, 2]

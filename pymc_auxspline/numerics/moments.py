@@ -26,14 +26,14 @@ from pymc_auxspline.numerics.jit import (
     stack,
 )
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.numerics.quads import LANES, load, quad, store
-from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.simd import LANES, load, store, vector4
+from pymc_auxspline.numerics.structs import Struct
 
 # Refreshing one leaf at all of its levels costs about as much as summing this many sites.
 REFRESH_COST = 40
 
 
-class Tree(Record):
+class Tree(Struct):
     """Several channels of weights on the distinct values of x, summed four channels at a time.
 
     The first `n_gram` channels weight products of two basis functions, and the others one.
@@ -100,7 +100,7 @@ def sites_below(tree: Tree, place: float) -> int:
     return int(start + count_below(tree.x[index(start) :], stop - start, place, False))
 
 
-class _Sum(NamedTuple):
+class _MomentQuery(NamedTuple):
     """Sums in the making of value * v**d, for d up to `top`, with v = (x - about) * unit."""
 
     group: int
@@ -110,7 +110,7 @@ class _Sum(NamedTuple):
 
 
 @inlined
-def _add_points(tree: Tree, wanted: _Sum, start: int, stop: int, sums: Floats) -> None:
+def _add_points(tree: Tree, wanted: _MomentQuery, start: int, stop: int, sums: Floats) -> None:
     for i in range(start, stop):
         v = (tree.x[index(i)] - wanted.about) * wanted.unit
         term = load(tree.values, i * tree.values.shape[1] + wanted.group * LANES)
@@ -126,7 +126,7 @@ def _midpoint(tree: Tree, low: int, high: int) -> float:
 
 
 @inlined
-def _add_node(tree: Tree, wanted: _Sum, node: Floats, about: float, sums: Floats) -> None:
+def _add_node(tree: Tree, wanted: _MomentQuery, node: Floats, about: float, sums: Floats) -> None:
     top, shift, moments = wanted.top, (about - wanted.about) * wanted.unit, stack()
     for d in range(top + 1):
         store(moments, d * LANES, load(node, d * LANES))
@@ -140,10 +140,10 @@ def _add_node(tree: Tree, wanted: _Sum, node: Floats, about: float, sums: Floats
 
 
 @inlined
-def _measure(tree: Tree, wanted: _Sum, start: int, stop: int, out: Floats) -> None:
+def _measure(tree: Tree, wanted: _MomentQuery, start: int, stop: int, out: Floats) -> None:
     sums, bits = stack(), tree.leaf_bits
     for d in range(wanted.top + 1):
-        store(sums, d * LANES, quad(0.0, 0.0, 0.0, 0.0))
+        store(sums, d * LANES, vector4(0.0, 0.0, 0.0, 0.0))
     low, high = (start + (1 << bits) - 1) >> bits, min(stop >> bits, tree.nodes.shape[2])
     if high - low > 1:
         level = 63 - leading_zeros(low ^ (high - 1))
@@ -164,11 +164,11 @@ def measure(
     """Write the moments of one group of channels over sites start to stop - 1."""
     unit = 1.0 / (space.upper - space.lower)
     if space.degree == 3:  # A constant unrolls the loops, for cubics and for lines.
-        _measure(tree, _Sum(group, 6, about, unit), start, stop, out)
+        _measure(tree, _MomentQuery(group, 6, about, unit), start, stop, out)
     elif space.degree == 1:
-        _measure(tree, _Sum(group, 2, about, unit), start, stop, out)
+        _measure(tree, _MomentQuery(group, 2, about, unit), start, stop, out)
     else:
-        _measure(tree, _Sum(group, 2 * space.degree, about, unit), start, stop, out)
+        _measure(tree, _MomentQuery(group, 2 * space.degree, about, unit), start, stop, out)
 
 
 @in_place

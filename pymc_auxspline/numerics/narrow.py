@@ -13,9 +13,9 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space, columns_per_knot, n_columns
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, inlined, inner
-from pymc_auxspline.numerics.quads import LANES, Quad, load, quad
+from pymc_auxspline.numerics.simd import LANES, Vector4, load, vector4
 
-Front = tuple[Quad, Quad, Quad, Quad]  # Rows, of which only the upper triangle is read.
+Front = tuple[Vector4, Vector4, Vector4, Vector4]  # Rows, of which only the upper triangle is read.
 # The logarithm of the running ratio of determinants is taken before it can underflow.
 LEAST_RATIO = 1e-200
 
@@ -37,8 +37,8 @@ def fits(space: Space) -> bool:
 
 
 @inlined
-def _next(row: Quad) -> Quad:
-    return quad(row[1], row[2], row[3], 0.0)
+def _next(row: Vector4) -> Vector4:
+    return vector4(row[1], row[2], row[3], 0.0)
 
 
 @inlined
@@ -59,7 +59,7 @@ def _eliminate(front: Front, inverse: float) -> Front:
         _next(front[1]) - rest * top[1] * inverse,
         _next(front[2]) - rest * top[2] * inverse,
         _next(front[3]) - rest * top[3] * inverse,
-        quad(0.0, 0.0, 0.0, 0.0),
+        vector4(0.0, 0.0, 0.0, 0.0),
     )
 
 
@@ -69,7 +69,7 @@ def reduce(
 ) -> Reduction:
     """Reduce the sums of one curve. Its two `channels`, times `precision`, are W and r."""
     g = precision * spread  # A is factored as spread * A = g X'WX + P.
-    diagonal = response = ones = quad(0.0, 0.0, 0.0, 0.0)
+    diagonal = response = ones = vector4(0.0, 0.0, 0.0, 0.0)
     p = a = (ones, ones, ones, ones)
     log_det = explained = cross = overlap = 0.0
     ratio, worst, piece, void = 1.0, 1.0, 0, int(space.natural)
@@ -78,7 +78,7 @@ def reduce(
             sums, piece = pieces.sums[index(pieces.rows[index(piece)])], piece + 1
             prior = sums[index(len(sums) - 1)]
             p, a = _plus(p, prior, 1.0), _plus(_plus(a, prior, 1.0), sums[index(channels[0])], g)
-            diagonal = diagonal + quad(prior[4], prior[9], prior[14], prior[19])
+            diagonal = diagonal + vector4(prior[4], prior[9], prior[14], prior[19])
             response, ones = response + load(sums[index(channels[1])], 0), ones + load(sums, 0)
         of_p = of_a = 0.0
         if column >= void:  # The first function at a natural end is zero.

@@ -2,7 +2,7 @@
 
 Numba optimises every function, with all that it calls, and turns it into machine code. For one
 that Python never calls, that work is thrown away and done again by each caller. `link_only`
-leaves it to the kernel at the top. Numba also counts references to every array of every record that
+leaves it to the kernel at the top. Numba also counts references to every array of every struct that
 a function reads, and then has LLVM remove the counting. `Borrowing` leaves it out.
 
 Without this file the first fit takes 58 s instead of 40 (Numba 0.68, one AMD EPYC core).
@@ -24,7 +24,7 @@ Function = TypeVar("Function", bound=Callable[..., object])
 _COMPILED: list[object] = []  # Numba's types hold their functions only weakly.
 
 
-class _Lean(JITCodeLibrary):
+class _LeanLibrary(JITCodeLibrary):
     def add_ir_module(self, module: ir.Module) -> None:
         """Keep LLVM from vectorising our loops, which are too short to repay it."""
         for function in module.functions:
@@ -37,7 +37,7 @@ class _Lean(JITCodeLibrary):
         module.data_layout = self._codegen._data_layout
 
 
-class _LinkOnly(_Lean):
+class _LinkOnly(_LeanLibrary):
     def _optimize_final_module(self) -> None:
         pass
 
@@ -66,7 +66,7 @@ class Lean(Compiler):
 
     def __init__(self, *arguments: object) -> None:
         super().__init__(*arguments)
-        self.state.library = _Lean(self.state.targetctx.codegen(), "kernel")
+        self.state.library = _LeanLibrary(self.state.targetctx.codegen(), "kernel")
         self.state.library.enable_object_caching()
 
 

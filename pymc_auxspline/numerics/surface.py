@@ -26,7 +26,7 @@ import numpy as np
 from scipy import special
 
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, inlined, inner, kernel
-from pymc_auxspline.numerics.quads import LANES, Quad, load, quad, root, store
+from pymc_auxspline.numerics.simd import LANES, Vector4, load, root, store, vector4
 from pymc_auxspline.numerics.vectors import add_multiple, write_product
 
 # One draw is a table with these columns. The knots come first, and then rows of zeros.
@@ -76,7 +76,7 @@ def log_count_prior(max_knots: int, select: bool) -> Floats:
 
 
 @inlined
-def _twice_the_hinge(t: Quad, width: float) -> Quad:
+def _twice_the_hinge(t: Vector4, width: float) -> Vector4:
     return t + root(t * t + width * width)
 
 
@@ -112,7 +112,7 @@ def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
         u, v = load(points, i) - u0, load(points, size + i) - v0
         if kind == Kind.BUMP.value:
             along, across = (u * cos + v * sin) * long, (v * cos - u * sin) * short
-            inverse = quad(1.0, 1.0, 1.0, 1.0) / (along * along + across * across + 1.0)
+            inverse = vector4(1.0, 1.0, 1.0, 1.0) / (along * along + across * across + 1.0)
             square = inverse * inverse
             store(out, i, square * square)
         elif kind == Kind.FOLD.value:

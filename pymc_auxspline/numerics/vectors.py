@@ -1,13 +1,13 @@
 """Arithmetic on long vectors, four entries at a time. The kernels' loops are not vectorised."""
 
 from pymc_auxspline.numerics.jit import Floats, inlined
-from pymc_auxspline.numerics.quads import LANES, load, quad, store
+from pymc_auxspline.numerics.simd import LANES, load, store, vector4
 
 
 @inlined
 def dot(left: Floats, right: Floats, size: int) -> float:
     """Return the inner product of the first `size` entries. Several sums run side by side."""
-    first = second = third = fourth = quad(0.0, 0.0, 0.0, 0.0)
+    first = second = third = fourth = vector4(0.0, 0.0, 0.0, 0.0)
     i = 0
     while i + 4 * LANES <= size:
         first = first + load(left, i) * load(right, i)

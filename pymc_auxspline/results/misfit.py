@@ -131,7 +131,7 @@ def link(found: Residuals) -> Row | None:
     return *_chi_squared(along[:, None]), f"{advice} {_OTHER_LINKS[fitted.spec.link]}"
 
 
-class _Variables:
+class _Regressors:
     """The variables of the mean of a regression, on some of its rows."""
 
     def __init__(self, spec: Spec) -> None:
@@ -186,7 +186,7 @@ def curvature(found: Residuals) -> Row | None:
     """Look for a curve in each number that has only a slope."""
     if found.fitted is None or not found.has_formula:
         return None
-    own, directions = _Variables(found.fitted.spec), {}
+    own, directions = _Regressors(found.fitted.spec), {}
     for key in own.keys:
         values = own.values(key)
         if key not in own.curved and not own.is_factor(key) and len(np.unique(values)) > 3:
@@ -198,7 +198,7 @@ def curvature(found: Residuals) -> Row | None:
     return _worst(found, own.rows, directions)
 
 
-def _interaction_term(own: _Variables, a: str, b: str) -> str:
+def _interaction_term(own: _Regressors, a: str, b: str) -> str:
     a, b = sorted((a, b), key=own.is_factor)
     few = any(len(np.unique(own.values(key))) < 4 for key in (a, b) if not own.is_factor(key))
     if own.spec.formula is None:
@@ -215,7 +215,7 @@ def interaction(found: Residuals) -> Row | None:
     """Look for the products of each two variables that share no term."""
     if found.fitted is None or found.fitted.spec.trend:
         return None
-    own, directions = _Variables(found.fitted.spec), {}
+    own, directions = _Regressors(found.fitted.spec), {}
     bases = {key: own.basis(key, 2) for key in own.keys}
     for a, b in itertools.combinations(own.keys, 2):
         if not any({a, b} <= keys for keys in own.together):

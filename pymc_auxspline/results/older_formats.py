@@ -22,7 +22,9 @@ from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.term import Posterior, Trace, read_text, term_names
 
 # A term's statistic "role" was 1 + 2 * (its family's place here) + (its parameter).
-_ROLES = "normal student poisson negative_binomial binomial gamma genpareto autoregressive".split()  # noqa: SIM905
+_FAMILY_CODES = (
+    "normal student poisson negative_binomial binomial gamma genpareto autoregressive".split()
+)  # noqa: SIM905
 _COLUMNS = ("trials", "exposure", "weights", "errors")
 _FACTS = ("threshold", "rate", "added_floor", "detected")
 
@@ -100,15 +102,15 @@ def _from_one_call(posterior: Posterior, observed: xr.Dataset, owner: str) -> Sp
 
 def _from_roles(posterior: Posterior, observed: xr.Dataset) -> Spec | None:
     traces = [posterior.term(name) for name in term_names(posterior.idata)]
-    roles = [0 if (role := trace.stat("role")) is None else int(role[0]) for trace in traces]
-    if len(observed) != 1 or not roles or min(roles) <= 0:
+    codes = [0 if (code := trace.stat("role")) is None else int(code[0]) for trace in traces]
+    if len(observed) != 1 or not codes or min(codes) <= 0:
         return None
-    family, name = FAMILIES[_ROLES[(roles[0] - 1) // 2]], str(next(iter(observed)))
+    family, name = FAMILIES[_FAMILY_CODES[(codes[0] - 1) // 2]], str(next(iter(observed)))
     reporter = next(trace for trace in traces if trace.stat("parameter_0") is not None)
     terms = [_term(posterior.constants, one.name, f"{one.name}_x") for one in traces]
     predictors = tuple(
         Predictor(Expression(f"{reporter.name}_parameter_{p}")).plus(
-            *(term for term, role in zip(terms, roles, strict=True) if (role - 1) % 2 == p)
+            *(term for term, code in zip(terms, codes, strict=True) if (code - 1) % 2 == p)
         )
         for p in range(len(family.parameters))
     )
@@ -138,8 +140,8 @@ def read_spec(posterior: Posterior, observed: xr.Dataset) -> Spec | None:
 
 def is_one_of_several(trace: Trace) -> bool:
     """Tell whether a step of an older release found other things added to a term."""
-    role = trace.stat("role")
-    return role is not None and role[0] < 0
+    code = trace.stat("role")
+    return code is not None and code[0] < 0
 
 
 def outlier_names(posterior: xr.Dataset) -> list[str]:

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import calendar, inputs, limits
 from pymc_auxspline.data.design import Rows, covariate_frame, read_extra
-from pymc_auxspline.data.inputs import Table
+from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.families.base import Linked
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.continuation import future_noise, future_trend
@@ -26,7 +26,7 @@ _KINDS_THAT_READ = {
 
 
 def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike], kind: str) -> Rows:
-    """Add the trials and the like. Where a median stands in for one that matters, say so."""
+    """Add the trials and the like. Warn if one that matters is missing, and the median is used."""
     for key in given.keys() - fitted.extras:
         raise ValueError(f"{key} was not an argument of this fit. Leave it out.")
     values = rows.values | {key: read_extra(key, one, rows.size) for key, one in given.items()}
@@ -42,7 +42,7 @@ def _with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike], kind: 
     return Rows(rows.size, values)
 
 
-def _new_rows(fitted: Fitted, data: Table) -> Rows:
+def _new_rows(fitted: Fitted, data: DataFrameLike) -> Rows:
     """Read the columns that a formula's terms and offsets need."""
     spec = fitted.spec
     assert spec.formula is not None
@@ -67,7 +67,7 @@ def _mean_of_y(fitted: Fitted, eta: Linked, rows: Rows) -> Floats:
     return values
 
 
-def _with_covariates(fitted: Fitted, rows: Rows, covariates: Table | None) -> Rows:
+def _with_covariates(fitted: Fitted, rows: Rows, covariates: DataFrameLike | None) -> Rows:
     formula = fitted.spec.covariates
     if formula is None and covariates is not None:
         raise ValueError("covariates was not an argument of this fit. Leave it out.")
@@ -94,12 +94,12 @@ def _series_points(fitted: Fitted, x: ArrayLike | None, what: str) -> tuple[Trac
 @for_each_series()
 def predict_y(
     idata: Inference,
-    data: "Table | ArrayLike | None" = None,
+    data: "DataFrameLike | ArrayLike | None" = None,
     kind: str = "mean",
     *,
     q: float | None = None,
     groups: bool = True,
-    covariates: Table | None = None,
+    covariates: DataFrameLike | None = None,
     random_seed: int | np.random.Generator | None = None,
     **extras: ArrayLike,
 ) -> xr.DataArray:
@@ -143,7 +143,7 @@ def predict_y(
         if fitted.spec.trend:
             coords["x"] = (trace := fitted.posterior.term(fitted.spec.trend)).x_coordinate(trace.x)
     elif fitted.spec.formula is not None:
-        points = _new_rows(fitted, cast(Table, data))
+        points = _new_rows(fitted, cast(DataFrameLike, data))
     else:
         trace, places, points = _series_points(fitted, cast(ArrayLike, data), "predict_y")
         points, coords["x"] = (
@@ -170,7 +170,7 @@ def forecast(
     x: ArrayLike | None = None,
     *,
     steps: int | None = None,
-    covariates: Table | None = None,
+    covariates: DataFrameLike | None = None,
     random_seed: int | np.random.Generator | None = None,
     **extras: ArrayLike,
 ) -> xr.DataArray:

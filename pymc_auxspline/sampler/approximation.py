@@ -13,7 +13,7 @@ from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.sampler.likelihood import Quadratic, write_scores
 from pymc_auxspline.sampler.predictor import PredictorState, Reference
 
-# No row may pull harder than a normal residual of this many sd, squared. Otherwise a row with a
+# No row's squared score may be more than this many times its weight. Otherwise a row with a
 # steep and nearly straight log-likelihood would promise a gain that it cannot give.
 STRONGEST_PULL = 16.0
 # A loose form of that floor on the weights, which leaves Newton's steps nearly as they are.
@@ -74,17 +74,17 @@ def _add_scores(predictor: PredictorState, out: Quadratic, moved: int, step: flo
         score, weight = likelihood.scores[parameters[a]], out.weight[moved, a]
         for i in range(rows):
             if step > 0.0:
-                weight[i], predictor.pull[a, i] = score[i], score[i]
+                weight[i], predictor.row_scores[a, i] = score[i], score[i]
             else:
                 weight[i] = (weight[i] - score[i]) / (2.0 * step * spread[moved, i])
-                predictor.pull[a, i] += score[i]
+                predictor.row_scores[a, i] += score[i]
             total += score[i]
     return total
 
 
 @inner
 def _secants(predictor: PredictorState, out: Quadratic, reach: float) -> bool:
-    """Write the slope and curvature from the scores at centre +- reach * spread, if they exist.
+    """Write the score and curvature from the scores at centre +- reach * spread, if they exist.
 
     A secant over the posterior's own spread fits the region that matters better than a tangent
     does, and it exists where a second derivative does not (as for a Laplace likelihood).
@@ -100,25 +100,25 @@ def _secants(predictor: PredictorState, out: Quadratic, reach: float) -> bool:
                 return False
         for a in range(count):
             for i in range(rows):
-                before = out.slope[a, i] if moved else 0.0
-                out.slope[a, i] = before + predictor.pull[a, i] * (0.5 / count)
+                before = out.score[a, i] if moved else 0.0
+                out.score[a, i] = before + predictor.row_scores[a, i] * (0.5 / count)
     return True
 
 
 @inner
-def _make_positive(reference: Reference, out: Quadratic, strongest_pull: float) -> None:
-    """Make each row's weights positive definite, and no weaker than its pull allows.
+def _make_positive(reference: Reference, out: Quadratic, largest_score: float) -> None:
+    """Make each row's weights positive definite, and large enough for its score.
 
     What that adds to one row is taken off the next few along x, to keep local totals.
     """
-    count, weight, owed = len(out.slope), out.weight, reference.owed
+    count, weight, owed = len(out.score), out.weight, reference.owed
     for a in range(count):
         total = squares = 0.0
         for i in range(index(len(reference.order))):
             total += max(weight[a, a, i], 0.0)
-            squares += out.slope[a, i] ** 2
-        # Overdispersed data pull hard everywhere, and the floor is meant for the odd row.
-        crowd = max(1.0, squares / total) * strongest_pull if total > 0.0 else 1.0
+            squares += out.score[a, i] ** 2
+        # Overdispersed data have large scores everywhere, and the floor is meant for the odd row.
+        crowd = max(1.0, squares / total) * largest_score if total > 0.0 else 1.0
         reference.softness[a] = 1.0 / crowd
         for b in range(count):
             owed[a, b] = 0.0
@@ -126,7 +126,7 @@ def _make_positive(reference: Reference, out: Quadratic, strongest_pull: float) 
         i = index(row)
         for a in range(count):
             wanted = owed[a, a] + weight[a, a, i]
-            weight[a, a, i] = max(wanted, reference.softness[a] * out.slope[a, i] ** 2)
+            weight[a, a, i] = max(wanted, reference.softness[a] * out.score[a, i] ** 2)
             owed[a, a] = CARRIED * (wanted - weight[a, a, i])
             for b in range(a):
                 wanted = owed[a, b] + 0.5 * (weight[a, b, i] + weight[b, a, i])
@@ -151,7 +151,7 @@ def _copy_predictors(predictor: PredictorState, out: Floats2D, level: float, bac
 
 
 @in_place
-def expand(predictor: PredictorState, out: Quadratic, reach: float, strongest_pull: float) -> bool:
+def expand(predictor: PredictorState, out: Quadratic, reach: float, largest_score: float) -> bool:
     """Expand the likelihood about `out.centre`. Return False if it is impossible there."""
     _copy_predictors(predictor, predictor.reference.saved, 0.0, False)
     possible = _secants(predictor, out, reach)
@@ -159,7 +159,7 @@ def expand(predictor: PredictorState, out: Quadratic, reach: float, strongest_pu
     predictor.likelihood.summarised = False
     out.version += 1
     if possible:
-        _make_positive(predictor.reference, out, strongest_pull)
+        _make_positive(predictor.reference, out, largest_score)
     return possible
 
 
@@ -176,14 +176,14 @@ def _find_level(predictor: PredictorState) -> bool:
     out, reference, shifted = predictor.quadratic, predictor.reference, False
     rows = len(reference.order)
     for a in range(len(out.centre)):
-        pull = weight = spread = 0.0
+        score = weight = spread = 0.0
         for i in range(index(rows)):
-            pull, weight = pull + out.slope[a, i], weight + out.weight[a, a, i]
+            score, weight = score + out.score[a, i], weight + out.weight[a, a, i]
             spread += reference.spread[a, i] / rows
-        if pull**2 > FAR_LEVEL**2 * weight > 0.0:
+        if score**2 > FAR_LEVEL**2 * weight > 0.0:
             limit, shifted = reference.scale[a] + LONGEST_SHIFT * spread, True
             for i in range(index(rows)):
-                out.centre[a, i] += min(max(pull / weight, -limit), limit)
+                out.centre[a, i] += min(max(score / weight, -limit), limit)
     return shifted
 
 
@@ -203,7 +203,7 @@ def approximate(predictor: PredictorState) -> None:
         if not expand(predictor, out, 1.0, STRONGEST_PULL):
             for a in range(count):
                 for i in range(index(rows)):
-                    out.centre[a, i], out.slope[a, i] = reference.mean[a, i], 0.0
+                    out.centre[a, i], out.score[a, i] = reference.mean[a, i], 0.0
                     for b in range(count):
                         out.weight[a, b, i] = (
                             (a == b) * FALLBACK_WEIGHT / (rows * reference.spread[a, i] ** 2)

@@ -7,7 +7,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Array
-from pymc_auxspline.numerics.records import Record, compile_for_annotations
+from pymc_auxspline.numerics.structs import Struct, compile_for_annotations
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.approximation import allocate_reference, approximate, observe, recentre
 from pymc_auxspline.sampler.effort import REVIEW_EVERY, Effort
@@ -46,10 +46,10 @@ def _make_predictor(
     own = [one for one in everyone if tuple(one.parameters) == parameters]
     terms = [one.term for one in own if isinstance(one, SplineState)]
     shape = (len(parameters), len(likelihood.y))
-    # Links join the sites of one curve only.
-    linked_curves = likelihood.correlated and any(term.curves > 1 for term in terms)
+    # Couplings join the sites of one curve only.
+    coupled_curves = likelihood.correlated and any(term.curves > 1 for term in terms)
     normal = likelihood.is_normal and parameters == (0,) and likelihood.relink == Relink.NOTHING
-    exact, lone = may_be_exact and normal and not linked_curves, len(own) == len(terms) == 1
+    exact, lone = may_be_exact and normal and not coupled_curves, len(own) == len(terms) == 1
     predictor = PredictorState(
         parameters=np.array(parameters),
         components=own,
@@ -63,7 +63,7 @@ def _make_predictor(
         whole=parameters != (0,),
         rest=np.zeros(shape),
         residuals=np.zeros(shape),
-        pull=np.zeros(shape),
+        row_scores=np.zeros(shape),
     )
     if not exact:
         order = next((one.order for one in own if one.order is not None), np.arange(shape[1]))
@@ -274,7 +274,7 @@ class Sampler:
         """Make some draws, and record them from the start of the outputs."""
         engine.run(self.engine, draws, False, 0)
 
-    def _recorders(self) -> Iterator[tuple[str, Record, dict[str, tuple[tuple[int, ...], type]]]]:
+    def _recorders(self) -> Iterator[tuple[str, Struct, dict[str, tuple[tuple[int, ...], type]]]]:
         yield LIKELIHOOD, self.likelihood, self.likelihood.outputs()
         yield TABLE, self.engine, {"table_draws": (self.table.values.shape, np.float64)}
         for name, component in self.components.items():

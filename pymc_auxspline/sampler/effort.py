@@ -50,8 +50,8 @@ CORRELATED_COST, MOST_COST = 20.0, 2e6
 # A turn costs this many moves besides its own, and one more for each of this many rows. Under an
 # approximation it costs three times that.
 TURN_COST, ROWS_PER_MOVE = 12.0, 25.0
-# So do this many links, and this many products of two entries of a row.
-LINKS_PER_MOVE, PRODUCTS_PER_MOVE = 200.0, 600.0
+# So do this many couplings, and this many products of two entries of a row.
+COUPLINGS_PER_MOVE, PRODUCTS_PER_MOVE = 200.0, 600.0
 # Recording a draw costs this many moves. Under `pm.sample` each term adds to that, and so do the
 # values of the recorded curves, up to a limit for each term.
 DRAW_COST, PYMC_COST, VALUES_PER_MOVE, MOST_PYMC_COST = 100, 40, 35, 400
@@ -107,19 +107,24 @@ def joint_cost(term: SplineState) -> float:
         predictor.joint.run_values.shape,
         predictor.joint.fixed_values.shape[1],
     )
-    pairs = 3 if len(predictor.quadratic.link) else 1  # A row meets itself, and its neighbours.
+    pairs = 3 if len(predictor.quadratic.coupling) else 1  # A row meets itself, and its neighbours.
     return rows * pairs * (runs + entries) ** 2 / PRODUCTS_PER_MOVE
 
 
 def move_cost(term: SplineState) -> float:
-    """Return the cost of a move, which under correlated noise may have to read every link."""
-    links = term.chain.links
-    return 1.0 + links.size * (term.term.space.degree > 1 or not links.chained) / LINKS_PER_MOVE
+    """Return the cost of a move, which under correlated noise may have to read every coupling."""
+    couplings = term.chain.couplings
+    return (
+        1.0
+        + couplings.size
+        * (term.term.space.degree > 1 or not couplings.chained)
+        / COUPLINGS_PER_MOVE
+    )
 
 
 def affordable(term: SplineState) -> float:
     """Return the most moves for each knot that a term may make in a whole draw."""
-    cost = (term.usual_knots + 2.0) * (CORRELATED_COST if term.chain.links.size else 1.0)
+    cost = (term.usual_knots + 2.0) * (CORRELATED_COST if term.chain.couplings.size else 1.0)
     return max(MOST_COST / (cost * (term.usual_knots + 2.0)), FEWEST_PER_KNOT)
 
 
@@ -161,7 +166,7 @@ class Effort:
             wanted = surface.moves * longest_time(surface, tuned) / SURFACE_TARGET
             knots = recent_history(surface, tuned)[:, 0].mean()
             work = LEAST_SURFACE_WORK * max(knots / 2.0, 1.0)
-            fewest = max(work / (len(surface.pull) + ROWS_BESIDES), surface.moves / 2)
+            fewest = max(work / (len(surface.row_scores) + ROWS_BESIDES), surface.moves / 2)
             surface.moves = int(np.clip(wanted, fewest, MOST_SURFACE_MOVES))
         return max((surface.moves / SURFACE_TURN for surface in self.surfaces), default=0.0)
 

@@ -3,11 +3,11 @@
 import numpy as np
 
 from pymc_auxspline.numerics.jit import Floats2D, in_place, inner, kernel
-from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler.approximation import approximate, observe, recentre
 from pymc_auxspline.sampler.joint import go_to, move_together, solve
 from pymc_auxspline.sampler.likelihood import Likelihood, apply_link, log_likelihood
-from pymc_auxspline.sampler.predictor import PredictorState, rescore
+from pymc_auxspline.sampler.predictor import PredictorState, refresh_likelihood
 from pymc_auxspline.sampler.scalars import Scalars, current_log_likelihood, update_scalars
 
 # In the search for a start, Newton's method takes at most these steps, each halved at most so often.
@@ -17,7 +17,7 @@ NEWTON_STEPS, MOST_HALVINGS = 8, 30
 LEAST_GAIN = 0.1
 
 
-class Engine(Record):
+class Engine(Struct):
     """One chain."""
 
     likelihood: Likelihood
@@ -45,7 +45,7 @@ def prepare(predictor: PredictorState) -> None:
     if not predictor.exact:
         if stale:
             approximate(predictor)
-        rescore(predictor)
+        refresh_likelihood(predictor)
         return
     if stale:
         for i in range(len(likelihood.y)):

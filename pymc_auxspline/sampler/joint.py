@@ -30,7 +30,7 @@ from pymc_auxspline.numerics.jit import (
     inner,
     kernel,
 )
-from pymc_auxspline.numerics.quads import LANES, load, store
+from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.likelihood import Quadratic, log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import (
@@ -39,7 +39,7 @@ from pymc_auxspline.sampler.predictor import (
     PredictorState,
     add_up,
     log_quadratic,
-    write_pull,
+    write_scores,
 )
 
 # A column that this share of the rows read is ordered with those that all of them do.
@@ -85,7 +85,7 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
         fixed_values=values,
         fixed_columns=columns,
         fixed_precision=np.zeros(fixed),
-        fixed_pull=np.zeros(fixed),
+        fixed_gradient=np.zeros(fixed),
         neighbour=neighbour,
         coupling=np.zeros(fixed),
         first=first,
@@ -147,38 +147,38 @@ def _add_fixed(joint: Joint, i: int, j: int, weights: tuple[float, float], band:
 
 
 @inlined
-def _add_pull(joint: Joint, i: int, pull: float, gram: Floats2D) -> None:
+def _add_gradient(joint: Joint, i: int, gradient: float, gram: Floats2D) -> None:
     """Add a row's share of the gradient. That of the raw columns goes to the last row of `gram`."""
     runs, last = joint.run_starts.shape[1], (len(gram) - 1) * gram.shape[1]
     for q in range(index(joint.fixed_values.shape[1])):
         column = index(joint.fixed_columns[index(i), q])
-        joint.fixed_pull[column] += pull * joint.fixed_values[index(i), q]
+        joint.fixed_gradient[column] += gradient * joint.fixed_values[index(i), q]
     for a in range(joint.runs):
         at = last + joint.run_starts[index(i), index(a)]
-        store(gram, at, load(gram, at) + load(joint.run_values, (i * runs + a) * LANES) * pull)
+        store(gram, at, load(gram, at) + load(joint.run_values, (i * runs + a) * LANES) * gradient)
 
 
 @inner
 def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, band: Band) -> None:
     """Add Z'WZ, and the gradient.
 
-    A link w (z - z')(z - z')' adds w to each row's own weight, and -w between the two.
+    A coupling w (z - z')(z - z')' adds w to each row's own weight, and -w between the two.
 
     The products of two fixed columns go to the band. `gram` has a row for each raw column, and
     then one for each fixed column. Its square part holds half of each product of two raw columns,
     so that it and its transpose add up to their block.
     """
     joint, diagonal, precision = predictor.joint, predictor.residuals[0], quadratic.precision
-    rows, linked = len(diagonal), len(quadratic.link) > 0
+    rows, coupled = len(diagonal), len(quadratic.coupling) > 0
     for i in range(index(rows)):
         diagonal[i] = quadratic.weight[0, 0, i]
-    for i in range(len(quadratic.link)):
-        diagonal[i] += quadratic.link[i]
-        diagonal[quadratic.previous[i]] += quadratic.link[i]
+    for i in range(len(quadratic.coupling)):
+        diagonal[i] += quadratic.coupling[i]
+        diagonal[quadratic.previous[i]] += quadratic.coupling[i]
     for i in range(rows):
-        _add_pull(joint, i, precision * predictor.pull[0, index(i)], gram)
-        weight, j = precision * diagonal[index(i)], quadratic.previous[i] if linked else i
-        between = -precision * quadratic.link[i] if j != i else 0.0
+        _add_gradient(joint, i, precision * predictor.row_scores[0, index(i)], gram)
+        weight, j = precision * diagonal[index(i)], quadratic.previous[i] if coupled else i
+        between = -precision * quadratic.coupling[i] if j != i else 0.0
         _add_fixed(joint, i, j, (weight, between), band)
         _add_raw(joint, i, i, weight, gram)
         _add_mixed(joint, i, i, weight, gram)
@@ -194,7 +194,7 @@ def _skyline(joint: Joint, fixed: int, size: int, previous: Ints) -> Band:
     first, offset, used = np.empty(size, np.int64), np.empty(size, np.int64), 0
     for j in range(size):
         first[j] = joint.first[j] if j < fixed else 0
-    for i in range(len(previous) if fixed else 0):  # A link joins the columns of two rows.
+    for i in range(len(previous) if fixed else 0):  # A coupling joins the columns of two rows.
         for one in joint.fixed_columns[i]:
             for other in joint.fixed_columns[previous[i]]:
                 first[max(one, other)] = min(first[max(one, other)], one, other)
@@ -218,11 +218,11 @@ def _fold(joint: Joint, gram: Floats2D, band: Band, gradient: Floats) -> None:
     for j in range(joint.fixed):
         band.data[band.offset[j] + j] += joint.fixed_precision[j]
         banded.add_entry(band, j, joint.neighbour[j], joint.coupling[j])
-        gradient[j] = joint.fixed_pull[j]
+        gradient[j] = joint.fixed_gradient[j]
 
 
 @inner
-def _pull_at_zero(predictor: PredictorState, quadratic: Quadratic) -> None:
+def _scores_at_zero(predictor: PredictorState, quadratic: Quadratic) -> None:
     """Write the gradient of the quadratic in each row, at b = 0."""
     likelihood, p = predictor.likelihood, predictor.parameters[0]
     residuals, rows = predictor.residuals[0], index(len(likelihood.y))
@@ -233,21 +233,21 @@ def _pull_at_zero(predictor: PredictorState, quadratic: Quadratic) -> None:
         for a in range(0 if own else len(component.parameters)):
             for i in range(rows if component.parameters[a] == p else index(0)):
                 residuals[i] -= component.share[a, i]
-    write_pull(quadratic, predictor.residuals, predictor.pull)
+    write_scores(quadratic, predictor.residuals, predictor.row_scores)
 
 
 @allocating
 def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2D) -> bool:
     """Condition normal draws with precision `band` on the constraints, which is a projection."""
     held, size = constraints.shape
-    pulls, missed = np.empty((held, size)), np.empty(held)
+    directions, missed = np.empty((held, size)), np.empty(held)
     overlap = _skyline(joint, 0, held, joint.first)
     for a in range(held):
         for j in range(size):
-            pulls[a, j] = constraints[a, j]
-        banded.solve_both(band, size, pulls[a])
+            directions[a, j] = constraints[a, j]
+        banded.solve_both(band, size, directions[a])
         for b in range(a + 1):
-            banded.add_entry(overlap, a, b, banded.dot(pulls[a], constraints[b], size))
+            banded.add_entry(overlap, a, b, banded.dot(directions[a], constraints[b], size))
     if not banded.factor(overlap, held):
         return False
     for v in range(len(vectors)):
@@ -256,7 +256,7 @@ def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2
         banded.solve_both(overlap, held, missed)
         for a in range(held):
             for j in range(size):
-                vectors[v, j] -= missed[a] * pulls[a, j]
+                vectors[v, j] -= missed[a] * directions[a, j]
     return True
 
 
@@ -273,7 +273,7 @@ def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Flo
     for component in predictor.components:
         component.describe(component, joint, gram, constraints)
     band, gradient = _skyline(joint, joint.fixed, size, quadratic.previous), np.zeros(size)
-    _pull_at_zero(predictor, quadratic)
+    _scores_at_zero(predictor, quadratic)
     _add_rows(predictor, quadratic, gram, band)
     _fold(joint, gram, band, gradient)
     return band, gradient, constraints

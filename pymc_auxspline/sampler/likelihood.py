@@ -6,35 +6,35 @@ import numpy as np
 
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, in_place, inner
-from pymc_auxspline.numerics.records import Hook, Record
+from pymc_auxspline.numerics.structs import Hook, Struct
 
 
-class Quadratic(Record):
+class Quadratic(Struct):
     """A log-likelihood that is quadratic in some of the parameters, eta.
 
     With d = eta - centre, it is `precision` times the sum over the rows i of
 
-        slope[i]'d[i] - d[i]' weight[i] d[i] / 2 - link[i] (d[i] - d[previous[i]])**2 / 2.
+        score[i]'d[i] - d[i]' weight[i] d[i] / 2 - coupling[i] (d[i] - d[previous[i]])**2 / 2.
 
     It is either a normal likelihood itself, or the Gaussian approximation to another. Only
-    correlated noise has links, and then there is one parameter.
+    correlated noise has couplings, and then there is one parameter.
     """
 
     centre: Floats2D  # (parameters, n)
-    slope: Floats2D
+    score: Floats2D
     weight: Floats3D  # (parameters, parameters, n)
-    link: Floats
+    coupling: Floats
     previous: Ints
     precision: float
-    version: int  # Rises whenever the weights or the links change.
+    version: int  # Rises whenever the weights or the couplings change.
 
-    def __init__(self, parameters: int, rows: int, linked: bool = False) -> None:
+    def __init__(self, parameters: int, rows: int, coupled: bool = False) -> None:
         super().__init__(
             centre=np.zeros((parameters, rows)),
-            slope=np.zeros((parameters, rows)),
+            score=np.zeros((parameters, rows)),
             weight=np.zeros((parameters, parameters, rows)),
-            link=np.zeros(rows * linked),
-            previous=np.zeros(rows * linked, np.int64),
+            coupling=np.zeros(rows * coupled),
+            previous=np.zeros(rows * coupled, np.int64),
             precision=1.0,
         )
 
@@ -47,7 +47,7 @@ class Relink(IntEnum):
     LOG = 2
 
 
-class Likelihood(Record):
+class Likelihood(Struct):
     """The data, and the parameters on the scale of their links. A family fills in the hooks.
 
     For a family's functions, parameter p in row i is `rows[p, i] + levels[p]`.
@@ -82,7 +82,7 @@ class Likelihood(Record):
     switch_classes: Hook
 
     # (likelihood, quadratic): if the family is normal in its first parameter, given the latent
-    # variables, write the weights and the links.
+    # variables, write the weights and the couplings.
     write_weights: Hook
     # The second parameter is the log of a factor on the sd of the noise. The weights then leave
     # out its level.
@@ -183,5 +183,5 @@ def write_scores(likelihood: Likelihood, parameters: Ints) -> None:
         if p == 0 and likelihood.relink != Relink.NOTHING:
             for i in range(index(len(likelihood.y))):
                 value = likelihood.rows[0, i]
-                slope = value if likelihood.relink == Relink.EXP else np.exp(-value)
-                likelihood.scores[0, i] *= slope
+                derivative = value if likelihood.relink == Relink.EXP else np.exp(-value)
+                likelihood.scores[0, i] *= derivative

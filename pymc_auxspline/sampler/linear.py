@@ -11,7 +11,7 @@ from scipy import sparse
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints, in_place
-from pymc_auxspline.numerics.records import Hook
+from pymc_auxspline.numerics.structs import Hook
 from pymc_auxspline.sampler.predictor import ComponentState, Joint, PredictorState
 
 
@@ -130,7 +130,7 @@ def _describe(state: LinearState, joint: Joint, gram: Floats2D, constraints: Flo
         column, precision, phi = state.columns[j], state.precision[j], state.phi[j]
         joint.coefficients[column] = state.values[j]
         joint.fixed_precision[column] = precision
-        joint.fixed_pull[column] = precision * (state.centre[j] + mean)
+        joint.fixed_gradient[column] = precision * (state.centre[j] + mean)
         joint.fixed_precision[joint.neighbour[column]] += precision * phi**2
         joint.coupling[column] = -precision * phi
 

@@ -53,7 +53,7 @@ class MarkovState(LinearState):
         )
 
 
-class _Walks(MarkovState):
+class _RandomWalks(MarkovState):
     """The variances are no part of the model, so they are drawn afresh for any new values."""
 
     def join(self, predictor: PredictorState) -> list[ComponentState]:
@@ -101,7 +101,7 @@ def random_walks(
 ) -> MarkovState:
     """Return walks from zero. Their steps at one time are jointly Student, of scale sd * widths."""
     times, chains = widths.shape
-    state = _Walks(parameter, design, table, sd, chains)
+    state = _RandomWalks(parameter, design, table, sd, chains)
     state.width[:], state.phi[chains:] = widths.ravel(), 1.0
     state.assign(variances=np.ones(times), write_prior=_write_walks, update=_draw_variances)
     return state

@@ -13,11 +13,11 @@ from scipy import sparse
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place
-from pymc_auxspline.numerics.records import Hook, Record
+from pymc_auxspline.numerics.structs import Hook, Struct
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, log_likelihood, touch
 
 
-class ComponentState(Record):
+class ComponentState(Struct):
     """One component in one chain. A kind of component adds its own fields, and sets the hooks."""
 
     parameters: Ints  # Those of the likelihood that it moves.
@@ -96,7 +96,7 @@ class ComponentState(Record):
         return 0.0
 
 
-class Reference(Record):
+class Reference(Struct):
     """The running mean and sd of a predictor, about which its likelihood is approximated."""
 
     mean: Floats2D  # (parameters, n)
@@ -113,14 +113,14 @@ class Reference(Record):
     softness: Floats
 
 
-class Joint(Record):
+class Joint(Struct):
     """All the coefficients of a predictor as one vector. `joint` explains the fields."""
 
     fixed: int
     fixed_values: Floats2D
     fixed_columns: Ints2D
     fixed_precision: Floats
-    fixed_pull: Floats
+    fixed_gradient: Floats
     neighbour: Ints
     coupling: Floats
     first: Ints
@@ -137,7 +137,7 @@ class Joint(Record):
     renew: float  # Under an approximation: the share of that noise which one proposal renews.
 
 
-class PredictorState(Record):
+class PredictorState(Struct):
     """Some components that are added up, and what they are to explain."""
 
     parameters: Ints
@@ -171,7 +171,7 @@ class PredictorState(Record):
     joint: Joint
     rest: Floats2D  # The predictor without the component that is moving.
     residuals: Floats2D  # The centre of the quadratic, less that.
-    pull: Floats2D  # The gradient of the quadratic there.
+    row_scores: Floats2D  # The gradient of the quadratic there.
 
 
 @in_place
@@ -214,27 +214,27 @@ def put_back(predictor: PredictorState, share: Floats2D) -> None:
 
 
 @in_place
-def write_pull(quadratic: Quadratic, residuals: Floats2D, pull: Floats2D) -> float:
+def write_scores(quadratic: Quadratic, residuals: Floats2D, scores: Floats2D) -> float:
     """Write the gradient of a quadratic, without its `precision`, at centre - residuals.
 
     Return the weighted sum of squares of the residuals.
     """
     squares, rows = 0.0, index(residuals.shape[1])
     for a in range(len(residuals)):
-        own, out = residuals[a], pull[a]
+        own, out = residuals[a], scores[a]
         for i in range(rows):
-            out[i] = quadratic.slope[a, i]
+            out[i] = quadratic.score[a, i]
         for b in range(len(residuals)):
             weight, other = quadratic.weight[a, b], residuals[b]
             for i in range(rows):
                 out[i] += weight[i] * other[i]
                 squares += weight[i] * other[i] * own[i]
-    for i in range(index(len(quadratic.link))):
+    for i in range(index(len(quadratic.coupling))):
         before = index(quadratic.previous[i])
         step = residuals[0, i] - residuals[0, before]
-        pull[0, i] += quadratic.link[i] * step
-        pull[0, before] -= quadratic.link[i] * step
-        squares += quadratic.link[i] * step * step
+        scores[0, i] += quadratic.coupling[i] * step
+        scores[0, before] -= quadratic.coupling[i] * step
+        squares += quadratic.coupling[i] * step * step
     return squares
 
 
@@ -244,22 +244,22 @@ def log_quadratic(predictor: PredictorState) -> float:
     likelihood, quadratic, total = predictor.likelihood, predictor.quadratic, 0.0
     for a in range(len(predictor.parameters)):
         p, centre = predictor.parameters[a], quadratic.centre[a]
-        own, level, away = likelihood.predictors[p], likelihood.numbers[p], predictor.pull[a]
-        slope, weight = quadratic.slope[a], quadratic.weight[a, a]
+        own, level, away = likelihood.predictors[p], likelihood.numbers[p], predictor.row_scores[a]
+        score, weight = quadratic.score[a], quadratic.weight[a, a]
         for i in range(index(len(own))):
             away[i] = own[i] + level - centre[i]
-            total += away[i] * (slope[i] - 0.5 * weight[i] * away[i])
+            total += away[i] * (score[i] - 0.5 * weight[i] * away[i])
         for b in range(a):
             for i in range(index(len(own))):
-                total -= quadratic.weight[a, b, i] * away[i] * predictor.pull[b, i]
-    for i in range(index(len(quadratic.link))):
-        step = predictor.pull[0, i] - predictor.pull[0, index(quadratic.previous[i])]
-        total -= 0.5 * quadratic.link[i] * step * step
+                total -= quadratic.weight[a, b, i] * away[i] * predictor.row_scores[b, i]
+    for i in range(index(len(quadratic.coupling))):
+        step = predictor.row_scores[0, i] - predictor.row_scores[0, index(quadratic.previous[i])]
+        total -= 0.5 * quadratic.coupling[i] * step * step
     return quadratic.precision * total
 
 
 @in_place
-def rescore(predictor: PredictorState) -> None:
+def refresh_likelihood(predictor: PredictorState) -> None:
     """Evaluate the likelihood and its approximation at the current value."""
     predictor.log_likelihood = log_likelihood(predictor.likelihood, predictor.whole)
     predictor.log_approximation = log_quadratic(predictor)

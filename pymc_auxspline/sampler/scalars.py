@@ -9,7 +9,7 @@ import numpy as np
 from pymc_auxspline.numerics.densities import log_density_of_noise
 from pymc_auxspline.numerics.expressions import Table, compute
 from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner
-from pymc_auxspline.numerics.records import Hook, Record
+from pymc_auxspline.numerics.structs import Hook, Struct
 from pymc_auxspline.sampler.likelihood import Likelihood, log_likelihood
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
 
@@ -21,7 +21,7 @@ MOST_SHRINKINGS = 200
 FIRST_MEMORY, DRAWS_PER_MEMORY = 3.0, 8.0
 
 
-class ScalarState(Record):
+class ScalarState(Struct):
     """One way of drawing one scalar.
 
     The usual way holds every coefficient. The other holds the z-scores of the `followers`, so
@@ -37,7 +37,7 @@ class ScalarState(Record):
     followers: list[ComponentState]
 
 
-class Scalars(Record):
+class Scalars(Struct):
     """All the scalars of one chain."""
 
     table: Table

@@ -18,7 +18,12 @@ from pymc_auxspline.numerics.jit import in_place, inlined, inner
 from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.markov import MarkovState
 from pymc_auxspline.sampler.metropolis import accept
-from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up, rescore
+from pymc_auxspline.sampler.predictor import (
+    ComponentState,
+    PredictorState,
+    add_up,
+    refresh_likelihood,
+)
 
 # A row is doubtful if its residual without the effect is this many sds, squared. It then gets many
 # proposals in a turn, and any other row gets one with a small chance.
@@ -104,11 +109,11 @@ def _share_with_series(state: SpikeState, predictor: PredictorState) -> None:
     for i in range(state.size):
         t = series.entry_columns[i]
         after = min(t + 1, series.size - 1)
-        pull = series.precision[t] * series.phi[t] * series.values[series.previous[t]]
+        from_before = series.precision[t] * series.phi[t] * series.values[series.previous[t]]
         carried = series.precision[after] * series.phi[after] * (after > t)
         variance = 1.0 / (series.precision[t] + carried * series.phi[after])
         total = series.values[t] + state.values[i]
-        excess = total - variance * (pull + carried * series.values[after])
+        excess = total - variance * (from_before + carried * series.values[after])
         wide, narrow = variance + SPIKE**2, variance + NO_SPIKE**2
         odds = np.sqrt(narrow / wide) * np.exp(0.5 * excess**2 * (1.0 / narrow - 1.0 / wide))
         spike = rng.random() * (1.0 + odds * OUTLIER_RATE / (1.0 - OUTLIER_RATE)) >= 1.0
@@ -125,7 +130,7 @@ def _update(state: SpikeState, predictor: PredictorState) -> None:
     if state.has_series:
         _share_with_series(state, predictor)
     add_up(predictor)
-    rescore(predictor)
+    refresh_likelihood(predictor)
 
 
 @in_place

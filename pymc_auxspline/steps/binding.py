@@ -35,8 +35,8 @@ from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps.functions import (
     Cached,
     Codec,
+    CompileOptions,
     GraphLikelihood,
-    Options,
     Point,
     PointFunction,
     add_up,
@@ -49,7 +49,7 @@ from pymc_auxspline.steps.terms import ModelSurface, ModelTerm, surfaces_of
 class TermBinding:
     """One term's variables in a point. Those that are not free come from their graphs."""
 
-    def __init__(self, term: ModelTerm, owned: set[str], options: Options) -> None:
+    def __init__(self, term: ModelTerm, owned: set[str], options: CompileOptions) -> None:
         model = term.model
         self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
         self.row = None if term.shared is None else term.shared.row
@@ -119,7 +119,7 @@ def _component(block: Block, matrix: sparse.csr_array) -> Component:
 class Binding:
     """The functions through which an engine sees the rest of the model. They serve every chain."""
 
-    def __init__(self, reading: Reading, owned: list[set[str]], options: Options) -> None:
+    def __init__(self, reading: Reading, owned: list[set[str]], options: CompileOptions) -> None:
         model, self.reading = reading.model, reading
 
         def cached(graph: Tensor | None) -> Cached | None:
@@ -142,7 +142,7 @@ class Binding:
         )
         self.other_factors = self._other_factors(options)
 
-    def _other_factors(self, options: Options) -> PointFunction | None:
+    def _other_factors(self, options: CompileOptions) -> PointFunction | None:
         """Return the factors that read the claimed scalars, but that the record cannot say."""
         reading, model = self.reading, self.reading.model
         said = [

@@ -22,7 +22,7 @@ from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
 
 Point = dict[str, np.ndarray]
 # What PyTensor is to compile with. None has the graphs interpreted, which starts at once.
-Options = dict[str, object] | None
+CompileOptions = dict[str, object] | None
 # A constant with more entries than this is taken to be data, whatever its values.
 MOST_LITERALS = 8
 
@@ -52,7 +52,7 @@ class PointFunction:
     """
 
     def __init__(
-        self, model: pm.Model, leading: list[Tensor], output: Tensor, compile_kwargs: Options
+        self, model: pm.Model, leading: list[Tensor], output: Tensor, compile_kwargs: CompileOptions
     ) -> None:
         above = set(ancestors([output]))
         needed = [value for value in model.value_vars if value in above and value not in leading]
@@ -107,7 +107,7 @@ class PointFunction:
 class Cached(PointFunction):
     """A function of the point alone, which is evaluated again only when that matters."""
 
-    def __init__(self, model: pm.Model, graph: Tensor, compile_kwargs: Options) -> None:
+    def __init__(self, model: pm.Model, graph: Tensor, compile_kwargs: CompileOptions) -> None:
         super().__init__(model, [], graph, compile_kwargs)
         self.value: Array = np.empty(0)
 
@@ -191,7 +191,7 @@ class GraphLikelihood:
     """
 
     def __init__(
-        self, terms: list[ModelTerm], surface: ModelSurface | None, compile_kwargs: Options
+        self, terms: list[ModelTerm], surface: ModelSurface | None, compile_kwargs: CompileOptions
     ) -> None:
         model, knots = (terms[0].model, []) if surface is None else (surface.model, [surface.knots])
         factors = log_factors(model, [*knots, *(rv for one in terms for rv in one.parts.values())])

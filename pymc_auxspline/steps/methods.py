@@ -23,7 +23,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.sampler.term import schedules
 from pymc_auxspline.sampler.term.joint_move import JointSettings
-from pymc_auxspline.steps import outliers  # noqa: F401  (It offers its step.)
+from pymc_auxspline.steps import outliers  # noqa: F401  (It registers its step.)
 from pymc_auxspline.steps.functions import Point
 from pymc_auxspline.steps.reading import Reading, is_normal
 from pymc_auxspline.steps.runner import Runner, Stats
@@ -370,7 +370,9 @@ class JointProposalStep(_TermStep):
         )
         reading, variables = _read_one(f, model, "z")
         _refuse_monotone(reading.terms[0], "JointProposalStep")
-        super().__init__([Runner(reading, [{"z"}], schedules.Joint(settings), {})], variables, rng)
+        super().__init__(
+            [Runner(reading, [{"z"}], schedules.JointProposal(settings), {})], variables, rng
+        )
 
 
 STEP_METHODS.append(SplineStep)

@@ -14,7 +14,7 @@ from pymc_auxspline.model.autoregressive import OutliersRV
 from pymc_auxspline.model.graphs import Tensor, reads
 from pymc_auxspline.numerics.autoregression import CHANCES
 from pymc_auxspline.sampler.metropolis import accept
-from pymc_auxspline.steps.functions import Options, Point, PointFunction, add_up, log_factors
+from pymc_auxspline.steps.functions import CompileOptions, Point, PointFunction, add_up, log_factors
 
 # Rows to visit in one draw. Each visit evaluates the whole likelihood.
 MOST_VISITS = 200
@@ -37,7 +37,7 @@ class OutlierStep(compat.ChainHooks, BlockedStep):
         model: pm.Model | None = None,
         rng: RandomGenerator = None,
         initial_point: Point | None = None,
-        compile_kwargs: Options = None,
+        compile_kwargs: CompileOptions = None,
     ) -> None:
         model = pm.modelcontext(model)
         self.vars = [model.rvs_to_values.get(one, one) for one in vars]

@@ -9,7 +9,7 @@ from pymc_auxspline.data import limits
 from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.sampler.term.schedules import Default
 from pymc_auxspline.steps.binding import Binding, BoundSampler
-from pymc_auxspline.steps.functions import Options, Point
+from pymc_auxspline.steps.functions import CompileOptions, Point
 from pymc_auxspline.steps.reading import Reading
 from pymc_auxspline.steps.report import Report, Stats
 from pymc_auxspline.steps.verification import default_point
@@ -27,7 +27,7 @@ class Runner:
     """
 
     def __init__(
-        self, reading: Reading, owned: list[set[str]], schedule: Default, options: Options
+        self, reading: Reading, owned: list[set[str]], schedule: Default, options: CompileOptions
     ) -> None:
         self.reading, self.owned, self.schedule = reading, owned, schedule
         self.binding = Binding(reading, owned, options)

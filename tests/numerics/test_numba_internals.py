@@ -7,7 +7,7 @@ import numba
 import numpy as np
 import pytest
 
-from pymc_auxspline.numerics import jit, pipeline, quads
+from pymc_auxspline.numerics import jit, pipeline, simd
 from pymc_auxspline.sampler.knots.state import Weighting, allocate
 from tests.sampler.harness import X, make_term
 
@@ -23,7 +23,7 @@ def test_pipeline_py_links_a_callee_once_and_leaves_it_plain_python():
     assert isinstance(compiled.library, pipeline._LinkOnly)
 
 
-def test_records_py_reads_the_arrays_that_python_holds():
+def test_structs_py_reads_the_arrays_that_python_holds():
     @jit.inner
     def read(chain):
         return chain.given.scale[0]
@@ -63,8 +63,8 @@ def test_linking_py_calls_a_kernel_without_copying_it_and_passes_errors_on():
 def test_quads_py_works_lane_by_lane():
     @numba.njit
     def mix(values):
-        left, right = quads.load(values, 1), quads.quad(1.0, 2.0, 4.0, 8.0)
-        quads.store(values, 0, (left + right) * left[2] / right - 0.5)
+        left, right = simd.load(values, 1), simd.vector4(1.0, 2.0, 4.0, 8.0)
+        simd.store(values, 0, (left + right) * left[2] / right - 0.5)
 
     mix(values := np.arange(6.0))
     np.testing.assert_array_equal(values, [5.5, 5.5, 4.75, 4.0, 4.0, 5.0])

@@ -28,7 +28,7 @@ KINDS = [
 
 @kernel
 def short_way(chain):
-    evidence.score(chain, chain.current)
+    evidence.evaluate(chain, chain.current)
     return chain.current.evidence
 
 
@@ -85,7 +85,7 @@ def test_evidence_after_many_moves(options, kind):
 
 @pytest.mark.parametrize("flat", [False, True])
 def test_straight_pieces_under_correlation_against_a_dense_evidence(flat):
-    """Row 3 is an outlier. The last knots make it a piece, over which its neighbours are linked."""
+    """Row 3 is an outlier. The last knots make it a piece, over which its neighbours are coupled."""
     x, y = np.arange(40.0), np.random.default_rng(0).normal(size=40)
     term = make_term(x, degree=1, jumps=True, flat=True)
     rig, differences = focused("correlated", term, None, y, 0.8), []
@@ -176,7 +176,7 @@ def test_the_joint_law_against_a_dense_one(options, kind, own_columns):
     (x, y, _), options, draws = wiggle(90), dict(options), 10_000
     by = options.pop("by", "number")
     if by == "level" and kind == "correlated":
-        pytest.skip("Links join the sites of one curve only.")
+        pytest.skip("Couplings join the sites of one curve only.")
     term = make_term(x, **options, curves=TWO_LEVELS if by == "level" else None)
     groups = 1.0 * (np.arange(90)[:, None] % 30 == np.arange(30))
 

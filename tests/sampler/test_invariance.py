@@ -90,8 +90,8 @@ def working(weights, c, work):
 
 
 def rounds(moves, term):
-    for keep in (1.0, 0.8, 1.0):
-        moves.make_round(term, term.predictor, 10, keep)
+    for correlation in (1.0, 0.8, 1.0):
+        moves.make_round(term, term.predictor, 10, correlation)
 
 
 def only(move):
@@ -376,7 +376,7 @@ PLANTED = {
         in_the_tests(5.0),
     ),
     "joint": ("other", WIDE, joint("mle", False), in_the_joint_move),
-    # Its second test accepts nearly all that the screen passes, so a bias there changes little.
+    # Its second test accepts nearly all that the first test passes, so a bias there changes little.
     "delayed": ("other", WIDE, joint("map", True), in_the_prior_on_the_count),
 }
 

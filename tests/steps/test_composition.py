@@ -261,7 +261,7 @@ def test_the_papers_steps_mix_the_count_among_many_intervals():
         counts = np.random.default_rng(0).poisson(np.exp(1.5 + np.sin(12 * x)))
         pm.Poisson("y", pm.math.exp(f), observed=counts)
         found = sample(300, step=[pas.JointProposalStep(f), pas.KnotLocationStep(f)])
-    # With one screened move of z to each joint move, about one draw in fifty is effective.
+    # With one first-stage move of z to each joint move, about one draw in fifty is effective.
     assert az.ess(count := found.posterior["f_n_knots"].values) > 0.15 * count.size
 
 

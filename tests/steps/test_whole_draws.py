@@ -7,7 +7,7 @@ import pytest
 import pymc_auxspline as pas
 from pymc_auxspline.sampler import chain, engine, joint, spikes
 from pymc_auxspline.sampler.linear import LinearState
-from pymc_auxspline.sampler.predictor import rescore
+from pymc_auxspline.sampler.predictor import refresh_likelihood
 from pymc_auxspline.sampler.surface import update as surface_update
 from pymc_auxspline.sampler.term import centring
 from tests.sampler.harness import THRESHOLD, interpreted, largest_drift
@@ -223,7 +223,7 @@ def drift(name, replicates, plant=None):
     def statistics(point):
         assert runner.bound.load(point)
         sampler = runner.bound.sampler
-        height, likelihood = sampler.log_likelihood(), sampler.likelihood
+        log_likelihood, likelihood = sampler.log_likelihood(), sampler.likelihood
         rows = likelihood.predictors[:, [0, 7]] + likelihood.numbers[:, None]
         shares = [[term.share[0, 0], term.share.std()] for term in sampler.terms]
         small = [
@@ -232,7 +232,7 @@ def drift(name, replicates, plant=None):
             if key[-5:] not in ("_beta", "gamma")
         ]
         small += [np.abs(point["h_knots"]).sum(axis=0)] if "h_knots" in point else []
-        return np.concatenate([[height], *rows, *shares, *small])
+        return np.concatenate([[log_likelihood], *rows, *shares, *small])
 
     for i, y in enumerate(data):
         model["data"].set_value(y.astype(model["data"].dtype))
@@ -311,7 +311,7 @@ def in_the_correction_of_a_surface(sampler):
         predictor.quadratic.precision, predictor.exact = 0.1, True
         surface_update.update(state, predictor)
         predictor.quadratic.precision, predictor.exact = 1.0, False
-        rescore(predictor)
+        refresh_likelihood(predictor)
 
     state.update = update
 

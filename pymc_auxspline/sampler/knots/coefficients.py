@@ -125,15 +125,15 @@ def _set_levels(chain: Chain, size: int, vector: Floats, wanted: Floats) -> None
 
 
 @inner
-def _stretch_tails(chain: Chain, row: int, size: int, tails: float, forward: bool) -> float:
+def _widen_tails(chain: Chain, row: int, size: int, tails: float, forward: bool) -> float:
     """Map normal noise u to e = sinh(tails u) / tails, or back. Return log N(e) / density(e)."""
-    noise, total = chain.work.white[row], 0.0
+    white, total = chain.work.white[row], 0.0
     levels = len(chain.beta) if chain.prior.intercept else 0
     for entry in range(-levels, size if tails > 0.0 else -levels):
-        e = np.sinh(tails * noise[entry]) / tails if forward else noise[entry]
-        u = noise[entry] if forward else np.arcsinh(tails * e) / tails
+        e = np.sinh(tails * white[entry]) / tails if forward else white[entry]
+        u = white[entry] if forward else np.arcsinh(tails * e) / tails
         total += 0.5 * (u**2 - e**2 + np.log1p((tails * e) ** 2))
-        noise[entry] = e if forward else u
+        white[entry] = e if forward else u
     return total
 
 
@@ -146,24 +146,24 @@ def whiten(chain: Chain, tails: float) -> float:
     """
     work, beta, curves = chain.work, chain.beta, len(chain.beta)
     m = n_columns(chain.space, chain.current.k)
-    size, noise, fresh = m * curves, work.white[0], work.white[1]
-    levels = noise[len(noise) - curves :]
+    size, white, fresh = m * curves, work.white[0], work.white[1]
+    levels = white[len(white) - curves :]
     for a in range(curves):
         for j in range(m):
-            noise[j * curves + a] = beta[a, j] - chain.given.shift[a]
-    banded.multiply_upper(work.precision, size, noise)
+            white[j * curves + a] = beta[a, j] - chain.given.shift[a]
+    banded.multiply_upper(work.precision, size, white)
     for a in range(curves):
-        levels[a] = banded.dot(work.border[a], noise, size)
+        levels[a] = banded.dot(work.border[a], white, size)
     if chain.prior.intercept:
         banded.multiply_upper(work.level, curves, levels)
     for i in range(size):
-        noise[i] -= work.mean[i]
+        white[i] -= work.mean[i]
         fresh[i] = chain.rng.standard_normal()
     for a in range(curves):
         levels[a] -= work.level_mean[a]
         work.small[a] = banded.dot(work.border[a], fresh, size)
-    _set_levels(chain, size, noise, work.small)
-    return _stretch_tails(chain, 0, size, tails, False)
+    _set_levels(chain, size, white, work.small)
+    return _widen_tails(chain, 0, size, tails, False)
 
 
 @inlined
@@ -218,7 +218,7 @@ def colour(chain: Chain, correlation: float, tails: float) -> float:
     """
     _carry(chain, correlation)
     size = n_columns(chain.space, chain.current.k) * len(chain.beta)
-    excess = _stretch_tails(chain, 1, size, tails, True)
+    excess = _widen_tails(chain, 1, size, tails, True)
     _set_coefficients(chain)
     return excess
 

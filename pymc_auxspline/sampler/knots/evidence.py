@@ -9,7 +9,7 @@ exchanged on its own.
 
 import numpy as np
 
-from pymc_auxspline.numerics import banded, gram, lines, links, narrow
+from pymc_auxspline.numerics import banded, couplings, gram, lines, narrow
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.gram import Pieces
@@ -19,9 +19,9 @@ from pymc_auxspline.sampler.knots.state import Chain, Config
 
 @inlined
 def is_narrow(chain: Chain) -> bool:
-    """Tell whether `score` has its short ways, which leave no factors behind."""
-    if chain.links.size > 0:
-        return lines.fits(chain.space, chain.links)
+    """Tell whether `evaluate` has its short ways, which leave no factors behind."""
+    if chain.couplings.size > 0:
+        return lines.fits(chain.space, chain.couplings)
     return chain.separate and narrow.fits(chain.space)
 
 
@@ -44,25 +44,25 @@ def _short_evidence(chain: Chain, a: int, spread: float, one: narrow.Reduction) 
 
 
 @seldom
-def score_lines(chain: Chain, config: Config) -> float:
+def evidence_of_lines(chain: Chain, config: Config) -> float:
     """Return the log evidence of straight pieces under correlated noise, or NaN if it cannot."""
     spread = config.c[0] * chain.given.scale[0] ** 2
     pieces, weights = (
         Pieces(chain.work.sums, config.rows, config.k),
         (chain.given.precision, spread),
     )
-    one = lines.reduce(chain.space, chain.tree, chain.links, config.knots, pieces, weights)
+    one = lines.reduce(chain.space, chain.tree, chain.couplings, config.knots, pieces, weights)
     return np.nan if one.pivot < 0.0 else 0.5 * _short_evidence(chain, 0, spread, one)
 
 
 @inner
-def score(chain: Chain, config: Config) -> bool:
+def evaluate(chain: Chain, config: Config) -> bool:
     """Write the evidence of a configuration whose pieces are up to date.
 
     Return False if that is not finite. Even so it means nothing until `has_full_rank` has passed.
     """
     tree, given, curves, short = chain.tree, chain.given, len(config.c), is_narrow(chain)
-    if short and chain.links.size == 0:
+    if short and chain.couplings.size == 0:
         pieces, total = Pieces(chain.work.sums, config.rows, config.k), 0.0
         for a in range(curves):
             spread = config.c[a] * given.scale[a] ** 2
@@ -71,7 +71,7 @@ def score(chain: Chain, config: Config) -> bool:
             total += _short_evidence(chain, a, spread, one)
         config.evidence = 0.5 * total
         return bool(np.isfinite(total))
-    config.evidence = score_lines(chain, config) if short else np.nan
+    config.evidence = evidence_of_lines(chain, config) if short else np.nan
     if not np.isnan(config.evidence):
         return bool(np.isfinite(config.evidence))
     # A caller that expects a short way leaves the test of rank to it.
@@ -83,7 +83,7 @@ def has_full_rank(chain: Chain, config: Config, factored: bool) -> bool:
     """Test the rank of what was scored last. `factored` says that P's factor is at hand."""
     work, pieces = chain.work, Pieces(chain.work.sums, config.rows, config.k)
     if not factored:
-        if chain.tree.penalty > 0.0 and not chain.prior.monotone:  # `score` has seen to it.
+        if chain.tree.penalty > 0.0 and not chain.prior.monotone:  # `evaluate` has seen to it.
             return True
         if not gram.factor_prior(chain.space, pieces, work.design):
             return False
@@ -97,7 +97,9 @@ def add_likelihood(chain: Chain, config: Config, vector: Floats) -> None:
     space, band, tree, curves = chain.space, chain.work.precision, chain.tree, len(config.c)
     pieces, precision = Pieces(chain.work.sums, config.rows, config.k), chain.given.precision
     m = n_columns(space, pieces.k)
-    banded.clear(band, space, m, curves, links.reach(space, chain.links, config.knots, pieces.k))
+    banded.clear(
+        band, space, m, curves, couplings.reach(space, chain.couplings, config.knots, pieces.k)
+    )
     for i in range(index(m * curves)):
         vector[i] = 0.0
     channel = min(tree.n_gram - 1, 1)
@@ -108,13 +110,13 @@ def add_likelihood(chain: Chain, config: Config, vector: Floats) -> None:
             channel += 1
     for i in range(index(m * curves)):
         vector[i] *= precision
-    if chain.links.size > 0:
-        links.add_links(space, chain.links, config.knots, pieces.k, precision, band)
+    if chain.couplings.size > 0:
+        couplings.add_couplings(space, chain.couplings, config.knots, pieces.k, precision, band)
 
 
 @inner
 def factor(chain: Chain, config: Config) -> bool:
-    """Do what `score` does, for any term, and leave the factors in the work space.
+    """Do what `evaluate` does, for any term, and leave the factors in the work space.
 
     Under the plain prior, with precision Q and A = X'WX + Q = L L', the log evidence is
     (log det Q - log det A + |L^-1 X'r|**2) / 2.

@@ -6,7 +6,7 @@ from pymc_auxspline.numerics.basis import extended_knot, shaping_knots
 from pymc_auxspline.numerics.cubic import project_cubic, write_basis
 from pymc_auxspline.numerics.jit import inlined, inner
 from pymc_auxspline.numerics.moments import sites_below
-from pymc_auxspline.numerics.quads import LANES, load, store
+from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.knots.state import Chain
 
 

@@ -7,14 +7,14 @@ import numpy as np
 
 from pymc_auxspline.numerics.banded import Band, allocate_band
 from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.couplings import Couplings, allocate_couplings
 from pymc_auxspline.numerics.cubic import BASIS_SIZE
 from pymc_auxspline.numerics.densities import P_NONE
 from pymc_auxspline.numerics.gram import DesignLimits, sums_size
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, inner
-from pymc_auxspline.numerics.links import Links, allocate_links
 from pymc_auxspline.numerics.moments import Tree, allocate_tree, moments_size, refresh_nodes
-from pymc_auxspline.numerics.quads import LANES
-from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.simd import LANES
+from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.numerics.term import Term
 
 # The most knots that one move adds before the count is checked against its limit.
@@ -60,7 +60,7 @@ class Weighting(Enum):
     COUPLED = "one for each pair of curves a >= b"
 
 
-class KnotPrior(Record):
+class KnotPrior(Struct):
     """The prior on the knots. A slot is an interval; identical intervals form a group."""
 
     lower: Floats  # (K,)
@@ -87,7 +87,7 @@ class KnotPrior(Record):
     log_shared: Floats  # by the number of changes in all
 
 
-class Config(Record):
+class Config(Struct):
     """Sorted knots and c: the state once the coefficients are integrated out."""
 
     k: int  # the count
@@ -99,13 +99,13 @@ class Config(Record):
     evidence: float  # its logarithm
 
 
-class Given(Record):
+class Given(Struct):
     """What the moves hold fixed. The first three have a value for each curve."""
 
     scale: Floats
     level_variance: Floats
     shift: Floats  # taken off the working response, so that its sums keep their digits
-    precision: float  # multiplies the tree's weights and responses, and the links
+    precision: float  # multiplies the tree's weights and responses, and the couplings
 
 
 class Draw(NamedTuple):
@@ -117,7 +117,7 @@ class Draw(NamedTuple):
     c: Floats  # (curves,)
 
 
-class Work(Record):
+class Work(Struct):
     """Work space, holding whatever was factored last."""
 
     sums: Floats3D  # a pool of rows for `Pieces`
@@ -137,13 +137,13 @@ class Work(Record):
     white: Floats2D  # (2, rows + curves) whitened coefficients, then levels
 
 
-class Chain(Record):
+class Chain(Struct):
     """The knots and the coefficients of one term in one chain, with what their moves need."""
 
     space: Space
     prior: KnotPrior
     tree: Tree
-    links: Links
+    couplings: Couplings
     separate: bool  # No row of the likelihood reads two of the curves.
     given: Given
     current: Config
@@ -223,7 +223,7 @@ def _config(term: Term) -> Config:
     )
 
 
-def _work(term: Term, channels: int, linked: bool) -> Work:
+def _work(term: Term, channels: int, coupled: bool) -> Work:
     degree, curves = term.space.degree, term.curves
     pieces, rows = term.max_knots + 1, term.size * curves
     return Work(
@@ -233,7 +233,7 @@ def _work(term: Term, channels: int, linked: bool) -> Work:
         edges=np.zeros(pieces + 5),
         bases=np.zeros((pieces, BASIS_SIZE)),
         design=allocate_band(degree, term.size, 1),
-        precision=allocate_band(term.size if linked else degree, term.size, curves),
+        precision=allocate_band(term.size if coupled else degree, term.size, curves),
         probe=np.zeros(term.size),
         mean=np.zeros(rows),
         border=np.zeros((curves, rows)),
@@ -246,7 +246,7 @@ def _work(term: Term, channels: int, linked: bool) -> Work:
 
 
 def allocate(
-    term: Term, weighting: Weighting, links: int, queries: float, rng: np.random.Generator
+    term: Term, weighting: Weighting, couplings: int, queries: float, rng: np.random.Generator
 ) -> Chain:
     """Make a chain with no knots and no likelihood. It draws from the stream of `rng`.
 
@@ -265,7 +265,7 @@ def allocate(
         space=term.space,
         prior=_prior(term),
         tree=tree,
-        links=allocate_links(links, term.sites),
+        couplings=allocate_couplings(couplings, term.sites),
         separate=weighting is not Weighting.COUPLED or curves == 1,
         given=given,
         current=_config(term),
@@ -274,7 +274,7 @@ def allocate(
         gamma=np.zeros(len(term.intervals)),
         beta=np.zeros((curves, term.size)),
         saved_beta=np.zeros((curves, term.size)),
-        work=_work(term, channels, links > 0),
+        work=_work(term, channels, couplings > 0),
         windows=np.zeros((MAX_WINDOWS, 2)),
         archive=np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
         tally=np.zeros((len(Move), 2)),

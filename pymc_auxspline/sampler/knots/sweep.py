@@ -5,7 +5,7 @@ import numpy as np
 from pymc_auxspline.numerics.basis import n_columns, well_spaced
 from pymc_auxspline.numerics.densities import C_TAIL, LOG_C_NONE, c_log_density
 from pymc_auxspline.numerics.jit import Floats, in_place, inner
-from pymc_auxspline.sampler.knots.evidence import factor, has_full_rank, is_narrow, score
+from pymc_auxspline.sampler.knots.evidence import evaluate, factor, has_full_rank, is_narrow
 from pymc_auxspline.sampler.knots.moves import free_knots, interval_knots
 from pymc_auxspline.sampler.knots.moves.edits import choose
 from pymc_auxspline.sampler.knots.pieces import adopt_pieces, update_pieces
@@ -133,11 +133,11 @@ def decide(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
 
 
 @in_place
-def score_proposal(chain: Chain) -> float:
+def evidence_of_proposal(chain: Chain) -> float:
     """Return the log marginal likelihood of well-spaced proposed knots, or -inf if it has none."""
     update_pieces(chain, False)
     new = chain.proposal
-    allowed = score(chain, new) and has_full_rank(chain, new, not is_narrow(chain))
+    allowed = evaluate(chain, new) and has_full_rank(chain, new, not is_narrow(chain))
     return new.evidence if allowed else -np.inf
 
 
@@ -163,13 +163,13 @@ def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
     old, new, factored = chain.current, chain.proposal, not is_narrow(chain)
     if not start_afresh(chain):
         return False
-    if n_moves > 0 and not (score(chain, old) and has_full_rank(chain, old, factored)):
+    if n_moves > 0 and not (evaluate(chain, old) and has_full_rank(chain, old, factored)):
         return False
     for _ in range(n_moves):
         move, log_ratio = propose(chain, moves)
         if log_ratio > -np.inf:
             update_pieces(chain, False)
-            if score(chain, new):
+            if evaluate(chain, new):
                 decide(chain, move, log_ratio + new.evidence - old.evidence, factored)
             else:
                 chain.singular += 1

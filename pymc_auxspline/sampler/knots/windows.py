@@ -10,11 +10,11 @@ NARROWNESS = 8
 
 
 @inner
-def learn_window(chain: Chain, pulls: Floats, weights: Floats, links: Floats) -> None:
+def learn_window(chain: Chain, scores: Floats, weights: Floats, couplings: Floats) -> None:
     """Remember the run of sites whose residuals stand out most, if it is more than noise.
 
-    `pulls` holds running sums of the score at each site, from zero. The variance of a run's sum is
-    that of `weights`, plus the `links` at its two ends. The newest window comes first, and the
+    `scores` holds running sums of the score at each site, from zero. The variance of a run's sum is
+    that of `weights`, plus the `couplings` at its two ends. The newest window comes first, and the
     oldest is forgotten. Call this only while tuning.
     """
     x, windows, width = chain.tree.x, chain.windows, 1
@@ -22,8 +22,8 @@ def learn_window(chain: Chain, pulls: Floats, weights: Floats, links: Floats) ->
     while width == 1 or NARROWNESS * width <= len(x):
         for start in range(0, len(x) + 1 - width, max(width // 4, 1)):
             stop = start + width
-            variance = weights[stop] - weights[start] + links[start] + links[stop]
-            square = (pulls[stop] - pulls[start]) ** 2
+            variance = weights[stop] - weights[start] + couplings[start] + couplings[stop]
+            square = (scores[stop] - scores[start]) ** 2
             if variance > 0.0 and square > best * variance:
                 best = square / variance
                 left = x[max(start - 1, 0)]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pymc_auxspline.numerics.jit import Array, in_place
-from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.chain import Outputs, Sampler
@@ -17,7 +17,7 @@ from pymc_auxspline.sampler.shared.moves import SharedMoves, update
 SETTLED_SHARE = 0.8
 
 
-class SharedEngine(Record):
+class SharedEngine(Struct):
     """The engines of all the series. The last two fields are as in `Engine`."""
 
     moves: SharedMoves

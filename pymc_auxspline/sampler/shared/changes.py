@@ -12,14 +12,14 @@ no width to it, or make one of its own in any other slot. All the usual moves se
 import numpy as np
 
 from pymc_auxspline.numerics.jit import Floats, Ints, in_place
-from pymc_auxspline.numerics.records import Record
 from pymc_auxspline.numerics.sharing import SubsetPrior, subset_prior
+from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots.moves.edits import choose
 from pymc_auxspline.sampler.knots.state import Chain
 
 
-class Changes(Record):
+class Changes(Struct):
     """The shared changes in one chain."""
 
     lower: float

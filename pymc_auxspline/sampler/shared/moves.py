@@ -9,7 +9,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import well_spaced
 from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner
-from pymc_auxspline.numerics.records import Record
+from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler.engine import prepare
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import colour, whiten
@@ -17,7 +17,7 @@ from pymc_auxspline.sampler.knots.moves.edits import put_in, take_out
 from pymc_auxspline.sampler.knots.moves.interval_knots import find
 from pymc_auxspline.sampler.knots.pieces import adopt_pieces
 from pymc_auxspline.sampler.knots.state import Chain, copy_config
-from pymc_auxspline.sampler.knots.sweep import refactor, score_proposal
+from pymc_auxspline.sampler.knots.sweep import evidence_of_proposal, refactor
 from pymc_auxspline.sampler.likelihood import apply_link
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import PredictorState, log_quadratic
@@ -34,7 +34,7 @@ TARGET_ACCEPTANCE, MOST_ROUNDS = 0.5, 4
 LEARNING_RATE = 0.05
 
 
-class SharedMoves(Record):
+class SharedMoves(Struct):
     """The series of one chain, and what their joint moves need."""
 
     changes: Changes
@@ -76,7 +76,7 @@ def gain(chain: Chain) -> float:
         return -np.inf
     if not well_spaced(chain.space, new.knots, new.k, prior.limits.min_gap):
         return -np.inf
-    return score_proposal(chain) - chain.current.evidence
+    return evidence_of_proposal(chain) - chain.current.evidence
 
 
 @in_place

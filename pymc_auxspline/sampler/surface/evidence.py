@@ -49,13 +49,13 @@ class KnotState(ComponentState):
     slots: Ints
     # These three are in the order of the knots. Their last rows are a proposal's.
     factor: Floats2D  # L
-    whitened: Floats  # w
-    noise: Floats  # L'h - w, which is standard normal under the quadratic.
+    z_scores: Floats  # w
+    whitened: Floats  # L'h - w, which is standard normal under the quadratic.
 
     # Work space.
     shape: Floats
     weighted: Floats
-    pull: Floats  # r
+    row_scores: Floats  # r
     saved: Floats2D
 
     moves: int  # in one turn
@@ -86,13 +86,13 @@ def project_out(basis: Floats2D, count: int, vector: Floats) -> None:
 @allocating
 def factor_rest(state: KnotState, predictor: PredictorState) -> tuple[Rest, bool]:
     """Factor the rest of the predictor, and tell whether that could be done. It clears `share`."""
-    for i in range(index(len(state.pull))):
+    for i in range(index(len(state.row_scores))):
         state.share[0, i] = 0.0
     band, gradient, constraints = assemble(predictor, predictor.quadratic)
     size, fixed = len(gradient), predictor.joint.fixed
     dense = dense_columns(predictor.joint, fixed if fixed > MOST_DENSE else 0)
-    for i in range(index(len(state.pull))):
-        state.pull[i] = predictor.quadratic.precision * predictor.pull[0, i]
+    for i in range(index(len(state.row_scores))):
+        state.row_scores[i] = predictor.quadratic.precision * predictor.row_scores[0, i]
     possible = banded.factor(band, size)
     banded.solve_lower(band, size, gradient)
     for a in range(len(constraints)):
@@ -130,7 +130,7 @@ def _multiply_by_rest(joint: Joint, rest: Rest, values: Floats, out: Floats) -> 
 def gain(state: KnotState, row: int, j: int) -> float:
     """Return the term of knot j in the log marginal likelihood, from a row of L and w."""
     sd = state.table.values[state.sd_place]
-    return float(0.5 * state.whitened[row] ** 2 - np.log(sd * state.factor[row, j]))
+    return float(0.5 * state.z_scores[row] ** 2 - np.log(sd * state.factor[row, j]))
 
 
 @inner
@@ -142,26 +142,26 @@ def write_row(
     rows, size, weight = len(column), len(rest.gradient), quadratic.weight[0, 0]
     precision, overlap = quadratic.precision, rest.overlaps[slot]
     write_product(weighted, precision, weight, column)
-    for i in range(index(len(quadratic.link))):
+    for i in range(index(len(quadratic.coupling))):
         before = index(quadratic.previous[i])
-        linked = precision * quadratic.link[i] * (column[i] - column[before])
-        weighted[i] += linked
-        weighted[before] -= linked
+        coupled = precision * quadratic.coupling[i] * (column[i] - column[before])
+        weighted[i] += coupled
+        weighted[before] -= coupled
     _multiply_by_rest(predictor.joint, rest, weighted, overlap)
     banded.solve_lower(rest.factor, size, overlap)
     project_out(rest.constraints, len(rest.constraints), overlap)
 
     out, prior = state.factor[row], state.table.values[state.sd_place] ** -2
     pivot = dot(weighted, column, rows) - dot(overlap, overlap, size)
-    gradient = dot(column, state.pull, rows) - dot(overlap, rest.gradient, size)
+    gradient = dot(column, state.row_scores, rows) - dot(overlap, rest.gradient, size)
     for i in range(j):
         other = state.slots[i]
         entry = dot(weighted, state.columns[other], rows) - dot(overlap, rest.overlaps[other], size)
         out[i] = (entry - dot(out, state.factor[i], i)) / state.factor[i, i]
         pivot -= out[i] ** 2
-        gradient -= out[i] * state.whitened[i]
+        gradient -= out[i] * state.z_scores[i]
     out[j] = np.sqrt(max(pivot, 0.0) + prior)  # Only rounding can make the pivot negative.
-    state.whitened[row] = gradient / out[j]
+    state.z_scores[row] = gradient / out[j]
     return gain(state, row, j)
 
 
@@ -184,5 +184,5 @@ def make_last(state: KnotState, j: int) -> None:
         cos, sin = factor[i, i] / length, factor[i, i + 1] / length
         for t in range(i, state.size):
             _reflect(factor[t], i, cos, sin)
+        _reflect(state.z_scores, i, cos, sin)
         _reflect(state.whitened, i, cos, sin)
-        _reflect(state.noise, i, cos, sin)

@@ -74,7 +74,7 @@ def birth(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
         _draw_part(rng, state.knots[slot], part)
     write_column(state, slot)
     if accept(rng, write_row(state, predictor, rest, slot, k, k) + log_prior[k + 1] - log_prior[k]):
-        state.noise[k], state.size = rng.standard_normal(), k + 1
+        state.whitened[k], state.size = rng.standard_normal(), k + 1
 
 
 @inner
@@ -136,7 +136,7 @@ def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     """
     last, spare, rng = state.size - 1, len(state.knots) - 1, predictor.rng
     old, new = state.slots[last], state.slots[last + 1]
-    knot, size, choice = state.knots[new], _step_size(state.whitened[last]), rng.random()
+    knot, size, choice = state.knots[new], _step_size(state.z_scores[last]), rng.random()
     is_product = state.knots[old, KIND] == Kind.PRODUCT.value
     walks = choice >= TURNS_OVER + REDRAWS and not is_product
     if choice < TURNS_OVER and state.knots[old, KIND] != Kind.FOLD.value:
@@ -158,11 +158,11 @@ def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     write_column(state, new)
     log_ratio = write_row(state, predictor, rest, new, last, spare) - gain(state, last, last)
     if walks:
-        ratio = size / _step_size(state.whitened[spare])
+        ratio = size / _step_size(state.z_scores[spare])
         log_ratio += 2.0 * np.log(ratio) - 0.5 * (ratio**2 - 1.0) * (first**2 + second**2)
     if accept(rng, log_ratio):
         state.slots[last], state.slots[last + 1] = new, old
-        state.whitened[last] = state.whitened[spare]
+        state.z_scores[last] = state.z_scores[spare]
         for j in range(last + 1):
             state.factor[last, j] = state.factor[spare, j]
 

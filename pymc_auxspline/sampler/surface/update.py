@@ -17,7 +17,12 @@ from pymc_auxspline.numerics.surface import (
 from pymc_auxspline.numerics.vectors import add_multiple
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
-from pymc_auxspline.sampler.predictor import PredictorState, add_up, log_quadratic, rescore
+from pymc_auxspline.sampler.predictor import (
+    PredictorState,
+    add_up,
+    log_quadratic,
+    refresh_likelihood,
+)
 from pymc_auxspline.sampler.surface.evidence import (
     KnotState,
     Rest,
@@ -72,16 +77,16 @@ def _factor(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     """Write L and w for the current knots, and the noise behind their heights."""
     for j in range(state.size):
         write_row(state, predictor, rest, state.slots[j], j, j)
-        state.noise[j] = -state.whitened[j]
+        state.whitened[j] = -state.z_scores[j]
         for i in range(j + 1):
-            state.noise[i] += state.factor[j, i] * state.knots[state.slots[j], HEIGHT]
+            state.whitened[i] += state.factor[j, i] * state.knots[state.slots[j], HEIGHT]
 
 
 @inner
-def _renew_noise(state: KnotState, rng: np.random.Generator, share: float) -> None:
+def _renew_whitened(state: KnotState, rng: np.random.Generator, share: float) -> None:
     for j in range(state.size):
-        state.noise[j] *= np.sqrt(1.0 - share)
-        state.noise[j] += np.sqrt(share) * rng.standard_normal()
+        state.whitened[j] *= np.sqrt(1.0 - share)
+        state.whitened[j] += np.sqrt(share) * rng.standard_normal()
 
 
 @inner
@@ -111,11 +116,11 @@ def _propose(state: KnotState, predictor: PredictorState, rest: Rest, shift: Flo
     for i in range(len(shift)):
         shift[i] = 0.0
     _add_overlap(state, rest, 1.0, shift)
-    _renew_noise(state, predictor.rng, size)
+    _renew_whitened(state, predictor.rng, size)
     make_moves(state, predictor, rest, int(np.ceil(size * state.moves)))
-    _renew_noise(state, predictor.rng, size)
+    _renew_whitened(state, predictor.rng, size)
     for j in range(state.size - 1, -1, -1):
-        total = state.whitened[j] + state.noise[j]
+        total = state.z_scores[j] + state.whitened[j]
         for i in range(j + 1, state.size):
             total -= state.factor[i, j] * state.knots[state.slots[i], HEIGHT]
         state.knots[state.slots[j], HEIGHT] = total / state.factor[j, j]
@@ -166,7 +171,7 @@ def _search(state: KnotState, predictor: PredictorState, turn: int) -> None:
     """
     precision = predictor.quadratic.precision
     if not predictor.exact:
-        rescore(predictor)
+        refresh_likelihood(predictor)
     for step in range(SEARCH_TURNS if turn > 0 else 0):
         done = min((turn - 1 + (step + 1) / SEARCH_TURNS) / ANNEALING_STRIDES, 1.0)
         if predictor.exact:
@@ -233,11 +238,11 @@ class SurfaceState(KnotState):
             columns=np.zeros((slots, rows)),
             slots=np.arange(slots),
             factor=np.zeros((slots, slots)),
+            z_scores=np.zeros(slots),
             whitened=np.zeros(slots),
-            noise=np.zeros(slots),
             shape=np.zeros(len(plane.x)),
             weighted=np.zeros(rows),
-            pull=np.zeros(rows),
+            row_scores=np.zeros(rows),
             saved=np.zeros((slots - 1, len(PARTS))),
             moves=MOVES,
             probes=np.linspace(0, rows - 1, PROBES).astype(np.int64),
@@ -253,7 +258,7 @@ class SurfaceState(KnotState):
 
     def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Record the knots, and perhaps the share."""
-        share = {"share_draws": (self.pull.shape, np.float64)} if self.records else {}
+        share = {"share_draws": (self.row_scores.shape, np.float64)} if self.records else {}
         return {"draws": (self.saved.shape, np.float64), **share}
 
     def take(self, values: Floats) -> None:

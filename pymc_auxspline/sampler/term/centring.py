@@ -54,8 +54,8 @@ def _is_series(groups: LinearState) -> bool:
     return bool((groups.previous != np.arange(groups.size)).any())
 
 
-def _can_link(term: TermState, series: LinearState) -> bool:
-    """Tell whether links can say a series' prior: they join the rows of one curve."""
+def _can_couple(term: TermState, series: LinearState) -> bool:
+    """Tell whether couplings can say a series' prior: they join the rows of one curve."""
     every_time = len(np.unique(series.entry_columns)) == series.size
     return len(term.scale_places) == 1 and every_time and bool((series.entries == 1.0).all())
 
@@ -66,7 +66,7 @@ def find_centring(term: TermState, x: Floats, others: list[ComponentState]) -> C
     for groups in others:
         if not isinstance(groups, LinearState) or groups.joint_columns < FEWEST_GROUPS:
             continue
-        if _is_series(groups) and not _can_link(term, groups):
+        if _is_series(groups) and not _can_couple(term, groups):
             continue
         kept = groups.entries != 0.0
         rows, columns = groups.entry_rows[kept], groups.entry_columns[kept]
@@ -136,10 +136,10 @@ def _update(move: Centring, predictor: PredictorState) -> None:
         quadratic.centre[0, i] = number + predictor.rest[0, i] + target
         weight, phi = groups.precision[j] / entry**2, groups.phi[j]
         quadratic.weight[0, 0, i] = weight * (1.0 - phi)
-        if len(quadratic.link):  # As `families.autoregressive` writes its weights.
+        if len(quadratic.coupling):  # As `families.autoregressive` writes its weights.
             before = move.middles[groups.previous[j]]
             quadratic.weight[0, 0, before] += weight * phi * (phi - 1.0)
-            quadratic.link[i], quadratic.previous[i] = weight * phi, before
+            quadratic.coupling[i], quadratic.previous[i] = weight * phi, before
     focus(term, predictor, quadratic, True)
     read_scales(term)
     draw_level_variance(chain)

@@ -8,7 +8,7 @@ from pymc_auxspline.numerics.densities import log_density_of_scale
 from pymc_auxspline.numerics.gram import row_size
 from pymc_auxspline.numerics.jit import Floats2D, in_place, inlined, inner, stack
 from pymc_auxspline.numerics.moments import sites_below
-from pymc_auxspline.numerics.quads import LANES, load, store
+from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import draw_level_variance, prior_squares, scale_sums
 from pymc_auxspline.sampler.knots.state import Draw, Move

@@ -12,7 +12,7 @@ from pymc_auxspline.sampler.knots.state import Chain, Draw, Move
 from pymc_auxspline.sampler.knots.sweep import mixture, refactor, sweep
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept
-from pymc_auxspline.sampler.predictor import PredictorState, rescore
+from pymc_auxspline.sampler.predictor import PredictorState, refresh_likelihood
 from pymc_auxspline.sampler.term.state import TermState, focus, place
 from pymc_auxspline.sampler.term.tuning import climb
 from pymc_auxspline.sampler.term.update import evaluate
@@ -107,7 +107,7 @@ class JointMove:
             for own, kept in zip(term.draw, here.draw or (), strict=False):
                 own[...] = kept
         place(term, self.predictor)
-        rescore(self.predictor)
+        refresh_likelihood(self.predictor)
 
     def _accept(self, log_ratio: float, move: Move) -> bool:
         accepted = accept(self.chain.rng, log_ratio)
@@ -181,8 +181,8 @@ class JointMove:
             new = self._fit()
         log_ratio = -math.inf
         if new is not None:
-            noise = math.sqrt(self.settings.delta_z) * rng.standard_normal(len(new.law.mean))
-            landed = there = self._place(new, new.law.mean + new.law.colour(noise))
+            white = math.sqrt(self.settings.delta_z) * rng.standard_normal(len(new.law.mean))
+            landed = there = self._place(new, new.law.mean + new.law.colour(white))
             chain.singular += landed.log_pi == -math.inf
             if landed.log_pi > -math.inf:
                 there = self._refine(new, landed, 0.5) if delayed and not refine_first else landed

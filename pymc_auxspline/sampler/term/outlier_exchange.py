@@ -15,7 +15,7 @@ from pymc_auxspline.sampler.engine import prepare
 from pymc_auxspline.sampler.knots.moves.edits import add, between, choose, remove_run
 from pymc_auxspline.sampler.knots.pieces import adopt_pieces
 from pymc_auxspline.sampler.knots.state import Chain, Move, copy_config
-from pymc_auxspline.sampler.knots.sweep import log_prior_ratio, refactor, score_proposal
+from pymc_auxspline.sampler.knots.sweep import evidence_of_proposal, log_prior_ratio, refactor
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, log_quadratic
@@ -142,7 +142,7 @@ def _propose(move: OutlierExchange, chain: Chain, j: int) -> float:
         total += np.log(0.5 * (width - chain.prior.limits.min_gap) ** 2)
     if total > -np.inf:
         total += log_prior_ratio(chain)
-    return float(total + score_proposal(chain)) if total > -np.inf else -np.inf
+    return float(total + evidence_of_proposal(chain)) if total > -np.inf else -np.inf
 
 
 @in_place

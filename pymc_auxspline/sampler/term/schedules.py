@@ -89,7 +89,7 @@ class Locations(Default):
 
 
 @dataclass
-class Joint(Default):
+class JointProposal(Default):
     """`JointProposalStep`."""
 
     settings: JointSettings

@@ -10,7 +10,7 @@ from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.densities import C_NONE, P_NONE, c_log_density, increment_precision
 from pymc_auxspline.numerics.expressions import Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints2D
-from pymc_auxspline.numerics.quads import LANES
+from pymc_auxspline.numerics.simd import LANES
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
@@ -28,7 +28,7 @@ from pymc_auxspline.sampler.term.state import TermState, read_scales, renew_shar
 PROBES, HISTORY = 12, 1000
 # The queries of the tree in a turn, for a term whose rows change from each turn to the next.
 QUERIES_IN_A_TURN = 100
-# How far from the curve, in units of `scale`, to ask whether the likelihood pulls back.
+# How far from the curve, in units of `scale`, to ask whether the likelihood falls.
 REACH = 5.0
 # Until tuning knows better, a turn makes this many moves for each of this many knots.
 FIRST_MOVES_PER_KNOT, FIRST_COUNT = 10.0, 3.0
@@ -137,9 +137,9 @@ class SplineState(TermState):
         else:
             weighting = Weighting.SEPARATE
         queries = math.inf if predictor.measured else QUERIES_IN_A_TURN
-        linked = centring is not None and len(centring.quadratic.link) > 0
-        links = rows * (linked or (predictor.exact and likelihood.correlated))
-        self.chain = allocate(term, weighting, links, queries, predictor.rng)
+        coupled = centring is not None and len(centring.quadratic.coupling) > 0
+        couplings = rows * (coupled or (predictor.exact and likelihood.correlated))
+        self.chain = allocate(term, weighting, couplings, queries, predictor.rng)
         self.measures = predictor.exact and term.curves == 1 and not term.settings.monotone
         self.predictor = predictor
         exchange = find_exchange(self, term.settings, predictor)

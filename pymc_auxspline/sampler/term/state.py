@@ -3,16 +3,16 @@
 import numpy as np
 
 from pymc_auxspline.numerics.banded import index
+from pymc_auxspline.numerics.couplings import adopt_couplings, gather_coupling
 from pymc_auxspline.numerics.curve import fill_sorted, write_polynomials
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place, inner
-from pymc_auxspline.numerics.links import adopt_links, gather_link
 from pymc_auxspline.numerics.moments import refresh_nodes
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.numerics.records import Hook
+from pymc_auxspline.numerics.structs import Hook
 from pymc_auxspline.sampler.knots.plan import Plan
 from pymc_auxspline.sampler.knots.state import Chain, Draw
 from pymc_auxspline.sampler.likelihood import Quadratic
-from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, put_back, write_pull
+from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, put_back, write_scores
 
 
 class TermState(ComponentState):
@@ -128,24 +128,24 @@ def _add_to_sites(term: TermState, a: int, channel: int, values: Floats, factor:
 def _weigh(term: TermState, predictor: PredictorState, quadratic: Quadratic) -> None:
     """Sum the weights of the rows into the sites.
 
-    With multipliers s and t, a link's w (s f - t g)**2 is w s (s - t) f**2 + w t (t - s) g**2, and
-    a link w s t (f - g)**2 between the two sites.
+    With multipliers s and t, a coupling's w (s f - t g)**2 is w s (s - t) f**2 + w t (t - s) g**2, and
+    a coupling w s t (f - g)**2 between the two sites.
     """
     chain, weights, channel = term.chain, predictor.residuals[0], 1
     for a in range(len(term.share)):
         for b in range(a + 1):
             for i in range(index(len(weights))):
                 weights[i] = quadratic.weight[a, b, i] * term.multiplier[b, i]
-            for i in range(index(len(quadratic.link))):
+            for i in range(index(len(quadratic.coupling))):
                 j = index(quadratic.previous[i])
                 own, other = term.multiplier[0, i], term.multiplier[0, j]
-                weights[i] += quadratic.link[i] * (own - other)
-                weights[j] += quadratic.link[i] * (other - own)
-                link = quadratic.link[i] * own * other
-                gather_link(chain.links, term.reads[0, i], term.reads[0, j], link)
+                weights[i] += quadratic.coupling[i] * (own - other)
+                weights[j] += quadratic.coupling[i] * (other - own)
+                coupling = quadratic.coupling[i] * own * other
+                gather_coupling(chain.couplings, term.reads[0, i], term.reads[0, j], coupling)
             _add_to_sites(term, a, channel - a, weights, term.multiplier[a])
             channel += 1
-    adopt_links(chain.links, chain.tree.x)
+    adopt_couplings(chain.couplings, chain.tree.x)
 
 
 @in_place
@@ -159,9 +159,9 @@ def focus(term: TermState, predictor: PredictorState, quadratic: Quadratic, rewe
         for site in range(index(len(tree.x))):
             tree.values[site, channel] = 0.0
     _write_residuals(term, predictor, quadratic)
-    term.total_squares = write_pull(quadratic, predictor.residuals, predictor.pull)
+    term.total_squares = write_scores(quadratic, predictor.residuals, predictor.row_scores)
     for a in range(len(term.share)):
-        _add_to_sites(term, a, tree.n_gram, predictor.pull[a], term.multiplier[a])
+        _add_to_sites(term, a, tree.n_gram, predictor.row_scores[a], term.multiplier[a])
     if reweigh:
         _weigh(term, predictor, quadratic)
     refresh_nodes(chain.space, tree)

@@ -12,7 +12,7 @@ from pymc_auxspline.sampler.knots.state import ARCHIVE_SIZE
 from pymc_auxspline.sampler.knots.sweep import refactor, sweep
 from pymc_auxspline.sampler.knots.windows import learn_window
 from pymc_auxspline.sampler.likelihood import log_likelihood
-from pymc_auxspline.sampler.predictor import PredictorState, take_out, write_pull
+from pymc_auxspline.sampler.predictor import PredictorState, take_out, write_scores
 from pymc_auxspline.sampler.term.state import TermState, evaluate_at, focus, place
 from pymc_auxspline.sampler.term.update import begin_turn, end_turn, make_round
 
@@ -116,15 +116,15 @@ def _look_for_misfit(term: TermState, predictor: PredictorState) -> None:
         for i in range(rows):
             eta = likelihood.predictors[p, i] + likelihood.numbers[p]
             predictor.residuals[a, i] = quadratic.centre[a, i] - eta
-    write_pull(quadratic, predictor.residuals, predictor.pull)
+    write_scores(quadratic, predictor.residuals, predictor.row_scores)
     for a in range(len(term.parameters)):
         sums = np.zeros((3, sites + 1))
         for i in range(rows):
             site, multiplier = term.reads[a, i] % sites, term.multiplier[a, i]
-            sums[0, site + 1] += predictor.pull[a, i] * multiplier
+            sums[0, site + 1] += predictor.row_scores[a, i] * multiplier
             sums[1, site + 1] += quadratic.weight[a, a, i] * multiplier**2 / quadratic.precision
-            if len(quadratic.link):
-                sums[2, site] += abs(quadratic.link[i]) * multiplier**2 / quadratic.precision
+            if len(quadratic.coupling):
+                sums[2, site] += abs(quadratic.coupling[i]) * multiplier**2 / quadratic.precision
         for site in range(sites):
             sums[0, site + 1] += sums[0, site]
             sums[1, site + 1] += sums[1, site]

@@ -11,7 +11,7 @@ import numpy as np
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.jit import in_place, inner, seldom
 from pymc_auxspline.numerics.precision import TINY_SQUARES
-from pymc_auxspline.numerics.quads import LANES
+from pymc_auxspline.numerics.simd import LANES
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import (
     colour,

@@ -170,9 +170,9 @@ def _replace_run(chain: Chain, start: int, length: int, new: Floats, new_length:
 
 @inner
 def shift_run(chain: Chain) -> float:
-    """Shift a run of r neighbours together, or stretch it about one of its points.
+    """Shift a run of r neighbours together, or dilate it about one of its points.
 
-    A shift is symmetric: q = 1. A stretch by s has log s symmetric and fixes one weighted mean
+    A shift is symmetric: q = 1. A dilation by s has log s symmetric and fixes one weighted mean
     of the run's ends, so it scales r - 1 differences: q is the Jacobian s**(r - 1).
     """
     knots, k = chain.current.knots, chain.current.k
@@ -181,16 +181,16 @@ def shift_run(chain: Chain) -> float:
         return -np.inf
     start = choose(chain, k - length + 1)
     first, last = knots[start], knots[start + length - 1]
-    shift, log_stretch, pivot = 0.0, 0.0, first
+    shift, log_factor, pivot = 0.0, 0.0, first
     if chain.rng.random() < 0.5:
         shift = step_size(chain, last - first)
     else:
-        log_stretch = step_size(chain, 2.0)
+        log_factor = step_size(chain, 2.0)
         pivot += (last - first) * chain.rng.random()
-    new, stretch = stack(), np.exp(log_stretch)
+    new, factor = stack(), np.exp(log_factor)
     for j in range(length):
-        new[j] = pivot + shift + (knots[start + j] - pivot) * stretch
-    return (length - 1) * log_stretch + _replace_run(chain, start, length, new, length)
+        new[j] = pivot + shift + (knots[start + j] - pivot) * factor
+    return (length - 1) * log_factor + _replace_run(chain, start, length, new, length)
 
 
 @inner

@@ -161,19 +161,19 @@ def _refine(chain: Chain, m: int, cone: Cone, tries: int) -> None:
     for _ in range(tries if m > first else 0):
         i = first + choose(chain, m - first)
         paired = 0 < i < m - 1 and chain.rng.random() < 0.5
-        pull, precision = cone.linear[i], matrix[i, i]
+        gradient, precision = cone.linear[i], matrix[i, i]
         for j in range(first, m):
-            pull -= matrix[min(i, j), max(i, j)] * state[j]
-            pull += matrix[min(i + 1, j), max(i + 1, j)] * state[j] if paired else 0.0
+            gradient -= matrix[min(i, j), max(i, j)] * state[j]
+            gradient += matrix[min(i + 1, j), max(i + 1, j)] * state[j] if paired else 0.0
         if paired:
-            pull -= cone.linear[i + 1]
+            gradient -= cone.linear[i + 1]
             precision += matrix[i + 1, i + 1] - 2.0 * matrix[i, i + 1]
         sd = precision**-0.5
         if i > 0 and not paired:
-            centre = state[i] / sd + pull * sd
+            centre = state[i] / sd + gradient * sd
             state[i] = _draw_rise(chain, centre, 1.0 / sd, cone.prior[0], True)[0]
             continue
-        step = sd * (pull * sd + chain.rng.standard_normal())
+        step = sd * (gradient * sd + chain.rng.standard_normal())
         if i == 0:
             state[0] += step
         elif min(state[i], state[i + 1], state[i] + step, state[i + 1] - step) > 0.0:

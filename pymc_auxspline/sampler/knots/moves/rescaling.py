@@ -34,12 +34,12 @@ def _pick_weights(chain: Chain, m: int, residual: Floats, out: Floats) -> float:
     banded.multiply_upper(band, m * curves, residual)
     for i in range(m * curves):
         residual[i] -= chain.work.mean[i]
-        pull = precision = 0.0
+        gradient = precision = 0.0
         for j in range(band.first[i], i + 1):
             entry = band.data[band.offset[i] + j]
             entry = 1.0 / entry if j == i else entry
-            pull, precision = pull + entry * residual[j], precision + entry**2
-        out[i] = (pull**2 / precision / FAR**2) ** 2
+            gradient, precision = gradient + entry * residual[j], precision + entry**2
+        out[i] = (gradient**2 / precision / FAR**2) ** 2
         total += out[i]
     return total
 

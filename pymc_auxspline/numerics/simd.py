@@ -21,22 +21,22 @@ LANES = 4
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
 
 
-class Quad(Protocol):
+class Vector4(Protocol):
     """Arithmetic is lane by lane, and a float stands for four of itself."""
 
     def __getitem__(self, lane: int) -> float: ...
-    def __add__(self, other: "Quad | float") -> "Quad": ...
-    def __sub__(self, other: "Quad | float") -> "Quad": ...
-    def __mul__(self, other: "Quad | float") -> "Quad": ...
-    def __truediv__(self, other: "Quad | float") -> "Quad": ...
+    def __add__(self, other: "Vector4 | float") -> "Vector4": ...
+    def __sub__(self, other: "Vector4 | float") -> "Vector4": ...
+    def __mul__(self, other: "Vector4 | float") -> "Vector4": ...
+    def __truediv__(self, other: "Vector4 | float") -> "Vector4": ...
 
 
-class _QuadType(types.Type):
+class _Vector4Type(types.Type):
     pass
 
 
-_QUAD = _QuadType("quad")
-register_model(_QuadType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+_VECTOR4 = _Vector4Type("vector4")
+register_model(_Vector4Type)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
 
 
 def _gather(builder: ir.IRBuilder, values: Sequence[ir.Value]) -> ir.Value:
@@ -57,10 +57,12 @@ def _address(
 
 
 @intrinsic
-def _quad(
+def _vector4(
     typing_context: Context, a: types.Type, b: types.Type, c: types.Type, d: types.Type
 ) -> tuple[Signature, object]:
-    return _QUAD(*[types.float64] * LANES), lambda _, builder, __, values: _gather(builder, values)
+    return _VECTOR4(*[types.float64] * LANES), lambda _, builder, __, values: _gather(
+        builder, values
+    )
 
 
 @intrinsic
@@ -70,7 +72,7 @@ def _load(
     def generate(context: BaseContext, builder: ir.IRBuilder, *rest: Signature) -> ir.Value:
         return builder.load(_address(context, builder, *rest), align=8)
 
-    return _QUAD(memory, types.intp), generate
+    return _VECTOR4(memory, types.intp), generate
 
 
 @intrinsic
@@ -85,7 +87,7 @@ def _store(
     ) -> None:
         builder.store(arguments[2], _address(context, builder, signature, arguments), align=8)
 
-    return types.none(memory, types.intp, _QUAD), generate
+    return types.none(memory, types.intp, _VECTOR4), generate
 
 
 @intrinsic
@@ -95,32 +97,36 @@ def _root(typing_context: Context, value: types.Type) -> tuple[Signature, object
         function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.sqrt.v{LANES}f64")
         return builder.call(function, rest[1])
 
-    return _QUAD(_QUAD), generate
+    return _VECTOR4(_VECTOR4), generate
 
 
-root = cast(Callable[[Quad], Quad], _root)
-quad = cast(Callable[[float, float, float, float], Quad], _quad)
+root = cast(Callable[[Vector4], Vector4], _root)
+vector4 = cast(Callable[[float, float, float, float], Vector4], _vector4)
 # These take a contiguous array or a `stack`, and a place in it as if it were flat.
-load = cast(Callable[[Floats, int], Quad], _load)
-store = cast(Callable[[Floats, int, Quad], None], _store)
+load = cast(Callable[[Floats, int], Vector4], _load)
+store = cast(Callable[[Floats, int, Vector4], None], _store)
 
 
 def _define(
     function: object, other: types.Type, result: types.Type, generate: Callable[..., ir.Value]
 ) -> None:
     def typer(left: types.Type, right: types.Type) -> Signature | None:
-        return result(_QUAD, other) if left == _QUAD and types.unliteral(right) == other else None
+        return (
+            result(_VECTOR4, other)
+            if left == _VECTOR4 and types.unliteral(right) == other
+            else None
+        )
 
     type_callable(function)(lambda context: typer)
-    lower_builtin(function, _QUAD, other)(lambda _, builder, __, pair: generate(builder, *pair))
+    lower_builtin(function, _VECTOR4, other)(lambda _, builder, __, pair: generate(builder, *pair))
 
 
 def _define_arithmetic(function: object, instruction: Callable[..., ir.Value]) -> None:
     def with_float(builder: ir.IRBuilder, left: ir.Value, right: ir.Value) -> ir.Value:
         return instruction(builder, left, _gather(builder, [right] * LANES))
 
-    _define(function, _QUAD, _QUAD, instruction)
-    _define(function, types.float64, _QUAD, with_float)
+    _define(function, _VECTOR4, _VECTOR4, instruction)
+    _define(function, types.float64, _VECTOR4, with_float)
 
 
 _define(operator.getitem, types.intp, types.float64, ir.IRBuilder.extract_element)

@@ -1,9 +1,9 @@
-"""Records that Python and compiled code share, and that compiled code reaches through one pointer.
+"""Structs that Python and compiled code share, and that compiled code reaches through one pointer.
 
-A subclass of `Record` declares its fields by annotation: numbers, arrays, named tuples of those,
-a random generator, other records, lists of records, and hooks. Python makes a record, so that
+A subclass of `Struct` declares its fields by annotation: numbers, arrays, named tuples of those,
+a random generator, other structs, lists of structs, and hooks. Python makes a struct, so that
 making one compiles nothing. Compiled code may change its numbers and the contents of its arrays.
-A subclass's fields follow its parent's, so a list may hold records of several kinds.
+A subclass's fields follow its parent's, so a list may hold structs of several kinds.
 
 A `Hook` holds a function by its address. That is how the engine calls a family or a kind of
 component without being compiled for it. A hook may hold a Python function instead, which is called
@@ -51,14 +51,14 @@ _FORMATS = {types.int64: "q", types.float64: "d", types.boolean: "q"}
 Hook = Callable[..., Any]
 
 
-class _RecordType(types.Type):
-    def __init__(self, record: type) -> None:
-        self.record = record
-        super().__init__(record.__name__)
+class _StructType(types.Type):
+    def __init__(self, struct: type) -> None:
+        self.struct = struct
+        super().__init__(struct.__name__)
 
     @property
     def key(self) -> type:
-        return self.record
+        return self.struct
 
 
 class _HookType(types.Callable):
@@ -77,7 +77,7 @@ class _HookType(types.Callable):
 _HOOK = _HookType("hook")
 
 
-@register_model(_RecordType)
+@register_model(_StructType)
 @register_model(_HookType)
 class _Pointer(models.PrimitiveModel):
     def __init__(self, manager: object, kind: types.Type) -> None:
@@ -100,7 +100,7 @@ def numba_type(annotation: object) -> types.Type:
         _, dtype, axes = parts
         return types.Array(numpy_support.from_dtype(np.dtype(dtype)), axes, "C")
     assert isinstance(annotation, type)
-    if issubclass(annotation, Record):
+    if issubclass(annotation, Struct):
         return annotation._numba_type_
     fields = typing.get_type_hints(annotation, include_extras=True).values()
     return types.BaseTuple.from_types([numba_type(field) for field in fields], annotation)
@@ -118,10 +118,10 @@ def _size(kind: types.Type) -> int:
 
 
 @functools.cache
-def _layout(record: type) -> dict[str, tuple[types.Type, int]]:
+def _layout(struct: type) -> dict[str, tuple[types.Type, int]]:
     """Return the type of each field, and its first word."""
     layout, word = {}, 0
-    for name, annotation in typing.get_type_hints(record, include_extras=True).items():
+    for name, annotation in typing.get_type_hints(struct, include_extras=True).items():
         if typing.get_origin(annotation) is not ClassVar:
             layout[name] = numba_type(annotation), word
             word += _size(layout[name][0])
@@ -141,12 +141,12 @@ def compile_for_annotations(kernel: Callable[..., object]) -> int:
 def _words(kind: types.Type, value: object) -> Iterator[int]:
     """Yield the words that hold a value."""
     if isinstance(value, np.ndarray):
-        dtype = types.int64 if isinstance(kind.dtype, _RecordType) else kind.dtype
+        dtype = types.int64 if isinstance(kind.dtype, _StructType) else kind.dtype
         fits = value.ndim == kind.ndim and value.dtype.name == dtype.name
         if not (fits and value.flags.c_contiguous):
             raise TypeError(f"A field of type {kind} cannot hold {value.dtype} of {value.shape}.")
         yield from (value.size, value.ctypes.data, *value.shape, *value.strides)
-    elif isinstance(value, Record):
+    elif isinstance(value, Struct):
         yield value._address
     elif isinstance(value, tuple):
         for part_kind, part in zip(kind, value, strict=True):
@@ -165,10 +165,10 @@ def _words(kind: types.Type, value: object) -> Iterator[int]:
         yield from struct.unpack("q", struct.pack(_FORMATS[kind], value))
 
 
-class Record:
+class Struct:
     """Named fields in one block of memory. A field that is not given is zero, or empty.
 
-    Python may give a field a new value, but not while compiled code is using the record, unless
+    Python may give a field a new value, but not while compiled code is using the struct, unless
     the field is a number.
     """
 
@@ -180,7 +180,7 @@ class Record:
 
     def __init_subclass__(cls) -> None:
         if inspect.get_annotations(cls):  # Otherwise compiled code takes it for its parent.
-            cls._numba_type_ = _RecordType(cls)
+            cls._numba_type_ = _StructType(cls)
 
     def __init__(self, **fields: object) -> None:
         kind, word = next(reversed(self._fields.values()))
@@ -203,7 +203,7 @@ class Record:
         self.__dict__[name] = value
         if kind is not None:
             if isinstance(value, list):
-                value = np.array([record._address for record in value], np.int64)
+                value = np.array([struct._address for struct in value], np.int64)
                 self.__dict__[f"_addresses_of_{name}"] = value
             self._memory[word : word + _size(kind)] = list(_words(kind, value))
 
@@ -217,11 +217,11 @@ class Record:
             return bool(value) if kind == types.boolean else value
 
     def __reduce__(self) -> str:
-        raise TypeError("A record holds addresses, so it cannot be copied or pickled.")
+        raise TypeError("A struct holds addresses, so it cannot be copied or pickled.")
 
 
-@unbox(_RecordType)
-def _unbox(kind: _RecordType, value: ir.Value, unboxer: _UnboxContext) -> NativeValue:
+@unbox(_StructType)
+def _unbox(kind: _StructType, value: ir.Value, unboxer: _UnboxContext) -> NativeValue:
     number = unboxer.pyapi.object_getattr_string(value, "_address")
     address = unboxer.pyapi.long_as_voidptr(number)
     unboxer.pyapi.decref(number)
@@ -230,14 +230,14 @@ def _unbox(kind: _RecordType, value: ir.Value, unboxer: _UnboxContext) -> Native
 
 @infer_getattr
 class _Fields(AttributeTemplate):
-    key = _RecordType
+    key = _StructType
 
-    def generic_resolve(self, kind: _RecordType, name: str) -> types.Type | None:
-        return _layout(kind.record).get(name, (None, 0))[0]
+    def generic_resolve(self, kind: _StructType, name: str) -> types.Type | None:
+        return _layout(kind.struct).get(name, (None, 0))[0]
 
 
 class _Reader:
-    """Generates the code that reads a record's words in turn."""
+    """Generates the code that reads a struct's words in turn."""
 
     def __init__(self, context: BaseContext, builder: ir.IRBuilder, start: ir.Value) -> None:
         self.context, self.builder, self.start, self.word = context, builder, start, 0
@@ -277,12 +277,12 @@ class _Reader:
         return self.load(layout)
 
 
-@lower_getattr_generic(_RecordType)
+@lower_getattr_generic(_StructType)
 def _read_field(
-    context: BaseContext, builder: ir.IRBuilder, kind: _RecordType, record: ir.Value, name: str
+    context: BaseContext, builder: ir.IRBuilder, kind: _StructType, struct: ir.Value, name: str
 ) -> ir.Value:
-    field, word = _layout(kind.record)[name]
-    start = builder.gep(record, [_WORD(word)])
+    field, word = _layout(kind.struct)[name]
+    start = builder.gep(struct, [_WORD(word)])
     if field == _HOOK:
         return start
     if field in _FORMATS:
@@ -290,7 +290,7 @@ def _read_field(
     return _Reader(context, builder, start).read(field)
 
 
-@lower_setattr_generic(_RecordType)
+@lower_setattr_generic(_StructType)
 def _write_number(
     context: BaseContext,
     builder: ir.IRBuilder,
@@ -298,7 +298,7 @@ def _write_number(
     arguments: Sequence[ir.Value],
     name: str,
 ) -> None:
-    field, word = _layout(signature.args[0].record)[name]
+    field, word = _layout(signature.args[0].struct)[name]
     if field not in _FORMATS:
         raise TypeError(f"Compiled code can change only numbers, and {name!r} is not one.")
     value = context.cast(builder, arguments[1], signature.args[1], field)
