@@ -1,6 +1,7 @@
 """Old programs keep working, old traces keep opening, and imports point one way."""
 
 import ast
+import collections
 import graphlib
 import inspect
 import json
@@ -97,6 +98,17 @@ def imports():
         for node in (node for node in nodes if isinstance(node, ast.ImportFrom)):
             found |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
         yield name, found
+
+
+def test_no_two_classes_share_a_name():
+    names = collections.Counter(
+        node.name.lstrip("_")
+        for path in (ROOT / "pymc_auxspline").rglob("*.py")
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    )
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_imports_point_one_way():

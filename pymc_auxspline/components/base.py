@@ -1,4 +1,8 @@
-"""What a kind of component must provide, and the predictor that adds components up."""
+"""The interface of a component, and the predictor that is a sum of components.
+
+The paper's predictor is one spline, f(x). Here it is that of an additive model, to which slopes,
+group effects, seasons and surfaces may each add a part.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -47,7 +51,7 @@ class Component(ABC):
 
     @property
     def saved_as(self) -> str:
-        """The variable without which a trace cannot predict it."""
+        """The variable that a trace must hold for this component to be predicted."""
         return self.name
 
     @abstractmethod

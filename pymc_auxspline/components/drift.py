@@ -40,7 +40,8 @@ class Harmonics(NamedTuple):
 
     def at(self, x: Floats) -> tuple[Floats, Ints]:
         """Return the harmonics at some x, and how many spans before the latest each x lies."""
-        x, column = x if self.clock is None else self.clock(x), np.arange(len(self.centres))
+        x = x if self.clock is None else self.clock(x)
+        column = np.arange(len(self.centres))
         turns = np.outer(x - self.last, 1 + column // 2) / self.period - 0.25 * (column % 2)
         before = np.floor((self.end - x) / self.span).astype(np.int64)
         return np.cos(2.0 * np.pi * turns) - self.centres, before
@@ -84,11 +85,13 @@ class Drift(Component):
 
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
         """Multiply the harmonics by their walks. Later spans get new steps."""
-        (shapes, before), walks = self._at(rows), posterior.variable(self.name)
+        shapes, before = self._at(rows)
+        walks = posterior.variable(self.name)
         values = np.zeros((len(walks), rows.size))
         for span in np.unique(before[before > 0]):
             values[:, before == span] = walks[:, span - 1] @ shapes[before == span].T
-        walk, sd = np.zeros(walks[:, 0].shape), np.asarray(self.sd.evaluate(posterior.variable))
+        walk = np.zeros(walks[:, 0].shape)
+        sd = np.asarray(self.sd.evaluate(posterior.variable))
         for span in range(-1, before.min() - 1, -1):
             assert rng is not None
             scale = sd * np.sqrt(STEP_FREEDOM / rng.chisquare(STEP_FREEDOM, len(walks)))

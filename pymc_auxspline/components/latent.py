@@ -59,7 +59,8 @@ class LatentAR(Component):
 
     def to_model(self, rows: Rows, scalars: Mapping[str, Tensor]) -> Tensor:
         """Add an `ARNormal` that is not observed."""
-        sigma, rho = to_tensor(self.sigma, scalars), to_tensor(self.rho, scalars)
+        sigma = to_tensor(self.sigma, scalars)
+        rho = to_tensor(self.rho, scalars)
         register(self.constants().renamed(pm.modelcontext(None).name_for))
         series = ARNormal(self.name, 0.0, sigma, rho, self.times, shape=len(self.times))
         return series[self._time_of_row(rows)]

@@ -1,4 +1,7 @@
-"""A spline term with free knots, and the departures of its pooled levels."""
+"""The component for a spline with free knots, and for the departures of its pooled levels.
+
+The spline is the f(x) of the paper's equation 2, with the priors of its equations 4 and 5.
+"""
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -90,7 +93,8 @@ class SplineTerm(Component):
         if self.attachment is not None:
             return self.attachment
         term, grouping = self.stored.term, self.stored.grouping
-        curve, multiplier = np.arange(term.curves)[:, None], np.ones((1, len(term.x)))
+        curve = np.arange(term.curves)[:, None]
+        multiplier = np.ones((1, len(term.x)))
         if grouping is not None and grouping.levels is None:
             multiplier = multiplier * grouping.values
         elif grouping is not None and not grouping.pooled:
@@ -139,7 +143,8 @@ class SplineTerm(Component):
     def variables(self, outputs: Outputs, rows: Rows) -> Variables:
         """Return z, gamma, beta, c and the count; any departures; and the curve, if recorded."""
         name, own, stored = self.name, outputs[self.name], self.stored
-        found, curves = Variables(coords=stored.constants(name).coords), stored.curve_dim(name)
+        found = Variables(coords=stored.constants(name).coords)
+        curves = stored.curve_dim(name)
         found.add(f"{name}_z", own["z_draws"])
         found.add(f"{name}_gamma", own["gamma_draws"])
         if curves is None:
@@ -195,7 +200,9 @@ class SplineTerm(Component):
 
     def names(self) -> list[str]:
         """Return the names of the curve and of its variables."""
-        parts = ["z", "gamma", "beta", "n_knots", *["c"] * (self.stored.c is None)]
+        parts = ["z", "gamma", "beta", "n_knots"]
+        if self.stored.c is None:
+            parts.append("c")
         return [self.name, *(f"{self.name}_{part}" for part in parts)]
 
     def save(self) -> dict[str, Saved]:

@@ -1,4 +1,7 @@
-"""A surface: its knots in the plane, and its spline in each x."""
+"""The component for a surface, which is a spline in each x plus knots in the plane.
+
+`numerics.surface` gives the shapes of those knots, and their prior.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -119,7 +122,8 @@ class SurfaceTerm(Component):
     @classmethod
     def load(cls, name: str, saved: Mapping[str, Saved], constants: xr.Dataset) -> Self:
         """Undo `save`."""
-        stored, scale = StoredSurface.load(constants, name), Expression.load(saved["scale"])
+        stored = StoredSurface.load(constants, name)
+        scale = Expression.load(saved["scale"])
         return cls(name, stored, scale, tuple(saved["x"]), saved["record"])
 
 

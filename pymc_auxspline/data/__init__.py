@@ -1,1 +1,1 @@
-"""Columns, dates and limits: what comes in, checked."""
+"""Reading and checking what a caller gives: columns, dates, formulas and sizes."""

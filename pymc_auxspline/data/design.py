@@ -1,4 +1,8 @@
-"""What a formula came to on its data, as plain values for a trace and for new rows."""
+"""The design of a regression: how each variable and each column is computed from a frame.
+
+It is held as plain values, so that a trace can save it and new rows can be coded as the fitted ones
+were.
+"""
 
 import difflib
 from collections.abc import Collection, Iterable

@@ -63,7 +63,8 @@ def complete_rows(
             "The formula needs columns of one length. Give a DataFrame, and name some."
         )
     missing = pd.DataFrame({**columns, **extra}).isna()
-    kept, counts = ~missing.any(axis=1).to_numpy(), missing.sum()
+    kept = ~missing.any(axis=1).to_numpy()
+    counts = missing.sum()
     listed = ", ".join(f"{name} ({count})" for name, count in counts[counts > 0].items())
     if kept.sum() < 2:
         raise ValueError(f"{kept.sum()} rows are complete. Fill in or leave out some of: {listed}.")
@@ -76,9 +77,12 @@ class Expander:
 
     def __init__(self, frame: pd.DataFrame, taken: Collection[str] = ()) -> None:
         """Take the frame, and the names that the model needs for other things than its columns."""
-        self.frame, self.taken, self.keys = frame, taken, dict[str, str]()
+        self.frame = frame
+        self.taken = taken
+        self.keys = dict[str, str]()
         self.notes: list[str] = []
-        self.variables, self.rows = dict[str, Variable](), Rows(len(frame), {})
+        self.variables = dict[str, Variable]()
+        self.rows = Rows(len(frame), {})
 
     def _frozen(self, variable: Variable, tree: SyntaxTree) -> SyntaxTree:
         """Replace `center` and `scale` by the numbers that they come to on this frame."""
@@ -144,7 +148,8 @@ class Expander:
 
     def _smooth(self, atom: Atom, prefix: str, others: list[Smooth]) -> Smooth:
         name = safe_name(prefix + atom.label)
-        x, by = self._x_of(atom, name), None if atom.by is None else self.add(atom.by)
+        x = self._x_of(atom, name)
+        by = None if atom.by is None else self.add(atom.by)
         if any((one.x, one.by) == (x, by) for one in others):
             raise ValueError(f"The formula has the term {name} twice. Give it once.")
         if atom.by is not None and any(one.name == name for one in others):
@@ -262,7 +267,8 @@ class Expander:
                     "on another column, write s(x, by=g) or ti(x, w)."
                 )
             alone += special
-            products += [term] * (not special and not term.groups)
+            if not special and not term.groups:
+                products.append(term)
         smooths, surfaces = self._curves_and_surfaces(alone, prefix)
         plain: list[tuple[str, ...]] = [()] if side.intercept else []
         plain += [self._keys(side, term) for term in products]

@@ -95,7 +95,10 @@ def _is_name(token: str) -> bool:
 def _tokens(text: str) -> list[str]:
     if len(text) > limits.MAX_FORMULA:
         raise fault(f"has {len(text):,} characters", f"Give at most {limits.MAX_FORMULA:,}.")
-    found, at, depth, text = [], 0, 0, text.strip()
+    found = []
+    at = 0
+    depth = 0
+    text = text.strip()
     while at < len(text):
         match = _TOKEN.match(text, at)
         if match is None:
@@ -153,7 +156,8 @@ class _Call:
     def tree(self, node: ast.expr, depth: int = 0) -> SyntaxTree:
         if depth > limits.MAX_NESTING:
             raise fault("nests too deeply", f"Nest at most {limits.MAX_NESTING} operations.")
-        function, operator = self.function(node), type(getattr(node, "op", None)).__name__
+        function = self.function(node)
+        operator = type(getattr(node, "op", None)).__name__
         if isinstance(node, ast.Name):
             return ["column", self.name(node.id)]
         if isinstance(node, ast.Constant) and type(node.value) in (int, float):
@@ -227,14 +231,17 @@ class _Call:
 
 
 def _side(tokens: list[str]) -> Side:
-    out, atoms, at = list[str](), dict[object, tuple[str, Atom]](), 0
+    out = list[str]()
+    atoms = dict[object, tuple[str, Atom]]()
+    at = 0
     while at < len(tokens):
         token, stop = tokens[at], at + 1
         if _is_name(token):
             depth = int(tokens[stop : stop + 1] == ["("])
             stop += depth
             while depth:
-                depth, stop = depth + (tokens[stop] in "([") - (tokens[stop] in ")]"), stop + 1
+                depth = depth + (tokens[stop] in "([") - (tokens[stop] in ")]")
+                stop = stop + 1
             call = _Call(tokens[at:stop])
             atom = call.atom(call.root)
             token = atoms.setdefault(repr(atom), (f"v{len(atoms)}", atom))[0]

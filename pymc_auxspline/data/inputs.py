@@ -1,4 +1,4 @@
-"""Columns and numbers as people hold them, turned into floats."""
+"""Reading columns and numbers from NumPy, pandas, Polars or xarray as floats, with clear errors."""
 
 import datetime
 import numbers
@@ -129,7 +129,8 @@ def _read_dates(dates: pd.DatetimeIndex, default_zone: str | None) -> tuple[Floa
         dates = dates.tz_localize(default_zone)
     zone = NAIVE
     if dates.tz is not None:
-        zone, dates = _zone_name(dates.tz, dates.min()), dates.tz_convert(None)
+        zone = _zone_name(dates.tz, dates.min())
+        dates = dates.tz_convert(None)
     # Whole days first, so that one instant gives one float in every resolution.
     instants = dates.to_numpy()
     whole = instants.astype("M8[D]")
@@ -189,7 +190,8 @@ def read(values: Unchecked, name: str, default_zone: str | None = None) -> tuple
         array = np.asarray(values)
     except ValueError as error:
         raise ValueError(f"{name} is ragged. Give rows of equal length.") from error
-    flat, axis = array.ravel(), Axis()
+    flat = array.ravel()
+    axis = Axis()
     if array.dtype.kind == "M":
         instants = default_zone not in (None, NAIVE) and not type(values).__module__.startswith(
             ("pandas", "polars")
@@ -231,7 +233,8 @@ def column(values: object, name: str) -> tuple[Floats, Axis]:
 def refuse_rows(bad: ArrayLike, fault: str, remedy: str) -> None:
     """Raise a ValueError that counts the bad rows and names the first, if there are any."""
     if np.any(bad):
-        count, first = np.count_nonzero(bad), np.flatnonzero(bad)[0]
+        count = np.count_nonzero(bad)
+        first = np.flatnonzero(bad)[0]
         rows = f"row {first}" if count == 1 else f"{count} rows, the first being row {first}"
         raise ValueError(f"{fault} in {rows}. {remedy}")
 

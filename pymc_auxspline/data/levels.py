@@ -1,4 +1,4 @@
-"""Columns of categories."""
+"""Finding the levels of a factor, and matching new rows to the levels that were fitted."""
 
 import collections
 import contextlib
@@ -88,7 +88,8 @@ def match_levels(column: pd.Series, levels: Sequence[Hashable], name: str) -> In
     exact = {level: place for place, level in enumerate(levels)}
     places = np.array([exact.get(str(one) if texts else one, -1) for one in values], np.int64)
     if (places < 0).any():
-        by_value, by_look = _alike(levels, _as_value), _alike(levels, _loosely)
+        by_value = _alike(levels, _as_value)
+        by_look = _alike(levels, _loosely)
         for i in np.flatnonzero(places < 0):
             value = values[i]
             retyped = not (texts and isinstance(value, str)) or text.is_iso_date(value)

@@ -47,7 +47,9 @@ def crowding_advice(name: str, share: float, term: Term) -> str:
 
     A few intervals of the user's own that are all in use are a choice, and not a limit.
     """
-    most, slots, own = term.max_knots, len(term.intervals), term.settings.own_intervals
+    most = term.max_knots
+    slots = len(term.intervals)
+    own = term.settings.own_intervals
     room = term.settings.room(term.domain, len(term.sites))
     if most >= room or np.isfinite(term.log_prior).sum() == 1:
         return ""

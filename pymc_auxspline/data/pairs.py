@@ -1,4 +1,4 @@
-"""The two columns of a surface's x."""
+"""Reading the two columns of a surface's x, and checking that they spread over a plane."""
 
 from collections.abc import Sequence
 

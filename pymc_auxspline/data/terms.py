@@ -62,7 +62,8 @@ def _interactions(left: list[Product], right: list[Product]) -> list[Product]:
 
 def _by_group(effects: Sum, factors: Sum) -> Sum:
     """Return (effects | factors). The effects have an intercept unless they say otherwise."""
-    own = [Product(())] * (effects.intercept is not False) + effects.terms
+    intercept = [] if effects.intercept is False else [Product(())]
+    own = intercept + effects.terms
     if not (own and factors.terms) or any(term.groups for term in (*own, *factors.terms)):
         raise fault("has a | that makes no groups", "Write (1 | g), or (x | g).")
     return Sum(distinct(Product(one.atoms, by.atoms) for by in factors.terms for one in own))

@@ -92,7 +92,7 @@ class SeriesLikelihood(Likelihood):
     def set_latent(self, values: Ints, sampled: bool) -> None:
         """Take up a class for each row."""
         self.classes[:], self.moves_classes, self.samples_latent = values, sampled, sampled
-        _link_rows(self)
+        _find_predecessors(self)
 
     def log_latent_prior(self) -> float:
         """Return the log prior of the classes, if they move."""
@@ -111,11 +111,11 @@ class SeriesLikelihood(Likelihood):
             )
             found = (off[:, None] > 4.0 * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
             self.classes[self.order] = without_long_runs(found)
-            _link_rows(self)
+            _find_predecessors(self)
 
 
 @in_place
-def _link_rows(own: SeriesLikelihood) -> None:
+def _find_predecessors(own: SeriesLikelihood) -> None:
     """Find each regular row's predecessor, and the gap from it."""
     last, own.n_gaps = -1, own.usual_gaps
     for t in range(len(own.order)):
@@ -171,14 +171,18 @@ def _sigma(own: SeriesLikelihood, i: int, usual: float) -> float:
 @inlined
 def _innovation(own: SeriesLikelihood, i: int, sigma: float) -> tuple[float, float]:
     """Return a row's phi, and the precision of its innovation. Call `_write_factors` first."""
-    factors, sd = own.factors[index(own.gap_of_row[i])], WIDTHS[index(own.classes[i])] * sigma
+    factors = own.factors[index(own.gap_of_row[i])]
+    sd = WIDTHS[index(own.classes[i])] * sigma
     return factors[0], (1.0 - own.levels[2] ** 2) * factors[1] / sd**2
 
 
 @inner
 def _summarise(own: SeriesLikelihood) -> None:
     """Reduce the rows to four sums for each gap. If sigma is one number, leave it out of them."""
-    usual, log_sds, product, even = np.exp(own.levels[1]), 0.0, 1.0, True
+    usual = np.exp(own.levels[1])
+    log_sds = 0.0
+    product = 1.0
+    even = True
     for i in range(index(len(own.y) if own.varies[1] else 0)):
         even &= own.rows[1, i] == 0.0
     for gap in range(own.n_gaps):
@@ -186,7 +190,9 @@ def _summarise(own: SeriesLikelihood) -> None:
             own.sums[gap, j] = 0.0
     for i in range(index(len(own.y))):
         sd = WIDTHS[index(own.classes[i])] * (1.0 if even else _sigma(own, i, usual))
-        j, row, inverse = index(own.previous[i]), own.sums[index(own.gap_of_row[i])], 1.0 / sd
+        j = index(own.previous[i])
+        row = own.sums[index(own.gap_of_row[i])]
+        inverse = 1.0 / sd
         before = (own.y[j] - own.rows[0, j] - own.levels[0]) * inverse
         change = (own.y[i] - own.rows[0, i] - own.levels[0]) * inverse - before
         row[0], row[1] = row[0] + 1.0, row[1] + change * change
@@ -194,7 +200,9 @@ def _summarise(own: SeriesLikelihood) -> None:
         product *= sd
         if not LEAST_PRODUCT < product < MOST_PRODUCT:
             log_sds, product = log_sds + np.log(product), 1.0
-    own.log_sds, own.even, own.summarised = log_sds + np.log(product), even, True
+    own.log_sds = log_sds + np.log(product)
+    own.even = even
+    own.summarised = True
     own.summarised_at[0], own.summarised_at[1] = own.levels[0], own.levels[1]
 
 
@@ -219,7 +227,9 @@ def _log_density(own: SeriesLikelihood) -> float:
 
 @in_place
 def _score(own: SeriesLikelihood, p: int) -> None:
-    usual, scores, mean = np.exp(own.levels[1]), own.scores[p], own.rows[0]
+    usual = np.exp(own.levels[1])
+    scores = own.scores[p]
+    mean = own.rows[0]
     _write_factors(own)
     for i in range(index(len(own.y))):
         scores[i] = 0.0
@@ -255,7 +265,8 @@ def _log_step(own: SeriesLikelihood, s: int, t: int) -> float:
     """Return the log density of the regular row at time t, if the one before it is at s."""
     if t >= len(own.order):
         return 0.0
-    residual, inverse = own.series[0, index(t)], own.series[1, index(t)]
+    residual = own.series[0, index(t)]
+    inverse = own.series[1, index(t)]
     if s < 0:
         return float(-0.5 * (residual * inverse) ** 2)
     gap = _usual_gap(own, s, t)
@@ -271,7 +282,8 @@ def _log_step(own: SeriesLikelihood, s: int, t: int) -> float:
 @inlined
 def _pick_class(own: SeriesLikelihood, regular: float, odds: float, size: float) -> int:
     """Draw a class, given the weight of class 0 and the row's residual in sds."""
-    uniform, weights = own.rng.random(), stack()
+    uniform = own.rng.random()
+    weights = stack()
     if odds < _QUIET_ODDS and uniform * (regular + _QUIET_BOUND) < regular:
         return 0
     weights[0], picked = regular, 0
@@ -292,7 +304,9 @@ def _draw_classes(own: SeriesLikelihood) -> None:
     """
     if not own.moves_classes:
         return
-    n, usual, root = len(own.order), np.exp(own.levels[1]), np.sqrt(1.0 - own.levels[2] ** 2)
+    n = len(own.order)
+    usual = np.exp(own.levels[1])
+    root = np.sqrt(1.0 - own.levels[2] ** 2)
     _write_factors(own)
     for t in range(index(n)):
         i = index(own.order[t])
@@ -300,7 +314,9 @@ def _draw_classes(own: SeriesLikelihood) -> None:
         own.series[1, t] = root / _sigma(own, i, usual)
     changed, last = False, -1
     for t in range(n):
-        after, new, i = t + 1, 0, index(own.order[index(t)])
+        after = t + 1
+        new = 0
+        i = index(own.order[index(t)])
         while after < n and own.classes[index(own.order[index(after)])] > 0:
             after += 1
         run = after - last - 1
@@ -311,7 +327,7 @@ def _draw_classes(own: SeriesLikelihood) -> None:
         changed, own.classes[i] = changed or new != own.classes[i], new
         last = t if new == 0 else last
     if changed:
-        _link_rows(own)
+        _find_predecessors(own)
 
 
 @in_place
@@ -343,7 +359,7 @@ def _switch_classes(
     for i in own.order[max(t + start, 0) : max(t + start + length, 0)]:
         if own.classes[i] == 0 or own.classes[i] == other:
             own.classes[i] = other - own.classes[i]
-    _link_rows(own)
+    _find_predecessors(own)
     return _log_prior_of_classes(own) - before
 
 
@@ -382,7 +398,8 @@ class Autoregressive(Normal):
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood, with no outliers."""
-        n, (order, ticks, signs) = len(y), read_clock(_time(known, len(y)))
+        n = len(y)
+        order, ticks, signs = read_clock(_time(known, len(y)))
         steps = np.full((2, n), np.inf)
         for lag in (1, 2):  # Rounding keeps the table short where the times are even.
             apart = np.round(ticks[lag:] - ticks[:-lag], GAP_DECIMALS)
@@ -390,7 +407,8 @@ class Autoregressive(Normal):
                 np.maximum(apart, 1 / 10**GAP_DECIMALS) * signs[lag:] * signs[:-lag]
             )
         distinct, places = np.unique(-steps, return_inverse=True)
-        room, (one_step, two_steps) = len(distinct) + n, places.reshape(2, n)
+        room = len(distinct) + n
+        one_step, two_steps = places.reshape(2, n)
         likelihood = SeriesLikelihood(
             y,
             3,
@@ -430,7 +448,8 @@ class Autoregressive(Normal):
         self, y: Floats, eta: Linked, known: Known
     ) -> Iterator[tuple[Floats, Floats, Floats, Ints]]:
         """Yield, for each draw, the innovations and what `whitening` gives."""
-        clock, classes = read_clock(_time(known, len(y))), known.get("outliers", 0)
+        clock = read_clock(_time(known, len(y)))
+        classes = known.get("outliers", 0)
         for mu, log_sigma, rho, own_classes in zip(
             *np.broadcast_arrays(*eta, classes), strict=True
         ):

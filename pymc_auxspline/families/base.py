@@ -1,4 +1,8 @@
-"""What a family must provide."""
+"""The interface of a family: a distribution for y, its links, and its default priors.
+
+Each family is one case of the likelihood in the paper's equation 9. `docs/contributing.md` shows
+how to add one.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

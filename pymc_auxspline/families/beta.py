@@ -77,7 +77,8 @@ def _score(own: BetaLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         a, b = shapes(own, i, usual)
         both = digamma(a + b) if p else 0.0
-        in_a, in_b = own.log_y[i] - digamma(a) + both, own.log_rest[i] - digamma(b) + both
+        in_a = own.log_y[i] - digamma(a) + both
+        in_b = own.log_rest[i] - digamma(b) + both
         own.scores[p, i] = chain_rule(p, a, b, in_a, in_b)
 
 

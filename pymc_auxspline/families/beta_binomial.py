@@ -75,7 +75,9 @@ def _sum_up_to(y: Floats, trials: Floats, a: Floats, b: Floats) -> Floats:
                 chance *= (n - k + 1.0) * (a[i] + k - 1.0) / (k * (b[i] + n - k))
             total += chance
             if total > MOST_PRODUCT:
-                log_unit, chance, total = log_unit + math.log(total), chance / total, 1.0
+                log_unit = log_unit + math.log(total)
+                chance = chance / total
+                total = 1.0
         out[i] = min(math.exp(log_unit + np.log(total)), 1.0)
     return out
 
@@ -96,7 +98,10 @@ class BetaBinomialLaw:
         y, n, a, b = np.broadcast_arrays(y, self.trials, self.a, self.b)
         found = _sum_up_to(*(one.astype(float).ravel() for one in (y, n, a, b))).reshape(y.shape)
         many = n > MOST_SUMMED
-        y, n, a, b = y[many], n[many], a[many], b[many]
+        y = y[many]
+        n = n[many]
+        a = a[many]
+        b = b[many]
         shrinkage = (n - 1.0) / (n + a + b)
         found[many] = special.betainc(a * shrinkage, b * shrinkage, np.clip((y + 0.5) / n, 0, 1))
         return found
@@ -108,7 +113,8 @@ class BetaBinomialLaw:
         while (high - low > 1.0).any():
             middle = np.ceil(0.5 * (low + high))
             enough = (self.cdf(middle) >= q) | (middle == high)
-            low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+            low = np.where(enough, low, middle)
+            high = np.where(enough, middle, high)
         return high
 
 

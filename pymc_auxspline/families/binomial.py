@@ -88,7 +88,8 @@ class Binomial(Family):
             raise ValueError(
                 f"family={self.name!r} needs `trials`. Give one number, or one for each row."
             )
-        trials, seen = inputs.read(given["trials"], "trials")[0], ~np.isnan(y)
+        trials = inputs.read(given["trials"], "trials")[0]
+        seen = ~np.isnan(y)
         if trials.shape not in ((), y.shape):
             raise ValueError(
                 f"trials has shape {trials.shape} and y has {len(y)} rows. Give one number, or one "

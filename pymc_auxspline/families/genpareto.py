@@ -1,4 +1,4 @@
-"""y ~ GenPareto(threshold, sigma, xi)."""
+"""y ~ GenPareto(threshold, sigma, xi), as in the paper's equation 11 for extreme rainfall."""
 
 from collections.abc import Sequence
 from typing import ClassVar

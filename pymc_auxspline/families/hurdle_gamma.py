@@ -29,7 +29,8 @@ def _log_density(own: GammaLikelihood) -> float:
 
 @in_place
 def _log_normaliser(own: GammaLikelihood) -> float:
-    total, usual = zeros.log_chance_of_all_zero(own, 2), gamma.log_constant(own.levels[1])
+    total = zeros.log_chance_of_all_zero(own, 2)
+    usual = gamma.log_constant(own.levels[1])
     for i in range(index(len(own.y))):
         if own.y[i] > 0.0:
             total += own.rows[2, i] + own.levels[2]

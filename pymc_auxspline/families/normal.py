@@ -1,4 +1,4 @@
-"""y ~ Normal(mu, sigma)."""
+"""y ~ Normal(mu, sigma), which is the model of the paper's equation 1."""
 
 import numpy as np
 import pymc as pm
@@ -36,11 +36,14 @@ class NormalLikelihood(Likelihood):
 @in_place
 def _log_density(own: NormalLikelihood) -> float:
     if not own.summarised:
-        weights, mean, rows = own.scores[1], own.rows[0], index(len(own.y))
+        weights = own.scores[1]
+        mean = own.rows[0]
+        rows = index(len(own.y))
         total = weight = squares = log_sds = 0.0
         for i in range(rows):
             weights[i] = np.exp(-2.0 * own.rows[1, i]) if own.varies[1] else 1.0
-            total, weight = total + weights[i] * (own.y[i] - mean[i]), weight + weights[i]
+            total = total + weights[i] * (own.y[i] - mean[i])
+            weight = weight + weights[i]
             log_sds += own.rows[1, i]
         own.average = total / weight
         for i in range(rows):
@@ -102,7 +105,9 @@ class Normal(Family):
         it is half normal, or uniform from a "floor" up. A term then multiplies only the part of it
         above "least_sigma".
         """
-        weight, scalars, number = float(data.get("weight", 1.0)), list[Scalar](), ZERO
+        weight = float(data.get("weight", 1.0))
+        scalars = list[Scalar]()
+        number = ZERO
         if "typical" in data:
             scale = expression(float(data["typical"]))
         else:

@@ -1,4 +1,4 @@
-"""y ~ Poisson(mu)."""
+"""y ~ Poisson(mu), as in the example of the paper's section 3.2."""
 
 from typing import ClassVar
 

@@ -31,7 +31,8 @@ def plain_terms(parts: list[Part], rows: Rows, loc: float, unit: float) -> list[
     widths, found = WIDTH * np.sqrt(np.maximum(inflation, 1.0)) / sizes, []
     widths *= unit if any(part.is_intercept for part in parts) else np.hypot(unit, loc)
     for part in parts:
-        own, widths = widths[: len(part.columns)], widths[len(part.columns) :]
+        own = widths[: len(part.columns)]
+        widths = widths[len(part.columns) :]
         centre, width = (loc, 2.0 * own) if part.is_intercept else (0.0, own)
         found.append(Linear(part.variable, part, np.full(len(own), centre), width))
     return found
@@ -66,7 +67,8 @@ def read_covariates(
     note = f"The covariates {constant} are constant, and are left out." if constant else ""
     if not atoms:
         return [], Rows(len(kept), {}), Formula("", {}, {}), note
-    named, expander = {f"v{i}": atom for i, atom in enumerate(atoms)}, Expander(frame)
+    named = {f"v{i}": atom for i, atom in enumerate(atoms)}
+    expander = Expander(frame)
     parts = expander.expand(Side([Product((key,)) for key in named], True, named)).parts
     found = [
         one for one in plain_terms(parts, expander.rows, 0.0, unit) if not one.part.is_intercept

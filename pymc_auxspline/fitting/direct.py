@@ -200,7 +200,8 @@ def _shared_groups(
 
 def sample(spec: Spec | SharedSpec, run: Run) -> Inference:
     """Return what `pm.sample` would for `to_model(spec)`. After Ctrl-C, return the draws so far."""
-    chains, began = _Chains(spec, run), time.perf_counter()
+    chains = _Chains(spec, run)
+    began = time.perf_counter()
     _run_in_threads(chains)
     outputs, first = chains.outputs, chains.first
     if min(chains.kept) < run.draws:

@@ -57,7 +57,8 @@ def make_spec(
     make_one: Callable[[inputs.Unchecked, Arguments], tuple[Spec, str]],
 ) -> tuple[SharedSpec, str]:
     """Check the series. `make_one` makes the record of a column, given the model's arguments."""
-    labels, given = list(frame.columns), {key: one for key, one in model.items() if one is not None}
+    labels = list(frame.columns)
+    given = {key: one for key, one in model.items() if one is not None}
     series_names(labels)
     refuse_unshareable(given)
     values = np.array([_numbers(frame, label) for label in labels])

@@ -1,4 +1,4 @@
-"""y and the columns that go with it, checked for a family."""
+"""Reading y, with any trials, exposure, weights or errors, and checking it against a family."""
 
 from typing import TypeAlias
 
@@ -27,7 +27,8 @@ def find_family(name: str) -> Family:
 
 def read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Floats]:
     """Read x and y."""
-    (x, axis), (y, y_axis) = inputs.column(x, "x"), inputs.column(y, "y")
+    x, axis = inputs.column(x, "x")
+    y, y_axis = inputs.column(y, "y")
     if y_axis.zone is not None:
         raise ValueError("y holds dates. Give numbers, or exchange x and y.")
     if len(x) != len(y):
@@ -42,7 +43,8 @@ def read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Float
 
 def read_data(y: Floats, family: Family, given: Arguments) -> tuple[Data, Numbers, str]:
     """Check y and a family's own arguments. Return the rows with a y, `loc` and the link."""
-    link, seen = given.get("link", family.links[0]), ~np.isnan(y)
+    link = given.get("link", family.links[0])
+    seen = ~np.isnan(y)
     inputs.one_of(link, "link", family.links)
     for key in (*EXTRAS, *["curves"] * (family.curves is None)):
         if key in given and key not in family.extras:

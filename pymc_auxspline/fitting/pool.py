@@ -77,18 +77,21 @@ def run_all(
     So each of the pool's jobs is run again on its own, and the rest go to a new pool. If the
     caller's executor breaks, local processes take over.
     """
-    queue, lost = iter(jobs), deque[Named]()
+    queue = iter(jobs)
+    lost = deque[Named]()
     if executor is not None:
         yield from _run_until_broken(executor, function, queue, MOST_PENDING, lost)
         if not lost:
             return
-        queue, lost = itertools.chain(list(lost), queue), deque()
+        queue = itertools.chain(list(lost), queue)
+        lost = deque()
     while True:
         yield from _run_locally(function, queue, workers, 2 * workers, lost)
         if not lost:
             return
         while lost:
-            suspects, guilty = iter(list(lost)), deque[Named]()
+            suspects = iter(list(lost))
+            guilty = deque[Named]()
             yield from _run_locally(function, suspects, 1, 1, guilty)
             for name, _ in guilty:
                 yield name, RuntimeError("Its worker process died, and again when it ran alone.")

@@ -3,27 +3,22 @@
 import inspect
 import numbers
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 import pymc as pm
 
-from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting import direct
+from pymc_auxspline.fitting.finishing import add_log_likelihood, restore_units
 from pymc_auxspline.fitting.observed import Arguments
-from pymc_auxspline.fitting.transform import restore_units
 from pymc_auxspline.numerics.precision import SEEDS
 from pymc_auxspline.results.diagnostics import problems
-from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.spec.shared import SharedSpec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
-from pymc_auxspline.traces.making import Variables
-from pymc_auxspline.traces.shared import Parts
-from pymc_auxspline.traces.term import Posterior
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
 # The engine honours these itself, or has no NUTS and no BLAS for them to set.
@@ -68,28 +63,6 @@ def _generators(seed: object, chains: int) -> list[np.random.Generator]:
     )
 
 
-def _each_series(
-    spec: Spec | SharedSpec, idata: Inference
-) -> Iterator[tuple[str, Spec, Inference]]:
-    """Yield the prefix, the record and the trace of each series, of which there may be just one."""
-    if isinstance(spec, Spec):
-        yield "", spec, idata
-    else:
-        parts = Parts(idata)
-        yield from ((key, one, parts.without_prefix(key)) for key, one in spec.series.items())
-
-
-def _add_log_likelihood(whole: Spec | SharedSpec, idata: Inference) -> None:
-    everything = Variables()
-    for prefix, spec, own in _each_series(whole, idata):
-        fitted, found = Fitted(spec, Posterior(own)), spec.blank()
-        eta, known = fitted.natural(fitted.parameters(spec.rows)), fitted.known(spec.rows, True)
-        values = spec.family.pointwise(fitted.y, eta, known)
-        found.add(spec.name, values.reshape(*fitted.posterior.shape, -1), spec.dim)
-        everything.update(found.renamed(prefix.__add__))
-    compat.add_group(idata, "log_likelihood", everything.to_dataset(True, {}))
-
-
 def sample(
     spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool
 ) -> tuple[Inference, list[str]]:
@@ -116,9 +89,8 @@ def sample(
         )
         idata = direct.sample(spec, run)
         if log_likelihood:
-            _add_log_likelihood(spec, idata)
-    for _, one, own in _each_series(spec, idata):
-        restore_units(one, own)
+            add_log_likelihood(spec, idata)
+    restore_units(spec, idata)
     return idata, problems(idata) if sampling.get("compute_convergence_checks", True) else []
 
 

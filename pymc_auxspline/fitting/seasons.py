@@ -41,7 +41,8 @@ class Season(NamedTuple):
 
 def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
     """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
-    possible, clock = calendar.possible_seasons(x, axis), calendar.clock_for(calendar.DAY, x, axis)
+    possible = calendar.possible_seasons(x, axis)
+    clock = calendar.clock_for(calendar.DAY, x, axis)
     found = []
     for cycle in spectrum.periods(x if clock is None else clock(x), level, axis.usual_periods):
         turns = {one: min(max(round(one / cycle), 1), MOST_TURNS[one]) for one in possible}
@@ -51,7 +52,8 @@ def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
 
 
 def _read_periods(x: Floats, axis: inputs.Axis, season: inputs.Unchecked) -> list[float]:
-    (shortest, longest), periods = calendar.allowed_periods(x), list[float]()
+    shortest, longest = calendar.allowed_periods(x)
+    periods = list[float]()
     for value in list(season) if np.ndim(season) else [season]:
         period = axis.length(value, "season")
         if not shortest <= period <= longest or period in periods:
@@ -76,7 +78,8 @@ def _level_edges(x: Floats, period: float) -> Floats | None:
 
 def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> StoredTerm:
     clock = calendar.clock_for(period, x, axis)
-    times, options = x if clock is None else clock(x), Options(period=period, intercept=False)
+    times = x if clock is None else clock(x)
+    options = Options(period=period, intercept=False)
     edges = _level_edges(times, period)
     if edges is not None:
         options = dataclasses.replace(options, degree=0)
@@ -95,12 +98,16 @@ def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> Stor
 
 def _drift(name: str, shape: StoredTerm, level: Floats) -> tuple[Drift, Scalar] | None:
     times, period = shape.term.x, float(shape.term.domain[1])
-    step, x = descriptive.usual_step(times), times if shape.instants is None else shape.instants
-    cycles, phases = (np.ptp(times) + step) / period, round(period / step)
+    step = descriptive.usual_step(times)
+    x = times if shape.instants is None else shape.instants
+    cycles = (np.ptp(times) + step) / period
+    phases = round(period / step)
     if cycles < FEWEST_DRIFTING - CYCLE_TOLERANCE:
         return None
-    size, last = min(phases - 1, 2 * DRIFTING_HARMONICS), float(times.max())
-    span, clock = period * np.ceil(cycles / MOST_SPANS), calendar.clock_for(period, x, shape.axis)
+    size = min(phases - 1, 2 * DRIFTING_HARMONICS)
+    last = float(times.max())
+    span = period * np.ceil(cycles / MOST_SPANS)
+    clock = calendar.clock_for(period, x, shape.axis)
     harmonics = Harmonics(period, last, last + 0.5 * step, span, [0.0] * size, clock)
     shapes, before = harmonics.at(x)
     harmonics = harmonics._replace(centres=shapes.mean(axis=0).tolist())
@@ -129,6 +136,7 @@ def make_seasons(
         season = _candidates(x, axis, level)
     found = []
     for i, period in enumerate(_read_periods(x, axis, season)):
-        name, shape = f"season_{i + 1}" if i else "season", _shape(x, axis, period, automatic)
+        name = f"season_{i + 1}" if i else "season"
+        shape = _shape(x, axis, period, automatic)
         found.append(Season(name, shape, _drift(name, shape, level)))
     return found

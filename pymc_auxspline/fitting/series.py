@@ -1,4 +1,4 @@
-"""`noise=`: the terms and the data that it adds to a fit."""
+"""The parts that `noise=` adds to a model: correlation, outliers, and an sd that varies."""
 
 import dataclasses
 
@@ -49,7 +49,7 @@ def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
 
 
 def levelled(data: Data, family: Family) -> Floats:
-    """Return y on a scale where its noise is about even, for a first look."""
+    """Return y on a scale where its variance is about constant, for the descriptive statistics."""
     y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), TINY)
     if family.discrete or family.has_zeros:
         return np.sqrt(y)
@@ -67,7 +67,7 @@ def on_link_scale(data: Data, family: Family, link: str) -> Floats:
 
 
 def is_latent(noise: tuple[str, ...], family: Family, x: Floats) -> bool:
-    """Tell whether correlation must be a latent series, since `ARNormal` cannot say it."""
+    """Tell whether the correlation needs a latent series, because `ARNormal` cannot express it."""
     apart = family.name != "normal" or "white" in noise or len(np.unique(x)) < len(x)
     return "ar" in noise and apart
 
@@ -91,8 +91,8 @@ def _steps_about_sigma(options: Options, trend: Term) -> Options:
 
     With no knots it vanishes, and the sd is `sigma`.
 
-    Its stretches are long, at the ends too. In a short one, a run of changes would pass for
-    restless noise, and a few rows that happen to be quiet would hold a chain for a long time.
+    Each of its pieces must be long, the first and the last too. In a short piece, a run of changes
+    would pass for large noise, and a few rows that happen to be quiet would trap a chain.
     """
     options, sites = dataclasses.replace(options, intercept=False, c=len(trend.x)), trend.sites
     if options.degree or options.period:
@@ -105,10 +105,10 @@ def _steps_about_sigma(options: Options, trend: Term) -> Options:
 
 
 def scale_of_log_sd(data: Data) -> Expression:
-    """Return the unit of the prior on the log sd. In `detect` it is small if rho is near one.
+    """Return the scale of the prior on the log sd. In `detect` it is small if rho is near one.
 
-    Where noise wanders, a restless stretch and a run of changes are the same thing, and a free sd
-    would explain away the very changes that were asked for.
+    If the noise is nearly a random walk, a stretch with a large sd looks just like a run of
+    changes. A free sd would then explain away the changes that `detect` is meant to find.
     """
     if "least_sigma" not in data or "ar" not in data:
         return ONE
@@ -126,7 +126,8 @@ def add_noise(
     x, y = trend.x, data["y"]
     if not noise or "spread" not in data:
         return {}
-    floor, linked = descriptive.resolution(y), bool({"ar", "outliers"} & set(noise))
+    floor = descriptive.resolution(y)
+    linked = bool({"ar", "outliers"} & set(noise))
     floor = max(floor, descriptive.blur(x, y), descriptive.small_moves(x, y)) if detected else floor
     if "ar" in noise:
         data["ar"] = np.array(True)

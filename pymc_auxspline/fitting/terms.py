@@ -52,7 +52,8 @@ class Builder:
         grouping = read_grouping(
             column, given.pop("pooled", False), len(x), None, given.get("monotone")
         )
-        multiplies, own_scale = by is not None and not names, given.pop("scale", None)
+        multiplies = by is not None and not names
+        own_scale = given.pop("scale", None)
         record = bool(given.pop("record", self.record))
         options = Options(**{"intercept": multiplies, "select": "c" not in given, **given})
         stored = StoredTerm.make(x, inputs.Axis(self.variables[smooth.x].zone), options, grouping)
@@ -70,7 +71,8 @@ class Builder:
         if "scale" in given:
             scale = expression(inputs.number(given.pop("scale"), "scale", positive=True))
         axes = {self.variables[key].text: inputs.Axis(self.variables[key].zone) for key in pair.x}
-        x, record = np.column_stack([self.rows.values[key] for key in pair.x]), given.pop("record")
+        x = np.column_stack([self.rows.values[key] for key in pair.x])
+        record = given.pop("record")
         check_plane(x, [self.variables[key].text for key in pair.x])
         stored = StoredSurface.make(x, axes, margins=pair.whole, **given)
         return SurfaceTerm(pair.name, stored, scale, pair.x, bool(record))

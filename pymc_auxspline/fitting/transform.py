@@ -1,13 +1,11 @@
 """`transform=`: fitting the logs of y, and choosing by the fit whether to."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.drift import Drift
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families.base import Family
@@ -17,8 +15,6 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import group
-from pymc_auxspline.traces.term import LOG_SIGMA
 
 # Arguments that are in the units of y, or that already put it on another scale.
 IN_UNITS = ("errors", "link", "loc", "scale")
@@ -28,8 +24,6 @@ LEAST_RANGE = 1.2
 TRIAL_DRAWS = 60
 # Logs are taken if their evidence is greater by this much, in logs.
 MARGIN = 1.0
-# The column that holds the log of the Jacobian, if the response of a formula is a transform.
-JACOBIAN = "log_jacobian"
 
 
 def read_transform(transform: object, y: Floats, family: Family, given: Arguments) -> str | None:
@@ -50,11 +44,13 @@ def read_transform(transform: object, y: Floats, family: Family, given: Argument
 
 
 def one_row_a_time(x: Floats, y: Floats) -> Floats:
-    """Return y for a trial, missing in all but the first row of each time.
+    """Return y for a trial fit, with only the first row of each time left in.
 
-    Ties would make the correlation a latent series, and a likelihood given that tells nothing.
+    With ties the correlation would be a latent series. The likelihood given that series says little
+    about which scale fits better.
     """
-    seen, kept = np.flatnonzero(~np.isnan(y)), np.full(len(y), np.nan)
+    seen = np.flatnonzero(~np.isnan(y))
+    kept = np.full(len(y), np.nan)
     first = seen[np.unique(x[seen], return_index=True)[1]]
     kept[first] = y[first]
     return kept
@@ -91,32 +87,3 @@ def choose(make: Callable[[str | None], Spec]) -> str | None:
     with ThreadPoolExecutor(2) as threads:
         of_plain, of_logs = threads.map(_log_evidence, map(_trial_chain, (plain, logged)))
     return "log" if of_logs - logged.y.sum() > of_plain + MARGIN else None
-
-
-def restore_units(spec: Spec, idata: Inference) -> None:
-    """Put what was recorded on the scales that are reported.
-
-    After a fit to logs, y, its log-likelihood and the trend go back to the units of y. The steps
-    of a log sd get their level. A formula's transform is undone in the log-likelihood alone.
-    """
-    logged = "logged" in spec.facts
-    if logged:
-        group(idata, "observed_data")[spec.name].values[...] = spec.rows.values["y"]
-    if logged and spec.name in (pointwise := group(idata, "log_likelihood")):
-        pointwise[spec.name].values[...] -= spec.y
-    if JACOBIAN in spec.rows.values and spec.name in (pointwise := group(idata, "log_likelihood")):
-        if np.isfinite(spec.rows.values[JACOBIAN]).all():
-            pointwise[spec.name].values[...] += spec.rows.values[JACOBIAN]
-        else:
-            warnings.warn(
-                f"{spec.name} has no Jacobian in some rows, so its log_likelihood is on its own "
-                "scale. Compare it only with fits of the same response.",
-                UserWarning,
-                stacklevel=5,
-            )
-    for draws in (group(idata, name) for name in ("posterior", "warmup_posterior")):
-        if logged and spec.trend in draws:
-            np.exp(draws[spec.trend].values, out=draws[spec.trend].values)
-        if "least_sigma" in spec.facts and LOG_SIGMA in draws and "sigma" in draws:
-            level = np.log(draws["sigma"].values - spec.facts["least_sigma"])
-            draws[LOG_SIGMA].values[...] += level[..., None]

@@ -1,1 +1,1 @@
-"""The op, the term, its priors and the generalised Pareto distribution."""
+"""The terms and the distributions that go into a PyMC model, with their densities in PyTensor."""

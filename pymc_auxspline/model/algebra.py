@@ -1,4 +1,8 @@
-"""Reading sums and linear maps off a graph. Whatever is in doubt is not one."""
+"""Recognising sums and linear maps in a PyTensor graph.
+
+This is how a model written by hand is read as an additive one. A graph that is not plainly linear
+is taken not to be, which costs speed and never exactness.
+"""
 
 import math
 from typing import NamedTuple
@@ -156,7 +160,8 @@ class Splitter:
         if is_op(value, ps.math.Sigmoid):
             return self.identity(value.owner.inputs[0])
         if is_op(value, ps.TrueDiv) and is_op(total := bare(value.owner.inputs[1]), ps.Add):
-            own, parts = bare(value.owner.inputs[0]), [bare(part) for part in total.owner.inputs]
+            own = bare(value.owner.inputs[0])
+            parts = [bare(part) for part in total.owner.inputs]
             if len(parts) == 2 and own in parts and any(map(self.is_positive, parts)):
                 parts.remove(own)
                 return combine((1.0, self.log(own)), (-1.0, self.log(parts[0])))
@@ -204,7 +209,10 @@ class Tracer:
         split: Splitter,
         lenient: bool = False,
     ) -> None:
-        self.leaf, self.shapes, self.split, self.lenient = leaf, shapes, split, lenient
+        self.leaf = leaf
+        self.shapes = shapes
+        self.split = split
+        self.lenient = lenient
         # Products of a gain and the leaf that have no other part, with their shapes.
         self.products: Shapes = {}
 
@@ -243,7 +251,8 @@ class Tracer:
             return self._sum(value, parts, inside)
         if len(inside) > 1:
             raise NotLinearError
-        inner, first = self.trace(parts[inside[0]]), inside[0] == 0
+        inner = self.trace(parts[inside[0]])
+        first = inside[0] == 0
         others = [part for i, part in enumerate(parts) if i not in inside]
         if first and _is_copy(value):
             return inner
@@ -260,14 +269,17 @@ class Tracer:
         if isinstance(op, Sum):
             kept = places.sum(axis=op.axis, keepdims=True).shape
             gather = LinearMap(sparse.eye_array(math.prod(kept), format="csr"), kept)
-            matrix, shape = gather.broadcast(inner.shape).T, places.sum(axis=op.axis).shape
+            matrix = gather.broadcast(inner.shape).T
+            shape = places.sum(axis=op.axis).shape
         elif isinstance(getattr(op, "core_op", op), Dot) and max(part.ndim for part in parts) <= 2:
             if first:
-                rows, right = math.prod(inner.shape[:-1]), np.atleast_2d(fixed[0].T)
+                rows = math.prod(inner.shape[:-1])
+                right = np.atleast_2d(fixed[0].T)
                 matrix = sparse.kron(sparse.eye_array(rows), right)
                 shape = np.dot(places, fixed[0]).shape
             else:
-                columns, left = math.prod(inner.shape[1:]), np.atleast_2d(fixed[0])
+                columns = math.prod(inner.shape[1:])
+                left = np.atleast_2d(fixed[0])
                 matrix = sparse.kron(left, sparse.eye_array(columns))
                 shape = np.dot(fixed[0], places).shape
         else:

@@ -1,4 +1,4 @@
-"""The design matrix as a tensor."""
+"""The design matrix as a tensor, in the bases of the paper's equations 3 and 10 or in B-splines."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -48,6 +48,11 @@ def design_matrix(
         clamped B-splines.
     domain : pair, optional
         The boundary knots of the B-splines. By default, the range of x and the knots.
+
+    Examples
+    --------
+    >>> x = np.linspace(0, 1, 5)
+    >>> columns = pas.design_matrix(x, gamma=[0.3, 0.6], z=[1, 0], degree=1).eval()
     """
     degree = inputs.whole_number(degree, "degree", 0, MAX_DEGREE)
     inputs.one_of(basis, "basis", products.BASES)
@@ -56,7 +61,8 @@ def design_matrix(
         inputs.column(x, "x")
     if z is None:
         z = np.ones(len(gamma)) if isinstance(gamma, np.ndarray) else pt.ones_like(gamma)
-    z, ends = _vector(z, "z"), np.full(2, np.nan)
+    z = _vector(z, "z")
+    ends = np.full(2, np.nan)
     if isinstance(z, np.ndarray):
         inputs.refuse_rows((z != 0) & (z != 1), "z is neither 0 nor 1", "Give indicators.")
     if domain is not None:

@@ -1,4 +1,4 @@
-"""A `Term` in a graph."""
+"""The fixed parts of a spline term as tensors, so that a model's graph holds the whole term."""
 
 from typing import NamedTuple, Self
 

@@ -41,6 +41,10 @@ class GenExtreme(Continuous):
         The shape, with the sign that Coles (2001) gives it, which is the opposite of SciPy's. Zero
         gives Gumbel's law. The support starts at mu - sigma / xi if xi > 0,
         and ends there if xi < 0.
+
+    Examples
+    --------
+    >>> hottest = pm.draw(pas.GenExtreme.dist(mu=40, sigma=2, xi=-0.2), draws=100)
     """
 
     rv_type = GenExtremeRV

@@ -1,4 +1,4 @@
-"""The generalised Pareto distribution."""
+"""The generalised Pareto distribution of the paper's equation 11, as a PyMC distribution."""
 
 import numpy as np
 import pytensor.tensor as pt
@@ -37,6 +37,10 @@ class GenPareto(Continuous):
         The scale, above zero.
     xi : tensor_like
         The shape. Zero gives the exponential; below zero the support ends at mu - sigma / xi.
+
+    Examples
+    --------
+    >>> rain = pm.draw(pas.GenPareto.dist(mu=10, sigma=8, xi=0.2), draws=100)
     """
 
     rv_type = GenParetoRV

@@ -24,7 +24,8 @@ def evaluate_all(
     graphs: Sequence[Tensor], given: Mapping[Tensor, ArrayLike] | None = None
 ) -> list[Array]:
     """Run some graphs once, op by op. Nothing is rewritten or compiled, so it starts at once."""
-    values, pending = dict(given or {}), list(graphs)
+    values = dict(given or {})
+    pending = list(graphs)
     while pending:
         variable = pending[-1]
         node = variable.owner

@@ -83,7 +83,8 @@ def at_rows(
     full: str, curve: Tensor, grouping: Grouping, x: Tensor, frame: Frame, scale: Tensor
 ) -> Tensor:
     """Return the term's value in each row, adding the variables that pooled levels need."""
-    codes, model = constant(grouping.values), pm.modelcontext(None)
+    codes = constant(grouping.values)
+    model = pm.modelcontext(None)
     if grouping.levels is None:
         return curve * (codes if grouping.tensor is None else grouping.tensor)
     if not grouping.pooled:

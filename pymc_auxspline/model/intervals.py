@@ -1,4 +1,7 @@
-"""The intervals in which knots may lie, and an allowed configuration to start from."""
+"""The intervals in which knots may lie, and an allowed set of knots to start from.
+
+These are the I_k of the paper's section 2.1. Each holds at most one knot.
+"""
 
 import numbers
 from collections.abc import Iterator
@@ -27,6 +30,10 @@ def intervals_every(x: ArrayLike, n_x: int) -> Floats | pd.DatetimeIndex:
     """Return the edges of intervals that each span `n_x` sorted values of x: the paper's rule.
 
     The last interval takes what is left over. Edges that tie are given once.
+
+    Examples
+    --------
+    >>> edges = pas.intervals_every(np.linspace(0, 1, 20), 4)
     """
     values, axis = inputs.column(x, "x")
     inputs.refuse_rows(np.isnan(values), "x is missing", "Drop those rows.")
@@ -84,7 +91,8 @@ def _candidates(
     """Yield slots and locations: spread like x, spread evenly, packed tight, and then at random."""
     lower, upper = intervals.T
     share = np.arange(1, count + 1) / (count + 1)
-    low, high = max(lower.min(), sites[0]), min(upper.max(), sites[-1])
+    low = max(lower.min(), sites[0])
+    high = min(upper.max(), sites[-1])
     slack = SLACK * (high - low)
     tight = (low + high) / 2 + (np.arange(count) - (count - 1) / 2) * (min_gap + slack)
     for wanted in (np.quantile(sites, share), low + share * (high - low), tight):

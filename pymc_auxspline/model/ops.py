@@ -1,4 +1,4 @@
-"""PyTensor ops over the kernels."""
+"""PyTensor ops for the design matrix and its products, which call the compiled kernels."""
 
 import functools
 import warnings

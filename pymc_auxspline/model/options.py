@@ -55,7 +55,7 @@ class Options:
 
 
 def fixed_value(value: Argument, name: str, remedy: str) -> Argument | Floats:
-    """Return the value of a tensor that has nothing random in it, or anything else as it is."""
+    """Return the value of a tensor that has nothing random in it. Pass anything else through."""
     if not isinstance(value, pt.TensorVariable):
         return value
     if rvs_in_graph(value):
@@ -99,7 +99,8 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
             raise ValueError(
                 f"{flag}={getattr(options, flag)!r} is not allowed. Give True or False."
             )
-    periodic, natural = options.period is not None, degree == 3 and not options.jumps
+    periodic = options.period is not None
+    natural = degree == 3 and not options.jumps
     natural = natural or (degree == 2 and options.select and not options.jumps)
     if options.ends is not None:
         inputs.one_of(options.ends, "ends", ("natural", "free"))
@@ -210,7 +211,8 @@ def _knot_prior(
 def make_term(values: Floats, axis: inputs.Axis, options: Options) -> Term:
     """Check the values of x and the options, and return the term."""
     inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
-    settings, domain = _settings(options, axis), _domain(options, values, axis)
+    settings = _settings(options, axis)
+    domain = _domain(options, values, axis)
     space, span = settings.space(domain), settings.span(domain)
     sites = np.unique(span.wrap(values))
     if len(sites) < 2:

@@ -32,7 +32,8 @@ def _by_size(log_prior: Floats, total: int) -> Floats:
 
 def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
     """Draw z from its marginal: draw z and gamma together until they are allowed."""
-    rng, term = np.random.default_rng(int(seed)), Term.load(*data)
+    rng = np.random.default_rng(int(seed))
+    term = Term.load(*data)
     chance = _by_size(term.log_prior, len(start))
     for _ in range(MAX_TRIES):
         on = rng.permutation(len(start)) < rng.choice(len(chance), p=chance)
@@ -49,7 +50,9 @@ def draw_shared_indicators(
     start: Ints, seed: Ints, most: Ints, log_subset: Floats, *data: Floats
 ) -> Ints:
     """Do the same for several series: draw the changes, and then who takes part in each."""
-    rng, term, (series, slots) = np.random.default_rng(int(seed)), Term.load(*data), start.shape
+    rng = np.random.default_rng(int(seed))
+    term = Term.load(*data)
+    series, slots = start.shape
     lower, upper = term.intervals[:, 0], term.intervals[:, 1]
     of_count = _by_size(term.log_prior, slots)
     of_members = _by_size(np.append(-np.inf, log_subset[1:]), series)
@@ -64,7 +67,8 @@ def draw_shared_indicators(
 
 def draw_locations(start: Floats, seed: Ints, z: Ints, *data: Floats) -> Floats:
     """Draw gamma given z, which may have a row for each of several series."""
-    rng, term = np.random.default_rng(int(seed)), Term.load(*data)
+    rng = np.random.default_rng(int(seed))
+    term = Term.load(*data)
     for _ in range(10 * MAX_TRIES):
         gamma = rng.uniform(term.intervals[:, 0], term.intervals[:, 1])
         if _allows(term, gamma, z):
@@ -76,8 +80,12 @@ def draw_coefficients(
     start: Floats, seed: Ints, z: Ints, gamma: Floats, c: Floats, scale: Floats, *data: Floats
 ) -> Floats:
     """Draw beta given the knots."""
-    rng, term, knots = np.random.default_rng(int(seed)), Term.load(*data), np.sort(gamma[z != 0])
-    settings, rows, m = term.settings, len(term.x), n_columns(term.space, len(knots))
+    rng = np.random.default_rng(int(seed))
+    term = Term.load(*data)
+    knots = np.sort(gamma[z != 0])
+    settings = term.settings
+    rows = len(term.x)
+    m = n_columns(term.space, len(knots))
     means = term.counts @ sparse_design(term.space, knots, term.sites) / rows
     precision = prior_precision(term.space, knots, term.sites, term.counts, term.penalty)
     if settings.flat and rng.random() < settings.flat:

@@ -97,7 +97,9 @@ class StoredTerm:
     @classmethod
     def load(cls, constants: xr.Dataset, name: str) -> "StoredTerm":
         """Undo `constants`."""
-        term, grouping, labels = read_term(constants, name), None, None
+        term = read_term(constants, name)
+        grouping = None
+        labels = None
         if term.settings.curves:
             labels = constants[constants[f"{name}_loc"].dims[0]].values.tolist()
         if f"{name}_levels" in constants:

@@ -75,7 +75,8 @@ class TailRV(SymbolicRandomVariable):
     ) -> Tensor:
         """Make the variable."""
         parameters = [pt.as_tensor(value) for value in (mu, sigma, xi)]
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inner, shape = [value.type() for value in parameters], size
         if rv_size_is_none(size):
             shape = implicit_size_from_params(*inner, ndims_params=cls.ndims_params)

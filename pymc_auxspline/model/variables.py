@@ -2,6 +2,9 @@
 
 Each has an op of its own, by which the step methods know it. The inputs of `CoefficientsRV`
 are the whole term, so it can be read back from any copy of the model.
+
+That density is the prior of the paper's section 2.1: equation 5 for z, uniform locations, and
+equation 4 for the coefficients.
 """
 
 from collections.abc import Callable, Sequence
@@ -154,7 +157,8 @@ def _indicators_logp(
 ) -> Tensor:
     (z,), log_prior = values, parameters[6]
     refuse_unsuited_methods(z)
-    count, most = z.sum(), log_prior.shape[0] - 1
+    count = z.sum()
+    most = log_prior.shape[0] - 1
     allowed = pt.all(pt.eq(z, 0) | pt.eq(z, 1)) & (count <= most)
     return pt.switch(allowed, log_prior[pt.clip(count, 0, most)], -np.inf)
 
@@ -198,14 +202,18 @@ def _coefficients_logp(
     its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
     With `flat` the density is a mixture of that above and the same with flat pieces.
     """
-    (beta,), (z, gamma, c, scale), frame = values, parameters[:4], Frame(*parameters[4:])
-    settings, rows = frame.read_settings(), frame.counts.sum()
+    (beta,) = values
+    z, gamma, c, scale = parameters[:4]
+    frame = Frame(*parameters[4:])
+    settings = frame.read_settings()
+    rows = frame.counts.sum()
     space = settings.space()
     m = pt.maximum(
         n_columns(space, 2) + (z.sum() - 2) * columns_per_knot(space), n_columns(space, 0)
     )
     curve = apply_design(frame, frame.sites, z, gamma, beta)
-    u, variance = level(frame, curve), c * scale**2
+    u = level(frame, curve)
+    variance = c * scale**2
     knots = gamma, z, frame.domain, frame.sites, frame.counts
     design = DesignFactorOp(space, settings.penalty, settings.min_gap, 0.0)(*knots)
     used = pt.arange(beta.shape[-1]) < m

@@ -25,7 +25,8 @@ class WalksRV(SymbolicRandomVariable):
         cls, sd: Tensor, widths: Tensor, *, size: Tensor | None = None, rng: Tensor | None = None
     ) -> Tensor:
         """Make the variable."""
-        rng, size = normalize_rng_param(rng), normalize_size_param(size)
+        rng = normalize_rng_param(rng)
+        size = normalize_size_param(size)
         inner = [sd.type(), widths.type()]
         next_rng, steps = compat.draw(pt.random.normal, rng, 0.0, inner[0] * inner[1])
         half = pt.full_like(inner[1][:, :1], 0.5 * STEP_FREEDOM)
@@ -46,6 +47,10 @@ class Walks(Continuous):
         The scale of a step.
     widths : array of shape (times, walks)
         What multiplies `sd` for each step.
+
+    Examples
+    --------
+    >>> two_walks = pm.draw(pas.Walks.dist(0.1, np.ones((30, 2))))
     """
 
     rv_type = WalksRV

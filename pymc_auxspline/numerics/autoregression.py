@@ -59,7 +59,8 @@ def draw_classes(rng: np.random.Generator, time: Floats) -> Ints:
 
 def carry_on(innovations: Floats, phi: Floats, start: Numbers = 0.0) -> Floats:
     """Return an AR(1) process along the last axis, from noise that has its stationary sd."""
-    out, root = np.empty(innovations.shape), np.sqrt(1.0 - phi**2)
+    out = np.empty(innovations.shape)
+    root = np.sqrt(1.0 - phi**2)
     for i in range(out.shape[-1]):
         start = out[..., i] = phi[..., i] * start + root[..., i] * innovations[..., i]
     return out
@@ -69,7 +70,8 @@ def draw_residuals(
     rng: np.random.Generator, sigma: Floats, rho: float, time: Floats, classes: Ints
 ) -> Floats:
     """Draw y - mu, in the shape of sigma."""
-    clock, classes = read_clock(time), np.broadcast_to(classes, time.shape)
+    clock = read_clock(time)
+    classes = np.broadcast_to(classes, time.shape)
     order, ticks, signs = (part[classes[clock.order] == 0] for part in clock)
     phi = abs(rho) ** np.diff(ticks) * (signs[1:] * signs[:-1] if rho < 0.0 else 1.0)
     out = sigma * WIDTHS[classes] * rng.standard_normal(sigma.shape) / np.sqrt(1.0 - rho**2)

@@ -2,6 +2,9 @@
 
 The full rows are what a periodic curve adds. Several curves are interleaved: coefficient j of
 curve a is row j * curves + a.
+
+B-splines make the X'X of the paper's equations 4 and 6 banded, so a factor costs time in proportion
+to the number of knots.
 """
 
 from collections.abc import Callable

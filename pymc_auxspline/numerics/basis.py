@@ -7,6 +7,8 @@ On it at most degree + 1 basis functions are not zero. Each is held as a polynom
 
 which keeps its digits however short the piece and however far x is from zero. In every space
 the basis functions sum to one, so adding a constant to the coefficients adds it to the curve.
+
+The paper's equation 2 writes the same splines in truncated powers, which are far worse conditioned.
 """
 
 from typing import NamedTuple

@@ -23,7 +23,8 @@ def _normal_quantiles(size: int) -> Floats:
 
 def doubled_ranks(values: Floats) -> Ints:
     """Return twice the rank from zero along the last axis of a matrix. Ties share their mean."""
-    order, places = np.argsort(values), np.arange(values.shape[1])
+    order = np.argsort(values)
+    places = np.arange(values.shape[1])
     ranks = np.empty(values.shape, np.int64)
     for own, sorting, row in zip(ranks, order, values, strict=True):
         ordered = row[sorting]
@@ -71,5 +72,6 @@ def r_hat_and_ess(draws: Floats) -> tuple[Floats, Floats]:
     """Return both for each quantity, from draws of shape (chains, draws, quantities)."""
     half = draws.shape[1] // 2
     split = np.concatenate([draws[:, :half], draws[:, -half:]]).transpose(2, 0, 1).copy()
-    bulk, tails = _scores(split), _scores(np.abs(split - np.median(split, (1, 2), keepdims=True)))
+    bulk = _scores(split)
+    tails = _scores(np.abs(split - np.median(split, (1, 2), keepdims=True)))
     return np.fmax(_r_hat(bulk), _r_hat(tails)), _ess(bulk)

@@ -1,6 +1,8 @@
-"""Weights on the differences between sites, which correlated noise adds to X'WX.
+"""Couplings: weights on the differences between two values of a curve.
 
-A coupling (i, j, w) adds w (f[j] - f[i])**2 to f'Wf.
+The precision of AR(1) noise is tridiagonal. It can be written as a weight for each row, plus a
+coupling for each pair of neighbours. A coupling (i, j, w) adds w (f[j] - f[i])**2 to f'Wf, and this
+module adds the matching terms to X'WX.
 """
 
 import numpy as np
@@ -65,8 +67,10 @@ def allocate_couplings(most: int, x: Floats) -> Couplings:
 @inlined
 def gather_coupling(couplings: Couplings, one: int, other: int, weight: float) -> None:
     """Note a coupling between two sites. Couplings between the same pair are merged."""
-    one, other = couplings.same_site[index(one)], couplings.same_site[index(other)]
-    near, far = min(one, other), max(one, other)
+    one = couplings.same_site[index(one)]
+    other = couplings.same_site[index(other)]
+    near = min(one, other)
+    far = max(one, other)
     if near == far or weight == 0.0:
         return
     coupling = couplings.first[index(near)]
@@ -89,10 +93,8 @@ def adopt_couplings(couplings: Couplings, x: Floats) -> None:
         coupling, couplings.first[site] = couplings.first[site], -1
         while coupling >= 0:
             left, right = x[site], x[index(couplings.far_site[index(coupling)])]
-            weight, coupling = (
-                couplings.far_weight[index(coupling)],
-                couplings.following[index(coupling)],
-            )
+            weight = couplings.far_weight[index(coupling)]
+            coupling = couplings.following[index(coupling)]
             chained &= size == 0 or left >= couplings.right[size - index(1)]
             couplings.left[size], couplings.right[size], couplings.weight[size] = (
                 left,
@@ -144,7 +146,8 @@ def _write_row(
     out: tuple[Floats, Floats],
 ) -> None:
     """Write the basis at x, and its columns, to one half of a difference."""
-    order, m = space.degree + 1, n_columns(space, k)
+    order = space.degree + 1
+    m = n_columns(space, k)
     v = (x - centre(space, knots, k, piece)) / (space.upper - space.lower)
     for r in range(order):
         total = 0.0
@@ -159,11 +162,11 @@ def _add_within(
     degree: int, couplings: Couplings, coupling: int, about: float, unit: float, out: Floats
 ) -> None:
     """Add the products of the coupling's differences of the powers 1 to `degree` of v."""
-    a, b = (
-        (couplings.left[index(coupling)] - about) * unit,
-        (couplings.right[index(coupling)] - about) * unit,
-    )
-    steps, low, high = stack(), a, b
+    a = (couplings.left[index(coupling)] - about) * unit
+    b = (couplings.right[index(coupling)] - about) * unit
+    steps = stack()
+    low = a
+    high = b
     for d in range(degree):
         steps[d], low, high = high - low, low * a, high * b
     for d in range(degree):
@@ -176,11 +179,21 @@ def add_couplings(
     space: Space, couplings: Couplings, knots: Floats, k: int, precision: float, band: Band
 ) -> None:
     """Add the couplings' share of X'WX, times `precision`, to the band of one curve."""
-    degree, order, m = space.degree, space.degree + 1, n_columns(space, k)
-    unit, size, start, far = 1.0 / (space.upper - space.lower), couplings.size, 0, -1
-    basis, other, within, entries, columns = stack(), stack(), stack(), stack(), stack()
+    degree = space.degree
+    order = space.degree + 1
+    m = n_columns(space, k)
+    unit = 1.0 / (space.upper - space.lower)
+    size = couplings.size
+    start = 0
+    far = -1
+    basis = stack()
+    other = stack()
+    within = stack()
+    entries = stack()
+    columns = stack()
     for piece in range(k + 1):
-        end, about = edge(space, knots, k, piece + 1), centre(space, knots, k, piece)
+        end = edge(space, knots, k, piece + 1)
+        about = centre(space, knots, k, piece)
         stop = size if piece == k else count_below(couplings.left, size, end, False)
         piece_basis(space, knots, k, piece, basis)
         for d in range(max(degree * degree, 1)):
@@ -209,7 +222,9 @@ def add_couplings(
                 _add_within(degree, couplings, coupling, about, unit, within)
         for r in range(order):
             for s in range(r + 1):
-                total, i, j = 0.0, column(space, m, piece, r), column(space, m, piece, s)
+                total = 0.0
+                i = column(space, m, piece, r)
+                j = column(space, m, piece, s)
                 for d in range(degree):
                     for e in range(degree):
                         pair = basis[r * order + d + 1] * basis[s * order + e + 1]

@@ -1,4 +1,4 @@
-"""The sums of one piece of a smooth cubic, with its four basis functions in the lanes of a `Vector4`.
+"""The sums of one piece of a smooth cubic, with its four basis functions in one SIMD vector.
 
 This is `piece_basis` and the projection of `gram`, written out for the default degree. Without it
 and `narrow`, a default `fit` of 200 points takes four times as long.
@@ -35,9 +35,15 @@ def _hand_over(p: Cubics, giver: int, shares: Vector4) -> Cubics:
 @inlined
 def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cubics:
     """Run the Cox-de Boor recursion, and straighten natural ends."""
-    unit, zero = 1.0 / (space.upper - space.lower), vector4(0.0, 0.0, 0.0, 0.0)
-    left, right = (load(edges, piece) - middle) * unit, (load(edges, piece + 2) - middle) * unit
-    l2, l1, l0, r0, r1 = left[0], left[1], left[2], right[1], right[2]
+    unit = 1.0 / (space.upper - space.lower)
+    zero = vector4(0.0, 0.0, 0.0, 0.0)
+    left = (load(edges, piece) - middle) * unit
+    right = (load(edges, piece + 2) - middle) * unit
+    l2 = left[0]
+    l1 = left[1]
+    l0 = left[2]
+    r0 = right[1]
+    r1 = right[2]
     high = vector4(r0, r1, right[3], right[3])
     b = vector4(-1.0, 1.0, 0.0, 0.0) / (r0 - l0)
     a = b * vector4(-r0, -l0, 0.0, 0.0)
@@ -51,7 +57,9 @@ def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cu
     )
     low = vector4(l2, l1, l0, l0)
     weight = vector4(1.0, 1.0, 1.0, 0.0) / (high - low)
-    a, b, c = a * weight, b * weight, c * weight
+    a = a * weight
+    b = b * weight
+    c = c * weight
     p = (
         _share_out(a, zero, low, high),
         _share_out(b, a, low, high),
@@ -76,7 +84,8 @@ def _basis(space: Space, edges: Floats, k: int, piece: int, middle: float) -> Cu
 @inlined
 def _weigh(p: Cubics, moments: Floats, channel: int, power: int) -> Vector4:
     """Return each function's sum of value * function * v**power."""
-    at, step = index(channel // LANES * moments_size(3) + channel % LANES), index(LANES)
+    at = index(channel // LANES * moments_size(3) + channel % LANES)
+    step = index(LANES)
     at += index(power) * step
     return (p[0] * moments[at] + p[1] * moments[at + step]) + (
         p[2] * moments[at + step + step] + p[3] * moments[at + step + step + step]
@@ -108,18 +117,23 @@ def write_basis(space: Space, edges: Floats, k: int, piece: int, out: Floats) ->
 @inlined
 def project_cubic(tree: Tree, basis: Floats, moments: Floats, sums: Floats) -> None:
     """Do what `project_piece` does, after `write_basis`."""
-    p, last = (load(basis, 0), load(basis, 4), load(basis, 8), load(basis, 12)), len(sums) - 1
+    p = (load(basis, 0), load(basis, 4), load(basis, 8), load(basis, 12))
+    last = len(sums) - 1
     for channel in range(last):
-        out, q0 = sums[index(channel)], _weigh(p, moments, channel, 0)
+        out = sums[index(channel)]
+        q0 = _weigh(p, moments, channel, 0)
         store(out, 0, q0)
         if channel < tree.n_gram:
-            q1, q2 = _weigh(p, moments, channel, 1), _weigh(p, moments, channel, 2)
+            q1 = _weigh(p, moments, channel, 1)
+            q2 = _weigh(p, moments, channel, 2)
             q3 = _weigh(p, moments, channel, 3)
             for r in range(4):
                 row = (q0 * basis[r] + q1 * basis[4 + r]) + (q2 * basis[8 + r] + q3 * basis[12 + r])
                 store(out, (1 + r) * LANES, row)
     weight = tree.penalty * basis[28]
-    a, b, c = load(basis, 16) * weight, load(basis, 20) * weight, load(basis, 24) * weight
+    a = load(basis, 16) * weight
+    b = load(basis, 20) * weight
+    c = load(basis, 24) * weight
     for r in range(4):
         rough = a * basis[16 + r] + b * basis[20 + r] + c * basis[24 + r]
         store(sums[index(last)], (1 + r) * LANES, load(sums, (1 + r) * LANES) + rough)

@@ -5,6 +5,8 @@ polynomial, or (`Space.chord`) follows a chord. That is the chord of its last th
 long a stretch as the distance gone, with any jumps left out. Past a whole domain's width it goes
 on at the gentler of the longest and the shortest chord, or flat if they disagree. It also adds a
 normal drift, which is large if the same rule predicts the curve badly within the domain.
+
+Within the domain, this evaluates the f(x) of the paper's equation 2.
 """
 
 import numpy as np
@@ -63,7 +65,9 @@ def active_knots(z: Ints, gamma: Floats) -> Floats:
 @inlined
 def _locate(space: Space, knots: Floats, x: float, guess: int) -> tuple[int, float, float]:
     """Return x's piece, its v, and how far in v it lies beyond a natural end."""
-    k, width, beyond = len(knots), space.upper - space.lower, 0.0
+    k = len(knots)
+    width = space.upper - space.lower
+    beyond = 0.0
     if not space.lower <= x < space.upper:
         if space.periodic:
             x = space.lower + (x - space.lower) % width
@@ -105,8 +109,10 @@ def _value(
 @inner
 def write_polynomials(space: Space, knots: Floats, coefficients: Floats, out: Floats) -> None:
     """Write one curve's polynomials in v: degree + 1 numbers for each piece in turn."""
-    k, order = len(knots), space.degree + 1
-    m, basis = n_columns(space, k), stack()
+    k = len(knots)
+    order = space.degree + 1
+    m = n_columns(space, k)
+    basis = stack()
     for piece in range(k + 1):
         piece_basis(space, knots, k, piece, basis)
         for d in range(order):
@@ -129,12 +135,15 @@ def piece_polynomials(space: Space, knots: Floats, coefficients: Floats) -> Floa
 @inner
 def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) -> float:
     """Return the integral of the slope between two shares a <= b of the domain."""
-    k, width, total = len(knots), space.upper - space.lower, 0.0
+    k = len(knots)
+    width = space.upper - space.lower
+    total = 0.0
     for piece in range(k + 1):
         left = max(space.lower + a * width, edge(space, knots, k, piece))
         right = min(space.lower + b * width, edge(space, knots, k, piece + 1))
         if left < right:
-            start, middle = piece * (space.degree + 1), centre(space, knots, k, piece)
+            start = piece * (space.degree + 1)
+            middle = centre(space, knots, k, piece)
             total += horner(polynomials, start, space.degree, (right - middle) / width, 0)
             total -= horner(polynomials, start, space.degree, (left - middle) / width, 0)
     return total
@@ -142,10 +151,11 @@ def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) 
 
 @seldom
 def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
-    """Return the sd of the slope that is added to the chords, for each unit of v.
+    """Return the sd of the random slope that is added beyond the data, for each unit of v.
 
-    At the distance of the domain's width the drift is the root mean square error with which one
-    third's rise predicts the next one's, times the root of the three thirds gone.
+    Within the domain, the rise over one third is used to predict the rise over the next. One
+    domain's width from the end, the drift has the root mean square error of those predictions,
+    times the root of three.
     """
     total = 0.0
     for i in range(DRIFT_PLACES):
@@ -164,7 +174,8 @@ def _levelling_off(
     It follows its last chord for that chord's length. It goes on with the gentler of that slope and
     the whole curve's, which dies away at the rate of one less their ratio. So a line stays a line.
     """
-    width, side = space.upper - space.lower, 1.0 if x > space.upper else -1.0
+    width = space.upper - space.lower
+    side = 1.0 if x > space.upper else -1.0
     end, last = (space.upper, 1.0 - CHORD) if side > 0.0 else (space.lower, 0.0)
     short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
     whole = _rise(space, knots, polynomials, 0.0, 1.0)
@@ -189,7 +200,9 @@ def _along_chord(
     space: Space, knots: Floats, polynomials: Floats, drift: float, x: float, derivative: int
 ) -> float:
     """Return the curve, or a derivative in v, at an x beyond the domain."""
-    width, above, order = space.upper - space.lower, x > space.upper, space.degree + 1
+    width = space.upper - space.lower
+    above = x > space.upper
+    order = space.degree + 1
     end = space.upper if above else space.lower
     gone = (x - end) / width
     if (
@@ -198,7 +211,8 @@ def _along_chord(
         piece, v, _ = _locate(space, knots, 2.0 * end - x, 0)
         turned = horner(polynomials, piece * order, space.degree, v, derivative)
         return (turned if derivative & 1 else -turned) + drift * (derivative == 1)
-    near, last = max(min(gone, 1.0), -1.0), 1.0 - CHORD if above else 0.0
+    near = max(min(gone, 1.0), -1.0)
+    last = 1.0 - CHORD if above else 0.0
     span = max(abs(near), CHORD)
     start = 1.0 - span if above else 0.0
     slope = onward = _rise(space, knots, polynomials, start, start + span) / span
@@ -226,10 +240,15 @@ def _fill_run(
 @inner
 def fill_sorted(space: Space, knots: Floats, polynomials: Floats, x: Floats, out: Floats) -> None:
     """Write the curve at sorted x within the domain."""
-    k, unit, start, order = len(knots), 1.0 / (space.upper - space.lower), 0, space.degree + 1
+    k = len(knots)
+    unit = 1.0 / (space.upper - space.lower)
+    start = 0
+    order = space.degree + 1
     for piece in range(k + 1):
         stop = len(x) if piece == k else count_below(x, len(x), knots[piece], False)
-        middle, run, to = centre(space, knots, k, piece), x[start:stop], out[start:stop]
+        middle = centre(space, knots, k, piece)
+        run = x[start:stop]
+        to = out[start:stop]
         if space.degree == 3:
             _fill_run(polynomials, piece * 4, 3, middle, unit, run, to)
         elif space.degree == 1:
@@ -265,14 +284,20 @@ def _fill_curve(
     The drifts are differences of the last entries of beta. Those are standard normal and never
     meet the data, and adding a constant to all the coefficients leaves their differences alone.
     """
-    degree, k, factor, piece, unit = space.degree, len(knots), 1.0, 0, -1.0
+    degree = space.degree
+    k = len(knots)
+    factor = 1.0
+    piece = 0
+    unit = -1.0
     for _ in range(derivative):
         factor /= space.upper - space.lower
-    done, centres = 0 if derivative else _sorted_start(space, x), np.empty(k + 1)
+    done = 0 if derivative else _sorted_start(space, x)
+    centres = np.empty(k + 1)
     fill_sorted(space, knots, polynomials, x[:done], out)
     for p in range(k + 1):
         centres[p] = centre(space, knots, k, p)
-    width, plain = space.upper - space.lower, derivative == 0 and degree == 3 and k < FEW_KNOTS
+    width = space.upper - space.lower
+    plain = derivative == 0 and degree == 3 and k < FEW_KNOTS
     for i in range(np.uint64(done), np.uint64(len(x))):
         if plain and space.lower <= x[i] < space.upper:  # With no branch that x could mispredict.
             piece = 0
@@ -299,7 +324,8 @@ def _fill_curve(
 @kernel
 def design_rows(space: Space, knots: Floats, x: Floats) -> tuple[Floats, Ints]:
     """Return the entries of X that can be non-zero and their columns, each (n, degree + 1)."""
-    k, order = len(knots), space.degree + 1
+    k = len(knots)
+    order = space.degree + 1
     m = n_columns(space, k)
     bases = np.empty((k + 1, order * order))
     for piece in range(k + 1):

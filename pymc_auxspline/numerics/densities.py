@@ -1,4 +1,8 @@
-"""Densities and special functions that the model, the families and the moves all read here."""
+"""The log densities and special functions that the model, the families and the moves share.
+
+Among them is the prior on c, the constant of the paper's g-prior (equation 4), which the paper
+fixes.
+"""
 
 import math
 from typing import TypeVar
@@ -83,7 +87,8 @@ def digamma(value: float) -> float:
     """Return the derivative of log Gamma, to about nine digits, for a positive value."""
     total = 0.0
     while 0.0 < value < SERIES_FROM:
-        total, value = total - 1.0 / value, value + 1.0
+        total = total - 1.0 / value
+        value = value + 1.0
     t = 1.0 / value**2
     return (
         total

@@ -14,6 +14,10 @@ KINDS = ("level", "slope", "wave")
 # Any further wave would have less than a twentieth of the first one's size.
 WAVES = 8
 _ORDERS = np.arange(1.0, WAVES + 1.0)
+# With two ends, wave j is cos((j + 1) pi v). Its size is 1 / (j + 1.5)**2, over that of the first.
+_SIZES = (2.5 / (_ORDERS + 1.5)) ** 2
+# This gives a slope the variance of one over even v.
+_UNIT_SLOPE = 12.0**0.5
 
 
 def shapes(
@@ -27,13 +31,15 @@ def shapes(
     found = {"level": 0.0 * v + float(derivative == 0)}
     if periodic:
         order = np.ceil(_ORDERS / 2.0)
-        speed, phase, size = 2.0 * np.pi * order, 0.5 * np.pi * (_ORDERS % 2), order**-2.0
+        speed = 2.0 * np.pi * order
+        phase = 0.5 * np.pi * (_ORDERS % 2)
+        size = order**-2.0
     else:
-        found["slope"] = 12.0**0.5 * (
-            v - 0.5 if derivative == 0 else 0.0 * v + float(derivative == 1)
-        )
-        speed, phase, size = np.pi * (_ORDERS + 1.0), 0.0 * _ORDERS, (2.5 / (_ORDERS + 1.5)) ** 2
-        size = size * (1.0 if derivative == 0 else (v >= 0.0) & (v <= 1.0))
+        line = v - 0.5 if derivative == 0 else 0.0 * v + float(derivative == 1)
+        found["slope"] = _UNIT_SLOPE * line
+        speed = np.pi * (_ORDERS + 1.0)
+        phase = 0.0 * _ORDERS
+        size = _SIZES * (1.0 if derivative == 0 else (v >= 0.0) & (v <= 1.0))
         v = xp.clip(v, 0.0, 1.0)
     turned = phase + 0.5 * np.pi * derivative
     found["wave"] = xp.cos(speed * v + turned) * (2.0**0.5 * size * speed**derivative)

@@ -52,9 +52,10 @@ def resolution(y: Floats) -> float:
 
 
 def blur(x: Floats, y: Floats) -> float:
-    """Return the noise that a trend gets from timing: one step's worth of its usual slope.
+    """Return the error that one step of timing would cause in a trend with its usual slope.
 
-    A line fitted more closely than that would break at every small bend of a smooth series.
+    `detect` keeps the noise sd above this. A line that was fitted more closely would break at every
+    small bend of a smooth series.
     """
     y, lag = y[np.argsort(x, kind="stable")], max(len(y) // SLOPE_LAGS, 1)
     return float(np.median(np.abs(y[lag:] - y[:-lag])) / lag)
@@ -97,7 +98,8 @@ def unevenness(values: Floats) -> Floats:
     """Return the largest z-score of the ranks of |values| in any long stretch of each row."""
     n, ranks = values.shape[-1], doubled_ranks(np.abs(values))
     ranks -= n - 1
-    running, most = np.zeros((len(values), n + 1), np.int64), np.zeros(len(values))
+    running = np.zeros((len(values), n + 1), np.int64)
+    most = np.zeros(len(values))
     np.cumsum(ranks, axis=1, out=running[:, 1:])
     lengths = np.geomspace(min(SHORTEST_RUN, n // 2), max(LONGEST_SHARE * n, 1), RUN_LENGTHS)
     for length in np.unique(lengths.astype(int)):

@@ -19,7 +19,6 @@ from pymc_auxspline.numerics.structs import Struct
 Value = TypeVar("Value")
 Saved: TypeAlias = "float | str | list[Saved]"
 
-# The order is that of `compute`.
 OPERATIONS: dict[str, Callable[..., Floats]] = {
     "add": np.add,
     "mul": np.multiply,
@@ -33,6 +32,8 @@ OPERATIONS: dict[str, Callable[..., Floats]] = {
     "abs": np.abs,
     "gammaln": special.gammaln,
 }
+# In a compiled table, the code of an operation is its place above.
+ADD, MUL, DIV, POW, EXP, LOG, LOG1P, SIGMOID, SOFTPLUS, ABS, GAMMALN = range(len(OPERATIONS))
 _INVERSES = {"exp": "log", "log": "exp"}
 
 
@@ -187,25 +188,25 @@ def compute(table: Table) -> None:
     values, program = table.values, table.program
     for i in range(len(program)):
         code, a, b = program[i, 0], values[program[i, 1]], values[program[i, 2]]
-        if code == 0:
+        if code == ADD:
             value = a + b
-        elif code == 1:
+        elif code == MUL:
             value = a * b
-        elif code == 2:
+        elif code == DIV:
             value = a / b
-        elif code == 3:
+        elif code == POW:
             value = a * a if b == 2.0 else a**b
-        elif code == 4:
+        elif code == EXP:
             value = np.exp(a)
-        elif code == 5:
+        elif code == LOG:
             value = np.log(a)
-        elif code == 6:
+        elif code == LOG1P:
             value = np.log1p(a)
-        elif code == 7:
+        elif code == SIGMOID:
             value = 1.0 / (1.0 + np.exp(-a))
-        elif code == 8:
+        elif code == SOFTPLUS:
             value = max(a, 0.0) + np.log1p(np.exp(-abs(a)))
-        elif code == 9:
+        elif code == ABS:
             value = abs(a)
         else:
             value = math.lgamma(a)

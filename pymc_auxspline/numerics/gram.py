@@ -2,6 +2,8 @@
 
 The prior's precision is P = X'X + penalty * R, where b'Rb is the integral of the squared slope.
 Straight pieces that are held flat add flatness * D'D, where D b holds the rise of each.
+
+With no weights and no penalty, these are the X'X and X'y of the paper's equations 4 and 6.
 """
 
 from typing import NamedTuple
@@ -76,7 +78,8 @@ def measure_piece(
 ) -> int:
     """Write the moments of one piece, given its first site. Return the next piece's."""
     stop = len(tree.x) if piece == k else sites_below(tree, knots[index(piece)])
-    about, size = centre(space, knots, k, piece), moments_size(space.degree)
+    about = centre(space, knots, k, piece)
+    size = moments_size(space.degree)
     for group in range(tree.values.shape[1] // LANES):
         measure(space, tree, group, start, stop, about, moments[index(group * size) :])
     return stop
@@ -85,8 +88,10 @@ def measure_piece(
 @inner
 def slope_products(space: Space, basis: Floats, length: float, out: Floats) -> None:
     """Write the integrals over a piece of the products of two slopes, as a lower triangle."""
-    order, half = space.degree + 1, 0.5 * length / (space.upper - space.lower)
-    integrals, power = stack(), 2.0 * half
+    order = space.degree + 1
+    half = 0.5 * length / (space.upper - space.lower)
+    integrals = stack()
+    power = 2.0 * half
     for d in range(2 * space.degree):
         integrals[d], power = (1 - (d & 1)) * power / (d + 1), power * half
     for r in range(order):
@@ -104,7 +109,10 @@ def project_piece(
     space: Space, tree: Tree, knots: Floats, k: int, piece: int, moments: Floats, sums: Floats
 ) -> None:
     """Write all the sums of one piece, from its moments."""
-    order, size, basis, row = space.degree + 1, row_size(space.degree), stack(), stack()
+    order = space.degree + 1
+    size = row_size(space.degree)
+    basis = stack()
+    row = stack()
     piece_basis(space, knots, k, piece, basis)
     for channel in range(len(sums) - 1):
         at = channel // LANES * moments_size(space.degree) + channel % LANES
@@ -139,13 +147,15 @@ def add_gram(
 ) -> None:
     """Add weight * X'WX to the block of curves a and b; `place` is (a, b, number of curves)."""
     (a, b, curves), degree = place, space.degree
-    order, m = degree + 1, n_columns(space, pieces.k)
+    order = degree + 1
+    m = n_columns(space, pieces.k)
     for piece in range(pieces.k + 1):
         sums = pieces.sums[index(pieces.rows[index(piece)]), index(channel)]
         for r in range(order):
             for s in range(r + 1):
                 term = weight * sums[index((1 + s) * row_size(degree) + r)]
-                i, j = column(space, m, piece, r) * curves, column(space, m, piece, s) * curves
+                i = column(space, m, piece, r) * curves
+                j = column(space, m, piece, s) * curves
                 if a != b and r != s:
                     add_entry(band, i + b, j + a, term)
                 add_entry(band, i + a, j + b, 2.0 * term if i + a == j + b and r != s else term)
@@ -203,7 +213,9 @@ def well_conditioned(
 @allocating
 def sum_pieces(space: Space, tree: Tree, knots: Floats) -> Pieces:
     """Return the sums of every piece, for a tree that has the counts alone."""
-    k, moments, start = len(knots), np.empty(moments_size(space.degree)), 0
+    k = len(knots)
+    moments = np.empty(moments_size(space.degree))
+    start = 0
     pieces = Pieces(np.empty((k + 1, 2, sums_size(space.degree))), np.empty(k + 1, np.int64), k)
     for piece in range(k + 1):
         pieces.rows[piece] = piece
@@ -215,7 +227,8 @@ def sum_pieces(space: Space, tree: Tree, knots: Floats) -> Pieces:
 @kernel
 def sums_over_rows(space: Space, tree: Tree, z: Ints, gamma: Floats, beta: Floats) -> Floats:
     """Return the sum over the rows of each curve of each draw, with no pass over the rows."""
-    out, sums = np.empty(beta.shape[:2]), np.empty(beta.shape[2])
+    out = np.empty(beta.shape[:2])
+    sums = np.empty(beta.shape[2])
     for draw in range(len(z)):
         for j in range(len(sums)):
             sums[j] = 0.0
@@ -246,15 +259,20 @@ def log_prior_determinant(space: Space, knots: Floats, tree: Tree, limits: Desig
 @kernel
 def roughness_product(space: Space, knots: Floats, beta: Floats) -> Floats:
     """Return R b, for coefficients of shape (curves, size)."""
-    k, order, out = len(knots), space.degree + 1, np.zeros(beta.shape)
-    m, basis, products = n_columns(space, k), stack(), stack()
+    k = len(knots)
+    order = space.degree + 1
+    out = np.zeros(beta.shape)
+    m = n_columns(space, k)
+    basis = stack()
+    products = stack()
     for piece in range(k + 1 if m <= beta.shape[1] else 0):
         piece_basis(space, knots, k, piece, basis)
         length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
         slope_products(space, basis, length, products)
         for r in range(order):
             for s in range(order):
-                i, j = column(space, m, piece, r), column(space, m, piece, s)
+                i = column(space, m, piece, r)
+                j = column(space, m, piece, s)
                 for curve in range(len(beta)):
                     out[curve, i] += products[max(r, s) * order + min(r, s)] * beta[curve, j]
     return out

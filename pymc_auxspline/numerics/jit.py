@@ -1,4 +1,7 @@
-"""How the kernels are compiled and cached."""
+"""The decorators that compile functions with Numba, and cache them on disk.
+
+`docs/contributing.md` says which one to use.
+"""
 
 import functools
 import gc
@@ -51,7 +54,8 @@ _OPTIONS: dict[str, object] = {"error_model": "numpy", "fastmath": {"contract"}}
 def _source(module: str) -> tuple[bytes, set[str]]:
     """Return the text of one of the package's modules, and the names that it imports from it."""
     path = Path(__file__).parents[2].joinpath(*module.split(".")).with_suffix(".py")
-    text, names = path.read_bytes() if path.is_file() else b"", set()
+    text = path.read_bytes() if path.is_file() else b""
+    names = set()
     for parent, listed in re.findall(
         r"from (pymc_auxspline\S*) import (\([^)]*|.*)", text.decode()
     ):

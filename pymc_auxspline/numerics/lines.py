@@ -1,8 +1,9 @@
-"""What `narrow` gives, for straight pieces with jumps under correlated noise.
+"""The marginal likelihood's five sums, for straight pieces with jumps under correlated noise.
 
-Each piece has two columns of its own, and one coupling joins it to the next: from its last row, where
-its basis is a, to the next one's first row, where that one's is b. So A is block tridiagonal, with
--w a b' beside the diagonal, and the pieces are eliminated in turn. It is the default of `detect`.
+Each piece has two columns of its own, and one coupling joins it to the next: from its last row,
+where its basis is a, to the next one's first row, where that one's is b. So A is block tridiagonal,
+with -w a b' beside the diagonal, and the pieces are eliminated in turn. It is the default of
+`detect`.
 """
 
 import numpy as np
@@ -63,26 +64,32 @@ def reduce(
     g = precision * spread  # A is factored as spread * A = g X'WX + P.
     log_det = explained = cross = overlap = 0.0
     ratio, worst, start = 1.0, 1.0, 0
-    # What the last piece hands on through its coupling: where that ends, and its shares of A, r and 1.
+    # What the last piece hands on through its coupling: where that ends, and its shares of A, r and
+    # 1.
     entry = of_a = of_response = of_ones = 0.0
     for piece in range(k + 1):
-        lower, upper = edge(space, knots, k, piece), edge(space, knots, k, piece + 1)
-        sums, unit = pieces.sums[index(pieces.rows[index(piece)])], 1.0 / (upper - lower)
+        lower = edge(space, knots, k, piece)
+        upper = edge(space, knots, k, piece + 1)
+        sums = pieces.sums[index(pieces.rows[index(piece)])]
+        unit = 1.0 / (upper - lower)
         stop = couplings.size if piece == k else couplings.before[index(sites_below(tree, upper))]
         leaves = piece < k and stop > 0 and couplings.right[index(stop - 1)] >= upper
         if leaves and stop == start:
             return Reduction(0.0, 0.0, 0.0, 0.0, -1.0)
         weight = g * couplings.weight[index(stop - 1)] if leaves else 0.0
         t = (couplings.left[index(stop - 1)] - lower) * unit if leaves else 0.0
-        a, b = (1.0 - t, t), ((upper - entry) * unit, (entry - lower) * unit)
+        a = (1.0 - t, t)
+        b = ((upper - entry) * unit, (entry - lower) * unit)
 
-        p, w = _products(sums[len(sums) - 1]), _products(sums[1])
+        p = _products(sums[len(sums) - 1])
+        w = _products(sums[1])
         within = (
             couplings.running[index(stop - leaves)] - couplings.running[index(start)]
         ) * unit**2
         block = p[0] + g * w[0], p[1] + g * w[1], p[2] + g * w[2]
         block = _plus(_plus(_plus(block, g * within, (1.0, -1.0)), weight, a), of_a, b)
-        of_p, multiplier = p[2] - p[1] ** 2 / p[0], block[1] / block[0]
+        of_p = p[2] - p[1] ** 2 / p[0]
+        multiplier = block[1] / block[0]
         pivot = block[2] - multiplier * block[1]
         if not (p[0] > 0.0 and of_p > 0.0 and block[0] > 0.0 and pivot > 0.0):
             return Reduction(0.0, 0.0, 0.0, 0.0, 0.0)
@@ -93,7 +100,8 @@ def reduce(
         explained += _form(factors, response, response)
         cross += _form(factors, response, ones)
         overlap += _form(factors, ones, ones)
-        ratio, worst = ratio * p[0] * factors[0] * of_p * factors[2], max(worst, p[2] / of_p)
+        ratio = ratio * p[0] * factors[0] * of_p * factors[2]
+        worst = max(worst, p[2] / of_p)
         if not LEAST_RATIO < ratio < MOST_RATIO:
             log_det, ratio = log_det + np.log(ratio), 1.0
 

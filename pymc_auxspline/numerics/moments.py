@@ -5,6 +5,8 @@ grouped in leaves, and level l of a tree cuts the leaves into blocks of 2**l. At
 holds the moments of the run from itself to the neighbouring block, about that run's own midpoint.
 Any run of leaves is two such runs that meet, and a query shifts both to the centre of the piece.
 No term of that sum is larger than the piece allows.
+
+X'X and X'y are linear in such moments. So a move of the knots never has to read all the rows.
 """
 
 from typing import NamedTuple
@@ -70,7 +72,8 @@ def allocate_tree(
     A query sums the sites of its two broken leaves, and a refresh works on every leaf at every
     level. The size of a leaf balances the two, for the expected `queries` between refreshes.
     """
-    groups, sites = -(-n_channels // LANES), len(x)
+    groups = -(-n_channels // LANES)
+    sites = len(x)
     values = np.zeros((sites, groups * LANES))
     values[:, 0] = counts
     leaf_bits = max((sites.bit_length() - 6) // 2, 3)
@@ -96,7 +99,8 @@ def allocate_tree(
 def sites_below(tree: Tree, place: float) -> int:
     """Count the sites below a place."""
     stretch = min(max(int((place - tree.x[0]) * tree.density), 0), len(tree.guide) - 2)
-    start, stop = tree.guide[index(stretch)], tree.guide[index(stretch + 1)]
+    start = tree.guide[index(stretch)]
+    stop = tree.guide[index(stretch + 1)]
     return int(start + count_below(tree.x[index(start) :], stop - start, place, False))
 
 
@@ -121,13 +125,16 @@ def _add_points(tree: Tree, wanted: _MomentQuery, start: int, stop: int, sums: F
 
 @inlined
 def _midpoint(tree: Tree, low: int, high: int) -> float:
-    first, last = low << tree.leaf_bits, (high << tree.leaf_bits) - 1
+    first = low << tree.leaf_bits
+    last = (high << tree.leaf_bits) - 1
     return float(0.5 * (tree.x[index(first)] + tree.x[index(last)]))
 
 
 @inlined
 def _add_node(tree: Tree, wanted: _MomentQuery, node: Floats, about: float, sums: Floats) -> None:
-    top, shift, moments = wanted.top, (about - wanted.about) * wanted.unit, stack()
+    top = wanted.top
+    shift = (about - wanted.about) * wanted.unit
+    moments = stack()
     for d in range(top + 1):
         store(moments, d * LANES, load(node, d * LANES))
     for done in range(top):  # Pascal's triangle turns sums of v**d into sums of (v + shift)**d.
@@ -144,10 +151,12 @@ def _measure(tree: Tree, wanted: _MomentQuery, start: int, stop: int, out: Float
     sums, bits = stack(), tree.leaf_bits
     for d in range(wanted.top + 1):
         store(sums, d * LANES, vector4(0.0, 0.0, 0.0, 0.0))
-    low, high = (start + (1 << bits) - 1) >> bits, min(stop >> bits, tree.nodes.shape[2])
+    low = (start + (1 << bits) - 1) >> bits
+    high = min(stop >> bits, tree.nodes.shape[2])
     if high - low > 1:
         level = 63 - leading_zeros(low ^ (high - 1))
-        nodes, seam = tree.nodes[index(wanted.group), index(level)], (high - 1) >> level << level
+        nodes = tree.nodes[index(wanted.group), index(level)]
+        seam = (high - 1) >> level << level
         _add_node(tree, wanted, nodes[index(low)], _midpoint(tree, low, seam), sums)
         _add_node(tree, wanted, nodes[index(high - 1)], _midpoint(tree, seam, high), sums)
         _add_points(tree, wanted, start, low << bits, sums)
@@ -182,6 +191,7 @@ def refresh_nodes(space: Space, tree: Tree) -> None:
                 low = block << level if block & 1 else leaf
                 high = leaf + 1 if block & 1 else (block + 1) << level
                 if high <= leaves:  # No query ends beyond the last leaf.
-                    start, stop = low << tree.leaf_bits, high << tree.leaf_bits
+                    start = low << tree.leaf_bits
+                    stop = high << tree.leaf_bits
                     node = tree.nodes[index(group), index(level), index(leaf)]
                     measure(space, tree, group, start, stop, _midpoint(tree, low, high), node)

@@ -1,4 +1,4 @@
-"""What the evidence needs of P and of A = X'WX + P / spread, when each has three subdiagonals.
+"""The marginal likelihood's five sums, when P and A = X'WX + P / spread have three subdiagonals.
 
 That is one curve of degree 3 or less with two ends. Both are factored in one pass that stores
 nothing: each piece is added to a front of the next four columns, and then the columns that no
@@ -72,14 +72,20 @@ def reduce(
     diagonal = response = ones = vector4(0.0, 0.0, 0.0, 0.0)
     p = a = (ones, ones, ones, ones)
     log_det = explained = cross = overlap = 0.0
-    ratio, worst, piece, void = 1.0, 1.0, 0, int(space.natural)
+    ratio = 1.0
+    worst = 1.0
+    piece = 0
+    void = int(space.natural)
     for column in range(n_columns(space, pieces.k) + void):
         if piece <= pieces.k and column == piece * columns_per_knot(space):
-            sums, piece = pieces.sums[index(pieces.rows[index(piece)])], piece + 1
+            sums = pieces.sums[index(pieces.rows[index(piece)])]
+            piece = piece + 1
             prior = sums[index(len(sums) - 1)]
-            p, a = _plus(p, prior, 1.0), _plus(_plus(a, prior, 1.0), sums[index(channels[0])], g)
+            p = _plus(p, prior, 1.0)
+            a = _plus(_plus(a, prior, 1.0), sums[index(channels[0])], g)
             diagonal = diagonal + vector4(prior[4], prior[9], prior[14], prior[19])
-            response, ones = response + load(sums[index(channels[1])], 0), ones + load(sums, 0)
+            response = response + load(sums[index(channels[1])], 0)
+            ones = ones + load(sums, 0)
         of_p = of_a = 0.0
         if column >= void:  # The first function at a natural end is zero.
             if not (p[0][0] > 0.0 and a[0][0] > 0.0):
@@ -88,12 +94,16 @@ def reduce(
             explained += response[0] ** 2 * of_a
             cross += response[0] * ones[0] * of_a
             overlap += ones[0] ** 2 * of_a
-            ratio, worst = ratio * p[0][0] * of_a, max(worst, diagonal[0] * of_p)
+            ratio = ratio * p[0][0] * of_a
+            worst = max(worst, diagonal[0] * of_p)
             if ratio < LEAST_RATIO:
                 log_det, ratio = log_det + np.log(ratio), 1.0
         row = _next(a[0]) * of_a
-        response, ones = _next(response) - row * response[0], _next(ones) - row * ones[0]
-        p, a, diagonal = _eliminate(p, of_p), _eliminate(a, of_a), _next(diagonal)
+        response = _next(response) - row * response[0]
+        ones = _next(ones) - row * ones[0]
+        p = _eliminate(p, of_p)
+        a = _eliminate(a, of_a)
+        diagonal = _next(diagonal)
     return Reduction(
         log_det + np.log(ratio), explained * g * precision, cross * g, overlap * spread, 1.0 / worst
     )

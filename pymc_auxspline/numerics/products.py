@@ -1,4 +1,7 @@
-"""The design matrix and its products, from z and gamma as the trace holds them."""
+"""The design matrix X of the paper's equation 3, and its products with vectors.
+
+The functions take z and gamma as a trace holds them, unsorted and with the knots that are off.
+"""
 
 import numpy as np
 from scipy import sparse
@@ -45,7 +48,8 @@ def log_design_factor(
     The test of rank is a little looser than the sampler's, so that rounding can never make a state
     that the sampler accepted impossible for the model's other steps.
     """
-    knots, loose = np.sort(gamma[z != 0]), DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
+    knots = np.sort(gamma[z != 0])
+    loose = DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
     tree = allocate_tree(space.degree, sites, counts, penalty * counts.sum(), queries=0)
     tree.flatness = flatness * counts.sum()
     return 0.5 * log_prior_determinant(space, knots, tree, loose)

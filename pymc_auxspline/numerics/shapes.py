@@ -1,4 +1,7 @@
-"""Features of drawn curves: their maxima, and their pieces as plain polynomials."""
+"""Features of the drawn curves: their maxima, and their pieces as plain polynomials.
+
+The breaks between those pieces are the coefficients eta of the paper's equation 2.
+"""
 
 import numpy as np
 
@@ -43,7 +46,9 @@ def breaks(space: Space, z: Ints, gamma: Floats, beta: Floats) -> tuple[Floats, 
     of every draw in turn, sorted within a draw, the pieces to its left and to its right in
     powers of x - knot, each of shape (knots, degree + 1).
     """
-    order, width, total = space.degree + 1, space.upper - space.lower, 0
+    order = space.degree + 1
+    width = space.upper - space.lower
+    total = 0
     for on in z.ravel():
         total += on != 0
     first = np.empty((len(z), order))
@@ -52,7 +57,8 @@ def breaks(space: Space, z: Ints, gamma: Floats, beta: Floats) -> tuple[Floats, 
     row = 0
     for draw in range(len(z)):
         knots = active_knots(z[draw], gamma[draw])
-        k, pieces = len(knots), piece_polynomials(space, knots, beta[draw]).reshape(-1, order)
+        k = len(knots)
+        pieces = piece_polynomials(space, knots, beta[draw]).reshape(-1, order)
         _expand_about(
             pieces[0], (space.lower - centre(space, knots, k, 0)) / width, width, first[draw]
         )
@@ -83,7 +89,8 @@ def _highest(polynomial: Floats, low: float, high: float) -> tuple[float, float]
         return 0.5 * (low + high), best
     cells = CELLS_PER_DEGREE * (len(polynomial) - 1)
     for cell in range(cells):
-        left, right = low + (high - low) * cell / cells, low + (high - low) * (cell + 1) / cells
+        left = low + (high - low) * cell / cells
+        right = low + (high - low) * (cell + 1) / cells
         if _at(polynomial, left, 1) > 0.0 > _at(polynomial, right, 1):
             for _ in range(BISECTIONS):
                 middle = 0.5 * (left + right)
@@ -100,7 +107,9 @@ def _highest_on_piece(
     space: Space, polynomial: Floats, middle: float, left: float, right: float
 ) -> tuple[float, float]:
     """Return the maximum of one piece over a range of x, which may run past a natural end."""
-    width, place, best = space.upper - space.lower, left, -np.inf
+    width = space.upper - space.lower
+    place = left
+    best = -np.inf
     low, high = (
         (max(left, space.lower), min(right, space.upper)) if space.natural else (left, right)
     )
@@ -124,7 +133,8 @@ def highest_points(
 
     On a periodic curve `high` may lie in the next cycle.
     """
-    places, heights = np.empty(beta.shape[:2]), np.full(beta.shape[:2], -np.inf)
+    places = np.empty(beta.shape[:2])
+    heights = np.full(beta.shape[:2], -np.inf)
     ranges = [(low, high)]
     if space.periodic and high > space.upper:
         ranges = [(low, space.upper), (space.lower, high - space.upper)]
@@ -134,7 +144,8 @@ def highest_points(
         for curve in range(beta.shape[1]):
             pieces = piece_polynomials(space, knots, beta[draw, curve]).reshape(k + 1, -1)
             for start, stop in ranges:
-                first, last = count_below(knots, k, start, True), count_below(knots, k, stop, True)
+                first = count_below(knots, k, start, True)
+                last = count_below(knots, k, stop, True)
                 for piece in range(first, last + 1):
                     left = start if piece == first else knots[piece - 1]
                     right = stop if piece == last else knots[piece]

@@ -1,4 +1,4 @@
-"""Four floats that compiled code holds in one register, and works on at once.
+"""SIMD vectors: four floats that compiled code holds in one register, and works on at once.
 
 A cubic has four basis functions on each piece, and Numba does not find that parallelism itself.
 On a processor with narrower registers LLVM splits them. With four plain floats in their place, a

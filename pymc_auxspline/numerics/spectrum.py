@@ -34,7 +34,8 @@ NEGLIGIBLE = 1e-9
 # The peaks whose p-values are computed. A finer grid than Fourier's gives about this many
 # independent chances of a peak for each row.
 HIGHEST_PEAKS, TESTS_PER_ROW = 1000, 1.5
-# A lower frequency is the fundamental of a peak if it has this p-value, and this share of its power.
+# A lower frequency is the fundamental of a peak if it has this p-value, and this share of its
+# power.
 FUNDAMENTAL_LEVEL, FUNDAMENTAL_SHARE = 2e-3, 0.01
 # The fundamental is refined on this grid, in cycles over the whole series.
 REFINEMENTS = np.linspace(-0.3, 0.3, 61)
@@ -46,6 +47,8 @@ LEAST_LEFT = 1e-3
 SAME_PERIOD = 0.15
 # One cycle is a harmonic of another if the ratio of their periods is a whole number, to this share.
 NEARLY_WHOLE = 0.05
+# Added to the gain of differencing, which is zero at the frequency zero.
+LEAST_GAIN = 1e-30
 
 
 class Peak(NamedTuple):
@@ -88,15 +91,17 @@ def _spectrum(steps: Floats) -> tuple[Floats, Floats, Floats]:
 
 def _strongest_cycle(steps: Floats) -> tuple[float, float]:
     """Return the fundamental frequency of the strongest clear cycle, and its p-value."""
-    n, (frequency, power, ratio) = len(steps), _spectrum(steps)
+    n = len(steps)
+    frequency, power, ratio = _spectrum(steps)
     high = np.argpartition(ratio, -min(HIGHEST_PEAKS, len(ratio)))[-HIGHEST_PEAKS:]
     high = high[np.argsort(ratio[high])]
     chances = np.minimum(TESTS_PER_ROW * n * _peak_chance(ratio[high]), 1.0)
     pick = np.argmax(power[high] * (chances < FALSE_CYCLE)) if chances[-1] < FALSE_CYCLE else -1
-    best, p_value = int(high[pick]), float(chances[pick])
+    best = int(high[pick])
+    p_value = float(chances[pick])
     # A taper keeps the peak from leaking to the lower frequencies of which it may be a harmonic.
     _, tapered, clear = _spectrum(steps * np.hanning(n))
-    sizes = tapered / (np.sin(np.pi * frequency) ** 2 + 1e-30)  # Undo the differencing.
+    sizes = tapered / (np.sin(np.pi * frequency) ** 2 + LEAST_GAIN)  # Undo the differencing.
     tops = ndimage.maximum_filter1d(tapered, OVERSAMPLING - 1)
     tops = tops == ndimage.maximum_filter1d(tapered, 2 * OVERSAMPLING + 1)
     lower = [(j, round(best / j)) for j in range(2, HARMONICS + 1) if tops[round(best / j)]]
@@ -128,7 +133,8 @@ def find_cycles(x: Floats, y: Floats, usual: tuple[float, ...] = ()) -> list[Pea
     A period that the data cannot tell from a `usual` one, or from a whole number of steps, is that.
     """
     step = usual_step(x)
-    steps, found = _even_differences(x, y, step), list[Peak]()
+    steps = _even_differences(x, y, step)
+    found = list[Peak]()
     first = steps.std()
     while (
         len(steps) >= 2 * NEIGHBOURS

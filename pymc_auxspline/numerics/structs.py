@@ -87,7 +87,8 @@ class _Pointer(models.PrimitiveModel):
 @functools.cache
 def numba_type(annotation: object) -> types.Type:
     """Return the Numba type that an annotation stands for."""
-    origin, parts = typing.get_origin(annotation), typing.get_args(annotation)
+    origin = typing.get_origin(annotation)
+    parts = typing.get_args(annotation)
     if annotation in _NUMBERS:
         return _NUMBERS[annotation]
     if annotation == Hook:
@@ -240,7 +241,10 @@ class _Reader:
     """Generates the code that reads a struct's words in turn."""
 
     def __init__(self, context: BaseContext, builder: ir.IRBuilder, start: ir.Value) -> None:
-        self.context, self.builder, self.start, self.word = context, builder, start, 0
+        self.context = context
+        self.builder = builder
+        self.start = start
+        self.word = 0
 
     def load(self, kind: ir.Type, fixed: bool = True) -> ir.Value:
         """Read one word. LLVM may keep a `fixed` one in a register across any store."""
@@ -269,7 +273,8 @@ class _Reader:
                 value = builder.insert_value(value, self.load(part), path)
             return value
         if isinstance(kind, types.NumPyRandomGeneratorType):
-            stream, value = model.get_field_position("bit_generator"), layout(None)
+            stream = model.get_field_position("bit_generator")
+            value = layout(None)
             for name in ("state", "fnptr_next_uint64", "fnptr_next_uint32", "fnptr_next_double"):
                 path = [stream, model.get_model(stream).get_field_position(name)]
                 value = builder.insert_value(value, self.load(_WORD), path)
@@ -312,8 +317,11 @@ def _write_number(
 def _call_hook(
     context: BaseContext, builder: ir.IRBuilder, signature: Signature, values: Sequence[ir.Value]
 ) -> ir.Value:
-    reader, kinds, values = _Reader(context, builder, values[0]), signature.args[1:], values[1:]
-    address, function = reader.load(cgutils.voidptr_t), reader.load(cgutils.voidptr_t)
+    reader = _Reader(context, builder, values[0])
+    kinds = signature.args[1:]
+    values = values[1:]
+    address = reader.load(cgutils.voidptr_t)
+    function = reader.load(cgutils.voidptr_t)
     result = cgutils.alloca_once(builder, ir.DoubleType())
     builder.store(ir.DoubleType()(0.0), result)
     with builder.if_then(cgutils.is_not_null(builder, address), likely=True):

@@ -102,16 +102,23 @@ def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
         j, k = _degree(knot[U]), _degree(knot[V])
         write_product(out, 2.0 / (j * k), points[2 * j], points[2 * k + 1])
         return
-    kind, u0, v0, width = knot[KIND], knot[U], knot[V], np.exp(knot[LOG_WIDTH])
-    cos, sin, size = np.cos(knot[DIRECTION]), np.sin(knot[DIRECTION]), len(out)
+    kind = knot[KIND]
+    u0 = knot[U]
+    v0 = knot[V]
+    width = np.exp(knot[LOG_WIDTH])
+    cos = np.cos(knot[DIRECTION])
+    sin = np.sin(knot[DIRECTION])
+    size = len(out)
     right, up = np.sign(cos), np.sign(sin)
     short = 8**-0.5 / width  # These two multiply the distances across a bump, and along it.
     long = short * np.exp(-knot[LOG_ELONGATION])
     for block in range((size + LANES - 1) // LANES):
         i = min(block * LANES, size - LANES)  # The last four may overlap those before.
-        u, v = load(points, i) - u0, load(points, size + i) - v0
+        u = load(points, i) - u0
+        v = load(points, size + i) - v0
         if kind == Kind.BUMP.value:
-            along, across = (u * cos + v * sin) * long, (v * cos - u * sin) * short
+            along = (u * cos + v * sin) * long
+            across = (v * cos - u * sin) * short
             inverse = vector4(1.0, 1.0, 1.0, 1.0) / (along * along + across * across + 1.0)
             square = inverse * inverse
             store(out, i, square * square)
@@ -125,7 +132,8 @@ def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
 @kernel
 def add_up(draws: Floats3D, points: Floats2D) -> Floats2D:
     """Return the sum of each draw's knots at some points: (draws, points)."""
-    out, shape = np.zeros((len(draws), points.shape[1])), np.empty(points.shape[1])
+    out = np.zeros((len(draws), points.shape[1]))
+    shape = np.empty(points.shape[1])
     for draw in range(len(draws)):
         for knot in draws[draw]:
             if knot[KIND] != Kind.NONE.value:
@@ -158,7 +166,8 @@ class Plane:
 
     def _polynomials(self, points: Floats2D) -> Floats2D:
         """Return those that are taken off. Beyond the data they go on along their tangents."""
-        inside, found = np.clip(points, 0.0, 1.0) - 0.5, [np.ones((1, points.shape[1]))]
+        inside = np.clip(points, 0.0, 1.0) - 0.5
+        found = [np.ones((1, points.shape[1]))]
         for power in range(1, 1 + ADDITIVE_DEGREE * self.pure):
             found.append(inside ** (power - 1) * (inside + power * (points - 0.5 - inside)))
         return np.vstack(found)
@@ -177,10 +186,14 @@ class Plane:
         """Return what some draws of the knots add at some x: (draws, points)."""
         if 0 < len(x) < LANES:
             return self.evaluate(draws, np.resize(x, (LANES, 2)))[:, : len(x)]
-        draws, points = np.array(draws, float, order="C"), self.scaled(x)
-        values, rows = add_up(draws, with_polynomials(points)), with_polynomials(self.points)
-        basis, own = self.removed(points), self.removed(self.points)
-        same, step = np.array_equal(points, self.points), max(VALUES_AT_ONCE // len(self.x), 1)
+        draws = np.array(draws, float, order="C")
+        points = self.scaled(x)
+        values = add_up(draws, with_polynomials(points))
+        rows = with_polynomials(self.points)
+        basis = self.removed(points)
+        own = self.removed(self.points)
+        same = np.array_equal(points, self.points)
+        step = max(VALUES_AT_ONCE // len(self.x), 1)
         for some in (slice(start, start + step) for start in range(0, len(draws), step)):
             at_rows = values[some] if same else add_up(draws[some], rows)
             values[some] -= (at_rows @ own.T) @ basis

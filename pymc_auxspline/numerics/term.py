@@ -1,4 +1,8 @@
-"""A spline term as plain arrays: what the model, the sampler, the trace and the results share."""
+"""A spline term as plain arrays, which the model, the sampler, the trace and the results share.
+
+It holds what the paper's section 2.1 takes as given: x, the degree, the intervals, and the prior on
+the indicators z.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property

@@ -21,7 +21,8 @@ def dot(left: Floats, right: Floats, size: int) -> float:
     first = (first + second) + (third + fourth)
     total = first[0] + first[1] + first[2] + first[3]
     while i < size:
-        total, i = total + left[i] * right[i], i + 1
+        total = total + left[i] * right[i]
+        i = i + 1
     return total
 
 

@@ -1,4 +1,4 @@
-"""What the plots share."""
+"""The parts that the plots share: axes, bands, colours, labels and legends."""
 
 from typing import TYPE_CHECKING
 
@@ -99,7 +99,8 @@ def curves(ax: "Axes", trace: Trace, shown: list[int], link: str, prob: float) -
     x, through = grid(trace), INVERSE_LINKS[link]
     if len(shown) > MOST_BANDS:
         x = x[:: max(len(x) // 120, 1)]
-        few, places = trace.thinned(100), trace.label(x)
+        few = trace.thinned(100)
+        places = trace.label(x)
         means = np.hstack([through(few.curves(part)).mean(axis=0) for part in few.chunks(x)])
         ax.plot(places, means[shown].T, color="C0", lw=0.6, alpha=max(len(shown) ** -0.3, 0.15))
         if trace.pooled:

@@ -26,8 +26,11 @@ def _strip(
     ax: "Axes", trace: Trace, middle: float, prob: float, data: bool, future: xr.DataArray | None
 ) -> None:
     """Draw one series on a scale of its own, without its seasons."""
-    seen, fitted, tail = find_observations(trace), read_fit(trace.idata), (1.0 - prob) / 2.0
-    x, link = canvas.grid(trace), "identity" if seen is None else seen.link
+    seen = find_observations(trace)
+    fitted = read_fit(trace.idata)
+    tail = (1.0 - prob) / 2.0
+    x = canvas.grid(trace)
+    link = "identity" if seen is None else seen.link
     x = x[(x >= trace.x.min()) & (x <= trace.x.max())]
     draws = INVERSE_LINKS[link](trace.thinned(500).curves(x)[:, 0])
     y = None if seen is None or not data else canvas.adjusted(seen.y, fitted, link)
@@ -37,7 +40,8 @@ def _strip(
         units = fitted.units(fitted.rows_at(np.empty(0))) if fitted else 1.0
         ahead = future.quantile([tail, 0.5, 1.0 - tail], ("chain", "draw")).values / units
         shown += [ahead[1].min(), ahead[1].max()]
-    centre, size = (min(shown) + max(shown)) / 2.0, float(np.ptp(shown)) or 1.0
+    centre = (min(shown) + max(shown)) / 2.0
+    size = float(np.ptp(shown)) or 1.0
     size = max(size, 1e-3 * abs(centre))  # Lest the rounding of a constant series fill its strip.
 
     def place(values: Floats) -> Floats:
@@ -47,10 +51,8 @@ def _strip(
         canvas.scatter(ax, trace, place(y), "0.55", "_")
     canvas.band(ax, trace.label(x), place(draws), prob, "C0", ("_", "_"))
     if future is not None:
-        later, (low, median, high) = (
-            trace.label(trace.axis.places(future["x"], "forecast")),
-            place(ahead),
-        )
+        later = trace.label(trace.axis.places(future["x"], "forecast"))
+        low, median, high = place(ahead)
         ax.plot(later, median, color="C2")
         ax.fill_between(later, low, high, color="C2", alpha=0.2, lw=0)
 
@@ -65,7 +67,8 @@ def plot_several(
     if ax is None:
         height = min(1.5 + STRIP_HEIGHT * count, MOST_HEIGHT)
         ax = plt.subplots(figsize=(8, height), layout="constrained")[1]
-    ax, (table, chances) = canvas.prepare(shared, ax), shared_changes(shared)
+    ax = canvas.prepare(shared, ax)
+    table, chances = shared_changes(shared)
     for row, label in enumerate(shared.labels):
         future = None if forecast is None else forecast.isel(curve=row).sortby("x")
         _strip(ax, Trace(*shared.member(label)), -row, prob, data, future)

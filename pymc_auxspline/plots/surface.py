@@ -30,7 +30,8 @@ def draw_maps(of_mean: "Axes", of_sd: "Axes", trace: SurfaceTrace, prob: float) 
     """Draw the mean with the rows, and the sd with a line around where the band leaves zero."""
     u, v = (np.linspace(column.min(), column.max(), GRID) for column in trace.plane.x.T)
     x = np.column_stack([one.ravel() for one in np.meshgrid(u, v)])
-    near, maps = _near_data(trace, x), np.full((3, len(x)), np.nan)
+    near = _near_data(trace, x)
+    maps = np.full((3, len(x)), np.nan)
     draws = trace.thinned(DRAWS).at(x[near])
     sure = np.maximum((draws > 0.0).mean(axis=0), (draws < 0.0).mean(axis=0))
     maps[:, near] = draws.mean(axis=0), draws.std(axis=0), sure
@@ -38,7 +39,8 @@ def draw_maps(of_mean: "Axes", of_sd: "Axes", trace: SurfaceTrace, prob: float) 
 
     places = [axis.label(one) for axis, one in zip(trace.axes, (u, v), strict=True)]
     rows = [axis.label(one) for axis, one in zip(trace.axes, trace.some_rows(2000).T, strict=True)]
-    centred, reach = not any(one.settings.intercept for one in trace.margins), abs(mean).max()
+    centred = not any(one.settings.intercept for one in trace.margins)
+    reach = abs(mean).max()
     colours = dict(cmap="RdBu_r", vmin=-reach, vmax=reach) if centred and not trace.loc else {}
     for ax, values, title, style in (
         (of_mean, mean, trace.name, colours),

@@ -1,1 +1,1 @@
-"""What a trace says about a term. Nothing here needs the model."""
+"""Summaries of the posterior. They read a trace alone, and never need the PyMC model."""

@@ -22,7 +22,7 @@ LASTING_POWER = 2
 DOUBTFUL_SHARE = 0.5
 # In standard errors of a random walk's drift: the furthest that a slope is drawn toward the
 # series' own drift, and the sd of the scatter that is added to it.
-LONGEST_PULL, SCATTER = 4.0, 4.0
+LONGEST_SHIFT, SCATTER = 4.0, 4.0
 # The places at which a draw's slopes are read, for its mean slope and for those that may recur.
 SLOPE_PLACES = 201
 # Added to the two shapes of a Beta law, which must be above zero.
@@ -50,24 +50,29 @@ def _drift(fitted: Fitted, trace: Trace, mean_slope: Floats, rho: Floats) -> Flo
 def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.Generator) -> Floats:
     """Return the slope with which each path sets out, given its slopes along the series.
 
-    Were the noise a random walk, the last piece's slope would have a large standard error. So it
-    first moves toward the drift of the whole series: by rho times the way, or a few such errors.
+    1. If the noise were a random walk, the last piece's slope would have a large standard error. So
+    the slope first moves toward the drift of the whole series, by the share rho of the way, but by
+    no more than a few such standard errors.
 
-    Correlated noise can also pass for a trend. The doubt about that falls with the square of the
-    share of the trend that a random walk would cover. At full doubt the slope moves toward the mean
-    slope, by a Beta fraction whose mean is the share of the series before the last change. It then
-    loses a normal fraction of itself, whose mean and sd are both rho / 2. Less doubt scales both.
+    2. Correlated noise can also pass for a trend. Let s be the share of the trend that a random
+    walk would cover. The doubt about the trend grows as s**2, up to one. At full doubt the slope
+    moves toward the mean slope by a Beta fraction, whose mean is the share of the series before the
+    last change. It then loses a normal fraction of itself, whose mean and sd are both rho / 2. Both
+    fractions shrink with the doubt.
 
-    Last it is scattered by the uncertainty of a walk's drift, but by no more than its own size.
+    3. Last, the slope is scattered by the standard error of a random walk's drift, but by no more
+    than its own size.
     """
     if fitted.rho is None:
         return slopes[:, -1].copy()
-    (low, end), slope, mean = trace.term.domain, slopes[:, -1], slopes.mean(axis=1)
+    low, end = trace.term.domain
+    slope = slopes[:, -1]
+    mean = slopes.mean(axis=1)
     rho = np.maximum(np.asarray(fitted.rho.evaluate(fitted.scalar)).ravel(), 0.0)
     before = (np.where(trace.z != 0, trace.gamma, low).max(axis=1) - low) / (end - low)
     sites = len(trace.term.sites)
     error = fitted.innovation_sd() * np.sqrt(sites) / (end - low)  # of the drift, over all of x
-    longest = LONGEST_PULL * error / np.sqrt(1.0 - before + 1.0 / sites)
+    longest = LONGEST_SHIFT * error / np.sqrt(1.0 - before + 1.0 / sites)
     slope = slope + rho * np.clip(_drift(fitted, trace, mean, rho) - slope, -longest, longest)
 
     doubt = np.minimum(error / (DOUBTFUL_SHARE * np.abs(mean) + TINY), 1.0) ** 2
@@ -90,10 +95,12 @@ def future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generat
         return trace.common(x)[:, 0]
     (low, end), total = trace.term.domain, len(trace)
     slopes = trace.common(np.linspace(low, end, SLOPE_PLACES), 1)[:, 0]
-    slope, at = _damped_slope(fitted, trace, slopes, rng), np.full(total, end)
+    slope = _damped_slope(fitted, trace, slopes, rng)
+    at = np.full(total, end)
     values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
     _, left, right = curve_breaks(trace, 0)
-    jumps, starts = (right - left)[:, 0], np.cumsum(trace.count) - trace.count
+    jumps = (right - left)[:, 0]
+    starts = np.cumsum(trace.count) - trace.count
     draws = np.flatnonzero(trace.count)
     for _ in range(MOST_ARRIVALS):
         at[draws] += rng.exponential((end - low) / trace.count[draws])
@@ -115,7 +122,8 @@ def future_noise(
     rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
     points = fitted.spec.rows.at(rows)
     eta = fitted.parameters(points)
-    law, classes = fitted.law(eta, points), fitted.known(points, latent=True).get("outliers")
+    law = fitted.law(eta, points)
+    classes = fitted.known(points, latent=True).get("outliers")
     regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
     last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
     start = (fitted.y[rows] - law.mean())[np.arange(len(last)), last]

@@ -1,4 +1,8 @@
-"""Whether to believe a fit."""
+"""Convergence diagnostics, and the warnings that follow from them.
+
+R-hat and the effective draws are computed for the curve and the count of knots, whose meanings do
+not change from draw to draw.
+"""
 
 import numpy as np
 import pandas as pd
@@ -73,7 +77,8 @@ def surface_convergence(trace: SurfaceTrace) -> pd.DataFrame:
 
 def _unconverged(trace: KnotTrace | SurfaceTrace, table: pd.DataFrame) -> list[str]:
     found, (chains, draws) = [], trace.shape
-    highest, thinnest = table["r_hat"].fillna(1.0).idxmax(), table["ess"].fillna(np.inf).idxmin()
+    highest = table["r_hat"].fillna(1.0).idxmax()
+    thinnest = table["ess"].fillna(np.inf).idxmin()
     if draws >= FEWEST_DRAWS and table["r_hat"][highest] > R_HAT_LIMIT:
         found.append(
             f"The chains disagree about {trace.name!r}: R-hat is {table['r_hat'][highest]:.3f} for "
@@ -123,7 +128,9 @@ def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) ->
     """
     if tables is None and (shared := read_shared(idata)) is not None and shared.has_records:
         return _problems_of_several(shared)
-    fitted, found, crowded = read_fit(idata), list[str](), list[str]()
+    fitted = read_fit(idata)
+    found = list[str]()
+    crowded = list[str]()
     noise, posterior = (
         (noise_warnings(fitted), fitted.posterior) if fitted else ([], Posterior(idata))
     )

@@ -1,4 +1,4 @@
-"""Return levels."""
+"""Return levels of the two laws of extremes, as in the paper's section 4.2."""
 
 from collections.abc import Callable
 
@@ -72,10 +72,17 @@ def return_level(
         False gives a level for each draw. True gives the one level that has that probability on
         average over the draws: the posterior predictive return level. The draws are the dimensions
         chain and draw of a DataArray, or an array's first axis.
+
+    Examples
+    --------
+    >>> rain = pas.return_level(sigma=8.0, xi=0.2, years=50, threshold=10, rate=0.04)
+    >>> heat = pas.return_level(sigma=2.0, xi=-0.2, years=50, mu=40.0)
     """
     if (threshold is None, rate is None) != (mu is not None,) * 2:
         raise ValueError("Give threshold and rate for excesses, or else mu for maxima of blocks.")
-    sigma, xi, years = _read(sigma), _read(xi), _read(years)
+    sigma = _read(sigma)
+    xi = _read(xi)
+    years = _read(years)
     per_year = (DAYS_IN_A_YEAR if mu is None else 1.0) if per_year is None else per_year
     per_year = inputs.number(per_year, "per_year", positive=True)
     _check("sigma", sigma, sigma > 0, "Give a positive scale; on a log link, take exp first.")
@@ -88,7 +95,8 @@ def return_level(
         )
         reduced, survival = np.log(tries), stats.genpareto.sf
     else:
-        origin, tries = _read(mu), years * per_year
+        origin = _read(mu)
+        tries = years * per_year
         _check("mu", origin, True, "Give a finite location.")
         _check("years", years, tries > 1.0, "Give a return period of more than one block.")
         reduced, survival = -np.log(-np.log1p(-1.0 / tries)), _survival_of_maximum
@@ -115,11 +123,13 @@ def _predictive(axes: tuple[int, ...], survival: Callable[..., Floats], *values:
         raise ValueError(
             "predictive=True averages over draws, and sigma and xi have none. Pass their draws."
         )
-    low, high = levels.min(axes, keepdims=True), levels.max(axes, keepdims=True)
+    low = levels.min(axes, keepdims=True)
+    high = levels.max(axes, keepdims=True)
     for _ in range(MOST_BISECTIONS):
         middle = 0.5 * (low + high)
         too_low = (tries * survival(middle, *parameters)).mean(axes, keepdims=True) > 1.0
-        low, high = np.where(too_low, middle, low), np.where(too_low, high, middle)
+        low = np.where(too_low, middle, low)
+        high = np.where(too_low, high, middle)
         if np.all(high - low <= TOLERANCE * np.abs(high)):
             break
     return (0.5 * (low + high)).squeeze(axes)

@@ -29,7 +29,9 @@ class Fitted:
     """The whole model for y, and some of its draws."""
 
     def __init__(self, spec: Spec, posterior: Posterior) -> None:
-        self.spec, self.posterior, self.y = spec, posterior, np.asarray(spec.y, float)
+        self.spec = spec
+        self.posterior = posterior
+        self.y = np.asarray(spec.y, float)
 
     def thinned(self, most: int) -> "Fitted":
         """Return the same for at most this many draws."""
@@ -188,7 +190,8 @@ def saved_records(idata: Inference) -> list[Saved]:
 
     For a model written by hand, each of the default step's engines reports one with its draws.
     """
-    constants, statistics = group(idata, "constant_data"), draws_of(idata, "sample_stats")
+    constants = group(idata, "constant_data")
+    statistics = draws_of(idata, "sample_stats")
     owners = [owner for owner in ("gam", "f") if f"{owner}_record" in constants]
     records = [json.loads(str(read_text(constants, f"{owner}_model"))) for owner in owners]
     for key in (f"{name}_record" for name in spline_names(idata)):
@@ -200,10 +203,13 @@ def saved_records(idata: Inference) -> list[Saved]:
 
 def read_fit(idata: Inference) -> Fitted | None:
     """Return the model for y with its draws, or None if the trace does not hold it."""
-    constants, observed = group(idata, "constant_data"), group(idata, "observed_data")
+    constants = group(idata, "constant_data")
+    observed = group(idata, "observed_data")
     if not len(observed) or not len(group(idata, "posterior")):
         return None
-    names, records, posterior = spline_names(idata), saved_records(idata), Posterior(idata)
+    names = spline_names(idata)
+    records = saved_records(idata)
+    posterior = Posterior(idata)
     spec = None
     if records and "family" in records[0] and records[0]["name"] in observed:
         spec = Spec.load(records[0], constants, observed)
@@ -228,7 +234,7 @@ def need_fit(idata: Inference, what: str) -> Fitted:
 
 
 def is_one_of_several(trace: Trace) -> bool:
-    """Tell whether a step found other things added to a term, in a model that it could not save."""
+    """Tell whether a term has others added to it, in a model whose record could not be saved."""
     if any(trace.name in record.get("partial", ()) for record in saved_records(trace.idata)):
         return True
     return older_formats.is_one_of_several(trace)

@@ -61,7 +61,8 @@ def _zeros_among_amounts(y: Floats) -> Row | None:
     """Look for a pile of zeros at the foot of a y that was taken to be continuous."""
     if y.min() != 0.0 or y.max() == 0.0:
         return None
-    zeros, counts = np.count_nonzero(y == 0.0), not (y % 1).any()
+    zeros = np.count_nonzero(y == 0.0)
+    counts = not (y % 1).any()
     tied = np.unique(y[y > 0.0], return_counts=True)[1].max()
     p_value = stats.binom.sf(zeros - 1, zeros + tied, 0.5) if zeros > MANY_ZEROS * len(y) else 1.0
     remedy = 'family="hurdle_gamma"'

@@ -58,7 +58,9 @@ def find_observations(trace: Trace, curve: int = 0, link: str | None = None) -> 
     if link is None and not describes_y(trace, fitted):
         return None
     rows = np.linspace(0, len(trace.x) - 1, min(len(trace.x), COMPARED_ROWS)).astype(int)
-    few, best, least = trace.thinned(COMPARED_DRAWS), None, MOST_ERROR
+    few = trace.thinned(COMPARED_DRAWS)
+    best = None
+    least = MOST_ERROR
     if trace.by is None:
         mean = few.mean(trace.x[rows])[curve]
     else:

@@ -22,9 +22,16 @@ from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.term import Posterior, Trace, read_text, term_names
 
 # A term's statistic "role" was 1 + 2 * (its family's place here) + (its parameter).
-_FAMILY_CODES = (
-    "normal student poisson negative_binomial binomial gamma genpareto autoregressive".split()
-)  # noqa: SIM905
+_FAMILY_CODES = [
+    "normal",
+    "student",
+    "poisson",
+    "negative_binomial",
+    "binomial",
+    "gamma",
+    "genpareto",
+    "autoregressive",
+]
 _COLUMNS = ("trials", "exposure", "weights", "errors")
 _FACTS = ("threshold", "rate", "added_floor", "detected")
 
@@ -39,7 +46,8 @@ def _side(saved: Saved, constants: xr.Dataset, predictor: Predictor) -> Predicto
         _term(constants, one["name"], one["x"], one["by"]) for one in saved["smooths"]
     ]
     for name, own in saved["parts"].items():
-        part, unknown = Part(**own), np.full(len(own["columns"]), np.nan)
+        part = Part(**own)
+        unknown = np.full(len(own["columns"]), np.nan)
         found.append(
             Group(name, part, part.groups, np.nan)
             if part.factors
@@ -105,7 +113,8 @@ def _from_roles(posterior: Posterior, observed: xr.Dataset) -> Spec | None:
     codes = [0 if (code := trace.stat("role")) is None else int(code[0]) for trace in traces]
     if len(observed) != 1 or not codes or min(codes) <= 0:
         return None
-    family, name = FAMILIES[_FAMILY_CODES[(codes[0] - 1) // 2]], str(next(iter(observed)))
+    family = FAMILIES[_FAMILY_CODES[(codes[0] - 1) // 2]]
+    name = str(next(iter(observed)))
     reporter = next(trace for trace in traces if trace.stat("parameter_0") is not None)
     terms = [_term(posterior.constants, one.name, f"{one.name}_x") for one in traces]
     predictors = tuple(

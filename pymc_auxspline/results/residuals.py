@@ -62,7 +62,8 @@ def residuals_of(fitted: Fitted) -> Residuals:
     """Return the residuals under a model that is known."""
     spec = fitted.spec
     fitted = fitted.thinned(int(np.clip(MOST_VALUES // len(fitted.y), FEWEST_DRAWS, DRAWS)))
-    eta, known = fitted.parameters(spec.rows), fitted.known(spec.rows, latent=True)
+    eta = fitted.parameters(spec.rows)
+    known = fitted.known(spec.rows, latent=True)
     scores = spec.family.normal_scores(
         fitted.y, fitted.natural(eta), known, np.random.default_rng(0)
     )
@@ -71,11 +72,13 @@ def residuals_of(fitted: Fitted) -> Residuals:
 
 def residuals(idata: Inference) -> Residuals:
     """Return the residuals of a fit: from its model, or else its posterior predictive draws."""
-    fitted, rng = read_fit(idata), np.random.default_rng(0)
+    fitted = read_fit(idata)
+    rng = np.random.default_rng(0)
     if fitted is not None:
         return residuals_of(fitted)
     traces = [Trace(idata, name) for name in required_names(idata)]
-    observed, surfaces = group(idata, "observed_data"), surface_names(idata)
+    observed = group(idata, "observed_data")
+    surfaces = surface_names(idata)
     rows = len(traces[0].x if traces else SurfaceTrace(Posterior(idata), surfaces[0]).plane.x)
     for name, drawn in sorted(draws_of(idata, "posterior_predictive").items()):
         if name in observed and observed[name].shape == (rows,) == drawn.shape[2:]:

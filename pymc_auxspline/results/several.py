@@ -30,7 +30,8 @@ def _on_one_axis(parts: list[xr.DataArray]) -> list[xr.DataArray]:
 
 
 def _combine(found: dict[Hashable, inputs.Unchecked]) -> object:
-    labels, parts = list(found), list(found.values())
+    labels = list(found)
+    parts = list(found.values())
     if isinstance(parts[0], pd.DataFrame | pd.Series):
         return pd.concat(parts, keys=labels, names=["curve"])
     parts = _on_one_axis(parts) if "x" in parts[0].coords else parts

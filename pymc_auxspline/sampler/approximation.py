@@ -15,9 +15,9 @@ from pymc_auxspline.sampler.predictor import PredictorState, Reference
 
 # No row's squared score may be more than this many times its weight. Otherwise a row with a
 # steep and nearly straight log-likelihood would promise a gain that it cannot give.
-STRONGEST_PULL = 16.0
+LARGEST_SCORE = 16.0
 # A loose form of that floor on the weights, which leaves Newton's steps nearly as they are.
-NEWTON_PULL = 1e4
+NEWTON_SCORE = 1e4
 # While tuning, the approximation follows the reference once in this many draws.
 REFRESH_EVERY = 10
 # Times to quarter the secant's step, if the reference lies near the edge of the support.
@@ -59,7 +59,7 @@ def allocate_reference(parameters: int, order: Ints) -> Reference:
 
 @inner
 def _add_scores(predictor: PredictorState, out: Quadratic, moved: int, step: float) -> float:
-    """Add one end of a secant to the slopes and the weights. Return the sum of the scores there."""
+    """Add the scores at one end of a secant to the running sums, and return their total."""
     likelihood = predictor.likelihood
     parameters = predictor.parameters
     spread = predictor.reference.spread
@@ -89,7 +89,8 @@ def _secants(predictor: PredictorState, out: Quadratic, reach: float) -> bool:
     A secant over the posterior's own spread fits the region that matters better than a tangent
     does, and it exists where a second derivative does not (as for a Laplace likelihood).
     """
-    count, rows = len(predictor.parameters), index(out.centre.shape[1])
+    count = len(predictor.parameters)
+    rows = index(out.centre.shape[1])
     for moved in range(count):
         step, tries = reach, 0
         while not np.isfinite(
@@ -109,9 +110,12 @@ def _secants(predictor: PredictorState, out: Quadratic, reach: float) -> bool:
 def _make_positive(reference: Reference, out: Quadratic, largest_score: float) -> None:
     """Make each row's weights positive definite, and large enough for its score.
 
-    What that adds to one row is taken off the next few along x, to keep local totals.
+    Whatever is added to one row's weight is taken off the next few rows along x. So the total
+    weight in any neighbourhood stays about the same.
     """
-    count, weight, owed = len(out.score), out.weight, reference.owed
+    count = len(out.score)
+    weight = out.weight
+    owed = reference.owed
     for a in range(count):
         total = squares = 0.0
         for i in range(index(len(reference.order))):
@@ -167,7 +171,7 @@ def expand(predictor: PredictorState, out: Quadratic, reach: float, largest_scor
 def expand_here(predictor: PredictorState) -> bool:
     """Make `tangent` the expansion about the current value, for a step of Newton's method."""
     _copy_predictors(predictor, predictor.tangent.centre, 1.0, False)
-    return expand(predictor, predictor.tangent, NEWTON_REACH, NEWTON_PULL)
+    return expand(predictor, predictor.tangent, NEWTON_REACH, NEWTON_SCORE)
 
 
 @inner
@@ -178,7 +182,8 @@ def _find_level(predictor: PredictorState) -> bool:
     for a in range(len(out.centre)):
         score = weight = spread = 0.0
         for i in range(index(rows)):
-            score, weight = score + out.score[a, i], weight + out.weight[a, a, i]
+            score = score + out.score[a, i]
+            weight = weight + out.weight[a, a, i]
             spread += reference.spread[a, i] / rows
         if score**2 > FAR_LEVEL**2 * weight > 0.0:
             limit, shifted = reference.scale[a] + LONGEST_SHIFT * spread, True
@@ -189,10 +194,11 @@ def _find_level(predictor: PredictorState) -> bool:
 
 @seldom
 def approximate(predictor: PredictorState) -> None:
-    """Expand about the reference, for the other variables as they are now.
+    """Expand the likelihood about the reference, with the other variables as they are now.
 
-    If they have pushed a hidden level far from the reference, the centre follows it. If they have
-    made the reference impossible, the approximation is a normal law as wide as the reference's.
+    Those variables may add a level to the predictor that the sampler cannot see. If that level has
+    moved far, the centre of the expansion follows it. If the likelihood is now zero at the
+    reference, the approximation is a normal law with the reference's own sd.
     """
     out, reference = predictor.quadratic, predictor.reference
     count, rows = out.centre.shape
@@ -200,7 +206,7 @@ def approximate(predictor: PredictorState) -> None:
         for i in range(index(rows)):
             out.centre[a, i] = reference.mean[a, i]
     for left in range(MOST_SHIFTS, -1, -1):
-        if not expand(predictor, out, 1.0, STRONGEST_PULL):
+        if not expand(predictor, out, 1.0, LARGEST_SCORE):
             for a in range(count):
                 for i in range(index(rows)):
                     out.centre[a, i], out.score[a, i] = reference.mean[a, i], 0.0
@@ -221,7 +227,8 @@ def _measure_typical(predictor: PredictorState) -> bool:
         columns, scale, weight = 0, 0.0, 0.0
         for component in predictor.components:
             if len(component.scale):
-                columns, scale = columns + component.size, max(scale, component.scale[a])
+                columns = columns + component.size
+                scale = max(scale, component.scale[a])
         for i in range(index(len(reference.order))):
             weight += predictor.quadratic.weight[a, a, i]
         columns = max(columns, 1)  # A surface with no knots has none.
@@ -264,8 +271,10 @@ def observe(predictor: PredictorState) -> None:
         # The level may drift far, if another variable can make up for it. That is no spread.
         level, total, typical = 0.0, TINY, reference.typical[a]
         for i in range(rows):
-            level, total = level + weight[i] * (reference.saved[a, i] - mean[i]), total + weight[i]
-        level, bound = level / total, max(reference.scale[a], 3.0 * typical)
+            level = level + weight[i] * (reference.saved[a, i] - mean[i])
+            total = total + weight[i]
+        level = level / total
+        bound = max(reference.scale[a], 3.0 * typical)
         for i in range(rows):
             deviation = min(max(reference.saved[a, i] - mean[i] - level, -bound), bound)
             mean[i] += rate * (level + deviation)

@@ -1,4 +1,8 @@
-"""One chain: putting an engine together, finding a start, tuning, and drawing."""
+"""One Markov chain: it is put together, finds a start, is tuned, and then draws.
+
+The search and the tuning need not keep the posterior. Everything that they learn is frozen before
+the first draw that is kept.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from typing import TypeAlias
@@ -25,7 +29,7 @@ from pymc_auxspline.sampler.term.update import correct, corrected_rounds
 LONGEST_SEARCH = 300
 # Strides at the start of a search that move no knots.
 LEVELLING = 4
-# Strides after those for which the latent variables stay as they were guessed.
+# For this many further strides, the latent variables stay at their first guess.
 GUESSING = 6
 # The names under which the likelihood and the scalars are recorded. No variable can have them.
 LIKELIHOOD, TABLE = "/likelihood", "/table"
@@ -49,7 +53,8 @@ def _make_predictor(
     # Couplings join the sites of one curve only.
     coupled_curves = likelihood.correlated and any(term.curves > 1 for term in terms)
     normal = likelihood.is_normal and parameters == (0,) and likelihood.relink == Relink.NOTHING
-    exact, lone = may_be_exact and normal and not coupled_curves, len(own) == len(terms) == 1
+    exact = may_be_exact and normal and not coupled_curves
+    lone = len(own) == len(terms) == 1
     predictor = PredictorState(
         parameters=np.array(parameters),
         components=own,
@@ -156,7 +161,10 @@ class Sampler:
         )
 
     def _is_measured(self, predictor: PredictorState, free: Sequence[str]) -> bool:
-        """Tell whether one term is all that moves, under weights that only a scalar changes."""
+        """Tell whether the residual sum of squares can come from one term's own sums.
+
+        It can if that term is all that moves, and if only a scalar changes the weights.
+        """
         if not (predictor.exact and predictor.lone and len(self.components) == 1):
             return False
         term, level = self.terms[0].term, self.table.inputs[self.scalars.number_places[0]]
@@ -169,7 +177,7 @@ class Sampler:
             self.table.values[place] = value
 
     def hand_over(self) -> None:
-        """Bring all that depends on the table's inputs up to date."""
+        """Recompute everything that depends on the table's inputs."""
         hand_over(self.scalars)
 
     def start(self) -> None:
@@ -221,10 +229,11 @@ class Sampler:
             component.loosen()
 
     def search(self) -> None:
-        """Walk to the bulk of the posterior. This is no valid update, and only finds a start.
+        """Walk to the bulk of the posterior. This does not keep the target, and only finds a start.
 
-        Far from there, the curvature between two parameters is mostly noise. Newton's method then
-        either fails, or runs into a spike where an sd vanishes. So the search leaves it out.
+        Far from the bulk, the cross derivative of two parameters is unreliable. Newton's method
+        then either fails, or runs into a spike where an sd vanishes. So the search leaves that
+        derivative out.
         """
         best, gained_at = -np.inf, 0
         approximated = [predictor for predictor in self.predictors if not predictor.exact]
@@ -253,11 +262,12 @@ class Sampler:
         self.effort.balance()
 
     def tune(self, draws: int, record_at: int = -1) -> None:
-        """Make tuning draws, or fewer if it has `settled`: if more would teach nothing."""
+        """Make some tuning draws, and stop early once the chain has `settled`."""
         while draws > 0 and not self.engine.stop:
             now = min(draws, REVIEW_EVERY - self.tuned % REVIEW_EVERY)
             engine.run(self.engine, now, True, record_at)
-            self.tuned, draws = self.tuned + now, draws - now
+            self.tuned = self.tuned + now
+            draws = draws - now
             if self.tuned % REVIEW_EVERY == 0:
                 self.settled = self.effort.review(self.tuned)
                 if self.settled:

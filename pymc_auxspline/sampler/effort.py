@@ -40,7 +40,7 @@ SURFACE_TARGET, MOST_SURFACE_MOVES, SURFACE_TURN = 3.0, 800, 200
 # Tuning cannot see the rarer changes of those knots. So a draw's moves pass over at least this many
 # rows for every two knots, where a move's other work counts as this many.
 LEAST_SURFACE_WORK, ROWS_BESIDES = 140_000, 200
-# Where fewer turns than this would do, a draw makes half of one.
+# If fewer turns than this are needed, the draws move the knots and the coefficients alternately.
 HALF_A_TURN = 0.7
 # The moves for each knot in one turn.
 FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
@@ -50,14 +50,16 @@ CORRELATED_COST, MOST_COST = 20.0, 2e6
 # A turn costs this many moves besides its own, and one more for each of this many rows. Under an
 # approximation it costs three times that.
 TURN_COST, ROWS_PER_MOVE = 12.0, 25.0
-# So do this many couplings, and this many products of two entries of a row.
+# This many couplings cost as much as one move, and so do this many products of two entries of a
+# row.
 COUPLINGS_PER_MOVE, PRODUCTS_PER_MOVE = 200.0, 600.0
 # Recording a draw costs this many moves. Under `pm.sample` each term adds to that, and so do the
 # values of the recorded curves, up to a limit for each term.
 DRAW_COST, PYMC_COST, VALUES_PER_MOVE, MOST_PYMC_COST = 100, 40, 35, 400
-# The correlation, from draw to draw, of the noise behind the coefficients.
+# The correlation, from draw to draw, of the whitened coefficients when they are overrelaxed.
 OVERRELAXATION = -0.6
-# Under an approximation so long a step is accepted only if one that renews this much noise is.
+# Under an approximation they are overrelaxed only if the tuned proposals renew at least this share
+# of their variance. Otherwise so long a step would seldom be accepted.
 LEAST_RENEWAL = 0.8
 # A term that did something in under this share of the tuning draws rests with this chance.
 SELDOM, REST_CHANCE = 0.15, 2 / 3
@@ -171,7 +173,7 @@ class Effort:
         return max((surface.moves / SURFACE_TURN for surface in self.surfaces), default=0.0)
 
     def freeze(self, tuned: int) -> None:
-        """Share out the work that the slowest term needs, evenly between turns and moves."""
+        """Fix the turns and the moves in a draw, so that the slowest term mixes well enough."""
         if tuned < REVIEW_EVERY:
             return
         needs = [self._time(term, tuned) / TARGET for term in self.terms]
@@ -193,7 +195,7 @@ class Effort:
         turns = max(turns, self._share_with_surfaces(tuned))
         for predictor in self.engine.predictors:
             predictor.alternates = turns < HALF_A_TURN and not predictor.lone
-        # One turn with more moves beats two, whose two overrelaxations would undo each other.
+        # One turn with more moves is better than two, whose overrelaxations would undo each other.
         self.engine.turns = turns = 1 if turns < 2.0 else min(round(turns), most_turns)
         for surface in self.surfaces:
             surface.moves //= turns
@@ -209,10 +211,10 @@ class Effort:
             self._let_rest(term, tuned)
 
     def _let_rest(self, term: SplineState, tuned: int) -> None:
-        """Pass over a term in most turns, if its own moves have had next to nothing to do.
+        """Skip a term in most turns, if its own moves hardly ever changed anything during tuning.
 
-        That is an sd which has stayed even; or a season on fixed knots, which the joint draw moves,
-        if it has stayed present or absent.
+        Such a term is a log sd that has stayed constant. Or it is a season on fixed knots that has
+        stayed present or absent, whose coefficients the joint draw moves anyway.
         """
         count, log_c = recent_history(term, tuned)[:, :2].T
         if term.is_steps_of_sd and term.predictor.lone and count.mean() < SELDOM:
@@ -226,10 +228,11 @@ class Effort:
             term.rest_chance = REST_CHANCE
 
     def overrelax(self) -> None:
-        """Make the coefficients of the first parameter swing about their mean from draw to draw.
+        """Overrelax the first parameter's coefficients, so that their draws correlate negatively.
 
-        A lone term does that itself. Otherwise the joint draw does, and the terms carry the noise
-        behind their coefficients through their own moves, since a fresh draw would forget it.
+        A term that is alone in its predictor does that itself. Otherwise the joint draw does it.
+        The terms then carry their whitened coefficients through their own moves, since a fresh draw
+        would undo the correlation.
         """
         predictor = self.engine.predictors[0]
         terms = [one for one in self.terms if one.predictor is predictor and not one.constrained]

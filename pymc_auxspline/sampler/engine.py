@@ -1,4 +1,8 @@
-"""Whole draws in compiled code: taking turns between the predictors and the scalars."""
+"""The Gibbs sampler's outer loop, in compiled code.
+
+In one turn the family draws its latent variables, each predictor is updated given the others, and
+then each scalar is. A draw is one or more turns.
+"""
 
 import numpy as np
 
@@ -10,7 +14,8 @@ from pymc_auxspline.sampler.likelihood import Likelihood, apply_link, log_likeli
 from pymc_auxspline.sampler.predictor import PredictorState, refresh_likelihood
 from pymc_auxspline.sampler.scalars import Scalars, current_log_likelihood, update_scalars
 
-# In the search for a start, Newton's method takes at most these steps, each halved at most so often.
+# In the search for a start, Newton's method takes at most these steps, each halved at most so
+# often.
 NEWTON_STEPS, MOST_HALVINGS = 8, 30
 # It stops when a step gains less than this in log density, which is nothing beside one draw's
 # spread.
@@ -136,7 +141,8 @@ def _climb_together(predictor: PredictorState) -> None:
     """Take Newton's steps on all the coefficients, halving any that goes too far."""
     for _ in range(NEWTON_STEPS):
         recentre(predictor)
-        vectors, before = solve(predictor, predictor.quadratic, 0), _log_posterior(predictor)
+        vectors = solve(predictor, predictor.quadratic, 0)
+        before = _log_posterior(predictor)
         if len(vectors) == 0:
             return
         gain = 0.0

@@ -39,12 +39,13 @@ from pymc_auxspline.sampler.predictor import (
     PredictorState,
     add_up,
     log_quadratic,
-    write_scores,
+    write_quadratic_scores,
 )
 
 # A column that this share of the rows read is ordered with those that all of them do.
 SHARED = 0.1
-# Corrected proposals in one update, if each renews all of the noise; and their target acceptance.
+# Corrected proposals in one update, if each is a fresh draw; and the acceptance that tuning aims
+# at.
 PROPOSALS, TARGET_ACCEPTANCE = 2, 0.6
 
 
@@ -69,17 +70,21 @@ def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
         one.take_columns(place[start : start + one.size])
 
     # Every row gets as many entries as the fullest, by adding zeros to the last column.
-    entries, fixed = np.diff(design.indptr), len(place)
+    entries = np.diff(design.indptr)
+    fixed = len(place)
     used = np.arange(entries.max(initial=0)) < entries[:, None]
-    values, columns = np.zeros(used.shape), np.full(used.shape, fixed - 1, np.int64)
+    values = np.zeros(used.shape)
+    columns = np.full(used.shape, fixed - 1, np.int64)
     values[used], columns[used] = design.data, place[design.indices]
     rising = columns.argsort(axis=1, kind="stable")
-    values, columns = np.take_along_axis(values, rising, 1), np.take_along_axis(columns, rising, 1)
+    values = np.take_along_axis(values, rising, 1)
+    columns = np.take_along_axis(columns, rising, 1)
     first = np.arange(fixed)
     np.minimum.at(first, columns, columns.min(axis=1, initial=fixed, keepdims=True))
     neighbour, itself = place[neighbours][order], np.arange(fixed)
     np.minimum.at(first, np.maximum(itself, neighbour), np.minimum(itself, neighbour))
-    runs, raw = sum(one.runs for one in components), sum(one.most_columns for one in components)
+    runs = sum(one.runs for one in components)
+    raw = sum(one.most_columns for one in components)
     return Joint(
         fixed=fixed,
         fixed_values=values,
@@ -115,9 +120,11 @@ def _add_raw(joint: Joint, i: int, j: int, weight: float, gram: Floats2D) -> Non
     values, starts = joint.run_values, joint.run_starts
     runs, width = starts.shape[1], gram.shape[1]
     for a in range(index(joint.runs)):
-        own, start = load(values, (i * runs + a) * LANES) * weight, starts[index(i), a]
+        own = load(values, (i * runs + a) * LANES) * weight
+        start = starts[index(i), a]
         for b in range(index(joint.runs) if i != j else a + index(1)):
-            other, at = values[index(j), b], starts[index(j), b] * width + start
+            other = values[index(j), b]
+            at = starts[index(j), b] * width + start
             scaled = own * (0.5 if a == b and i == j else 1.0)
             for r in range(LANES):
                 store(gram, at + r * width, load(gram, at + r * width) + scaled * other[r])
@@ -129,14 +136,17 @@ def _add_fixed(joint: Joint, i: int, j: int, weights: tuple[float, float], band:
 
     A row's columns are in rising order. Mostly the two rows have the same, and one pass will do.
     """
-    own, other = joint.fixed_values[index(i)], joint.fixed_values[index(j)]
-    columns, others = joint.fixed_columns[index(i)], joint.fixed_columns[index(j)]
+    own = joint.fixed_values[index(i)]
+    other = joint.fixed_values[index(j)]
+    columns = joint.fixed_columns[index(i)]
+    others = joint.fixed_columns[index(j)]
     same = True
     for q in range(index(len(columns))):
         same &= columns[q] == others[q]
     merged = weights[1] * same
     for q in range(index(len(columns))):
-        first, second = weights[0] * own[q] + merged * other[q], merged * own[q]
+        first = weights[0] * own[q] + merged * other[q]
+        second = merged * own[q]
         at = band.offset[index(columns[q])]
         for r in range(q + index(1)):
             band.data[index(at + columns[r])] += first * own[r] + second * other[r]
@@ -169,7 +179,8 @@ def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, b
     so that it and its transpose add up to their block.
     """
     joint, diagonal, precision = predictor.joint, predictor.residuals[0], quadratic.precision
-    rows, coupled = len(diagonal), len(quadratic.coupling) > 0
+    rows = len(diagonal)
+    coupled = len(quadratic.coupling) > 0
     for i in range(index(rows)):
         diagonal[i] = quadratic.weight[0, 0, i]
     for i in range(len(quadratic.coupling)):
@@ -177,7 +188,8 @@ def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, b
         diagonal[quadratic.previous[i]] += quadratic.coupling[i]
     for i in range(rows):
         _add_gradient(joint, i, precision * predictor.row_scores[0, index(i)], gram)
-        weight, j = precision * diagonal[index(i)], quadratic.previous[i] if coupled else i
+        weight = precision * diagonal[index(i)]
+        j = quadratic.previous[i] if coupled else i
         between = -precision * quadratic.coupling[i] if j != i else 0.0
         _add_fixed(joint, i, j, (weight, between), band)
         _add_raw(joint, i, i, weight, gram)
@@ -191,7 +203,9 @@ def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, b
 @allocating
 def _skyline(joint: Joint, fixed: int, size: int, previous: Ints) -> Band:
     """Make room for a precision whose rows are full after the fixed ones."""
-    first, offset, used = np.empty(size, np.int64), np.empty(size, np.int64), 0
+    first = np.empty(size, np.int64)
+    offset = np.empty(size, np.int64)
+    used = 0
     for j in range(size):
         first[j] = joint.first[j] if j < fixed else 0
     for i in range(len(previous) if fixed else 0):  # A coupling joins the columns of two rows.
@@ -233,14 +247,15 @@ def _scores_at_zero(predictor: PredictorState, quadratic: Quadratic) -> None:
         for a in range(0 if own else len(component.parameters)):
             for i in range(rows if component.parameters[a] == p else index(0)):
                 residuals[i] -= component.share[a, i]
-    write_scores(quadratic, predictor.residuals, predictor.row_scores)
+    write_quadratic_scores(quadratic, predictor.residuals, predictor.row_scores)
 
 
 @allocating
 def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2D) -> bool:
     """Condition normal draws with precision `band` on the constraints, which is a projection."""
     held, size = constraints.shape
-    directions, missed = np.empty((held, size)), np.empty(held)
+    directions = np.empty((held, size))
+    missed = np.empty(held)
     overlap = _skyline(joint, 0, held, joint.first)
     for a in range(held):
         for j in range(size):
@@ -263,16 +278,21 @@ def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2
 @allocating
 def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Floats, Floats2D]:
     """Return the precision of the coefficients, the gradient at zero, and the constraints."""
-    joint, raw, size, held = predictor.joint, 0, 0, 0
+    joint = predictor.joint
+    raw = 0
+    size = 0
+    held = 0
     for component in predictor.components:
         raw += component.raw_columns
         size += component.joint_columns
         held += component.constraints
-    gram, constraints = np.zeros((raw + joint.fixed + 1, raw)), np.zeros((held, size))
+    gram = np.zeros((raw + joint.fixed + 1, raw))
+    constraints = np.zeros((held, size))
     joint.runs, joint.raw_columns, joint.size, joint.constraints = 0, 0, joint.fixed, 0
     for component in predictor.components:
         component.describe(component, joint, gram, constraints)
-    band, gradient = _skyline(joint, joint.fixed, size, quadratic.previous), np.zeros(size)
+    band = _skyline(joint, joint.fixed, size, quadratic.previous)
+    gradient = np.zeros(size)
     _scores_at_zero(predictor, quadratic)
     _add_rows(predictor, quadratic, gram, band)
     _fold(joint, gram, band, gradient)
@@ -317,7 +337,7 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
 
 @in_place
 def go_to(predictor: PredictorState, vectors: Floats2D, correlation: float, deviation: int) -> None:
-    """Make the coefficients mean + correlation (current - mean), plus the share of a deviation."""
+    """Set the coefficients to mean + correlation (current - mean), plus a scaled deviation."""
     joint, fresh = predictor.joint, np.sqrt(1.0 - correlation**2) if deviation else 0.0
     for j in range(vectors.shape[1]):
         carried = correlation * vectors[0, j] + (1.0 - correlation) * vectors[1, j]

@@ -1,4 +1,7 @@
-"""A likelihood as the engine sees it: its parameters at every row, and a family's functions."""
+"""The likelihood as the sampler sees it: its parameters in every row, and a family's functions.
+
+This is the general likelihood of the paper's equation 9. A `Quadratic` is its normal special case.
+"""
 
 from enum import IntEnum
 
@@ -102,7 +105,8 @@ class Likelihood(Struct):
     last_value: float  # The log-likelihood of the draw that is being recorded.
 
     def __init__(self, y: Floats, parameters: int, **fields: object) -> None:
-        rows, levels = np.zeros((parameters, len(y))), np.zeros(parameters)
+        rows = np.zeros((parameters, len(y)))
+        levels = np.zeros(parameters)
         super().__init__(
             y=np.array(y, float),
             rows=rows,

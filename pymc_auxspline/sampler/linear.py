@@ -152,7 +152,9 @@ def _summarise(state: LinearState) -> None:
         weight += 1.0 / state.width[j] ** 2
     for j in range(state.size):
         squares += ((state.values[j] - state.centre[j] - total / weight) / state.width[j]) ** 2
-    state.average, state.weight, state.squares = total / weight, weight, squares
+    state.average = total / weight
+    state.weight = weight
+    state.squares = squares
 
 
 @in_place

@@ -20,7 +20,7 @@ HELD_VARIANCE = 1e-10
 
 
 class MarkovState(LinearState):
-    """Some chains in one chain of the sampler. The two functions below make one."""
+    """Some series of dependent normal coefficients. The two functions below make one."""
 
     chains: int
     # For an AR(1) series: rho, and the gaps in usual spacings, negative where they flip its sign.
@@ -54,18 +54,18 @@ class MarkovState(LinearState):
 
 
 class _RandomWalks(MarkovState):
-    """The variances are no part of the model, so they are drawn afresh for any new values."""
+    """Walks with Student steps. Their latent variances are not stored, so loading redraws them."""
 
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         self.predictor = predictor
         return []
 
     def begin_search(self) -> None:
-        """Hold the walks at zero, lest one great step claim what a constant part should explain."""
+        """Hold the walks at zero, so that the season's constant part is fitted first."""
         self.variances[:], self.update = HELD_VARIANCE, lambda: None
 
     def loosen(self) -> None:
-        """Let them go."""
+        """Let the walks move."""
         self.variances[:], self.update = 1.0, _draw_variances
 
     def take(self, values: Floats) -> None:

@@ -1,4 +1,4 @@
-"""The one rule by which every proposal is accepted or rejected."""
+"""The Metropolis-Hastings rule, by which every proposal is accepted or rejected."""
 
 import numpy as np
 

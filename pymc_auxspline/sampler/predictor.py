@@ -133,8 +133,8 @@ class Joint(Struct):
     raw_columns: int
     size: int
     constraints: int
-    correlation: float  # of the noise behind the coefficients, from draw to draw
-    renew: float  # Under an approximation: the share of that noise which one proposal renews.
+    correlation: float  # of the whitened coefficients, from one draw to the next
+    renew: float  # Under an approximation: the share of their variance that one proposal renews.
 
 
 class PredictorState(Struct):
@@ -146,7 +146,8 @@ class PredictorState(Struct):
     likelihood: Likelihood
     rng: np.random.Generator
     lone: bool  # It is one term and nothing else.
-    # A turn makes either the components' own moves or the joint one; and the last made the first.
+    # Whether turns alternate between the components' own moves and the joint draw, and whether the
+    # last turn made the components' own.
     alternates: bool
     moved_apart: bool
     rest_chance: float  # that a turn passes it over
@@ -214,7 +215,7 @@ def put_back(predictor: PredictorState, share: Floats2D) -> None:
 
 
 @in_place
-def write_scores(quadratic: Quadratic, residuals: Floats2D, scores: Floats2D) -> float:
+def write_quadratic_scores(quadratic: Quadratic, residuals: Floats2D, scores: Floats2D) -> float:
     """Write the gradient of a quadratic, without its `precision`, at centre - residuals.
 
     Return the weighted sum of squares of the residuals.

@@ -96,9 +96,9 @@ def _go_to(scalars: Scalars, scalar: ScalarState, value: float) -> float:
 def _slice(scalars: Scalars, scalar: ScalarState) -> float:
     """Draw a scalar, and return how far it moved.
 
-    Draw a level under the density, step an interval out until both of its ends are above that,
-    and shrink it toward the old value until a uniform point lies under the density too. The same
-    interval and the same shrinking are as likely from the new point, so nothing is rejected.
+    Draw a level under the density, step an interval out until the density at both ends is below
+    that, and shrink it toward the old value until a uniform point lies under the density too. The
+    same interval and the same shrinking are as likely from the new point, so nothing is rejected.
     """
     rng, old, bounds = scalars.rng, scalars.table.values[scalar.place], scalars.bounds
     level = _go_to(scalars, scalar, old) - rng.standard_exponential()

@@ -1,4 +1,4 @@
-"""A record as a sampler of one chain, and what such a sampler reports with each draw."""
+"""Making the sampler of one chain from the record of a model."""
 
 import numpy as np
 

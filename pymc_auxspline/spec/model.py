@@ -1,4 +1,7 @@
-"""A record as a PyMC model: what `gam_model` returns, and the engine's slow twin."""
+"""Writing the record of a model as an ordinary PyMC model.
+
+`gam_model` returns this. The tests also use it to check the compiled densities against PyMC's.
+"""
 
 import functools
 import operator

@@ -70,7 +70,8 @@ class Spec:
 
     def clashing_names(self) -> set[str]:
         """Return the names that two variables or dimensions share, or two rows of `effects`."""
-        constants, scalars = self.all_constants(), [one.name for one in self.all_scalars]
+        constants = self.all_constants()
+        scalars = [one.name for one in self.all_scalars]
         names = [*SAMPLE, self.name, *constants.values, *constants.coords, *scalars]
         names += [name for one in self.components for name in one.names()]
         names += filter(None, [self.outliers])

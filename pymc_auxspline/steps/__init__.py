@@ -1,1 +1,1 @@
-"""The step methods, and reading the likelihood off the graph."""
+"""The step methods for `pm.sample`, and the code that reads a PyMC model into a record for them."""

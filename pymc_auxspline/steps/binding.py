@@ -1,4 +1,8 @@
-"""From a reading to a record and its sampler, and between that sampler's state and a point."""
+"""Joining the sampler to a PyMC model that has been read.
+
+It makes the record from the reading. For each draw it then loads PyMC's point into the sampler, and
+stores the sampler's new state as a point.
+"""
 
 import dataclasses
 
@@ -79,8 +83,10 @@ class TermBinding:
         """Return the draw at a point, after `is_new`."""
         parts = {part: function.value for part, function in self.fixed.items()}
         parts |= {part: codec.read(point) for part, codec in self.codecs.items()}
-        c, beta = np.array(parts["c"], float).reshape(-1), np.array(parts["beta"], float)
-        z, gamma = np.array(parts["z"], np.int64), np.array(parts["gamma"], float)
+        c = np.array(parts["c"], float).reshape(-1)
+        beta = np.array(parts["beta"], float)
+        z = np.array(parts["z"], np.int64)
+        gamma = np.array(parts["gamma"], float)
         return Draw(z if self.row is None else z[self.row], gamma, beta.reshape(len(c), -1), c)
 
     def condition(self, term: SplineState, point: Point) -> None:
@@ -105,7 +111,9 @@ class TermBinding:
 
 
 def _component(block: Block, matrix: sparse.csr_array) -> Component:
-    node, name, ones = block.rv.owner, block.rv.name, np.ones(matrix.shape[1])
+    node = block.rv.owner
+    name = block.rv.name
+    ones = np.ones(matrix.shape[1])
     if isinstance(node.op, SpikesRV):
         return RowSpikes(name)
     if isinstance(node.op, WalksRV):
@@ -243,7 +251,9 @@ class Binding:
     def general_sampler(self, rng: np.random.Generator) -> Sampler:
         """Return the sampler of the general path, in which each curve is a parameter of its own."""
         assert self.graph is not None
-        reading, table, states = self.reading, Table({}), dict[str, ComponentState]()
+        reading = self.reading
+        table = Table({})
+        states = dict[str, ComponentState]()
         parameters = tuple(range(reading.terms[0].curves if reading.terms else 1))
         for own in reading.terms:
             term = own.frame.read()
@@ -269,7 +279,9 @@ def _without_locs(spec: Spec) -> tuple[Spec, Array]:
 
     Return the record, and what is to be added to the offsets as the graph has them.
     """
-    shares, predictors, columns = fixed_shares(spec), list(spec.predictors), dict(spec.rows.values)
+    shares = fixed_shares(spec)
+    predictors = list(spec.predictors)
+    columns = dict(spec.rows.values)
     for p, share in enumerate(shares):
         if np.ptp(share) == 0.0:
             predictors[p] = dataclasses.replace(

@@ -1,4 +1,4 @@
-"""Pieces of the model's density, as the sampler wants them."""
+"""Compiling parts of a PyMC model's density into functions that the sampler can call."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -143,7 +143,8 @@ class Codec:
         self.graphs = None
         if transform is not None and not self.logged:
             plain, inputs = rv.type(), rv.owner.inputs
-            there, back = transform.backward(value, *inputs), transform.forward(plain, *inputs)
+            there = transform.backward(value, *inputs)
+            back = transform.forward(plain, *inputs)
             if not set(model.basic_RVs).isdisjoint(ancestors([there, back])):
                 raise ValueError(
                     f"The transform of {rv.name!r} depends on other variables. Leave it as it was."

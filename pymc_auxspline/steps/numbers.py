@@ -55,10 +55,10 @@ def support_of(model: pm.Model, rv: Tensor) -> tuple[float, float] | None:
 
 
 class Translator:
-    """Turns graphs of one entry into expressions.
+    """Turns graphs that have one entry into expressions.
 
-    A graph that reads none of the `scalars` is given: it becomes an input that PyTensor evaluates.
-    One that reads some in a way that no expression can say puts them among the `lost`.
+    A graph that reads none of the `scalars` becomes an input, which PyTensor evaluates. If a graph
+    reads a scalar in a way that no expression can write, that scalar is put among the `lost`.
     """
 
     def __init__(self, scalars: dict[Tensor, str], split: Splitter) -> None:
@@ -80,7 +80,8 @@ class Translator:
         if not is_op(graph, *_OPERATIONS, *_POWERS, ps.Sub, ps.Neg):
             self.lost |= self.scalars.keys() & set(ancestors([graph]))
             return ZERO
-        kind, (first, *rest) = type(graph.owner.op.scalar_op), map(self, graph.owner.inputs)
+        kind = type(graph.owner.op.scalar_op)
+        first, *rest = map(self, graph.owner.inputs)
         if kind in _POWERS:
             return first ** _POWERS[kind]
         if kind in (ps.Sub, ps.Neg):
@@ -111,7 +112,8 @@ class Translator:
             if name == "Gamma":  # Its op takes the scale.
                 found[1] = found[1] ** -1.0
             # PyTensor's op for a half normal has a location first.
-            extra, own = found[: len(found) - len(keywords)], found[len(found) - len(keywords) :]
+            extra = found[: len(found) - len(keywords)]
+            own = found[len(found) - len(keywords) :]
             if all(one == ZERO for one in extra) and support == (
                 natural or tuple(one.head for one in own)
             ):

@@ -42,7 +42,8 @@ class OutlierStep(compat.ChainHooks, BlockedStep):
         model = pm.modelcontext(model)
         self.vars = [model.rvs_to_values.get(one, one) for one in vars]
         self.rng = get_random_generator(rng)
-        self.var_names, factors = [value.name for value in self.vars], log_factors(model, [])
+        self.var_names = [value.name for value in self.vars]
+        factors = log_factors(model, [])
         self.densities = {
             value.name: PointFunction(
                 model,

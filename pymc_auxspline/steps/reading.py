@@ -149,7 +149,8 @@ class Reading:
     def design(self, leaf: Tensor, shapes: Shapes) -> Design:
         """Return a leaf's matrix in each parameter that reads it."""
         assert self.family is not None
-        tracer, rows = Tracer(leaf, shapes, self.split), self.rows(shapes)
+        tracer = Tracer(leaf, shapes, self.split)
+        rows = self.rows(shapes)
         matrices, gains = dict[int, sparse.csr_array](), []
         for p, addends in enumerate(self.sums.parameters):
             for graph, coefficient in addends.items():
@@ -168,7 +169,8 @@ class Reading:
 
         If it moves several parameters, each must read a curve of its own, at the same x.
         """
-        (matrices, gain, _), arrays = self.design(self.curves[term], shapes), term.frame.read()
+        matrices, gain, _ = self.design(self.curves[term], shapes)
+        arrays = term.frame.read()
         if gain is not None:
             raise NotLinearError
         found = []
@@ -190,7 +192,8 @@ def one_in_each_row(matrix: sparse.csr_array) -> tuple[Ints, Floats]:
     entries = np.diff(matrix.indptr)
     if entries.max() != 1:
         raise NotLinearError
-    place, multiplier = np.full(len(entries), matrix.indices[0], np.int64), np.zeros(len(entries))
+    place = np.full(len(entries), matrix.indices[0], np.int64)
+    multiplier = np.zeros(len(entries))
     place[entries > 0], multiplier[entries > 0] = matrix.indices, matrix.data
     return place, multiplier
 
@@ -299,13 +302,16 @@ def _translate_block(reading: Reading, number: Translator, rv: Tensor, design: D
     means, centre = _apart(reading.split.identity(arguments[0]), [])
     log_sds, log_width = _apart(reading.split.log(arguments[1]), [])
     gain = ONE if design.gain is None else number(design.gain)
-    mean, sd = gain * number.total(means), gain * exp(number.total(log_sds))
+    mean = gain * number.total(means)
+    sd = gain * exp(number.total(log_sds))
     return Block(rv, parameter, gain, mean, sd, ZERO, total(centre), total(log_width))
 
 
 def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]:
     """Return the normal variables that nothing but the likelihood reads, and that linearly."""
-    model, shapes, found = reading.model, reading.shapes(), {}
+    model = reading.model
+    shapes = reading.shapes()
+    found = {}
     for rv in model.free_RVs:
         plain = model.rvs_to_transforms.get(rv) is None and rv.dtype == "float64"
         independent = type(rv.owner.op) is pm.Normal.rv_type
@@ -335,10 +341,8 @@ def _find_surfaces(
     found = {}
     for surface in surfaces_of(reading.model):
         rv, own = surface.knots, reading.inputs[surface.knots]
-        sums, alone = (
-            surface.sums_in(arguments, own),
-            readers(reading.model, [rv]) == reading.factors,
-        )
+        sums = surface.sums_in(arguments, own)
+        alone = readers(reading.model, [rv]) == reading.factors
         if rv in allowed and alone and len(sums) == 1 and own not in ancestors(arguments, sums):
             reading.sums_of_knots[rv] = sums[0]
             try:
@@ -436,7 +440,8 @@ def _find_outliers(reading: Reading, allowed: set[Tensor]) -> None:
     for rv in reading.model.free_RVs if "outliers" in known else ():
         own = reading.inputs[rv]
         if rv in allowed and isinstance(rv.owner.op, OutliersRV) and own is bare(known["outliers"]):
-            time, own_time = evaluate(known["time"]), evaluate(rv.owner.inputs[-1])
+            time = evaluate(known["time"])
+            own_time = evaluate(rv.owner.inputs[-1])
             order = np.argsort(time) if time.ndim else np.arange(len(own_time))
             elsewhere = any(
                 reads(graph, [own]) for addends in reading.sums.parameters for graph in addends
@@ -484,7 +489,8 @@ def general_path(terms: list[ModelTerm], surface: ModelSurface | None = None) ->
 
 def is_normal(term: ModelTerm) -> bool:
     """Tell whether every likelihood of a term is normal, with a mean that is linear in it."""
-    factors, reading = term.dependents(), Reading(term.model, [term])
+    factors = term.dependents()
+    reading = Reading(term.model, [term])
     if not all(type(factor.owner.op) is pm.Normal.rv_type for factor in factors):
         return False
     means = reading.detach([_arguments(factor)[0] for factor in factors])

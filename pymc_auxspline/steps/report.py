@@ -57,8 +57,9 @@ def _plain_known(spec: Spec) -> dict[str, Expression] | None:
 
 
 def _record(spec: Spec, reporter: str, holds_classes: bool) -> str:
-    """Return the record of a plain model, or else name the terms that are known to have company."""
-    known, terms = _plain_known(spec), spec.terms()
+    """Return the record of a plain model. For any other, name the terms that are part of a sum."""
+    known = _plain_known(spec)
+    terms = spec.terms()
     plain = all(map(_is_plain, spec.components)) and all(
         one.offset == ZERO for one in spec.predictors
     )
@@ -90,7 +91,9 @@ class Report:
             for columns in [state.statistic_columns(schedule.label, schedule.tests)]
         }
         self.constant: Stats = {}
-        self.noise_sd, self.numbers, self.intercepts = "", list[str](), []
+        self.noise_sd = ""
+        self.numbers = list[str]()
+        self.intercepts = []
         if spec is None or not reading.terms:
             return
         first, classes = reading.terms[0].name, bound.binding.classes

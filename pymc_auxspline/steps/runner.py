@@ -1,4 +1,4 @@
-"""A step method's work on one reading: from a point, through one compiled call, to the next."""
+"""One draw of a step method: load PyMC's point, run the compiled sampler, and return a point."""
 
 import math
 import warnings
@@ -21,7 +21,7 @@ CROWDING_CHECK = 200
 
 
 class Runner:
-    """Has a schedule move some terms, and all that is updated with them.
+    """Makes one draw of some terms, and of whatever else is updated together with them.
 
     `owned` names each term's parts that may change, of "z", "gamma" and "c". Beta always does.
     """
@@ -123,7 +123,8 @@ class Runner:
         elif not all(predictor.exact for predictor in bound.sampler.predictors):
             self._search(bound, point, [set(term.free) for term in self.reading.terms])
             bound.seen.clear()
-        self.report, self.counts = Report(bound, self.schedule), list[list[int]]()
+        self.report = Report(bound, self.schedule)
+        self.counts = list[list[int]]()
         return bound
 
     def _watch_counts(self, bound: BoundSampler) -> None:

@@ -40,7 +40,7 @@ def _refuse_entangled(terms: list[ModelTerm], z: Tensor, gamma: Tensor) -> None:
 
 
 class SharedRunner:
-    """Has the changes move in all the series together."""
+    """Moves the shared changes in all the series at once."""
 
     def __init__(self, z: Tensor, runners: list[Runner]) -> None:
         found = [

@@ -1,4 +1,4 @@
-"""Finding the terms of a model."""
+"""Finding the splines and the surfaces in a PyMC model, with their variables."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -87,7 +87,9 @@ class ModelTerm:
 
     def curves_in(self, graphs: list[Tensor], beta: Tensor) -> list[Tensor]:
         """Return the outermost products X b in some graphs, where b is this term's `beta`."""
-        found, seen, pending = [], set(), list(graphs)
+        found = []
+        seen = set()
+        pending = list(graphs)
         random = set(self.model.basic_RVs)
         while pending:
             value = pending.pop()

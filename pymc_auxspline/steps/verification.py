@@ -58,7 +58,8 @@ def _moved_term(
     term: ModelTerm, part: str, point: Point, step: float, rng: np.random.Generator
 ) -> Array:
     """Return another value for one part of a term, which its prior mostly allows."""
-    codec, arrays = Codec(term.model, term.free[part]), term.frame.read()
+    codec = Codec(term.model, term.free[part])
+    arrays = term.frame.read()
     old = codec.read(point)
     if part == "z":
         new = np.where(np.arange(len(old)) == rng.integers(len(old)), 1 - old, old)
@@ -110,7 +111,8 @@ class Densities:
         bound, sampler = self.bound, self.bound.sampler
         if not bound.load(point):
             return np.full(2, -np.inf)
-        likelihood, priors = sampler.log_likelihood(), sampler.log_prior()
+        likelihood = sampler.log_likelihood()
+        priors = sampler.log_prior()
         priors += sum(state.size * np.log(bound.gain(block)) for _, block, state in bound.blocks)
         if bound.binding.other_factors is not None:
             priors += sampler.scalars.other_factors()
@@ -163,7 +165,8 @@ def agrees(reading: Reading, rng: np.random.Generator) -> bool:
         return False
     here = densities.engine(point)
     for rv, moved in moves(reading, point, step, rng):
-        before, there = densities.model(point, rv), densities.engine(moved)
+        before = densities.model(point, rv)
+        there = densities.engine(moved)
         theirs = densities.model(moved, rv) - before
         allowed = OF_CHANGE * np.abs(theirs) + OF_DENSITY * (1.0 + np.abs(here) + np.abs(before))
         both_impossible = not (np.isfinite(theirs).all() or np.isfinite(there).all())

@@ -46,7 +46,9 @@ class Variables:
 
     def to_dataset(self, draws: bool, attrs: Mapping[str, object]) -> xr.Dataset:
         """Return the group. A dimension with no coordinate counts from zero."""
-        variables, coords, leading = {}, {}, SAMPLE if draws else ()
+        variables = {}
+        coords = {}
+        leading = SAMPLE if draws else ()
         for name, values in self.values.items():
             unnamed = (f"{name}_dim_{i}" for i in range(values.ndim - len(leading)))
             dims = (*leading, *self.dims.get(name, unnamed))

@@ -69,7 +69,8 @@ def required_names(idata: Inference) -> list[str]:
 def _choose_name(idata: Inference, name: object) -> str:
     if isinstance(name, str) and name in spline_names(idata):
         return name
-    names, surfaces = term_names(idata), surface_names(idata)
+    names = term_names(idata)
+    surfaces = surface_names(idata)
     if surfaces and (not names if name is None else isinstance(name, str) and name in surfaces):
         raise ValueError(
             f"{name or surfaces[0]!r} is a surface, and this is for curves. Use `plot_effects`, "

@@ -85,7 +85,7 @@ def test_evidence_after_many_moves(options, kind):
 
 @pytest.mark.parametrize("flat", [False, True])
 def test_straight_pieces_under_correlation_against_a_dense_evidence(flat):
-    """Row 3 is an outlier. The last knots make it a piece, over which its neighbours are coupled."""
+    """Row 3 is an outlier. The last knots make it a piece, across which its neighbours couple."""
     x, y = np.arange(40.0), np.random.default_rng(0).normal(size=40)
     term = make_term(x, degree=1, jumps=True, flat=True)
     rig, differences = focused("correlated", term, None, y, 0.8), []

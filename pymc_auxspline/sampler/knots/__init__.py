@@ -1,1 +1,5 @@
-"""The knots of one term under a likelihood that is normal in it: their evidence and their moves."""
+"""The knots of one term under a normal likelihood: their marginal likelihood, and their moves.
+
+This is the paper's section 2.2. The target of every move is the prior of z, gamma and c, times the
+marginal likelihood.
+"""

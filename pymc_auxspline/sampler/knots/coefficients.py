@@ -1,9 +1,11 @@
-"""Drawing the coefficients given the knots, from the factors that `sweep` leaves behind.
+"""Drawing the coefficients from their normal conditional, given the knots.
 
-The coefficients are a one-to-one function of standard normal noise e:
-L'b = mean + e, shifted along the border until the levels take values of their own, which are a
-like function of further noise. Under the normal likelihood e is independent of the knots. So it
-can be carried across a move of the knots, and then the curve changes only near that move.
+The coefficients b are a one-to-one function of whitened coefficients e, which are standard normal.
+With L the Cholesky factor that `sweep` leaves behind, L'b = mean + e. That b is then shifted along
+the border until each curve's level has its own value, which is whitened in the same way.
+
+Under a normal likelihood e is independent of the knots. So it can be carried across a move of the
+knots, and then the curve changes only near that move.
 
 A proposal may give e heavier tails than the normal's, as e = sinh(tails u) / tails with u normal.
 """
@@ -68,8 +70,11 @@ def prior_squares(chain: Chain, curve: int) -> tuple[float, float]:
 @in_place
 def scale_sums(chain: Chain, curve: int, constrained: bool) -> Three:
     """Return what `log_density_of_scale` needs of one curve, with c and the knots held."""
-    prior, beta, m = chain.prior, chain.beta[curve], n_columns(chain.space, chain.current.k)
-    (squares, level), free = prior_squares(chain, curve), float(m - 1 + prior.intercept)
+    prior = chain.prior
+    beta = chain.beta[curve]
+    m = n_columns(chain.space, chain.current.k)
+    squares, level = prior_squares(chain, curve)
+    free = float(m - 1 + prior.intercept)
     for j in range(1, m if prior.monotone and constrained else 0):
         free -= beta[j] == beta[j - 1]  # A rise of zero has no scale.
     if prior.intercept and not prior.learn_c:
@@ -126,7 +131,7 @@ def _set_levels(chain: Chain, size: int, vector: Floats, wanted: Floats) -> None
 
 @inner
 def _widen_tails(chain: Chain, row: int, size: int, tails: float, forward: bool) -> float:
-    """Map normal noise u to e = sinh(tails u) / tails, or back. Return log N(e) / density(e)."""
+    """Map a normal u to e = sinh(tails u) / tails, or back. Return log N(e) / density(e)."""
     white, total = chain.work.white[row], 0.0
     levels = len(chain.beta) if chain.prior.intercept else 0
     for entry in range(-levels, size if tails > 0.0 else -levels):
@@ -139,14 +144,18 @@ def _widen_tails(chain: Chain, row: int, size: int, tails: float, forward: bool)
 
 @in_place
 def whiten(chain: Chain, tails: float) -> float:
-    """Find the noise behind the current coefficients.
+    """Compute the whitened coefficients from the current ones.
 
-    Its part along the border has no effect on them, so that part is drawn afresh. Return
-    the log of the normal density of the noise over its density with these `tails`.
+    Their part along the border has no effect on the curve, so that part is drawn afresh. Return the
+    log of their normal density over their density with these `tails`.
     """
-    work, beta, curves = chain.work, chain.beta, len(chain.beta)
+    work = chain.work
+    beta = chain.beta
+    curves = len(chain.beta)
     m = n_columns(chain.space, chain.current.k)
-    size, white, fresh = m * curves, work.white[0], work.white[1]
+    size = m * curves
+    white = work.white[0]
+    fresh = work.white[1]
     levels = white[len(white) - curves :]
     for a in range(curves):
         for j in range(m):
@@ -181,15 +190,19 @@ def _distance(chain: Chain, old_piece: int, new_piece: int) -> float:
 
 @inner
 def _carry(chain: Chain, correlation: float) -> None:
-    """Carry the noise from the saved knots to the current ones, renewing part of it.
+    """Carry the whitened coefficients from the saved knots to the new ones, renewing them in part.
 
-    The noise of a piece's first columns moves the curve mostly on that piece. So the pieces are
-    paired off from the left, passing over one whose neighbour lies nearer to its partner. A column
-    with no partner gets fresh noise. The centres are in order, so only the piece further left can
-    be passed over, and the pairing is the same in both directions. Paired entries are standard
-    normal with this `correlation`, so the step is reversible.
+    The entries for a piece's first columns move the curve mostly on that piece. So the old pieces
+    are paired with the new from the left, passing over a piece if its neighbour lies nearer to its
+    partner. A column with no partner is drawn afresh.
+
+    The centres are in order, so only the piece further left can be passed over, and the pairing is
+    the same in both directions. Paired entries are standard normal with this `correlation`, so the
+    step is reversible.
     """
-    space, white, curves = chain.space, chain.work.white, len(chain.current.c)
+    space = chain.space
+    white = chain.work.white
+    curves = len(chain.current.c)
     size_old = n_columns(space, chain.saved.k) * curves
     size_new = n_columns(space, chain.current.k) * curves
     for entry in range(size_new):
@@ -197,7 +210,9 @@ def _carry(chain: Chain, correlation: float) -> None:
     for entry in range(white.shape[1] - curves, white.shape[1]):
         white[1, entry] = chain.rng.standard_normal()
         _mix(chain, correlation, entry, entry)
-    i, j, width = 0, 0, columns_per_knot(space) * curves
+    i = 0
+    j = 0
+    width = columns_per_knot(space) * curves
     while i * width < size_old and j * width < size_new:
         apart = _distance(chain, i, j) if i > 0 else 0.0
         if _distance(chain, i + 1, j) < apart:
@@ -212,7 +227,7 @@ def _carry(chain: Chain, correlation: float) -> None:
 
 @in_place
 def colour(chain: Chain, correlation: float, tails: float) -> float:
-    """Set the coefficients from the carried noise, and return as `whiten` does.
+    """Set the coefficients from the carried whitened ones, and return the same ratio as `whiten`.
 
     With `correlation` and `tails` at zero this is a fresh draw from the normal posterior.
     """
@@ -233,8 +248,10 @@ def go_to_mean(chain: Chain) -> None:
 
 @in_place
 def _set_coefficients(chain: Chain) -> None:
-    """Set the coefficients from the noise in the second row of `work.white`."""
-    work, beta, curves = chain.work, chain.beta, len(chain.beta)
+    """Set the coefficients from the whitened ones in the second row of `work.white`."""
+    work = chain.work
+    beta = chain.beta
+    curves = len(chain.beta)
     m = n_columns(chain.space, chain.current.k)
     size, vector = m * curves, work.white[1]
     for a in range(curves):

@@ -1,4 +1,4 @@
-"""The coefficients of the current knots as a plain vector, for the paper's joint move."""
+"""The coefficients and their prior as dense arrays, for the paper's joint move (section 3.1)."""
 
 import math
 from typing import NamedTuple
@@ -23,7 +23,7 @@ class NormalLaw(NamedTuple):
     log_volume: float  # log det root
 
     def colour(self, white: Floats) -> Floats:
-        """Return the deviation from the mean that standard normal noise stands for."""
+        """Return the deviation from the mean for some whitened coefficients."""
         if len(white) == 0:
             return white
         return np.asarray(linalg.blas.dtrsv(self.root, white, lower=1, trans=1))
@@ -39,8 +39,11 @@ def _unfold(band: Band, matrix: Floats) -> None:
 @kernel
 def _dense_prior(chain: Chain) -> tuple[Floats, Floats]:
     """Return P in full, and the weights that give the level."""
-    space, band, m = chain.space, chain.work.precision, n_columns(chain.space, chain.current.k)
-    matrix, means = np.zeros((m, m)), np.zeros(m)
+    space = chain.space
+    band = chain.work.precision
+    m = n_columns(chain.space, chain.current.k)
+    matrix = np.zeros((m, m))
+    means = np.zeros(m)
     pieces = Pieces(chain.work.sums, chain.current.rows, chain.current.k)
     banded.clear(band, space, m, 1, space.degree)
     gram.add_gram(space, pieces, pieces.sums.shape[1] - 1, 1.0, (0, 0, 1), band)
@@ -74,8 +77,10 @@ class Coefficients:
         self.m, rows = len(means), chain.prior.rows
         self.basis = None if chain.prior.intercept else linalg.null_space(means[None])
         if self.basis is not None:
-            cross, means = self.basis.T @ cross @ self.basis, means @ self.basis
-        level, size = means[:, None] * means, len(cross)
+            cross = self.basis.T @ cross @ self.basis
+            means = means @ self.basis
+        level = means[:, None] * means
+        size = len(cross)
         self.precision = np.zeros((size * self.curves,) * 2)
         log_det = 2.0 * np.log(linalg.lapack.dpotrf(cross)[0].diagonal()).sum() if size else 0.0
         self.log_constant = 0.0

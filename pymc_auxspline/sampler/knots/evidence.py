@@ -5,6 +5,9 @@ its Gaussian approximation. The coefficients have the plain prior N(0, c scale**
 their level u (the mean of the curve over the rows) is N(0, level_variance), or zero if there
 is no intercept. Under the plain prior the level is independent of the rest, so its prior can be
 exchanged on its own.
+
+This is the paper's equation 6, but given the noise sd, which the sampler draws in a step of its
+own.
 """
 
 import numpy as np
@@ -19,7 +22,7 @@ from pymc_auxspline.sampler.knots.state import Chain, Config
 
 @inlined
 def is_narrow(chain: Chain) -> bool:
-    """Tell whether `evaluate` has its short ways, which leave no factors behind."""
+    """Tell whether `evaluate` can use `narrow` or `lines`, which leave no factors behind."""
     if chain.couplings.size > 0:
         return lines.fits(chain.space, chain.couplings)
     return chain.separate and narrow.fits(chain.space)
@@ -31,7 +34,8 @@ def _short_evidence(chain: Chain, a: int, spread: float, one: narrow.Reduction) 
     given, prior = chain.given, chain.prior
     if not one.pivot * prior.limits.condition > (chain.tree.penalty > 0.0):
         return -np.inf
-    mean, precision = one.cross / prior.rows, prior.rows**2 / one.overlap
+    mean = one.cross / prior.rows
+    precision = prior.rows**2 / one.overlap
     ratio = precision * spread / prior.rows
     total = one.log_det + one.explained - precision * mean**2
     if prior.intercept:
@@ -61,7 +65,10 @@ def evaluate(chain: Chain, config: Config) -> bool:
 
     Return False if that is not finite. Even so it means nothing until `has_full_rank` has passed.
     """
-    tree, given, curves, short = chain.tree, chain.given, len(config.c), is_narrow(chain)
+    tree = chain.tree
+    given = chain.given
+    curves = len(config.c)
+    short = is_narrow(chain)
     if short and chain.couplings.size == 0:
         pieces, total = Pieces(chain.work.sums, config.rows, config.k), 0.0
         for a in range(curves):
@@ -74,13 +81,13 @@ def evaluate(chain: Chain, config: Config) -> bool:
     config.evidence = evidence_of_lines(chain, config) if short else np.nan
     if not np.isnan(config.evidence):
         return bool(np.isfinite(config.evidence))
-    # A caller that expects a short way leaves the test of rank to it.
+    # If the caller expected `narrow` or `lines`, it will not test the rank, so that is done here.
     return factor(chain, config) and (not short or has_full_rank(chain, config, True))
 
 
 @inner
 def has_full_rank(chain: Chain, config: Config, factored: bool) -> bool:
-    """Test the rank of what was scored last. `factored` says that P's factor is at hand."""
+    """Test the rank of the knots that were evaluated last. If `factored`, P's factor is at hand."""
     work, pieces = chain.work, Pieces(chain.work.sums, config.rows, config.k)
     if not factored:
         if chain.tree.penalty > 0.0 and not chain.prior.monotone:  # `evaluate` has seen to it.
@@ -94,7 +101,10 @@ def has_full_rank(chain: Chain, config: Config, factored: bool) -> bool:
 @inner
 def add_likelihood(chain: Chain, config: Config, vector: Floats) -> None:
     """Write X'WX to `work.precision`, and X'r to a vector."""
-    space, band, tree, curves = chain.space, chain.work.precision, chain.tree, len(config.c)
+    space = chain.space
+    band = chain.work.precision
+    tree = chain.tree
+    curves = len(config.c)
     pieces, precision = Pieces(chain.work.sums, config.rows, config.k), chain.given.precision
     m = n_columns(space, pieces.k)
     banded.clear(
@@ -121,7 +131,9 @@ def factor(chain: Chain, config: Config) -> bool:
     Under the plain prior, with precision Q and A = X'WX + Q = L L', the log evidence is
     (log det Q - log det A + |L^-1 X'r|**2) / 2.
     """
-    space, work, curves = chain.space, chain.work, len(config.c)
+    space = chain.space
+    work = chain.work
+    curves = len(config.c)
     pieces = Pieces(work.sums, config.rows, config.k)
     m = n_columns(space, pieces.k)
     size = m * curves
@@ -159,7 +171,9 @@ def _exchange_level_prior(chain: Chain, config: Config, size: int) -> float:
     times N(u; t, S) / N(u; 0, T). That is taken at u = 0 if there is no intercept, and is
     otherwise integrated over the prior of u, which is N(-shift, level_variance).
     """
-    work, given, curves = chain.work, chain.given, len(config.c)
+    work = chain.work
+    given = chain.given
+    curves = len(config.c)
     overlap, level, linear = work.overlap, work.level, work.level_mean
     banded.clear(overlap, chain.space, 1, curves, 0)
     total = 0.0

@@ -1,4 +1,8 @@
-"""Between the trace's fixed-shape variables and the sorted knots that the moves use."""
+"""Converting between the paper's z and gamma, and the sorted knots that the moves use.
+
+A trace has an indicator and a location for every interval, as in the paper's section 2.1. The moves
+need only the locations that are on, in order.
+"""
 
 import numpy as np
 

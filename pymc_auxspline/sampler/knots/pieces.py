@@ -1,4 +1,7 @@
-"""The sums of a proposal's pieces. Those that the move left alone are shared with the current."""
+"""The sums X'WX and X'r over each piece of a proposed curve.
+
+A move changes only a few pieces. The proposal shares the sums of the others with the current state.
+"""
 
 from pymc_auxspline.numerics import gram
 from pymc_auxspline.numerics.banded import index
@@ -14,7 +17,10 @@ from pymc_auxspline.sampler.knots.state import Chain
 def _shared_knots(chain: Chain) -> tuple[int, int]:
     """Count the first knots, and then the last ones, that the proposal has not changed."""
     old, new = chain.current, chain.proposal
-    k, before, head, tail = new.k, old.k, 0, 0
+    k = new.k
+    before = old.k
+    head = 0
+    tail = 0
     while head < min(k, before) and old.knots[index(head)] == new.knots[index(head)]:
         head += 1
     while (
@@ -43,13 +49,18 @@ def update_pieces(chain: Chain, fresh: bool) -> None:
     within `reach` of it has, since those shape its basis. All need new sums if the pieces have
     been made flat, or let go.
     """
-    space, tree, work, old, new = chain.space, chain.tree, chain.work, chain.current, chain.proposal
+    space = chain.space
+    tree = chain.tree
+    work = chain.work
+    old = chain.current
+    new = chain.proposal
     k, before = new.k, old.k
     fresh |= new.flat != old.flat
     tree.flatness = chain.prior.flatness * new.flat
     head, tail = (0, 0) if fresh else _shared_knots(chain)
     reach = shaping_knots(space)
-    first, last = max(head - reach, 0), min(k - tail + reach, k)
+    first = max(head - reach, 0)
+    last = min(k - tail + reach, k)
     if head == k == before and not fresh:
         first, last = k + 1, k
     elif space.periodic and min(head, tail) <= reach:

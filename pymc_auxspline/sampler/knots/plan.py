@@ -1,4 +1,8 @@
-"""Which moves make up an update."""
+"""The mixture of moves that updates a term's knots.
+
+The probabilities depend on the kind of term and never on the state, so the mixture keeps the
+posterior if each move does.
+"""
 
 from typing import NamedTuple
 

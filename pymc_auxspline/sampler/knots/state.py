@@ -1,4 +1,4 @@
-"""The records that the moves work on."""
+"""The state of one term's knots in one chain, with the prior and the work space of their moves."""
 
 from enum import Enum, IntEnum
 from typing import NamedTuple
@@ -225,7 +225,8 @@ def _config(term: Term) -> Config:
 
 def _work(term: Term, channels: int, coupled: bool) -> Work:
     degree, curves = term.space.degree, term.curves
-    pieces, rows = term.max_knots + 1, term.size * curves
+    pieces = term.max_knots + 1
+    rows = term.size * curves
     return Work(
         sums=np.zeros((2 * pieces, channels + 1, sums_size(degree))),
         moments=np.zeros((2 * pieces, -(-channels // LANES) * moments_size(degree))),

@@ -1,4 +1,8 @@
-"""The loop that runs a mixture of moves of the knots, with the coefficients integrated out."""
+"""The reversible jump loop: pick a move of the knots, propose, and accept or reject.
+
+The coefficients are integrated out, as in the paper's section 2.2. So each ratio is the move's own
+factor, times the ratio of the priors, times that of the marginal likelihoods.
+"""
 
 import numpy as np
 
@@ -155,12 +159,14 @@ def start_afresh(chain: Chain) -> bool:
 
 @in_place
 def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
-    """Score the current knots afresh, run moves picked at random, and factor the outcome.
+    """Evaluate the current knots afresh, make moves picked at random, and factor the outcome.
 
     Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
     Return False, having moved nothing, if the current knots have no finite evidence.
     """
-    old, new, factored = chain.current, chain.proposal, not is_narrow(chain)
+    old = chain.current
+    new = chain.proposal
+    factored = not is_narrow(chain)
     if not start_afresh(chain):
         return False
     if n_moves > 0 and not (evaluate(chain, old) and has_full_rank(chain, old, factored)):

@@ -1,1 +1,1 @@
-"""Several series that share the places of their changes."""
+"""The sampler for several series that share their gamma, each with indicators z of its own."""

@@ -85,7 +85,8 @@ class SharedSampler:
         while draws > 0 and not self.engine.stop:
             now = min(draws, REVIEW_EVERY)
             run(self.engine, now, True, -1)
-            self.tuned, draws = self.tuned + now, draws - now
+            self.tuned = self.tuned + now
+            draws = draws - now
             for sampler in self.samplers.values():
                 sampler.tuned = self.tuned
             if now == REVIEW_EVERY and not self.engine.stop:

@@ -49,7 +49,10 @@ class Changes(Struct):
 @in_place
 def condition(changes: Changes, chain: Chain) -> None:
     """Give a series its prior, if `members` counts the other series alone."""
-    prior, log_subset, slots, free = chain.prior, changes.subsets.log_subset, len(changes.gamma), 0
+    prior = chain.prior
+    log_subset = changes.subsets.log_subset
+    slots = len(changes.gamma)
+    free = 0
     for slot in range(slots):
         if changes.members[slot] == 0:
             prior.members[free], free = slot, free + 1

@@ -109,7 +109,9 @@ def _pick_slot(moves: SharedMoves, on: bool) -> int:
 @inner
 def _pick_chance(moves: SharedMoves, members: int) -> int:
     """Draw the chance of taking part in a change, given its members if it has any."""
-    subsets, series, left = moves.changes.subsets, len(moves.terms), moves.rng.random()
+    subsets = moves.changes.subsets
+    series = len(moves.terms)
+    left = moves.rng.random()
     for j in range(len(subsets.chances) - 1):
         chance, fit = subsets.chances[j], 0.0
         if members:
@@ -135,7 +137,8 @@ def birth_or_death(moves: SharedMoves) -> None:
     or zero if no series takes part. That of a death is its inverse.
     """
     changes, rng = moves.changes, moves.rng
-    birth, count = rng.random() < 0.5, _count(changes)
+    birth = rng.random() < 0.5
+    count = _count(changes)
     k = count if birth else count - 1
     if not 0 <= k < len(changes.log_count) - 1:
         return
@@ -143,7 +146,8 @@ def birth_or_death(moves: SharedMoves) -> None:
     place = changes.lower + (changes.upper - changes.lower) * rng.random()
     place = place if birth else changes.gamma[slot]
     j = _pick_chance(moves, changes.members[slot])
-    log_in, log_out = np.log(changes.subsets.chances[j]), np.log1p(-changes.subsets.chances[j])
+    log_in = np.log(changes.subsets.chances[j])
+    log_out = np.log1p(-changes.subsets.chances[j])
     log_birth = changes.log_count[k + 1] - changes.log_count[k] - changes.subsets.log_not_empty[j]
     log_birth += np.log((len(changes.members) - k) / (k + 1))
     members = 0
@@ -174,7 +178,8 @@ def slide(moves: SharedMoves) -> None:
     changes, rng, log_ratio = moves.changes, moves.rng, 0.0
     if _count(changes) == 0:
         return
-    slot, size = _pick_slot(moves, True), np.exp(-moves.depth * np.sqrt(rng.random()))
+    slot = _pick_slot(moves, True)
+    size = np.exp(-moves.depth * np.sqrt(rng.random()))
     place = changes.gamma[slot] + (changes.upper - changes.lower) * size * rng.standard_normal()
     if not changes.lower < place < changes.upper:
         return
@@ -194,7 +199,7 @@ def slide(moves: SharedMoves) -> None:
 
 @in_place
 def make_round(moves: SharedMoves, n_moves: int) -> bool:
-    """Make some moves, carrying the noise behind each series' coefficients across them.
+    """Make some moves, carrying each series' whitened coefficients across them.
 
     That is reversible for prior * quadratic. So the round's ratio is the product, over the series
     whose quadratic is an approximation, of (likelihood / approximation) after over the same before.

@@ -1,1 +1,1 @@
-"""The moves of the knots of a surface."""
+"""Reversible jump sampling of the knots of a surface, with their heights integrated out."""

@@ -59,7 +59,7 @@ class KnotState(ComponentState):
     saved: Floats2D
 
     moves: int  # in one turn
-    step_size: float  # Under an approximation: the share of those, and of the noise, in one round.
+    step_size: float  # Under an approximation: the share of those moves that one round makes.
     probes: Ints  # Rows at which tuning watches the predictor, and what it has seen there.
     history: Floats2D
     draws: Floats3D
@@ -139,7 +139,9 @@ def write_row(
 ) -> float:
     """Write the row of L and w that a slot's knot would have as knot j. Return its `gain`."""
     quadratic, column, weighted = predictor.quadratic, state.columns[slot], state.weighted
-    rows, size, weight = len(column), len(rest.gradient), quadratic.weight[0, 0]
+    rows = len(column)
+    size = len(rest.gradient)
+    weight = quadratic.weight[0, 0]
     precision, overlap = quadratic.precision, rest.overlaps[slot]
     write_product(weighted, precision, weight, column)
     for i in range(index(len(quadratic.coupling))):
@@ -181,7 +183,8 @@ def make_last(state: KnotState, j: int) -> None:
         for t in range(index(i + 2)):
             factor[i, t], factor[i + 1, t] = factor[i + 1, t], factor[i, t]
         length = np.sqrt(factor[i, i] ** 2 + factor[i, i + 1] ** 2)
-        cos, sin = factor[i, i] / length, factor[i, i + 1] / length
+        cos = factor[i, i] / length
+        sin = factor[i, i + 1] / length
         for t in range(i, state.size):
             _reflect(factor[t], i, cos, sin)
         _reflect(state.z_scores, i, cos, sin)

@@ -1,7 +1,7 @@
 """Reversible jump moves of a surface's knots, whose target is prior * marginal likelihood.
 
-The noise behind the heights is standard normal whatever the knots. A birth draws one more entry of
-it, a death drops one, and any other move keeps it. So it adds nothing to any ratio.
+The whitened heights are standard normal whatever the knots. A birth draws one more of them, a death
+drops one, and any other move keeps them all. So they add nothing to any ratio.
 """
 
 import numpy as np
@@ -99,11 +99,14 @@ def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -
     The multiples depend only on parts that stay as they are, so the walk is symmetric. A long bump
     moves further along itself than across, and turns less. Return False if it leaves the plane.
     """
-    choice, is_bump = rng.random(), knot[KIND] == Kind.BUMP.value
-    width, elongation = np.exp(knot[LOG_WIDTH]), np.exp(knot[LOG_ELONGATION] * is_bump)
+    choice = rng.random()
+    is_bump = knot[KIND] == Kind.BUMP.value
+    width = np.exp(knot[LOG_WIDTH])
+    elongation = np.exp(knot[LOG_ELONGATION] * is_bump)
     if choice < OF_PLACE:
         reach = PLACE_STEP * (width if is_bump else width + EXTRA_WIDTH)
-        along, across = min(reach * elongation, LONGEST_STEP) * first, reach * second
+        along = min(reach * elongation, LONGEST_STEP) * first
+        across = reach * second
         cos, sin = np.cos(knot[DIRECTION]), np.sin(knot[DIRECTION])
         knot[U] += along * cos - across * sin
         knot[V] += along * sin + across * cos
@@ -134,9 +137,13 @@ def change(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
     knot's height. The way back takes s' e', with |e'| = r |e| for r = s / s'. So the ratio gains
     the factor r**2 exp(-(r**2 - 1) |e|**2 / 2).
     """
-    last, spare, rng = state.size - 1, len(state.knots) - 1, predictor.rng
+    last = state.size - 1
+    spare = len(state.knots) - 1
+    rng = predictor.rng
     old, new = state.slots[last], state.slots[last + 1]
-    knot, size, choice = state.knots[new], _step_size(state.z_scores[last]), rng.random()
+    knot = state.knots[new]
+    size = _step_size(state.z_scores[last])
+    choice = rng.random()
     is_product = state.knots[old, KIND] == Kind.PRODUCT.value
     walks = choice >= TURNS_OVER + REDRAWS and not is_product
     if choice < TURNS_OVER and state.knots[old, KIND] != Kind.FOLD.value:

@@ -74,7 +74,7 @@ def _restore(state: KnotState) -> None:
 
 @inner
 def _factor(state: KnotState, predictor: PredictorState, rest: Rest) -> None:
-    """Write L and w for the current knots, and the noise behind their heights."""
+    """Write L and w for the current knots, and their whitened heights."""
     for j in range(state.size):
         write_row(state, predictor, rest, state.slots[j], j, j)
         state.whitened[j] = -state.z_scores[j]
@@ -110,7 +110,8 @@ def _propose(state: KnotState, predictor: PredictorState, rest: Rest, shift: Flo
     """Make a round, and write how far it has shifted the other coefficients.
 
     Their conditional mean is a constant less R'^-1 H h, and they keep their distance from it. The
-    noise is partly renewed both before the moves and after, which makes the round reversible.
+    whitened heights are partly renewed both before the moves and after, which makes the round
+    reversible.
     """
     size = state.step_size
     for i in range(len(shift)):
@@ -165,9 +166,10 @@ def update(state: KnotState, predictor: PredictorState) -> None:
 
 @in_place
 def _search(state: KnotState, predictor: PredictorState, turn: int) -> None:
-    """Leave a stride for the curves to find their shapes, and then anneal.
+    """Let the two splines find their shapes in the first stride, and then anneal the knots.
 
-    Knots hold one another in place, so those that came first would otherwise stay.
+    Knots hold one another in place. Without annealing, those that happened to come first would
+    stay.
     """
     precision = predictor.quadratic.precision
     if not predictor.exact:
@@ -207,7 +209,7 @@ def _record(state: KnotState, predictor: PredictorState, draw: int) -> None:
 
 
 class SurfaceState(KnotState):
-    """The knots, with what Python does to them."""
+    """The knots of a surface in one chain, with the methods that set them up and read them."""
 
     def __init__(
         self,
@@ -221,7 +223,8 @@ class SurfaceState(KnotState):
     ) -> None:
         """Start with no knots. `reading` has each row's point and multiplier, if not its own."""
         reads, multiplier = reading or (np.empty(0, np.int64), np.empty(0))
-        rows, slots = len(reads) or len(plane.x), len(log_prior_of_count)
+        rows = len(reads) or len(plane.x)
+        slots = len(log_prior_of_count)
         if np.array_equal(reads, np.arange(len(plane.x))) and (multiplier == 1.0).all():
             reads = reads[:0]
         super().__init__(

@@ -47,7 +47,7 @@ class Centring(ComponentState):
     entries: Floats
     sums: Floats  # What is held at each of those rows.
     quadratic: Quadratic
-    step_size: float  # The share of the moves, and of the coefficients' noise, in one round.
+    step_size: float  # The share of a turn's moves that one round makes.
 
 
 def _is_series(groups: LinearState) -> bool:
@@ -55,7 +55,7 @@ def _is_series(groups: LinearState) -> bool:
 
 
 def _can_couple(term: TermState, series: LinearState) -> bool:
-    """Tell whether couplings can say a series' prior: they join the rows of one curve."""
+    """Tell whether a series' prior can be written as couplings between the rows of one curve."""
     every_time = len(np.unique(series.entry_columns)) == series.size
     return len(term.scale_places) == 1 and every_time and bool((series.entries == 1.0).all())
 
@@ -122,7 +122,10 @@ def _update(move: Centring, predictor: PredictorState) -> None:
     term's prior. So the ratio is that of the true likelihood alone. Where x is constant within the
     groups the predictor does not change, and the ratio is one.
     """
-    term, groups, quadratic, chain = move.term, move.groups, move.quadratic, move.term.chain
+    term = move.term
+    groups = move.groups
+    quadratic = move.quadratic
+    chain = move.term.chain
     mean = groups.table.values[groups.mean_place]
     groups.write_prior(groups)
     number = predictor.likelihood.numbers[predictor.parameters[0]]

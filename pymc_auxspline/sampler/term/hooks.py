@@ -1,4 +1,8 @@
-"""What a term gives to the joint draw, to the scalars, and to the trace."""
+"""The functions through which the rest of the sampler reaches a spline term.
+
+They give its design and its prior to the joint draw of the coefficients, give its prior to the
+moves of the scalars, and write its draws to the trace.
+"""
 
 import numpy as np
 
@@ -24,7 +28,9 @@ _RATES = len(Move)
 @inner
 def _write_basis(term: TermState, first: int) -> None:
     """Write, for each piece, four of its basis functions as polynomials about its middle."""
-    chain, basis, start = term.chain, stack(), 0
+    chain = term.chain
+    basis = stack()
+    start = 0
     space, knots, k = chain.space, chain.current.knots, chain.current.k
     order = space.degree + 1
     for piece in range(k + 1):
@@ -43,14 +49,17 @@ def _write_basis(term: TermState, first: int) -> None:
 @inlined
 def _write_run(term: TermState, joint: Joint, first: int, raw: int, degree: int) -> None:
     """Write those four functions in each row, given the `raw` columns of one curve."""
-    space, sites, runs = term.chain.space, len(term.piece_of_site), joint.run_starts.shape[1]
+    space = term.chain.space
+    sites = len(term.piece_of_site)
+    runs = joint.run_starts.shape[1]
     unit, step = 1.0 / (space.upper - space.lower), term.raw_step
     reads, several = term.reads[0], len(term.chain.beta) > 1
     run, before = joint.runs, joint.raw_columns + first
     for i in range(len(reads)):
         curve = reads[index(i)] // sites if several else 0
         piece = term.piece_of_site[index(reads[index(i)] - curve * sites)]
-        v, at = (term.x[index(i)] - term.middles[index(piece)]) * unit, piece * (degree + 1)
+        v = (term.x[index(i)] - term.middles[index(piece)]) * unit
+        at = piece * (degree + 1)
         total = load(term.bases, (at + degree) * LANES)
         for d in range(degree):
             total = total * v + load(term.bases, (at + degree - 1 - d) * LANES)
@@ -73,7 +82,9 @@ def describe(term: TermState, joint: Joint, gram: Floats2D, constraints: Floats2
     k = chain.current.k
     raw = term.raw_columns // curves
     means = term.polynomials
-    m, size, step = n_columns(space, k), row_size(space.degree), term.raw_step
+    m = n_columns(space, k)
+    size = row_size(space.degree)
+    step = term.raw_step
     read_scales(term)
     draw_level_variance(chain)
     for first in range(0, space.degree + 1, LANES):

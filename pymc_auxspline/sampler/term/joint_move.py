@@ -1,4 +1,4 @@
-"""The paper's joint move of z and the coefficients, for likelihoods that are not normal."""
+"""The joint move of z and the coefficients in the paper's section 3.1, for any likelihood."""
 
 import copy
 import math
@@ -19,8 +19,8 @@ from pymc_auxspline.sampler.term.update import evaluate
 
 # For the MLE, a trace of the prior keeps the equations solvable where the data say nothing.
 MLE_PENALTY = 1e-8
-# The first stage of a draw's first joint move makes this many moves of z for each interval, since few
-# deletions of a given knot pass. That of each later joint move makes one in all.
+# The first stage of a draw's first joint move makes this many moves of z for each interval, since
+# few deletions of a given knot pass. That of each later joint move makes one in all.
 FIRST_STAGE_PER_INTERVAL = 8
 Z_MOVES = mixture(INDICATOR_MOVES)
 
@@ -90,11 +90,16 @@ class JointMove:
     """
 
     def __init__(self, term: TermState, predictor: PredictorState, settings: JointSettings) -> None:
-        self.term, self.predictor, self.settings, self.chain = term, predictor, settings, term.chain
+        self.term = term
+        self.predictor = predictor
+        self.settings = settings
+        self.chain = term.chain
 
     def run(self) -> None:
         """Make the moves. The kappa further updates follow each one, accepted or not."""
-        term, chain, beta = self.term, self.chain, self.chain.beta.copy()
+        term = self.term
+        chain = self.chain
+        beta = self.chain.beta.copy()
         model = self._fit() if refactor(chain) else None
         chain.beta[:] = beta
         if model is not None:
@@ -128,7 +133,9 @@ class JointMove:
 
     def _fit(self) -> _Model | None:
         """Return the proposal for the knots last factored: at the MAP if there is no MLE."""
-        evidence, free, law = self.chain.current.evidence, Coefficients(self.chain), None
+        evidence = self.chain.current.evidence
+        free = Coefficients(self.chain)
+        law = None
         if self.settings.centre == "mle":
             law, gain = self._law_at_mode(free, MLE_PENALTY)
             # Where the MLE lies at infinity Newton also stops, far beyond the prior's reach.

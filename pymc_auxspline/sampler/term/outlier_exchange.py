@@ -22,8 +22,8 @@ from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, log
 from pymc_auxspline.sampler.term.state import TermState, focus
 from pymc_auxspline.sampler.term.update import begin_turn, end_turn, propose_round
 
-# The sets of knots that one move tries. Scoring them costs about as much as the two passes over the
-# rows that the move makes anyway.
+# The sets of knots that one move tries. Evaluating them costs about as much as the two passes over
+# the rows that the move makes anyway.
 CANDIDATES = 24
 # A move switches a run of up to this many rows: two outliers and the row beside them.
 LONGEST_SWITCH = 3
@@ -130,7 +130,8 @@ def _draw_candidates(move: OutlierExchange, chain: Chain, first_site: int, last_
 @in_place
 def _propose(move: OutlierExchange, chain: Chain, j: int) -> float:
     """Put candidate j in the window. Return the log of prior * marginal likelihood / q."""
-    count, width = int(move.candidates[j, 0]), move.right - move.left
+    count = int(move.candidates[j, 0])
+    width = move.right - move.left
     first, inside = _knots_in_window(move, chain)
     copy_config(chain.current, chain.proposal)
     total = remove_run(chain, first, inside)

@@ -12,6 +12,8 @@ at least E, so it bounds the density over the whole gap.
 The default prior's penalty bends the density p, so that the envelope h may dip below it. The
 trials then follow min(p, h), and keeping one with probability min(1, max(1, p'/h') / max(1, p/h))
 makes the update exact all the same (Tierney, 1994).
+
+The paper's section 2.2 suggests rejection sampling of gamma, and gives no bound.
 """
 
 import numpy as np
@@ -70,7 +72,8 @@ def _evidence(chain: Chain, z: Ints, gamma: Floats) -> float:
 def draw_locations(chain: Chain) -> None:
     """Redraw each knot in turn by rejection, from an envelope that is constant on each gap."""
     x, rng = chain.tree.x, chain.rng
-    z, gamma = np.zeros(len(chain.gamma), np.int64), chain.gamma.copy()
+    z = np.zeros(len(chain.gamma), np.int64)
+    gamma = chain.gamma.copy()
     layout.fill(chain, False, False, Draw(z, gamma, chain.beta.copy(), chain.current.c.copy()))
     precision = chain.given.precision
     g = chain.current.c[0] * chain.given.scale[0] ** 2 * precision

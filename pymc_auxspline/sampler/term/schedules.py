@@ -1,4 +1,8 @@
-"""What each step method does in a term's turn. The paper's steps direct theirs from Python."""
+"""The moves that each step method makes when it is a term's turn.
+
+`Default` is that of `SplineStep`. `Indicators` and `Locations` make the paper's first algorithm
+(section 2.2), and `JointProposal` is in its second (section 3.1).
+"""
 
 import math
 from collections.abc import Callable
@@ -18,7 +22,7 @@ C_MOVES = 12
 
 
 def _round(term: SplineState, n_moves: int, renew: float) -> None:
-    """Make a round. A corrected one renews only a share of the noise behind the coefficients."""
+    """Make a round. A corrected one renews the whitened coefficients only in part."""
     make_round(
         term, term.predictor, n_moves, 0.0 if term.predictor.exact else math.sqrt(1.0 - renew)
     )

@@ -1,4 +1,4 @@
-"""Setting a term up for a chain, and moving draws in and out of it."""
+"""Setting a spline term up for a chain, and loading a draw into it or reading one out."""
 
 import math
 from collections.abc import Sequence
@@ -53,7 +53,7 @@ def _empty_draw(term: Term) -> Draw:
 
 
 class SplineState(TermState):
-    """A term in one chain, with what Python does to it."""
+    """A spline term in one chain, with the methods that set it up and read it from Python."""
 
     def __init__(
         self,
@@ -65,7 +65,9 @@ class SplineState(TermState):
         records: bool,
     ) -> None:
         """Set up a term that starts at `first`, and that `records` its share of each row or not."""
-        degree, sites, pieces = term.space.degree, len(term.sites), term.max_knots + 1
+        degree = term.space.degree
+        sites = len(term.sites)
+        pieces = term.max_knots + 1
         runs = degree // LANES + 1
         raw = pieces * runs * LANES
         probes = np.linspace(0, sites - 1, PROBES).round().astype(int)
@@ -114,7 +116,8 @@ class SplineState(TermState):
         """Set the mixture of moves, and whether c moves."""
         if weights == FREE_MOVES and not self.term.settings.smooth:
             weights = MOVES_OF_CHANGES
-        self.plan, self.moves = make_plan(self.term, weights, c), [*weights, *[Move.C] * c]
+        self.plan = make_plan(self.term, weights, c)
+        self.moves = [*weights, *[Move.C] * c]
 
     def statistic_columns(self, label: str = "", tests: Sequence[Move] = ()) -> dict[str, int]:
         """Return the column of each statistic, by its name. A step may have a label, and tests."""
@@ -180,10 +183,10 @@ class SplineState(TermState):
         self.chain.current.flat = False  # Zeros are flat, but steps would then chase any slope.
 
     def begin_search(self) -> None:
-        """Let a monotone curve go free, since the search ignores that constraint.
+        """Prepare for the search, which ignores any monotone constraint.
 
-        And keep a season present, with c as wide as it starts if it has no knots to move. Otherwise
-        its drift could take its place for good.
+        A season is kept present, since its drift could otherwise take its place for good. If it has
+        no knots to move, its c also stays at its wide starting value.
         """
         self.constrained, self.usual_plan = False, self.plan
         if self.term.settings.periodic and self.chain.current.c.min() > C_NONE:
@@ -201,10 +204,11 @@ class SplineState(TermState):
         return bool(self.parameters[0] > 0 and settings.degree == 0 and not settings.intercept)
 
     def _goes_later(self) -> bool:
-        """Tell whether its knots wait for the first strides, while another term has first claim.
+        """Tell whether its knots wait for the first strides, so that another term can fit first.
 
-        Steps of the sd could explain a jump away before the trend had found it. And a trend could
-        follow a season from cycle to cycle, which would then never find its own knots.
+        Otherwise steps in the sd could explain a jump away before the trend had found it. And a
+        trend could follow a season from cycle to cycle, so that the season never found its own
+        knots.
         """
         beside = (one.term for one in self.predictor.components if isinstance(one, SplineState))
         has_season = any(one.settings.periodic and not one.knots_are_fixed for one in beside)
@@ -247,7 +251,8 @@ class SplineState(TermState):
         far = REACH * self.chain.given.scale[0]
         bounded = [~(side * self._score_at_sites(side * far) >= 0.0) for side in (-1.0, 1.0)]
         totals = np.cumsum([self.term.counts, *bounded], axis=1)
-        self.openings, self.has_openings = np.pad(totals, ((0, 0), (1, 0))), not np.all(bounded)
+        self.openings = np.pad(totals, ((0, 0), (1, 0)))
+        self.has_openings = not np.all(bounded)
 
     def log_density(self) -> float:
         """Return the log prior of the draw that was taken last."""

@@ -1,4 +1,8 @@
-"""A term in one chain, and how it meets the rows of its predictor."""
+"""A spline term in one chain, and its likelihood given the rest of its predictor.
+
+As in backfitting, the term is fitted to partial residuals. Their weights are summed over the rows
+that share a value of x.
+"""
 
 import numpy as np
 
@@ -12,7 +16,12 @@ from pymc_auxspline.numerics.structs import Hook
 from pymc_auxspline.sampler.knots.plan import Plan
 from pymc_auxspline.sampler.knots.state import Chain, Draw
 from pymc_auxspline.sampler.likelihood import Quadratic
-from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, put_back, write_scores
+from pymc_auxspline.sampler.predictor import (
+    ComponentState,
+    PredictorState,
+    put_back,
+    write_quadratic_scores,
+)
 
 
 class TermState(ComponentState):
@@ -33,9 +42,9 @@ class TermState(ComponentState):
     constrained: bool  # It is monotone, and the search, which ignores that, is over.
     moves_per_knot: float
     usual_knots: float
-    correlation: float  # of the noise behind the coefficients, from turn to turn
+    correlation: float  # of the whitened coefficients, from one turn to the next
     step_size: float  # The share of a turn's moves that one corrected round makes.
-    renewal: float  # The share of that noise which one corrected round renews.
+    renewal: float  # The share of their variance that one corrected round renews.
     openings: Floats2D  # See `prior_births`.
     has_openings: bool
 
@@ -106,7 +115,8 @@ def _write_residuals(term: TermState, predictor: PredictorState, quadratic: Quad
         number, cross, length = predictor.likelihood.numbers[term.parameters[a]], 0.0, TINY
         for i in range(index(len(residuals))):
             residuals[i] = quadratic.centre[a, i] - number - predictor.rest[a, i]
-            cross, length = cross + multiplier[i] * residuals[i], length + multiplier[i] ** 2
+            cross = cross + multiplier[i] * residuals[i]
+            length = length + multiplier[i] ** 2
         shift = cross / length if term.chain.prior.intercept else 0.0
         for i in range(index(len(residuals) if shift else 0)):
             residuals[i] -= shift * multiplier[i]
@@ -117,7 +127,9 @@ def _write_residuals(term: TermState, predictor: PredictorState, quadratic: Quad
 @inner
 def _add_to_sites(term: TermState, a: int, channel: int, values: Floats, factor: Floats) -> None:
     """Add values * factor to a channel of the tree, or to the later ones for later curves."""
-    sums, reads, sites = term.chain.tree.values, term.reads[a], len(term.chain.tree.x)
+    sums = term.chain.tree.values
+    reads = term.reads[a]
+    sites = len(term.chain.tree.x)
     several = len(term.chain.beta) > 1
     for i in range(index(len(reads))):
         curve = reads[i] // sites if several else 0
@@ -128,8 +140,8 @@ def _add_to_sites(term: TermState, a: int, channel: int, values: Floats, factor:
 def _weigh(term: TermState, predictor: PredictorState, quadratic: Quadratic) -> None:
     """Sum the weights of the rows into the sites.
 
-    With multipliers s and t, a coupling's w (s f - t g)**2 is w s (s - t) f**2 + w t (t - s) g**2, and
-    a coupling w s t (f - g)**2 between the two sites.
+    With multipliers s and t, a coupling's w (s f - t g)**2 is w s (s - t) f**2 + w t (t - s) g**2,
+    and a coupling w s t (f - g)**2 between the two sites.
     """
     chain, weights, channel = term.chain, predictor.residuals[0], 1
     for a in range(len(term.share)):
@@ -150,7 +162,7 @@ def _weigh(term: TermState, predictor: PredictorState, quadratic: Quadratic) -> 
 
 @in_place
 def focus(term: TermState, predictor: PredictorState, quadratic: Quadratic, reweigh: bool) -> None:
-    """Make a quadratic in the rows the term's likelihood, given the `rest` of the predictor."""
+    """Turn a quadratic log-likelihood of the rows into one of this term, given the `rest`."""
     chain, tree = term.chain, term.chain.tree
     reweigh &= tree.n_gram > 1
     for channel in range(
@@ -159,7 +171,9 @@ def focus(term: TermState, predictor: PredictorState, quadratic: Quadratic, rewe
         for site in range(index(len(tree.x))):
             tree.values[site, channel] = 0.0
     _write_residuals(term, predictor, quadratic)
-    term.total_squares = write_scores(quadratic, predictor.residuals, predictor.row_scores)
+    term.total_squares = write_quadratic_scores(
+        quadratic, predictor.residuals, predictor.row_scores
+    )
     for a in range(len(term.share)):
         _add_to_sites(term, a, tree.n_gram, predictor.row_scores[a], term.multiplier[a])
     if reweigh:

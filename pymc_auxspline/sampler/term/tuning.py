@@ -12,7 +12,7 @@ from pymc_auxspline.sampler.knots.state import ARCHIVE_SIZE
 from pymc_auxspline.sampler.knots.sweep import refactor, sweep
 from pymc_auxspline.sampler.knots.windows import learn_window
 from pymc_auxspline.sampler.likelihood import log_likelihood
-from pymc_auxspline.sampler.predictor import PredictorState, take_out, write_scores
+from pymc_auxspline.sampler.predictor import PredictorState, take_out, write_quadratic_scores
 from pymc_auxspline.sampler.term.state import TermState, evaluate_at, focus, place
 from pymc_auxspline.sampler.term.update import begin_turn, end_turn, make_round
 
@@ -67,8 +67,11 @@ def climb(term: TermState, predictor: PredictorState) -> float:
     The gain is infinite if no possible curve was found.
     """
     chain, gain = term.chain, np.inf
-    curves, m = len(chain.beta), n_columns(chain.space, chain.current.k)
-    start, end, step = np.zeros((curves, m)), np.empty((curves, m)), np.empty(curves * m)
+    curves = len(chain.beta)
+    m = n_columns(chain.space, chain.current.k)
+    start = np.zeros((curves, m))
+    end = np.empty((curves, m))
+    step = np.empty(curves * m)
     best = -np.inf
     for iteration in range(NEWTON_STEPS + 1):
         if not refactor(chain):
@@ -107,7 +110,9 @@ def climb(term: TermState, predictor: PredictorState) -> float:
 @kernel
 def _look_for_misfit(term: TermState, predictor: PredictorState) -> None:
     """Learn a window from the residuals of each parameter."""
-    quadratic, likelihood, sites = predictor.quadratic, predictor.likelihood, len(term.chain.tree.x)
+    quadratic = predictor.quadratic
+    likelihood = predictor.likelihood
+    sites = len(term.chain.tree.x)
     rows = term.share.shape[1]
     take_out(predictor, term.share)
     place(term, predictor)
@@ -116,7 +121,7 @@ def _look_for_misfit(term: TermState, predictor: PredictorState) -> None:
         for i in range(rows):
             eta = likelihood.predictors[p, i] + likelihood.numbers[p]
             predictor.residuals[a, i] = quadratic.centre[a, i] - eta
-    write_scores(quadratic, predictor.residuals, predictor.row_scores)
+    write_quadratic_scores(quadratic, predictor.residuals, predictor.row_scores)
     for a in range(len(term.parameters)):
         sums = np.zeros((3, sites + 1))
         for i in range(rows):
@@ -143,7 +148,9 @@ def _remember(term: TermState, row: int) -> None:
 @seldom
 def sweep_and_climb(term: TermState, predictor: PredictorState, n_moves: int, turn: int) -> None:
     """Move the knots under an approximation, and go to the mode of their coefficients."""
-    chain, before, least = term.chain, term.chain.current.k, _log_likelihood(term, predictor)
+    chain = term.chain
+    before = term.chain.current.k
+    least = _log_likelihood(term, predictor)
     layout.save(chain)
     sweep(chain, term.plan.moves, min(n_moves, term.plan.most))
     least -= LOSS_PER_KNOT * (4 + max(before - chain.current.k, 0))

@@ -33,13 +33,14 @@ from pymc_auxspline.sampler.term.state import TermState, focus, place, read_scal
 # Corrected rounds of the knots in one turn.
 FEWEST_ROUNDS, MOST_ROUNDS = 2, 12
 # The acceptance that tuning aims at, for rounds that move the knots and for those that do not.
-KNOTS_ACCEPTANCE, NOISE_ACCEPTANCE = 0.5, 0.6
-# Half of the rounds stretch the tails of the noise, by up to this much. A normal proposal alone
+KNOTS_ACCEPTANCE, COEFFICIENTS_ACCEPTANCE = 0.5, 0.6
+# Half of the rounds widen the tails of the proposal, by up to this much. A normal proposal alone
 # is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
 TAILS = 0.8
 # The tries in one turn of `rescale_one`, and of a birth from the prior. Most cost next to nothing.
 RESCALINGS, PRIOR_BIRTH_TRIES = 2, 60
-# The most of the coefficients' noise that the rounds of the knots renew, if one is overrelaxed.
+# If a later round is overrelaxed, the rounds that move the knots renew at most this share of the
+# variance of the whitened coefficients.
 RENEWAL_BESIDE_OVERRELAXATION = 0.12
 # With this many rows for each pair of pieces, no two pieces share a raw column of the joint draw.
 # The processor stalls on a vector that overlaps only in part with one that it has just stored.
@@ -54,8 +55,8 @@ SHORT_ROUNDS = 0.2
 def propose_round(term: TermState, n_moves: int, correlation: float, tails: float) -> float:
     """Save the state, then move all of it, reversibly for prior * the term's quadratic.
 
-    The noise behind the coefficients keeps this `correlation`, and `tails` stretches its law.
-    Return what the tails add to the log ratio, or NaN if the state has no density.
+    The whitened coefficients have this `correlation` with their old values, and `tails` widens
+    their law. Return what the tails add to the log ratio, or NaN if the state has no density.
     """
     chain, moves, excess = term.chain, term.plan.moves, 0.0
     n_moves = min(n_moves, term.plan.most) * (len(moves) > 0)
@@ -143,10 +144,10 @@ def make_round(
 ) -> bool:
     """Make some moves and draw the coefficients. Tell whether the outcome was kept.
 
-    The moves, and the carrying of the noise behind the coefficients, are reversible for prior *
+    The moves, and the carrying of the whitened coefficients, are reversible for prior *
     quadratic. If that is an approximation, the proposal's own ratio is the inverse of that
     density's, and the Metropolis-Hastings ratio is what is left: (likelihood / approximation) at
-    the new curve, over the same at the old. If the noise has stretched tails, the approximation is
+    the new curve, over the same at the old. If those have widened tails, the approximation is
     multiplied by their density over the normal's.
     """
     if predictor.exact:
@@ -210,7 +211,10 @@ def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
 
     A few are shorter: where the likelihood has heavier tails, only small steps lead out of them.
     """
-    rng, moves, size, renew = predictor.rng, count_moves(term), term.step_size, term.renewal
+    rng = predictor.rng
+    moves = count_moves(term)
+    size = term.step_size
+    renew = term.renewal
     if term.correlation < 0.0:
         renew = min(renew, RENEWAL_BESIDE_OVERRELAXATION)
     for _ in range(min(int(1.0 / size + 0.5), MOST_ROUNDS) if len(term.plan.moves) else 0):
@@ -230,7 +234,9 @@ def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
         shrinkage = rng.random() ** 2 if rng.random() < 0.5 else 1.0
         accepted = make_round(term, predictor, 0, np.sqrt(1.0 - renew * shrinkage))
         if predictor.tuning and shrinkage == 1.0:
-            term.renewal = adapt(term.renewal, accepted, NOISE_ACCEPTANCE, predictor.tuned, 1.0)
+            term.renewal = adapt(
+                term.renewal, accepted, COEFFICIENTS_ACCEPTANCE, predictor.tuned, 1.0
+            )
     if not term.constrained:
         rescale(term, predictor)
         if term.has_openings and term.plan.shuffle:
@@ -256,7 +262,9 @@ def begin_turn(term: TermState, predictor: PredictorState) -> None:
 @in_place
 def count_columns(term: TermState) -> None:
     """Note the sizes that the current knots give."""
-    space, k, curves = term.chain.space, term.chain.current.k, len(term.chain.beta)
+    space = term.chain.space
+    k = term.chain.current.k
+    curves = len(term.chain.beta)
     width, joins = (space.degree // LANES + 1) * LANES, not term.constrained
     many_rows = len(term.x) > ROWS_FOR_OWN_COLUMNS * (k + 1) ** 2
     term.raw_step = width if many_rows else columns_per_knot(space)

@@ -1,4 +1,4 @@
-"""Moves that treat the knots as a set of locations, whatever intervals they lie in.
+"""Reversible jump moves, which treat the knots as a set of locations whatever their intervals.
 
 Each edits `chain.proposal` and returns the log of its share of the acceptance ratio: all but
 the evidence and the prior on the count. -inf rejects. `add` and `remove` supply the knots'
@@ -97,7 +97,8 @@ def local_birth_or_death(chain: Chain) -> float:
         return -np.inf
     site = count_below(x, len(x), archived[1 + choose(chain, int(archived[0]))], False)
     reach = int(WIDEST_REACH ** chain.rng.random())
-    left, right = x[max(site - reach, 0)], x[min(site + reach - 1, len(x) - 1)]
+    left = x[max(site - reach, 0)]
+    right = x[min(site + reach - 1, len(x) - 1)]
     if not left < right:
         return -np.inf
     first = count_below(knots, k, left, False)
@@ -138,7 +139,8 @@ def slide(chain: Chain) -> float:
     if k == 0:
         return -np.inf
     i = choose(chain, k)
-    left, right = extended_knot(space, knots, k, i), extended_knot(space, knots, k, i + 2)
+    left = extended_knot(space, knots, k, i)
+    right = extended_knot(space, knots, k, i + 2)
     location = knots[i] + step_size(chain, right - left)
     if not left < location < right:
         return -np.inf
@@ -187,7 +189,8 @@ def shift_run(chain: Chain) -> float:
     else:
         log_factor = step_size(chain, 2.0)
         pivot += (last - first) * chain.rng.random()
-    new, factor = stack(), np.exp(log_factor)
+    new = stack()
+    factor = np.exp(log_factor)
     for j in range(length):
         new[j] = pivot + shift + (knots[start + j] - pivot) * factor
     return (length - 1) * log_factor + _replace_run(chain, start, length, new, length)
@@ -203,7 +206,8 @@ def add_difference(chain: Chain) -> float:
     two archived sets undoes the move, so q = 1.
     """
     archive, knots, k = chain.archive, chain.current.knots, chain.current.k
-    first, second = archive[choose(chain, len(archive))], archive[choose(chain, len(archive))]
+    first = archive[choose(chain, len(archive))]
+    second = archive[choose(chain, len(archive))]
     third = archive[choose(chain, len(archive))]
     piece = choose(chain, int(third[0]) + 1)
     place = centre(chain.space, third[1:], int(third[0]), piece)
@@ -214,7 +218,8 @@ def add_difference(chain: Chain) -> float:
     right = min(choose(chain, LONGEST_RUN + 1), k - here, int(first[0]) - a, int(second[0]) - b)
     if left + right == 0:
         return -np.inf
-    factor, new = LEAST_MULTIPLE + FURTHER_MULTIPLE * chain.rng.random() ** 2, stack()
+    factor = LEAST_MULTIPLE + FURTHER_MULTIPLE * chain.rng.random() ** 2
+    new = stack()
     for j in range(-left, right):
         new[left + j] = knots[here + j] + factor * (first[1 + a + j] - second[1 + b + j])
         if (new[left + j] < place) != (j < 0):
@@ -237,7 +242,8 @@ def split_or_merge(chain: Chain) -> float:
     if length > k:
         return -np.inf
     i = choose(chain, k - length + 1)
-    room, new = _edge(chain, i + length + 1) - _edge(chain, i), stack()
+    room = _edge(chain, i + length + 1) - _edge(chain, i)
+    new = stack()
     if length == 1:
         gap = room * chain.rng.random() ** 2
         new[0], new[1] = knots[i] - u * gap, knots[i] + (1.0 - u) * gap
@@ -271,13 +277,18 @@ def respace(chain: Chain) -> float:
     for a run before and after. So q is the normal density of the old run given the new, over
     that of the new given the old.
     """
-    k, shorter, grow = chain.current.k, choose(chain, LONGEST_RUN), choose(chain, 2)
-    length, new_length = shorter + 1 - grow, shorter + grow
+    k = chain.current.k
+    shorter = choose(chain, LONGEST_RUN)
+    grow = choose(chain, 2)
+    length = shorter + 1 - grow
+    new_length = shorter + grow
     if length > k:
         return -np.inf
     start = choose(chain, k - length + 1)
     kappa = LEAST_JITTER + FURTHER_JITTER * chain.rng.random()
-    old, new, log_q = stack(), stack(), 0.0
+    old = stack()
+    new = stack()
+    log_q = 0.0
     for j in range(length + 2):
         old[j] = _edge(chain, start + j)
     new[0], new[new_length + 1] = old[0], old[length + 1]
@@ -307,8 +318,10 @@ def _pick_window(chain: Chain) -> tuple[float, float]:
         row = choose(chain, learned)
         left, right = windows[row, 0], windows[row, 1]
     else:
-        middle, reach = choose(chain, len(x)), int(len(x) ** chain.rng.random())
-        left, right = x[max(middle - reach, 0)], x[min(middle + reach, len(x) - 1)]
+        middle = choose(chain, len(x))
+        reach = int(len(x) ** chain.rng.random())
+        left = x[max(middle - reach, 0)]
+        right = x[min(middle + reach, len(x) - 1)]
     width = right - left
     return left - width * chain.rng.random() ** 2, right + width * chain.rng.random() ** 2
 
@@ -323,10 +336,12 @@ def refill_window(chain: Chain) -> float:
     """
     knots, k = chain.current.knots, chain.current.k
     left, right = _pick_window(chain)
-    left, right = max(left, chain.space.lower), min(right, chain.space.upper)
+    left = max(left, chain.space.lower)
+    right = min(right, chain.space.upper)
     most = min(chain.space.degree + 3, SPARE_KNOTS)
     start = count_below(knots, k, left, False)
-    length, new_length = count_below(knots, k, right, True) - start, choose(chain, most + 1)
+    length = count_below(knots, k, right, True) - start
+    new_length = choose(chain, most + 1)
     if length > most or length + new_length == 0 or not left < right:
         return -np.inf
     total = remove_run(chain, start, length)

@@ -1,4 +1,4 @@
-"""The paper's moves, which work on one interval's z or gamma and leave the others alone.
+"""The moves of the paper's section 2.2, which each change the z or the gamma of one interval.
 
 Each edits `chain.proposal` and returns the log ratio of proposal densities, or -inf if it has
 nothing to propose. The locations of the knots that are off come from `chain.gamma`.
@@ -41,7 +41,8 @@ def add_or_delete(chain: Chain) -> float:
 @seldom
 def swap(chain: Chain) -> float:
     """Exchange the z of two intervals. The same pick undoes it, so the proposal is symmetric."""
-    first, second = choose(chain, len(chain.gamma)), choose(chain, len(chain.gamma))
+    first = choose(chain, len(chain.gamma))
+    second = choose(chain, len(chain.gamma))
     if (find(chain, first) < 0) == (find(chain, second) < 0):
         return -np.inf
     _flip(chain, first)

@@ -83,7 +83,8 @@ def _draw_rise(
     Above zero the two priors agree. At zero the true one has a mass of one half, where the normal
     one has the density sqrt(prior / 2 pi).
     """
-    above, flat = _log_mass(centre), math.log(0.5 * root / math.sqrt(prior)) - 0.5 * centre**2
+    above = _log_mass(centre)
+    flat = math.log(0.5 * root / math.sqrt(prior)) - 0.5 * centre**2
     mass = max(above, flat) + math.log1p(math.exp(-abs(above - flat)))
     if draws and chain.rng.random() < math.exp(above - mass):
         return _excess(chain, -centre) / root, mass
@@ -93,8 +94,13 @@ def _draw_rise(
 @inner
 def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
     """Write curve a's normal law, after `add_likelihood`. Return its log evidence."""
-    band, matrix, linear, above = chain.work.precision, cone.matrix, cone.linear, cone.above
-    m, curves, sign = n_columns(chain.space, config.k), len(config.c), chain.prior.monotone
+    band = chain.work.precision
+    matrix = cone.matrix
+    linear = cone.linear
+    above = cone.above
+    m = n_columns(chain.space, config.k)
+    curves = len(config.c)
+    sign = chain.prior.monotone
     for j in range(m + 1):
         above[j] = linear[j] = matrix[j, m] = matrix[m, j] = 0.0
     gram.add_vector(chain.space, Pieces(chain.work.sums, config.rows, config.k), 0, 0, 1, above)
@@ -102,7 +108,8 @@ def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
         above[i] = above[i + 1] + above[i] / chain.prior.rows
         linear[i], run = linear[i + 1] + chain.work.mean[i * curves + a], 0.0
         for j in range(m - 1, -1, -1):
-            row, other = max(i, j) * curves + a, min(i, j) * curves + a
+            row = max(i, j) * curves + a
+            other = min(i, j) * curves + a
             run += band.data[band.offset[row] + other] if other >= band.first[row] else 0.0
             matrix[i, j] = matrix[i + 1, j] + run
     prior = increment_precision(chain.prior.rows, m) / (config.c[a] * chain.given.scale[a] ** 2)
@@ -125,7 +132,8 @@ def _set_up(chain: Chain, config: Config, a: int, cone: Cone) -> float:
             for t in range(first, j):
                 entry -= matrix[i, t] * matrix[j, t]
             matrix[i, j] = entry / cone.root[j]
-            pivot, white = pivot - matrix[i, j] ** 2, white - matrix[i, j] * cone.white[j]
+            pivot = pivot - matrix[i, j] ** 2
+            white = white - matrix[i, j] * cone.white[j]
         if not pivot > 0.0:
             return -np.inf
         cone.root[i] = math.sqrt(pivot)
@@ -157,7 +165,9 @@ def _refine(chain: Chain, m: int, cone: Cone, tries: int) -> None:
     On the second kind the draw ignores the constraint, and is rejected if it breaks it or either
     rise is zero.
     """
-    first, matrix, state = 1 - chain.prior.intercept, cone.matrix, cone.state
+    first = 1 - chain.prior.intercept
+    matrix = cone.matrix
+    state = cone.state
     for _ in range(tries if m > first else 0):
         i = first + choose(chain, m - first)
         paired = 0 < i < m - 1 and chain.rng.random() < 0.5
@@ -183,7 +193,9 @@ def _refine(chain: Chain, m: int, cone: Cone, tries: int) -> None:
 @inner
 def _visit(chain: Chain, config: Config, cone: Cone, beta: Floats, tries: int) -> float:
     """Refine some coefficients, or propose new ones if `tries` is negative. Return log w."""
-    m, total, sign = n_columns(chain.space, config.k), 0.0, chain.prior.monotone
+    m = n_columns(chain.space, config.k)
+    total = 0.0
+    sign = chain.prior.monotone
     add_likelihood(chain, config, chain.work.mean)
     for a in range(len(beta)):
         total += _set_up(chain, config, a, cone)
@@ -207,7 +219,8 @@ def _visit(chain: Chain, config: Config, cone: Cone, beta: Floats, tries: int) -
 def monotone_sweep(chain: Chain, moves: Floats, n_moves: int, renew: float) -> bool:
     """Make steps of a kind picked at random, each reversible. With no moves, only refine."""
     size = chain.beta.shape[1] + 1
-    rows, beta = np.zeros((6, size)), np.zeros(chain.beta.shape)
+    rows = np.zeros((6, size))
+    beta = np.zeros(chain.beta.shape)
     cone = Cone(np.empty((size, size)), rows[0], rows[1], rows[2], rows[3], rows[4], rows[5])
     if not start_afresh(chain):
         return False

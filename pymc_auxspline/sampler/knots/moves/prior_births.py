@@ -1,4 +1,4 @@
-"""A move that makes or removes a step whose level the data bound on one side only.
+"""Birth and death from the prior, for a step whose level the data bound on one side only.
 
 A run of zero counts, or of successes, can be a piece of its own with any level beyond some point.
 The Gaussian approximation sees only the near end of that range, so its moves seldom make such a
@@ -35,7 +35,7 @@ def _ends(chain: Chain, config: Config, first: int, last: int, side: int) -> tup
 
 @seldom
 def birth_or_death(chain: Chain, openings: Floats) -> float:
-    """Make a birth or a death, unless it is hopeless.
+    """Propose a birth or a death, if the likelihood leaves the new level unbounded.
 
     A birth picks one of k + 1 pieces and one of its sides, and cuts off a part of width w there.
     The log of w is uniform over a range D, so w has density 1 / (D w). If the part has a of the
@@ -53,13 +53,15 @@ def birth_or_death(chain: Chain, openings: Floats) -> float:
     """
     old, beta = chain.current, chain.beta[0]
     k, depth = old.k, np.log(4.0 * len(chain.tree.x))
-    birth, side = chain.rng.random() < 0.5, choose(chain, 2)
+    birth = chain.rng.random() < 0.5
+    side = choose(chain, 2)
     if k + 1 == len(chain.prior.log_prior) if birth else k == 0:
         return -np.inf
     i = choose(chain, k + birth)
     near, far = _ends(chain, old, i, i + 1 - birth, side)
     place = near + (far - near) * np.exp(-depth * chain.rng.random()) if birth else old.knots[i]
-    part, whole = _total(chain, openings[0], near, place), _total(chain, openings[0], near, far)
+    part = _total(chain, openings[0], near, place)
+    whole = _total(chain, openings[0], near, far)
     if not (0.0 < part < whole and abs(place - near) >= np.exp(-depth) * abs(far - near)):
         return -np.inf
     variance = old.c[0] * chain.given.scale[0] ** 2 / part

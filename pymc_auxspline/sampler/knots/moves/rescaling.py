@@ -14,7 +14,7 @@ from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import level_of, log_curve_prior
 from pymc_auxspline.sampler.knots.state import Chain
 
-# A coefficient that is this many sd out is as likely to be picked as nothing at all is.
+# A coefficient that is this many sds from its mean has the same weight as picking none.
 FAR = 3.0
 # The sd of the log of the factor by which it is brought in or sent out.
 STRIDE = 1.0
@@ -27,7 +27,9 @@ def _pick_weights(chain: Chain, m: int, residual: Floats, out: Floats) -> float:
     z is a coefficient's distance from its conditional mean, in conditional sd, under the normal
     law that `sweep` has factored: z = (L e) / sqrt(diag(L L')).
     """
-    band, curves, total = chain.work.precision, len(chain.beta), 1.0
+    band = chain.work.precision
+    curves = len(chain.beta)
+    total = 1.0
     for a in range(curves):
         for j in range(m):
             residual[j * curves + a] = chain.beta[a, j] - chain.given.shift[a]
@@ -38,7 +40,8 @@ def _pick_weights(chain: Chain, m: int, residual: Floats, out: Floats) -> float:
         for j in range(band.first[i], i + 1):
             entry = band.data[band.offset[i] + j]
             entry = 1.0 / entry if j == i else entry
-            gradient, precision = gradient + entry * residual[j], precision + entry**2
+            gradient = gradient + entry * residual[j]
+            precision = precision + entry**2
         out[i] = (gradient**2 / precision / FAR**2) ** 2
         total += out[i]
     return total
@@ -54,16 +57,21 @@ def rescale_one(chain: Chain) -> float:
     the way back, so the ratio of proposals is the Jacobian exp(s) times p(i | b') / p(i | b).
     Save the state, and return the log of that and of the prior's ratio, or -inf if nothing moved.
     """
-    curves, m = len(chain.beta), n_columns(chain.space, chain.current.k)
+    curves = len(chain.beta)
+    m = n_columns(chain.space, chain.current.k)
     size = m * curves
     residual, chance = np.empty(size), np.empty(size)
     total = _pick_weights(chain, m, residual, chance)
     pick, i = total * chain.rng.random(), 0
     while i < size and pick >= chance[i]:
-        pick, i = pick - chance[i], i + 1
+        pick = pick - chance[i]
+        i = i + 1
     if i == size or (m == 1 and not chain.prior.intercept):
         return -np.inf
-    curve, forward, direction, white = i % curves, chance[i] / total, np.zeros(m), np.zeros(size)
+    curve = i % curves
+    forward = chance[i] / total
+    direction = np.zeros(m)
+    white = np.zeros(size)
     direction[i // curves] = 1.0
     level = 0.0 if chain.prior.intercept else level_of(chain, direction)
     for j in range(m):
@@ -71,7 +79,8 @@ def rescale_one(chain: Chain) -> float:
         white[j * curves + curve] = direction[j]
     banded.multiply_upper(chain.work.precision, size, white)
     distance = banded.dot(white, residual, size) / banded.dot(white, white, size)
-    s, before = STRIDE * chain.rng.standard_normal(), log_curve_prior(chain)
+    s = STRIDE * chain.rng.standard_normal()
+    before = log_curve_prior(chain)
     layout.save(chain)
     for j in range(m):
         chain.beta[curve, j] += np.expm1(s) * distance * direction[j]
