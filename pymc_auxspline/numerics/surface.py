@@ -3,15 +3,18 @@
 Each x is scaled so that the data run from 0 to 1, and is then called u or v. A knot has a place
 (u0, v0), a width w, a direction and a height, and is of one of four kinds:
 
-    bump     (1 + r**2 / 8)**-4, where r is the distance in widths
+    bump     (1 + r**2 / (2 p))**-p, where r is the distance in widths, and p is 4 or 16
     fold     hinge(t), where t is the distance along the direction
     corner   hinge(+-(u - u0)) hinge(+-(v - v0)), with the signs of the direction's quadrant
     product  2 P_j(2 u - 1) P_k(2 v - 1) / (j k), where u0 and v0 pick the degrees j and k
 
 Here hinge(t) = (t + sqrt(t**2 + w**2)) / 2 is the truncated line of a linear spline, rounded over
 the width. So a fold is a knot along an oblique line, and a corner is a knot of a tensor product.
-A bump's elongation is its length over its width. It is nearly exp(-r**2 / 2), with a heavier tail:
-on a steeper flank, a bump of enormous height between the rows could fit one outlier.
+
+A bump's elongation is its length over its width. Its direction matters only up to half a turn, so
+the half in which the direction lies picks p. With one shape of flank for all bumps, the band about
+a peak or a ridge would be too narrow. No flank is as steep as exp(-r**2 / 2), on which a bump of
+enormous height between the rows could fit one outlier.
 
 P_j is Legendre's polynomial. Products are for interactions that are smooth over the whole plane.
 The other kinds could make those only by cancelling one another. Such knots hold each other in
@@ -54,6 +57,8 @@ UPPER = np.array([5.0, 1.1, 1.1, np.log(1.5), np.log(25.0), 2.0 * np.pi])
 LOG_UNIFORM = float(-np.log(UPPER - LOWER).sum())
 # At a height of one, a fold rises by one over this distance, and a corner over this in each x.
 FOLD_REACH, CORNER_REACH = 1 / 8, 1 / 4
+# The two powers p of a bump. `write_shape` reaches them by squaring.
+GENTLE_POWER, STEEP_POWER = 4, 16
 # In a product, the degree rises by one as u0 or v0 passes each of these. So the degrees 1 to 4 have
 # the probabilities 0.4, 0.3, 0.2 and 0.1.
 DEGREE_BOUNDS = (0.38, 0.74, 0.98)
@@ -110,7 +115,10 @@ def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
     sin = np.sin(knot[DIRECTION])
     size = len(out)
     right, up = np.sign(cos), np.sign(sin)
-    short = 8**-0.5 / width  # These two multiply the distances across a bump, and along it.
+    is_steep = sin < 0.0
+    power = STEEP_POWER if is_steep else GENTLE_POWER
+    # These two multiply the distances across a bump, and along it.
+    short = (2 * power) ** -0.5 / width
     long = short * np.exp(-knot[LOG_ELONGATION])
     for block in range((size + LANES - 1) // LANES):
         i = min(block * LANES, size - LANES)  # The last four may overlap those before.
@@ -121,7 +129,11 @@ def write_shape(knot: Floats, points: Floats2D, out: Floats) -> None:
             across = (v * cos - u * sin) * short
             inverse = vector4(1.0, 1.0, 1.0, 1.0) / (along * along + across * across + 1.0)
             square = inverse * inverse
-            store(out, i, square * square)
+            bump = square * square
+            if is_steep:
+                bump = bump * bump
+                bump = bump * bump
+            store(out, i, bump)
         elif kind == Kind.FOLD.value:
             store(out, i, _twice_the_hinge(u * cos + v * sin, width) * (0.5 / FOLD_REACH))
         else:

@@ -36,6 +36,8 @@ def dense_shape(knot, u, v):
     across = np.cos(angle) * (v - v0) - np.sin(angle) * (u - u0)
     width, ratio = np.exp([log_width, log_elongation])
 
+    power = 4 if angle < np.pi else 16
+
     def hinge(t):
         return (t + np.hypot(t, width)) / 2
 
@@ -44,7 +46,7 @@ def dense_shape(knot, u, v):
         return np.polynomial.Legendre.basis(degree, [0, 1])(t) / degree
 
     return [
-        (1 + (along**2 / ratio**2 + across**2) / (8 * width**2)) ** -4,
+        (1 + (along**2 / ratio**2 + across**2) / (2 * power * width**2)) ** -power,
         8 * hinge(along),
         16 * hinge(np.sign(np.cos(angle)) * (u - u0)) * hinge(np.sign(np.sin(angle)) * (v - v0)),
         2 * legendre(u0, u) * legendre(v0, v),

@@ -35,6 +35,8 @@ BIRTHS = 0.12
 # The shares of the changes to a knot that draw its kind and direction afresh, and that make a fold
 # rise on its other side. That alters it by a plane, which the splines can make up.
 REDRAWS, TURNS_OVER = 0.05, 0.05
+# The share of the turns of a bump that are half a turn, which gives it its other shape of flank.
+OTHER_FLANK = 0.25
 # The data fix a knot the more closely, the greater the z-score of its height. Steps shrink in
 # proportion to that from this one on.
 LOOSE = 7.0
@@ -97,7 +99,8 @@ def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -
     """Add multiples of two steps to a knot's place, to its size, or to its direction.
 
     The multiples depend only on parts that stay as they are, so the walk is symmetric. A long bump
-    moves further along itself than across, and turns less. Return False if it leaves the plane.
+    moves further along itself than across, and turns less. Half a turn undoes itself, and so is
+    symmetric too. Return False if the knot leaves the plane.
     """
     choice = rng.random()
     is_bump = knot[KIND] == Kind.BUMP.value
@@ -117,6 +120,8 @@ def _walk(rng: np.random.Generator, knot: Floats, first: float, second: float) -
         _reflect(knot, LOG_ELONGATION)
     else:
         turn = 2.0 * first / elongation if is_bump else first
+        if is_bump and rng.random() < OTHER_FLANK:
+            turn = np.pi
         knot[DIRECTION] = (knot[DIRECTION] + turn) % UPPER[DIRECTION]
     return bool(LOWER[U] <= knot[U] <= UPPER[U] and LOWER[V] <= knot[V] <= UPPER[V])
 
