@@ -10,6 +10,7 @@ nav:
   - Benchmarks: benchmarks.md
   - Limits and the trace: limits.md
   - API: api.md
+  - Glossary: glossary.md
   - A map of the code: contributing.md
 plugins:
   - search

@@ -28,6 +28,7 @@ NAMES = [
     "rainfall",
     "calibration",
     "picture",
+    "manual",
 ]
 
 logging.getLogger("pymc").setLevel(logging.ERROR)
