@@ -49,6 +49,8 @@ _QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
 USUAL_PERCENTILE, NEIGHBOURS = 80, 41
 # Gaps are rounded to this many decimals, so that evenly spaced times share one entry of the table.
 GAP_DECIMALS = 10
+# The first guess puts a row in the next class if it is this many sds of its own class out.
+CLEARLY_OUT = 4.0
 
 
 class SeriesLikelihood(Likelihood):
@@ -109,7 +111,7 @@ class SeriesLikelihood(Likelihood):
                 + self.floor
                 + TINY
             )
-            found = (off[:, None] > 4.0 * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
+            found = (off[:, None] > CLEARLY_OUT * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
             self.classes[self.order] = without_long_runs(found)
             _find_predecessors(self)
 

@@ -23,6 +23,9 @@ from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
 from pymc_auxspline.numerics.precision import TINY_SQUARES
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
+# A uniform prior on the sd ends at this many times the "ceiling", which no fit comes near.
+CEILING_MULTIPLE = 4.0
+
 
 class NormalLikelihood(Likelihood):
     """With the sums that the density needs for any level of the two parameters."""
@@ -112,7 +115,7 @@ class Normal(Family):
             scale = expression(float(data["typical"]))
         else:
             if "floor" in data:
-                bounds = data["floor"] * weight, 4.0 * data["ceiling"] * weight
+                bounds = data["floor"] * weight, CEILING_MULTIPLE * data["ceiling"] * weight
                 scalars.append(Scalar.named("sigma", "Uniform", *map(float, bounds)))
             else:
                 spread = float(data["spread"]) * weight

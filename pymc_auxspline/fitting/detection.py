@@ -44,11 +44,11 @@ LARGEST_SQUARE = 9.0
 OVERLAP = 1.5
 
 
-class _Default(str):
+class _DefaultText(str):
     """A default value, which can be told apart from the same string when a caller gives it."""
 
 
-UNSPOKEN = _Default("normal")
+UNSPOKEN = _DefaultText("normal")
 
 
 def index_of(y: inputs.Unchecked) -> ArrayLike:

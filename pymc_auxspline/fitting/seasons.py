@@ -29,6 +29,9 @@ USUAL_DRIFT, LOG_SD_OF_DRIFT = 0.1, 1.25
 NEARLY_WHOLE, MOST_TURNS = 0.1, {calendar.DAY: 24, calendar.WEEK: 24, calendar.YEAR: 6}
 # Five years may be a day short of five periods, and still count as five cycles.
 CYCLE_TOLERANCE = 0.01
+# x keeps to the phases if it is within this share of a step of them, as months of unequal length
+# are.
+OFF_PHASE = 0.25
 
 
 class Season(NamedTuple):
@@ -70,7 +73,7 @@ def _level_edges(x: Floats, period: float) -> Floats | None:
     """Return a place before each phase, if x keeps to a few phases."""
     phases = round(period / descriptive.usual_step(x))
     steps = (x - x[0]) * phases / period
-    if phases > MOST_LEVELS or np.abs(steps - np.round(steps)).max() > 0.25:
+    if phases > MOST_LEVELS or np.abs(steps - np.round(steps)).max() > OFF_PHASE:
         return None
     seen = np.unique(np.round(steps) % phases)
     return np.sort((x[0] + (seen - 0.5) * period / phases) % period) if len(seen) > 1 else None

@@ -12,6 +12,8 @@ from pymc_auxspline.numerics.simd import LANES, Vector4, load, store, vector4
 
 Cubics = tuple[Vector4, Vector4, Vector4, Vector4]  # The coefficients of 1, v, v**2 and v**3.
 BASIS_SIZE = 32  # Room for what `write_basis` writes.
+# Where that puts the three slopes, after the four powers, and then the width of the piece.
+SLOPE_0, SLOPE_1, SLOPE_2, WIDTH = 16, 20, 24, 28
 
 
 @inlined
@@ -108,10 +110,11 @@ def write_basis(space: Space, edges: Floats, k: int, piece: int, out: Floats) ->
     store(out, 4, p[1])
     store(out, 8, p[2])
     store(out, 12, p[3])
-    store(out, 16, p[1] + p[3] * square)
-    store(out, 20, p[2] * ((4 / 3) ** 0.5 * half))
-    store(out, 24, p[3] * (0.8**0.5 * square))
-    out[28] = 2.0 * half
+    # The factors are those of the derivative of a cubic, expanded in orthonormal polynomials.
+    store(out, SLOPE_0, p[1] + p[3] * square)
+    store(out, SLOPE_1, p[2] * ((4 / 3) ** 0.5 * half))
+    store(out, SLOPE_2, p[3] * (0.8**0.5 * square))
+    out[WIDTH] = 2.0 * half
 
 
 @inlined
@@ -130,10 +133,10 @@ def project_cubic(tree: Tree, basis: Floats, moments: Floats, sums: Floats) -> N
             for r in range(4):
                 row = (q0 * basis[r] + q1 * basis[4 + r]) + (q2 * basis[8 + r] + q3 * basis[12 + r])
                 store(out, (1 + r) * LANES, row)
-    weight = tree.penalty * basis[28]
-    a = load(basis, 16) * weight
-    b = load(basis, 20) * weight
-    c = load(basis, 24) * weight
+    weight = tree.penalty * basis[WIDTH]
+    a = load(basis, SLOPE_0) * weight
+    b = load(basis, SLOPE_1) * weight
+    c = load(basis, SLOPE_2) * weight
     for r in range(4):
-        rough = a * basis[16 + r] + b * basis[20 + r] + c * basis[24 + r]
+        rough = a * basis[SLOPE_0 + r] + b * basis[SLOPE_1 + r] + c * basis[SLOPE_2 + r]
         store(sums[index(last)], (1 + r) * LANES, load(sums, (1 + r) * LANES) + rough)

@@ -30,7 +30,7 @@ def fits(space: Space, couplings: Couplings) -> bool:
 
 @inlined
 def _products(sums: Floats) -> Symmetric:
-    return sums[4], sums[5], sums[9]
+    return sums[4], sums[5], sums[9]  # Rows are four long, and the products start in the second.
 
 
 @inlined

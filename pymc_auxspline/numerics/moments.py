@@ -76,6 +76,7 @@ def allocate_tree(
     sites = len(x)
     values = np.zeros((sites, groups * LANES))
     values[:, 0] = counts
+    # The smallest leaf holds about an eighth of the root of the sites, and at least eight.
     leaf_bits = max((sites.bit_length() - 6) // 2, 3)
     while queries * 4**leaf_bits < REFRESH_COST * sites and sites >> leaf_bits:
         leaf_bits += 1

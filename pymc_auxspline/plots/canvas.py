@@ -19,6 +19,8 @@ if TYPE_CHECKING:
 MOST_BANDS = 8
 # The share of the domain that a probability takes, when it is written out.
 LABEL_WIDTH = 0.045
+# More points than this are drawn as an image, so that a saved PDF stays small.
+MOST_VECTOR_POINTS = 5000
 
 
 def prepare(trace: KnotTrace, ax: "Axes | None") -> "Axes":
@@ -66,7 +68,8 @@ def scatter(
     crowd = max(len(y) / 300.0, 1.0)
     ax.scatter(
         trace.label(trace.span.wrap(trace.x)), y, s=max(14.0 / crowd**0.5, 1.0), color=colour,
-        alpha=max(0.7 / crowd**0.3, 0.1), linewidths=0, label=label, rasterized=len(y) > 5000,
+        alpha=max(0.7 / crowd**0.3, 0.1), linewidths=0, label=label,
+        rasterized=len(y) > MOST_VECTOR_POINTS,
     )  # fmt: skip
 
 

@@ -6,6 +6,7 @@ from scipy import ndimage, special
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.plots.canvas import MOST_VECTOR_POINTS
 from pymc_auxspline.results.checks import NO_CHECK, check_table, lag_correlation
 from pymc_auxspline.results.residuals import residuals
 from pymc_auxspline.results.several import for_each_series
@@ -49,7 +50,12 @@ def plot_check(idata: Inference) -> Array:
     x = fitted[order] if trace is None else trace.label(trace.x[order])
     along.axhspan(-1.96, 1.96, color="0.92", zorder=0)
     along.scatter(
-        x, scores[-1], max(12.0 / max(n / 300, 1.0), 1.0), "C0", linewidths=0, rasterized=n > 5000
+        x,
+        scores[-1],
+        max(12.0 / max(n / 300, 1.0), 1.0),
+        "C0",
+        linewidths=0,
+        rasterized=n > MOST_VECTOR_POINTS,
     )
     local = 1.96 * np.sqrt(
         ndimage.uniform_filter1d(np.minimum(scores**2, 9.0).mean(axis=0), max(n // 10, 3))

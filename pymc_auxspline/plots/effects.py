@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 
 # Beyond this many coefficients in one panel, their names would cover one another.
 MOST_NAMES = 20
+# Names with more letters than this in all do not fit side by side, and are slanted.
+MOST_LETTERS = 30
 
 
 def _rug(ax: "Axes", x: Array) -> None:
@@ -86,7 +88,7 @@ def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, pro
         )
         for name in names
     ]
-    slanted = sum(map(len, shown)) > 30
+    slanted = sum(map(len, shown)) > MOST_LETTERS
     ax.set_xticks(
         range(len(shown)),
         shown,

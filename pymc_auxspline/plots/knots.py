@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # More labels than this would cover one another.
 MOST_LABELS = 8
+# A count that is less probable than this would be printed as 0.00.
+LEAST_SHOWN = 0.005
 
 
 @for_each_series("leave")
@@ -50,7 +52,8 @@ def plot_knots(
                 fontsize="small",
             )
     counts = count_table(trace).nlargest(4).sort_index()
-    listed = ", ".join(f"{k} ({share:.2f})" for k, share in counts[counts >= 0.005].items())
+    likely = counts[counts >= LEAST_SHOWN]
+    listed = ", ".join(f"{k} ({share:.2f})" for k, share in likely.items())
     ax.set_title(f"Number of knots: {listed}", loc="left", fontsize="medium")
     ax.set(ylim=(0.0, top), ylabel="probability of a knot in the bin")
     return ax

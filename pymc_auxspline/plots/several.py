@@ -20,6 +20,8 @@ if TYPE_CHECKING:
 FILLED = 0.8
 # Inches for each strip, and for the whole figure at most.
 STRIP_HEIGHT, MOST_HEIGHT = 0.9, 16.0
+# With more series than this, their names need a small font.
+MANY_SERIES = 40
 
 
 def _strip(
@@ -80,7 +82,7 @@ def plot_several(
     top = count + 0.45  # The height of the axes, in strips.
     canvas.label_changes(ax, shared, table, ((count + 0.03) / top, (count + 0.23) / top))
     ax.set_yticks(-np.arange(count), map(canvas.as_text, shared.labels))
-    ax.tick_params("y", length=0, labelsize="medium" if count <= 40 else "xx-small")
+    ax.tick_params("y", length=0, labelsize="medium" if count <= MANY_SERIES else "xx-small")
     ax.spines["left"].set_visible(False)
     ax.set_ylim(0.5 - count, 0.95)
     return ax

@@ -49,6 +49,8 @@ ROWS_FOR_OWN_COLUMNS = 40
 RESOLUTION = 1e-13
 # This share of the rounds that move the knots are shorter than tuning chose.
 SHORT_ROUNDS = 0.2
+# An overrelaxed round is followed by an ordinary one this often. Every time would undo its gain.
+RENEWAL_CHANCE = 0.25
 
 
 @in_place
@@ -229,7 +231,7 @@ def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
     renewals = 1 if predictor.tuning else min(int(1.0 / renew + 0.5), MOST_ROUNDS)
     if term.correlation < 0.0:
         make_round(term, predictor, 0, term.correlation)
-        renewals = int(rng.random() < 0.25)
+        renewals = int(rng.random() < RENEWAL_CHANCE)
     for _ in range(renewals):
         shrinkage = rng.random() ** 2 if rng.random() < 0.5 else 1.0
         accepted = make_round(term, predictor, 0, np.sqrt(1.0 - renew * shrinkage))
