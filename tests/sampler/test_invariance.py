@@ -230,7 +230,8 @@ def test_prior_births(options):
 
 def centre(module):
     def update(rig):
-        move, predictor = rig.predictor.components[-1], rig.predictor
+        predictor = rig.predictor
+        (move,) = (one for one in predictor.components if isinstance(one, centring.Centring))
         move.step_size = 0.4
         engine.prepare(predictor)
         module._update(move, predictor)
