@@ -39,8 +39,8 @@ MOVES = 100
 # Under an approximation: the most rounds in one turn, and the acceptance that tuning aims at.
 MOST_ROUNDS, TARGET_ACCEPTANCE = 8, 0.5
 # The search for a start anneals the knots over this many strides, each of this many turns. At
-# first the likelihood has this share of its weight. With a tenth, one chain in twenty takes a clear
-# ridge for three folds, and stays there.
+# first the likelihood has this share of its weight. With a tenth, about three times as many chains
+# take a clear ridge for three folds, and stay there.
 ANNEALING_STRIDES, SEARCH_TURNS, FIRST_WEIGHT = 8, 10, 0.02
 
 
