@@ -15,6 +15,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.autoregression import (
     CHANCES,
+    GAP_DECIMALS,
     LONGEST_RUN,
     WIDTHS,
     read_clock,
@@ -47,8 +48,6 @@ _QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
 # The first guess at the outliers measures each residual against this percentile of the residuals
 # among this many neighbours. A few outliers cannot move that, and it follows a varying sd.
 USUAL_PERCENTILE, NEIGHBOURS = 80, 41
-# Gaps are rounded to this many decimals, so that evenly spaced times share one entry of the table.
-GAP_DECIMALS = 10
 # The first guess puts a row in the next class if it is this many sds of its own class out.
 CLEARLY_OUT = 4.0
 

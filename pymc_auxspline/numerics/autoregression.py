@@ -25,6 +25,8 @@ STEP_FREEDOM = 5.0
 # Under other families an outlier is an effect on the scale of the link. These are its sd, and that
 # of the effect in a regular row. An effect beyond LEAST_SPIKE is more likely an outlier than not.
 SPIKE, NO_SPIKE, LEAST_SPIKE = 2.0, 1e-4, 5.4e-4
+# Gaps are rounded to this many decimals, so that evenly spaced times have exactly equal gaps.
+GAP_DECIMALS = 10
 
 
 class Clock(NamedTuple):
