@@ -16,6 +16,7 @@ NAMES = [
     "many",
     "accuracy",
     "regressions",
+    "tables",
     "engine",
     "series",
     "forecasts",

@@ -111,6 +111,7 @@ _FAMILIES = {
     "poisson": "poisson()",
     "bernoulli": "binomial()",
     "gamma": 'Gamma("log")',
+    "negative_binomial": "nb()",
 }
 
 
@@ -125,6 +126,52 @@ def mgcv_folds(frame: pd.DataFrame, formula: str, family: str, folds: Any = rang
         command = ["Rscript", script, data, out, formula, _FAMILIES[family], *map(str, folds)]
         subprocess.run(command, check=True, capture_output=True)
         return np.loadtxt(out).T
+
+
+_TABLE = """
+library(mgcv)
+arguments <- commandArgs(TRUE)
+data <- read.csv(arguments[1], stringsAsFactors = TRUE)
+train <- data[data$held == 0, ]
+test <- data[data$held == 1, ]
+formula <- as.formula(arguments[3])
+family <- function() eval(parse(text = arguments[4]))
+seconds <- system.time(slow <- gam(formula, family(), train, method = "REML"))[["elapsed"]]
+quick <- bam(formula, family(), train, discrete = TRUE)
+means <- cbind(predict(slow, test, type = "response"), predict(quick, test, type = "response"))
+write.table(cbind(means, seconds), arguments[2], row.names = FALSE, col.names = FALSE)
+"""
+
+
+def mgcv_table(terms: list[str], family: str, train: pd.DataFrame, test: pd.DataFrame) -> Any:
+    """Return the means in the test rows from `gam` under REML and from `bam`; and `gam`'s wait."""
+    if shutil.which("Rscript") is None:
+        return np.nan, np.nan, np.nan
+    sizes = {f"s({name})": min(10, train[name].nunique()) for name in train}
+    terms = [f"{one[:-1]}, k = {sizes[one]})" if one in sizes else one for one in terms]
+    with tempfile.TemporaryDirectory() as folder:
+        script, data, out = (Path(folder) / name for name in ("fit.R", "data.csv", "out.txt"))
+        script.write_text(_TABLE)
+        pd.concat([train.assign(held=0), test.assign(held=1)]).to_csv(data, index=False)
+        command = ["Rscript", script, data, out, f"y ~ {' + '.join(terms)}", _FAMILIES[family]]
+        subprocess.run(command, check=True, capture_output=True)
+        by_gam, by_bam, seconds = np.loadtxt(out).T
+    return by_gam, by_bam, float(seconds[0])
+
+
+def additive_ebm(family: str, train: pd.DataFrame, test: pd.DataFrame) -> Any:
+    """Return the means in the test rows from an explainable boosting machine of main effects."""
+    if not installed("interpret"):
+        return np.nan
+    from interpret import glassbox
+
+    columns, options = train.columns[1:], {"interactions": 0, "n_jobs": 1, "random_state": 0}
+    if family == "bernoulli":
+        machine = glassbox.ExplainableBoostingClassifier(**options).fit(train[columns], train["y"])
+        return machine.predict_proba(test[columns])[:, 1]
+    objective = {"normal": "rmse", "gamma": "gamma_deviance"}.get(family, "poisson_deviance")
+    machine = glassbox.ExplainableBoostingRegressor(objective=objective, **options)
+    return machine.fit(train[columns], train["y"]).predict(test[columns])
 
 
 def _segmented(kind: str) -> Any:

@@ -4,6 +4,8 @@ import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import BSpline
 
+from pymc_auxspline.numerics.placing import END_SHARE, THIN_COST
+
 
 def design(space, knots, x, derivative=0):
     """The basis that the package documents, at x within the domain."""
@@ -29,18 +31,49 @@ def design(space, knots, x, derivative=0):
     return rows[:, kept] - rows[:, tied] @ linalg.lstsq(curvature[:, tied], curvature[:, kept])[0]
 
 
-def roughness(space, knots):
-    """The integrals of the products of slopes, with x scaled to [0, 1], by Gauss's rule."""
+def roughness(space, knots, ranked=None):
+    """The integrals of the products of slopes, with x scaled to [0, 1], by Gauss's rule.
+
+    Given some `ranked` x, each piece is first stretched to its share of those.
+    """
     edges, (nodes, weights) = np.r_[space.lower, knots, space.upper], special.roots_legendre(8)
     halves = np.diff(edges)[:, None] / 2
     slopes = design(space, knots, (edges[:-1, None] + halves * (1 + nodes)).ravel(), 1)
-    return (space.upper - space.lower) * slopes.T @ (slopes * (halves * weights).reshape(-1, 1))
+    stretch = space.upper - space.lower
+    if ranked is not None:
+        shares = (np.histogram(ranked, edges)[0] + 1) / (len(ranked) + 1)
+        stretch = 2 * halves / shares[:, None]
+    return slopes.T @ (slopes * (stretch * halves * weights).reshape(-1, 1))
 
 
-def precision(space, knots, x, penalty, flat=False):
-    """The prior's precision P, for a penalty on each row, and perhaps for flat pieces."""
+def bin_edges(term):
+    sites = np.unique(term.x)
+    inner = np.linspace(0, 1, min(max(len(sites) // 10, 1), 32) + 1)[1:-1]
+    return np.r_[term.domain[0], np.quantile(sites, inner), term.domain[1]]
+
+
+def log_place_density(term, knots):
+    """The log density of some knots over the uniform one, if they follow the ranks of x."""
+    edges = bin_edges(term) if term.settings.by_rank else term.domain
+    widths = np.diff(edges)[np.searchsorted(edges[1:-1], knots, "right")]
+    return np.log(np.ptp(term.domain) / (len(edges) - 1) / widths).sum()
+
+
+def thin_cost(term, knots, resolution):
+    """What the log prior loses to basis functions that rest on fewer rows than the resolution."""
+    rows = design(term.space, knots, term.x)
+    rests_on = np.maximum((rows.sum(axis=0) ** 2 + 1e-12) / ((rows**2).sum(axis=0) + 1e-12), 1)
+    wanted = np.full(len(rests_on), float(resolution))
+    wanted[[0, -1]] *= 1 if term.space.periodic else END_SHARE
+    return THIN_COST * np.maximum(wanted / rests_on - 1, 0).sum()
+
+
+def precision(term, knots, flat=False):
+    """The prior's precision P, perhaps for flat pieces."""
+    space, x = term.space, term.x
     rows = design(space, knots, x)
-    total = rows.T @ rows + penalty * len(x) * roughness(space, knots)
+    rough = roughness(space, knots, x if term.settings.by_rank else None)
+    total = rows.T @ rows + term.settings.penalty * len(x) * rough
     if not flat:
         return total
     edges = np.r_[space.lower, knots, space.upper]
@@ -52,7 +85,7 @@ def curve_covariance(term, knots, spread, level_variance, flat=False):
     """Prior covariance of the curve at the rows."""
     rows, prior = (
         design(term.space, knots, term.x),
-        precision(term.space, knots, term.x, term.settings.penalty, flat),
+        precision(term, knots, flat),
     )
     return spread * (rows @ linalg.solve(prior, rows.T) - 1 / len(rows)) + level_variance
 

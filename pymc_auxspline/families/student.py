@@ -29,6 +29,11 @@ class StudentLikelihood(Likelihood):
 
     precisions: Floats
 
+    @property
+    def allows_outliers(self) -> bool:
+        """Its tails are heavy."""
+        return True
+
 
 @inlined
 def _row(own: StudentLikelihood, i: int, level: tuple[float, float]) -> tuple[float, float, float]:

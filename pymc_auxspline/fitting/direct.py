@@ -16,6 +16,7 @@ from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
+from pymc_auxspline.sampler.resolution import find_resolutions
 from pymc_auxspline.sampler.shared.chain import SharedSampler
 from pymc_auxspline.spec.engine import has_one_sd, make_sampler
 from pymc_auxspline.spec.record import Spec
@@ -49,6 +50,9 @@ class _Chains:
         self.spec, self.run, self.stopped = spec, run, False
         self.running: dict[int, Sampler | SharedSampler] = {}
         self.kept = [0] * len(run.generators)  # The draws of each chain that has ended.
+        self.resolutions = {}
+        if isinstance(spec, Spec):  # The pilot has its own seed, so that the prior has none.
+            self.resolutions = find_resolutions(make_sampler(spec, np.random.default_rng(0)))
         # The first is made here, so that compiling can be interrupted and bad data is refused once.
         self.first = self._make(0)
         self.first.compile()
@@ -61,7 +65,11 @@ class _Chains:
 
     def _make(self, chain: int) -> Sampler | SharedSampler:
         spec, rng = self.spec, self.run.generators[chain]
-        return spec.make_sampler(rng) if isinstance(spec, SharedSpec) else make_sampler(spec, rng)
+        if isinstance(spec, SharedSpec):
+            return spec.make_sampler(rng)
+        sampler = make_sampler(spec, rng)
+        sampler.set_resolutions(self.resolutions)
+        return sampler
 
     def sample(self, chain: int) -> None:
         """Run one chain, unless the run has been stopped."""

@@ -19,12 +19,12 @@ from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import Settings
 
 # The count of a smooth curve is a mixture of two negative binomials, each given by its mean and its
-# shape. The usual one is fewer for a term among several, which sees only what the others leave.
-USUAL_COUNT = (5.5, 5.0)
-ADDITIVE_COUNT = (3.5, 2.0)
-# The other has a small share of the prior, and lets the data ask for seventy knots.
-ROUGH_COUNT = (30.0, 2.0)
+# shape. The rough one has a small share of the prior, and lets the data ask for seventy knots.
+USUAL_COUNT, ROUGH_COUNT = (5.5, 5.0), (30.0, 2.0)
 USUAL_SHARE, ROUGH_SHARE = 0.95, 0.05
+# A term among several sees only what the others leave. It has fewer knots, and no rough part: with
+# one, the terms of `concrete` take 120 knots in place of 70, and predict no better.
+ADDITIVE_COUNT = (3.5, 2.0)
 
 
 @dataclass(frozen=True)
@@ -48,13 +48,18 @@ class ConfigurationPoisson:
         inputs.number(self.lam, "lam", positive=True)
 
 
+def _negative_binomial(k: Floats, mean: float, shape: float) -> Floats:
+    return np.asarray(stats.nbinom.logpmf(k, shape, shape / (shape + mean)))
+
+
 def _default(k: Floats, settings: Settings) -> Floats:
     if settings.smooth and (settings.select or settings.monotone):  # Even odds of a line, or less.
         bent = _default(k, settings._replace(select=False, monotone=0))
         return np.where(k == 0, np.log(-np.expm1(bent[0])), bent)
+    if settings.smooth and not (settings.intercept or settings.periodic):
+        return _negative_binomial(k, *ADDITIVE_COUNT)
     if settings.smooth:
-        first = USUAL_COUNT if settings.intercept or settings.periodic else ADDITIVE_COUNT
-        usual, rough = (stats.nbinom.logpmf(k, r, r / (r + m)) for m, r in (first, ROUGH_COUNT))
+        usual, rough = _negative_binomial(k, *USUAL_COUNT), _negative_binomial(k, *ROUGH_COUNT)
         return np.asarray(np.logaddexp(np.log(USUAL_SHARE) + usual, np.log(ROUGH_SHARE) + rough))
     return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
 

@@ -16,6 +16,9 @@ from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, digest, plain
+from pymc_auxspline.numerics.moments import allocate_tree
+from pymc_auxspline.numerics.placing import log_knot_factor
+from pymc_auxspline.numerics.term import Settings
 
 
 class KernelOp(compat.Op):
@@ -38,7 +41,7 @@ class DesignOp(KernelOp):
 
     The action "matrix" builds X in some basis. "apply" gives X b, and "transpose" its gradient
     X'u, both in B-splines and without building X. Inputs: x, gamma, z, domain, then the operand.
-    For "transpose" there follows the length of b. "roughness" gives R b, and ignores x.
+    For "transpose" there follows the length of b. "roughness" gives R b, by the ranks of any x.
     The domain of its `kind` is not read.
     """
 
@@ -103,14 +106,13 @@ class DesignOp(KernelOp):
 
 
 class DesignFactorOp(KernelOp):
-    """`log_design_factor` of gamma, z, domain, sites and counts."""
+    """`log_knot_factor`, given gamma, z, domain, sites, counts and the resolution."""
 
-    __props__ = ("kind", "penalty", "min_gap", "flatness")
+    __props__ = ("settings", "flatness")
 
-    def __init__(self, kind: Space, penalty: float, min_gap: float, flatness: float) -> None:
+    def __init__(self, settings: Settings, flatness: float) -> None:
         super().__init__()
-        self.kind, self.penalty, self.min_gap = kind, penalty, min_gap
-        self.flatness = flatness
+        self.settings, self.flatness = settings, flatness
 
     def make_node(self, gamma: TensorLike, z: TensorLike, *data: TensorLike) -> Apply:
         """Apply the op."""
@@ -125,10 +127,12 @@ class DesignFactorOp(KernelOp):
         self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
     ) -> None:
         """Compute the result."""
-        gamma, z, domain, sites, counts = (plain(value) for value in inputs)
-        space = self.kind.on(domain)
-        prior = self.penalty, self.min_gap, self.flatness
-        outputs[0][0] = np.array(products.log_design_factor(space, gamma, z, sites, counts, *prior))
+        gamma, z, domain, sites, counts, resolution = (plain(value) for value in inputs)
+        settings, rows = self.settings, counts.sum()
+        tree = allocate_tree(settings.degree, sites, counts, settings.penalty * rows, queries=0)
+        tree.assign(by_rank=settings.by_rank, flatness=self.flatness * rows)
+        knots, prior = np.sort(gamma[z != 0]), (settings.min_gap, float(resolution))
+        outputs[0][0] = np.array(log_knot_factor(settings.space(domain), knots, tree, *prior))
 
 
 class ArrayOp(KernelOp):
@@ -162,11 +166,14 @@ class ArrayOp(KernelOp):
 
 def _compiled_product(kind: Space, ndim: int) -> Callable[..., Floats]:
     """Return X b as a function that Numba can compile."""
-    degree, natural, periodic, jumps, _, _, chord, drift, damped = kind
+    degree, natural, periodic, jumps, _, _, chord, drift, damped, below, above = kind
     first, contiguous = (0, 0)[: 3 - ndim], np.ascontiguousarray
 
     def product(x: Floats, gamma: Floats, z: Ints, domain: Floats, beta: Floats) -> Floats:
-        space = Space(degree, natural, periodic, jumps, domain[0], domain[1], chord, drift, damped)
+        lower, upper = domain[0], domain[1]
+        space = Space(
+            degree, natural, periodic, jumps, lower, upper, chord, drift, damped, below, above
+        )
         knots = contiguous(z).reshape(1, len(z)), contiguous(gamma).reshape(1, len(z))
         draws = contiguous(beta).reshape(1, beta.size // beta.shape[-1], beta.shape[-1])
         return evaluate_draws(space, knots[0], knots[1], draws, contiguous(x), 0)[first]

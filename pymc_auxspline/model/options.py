@@ -17,6 +17,7 @@ from pymc_auxspline.model.counts import ConfigurationPoisson, configuration_prio
 from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.model.intervals import default_slots, find_start, read_intervals
 from pymc_auxspline.numerics.basis import Space
+from pymc_auxspline.numerics.curve import CHORD
 from pymc_auxspline.numerics.jit import MAX_DEGREE, Floats
 from pymc_auxspline.numerics.term import Settings, Term
 
@@ -26,6 +27,9 @@ PENALTY = 0.005
 # For one term among several they are equal at 0.8 cycles. Such a term sees only what the others
 # leave, so that a stray row bends it more easily, and the errors of all the terms add up.
 ADDITIVE_PENALTY = 0.04
+# A curve goes on in full beyond an end whose third of the domain holds this share of the rows, as
+# that of a normal x does. The long tail of a skewed x holds a hundredth of that.
+FULL_SUPPORT = 0.1
 Argument = TypeVar("Argument")
 _DIRECTIONS = {"increasing": 1, "decreasing": -1}
 # The default intervals leave room for this share of a user's own prior on the count.
@@ -155,6 +159,16 @@ def _settings(options: Options, axis: inputs.Axis) -> Settings:
     )
 
 
+def _by_rank(settings: Settings, x: Floats, domain: Floats) -> Settings:
+    """Have a smooth curve under the default prior follow the ranks of x, out to its ends."""
+    if not (settings.smooth and settings.has_default_prior) or settings.periodic:
+        return settings
+    reach = CHORD * np.ptp(domain)
+    near_an_end = np.array([np.sum(x <= domain[0] + reach), np.sum(x >= domain[1] - reach)])
+    below, above = np.minimum((near_an_end + 1.0) / (FULL_SUPPORT * len(x)), 1.0).tolist()
+    return settings._replace(by_rank=True, support_below=below, support_above=above)
+
+
 def _domain(options: Options, x: Floats, axis: inputs.Axis) -> Floats:
     domain = None if options.domain is None else axis.places(options.domain, "domain")
     if options.period is not None:
@@ -213,6 +227,7 @@ def make_term(values: Floats, axis: inputs.Axis, options: Options) -> Term:
     inputs.refuse_rows(np.isnan(values), "x is missing (NaN)", "Drop those rows, or fill them in.")
     settings = _settings(options, axis)
     domain = _domain(options, values, axis)
+    settings = _by_rank(settings, values, domain)
     space, span = settings.space(domain), settings.span(domain)
     sites = np.unique(span.wrap(values))
     if len(sites) < 2:

@@ -1,6 +1,7 @@
 """Draws from a term's prior, as functions of arrays for `ArrayOp`.
 
 The first argument of each gives the shape of its result, and the last ones are what a `Term` saves.
+They are draws from before y is seen, when a term has no resolution.
 """
 
 import numpy as np
@@ -8,8 +9,8 @@ from scipy import linalg, special
 
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import increment_precision
-from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.products import prior_precision, sparse_design
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.numerics.term import Term
 
 # Knots are drawn from their prior until they are allowed. After this many tries it is an error.
@@ -30,6 +31,15 @@ def _by_size(log_prior: Floats, total: int) -> Floats:
     return np.asarray(special.softmax(log_prior + ways))
 
 
+def _places(term: Term, on: Array, rng: np.random.Generator) -> Floats:
+    """Draw a place in each interval: from any bins if it holds a knot, and otherwise uniformly."""
+    gamma, edges = rng.uniform(term.intervals[:, 0], term.intervals[:, 1]), term.bins.edges
+    if len(edges):
+        even = np.linspace(term.space.lower, term.space.upper, len(edges))
+        gamma[on] = np.interp(gamma[on], even, edges)
+    return np.asarray(gamma)
+
+
 def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
     """Draw z from its marginal: draw z and gamma together until they are allowed."""
     rng = np.random.default_rng(int(seed))
@@ -37,7 +47,7 @@ def draw_indicators(start: Ints, seed: Ints, *data: Floats) -> Ints:
     chance = _by_size(term.log_prior, len(start))
     for _ in range(MAX_TRIES):
         on = rng.permutation(len(start)) < rng.choice(len(chance), p=chance)
-        if term.allows(np.sort(rng.uniform(term.intervals[:, 0], term.intervals[:, 1])[on])):
+        if term.allows(np.sort(_places(term, on, rng)[on])):
             return on.astype(np.int64)
     raise _too_rare()
 
@@ -70,7 +80,7 @@ def draw_locations(start: Floats, seed: Ints, z: Ints, *data: Floats) -> Floats:
     rng = np.random.default_rng(int(seed))
     term = Term.load(*data)
     for _ in range(10 * MAX_TRIES):
-        gamma = rng.uniform(term.intervals[:, 0], term.intervals[:, 1])
+        gamma = _places(term, np.atleast_2d(z).any(axis=0), rng)
         if _allows(term, gamma, z):
             return np.asarray(gamma)
     raise _too_rare()
@@ -87,7 +97,7 @@ def draw_coefficients(
     rows = len(term.x)
     m = n_columns(term.space, len(knots))
     means = term.counts @ sparse_design(term.space, knots, term.sites) / rows
-    precision = prior_precision(term.space, knots, term.sites, term.counts, term.penalty)
+    precision = term.prior_precision(knots)
     if settings.flat and rng.random() < settings.flat:
         precision += term.flatness * np.kron(np.eye(m // 2), [[1.0, -1.0], [-1.0, 1.0]])
     root = linalg.cholesky(precision)

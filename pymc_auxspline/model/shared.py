@@ -95,13 +95,15 @@ class SharedKnots:
             )
         log_count = configuration_prior(n_knots, weights, most + 1)
         slots = np.tile(term.domain, (most + 1, 1))
-        shared = dataclasses.replace(term, intervals=slots, log_prior=log_count)
+        uniform = term.settings._replace(by_rank=False)  # The series may have different x.
+        shared = dataclasses.replace(term, settings=uniform, intervals=slots, log_prior=log_count)
         plain = pd.Index(labels).inferred_type in ("integer", "floating")
         return cls(name, StoredTerm(shared, x.axis), list(labels if plain else map(str, labels)))
 
     def member(self, own: StoredTerm, row: int) -> StoredTerm:
         """Return a term of the same domain as that of the series in one row."""
-        term = dataclasses.replace(own.term, intervals=self.stored.term.intervals)
+        uniform = own.term.settings._replace(by_rank=False)
+        term = dataclasses.replace(own.term, settings=uniform, intervals=self.stored.term.intervals)
         return dataclasses.replace(own, term=term, member=Membership(self.name, row))
 
     def constants(self) -> Variables:

@@ -10,10 +10,12 @@ equation 4 for the coefficients.
 from collections.abc import Callable, Sequence
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import SymbolicRandomVariable, _support_point
 from pymc.logprob.abstract import _logprob
 from pymc.pytensorf import normalize_rng_param
+from pytensor.compile import SharedVariable
 from pytensor.graph import Op
 
 from pymc_auxspline import compat
@@ -85,8 +87,14 @@ class SpreadRV(TermRV):
 
 
 class CoefficientsRV(TermRV):
-    """beta. Its parameters are z, gamma, c, scale and then the `Frame`."""
+    """beta. Its parameters are z, gamma, c, scale and then the `Frame`.
 
+    Its density also reads the term's `resolution`, which a step sets once it has seen y. That is
+    no input of the variable, since PyMC would draw the curve from its prior again wherever a model
+    and a trace differed in one.
+    """
+
+    resolution: SharedVariable
     name = "spline_coefficients"
     _print_name = ("SplineCoefficients", "\\operatorname{SplineCoefficients}")
 
@@ -133,7 +141,9 @@ def spread(frame: Frame, z: Tensor) -> Tensor:
 def coefficients(frame: Frame, z: Tensor, gamma: Tensor, c: Tensor, scale: Tensor) -> Tensor:
     """Make beta."""
     draw = seeded(prior_draws.draw_coefficients, lambda *rest: (*rest[:4], *Frame(*rest[4:]).saved))
-    return CoefficientsRV.build(draw, frame.start_beta, z, gamma, c, scale, *frame)
+    beta = CoefficientsRV.build(draw, frame.start_beta, z, gamma, c, scale, *frame)
+    beta.owner.op.resolution = pytensor.shared(np.array(0.0))
+    return beta
 
 
 def apply_design(frame: Frame, x: Tensor, z: Tensor, gamma: Tensor, beta: Tensor) -> Tensor:
@@ -200,7 +210,8 @@ def _coefficients_logp(
     if c is learned. With no intercept u never reaches the curve, and is N(0, scale**2). The
     determinant is zero if the knots are not allowed. A monotone curve has rises between
     its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
-    With `flat` the density is a mixture of that above and the same with flat pieces.
+    With `flat` the density is a mixture of that above and the same with flat pieces. The
+    factors of `numerics.placing`, which depend on the knots alone, come with the determinant.
     """
     (beta,) = values
     z, gamma, c, scale = parameters[:4]
@@ -214,8 +225,8 @@ def _coefficients_logp(
     curve = apply_design(frame, frame.sites, z, gamma, beta)
     u = level(frame, curve)
     variance = c * scale**2
-    knots = gamma, z, frame.domain, frame.sites, frame.counts
-    design = DesignFactorOp(space, settings.penalty, settings.min_gap, 0.0)(*knots)
+    knots = gamma, z, frame.domain, frame.sites, frame.counts, op.resolution
+    design = DesignFactorOp(settings, 0.0)(*knots)
     used = pt.arange(beta.shape[-1]) < m
     if settings.monotone:
         rises = settings.monotone * pt.diff(beta) * used[1:]
@@ -230,7 +241,8 @@ def _coefficients_logp(
         squares = (frame.counts * (curve - u[..., None]) ** 2).sum(axis=-1)
         if settings.penalty:
             shape = beta - u[..., None]
-            rough = DesignOp(space, "roughness")(frame.domain, gamma, z, frame.domain, shape)
+            ranked = frame.training_x if settings.by_rank else np.empty(0)
+            rough = DesignOp(space, "roughness")(ranked, gamma, z, frame.domain, shape)
             squares += settings.penalty * rows * (shape * rough).sum(axis=-1)
         total = (m - 1) * pt.log(2.0 * np.pi * variance) + squares / variance
         total = design - 0.5 * (pt.log(rows) + total)
@@ -242,7 +254,7 @@ def _coefficients_logp(
     padding = pt.switch(used, 0.0, -_HALF_LOG_TAU - 0.5 * beta**2)
     total = total.sum() + padding.sum()
     if settings.flat:
-        flat = DesignFactorOp(space, settings.penalty, settings.min_gap, FLATNESS)(*knots)
+        flat = DesignFactorOp(settings, FLATNESS)(*knots)
         rises = (beta[..., 1::2] - beta[..., ::2]) * used[::2]
         exponent = 0.5 * FLATNESS * rows * (rises**2).sum(axis=-1) / variance
         log_odds = (flat - design - exponent).sum() + np.float64(settings.log_odds_of_flat)

@@ -31,6 +31,9 @@ class Space(NamedTuple):
     chord: bool = False  # Beyond the domain, follow a chord of the curve. See `curve`.
     drift: bool = False  # And stray from it.
     damped: bool = False  # And level off, unless the curve is straight.
+    # How well the data support each end, from 0 to 1. With less, even a line levels off sooner.
+    support_below: float = 1.0
+    support_above: float = 1.0
 
     def on(self, domain: Floats) -> "Space":
         """Return the same kind of spline on another domain."""

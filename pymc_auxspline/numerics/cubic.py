@@ -7,7 +7,7 @@ and `narrow`, a default `fit` of 200 points takes four times as long.
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.jit import Floats, inlined
-from pymc_auxspline.numerics.moments import Tree, moments_size
+from pymc_auxspline.numerics.moments import Tree, moments_size, slope_penalty
 from pymc_auxspline.numerics.simd import LANES, Vector4, load, store, vector4
 
 Cubics = tuple[Vector4, Vector4, Vector4, Vector4]  # The coefficients of 1, v, v**2 and v**3.
@@ -133,7 +133,7 @@ def project_cubic(tree: Tree, basis: Floats, moments: Floats, sums: Floats) -> N
             for r in range(4):
                 row = (q0 * basis[r] + q1 * basis[4 + r]) + (q2 * basis[8 + r] + q3 * basis[12 + r])
                 store(out, (1 + r) * LANES, row)
-    weight = tree.penalty * basis[WIDTH]
+    weight = slope_penalty(tree, basis[WIDTH], moments[0]) * basis[WIDTH]
     a = load(basis, SLOPE_0) * weight
     b = load(basis, SLOPE_1) * weight
     c = load(basis, SLOPE_2) * weight

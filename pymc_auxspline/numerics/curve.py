@@ -173,6 +173,7 @@ def _levelling_off(
 
     It follows its last chord for that chord's length. It goes on with the gentler of that slope and
     the whole curve's, which dies away at the rate of one less their ratio. So a line stays a line.
+    If the data hardly support that end, the chord is shorter and the slope dies away sooner.
     """
     width = space.upper - space.lower
     side = 1.0 if x > space.upper else -1.0
@@ -180,9 +181,11 @@ def _levelling_off(
     short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
     whole = _rise(space, knots, polynomials, 0.0, 1.0)
     gentler = max(min(whole, short), min(max(whole, short), 0.0))
+    support = space.support_above if side > 0.0 else space.support_below
     rate = max(1.0 - abs(gentler) / (max(abs(whole), abs(short)) + TINY), TINY)
+    rate += (1.0 / support - 1.0) / CHORD
     gone = abs(x - end) / width
-    further = max(gone - CHORD, 0.0)
+    further = max(gone - CHORD * support, 0.0)
     if derivative > 0 and further == 0.0:
         return (short + drift) * (derivative == 1)
     if derivative > 0:

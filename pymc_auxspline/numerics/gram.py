@@ -1,6 +1,7 @@
 """X'WX, X'r and the prior's precision, summed from the moments of each piece.
 
 The prior's precision is P = X'X + penalty * R, where b'Rb is the integral of the squared slope.
+A smooth curve under the default prior takes that slope against the ranks of x.
 Straight pieces that are held flat add flatness * D'D, where D b holds the rise of each.
 
 With no weights and no penalty, these are the X'X and X'y of the paper's equations 4 and 6.
@@ -32,7 +33,7 @@ from pymc_auxspline.numerics.basis import (
 )
 from pymc_auxspline.numerics.curve import active_knots
 from pymc_auxspline.numerics.jit import Floats, Ints, allocating, inlined, inner, kernel, stack
-from pymc_auxspline.numerics.moments import Tree, measure, moments_size, sites_below
+from pymc_auxspline.numerics.moments import Tree, measure, moments_size, sites_below, slope_penalty
 from pymc_auxspline.numerics.simd import LANES
 
 # P counts as singular beyond this condition number. One that is exactly singular computes as
@@ -129,11 +130,12 @@ def project_piece(
                 sums[index(channel), index((1 + s) * size + r)] = total
     length = edge(space, knots, k, piece + 1) - edge(space, knots, k, piece)
     slope_products(space, basis, length, row)
+    penalty = slope_penalty(tree, length / (space.upper - space.lower), moments[0])
     for r in range(order):
         for s in range(r + 1):
             entry = index((1 + s) * size + r)
             rises = tree.flatness if r == s else -tree.flatness
-            sums[len(sums) - 1, entry] = sums[0, entry] + tree.penalty * row[r * order + s] + rises
+            sums[len(sums) - 1, entry] = sums[0, entry] + penalty * row[r * order + s] + rises
 
 
 @inner
@@ -257,8 +259,8 @@ def log_prior_determinant(space: Space, knots: Floats, tree: Tree, limits: Desig
 
 
 @kernel
-def roughness_product(space: Space, knots: Floats, beta: Floats) -> Floats:
-    """Return R b, for coefficients of shape (curves, size)."""
+def roughness_product(space: Space, knots: Floats, weights: Floats, beta: Floats) -> Floats:
+    """Return R b, for a weight on each piece and coefficients of shape (curves, size)."""
     k = len(knots)
     order = space.degree + 1
     out = np.zeros(beta.shape)
@@ -273,6 +275,7 @@ def roughness_product(space: Space, knots: Floats, beta: Floats) -> Floats:
             for s in range(order):
                 i = column(space, m, piece, r)
                 j = column(space, m, piece, s)
+                product = weights[piece] * products[max(r, s) * order + min(r, s)]
                 for curve in range(len(beta)):
-                    out[curve, i] += products[max(r, s) * order + min(r, s)] * beta[curve, j]
+                    out[curve, i] += product * beta[curve, j]
     return out

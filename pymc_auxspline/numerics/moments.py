@@ -48,7 +48,9 @@ class Tree(Struct):
     guide: Ints  # The first site in each of some equal stretches of x, and then the count.
     density: float  # Those stretches in one unit of x.
     n_gram: int
+    rows: float
     penalty: float  # The prior's weight on the integral of the squared slope in v.
+    by_rank: bool  # That slope is taken against the ranks of x. See `rank_weight`.
     flatness: float  # And on the squared rise of each straight piece.
 
 
@@ -92,8 +94,26 @@ def allocate_tree(
         guide=np.append(0, np.bincount(stretch, minlength=sites).cumsum()),
         density=density,
         n_gram=n_gram,
+        rows=float(counts.sum()),
         penalty=penalty,
     )
+
+
+@inlined
+def rank_weight(width: float, inside: float, rows: float) -> float:
+    """Return a piece's share of the domain over its share of the rows, counting one more of those.
+
+    The squared slope against x, times this, is the squared slope against the ranks of x, if those
+    rise evenly within the piece. So a curve may be steep where the rows are dense, and is held
+    level where they are sparse. With no knots the weight is one.
+    """
+    return width * (rows + 1.0) / (inside + 1.0)
+
+
+@inlined
+def slope_penalty(tree: Tree, width: float, inside: float) -> float:
+    """Return the weight on the squared slope of a piece, given its width in v and its rows."""
+    return tree.penalty * rank_weight(width, inside, tree.rows) if tree.by_rank else tree.penalty
 
 
 @inlined

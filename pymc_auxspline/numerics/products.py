@@ -11,14 +11,9 @@ from pymc_auxspline.numerics.curve import (
     design_rows,
     evaluate_draws,
 )
-from pymc_auxspline.numerics.gram import (
-    CONDITION_LIMIT,
-    DesignLimits,
-    log_prior_determinant,
-    roughness_product,
-)
-from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.moments import allocate_tree
+from pymc_auxspline.numerics.gram import roughness_product
+from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.moments import rank_weight
 
 BASES = ("truncated", "relative", "bspline")
 
@@ -28,31 +23,15 @@ def apply(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floa
     return evaluate_draws(space, z[None], gamma[None], beta[None], x, 0)[0]
 
 
-def roughness(space: Space, x: Floats, gamma: Floats, z: Ints, beta: Floats) -> Floats:
-    """Return R b, in the shape of b."""
-    return roughness_product(space, np.sort(gamma[z != 0]), beta)
-
-
-def log_design_factor(
-    space: Space,
-    gamma: Floats,
-    z: Ints,
-    sites: Floats,
-    counts: Floats,
-    penalty: float,
-    min_gap: float,
-    flatness: float,
-) -> float:
-    """Return the log of det(P)**1/2; -inf if the knots are not allowed.
-
-    The test of rank is a little looser than the sampler's, so that rounding can never make a state
-    that the sampler accepted impossible for the model's other steps.
-    """
+def roughness(space: Space, x: Floats, gamma: Floats, z: Array, beta: Floats) -> Floats:
+    """Return R b, in the shape of b. The slope is against the ranks of x, unless x is empty."""
     knots = np.sort(gamma[z != 0])
-    loose = DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
-    tree = allocate_tree(space.degree, sites, counts, penalty * counts.sum(), queries=0)
-    tree.flatness = flatness * counts.sum()
-    return 0.5 * log_prior_determinant(space, knots, tree, loose)
+    weights = np.ones(len(knots) + 1)
+    if len(x):
+        widths = np.diff([space.lower, *knots, space.upper]) / (space.upper - space.lower)
+        inside = np.bincount(np.searchsorted(knots, x, "right"), minlength=len(widths))
+        weights = np.asarray(np.vectorize(rank_weight)(widths, inside, len(x)))
+    return roughness_product(space, knots, weights, beta)
 
 
 def _padded(matrix: Floats, columns: int) -> Floats:
@@ -72,15 +51,6 @@ def sparse_design(space: Space, knots: Floats, x: Floats) -> sparse.csr_array:
     rows = np.repeat(np.arange(len(x)), space.degree + 1)
     shape = (len(x), n_columns(space, len(knots)))
     return sparse.csr_array((values.ravel(), (rows, columns.ravel())), shape)
-
-
-def prior_precision(
-    space: Space, knots: Floats, sites: Floats, counts: Floats, penalty: float
-) -> Floats:
-    """Return P in full."""
-    design = sparse_design(space, knots, sites)
-    rough = roughness_product(space, knots, np.eye(design.shape[1]))
-    return np.asarray((design.T @ (design * counts[:, None])).toarray() + penalty * rough)
 
 
 def matrix(space: Space, basis: str, x: Floats, gamma: Floats, z: Ints) -> Floats:

@@ -14,10 +14,12 @@ from pymc_auxspline.numerics.basis import Space, columns_per_knot, n_columns, st
 from pymc_auxspline.numerics.densities import FLATNESS
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, sums_over_rows
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
+from pymc_auxspline.numerics.moments import Tree, allocate_tree, refresh_nodes
+from pymc_auxspline.numerics.placing import Bins, equal_bins, no_bins
+from pymc_auxspline.numerics.products import roughness, sparse_design
 from pymc_auxspline.numerics.spans import Cycle, Line
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # The names in a trace of the arrays of `Term.save`.
 SAVED = ("settings", "domain", "training_x", "intervals", "log_prior", "loc")
 # Finding the level of one draw queries the moments about this often: once for each piece.
@@ -45,6 +47,9 @@ class Settings(NamedTuple):
     monotone: int = 0  # 1 if increasing, -1 if decreasing.
     flat: float = 0.0  # The prior probability that its straight pieces are all flat.
     damped: bool = False
+    by_rank: bool = False  # The prior's knots and its penalty follow the ranks of x.
+    support_below: float = 1.0  # See `Space`.
+    support_above: float = 1.0
 
     @classmethod
     def from_vector(cls, vector: Floats) -> "Settings":
@@ -56,6 +61,11 @@ class Settings(NamedTuple):
     def smooth(self) -> bool:
         """Whether the knots only bend the curve. Otherwise each is an event: a change."""
         return self.degree >= 2 and not self.jumps
+
+    @property
+    def has_default_prior(self) -> bool:
+        """Whether the caller has left both the places of the knots and c to the package."""
+        return self.learn_c and not self.own_intervals
 
     @property
     def breaking(self) -> range:
@@ -76,7 +86,9 @@ class Settings(NamedTuple):
         """Return the kind of spline, on a domain."""
         drift = self.chord and not self.monotone
         kind = self.degree, self.natural, self.periodic, self.jumps
-        return Space(*kind, float(domain[0]), float(domain[1]), self.chord, drift, self.damped)
+        ends = float(domain[0]), float(domain[1])
+        supports = self.support_below, self.support_above
+        return Space(*kind, *ends, self.chord, drift, self.damped, *supports)
 
     def span(self, domain: Floats) -> Line:
         """Return a domain as a line, or as a cycle."""
@@ -183,16 +195,33 @@ class Term:
         """The length of each curve's beta."""
         return stored_size(self.space, self.max_knots)
 
+    @cached_property
+    def bins(self) -> Bins:
+        """The density of a knot's place."""
+        return equal_bins(self.sites, self.domain) if self.settings.by_rank else no_bins()
+
+    def tree(self, n_gram: int = 1, channels: int = 1, queries: float = 0.0) -> Tree:
+        """Return a tree of the counts and of some further channels, with the prior's penalty."""
+        sizes = n_gram, channels, queries
+        tree = allocate_tree(self.space.degree, self.sites, self.counts, self.penalty, *sizes)
+        tree.by_rank = self.settings.by_rank
+        refresh_nodes(self.space, tree)
+        return tree
+
     def allows(self, knots: Floats) -> bool:
         """Tell whether sorted knots are far enough apart, and give the prior full rank."""
-        tree = allocate_tree(self.space.degree, self.sites, self.counts, self.penalty, queries=0)
         limits = DesignLimits(self.settings.min_gap)
-        return log_prior_determinant(self.space, knots, tree, limits) > -np.inf
+        return log_prior_determinant(self.space, knots, self.tree(), limits) > -np.inf
+
+    def prior_precision(self, knots: Floats) -> Floats:
+        """Return P in full."""
+        design = sparse_design(self.space, knots, self.sites)
+        ranked = self.x if self.settings.by_rank else np.empty(0)
+        rough = roughness(self.space, ranked, knots, np.ones(len(knots)), np.eye(design.shape[1]))
+        gram = (design.T @ (design * self.counts[:, None])).toarray()
+        return np.asarray(gram + self.penalty * rough)
 
     def levels(self, z: Ints, gamma: Floats, beta: Floats) -> Floats:
         """Return the mean over the rows of each curve of some draws, shape (draws, curves)."""
-        tree = allocate_tree(
-            self.space.degree, self.sites, self.counts, 0.0, queries=QUERIES_IN_A_DRAW * len(z)
-        )
-        refresh_nodes(self.space, tree)
+        tree = self.tree(queries=QUERIES_IN_A_DRAW * len(z))
         return sums_over_rows(self.space, tree, z, gamma, beta) / len(self.x)

@@ -12,7 +12,7 @@ from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.curve import CHORD, evaluate
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.products import prior_precision, sparse_design
+from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
 from pymc_auxspline.results.observations import find_observations, noise_sd
 from pymc_auxspline.results.several import for_each_series
@@ -143,8 +143,7 @@ def _map_curve(trace: Trace, x: Floats) -> Floats:
         design = sparse_design(trace.space, knots, trace.x)
         precision = (design.T @ design).toarray()
         if term.penalty:  # Least squares need not exist under the default prior.
-            prior = prior_precision(trace.space, knots, term.sites, term.counts, term.penalty)
-            precision += prior / trace.c[draw, 0]
+            precision += term.prior_precision(knots) / trace.c[draw, 0]
         beta = np.linalg.solve(precision, design.T @ (seen.y - mean))[None]
         beta += mean if trace.settings.intercept else trace.loc[0]
     values = evaluate(trace.space._replace(drift=False), knots, beta, np.array(x), 0)

@@ -4,7 +4,7 @@ The search and the tuning need not keep the posterior. Everything that they lear
 the first draw that is kept.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -228,6 +228,25 @@ class Sampler:
         for component in self.components.values():
             component.loosen()
 
+    def set_resolutions(self, resolutions: Mapping[str, float]) -> None:
+        """Give some terms their resolution, by their names."""
+        for name, rows in resolutions.items():
+            self.named_terms[name].chain.prior.resolution = rows
+
+    def _begin_search(self) -> None:
+        for predictor in self.predictors:
+            if not predictor.exact:
+                predictor.reference.separate = True
+        for component in self.components.values():
+            component.begin_search()
+
+    def fit_without_knots(self) -> None:
+        """Make only the first strides of the search. The chain cannot draw afterwards."""
+        self._begin_search()
+        for turn in range(-LEVELLING, 0):
+            engine.search(self.engine, turn)
+        self.log_likelihood()  # It brings the predictors up to date.
+
     def search(self) -> None:
         """Walk to the bulk of the posterior. This does not keep the target, and only finds a start.
 
@@ -237,10 +256,7 @@ class Sampler:
         """
         best, gained_at = -np.inf, 0
         approximated = [predictor for predictor in self.predictors if not predictor.exact]
-        for predictor in approximated:
-            predictor.reference.separate = True
-        for component in self.components.values():
-            component.begin_search()
+        self._begin_search()
         for turn in range(-LEVELLING, LONGEST_SEARCH):
             # The second guess is the better, since seasons and covariates have then been taken out.
             if turn in (-LEVELLING, 0):

@@ -124,6 +124,11 @@ class Likelihood(Struct):
             self.classes = np.empty(0, np.int64)
         self.is_normal, self.samples_latent = "write_weights" in fields, False
 
+    @property
+    def allows_outliers(self) -> bool:
+        """Whether a row can stand far out at little cost."""
+        return self.samples_latent or bool(self.classes.any())
+
     def use_link(self, relink: Relink) -> None:
         """Put the first predictor on another link than the family's own."""
         if relink != Relink.NOTHING:

@@ -67,6 +67,7 @@ class ComponentState(Struct):
         self.runs = 0  # Otherwise, the runs of four columns that each of its rows takes.
         self.most_columns = 0  # The most `raw_columns` that it can have.
         self.order: Ints | None = None  # The rows, sorted along its x.
+        self.is_outliers = False  # It takes up the rows that stand far out.
 
     def join(self, predictor: "PredictorState") -> list["ComponentState"]:
         """Prepare for a predictor whose components are all known. Return any moves to add to it."""

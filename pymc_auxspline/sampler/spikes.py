@@ -42,7 +42,7 @@ class SpikeState(LinearState):
         super().__init__(parameter, sparse.eye_array(rows, format="csr"), table, ZERO, ONE)
         self.assign(joint_columns=0, describe=None, adopt=None, summarise=None, log_prior=None)
         self.assign(update=_update, search=_search)
-        self.design, self.places = None, []
+        self.design, self.places, self.is_outliers = None, [], True
 
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         """Find a latent series that could explain the same rows."""

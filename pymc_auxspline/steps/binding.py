@@ -315,6 +315,9 @@ class BoundSampler:
             self.sampler = make_sampler(self.spec, rng, may_be_exact)
         sampler = self.sampler
         self.terms = [sampler.named_terms[term.name] for term in self.reading.terms]
+        sampler.set_resolutions(
+            {term.name: float(term.resolution.get_value()) for term in self.reading.terms}
+        )
         self.scalars = {
             values[rv].name: sampler.table.place(Expression(scalar.free_name))
             for rv, scalar in self.reading.scalars.items()

@@ -7,6 +7,7 @@ import numpy as np
 
 from pymc_auxspline.data import limits
 from pymc_auxspline.model.graphs import evaluate
+from pymc_auxspline.sampler.resolution import find_resolutions
 from pymc_auxspline.sampler.term.schedules import Default
 from pymc_auxspline.steps.binding import Binding, BoundSampler
 from pymc_auxspline.steps.functions import CompileOptions, Point
@@ -35,11 +36,17 @@ class Runner:
         ours = [rv for term in reading.terms for rv in term.free.values()] + reading.others
         self.alone = len(ours) == len(reading.model.free_RVs)  # The model holds nothing else.
         self.check_x()
-        # A trial chain names the statistics, and compiles what chains in other processes need.
+        # A trial chain names the statistics, compiles what chains in other processes need, and
+        # finds the terms' resolutions.
+        point = default_point(reading.model)
         with np.errstate(all="ignore"):
-            bound = self._bind(default_point(reading.model), np.random.default_rng(0))
-        bound.sampler.compile()
-        self.kinds = Report(bound, schedule).kinds()
+            bound = self._bind(point, np.random.default_rng(0))
+            bound.sampler.compile()
+            self.kinds = Report(bound, schedule).kinds()
+            usable = not any(term.shared for term in reading.terms) and bound.load(point)
+            found = find_resolutions(bound.sampler) if usable else {}
+        for term in reading.terms:
+            term.resolution.set_value(np.array(found.get(term.name, 0.0)))
         self.bound: BoundSampler | None = None
 
     def __getstate__(self) -> dict[str, object]:

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import pymc as pm
 import pytensor.tensor as pt
+from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors
 from pytensor.tensor.subtensor import Subtensor
 
@@ -79,6 +80,11 @@ class ModelTerm:
     def frame(self) -> Frame:
         """What was frozen, as tensors."""
         return Frame(*self.beta.owner.inputs[6:])
+
+    @property
+    def resolution(self) -> SharedVariable:
+        """The rows that each basis function should rest on, as the model's density reads them."""
+        return self.beta.owner.op.resolution
 
     @property
     def curves(self) -> int:

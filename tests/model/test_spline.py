@@ -29,10 +29,11 @@ def test_logp_is_the_joint_density(options):
         "f_c_log__": np.log(30.0),
     }
     space, knots = Space(3, True, False, False, X.min(), X.max()), np.array([0.35, 0.45])
-    rows, prior = (
+    rows, penalty = (
         dense.design(space, knots, X),
-        dense.precision(space, knots, X, 0 if "c" in options else 0.04 if options else 0.005),
+        0 if "c" in options else 0.04 if options else 0.005,
     )
+    prior = rows.T @ rows + penalty * n * dense.roughness(space, knots)
     curve = rows @ beta[:4]
     expected = stats.poisson.logpmf(2, 2) - stats.poisson.logcdf(3, 2) - np.log(3 * 0.4 * 0.5)
     expected += (

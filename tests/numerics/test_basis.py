@@ -4,9 +4,9 @@ from hypothesis import strategies as st
 
 from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.curve import evaluate
-from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant, roughness_product
+from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant
 from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
-from pymc_auxspline.numerics.products import sparse_design, transpose
+from pymc_auxspline.numerics.products import sparse_design, roughness, transpose
 from tests import dense
 
 
@@ -56,7 +56,11 @@ def test_products_agree_with_the_matrix(spline):
         transpose(space, x, knots, np.ones(len(knots)), u, rows.shape[1]), u @ rows, atol=1e-6
     )
     rough = dense.roughness(space, knots)
-    np.testing.assert_allclose(roughness_product(space, knots, beta), beta @ rough, atol=1e-5)
+    on = np.ones(len(knots))
+    np.testing.assert_allclose(roughness(space, x[:0], knots, on, beta), beta @ rough, atol=1e-5)
+    if not space.periodic:
+        by_rank = beta @ dense.roughness(space, knots, x)
+        np.testing.assert_allclose(roughness(space, x, knots, on, beta), by_rank, atol=1e-5)
     for penalty in (0.0, 7.0):
         found = log_prior_determinant(space, knots, tree_of(space, x, penalty), DesignLimits(0.0))
         expected = np.linalg.slogdet(rows.T @ rows + penalty * rough)[1]

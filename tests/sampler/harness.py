@@ -118,23 +118,29 @@ class View:
         )
 
 
-def prior_knots(term, rng):
+def prior_knots(term, rng, resolution=0):
     slots, counts = len(term.intervals), np.arange(term.max_knots + 1)
     chance = special.softmax(term.log_prior + np.log(special.comb(slots, counts)))
     while True:
         z = (rng.permutation(slots) < rng.choice(counts, p=chance)).astype(np.int64)
         gamma = rng.uniform(*term.intervals.T)
+        if term.settings.by_rank:
+            edges = dense.bin_edges(term)
+            picked = rng.integers(len(edges) - 1, size=z.sum())
+            gamma[z == 1] = rng.uniform(edges[picked], edges[picked + 1])
         knots = np.sort(gamma[z == 1])
+        if resolution and rng.exponential() < dense.thin_cost(term, knots, resolution):
+            continue
         closed = term.space.periodic and len(knots) > 1
         ring = np.append(knots, knots[:1] + term.space.upper) if closed else knots
         if (np.diff(ring) >= term.settings.min_gap).all():
-            precision = dense.precision(term.space, knots, term.x, term.settings.penalty)
+            precision = dense.precision(term, knots)
             if linalg.eigvalsh(precision)[0] > 1e-10:
                 flat = term.settings.flat and rng.random() < term.settings.flat
                 return (
                     z,
                     gamma,
-                    dense.precision(term.space, knots, term.x, term.settings.penalty, flat),
+                    dense.precision(term, knots, flat),
                 )
 
 
@@ -143,12 +149,12 @@ def prior_draws(options, count, tied=True):
     """Return the term, and draws of it for a scale of one, with a value for the noise."""
     options, rng, draws = dict(options), np.random.default_rng(1), []
     options |= {"curves": TWO_LEVELS} if options.pop("by", None) == "level" else {}
-    term = make_term(
-        X if tied else TIME, **{"n_knots": pm.Poisson.dist(2.5), "max_knots": 5, **options}
-    )
+    resolution, x = options.pop("resolution", 0), X if tied else TIME
+    x = x**3 if options.pop("skewed", False) else x
+    term = make_term(x, **{"n_knots": pm.Poisson.dist(2.5), "max_knots": 5, **options})
     settings, n = term.settings, len(X)
     for _ in range(count):
-        z, gamma, precision = prior_knots(term, rng)
+        z, gamma, precision = prior_knots(term, rng, resolution)
         m, c = len(precision), n * (rng.uniform(size=term.curves) ** -2 - 1)
         none = settings.select * (z.sum() == 0) * (rng.random(term.curves) < 0.5)
         c = (
@@ -299,6 +305,7 @@ def drift(case, update, replicates, prepare=None, others=None):
     )
     rig = Rig(case.likelihood, term, dict(case.options).get("by"), rng, others)
     state, pairs = rig.state, []
+    rig.sampler.set_resolutions({"f": dict(case.options).get("resolution", 0)})
     state.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
     for row, (draw, _) in enumerate(draws[-40:]):
         knots = np.sort(draw.gamma[draw.z == 1])

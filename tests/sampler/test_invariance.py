@@ -51,19 +51,28 @@ MONOTONE = [
     {"degree": 0, "monotone": "decreasing", "c": 20, "intercept": False},
     {"degree": 1, "monotone": "increasing", "select": True, "by": "level"},
 ]
+# The default prior on a skewed x, and where y has asked for a resolution.
+COARSE = [
+    {"degree": 3, "skewed": True},
+    {"degree": 3, "skewed": True, "resolution": 8, "select": True, "intercept": False},
+    {"degree": 2, "resolution": 10},
+    {"degree": 0, "resolution": 6},
+    {"degree": 3, "period": 1.05, "resolution": 12},
+]
 TWO_CURVES = [
     {"degree": 1, "curves": 2, "period": 1.05, "c": 20},
     {"degree": 3, "curves": 2, "intervals": MIXED},
     {"degree": 1, "curves": 2, "intercept": False, "c": 20},
 ]
-EQUAL = [case("normal", **options) for options in GRID + OPTIONS[:8]]
+EQUAL = [case("normal", **options) for options in GRID + OPTIONS[:8] + COARSE]
 NORMAL = [
     *EQUAL,
     *(case("weighted", **options) for options in OPTIONS[8:] + MONOTONE),
     *(case("correlated", **OPTIONS[i]) for i in (0, 1, 3, 5, 9)),
     case("correlated", **MONOTONE[0]),
+    case("weighted", **MONOTONE[0], skewed=True, resolution=8),
 ]
-FREE = [case("other", **options) for options in GRID + OPTIONS + TWO_CURVES]
+FREE = [case("other", **options) for options in GRID + OPTIONS + TWO_CURVES + COARSE[1::2]]
 OTHER = [*FREE, *(case("other", **options) for options in MONOTONE)]
 REPLICATES = 540
 
@@ -219,7 +228,14 @@ def test_rescalings(case):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"c": 200}, {"intervals": MIXED}, {"min_gap": 0.05}, {"intercept": False}],
+    [
+        {},
+        {"c": 200},
+        {"intervals": MIXED},
+        {"min_gap": 0.05},
+        {"intercept": False},
+        {"resolution": 5},
+    ],
     ids=lambda options: "-".join(options),
 )
 def test_prior_births(options):
@@ -353,12 +369,23 @@ def in_the_prior_on_the_count(rig, patch):
     rig.state.chain.prior.log_prior[:] += np.arange(6.0)
 
 
+def in_the_resolution(rig, patch):
+    rig.state.chain.prior.resolution = 0.0
+
+
+def in_the_bins(rig, patch):
+    bins = rig.state.chain.prior.bins
+    rig.state.chain.prior.bins = bins._replace(log_density=0.0 * bins.log_density)
+
+
 PAPER, WIDE = {"degree": 1, "c": 20}, {"degree": 1, "c": 20, "intervals": MIXED}
 PLANTED = {
     **{move.name: ("normal", PAPER, only(move), in_the_sweep(1.5)) for move in SWEPT},
     # A symmetric move's bias only flattens the target, which takes more of it to show.
     "SWAP": ("normal", {**WIDE, "c": 200}, only(Move.SWAP), in_the_sweep(10.0)),
     "C": ("normal", {"degree": 1}, only(Move.C), in_the_sweep(4.0)),
+    "resolution": ("normal", COARSE[3], whole_step, in_the_resolution),
+    "bins": ("normal", COARSE[0], whole_step, in_the_bins),
     "noise": ("normal", PAPER, noise, in_the_prior_on_the_noise),
     "whole draws": ("normal", PAPER, whole_draws, in_the_prior_on_the_noise),
     "rejection": (

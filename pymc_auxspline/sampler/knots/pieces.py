@@ -9,6 +9,7 @@ from pymc_auxspline.numerics.basis import extended_knot, shaping_knots
 from pymc_auxspline.numerics.cubic import project_cubic, write_basis
 from pymc_auxspline.numerics.jit import inlined, inner
 from pymc_auxspline.numerics.moments import sites_below
+from pymc_auxspline.numerics.placing import cost_of_thin_functions, log_density_of_places
 from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.knots.state import Chain
 
@@ -47,7 +48,7 @@ def update_pieces(chain: Chain, fresh: bool) -> None:
 
     A piece needs new moments if one of its ends has moved, and new sums if any of the knots
     within `reach` of it has, since those shape its basis. All need new sums if the pieces have
-    been made flat, or let go.
+    been made flat, or let go. The prior's factors on the places of the knots follow from the sums.
     """
     space = chain.space
     tree = chain.tree
@@ -88,6 +89,10 @@ def update_pieces(chain: Chain, fresh: bool) -> None:
             project_cubic(tree, work.bases[index(p)], moments, work.sums[row])
         else:
             gram.project_piece(space, tree, new.knots, k, p, moments, work.sums[row])
+    if first <= last:
+        pieces = gram.Pieces(work.sums, new.rows, k)
+        cost = cost_of_thin_functions(space, pieces, chain.prior.resolution, work.column_sums)
+        new.placing = log_density_of_places(chain.prior.bins, new.knots, k) - cost
 
 
 @inner

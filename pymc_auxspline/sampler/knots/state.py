@@ -12,7 +12,8 @@ from pymc_auxspline.numerics.cubic import BASIS_SIZE
 from pymc_auxspline.numerics.densities import P_NONE
 from pymc_auxspline.numerics.gram import DesignLimits, sums_size
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, inner
-from pymc_auxspline.numerics.moments import Tree, allocate_tree, moments_size, refresh_nodes
+from pymc_auxspline.numerics.moments import Tree, moments_size
+from pymc_auxspline.numerics.placing import Bins
 from pymc_auxspline.numerics.simd import LANES
 from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.numerics.term import Term
@@ -73,6 +74,8 @@ class KnotPrior(Struct):
     first_member: Ints  # (K,) where each slot's group starts among the members
     log_prior: Floats
     limits: DesignLimits
+    bins: Bins  # See `placing` for these two.
+    resolution: float
     rows: float
     intercept: bool
     learn_c: bool
@@ -97,6 +100,7 @@ class Config(Struct):
     c: Floats  # (curves,)
     flat: bool
     evidence: float  # its logarithm
+    placing: float  # The log of the prior's two factors in `placing`, once the pieces are summed.
 
 
 class Given(Struct):
@@ -128,6 +132,7 @@ class Work(Struct):
     design: Band  # Cholesky factor of P
     precision: Band  # Cholesky factor L of the coefficients' posterior precision
     probe: Floats
+    column_sums: Floats2D  # (2, size)
     mean: Floats  # L^-1 X'r
     border: Floats2D  # (curves, rows) L^-1 times the weights that give each curve's level
     overlap: Band  # Cholesky factor of border border'
@@ -162,7 +167,7 @@ class Chain(Struct):
 
 @inner
 def copy_config(source: Config, target: Config) -> None:
-    """Copy the knots, their intervals, c, the flatness and the evidence."""
+    """Copy the knots, their intervals, c, the flatness, and what was computed from them."""
     k = source.k
     target.k = k
     for i in range(np.uint64(k)):
@@ -172,6 +177,7 @@ def copy_config(source: Config, target: Config) -> None:
         target.c[curve] = source.c[curve]
     target.flat = source.flat
     target.evidence = source.evidence
+    target.placing = source.placing
 
 
 @inner
@@ -201,6 +207,7 @@ def _prior(term: Term) -> KnotPrior:
         first_member=(np.cumsum(sizes) - sizes)[group],
         log_prior=term.log_prior.copy(),
         limits=DesignLimits(term.settings.min_gap),
+        bins=term.bins,
         rows=float(len(term.x)),
         intercept=term.settings.intercept,
         learn_c=term.settings.learn_c,
@@ -236,6 +243,7 @@ def _work(term: Term, channels: int, coupled: bool) -> Work:
         design=allocate_band(degree, term.size, 1),
         precision=allocate_band(term.size if coupled else degree, term.size, curves),
         probe=np.zeros(term.size),
+        column_sums=np.zeros((2, term.size)),
         mean=np.zeros(rows),
         border=np.zeros((curves, rows)),
         overlap=allocate_band(0, 1, curves),
@@ -256,16 +264,14 @@ def allocate(
     """
     curves, pairs = term.curves, term.curves * (term.curves + 1) // 2
     n_gram = 1 + {Weighting.EQUAL: 0, Weighting.SEPARATE: curves}.get(weighting, pairs)
-    channels, degree = n_gram + curves, term.space.degree
-    tree = allocate_tree(degree, term.sites, term.counts, term.penalty, n_gram, channels, queries)
-    refresh_nodes(term.space, tree)
+    channels = n_gram + curves
     given = Given(
         scale=np.ones(curves), level_variance=np.ones(curves), shift=np.zeros(curves), precision=1.0
     )
     return Chain(
         space=term.space,
         prior=_prior(term),
-        tree=tree,
+        tree=term.tree(n_gram, channels, queries),
         couplings=allocate_couplings(couplings, term.sites),
         separate=weighting is not Weighting.COUPLED or curves == 1,
         given=given,

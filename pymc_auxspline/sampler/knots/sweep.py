@@ -78,7 +78,7 @@ def log_prior_ratio(chain: Chain) -> float:
 
 @inner
 def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
-    """Pick and make a move. Return it, and all of its log ratio but the evidence."""
+    """Pick and make a move. Return it, and all of its log ratio that needs no sums."""
     pick, move = chain.rng.random(), 0
     while moves[move] <= pick:
         move += 1
@@ -121,11 +121,11 @@ def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
 
 @inner
 def decide(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
-    """Make the proposal the current state with probability min(1, exp(log_ratio)).
+    """Accept or reject a proposal whose pieces are summed, given all of its ratio but `placing`.
 
     The test of rank is needed only if the move would pass without it.
     """
-    if not accept(chain.rng, log_ratio):
+    if not accept(chain.rng, log_ratio + chain.proposal.placing - chain.current.placing):
         return False
     if not has_full_rank(chain, chain.proposal, factored):
         chain.singular += 1
@@ -138,11 +138,11 @@ def decide(chain: Chain, move: int, log_ratio: float, factored: bool) -> bool:
 
 @in_place
 def evidence_of_proposal(chain: Chain) -> float:
-    """Return the log marginal likelihood of well-spaced proposed knots, or -inf if it has none."""
+    """Return the log evidence and `placing` of well-spaced proposed knots, or -inf."""
     update_pieces(chain, False)
     new = chain.proposal
     allowed = evaluate(chain, new) and has_full_rank(chain, new, not is_narrow(chain))
-    return new.evidence if allowed else -np.inf
+    return new.evidence + new.placing if allowed else -np.inf
 
 
 @inner
@@ -154,6 +154,7 @@ def start_afresh(chain: Chain) -> bool:
         return False
     update_pieces(chain, True)
     adopt_pieces(chain)
+    old.placing = new.placing
     return True
 
 

@@ -21,7 +21,7 @@ from pymc_auxspline.sampler.term.state import TermState, read_scales, renew_shar
 from pymc_auxspline.sampler.term.update import copy_draw
 
 # The columns of `statistics`, after the acceptance rate of each `Move`.
-STATISTICS = ("count", "singular", "log_posterior", "first_beta", "flat")
+STATISTICS = ("count", "singular", "log_posterior", "first_beta", "resolution", "flat")
 _RATES = len(Move)
 
 
@@ -156,6 +156,7 @@ def _ranking_prior(term: TermState) -> float:
     """Return the log prior, with the coefficients measured along orthonormal curves."""
     chain = term.chain
     total, m = chain.prior.log_prior[chain.current.k], n_columns(chain.space, chain.current.k)
+    total += chain.current.placing
     for a in range(len(chain.beta)):
         squares, level = prior_squares(chain, a)
         squares += 0.0 if chain.prior.learn_c else chain.prior.rows * level**2
@@ -186,5 +187,5 @@ def record(term: TermState, predictor: PredictorState, draw: int) -> None:
         term.log_posterior = predictor.likelihood.last_value + _ranking_prior(term)
     statistics[_RATES], statistics[_RATES + 1] = chain.current.k, chain.singular
     statistics[_RATES + 2], statistics[_RATES + 3] = term.log_posterior, out.beta[0, 0]
-    statistics[_RATES + 4] = chain.current.flat
+    statistics[_RATES + 4], statistics[_RATES + 5] = chain.prior.resolution, chain.current.flat
     chain.singular = 0

@@ -64,7 +64,7 @@ def explained_bounds(chain: Chain, others: Floats, first_sites: Ints) -> Floats:
 
 def _evidence(chain: Chain, z: Ints, gamma: Floats) -> float:
     if layout.load(chain, z, gamma) and refactor(chain):
-        return float(chain.current.evidence)
+        return float(chain.current.evidence + chain.current.placing)
     chain.singular += 1
     return -np.inf
 

@@ -294,4 +294,5 @@ class SplineState(TermState):
         if not settings.intercept:  # The level never reaches the curve, so the engine omits it.
             level, scale = term.levels(z[None], gamma[None], beta[None])[0], chain.given.scale
             total -= np.log(scale) + 0.5 * (level / scale) ** 2
-        return float(term.log_prior[k] + hooks.log_prior(self) + total.sum())
+        of_knots = term.log_prior[k] + chain.current.placing
+        return float(of_knots + hooks.log_prior(self) + total.sum())

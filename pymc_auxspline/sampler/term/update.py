@@ -23,7 +23,7 @@ from pymc_auxspline.sampler.knots.coefficients import (
 from pymc_auxspline.sampler.knots.moves import prior_births
 from pymc_auxspline.sampler.knots.moves.monotone import monotone_sweep
 from pymc_auxspline.sampler.knots.moves.rescaling import rescale_one
-from pymc_auxspline.sampler.knots.state import Draw, Move, log_knot_prior
+from pymc_auxspline.sampler.knots.state import Chain, Draw, Move, log_knot_prior
 from pymc_auxspline.sampler.knots.sweep import refactor, sweep
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
@@ -93,7 +93,7 @@ def measure(term: TermState, predictor: PredictorState) -> None:
     evidence = 0.5 * (log_det + np.log1p(g) - rows * np.log(left))
     predictor.squares = max(total - gain / given.precision, floor)
     term.explained = explained / given.precision / max(total, floor)
-    term.log_posterior = evidence + chain.prior.log_prior[chain.current.k]
+    term.log_posterior = evidence + chain.prior.log_prior[chain.current.k] + chain.current.placing
 
 
 @inner
@@ -171,6 +171,12 @@ def rescale(term: TermState, predictor: PredictorState) -> None:
             correct(term, predictor, Move.RESCALING.value, log_ratio)
 
 
+@inner
+def _log_prior_of_draw(chain: Chain) -> float:
+    current = chain.current
+    return log_knot_prior(chain.prior, current) + current.placing + log_curve_prior(chain)
+
+
 @seldom
 def births_from_prior(term: TermState, predictor: PredictorState, tries: int) -> None:
     """Make the moves of `prior_births`."""
@@ -180,13 +186,13 @@ def births_from_prior(term: TermState, predictor: PredictorState, tries: int) ->
             if not refactor(chain):
                 return
             layout.save(chain)
-            before = log_knot_prior(chain.prior, chain.current) + log_curve_prior(chain)
+            before = _log_prior_of_draw(chain)
         log_ratio = prior_births.birth_or_death(chain, term.openings)
         stale = log_ratio > -np.inf
         if stale and refactor(chain):
             if not chain.prior.intercept:
                 layout.centre_coefficients(chain)
-            after = log_knot_prior(chain.prior, chain.current) + log_curve_prior(chain)
+            after = _log_prior_of_draw(chain)
             correct(term, predictor, Move.PRIOR_BIRTH.value, log_ratio + after - before)
         elif stale:
             layout.restore(chain)

@@ -1,8 +1,8 @@
 """Reversible jump moves, which treat the knots as a set of locations whatever their intervals.
 
 Each edits `chain.proposal` and returns the log of its share of the acceptance ratio: all but
-the evidence and the prior on the count. -inf rejects. `add` and `remove` supply the knots'
-weights (see `edits`), so each docstring derives only the ratio of proposal densities, q.
+the evidence, `placing` and the prior on the count. -inf rejects. `add` and `remove` supply the
+knots' weights (see `edits`), so each docstring derives only the ratio of proposal densities, q.
 Below, k is the current count, and the anchors of some knots are their outer neighbours.
 """
 
@@ -11,6 +11,7 @@ import numpy as np
 from pymc_auxspline.numerics.basis import centre, edge, extended_knot
 from pymc_auxspline.numerics.curve import count_below
 from pymc_auxspline.numerics.jit import Floats, inlined, inner, stack
+from pymc_auxspline.numerics.placing import log_density_at
 from pymc_auxspline.sampler.knots.moves.edits import (
     add,
     between,
@@ -58,12 +59,23 @@ def step_size(chain: Chain, room: float) -> float:
 
 
 @inner
+def _place_from_prior(chain: Chain, slot: int) -> float:
+    """Draw a place for a knot from its prior: in one of the bins, or else in its interval."""
+    prior = chain.prior
+    if len(prior.bins.log_density) == 0:
+        return between(chain, prior.lower[slot], prior.upper[slot])
+    picked = choose(chain, len(prior.bins.log_density))
+    return between(chain, prior.bins.edges[picked], prior.bins.edges[picked + 1])
+
+
+@inner
 def birth_or_death(chain: Chain) -> float:
-    """Add a knot in one of the G groups, at a uniform place, or remove any knot.
+    """Add a knot in one of the G groups, at a place from its prior, or remove any knot.
 
     A birth in a group with `free` vacancies and width w multiplies the prior by free / w and
     has density 1 / (G w); the death that undoes it has probability 1 / (k + 1). The ratio is
-    free G / (k + 1). The width cancels, so this serves fixed candidates too.
+    free G / (k + 1). The width cancels, so this serves fixed candidates too. Bins multiply the
+    birth's density by d at the new place, so this is divided by d. `decide` has the prior's d.
     """
     prior, config = chain.prior, chain.proposal
     k, groups = config.k, prior.groups
@@ -72,14 +84,15 @@ def birth_or_death(chain: Chain) -> float:
         free = vacancies(chain, slot)
         if free <= 0:
             return -np.inf
-        put_in(config, between(chain, prior.lower[slot], prior.upper[slot]), slot)
-        return float(np.log(free * groups / (k + 1)))
+        place = _place_from_prior(chain, slot)
+        put_in(config, place, slot)
+        return float(np.log(free * groups / (k + 1))) - log_density_at(prior.bins, place)
     if k == 0:
         return -np.inf
     i = choose(chain, k)
-    slot = config.slots[i]
+    slot, place = config.slots[i], config.knots[i]
     take_out(config, i)
-    return float(np.log(k / (vacancies(chain, slot) * groups)))
+    return float(np.log(k / (vacancies(chain, slot) * groups))) + log_density_at(prior.bins, place)
 
 
 @inner
@@ -113,20 +126,23 @@ def local_birth_or_death(chain: Chain) -> float:
 
 @inner
 def relocate(chain: Chain) -> float:
-    """Move one knot to a uniform place in any group.
+    """Move one knot to a place from its prior, in any group.
 
     This is a death and then a birth. G and the count cancel, which leaves the vacancies of the
-    new group over those of the old, both counted without the knot.
+    new group over those of the old, both counted without the knot; and d at the old place
+    over d at the new.
     """
     prior, config = chain.prior, chain.proposal
     if config.k == 0:
         return -np.inf
     i = choose(chain, config.k)
     old, new = config.slots[i], prior.leaders[choose(chain, prior.groups)]
+    place = _place_from_prior(chain, new)
+    log_q = log_density_at(prior.bins, config.knots[i]) - log_density_at(prior.bins, place)
     take_out(config, i)
     ratio = vacancies(chain, new) / vacancies(chain, old)
-    put_in(config, between(chain, prior.lower[new], prior.upper[new]), new)
-    return float(np.log(ratio))
+    put_in(config, place, new)
+    return float(np.log(ratio)) + log_q
 
 
 @inner
