@@ -31,9 +31,9 @@ from pymc_auxspline.numerics.moments import Tree
 # A bin holds at least this many distinct x, so that its width is no matter of chance. With this
 # many bins the sparsest 3% at each end of a skewed x have their own.
 SITES_IN_A_BIN, MOST_BINS = 10, 32
-# What a function that rests on half the resolution costs, in logs. With a resolution of e**2 / 5, a
-# spike costs a row ten times the e**2 / 2 that it gains, since a cusp has several times the leverage
-# of any one of its functions. At four times, spikes come back on `k401ksubs`, with 15% more error.
+# What a function that rests on half the resolution costs, in logs. A spike then costs its row ten
+# times what it gains, since a cusp has several times the leverage of any one of its functions. At
+# four times, spikes come back on `k401ksubs`, with 15% more error.
 THIN_COST = 25.0
 # The farthest rows have great leverage on an end function wherever the knots are, so it needs only
 # this share of the resolution. At a share of one, a skewed x with long-tailed y gets only a line.

@@ -14,8 +14,9 @@ from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.structs import Struct, compile_for_annotations
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.approximation import allocate_reference, approximate, observe, recentre
+from pymc_auxspline.sampler.blocks import allocate_joints
 from pymc_auxspline.sampler.effort import REVIEW_EVERY, Effort
-from pymc_auxspline.sampler.joint import allocate_joint
+from pymc_auxspline.sampler.joint import turn_to
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, Relink, log_likelihood
 from pymc_auxspline.sampler.predictor import ComponentState, PredictorState, add_up
 from pymc_auxspline.sampler.scalars import Scalars, ScalarState, hand_over
@@ -75,7 +76,7 @@ def _make_predictor(
         predictor.assign(reference=allocate_reference(shape[0], order), tangent=Quadratic(*shape))
         predictor.reference.separate = _has_monotone_term(predictor)
     if not lone:
-        predictor.joint = allocate_joint(own, shape[1])
+        predictor.joints = allocate_joints(own, shape[1])
     return predictor
 
 
@@ -121,6 +122,8 @@ class Sampler:
             predictor.measured = self._is_measured(predictor, free)
             moves = [move for one in predictor.components for move in one.join(predictor)]
             predictor.components = [*predictor.components, *moves]
+            if not predictor.lone:
+                turn_to(predictor, 0)
         self.engine = engine.Engine(
             likelihood=likelihood, predictors=self.predictors, scalars=self.scalars, turns=1
         )

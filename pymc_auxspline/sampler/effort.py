@@ -105,12 +105,10 @@ def joint_cost(term: SplineState) -> float:
     predictor = term.predictor
     if predictor.lone:
         return 0.0
-    (rows, runs, _), entries = (
-        predictor.joint.run_values.shape,
-        predictor.joint.fixed_values.shape[1],
-    )
+    rows, runs, _ = predictor.joints[0].run_values.shape
+    products = sum((runs + joint.fixed_values.shape[1]) ** 2 for joint in predictor.joints)
     pairs = 3 if len(predictor.quadratic.coupling) else 1  # A row meets itself, and its neighbours.
-    return rows * pairs * (runs + entries) ** 2 / PRODUCTS_PER_MOVE
+    return rows * pairs * products / PRODUCTS_PER_MOVE
 
 
 def move_cost(term: SplineState) -> float:
@@ -209,6 +207,8 @@ class Effort:
             self.overrelax()
         for term in self.terms:
             self._let_rest(term, tuned)
+            if term.term.settings.smooth and recent_history(term, tuned)[:, 0].all():
+                term.plan = term.plan_if_curved
 
     def _let_rest(self, term: SplineState, tuned: int) -> None:
         """Skip a term in most turns, if its own moves hardly ever changed anything during tuning.
@@ -239,7 +239,7 @@ class Effort:
         if predictor.lone:
             for term in terms:
                 term.correlation = OVERRELAXATION * (term.renewal > LEAST_RENEWAL)
-        elif predictor.exact:
-            predictor.joint.correlation = OVERRELAXATION
+        elif predictor.exact and len(predictor.joints) == 1:  # A second block would undo it.
+            predictor.joints[0].correlation = OVERRELAXATION
             for term in terms:
                 term.correlation = 0.0 if predictor.alternates else 1.0

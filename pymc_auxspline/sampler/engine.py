@@ -9,7 +9,7 @@ import numpy as np
 from pymc_auxspline.numerics.jit import Floats2D, in_place, inner, kernel
 from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler.approximation import approximate, observe, recentre
-from pymc_auxspline.sampler.joint import go_to, move_together, solve
+from pymc_auxspline.sampler.joint import go_to, move_together, solve, turn_to
 from pymc_auxspline.sampler.likelihood import Likelihood, apply_link, log_likelihood
 from pymc_auxspline.sampler.predictor import PredictorState, refresh_likelihood
 from pymc_auxspline.sampler.scalars import Scalars, current_log_likelihood, update_scalars
@@ -138,7 +138,7 @@ def _log_posterior(predictor: PredictorState) -> float:
 
 @kernel
 def _climb_together(predictor: PredictorState) -> None:
-    """Take Newton's steps on all the coefficients, halving any that goes too far."""
+    """Take Newton's steps on a block of the coefficients, halving any that goes too far."""
     for _ in range(NEWTON_STEPS):
         recentre(predictor)
         vectors = solve(predictor, predictor.quadratic, 0)
@@ -166,7 +166,9 @@ def search(engine: Engine, turn: int) -> float:
         if predictor.exact:
             prepare(predictor)
         elif not predictor.lone:
-            _climb_together(predictor)
+            for block in range(len(predictor.joints)):
+                turn_to(predictor, block)
+                _climb_together(predictor)
         for component in predictor.components:
             component.search(component, predictor, turn)
         if not predictor.lone:  # Left at their mode, effects would drive their own sd to zero.

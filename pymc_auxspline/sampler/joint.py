@@ -7,7 +7,8 @@ have a level of zero.
 Z has two kinds of column. The `fixed` ones, such as slopes and groups, come first, with a few
 entries in each row. Their prior is diagonal, but for a `coupling` of each to one `neighbour`.
 The factor keeps the skyline of the precision. So if the columns of each group come together, and
-those that all rows share come last, the cost is linear in the number of groups.
+those that all rows share come last, the cost is linear in the number of groups. `blocks`
+finds that order.
 
 The other columns change with the knots. In each row they come in runs of four neighbours, which
 are multiplied as SIMD vectors. They are numbered "raw", as if no basis wrapped round or had natural
@@ -15,8 +16,6 @@ ends, and `column_of` then gives the coefficient of each.
 """
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
 
 from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.banded import Band, index
@@ -34,72 +33,17 @@ from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.likelihood import Quadratic, log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import (
-    ComponentState,
     Joint,
     PredictorState,
     add_up,
+    joint_of,
     log_quadratic,
     write_quadratic_scores,
 )
 
-# A column that this share of the rows read is ordered with those that all of them do.
-SHARED = 0.1
 # Corrected proposals in one update, if each is a fresh draw; and the acceptance that tuning aims
 # at.
 PROPOSALS, TARGET_ACCEPTANCE = 2, 0.6
-
-
-def allocate_joint(components: list[ComponentState], rows: int) -> Joint:
-    """Put the fixed columns in order, and make room for the others."""
-    designs = [one for one in components if one.design is not None]
-    design = sparse.csr_array((rows, 0))
-    if designs:
-        design = sparse.csr_array(sparse.hstack([one.design for one in designs]))
-    starts = np.cumsum([0, *(one.size for one in designs)])
-    own = (np.asarray(one.neighbours) + start for one, start in zip(designs, starts, strict=False))
-    neighbours = np.concatenate([np.empty(0, np.int64), *own])
-    common = np.bincount(design.indices, minlength=design.shape[1]) > SHARED * rows
-    rare = np.flatnonzero(~common)
-    if len(rare):
-        itself = sparse.eye_array(len(neighbours), format="csr")
-        pattern = sparse.vstack([abs(design), itself + itself[neighbours]], "csr")[:, rare]
-        rare = rare[csgraph.reverse_cuthill_mckee(sparse.csr_matrix(pattern.T @ pattern), True)]
-    order = np.concatenate([rare, np.flatnonzero(common)])
-    place = np.argsort(order)
-    for one, start in zip(designs, starts, strict=False):
-        one.take_columns(place[start : start + one.size])
-
-    # Every row gets as many entries as the fullest, by adding zeros to the last column.
-    entries = np.diff(design.indptr)
-    fixed = len(place)
-    used = np.arange(entries.max(initial=0)) < entries[:, None]
-    values = np.zeros(used.shape)
-    columns = np.full(used.shape, fixed - 1, np.int64)
-    values[used], columns[used] = design.data, place[design.indices]
-    rising = columns.argsort(axis=1, kind="stable")
-    values = np.take_along_axis(values, rising, 1)
-    columns = np.take_along_axis(columns, rising, 1)
-    first = np.arange(fixed)
-    np.minimum.at(first, columns, columns.min(axis=1, initial=fixed, keepdims=True))
-    neighbour, itself = place[neighbours][order], np.arange(fixed)
-    np.minimum.at(first, np.maximum(itself, neighbour), np.minimum(itself, neighbour))
-    runs = sum(one.runs for one in components)
-    raw = sum(one.most_columns for one in components)
-    return Joint(
-        fixed=fixed,
-        fixed_values=values,
-        fixed_columns=columns,
-        fixed_precision=np.zeros(fixed),
-        fixed_gradient=np.zeros(fixed),
-        neighbour=neighbour,
-        coupling=np.zeros(fixed),
-        first=first,
-        run_values=np.zeros((rows, runs, LANES)),
-        run_starts=np.zeros((rows, runs), np.int64),
-        column_of=np.zeros(raw, np.int64),
-        coefficients=np.zeros(fixed + raw),
-        renew=1.0,
-    )
 
 
 @inlined
@@ -178,7 +122,7 @@ def _add_rows(predictor: PredictorState, quadratic: Quadratic, gram: Floats2D, b
     then one for each fixed column. Its square part holds half of each product of two raw columns,
     so that it and its transpose add up to their block.
     """
-    joint, diagonal, precision = predictor.joint, predictor.residuals[0], quadratic.precision
+    joint, diagonal, precision = joint_of(predictor), predictor.residuals[0], quadratic.precision
     rows = len(diagonal)
     coupled = len(quadratic.coupling) > 0
     for i in range(index(rows)):
@@ -278,7 +222,7 @@ def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2
 @allocating
 def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Floats, Floats2D]:
     """Return the precision of the coefficients, the gradient at zero, and the constraints."""
-    joint = predictor.joint
+    joint = joint_of(predictor)
     raw = 0
     size = 0
     held = 0
@@ -320,7 +264,7 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
 
     There are no rows if the precision is singular.
     """
-    joint, (band, gradient, constraints) = predictor.joint, assemble(predictor, quadratic)
+    joint, (band, gradient, constraints) = joint_of(predictor), assemble(predictor, quadratic)
     size = len(gradient)
     vectors = np.zeros((2 + deviations, size))
     if not banded.factor(band, size):
@@ -338,7 +282,7 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
 @in_place
 def go_to(predictor: PredictorState, vectors: Floats2D, correlation: float, deviation: int) -> None:
     """Set the coefficients to mean + correlation (current - mean), plus a scaled deviation."""
-    joint, fresh = predictor.joint, np.sqrt(1.0 - correlation**2) if deviation else 0.0
+    joint, fresh = joint_of(predictor), np.sqrt(1.0 - correlation**2) if deviation else 0.0
     for j in range(vectors.shape[1]):
         carried = correlation * vectors[0, j] + (1.0 - correlation) * vectors[1, j]
         joint.coefficients[j] = carried + fresh * vectors[deviation, j]
@@ -347,15 +291,33 @@ def go_to(predictor: PredictorState, vectors: Floats2D, correlation: float, devi
     add_up(predictor)
 
 
-@kernel
+@in_place
+def turn_to(predictor: PredictorState, block: int) -> None:
+    """Make one block the one that is drawn, and hold the designs that it leaves out."""
+    for component in joint_of(predictor).held:
+        component.joint_columns = component.size
+    predictor.block = block
+    for component in joint_of(predictor).held:
+        component.joint_columns = 0
+
+
+@in_place
 def move_together(predictor: PredictorState) -> None:
+    """Draw each block of the coefficients, given the rest."""
+    for block in range(len(predictor.joints)):
+        turn_to(predictor, block)
+        _move_block(predictor)
+
+
+@kernel
+def _move_block(predictor: PredictorState) -> None:
     """Make Crank-Nicolson steps, b' = mean + r (b - mean) + sqrt(1 - r**2) deviation.
 
     Each is reversible for prior * quadratic. If the quadratic is exact, nothing is rejected.
     Otherwise the ratio is (likelihood / approximation) at b' over the same at b. One such step in
     three is shorter, for tails that the approximation lacks.
     """
-    joint, rng = predictor.joint, predictor.rng
+    joint, rng = joint_of(predictor), predictor.rng
     proposals = 1 if predictor.exact else int(min(PROPOSALS / joint.renew**0.5, 4.0 * PROPOSALS))
     vectors = solve(predictor, predictor.quadratic, proposals)
     if predictor.exact:

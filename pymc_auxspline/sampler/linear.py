@@ -27,7 +27,7 @@ class LinearState(ComponentState):
     entries: Floats
     entry_rows: Ints
     entry_columns: Ints
-    columns: Ints  # Where the coefficients are among all the predictor's.
+    columns: Ints  # Where the coefficients are among those of all the predictor's designs.
     # The prior as `write_prior` leaves it: about their means, each coefficient is phi times the
     # `previous` one plus an innovation of this precision.
     write_prior: Hook
@@ -124,10 +124,12 @@ def _write_prior(state: LinearState) -> None:
 @in_place
 def _describe(state: LinearState, joint: Joint, gram: Floats2D, constraints: Floats2D) -> None:
     """Write the prior. Coefficients that depend on one another have a mean of zero."""
+    if state.joint_columns == 0:  # This block holds them as they are.
+        return
     state.write_prior(state)
     mean = state.table.values[state.mean_place]
     for j in range(state.size):
-        column, precision, phi = state.columns[j], state.precision[j], state.phi[j]
+        column, precision, phi = joint.place[state.columns[j]], state.precision[j], state.phi[j]
         joint.coefficients[column] = state.values[j]
         joint.fixed_precision[column] = precision
         joint.fixed_gradient[column] = precision * (state.centre[j] + mean)
@@ -137,8 +139,10 @@ def _describe(state: LinearState, joint: Joint, gram: Floats2D, constraints: Flo
 
 @in_place
 def _adopt(state: LinearState, joint: Joint) -> None:
+    if state.joint_columns == 0:
+        return
     for j in range(state.size):
-        state.values[j] = joint.coefficients[state.columns[j]]
+        state.values[j] = joint.coefficients[joint.place[state.columns[j]]]
     renew_share(state)
 
 

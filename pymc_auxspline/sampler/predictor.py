@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Table
-from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place
+from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place, inlined
 from pymc_auxspline.numerics.structs import Hook, Struct
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, log_likelihood, touch
 
@@ -74,7 +74,7 @@ class ComponentState(Struct):
         return []
 
     def take_columns(self, columns: Ints) -> None:
-        """Note where the columns of `design` are among all the predictor's coefficients."""
+        """Note where the columns of `design` are among those of all the predictor's designs."""
 
     def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return the shape in one draw, and the type, of each field that `record` fills."""
@@ -115,8 +115,10 @@ class Reference(Struct):
 
 
 class Joint(Struct):
-    """All the coefficients of a predictor as one vector. `joint` explains the fields."""
+    """A block of a predictor's coefficients as one vector. `joint` explains the fields."""
 
+    held: list[ComponentState]  # The designs that it leaves out.
+    place: Ints  # Its column for each coefficient of the predictor's designs, or -1.
     fixed: int
     fixed_values: Floats2D
     fixed_columns: Ints2D
@@ -170,10 +172,17 @@ class PredictorState(Struct):
     log_likelihood: float  # at the current state
     log_approximation: float
 
-    joint: Joint
+    joints: list[Joint]  # Usually there is one. See `blocks`.
+    block: int  # The one that is being drawn.
     rest: Floats2D  # The predictor without the component that is moving.
     residuals: Floats2D  # The centre of the quadratic, less that.
     row_scores: Floats2D  # The gradient of the quadratic there.
+
+
+@inlined
+def joint_of(predictor: PredictorState) -> Joint:
+    """Return the block that is being drawn."""
+    return predictor.joints[index(predictor.block)]
 
 
 @in_place

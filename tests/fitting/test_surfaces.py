@@ -79,7 +79,7 @@ def test_the_marginal_likelihood_against_a_dense_one():
     sampler.add_up()
     engine.prepare(predictor)
     update.update(state, predictor)
-    k, sd, joint = state.size, table.values[state.sd_place], predictor.joint
+    k, sd, joint = state.size, table.values[state.sd_place], predictor.joints[0]
     found = np.sum(state.z_scores[:k] ** 2 / 2 - np.log(sd * state.factor.diagonal()[:k]))
 
     covariance, mean = np.diag(1 / (predictor.quadratic.precision * frame["w"])), 0.0

@@ -6,7 +6,7 @@ from pymc_auxspline.numerics.basis import Space, n_columns
 from pymc_auxspline.numerics.curve import evaluate
 from pymc_auxspline.numerics.gram import DesignLimits, log_prior_determinant
 from pymc_auxspline.numerics.moments import allocate_tree, refresh_nodes
-from pymc_auxspline.numerics.products import sparse_design, roughness, transpose
+from pymc_auxspline.numerics.products import roughness, sparse_design, transpose
 from tests import dense
 
 

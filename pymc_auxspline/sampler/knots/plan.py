@@ -28,7 +28,8 @@ FREE_MOVES = {
 MOVES_OF_CHANGES = FREE_MOVES | {Move.LOCAL_BIRTH_DEATH: 6.0}
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
-# The share of the windows under `select`, and that of the move between flat and sloping pieces.
+# The share of the windows under `select`, since a curve is several knots from a line; and that of
+# the move between flat and sloping pieces.
 SELECTING_WINDOW, FLAT_MOVES = 6.0, 2.0
 # If the knots are fixed, only c can move, and this many moves in a round are plenty.
 MOVES_OF_C_ALONE = 6
@@ -49,15 +50,18 @@ class Plan(NamedTuple):
     most: int = 2**62  # moves that are worth making in one round
 
 
-def make_plan(term: Term, weights: dict[Move, float], c: bool) -> Plan:
-    """Mix these moves with those of c, leaving out any that could never be accepted."""
+def make_plan(term: Term, weights: dict[Move, float], c: bool, curved: bool = False) -> Plan:
+    """Mix these moves with those of c, leaving out any that could never be accepted.
+
+    A term that is surely `curved` has little use for the moves between a line and a curve.
+    """
     if term.knots_are_fixed:
         return Plan(mixture({Move.C: 1.0}) if c else np.empty(0), False, False, MOVES_OF_C_ALONE)
     shuffle = not weights.keys().isdisjoint(MOVES_OF_CHANGES)
     redraw = shuffle or not weights.keys().isdisjoint(LOCATION_MOVES)
     if np.isfinite(term.log_prior).sum() == 1:
         weights = {move: share for move, share in weights.items() if move not in _CHANGE_COUNT}
-    if term.settings.select and Move.WINDOW in weights:  # A curve is several knots from a line.
+    if term.settings.select and not curved and Move.WINDOW in weights:
         weights = {**weights, Move.WINDOW: SELECTING_WINDOW}
     if term.settings.smooth and Move.DIFFERENCE in weights:
         growth = min(max(len(term.sites) / MANY_SITES, 1.0) ** 0.5, MOST_GROWTH)

@@ -26,7 +26,7 @@ from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, alloca
 from pymc_auxspline.numerics.surface import write_shape
 from pymc_auxspline.numerics.vectors import add_multiple, dot, write_product
 from pymc_auxspline.sampler.joint import assemble, dense_columns
-from pymc_auxspline.sampler.predictor import ComponentState, Joint, PredictorState
+from pymc_auxspline.sampler.predictor import ComponentState, Joint, PredictorState, joint_of
 
 # Up to this many fixed columns of Z are multiplied as dense vectors, which is quicker for a few.
 MOST_DENSE = 16
@@ -89,8 +89,8 @@ def factor_rest(state: KnotState, predictor: PredictorState) -> tuple[Rest, bool
     for i in range(index(len(state.row_scores))):
         state.share[0, i] = 0.0
     band, gradient, constraints = assemble(predictor, predictor.quadratic)
-    size, fixed = len(gradient), predictor.joint.fixed
-    dense = dense_columns(predictor.joint, fixed if fixed > MOST_DENSE else 0)
+    size, fixed = len(gradient), joint_of(predictor).fixed
+    dense = dense_columns(joint_of(predictor), fixed if fixed > MOST_DENSE else 0)
     for i in range(index(len(state.row_scores))):
         state.row_scores[i] = predictor.quadratic.precision * predictor.row_scores[0, i]
     possible = banded.factor(band, size)
@@ -149,7 +149,7 @@ def write_row(
         coupled = precision * quadratic.coupling[i] * (column[i] - column[before])
         weighted[i] += coupled
         weighted[before] -= coupled
-    _multiply_by_rest(predictor.joint, rest, weighted, overlap)
+    _multiply_by_rest(joint_of(predictor), rest, weighted, overlap)
     banded.solve_lower(rest.factor, size, overlap)
     project_out(rest.constraints, len(rest.constraints), overlap)
 

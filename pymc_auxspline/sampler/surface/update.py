@@ -20,6 +20,7 @@ from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import (
     PredictorState,
     add_up,
+    joint_of,
     log_quadratic,
     refresh_likelihood,
 )
@@ -100,9 +101,9 @@ def _add_overlap(state: KnotState, rest: Rest, sign: float, total: Floats) -> No
 @inner
 def _shift_rest(predictor: PredictorState, sign: float, shift: Floats) -> None:
     for i in range(len(shift)):
-        predictor.joint.coefficients[i] += sign * shift[i]
+        joint_of(predictor).coefficients[i] += sign * shift[i]
     for component in predictor.components:
-        component.adopt(component, predictor.joint)
+        component.adopt(component, joint_of(predictor))
     add_up(predictor)
 
 

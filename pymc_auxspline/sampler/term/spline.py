@@ -117,6 +117,7 @@ class SplineState(TermState):
         if weights == FREE_MOVES and not self.term.settings.smooth:
             weights = MOVES_OF_CHANGES
         self.plan = make_plan(self.term, weights, c)
+        self.plan_if_curved = make_plan(self.term, weights, c, curved=True)
         self.moves = [*weights, *[Move.C] * c]
 
     def statistic_columns(self, label: str = "", tests: Sequence[Move] = ()) -> dict[str, int]:

@@ -230,7 +230,7 @@ def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
         correlation = np.sqrt(1.0 - renew * shrinkage / 3.0)
         accepted = make_round(term, predictor, int(moves * size * shrinkage) + 1, correlation)
         if predictor.tuning and shrinkage == 1.0:
-            most = 1.0 / FEWEST_ROUNDS
+            most = 1.0 / FEWEST_ROUNDS if predictor.lone else 1.0
             term.step_size = adapt(
                 term.step_size, accepted, KNOTS_ACCEPTANCE, predictor.tuned, most
             )
@@ -238,6 +238,8 @@ def corrected_rounds(term: TermState, predictor: PredictorState) -> None:
     if term.correlation < 0.0:
         make_round(term, predictor, 0, term.correlation)
         renewals = int(rng.random() < RENEWAL_CHANCE)
+    if term.joint_columns and not (predictor.lone or predictor.tuning):
+        renewals -= 1  # The joint draw stands for one.
     for _ in range(renewals):
         shrinkage = rng.random() ** 2 if rng.random() < 0.5 else 1.0
         accepted = make_round(term, predictor, 0, np.sqrt(1.0 - renew * shrinkage))
