@@ -23,6 +23,7 @@ NAMES = [
     "additive",
     "surfaces",
     "checks",
+    "alarms",
     "mixing",
     "paper_tables",
     "no_change",

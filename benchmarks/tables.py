@@ -153,8 +153,8 @@ def _row(group: str, place: int) -> list[Any]:
     return [
         str(table),
         table.family,
-        own["error"] / np.fmin(peer["bam"], peer["ebm"]),
-        own["error"] / peer["gam"],
+        np.sqrt(own["error"] / np.fmin(peer["bam"], peer["ebm"])),
+        np.sqrt(own["error"] / peer["gam"]),
         own["seconds"] / peer["seconds"],
         own["seconds"],
         own["megabytes"],
@@ -163,11 +163,33 @@ def _row(group: str, place: int) -> list[Any]:
     ]
 
 
+def crossed(groups: int) -> pd.DataFrame:
+    """Simulate two crossed factors, each with this many levels of ten rows."""
+    rng, rows = np.random.default_rng(0), 10 * groups
+    g, h = rng.integers(groups, size=(2, rows))
+    x = rng.uniform(size=rows)
+    effects = rng.normal(size=groups)[g] + rng.normal(0, 0.5, groups)[h]
+    return pd.DataFrame({"x": x, "g": g, "h": h, "y": rng.normal(np.sin(6 * x) + effects)})
+
+
+def _crossed_groups() -> None:
+    rows, formula = [], "y ~ s(x) + (1 | g) + (1 | h)"
+    pas.gam(formula, crossed(20), draws=5, tune=5, progressbar=False)
+    for groups in (20, 200, 2000):
+        frame, began = crossed(groups), time.perf_counter()
+        idata = pas.gam(formula, frame, random_seed=1, progressbar=False)
+        seconds = time.perf_counter() - began
+        r_hat = f"{pas.effects(idata)['r_hat'].max():.3f}"
+        rows.append([groups, seconds, seconds / rows[-1][1] if rows else "", r_hat])
+    tools.table("Crossed groups", ["levels of each", "seconds", "over the last", "R-hat"], rows)
+
+
 def run() -> None:
-    header = ["", "family", "error over the better of `bam` and the EBM", "over `gam`'s"]
+    header = ["", "family", "RMSE over the better of `bam` and the EBM", "over `gam`'s"]
     header += ["wait over `gam`'s", "seconds", "MB", "R-hat", "warnings"]
     for group in ("FIRST", "SECOND", "UNSEEN"):
         rows = [_row(group, place) for place in range(len(globals()[group]))]
         means = np.exp(np.log([row[2:5] for row in rows]).mean(axis=0))
         rows.append(["geometric mean", "", *means, "", "", "", ""])
         tools.table(f"Real tables: {group.lower()}", header, rows)
+    _crossed_groups()

@@ -96,6 +96,10 @@ class Component(ABC):
         """Return the names of its variables and dimensions in a model, but for its scalars."""
         return [self.name]
 
+    def coordinates(self) -> dict[str, list[Saved]]:
+        """Return the labels along each dimension of its variables, if the record holds them."""
+        return {}
+
     def reported(self) -> dict[str, list[str]]:
         """Return the variables that a table of effects shows, with a label for each entry."""
         return {}

@@ -83,6 +83,10 @@ class Group(Component):
         """Return its name, and that of its dimension."""
         return [self.name, self.dim]
 
+    def coordinates(self) -> dict[str, list[Saved]]:
+        """Return the labels of the groups."""
+        return {self.dim: self.labels}
+
     def reported(self) -> dict[str, list[str]]:
         """Show the sd between the groups."""
         return {self.scalars[0].name: [self.name]}

@@ -86,6 +86,10 @@ class Linear(Component):
         """Return its name, and that of any dimension."""
         return [self.name] if self.dim is None else [self.name, self.dim]
 
+    def coordinates(self) -> dict[str, list[Saved]]:
+        """Return the labels of its columns, if they have a dimension."""
+        return {} if self.dim is None else {self.dim: self.part.labels}
+
     def reported(self) -> dict[str, list[str]]:
         """Show every coefficient."""
         return {self.name: self.part.labels}

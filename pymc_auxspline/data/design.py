@@ -93,6 +93,7 @@ class Variable:
         if tree[0] == "column":
             column = column_of(data, tree[1])
             if levels.is_categorical(column) and pd.api.types.infer_dtype(column) != "boolean":
+                levels.refuse_text(column, tree[1], f"{self.text} needs numbers, and the column")
                 raise ValueError(
                     f"{self.text} needs numbers, and the column {tree[1]!r} holds text or "
                     "categories. Convert it, or enter it as a plain term."
@@ -176,11 +177,13 @@ class Part:
 
     def matrix(self, rows: Rows) -> Floats:
         """Return its columns."""
+        limits.check_columns(rows.size, len(self.columns))
         out = np.ones((rows.size, len(self.columns)))
         for j, product in enumerate(self.columns):
             for key, level in product:
                 out[:, j] *= rows.values[key] if level is None else rows.values[key] == level
-        return np.asarray(out - self.centres)
+        out -= self.centres
+        return out
 
     def level_of_row(self, rows: Rows) -> Ints:
         """Return each row's group. New ones are numbered on from the known."""

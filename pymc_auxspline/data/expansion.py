@@ -55,7 +55,10 @@ def safe_name(text: str) -> str:
 def complete_rows(
     data: DataFrameLike, atoms: list[Atom], extra: dict[str, pd.Series]
 ) -> tuple[pd.DataFrame, Array, str]:
-    """Return the columns in use without the rows that miss a value, which those are, and a note."""
+    """Return the columns in use without the rows that miss a value, which those are, and a note.
+
+    The frame's index holds the places of its rows in the data, for the notes to name them by.
+    """
     trees = [one.tree for atom in atoms for one in atom.members]
     columns = {name: column_of(data, name) for tree in trees for name in columns_in(tree)}
     if not columns or len({len(column) for column in columns.values()}) > 1:
@@ -69,7 +72,7 @@ def complete_rows(
     if kept.sum() < 2:
         raise ValueError(f"{kept.sum()} rows are complete. Fill in or leave out some of: {listed}.")
     note = f"{(~kept).sum()} of {len(kept)} rows are left out for a missing value in: {listed}."
-    return pd.DataFrame(columns)[kept].reset_index(drop=True), kept, note if listed else ""
+    return pd.DataFrame(columns)[kept], kept, note if listed else ""
 
 
 class Expander:
@@ -97,6 +100,12 @@ class Expander:
             ["Div", centred, ["number", float(np.std(values))]] if tree[0] == "scale" else centred
         )
 
+    def with_gaps(self, column: pd.Series) -> pd.Series:
+        """Put the rows that were left out back into a column of objects, as missing values."""
+        if column.dtype.kind != "O" or self.frame.index[-1] < len(column):
+            return column
+        return column.set_axis(self.frame.index).reindex(range(self.frame.index[-1] + 1))
+
     def variable(self, atom: Atom, factor: bool = False) -> Variable:
         """Make the variable of an atom."""
         variable = Variable(atom.label if atom.kind == "smooth" else atom.text, atom.tree)
@@ -110,11 +119,19 @@ class Expander:
                 variable.levels = list(levels.find_levels(column, atom.text, limits.MAX_LEVELS)[0])
                 self.notes += levels.look_alikes(variable.levels, atom.text)
                 if atom.kind == "plain" and not factor:
-                    self.notes += levels.numbers_as_text(column, atom.text)
+                    placed = column.set_axis(self.frame.index)
+                    self.notes += levels.numbers_as_text(placed, atom.text)
             elif not levels.is_categorical(column):
-                variable.zone = inputs.read(column, atom.text)[1].zone
+                variable.zone = inputs.read(self.with_gaps(column), atom.text)[1].zone
         elif factor:
             raise ValueError(f"{atom.text} cannot name groups. Give a column after the |.")
+        for name in columns_in(atom.tree) if variable.levels is None else ():
+            column = column_of(self.frame, name)
+            if levels.is_categorical(column):
+                lead = f"{variable.text} needs numbers, and the column"
+                levels.refuse_text(self.with_gaps(column), name, lead)
+            elif atom.tree[0] != "column" and column.dtype == object:
+                inputs.read(self.with_gaps(column), name)  # It names any text by its row.
         variable.tree = self._frozen(variable, atom.tree)
         return variable
 
@@ -224,6 +241,7 @@ class Expander:
                 f"The plain terms come to {width:,} columns, and the most is "
                 f"{limits.MAX_COLUMNS:,}. Enter a factor with many levels as a group: (1 | g)."
             )
+        limits.check_columns(self.rows.size, width)
         for key in sizes:
             self.variables[key].closed = True
             if len(np.unique(self.rows.values[key])) == 1:

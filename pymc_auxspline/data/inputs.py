@@ -142,7 +142,8 @@ def _read_objects(items: Array, name: str, default_zone: str | None) -> tuple[Fl
     missing = pd.isna(items) | np.array([item is np.ma.masked for item in items], bool)
     present, out = items[~missing], np.full(len(items), np.nan)
     if any(isinstance(item, str | bytes) for item in present):
-        out[~missing], axis = _read_dates(read_text_dates(present.tolist(), name), default_zone)
+        dates = read_text_dates(present.tolist(), np.flatnonzero(~missing).tolist(), name)
+        out[~missing], axis = _read_dates(dates, default_zone)
         return out, axis
     if len(present) and all(
         isinstance(item, datetime.date | np.datetime64 | pd.Period) for item in present

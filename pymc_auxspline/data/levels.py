@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import decimal
+import unicodedata
 from collections.abc import Callable, Hashable, Iterable, Sequence
 
 import numpy as np
@@ -30,7 +31,10 @@ def as_series(values: Unchecked) -> pd.Series:
             order = values.dtype.categories.to_list() if kind == "Enum" else None
             return pd.Series(pd.Categorical(values.to_list(), order))
         return pd.Series(values.to_numpy() if values.dtype.is_numeric() else values.to_list())
-    return pd.Series(values.values if type(values).__module__.startswith("xarray") else values)
+    column = pd.Series(values.values if type(values).__module__.startswith("xarray") else values)
+    if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's dictionary.
+        return pd.Series(column.array.__arrow_array__().to_pandas().array, column.index)
+    return column
 
 
 def is_categorical(column: pd.Series) -> bool:
@@ -65,8 +69,11 @@ def _as_value(level: object) -> object:
 
 
 def _loosely(level: object) -> object:
-    """Return a level without its case and its spaces."""
-    return "".join(level.split()).casefold() if isinstance(level, str) else level
+    """Return a level in one of Unicode's spellings, without its case or what cannot be seen."""
+    if not isinstance(level, str):
+        return level
+    letters = "".join(unicodedata.normalize("NFKC", level).casefold().split())
+    return "".join(one for one in letters if unicodedata.category(one) != "Cf")
 
 
 def _alike(levels: Iterable[object], key: Callable[[object], object]) -> dict[object, list[int]]:
@@ -105,29 +112,48 @@ def match_levels(column: pd.Series, levels: Sequence[Hashable], name: str) -> In
 
 
 def look_alikes(levels: Sequence[Hashable], name: str) -> list[str]:
-    """Return a note if two levels differ only by case or by spaces."""
+    """Return a note if two levels differ only by case, by spaces or in their encoding."""
     return [
-        f"{name} has the levels {levels[places[0]]!r} and {levels[places[1]]!r}, which differ only "
-        "by case or spaces. If they are one level, mend the column with .str.strip().str.lower()."
+        f"{name} has the levels {levels[places[0]]!a} and {levels[places[1]]!a}, which differ only "
+        "by case or spaces, or in how Unicode spells them. If they are one level, mend the column "
+        'with .str.normalize("NFKC").str.strip().str.lower().'
         for places in _alike(levels, _loosely).values()
         if len(places) > 1
     ][:1]
 
 
 def numbers_as_text(column: pd.Series, name: str) -> list[str]:
-    """Return a note if a column of text, which makes a factor, is nearly all numbers or dates."""
+    """Return a note if a column of text, which makes a factor, seems to be no factor.
+
+    It may be nearly all numbers or dates, or have a level for nearly every row. A few amounts with
+    their units, such as three doses, are a factor as often as not.
+    """
     if pd.api.types.infer_dtype(column) != "string":
         return []
-    counts = column.str.strip().value_counts()
-    numeric = np.array([text.is_numeric(one) for one in counts.index])
-    if counts[numeric].sum() < MOSTLY * len(column):
+    counts = (column := column.str.strip()).value_counts()
+    many = len(counts) > FEW
+    numeric = np.array([text.is_numeric(one, many) for one in counts.index])
+    if counts[numeric].sum() >= MOSTLY * len(column):
+        odd = column[column.isin(counts.index[~numeric])]
+        kind = "holds numbers or dates"
+        kind += f", but for {odd.iloc[0]!r} in row {odd.index[0]}" if len(odd) else ""
+    elif many and 2 * len(counts) > len(column):
+        kind = f"differs in most rows, such as {column.iloc[0]!r}"
+    else:
         return []
-    odd = "" if numeric.all() else f", but for {counts.index[~numeric][0]!r}"
     return [
-        f"{name} is text that holds numbers or dates{odd}, and is taken as a factor with "
-        f"{len(counts)} levels. Convert it for a slope, or make it a category (in a formula, "
-        f"C({name})) if a factor is meant."
+        f"{name} is text that {kind}, and is taken as a factor with {len(counts)} levels. Convert "
+        f"it for a slope, or make it a category (in a formula, C({name})) if a factor is meant."
     ]
+
+
+def refuse_text(column: pd.Series, name: str, lead: str) -> None:
+    """Refuse a column that should hold numbers or dates, if it has text that is neither."""
+    if pd.api.types.infer_dtype(column) in ("string", "mixed", "mixed-integer"):
+        cells = column.reset_index(drop=True).dropna()
+        if any(isinstance(one, str) for one in cells):
+            texts = [str(one).strip() for one in cells]
+            raise ValueError(f"{lead} {name} holds text, {text.explain(texts, cells.index, name)}")
 
 
 def are_few_whole_numbers(values: Array) -> bool:

@@ -17,6 +17,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.model.algebra import Addends, Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.numerics.descriptive import without_vast
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression, log
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.numerics.precision import LEAST_PROBABILITY
@@ -86,7 +87,8 @@ class Family(ABC):
     noises: tuple[str, ...] = ("ar",)
     # The names of the curves, if a term of `fit` has one for each parameter.
     curves: tuple[str, ...] | None = None
-    # The checks of its law that apply, by name, and what to do if one fails. See `results.checks`.
+    # The checks of its law that apply, by name, and what to do if one fails, as a clause that may
+    # be empty. `results.advice` adds a formula for a later parameter, where that could help.
     remedies: ClassVar[Remedies] = {}
     has_zeros: bool = False  # It is continuous, but for a mass at zero.
     heavy_tailed: bool = False
@@ -113,6 +115,10 @@ class Family(ABC):
 
         Some y may be missing. `given` holds the family's `extras`.
         """
+
+    def spread(self, y: Floats) -> float:
+        """Return the sd of y, for the priors. Heavy tails leave any vast values out of it."""
+        return float(np.std(without_vast(y) if self.heavy_tailed else y))
 
     @abstractmethod
     def defaults(self, data: Data, link: str) -> Defaults:

@@ -92,9 +92,7 @@ class Beta(Family):
 
     parameters = (Parameter("mu", "logit"), Parameter("nu", "log"))
     distribution = pm.Beta
-    remedies: ClassVar[Remedies] = {
-        "shape": 'Give nu a formula with parameters=, or fit the logit of y with family="student".'
-    }
+    remedies: ClassVar[Remedies] = {"shape": 'fit the logit of y with family="student"'}
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y that is not strictly between zero and one."""

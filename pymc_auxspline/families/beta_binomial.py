@@ -125,8 +125,8 @@ class BetaBinomial(Binomial):
     distribution = pm.BetaBinomial
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {
-        "zeros": 'Fit whether y is zero with family="bernoulli", and the other rows apart.',
-        "shape": "Give nu a formula with parameters=.",
+        "zeros": 'fit whether y is zero with family="bernoulli", and the other rows apart',
+        "shape": "",
     }
 
     def defaults(self, data: Data, link: str) -> Defaults:

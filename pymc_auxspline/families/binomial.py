@@ -78,8 +78,8 @@ class Binomial(Family):
     extras: tuple[str, ...] = ("trials",)
     noises: tuple[str, ...] = ("ar", "outliers")
     remedies: ClassVar[Remedies] = {
-        "overdispersion": 'Pass family="beta_binomial".',
-        "zeros": 'Pass family="beta_binomial", or fit whether y is zero with family="bernoulli".',
+        "overdispersion": 'pass family="beta_binomial"',
+        "zeros": 'pass family="beta_binomial", or fit whether y is zero with family="bernoulli"',
     }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:

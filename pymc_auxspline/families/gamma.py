@@ -87,9 +87,7 @@ class Gamma(Family):
     parameters: tuple[Parameter, ...] = (Parameter("mu", "log"), Parameter("alpha", "log"))
     distribution = pm.Gamma
     extras = ("weights",)
-    remedies: ClassVar[Remedies] = {
-        "shape": 'Fit log(y) with family="student", or give alpha a formula with parameters=.'
-    }
+    remedies: ClassVar[Remedies] = {"shape": 'fit log(y) with family="student"'}
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y that is not positive."""

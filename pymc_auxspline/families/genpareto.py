@@ -95,7 +95,7 @@ class Pareto(Family):
     extras = ("threshold", "rate")
     noises = ()
     curves = ("scale", "shape")
-    remedies: ClassVar[Remedies] = {"shape": "Raise the threshold."}
+    remedies: ClassVar[Remedies] = {"shape": "raise the threshold"}
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y below the threshold."""

@@ -69,9 +69,7 @@ class Extreme(Family):
     parameters = (Parameter("mu", "identity"), Parameter("sigma", "log"), SHAPE)
     distribution = GenExtreme
     noises = ()
-    remedies: ClassVar[Remedies] = {
-        "shape": "Give sigma a formula with parameters=, or take maxima of longer blocks."
-    }
+    remedies: ClassVar[Remedies] = {"shape": "take maxima of longer blocks"}
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
         """Refuse a y that is constant."""

@@ -57,8 +57,8 @@ class HurdleGamma(Gamma):
     distribution = pm.HurdleGamma
     has_zeros = True
     remedies: ClassVar[Remedies] = {
-        "zeros": zeros.MODEL_PSI,
-        "shape": "Fit sqrt(y), or give alpha a formula with parameters=.",
+        "zeros": "",
+        "shape": "fit sqrt(y)",
     }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:

@@ -96,8 +96,8 @@ class NegativeBinomial(Poisson):
     parameters: tuple[Parameter, ...] = (*Poisson.parameters, Parameter("alpha", "log"))
     distribution = pm.NegativeBinomial
     remedies: ClassVar[Remedies] = {
-        "zeros": 'Pass family="zero_inflated_negative_binomial".',
-        "shape": "Look for outliers among the counts, or give alpha a formula with parameters=.",
+        "zeros": 'pass family="zero_inflated_negative_binomial"',
+        "shape": "look for outliers among the counts",
     }
 
     def defaults(self, data: Data, link: str) -> Defaults:

@@ -18,18 +18,29 @@ from pymc_auxspline.families.base import (
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import log_density_of_noise
+from pymc_auxspline.numerics.descriptive import typical_distance
 from pymc_auxspline.numerics.expressions import ZERO, expression, log
 from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
-from pymc_auxspline.numerics.precision import TINY_SQUARES
+from pymc_auxspline.numerics.precision import LEAST_SQUARES, TINY_SQUARES
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 # A uniform prior on the sd ends at this many times the "ceiling", which no fit comes near.
 CEILING_MULTIPLE = 4.0
 
 
+def rounding_variance(y: Floats) -> float:
+    """Return what is added to each squared residual, since no fit is exact beyond rounding.
+
+    Without it the sd of a noiseless y has no lower bound, and the chain runs off with the errors of
+    the arithmetic. It follows the bulk of y, so that one vast value does not raise it.
+    """
+    return LEAST_SQUARES * typical_distance(y) ** 2
+
+
 class NormalLikelihood(Likelihood):
     """With the sums that the density needs for any level of the two parameters."""
 
+    rounding: float  # See `rounding_variance`.
     weight: float
     average: float  # The weighted mean of the residuals, and their squares about it.
     squares: float
@@ -52,7 +63,7 @@ def _log_density(own: NormalLikelihood) -> float:
         for i in range(rows):
             squares += weights[i] * (own.y[i] - mean[i] - own.average) ** 2
         own.weight = weight
-        own.squares = squares + TINY_SQUARES
+        own.squares = squares + weight * own.rounding + TINY_SQUARES
         own.log_sds = log_sds
         own.summarised = True
     squares = own.squares + own.weight * (own.average - own.levels[0]) ** 2
@@ -63,8 +74,9 @@ def _log_density(own: NormalLikelihood) -> float:
 def _score(own: NormalLikelihood, p: int) -> None:
     for i in range(index(len(own.y))):
         residual = own.y[i] - own.rows[0, i] - own.levels[0]
-        gradient = residual * np.exp(-2.0 * (own.rows[1, i] + own.levels[1]))
-        own.scores[p, i] = gradient * residual - 1.0 if p else gradient
+        precision = np.exp(-2.0 * (own.rows[1, i] + own.levels[1]))
+        square = residual**2 + own.rounding
+        own.scores[p, i] = precision * square - 1.0 if p else precision * residual
 
 
 @in_place
@@ -132,6 +144,7 @@ class Normal(Family):
         return NormalLikelihood(
             y,
             2,
+            rounding=rounding_variance(y),
             log_density=_log_density,
             score=_score,
             write_weights=_write_weights,

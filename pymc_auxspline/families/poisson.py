@@ -62,8 +62,8 @@ class Poisson(Family):
     extras = ("exposure",)
     noises: tuple[str, ...] = ("ar", "outliers")
     remedies: ClassVar[Remedies] = {
-        "overdispersion": 'Pass family="negative_binomial".',
-        "zeros": 'Pass family="zero_inflated_poisson".',
+        "overdispersion": 'pass family="negative_binomial"',
+        "zeros": 'pass family="zero_inflated_poisson"',
     }
 
     def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:

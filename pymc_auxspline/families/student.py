@@ -8,14 +8,15 @@ from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.families.base import Data, Defaults, Family, Known, Law, Linked, Parameter, Sums
-from pymc_auxspline.families.normal import Normal
+from pymc_auxspline.families.normal import Normal, rounding_variance
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
+from pymc_auxspline.numerics.descriptive import without_vast
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Floats, in_place, inlined
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 # Beyond this nu, the difference of two log gammas has lost its digits, and its limit is used.
@@ -28,6 +29,7 @@ class StudentLikelihood(Likelihood):
     """With the latent precisions. Only the mean is drawn given them."""
 
     precisions: Floats
+    rounding: float  # As in the normal family.
 
     @property
     def allows_outliers(self) -> bool:
@@ -44,6 +46,11 @@ def _row(own: StudentLikelihood, i: int, level: tuple[float, float]) -> tuple[fl
 
 
 @inlined
+def _square(own: StudentLikelihood, residual: float, inverse: float) -> float:
+    return residual**2 + own.rounding * inverse**2
+
+
+@inlined
 def _log_constant(nu: float) -> float:
     if nu > LARGEST_NU:
         return -0.5 * math.log(2.0)
@@ -55,9 +62,9 @@ def _log_density(own: StudentLikelihood) -> float:
     level, total = (np.exp(-own.levels[1]), np.exp(own.levels[2])), 0.0
     constant = _log_constant(level[1])
     for i in range(index(len(own.y))):
-        residual, _, nu = _row(own, i, level)
+        residual, inverse, nu = _row(own, i, level)
         total += (_log_constant(nu) if own.varies[2] else constant) - own.rows[1, i] - own.levels[1]
-        total -= 0.5 * (nu + 1.0) * np.log1p(residual**2 / nu)
+        total -= 0.5 * (nu + 1.0) * np.log1p(_square(own, residual, inverse) / nu)
     return total
 
 
@@ -66,12 +73,13 @@ def _score(own: StudentLikelihood, p: int) -> None:
     level = np.exp(-own.levels[1]), np.exp(own.levels[2])
     for i in range(index(len(own.y))):
         residual, inverse, nu = _row(own, i, level)
-        gradient = (nu + 1.0) * residual / (nu + residual**2)
+        square = _square(own, residual, inverse)
+        weight = (nu + 1.0) / (nu + square)
         if p < 2:
-            own.scores[p, i] = gradient * residual - 1.0 if p else gradient * inverse
+            own.scores[p, i] = weight * square - 1.0 if p else weight * residual * inverse
         else:
-            gain = digamma(0.5 * nu + 0.5) - digamma(0.5 * nu) - np.log1p(residual**2 / nu)
-            own.scores[p, i] = 0.5 * (nu * gain - 1.0 + gradient * residual)
+            gain = digamma(0.5 * nu + 0.5) - digamma(0.5 * nu) - np.log1p(square / nu)
+            own.scores[p, i] = 0.5 * (nu * gain - 1.0 + weight * square)
 
 
 @in_place
@@ -79,8 +87,9 @@ def _draw_precisions(own: StudentLikelihood) -> None:
     """Draw each precision from its conditional, Gamma((nu + 1) / 2, (nu + residual**2) / 2)."""
     level = np.exp(-own.levels[1]), np.exp(own.levels[2])
     for i in range(index(len(own.y))):
-        residual, _, nu = _row(own, i, level)
-        own.precisions[i] = 2.0 * own.rng.standard_gamma(0.5 * (nu + 1.0)) / (nu + residual**2)
+        residual, inverse, nu = _row(own, i, level)
+        square = _square(own, residual, inverse)
+        own.precisions[i] = 2.0 * own.rng.standard_gamma(0.5 * (nu + 1.0)) / (nu + square)
     own.version += 1
 
 
@@ -100,6 +109,10 @@ class Student(Normal):
     noises = ("ar", "varying")
     heavy_tailed = True
 
+    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+        """Keep any vast y out of the priors."""
+        return super().check(without_vast(y), given, link)
+
     def defaults(self, data: Data, link: str) -> Defaults:
         """Add nu to the normal family's model."""
         normal = super().defaults(data, link)
@@ -112,6 +125,7 @@ class Student(Normal):
             y,
             3,
             precisions=np.ones(len(y)),
+            rounding=rounding_variance(y),
             log_density=_log_density,
             score=_score,
             draw_latent=_draw_precisions,

@@ -52,7 +52,7 @@ class ZeroInflatedNegativeBinomial(NegativeBinomial):
     distribution = pm.ZeroInflatedNegativeBinomial
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {
-        "zeros": zeros.MODEL_PSI,
+        "zeros": "",
         "shape": NegativeBinomial.remedies["shape"],
     }
 

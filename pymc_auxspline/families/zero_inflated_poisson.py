@@ -45,8 +45,8 @@ class ZeroInflatedPoisson(poisson.Poisson):
     distribution = pm.ZeroInflatedPoisson
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {
-        "overdispersion": 'Pass family="zero_inflated_negative_binomial".',
-        "zeros": zeros.MODEL_PSI,
+        "overdispersion": 'pass family="zero_inflated_negative_binomial"',
+        "zeros": "",
     }
 
     def defaults(self, data: Data, link: str) -> Defaults:

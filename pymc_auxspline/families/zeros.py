@@ -20,7 +20,6 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 
 # As in PyMC, psi is the probability of the part that is not a certain zero.
 PSI = Parameter("psi", "logit")
-MODEL_PSI = 'Give psi a formula, as in parameters={"psi": "~ s(x)"} in `gam`.'
 # PyMC has one op for mixtures of counts, and another for hurdles. This is the parent of both.
 _MIXTURE = pm.Mixture.rv_type.__base__
 

@@ -12,6 +12,7 @@ from scipy import stats
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data.labels import note_on_times
 from pymc_auxspline.families.base import Family
 from pymc_auxspline.fitting import frames, series, single, transform
 from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
@@ -119,6 +120,7 @@ def make_spec(
             f"y has the columns {list(y.columns)[:5]}. Give `fit_many` one column for each "
             "series, or call `detect` on a frame whose series share their changes."
         )
+    doubt = note_on_times(index_of(y)) if x is None else ""
     x = index_of(y) if x is None else x
     places, _, values = read_columns(x, y)
     given = {key: value for key, value in model.items() if value is not None}
@@ -141,7 +143,10 @@ def make_spec(
         )
 
     logged = transform.read_transform(model.get("transform", "auto"), values, own, given)
-    return make(transform.choose(lambda one: make(one, True)[0]) if logged == "auto" else logged)
+    if logged == "auto":
+        logged = transform.choose(lambda one: make(one, True)[0])
+    spec, note = make(logged)
+    return spec, f"{doubt} {note}".strip()
 
 
 def detect(
@@ -192,4 +197,5 @@ def detect(
         return make_spec(times, column, family, own, sampling, kind)
 
     shared, note = frames.make_spec(times, frame, model, sampling, make_one)
-    return sample_and_warn(shared, note, sampling, log_likelihood)
+    doubt = note_on_times(times) if x is None else ""
+    return sample_and_warn(shared, f"{doubt} {note}".strip(), sampling, log_likelihood)

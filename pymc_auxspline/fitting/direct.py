@@ -2,9 +2,10 @@
 
 import collections
 import datetime
+import functools
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from typing import NamedTuple, cast
 
@@ -14,6 +15,7 @@ from rich.progress import MofNCompleteColumn, Progress
 
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.data import limits
 from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
 from pymc_auxspline.sampler.resolution import find_resolutions
@@ -43,6 +45,27 @@ def processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def new_sampler(spec: Spec | SharedSpec, rng: np.random.Generator) -> Sampler | SharedSampler:
+    """Return a chain at its start."""
+    return spec.make_sampler(rng) if isinstance(spec, SharedSpec) else make_sampler(spec, rng)
+
+
+def check_size(sampler: Sampler | SharedSampler, draws: int) -> None:
+    """Refuse a run whose draws would not fit in memory, and say what takes most of it."""
+    sizes = {
+        (name, field): draws * one.nbytes
+        for name, fields in sampler.allocate(1).items()
+        for field, one in fields.items()
+    }
+    name, field = max(sizes, key=sizes.__getitem__)
+    remedy = "Ask for fewer `draws` or `chains`"
+    if field == "share_draws":
+        remedy = f"Pass record=False for {name!r}, since `predict` gives its curve anywhere"
+    elif field == "draws":
+        remedy += f", or give {name!r} fewer levels"
+    limits.check_memory(sum(sizes.values()), f"A trace of {draws:,} draws", remedy)
+
+
 class _Chains:
     """The chains of one run. Each is made by the thread that runs it, and let go when it ends."""
 
@@ -50,32 +73,27 @@ class _Chains:
         self.spec, self.run, self.stopped = spec, run, False
         self.running: dict[int, Sampler | SharedSampler] = {}
         self.kept = [0] * len(run.generators)  # The draws of each chain that has ended.
-        self.resolutions = {}
-        if isinstance(spec, Spec):  # The pilot has its own seed, so that the prior has none.
-            self.resolutions = find_resolutions(make_sampler(spec, np.random.default_rng(0)))
         # The first is made here, so that compiling can be interrupted and bad data is refused once.
-        self.first = self._make(0)
+        self.first = new_sampler(spec, run.generators[0])
+        check_size(self.first, len(run.generators) * run.draws)
         self.first.compile()
         if self.first.log_likelihood() == -np.inf:
             raise ValueError(
                 f"The density of {spec.name!r} is zero or not finite where sampling starts. Check "
                 "for impossible data, and that a flat curve at `loc` is possible."
             )
+        self.resolutions = {}
+        if isinstance(spec, Spec):  # The pilot has its own seed, so that the prior has none.
+            self.resolutions = find_resolutions(make_sampler(spec, np.random.default_rng(0)))
         self.outputs = self.first.allocate(len(run.generators), run.draws)
-
-    def _make(self, chain: int) -> Sampler | SharedSampler:
-        spec, rng = self.spec, self.run.generators[chain]
-        if isinstance(spec, SharedSpec):
-            return spec.make_sampler(rng)
-        sampler = make_sampler(spec, rng)
-        sampler.set_resolutions(self.resolutions)
-        return sampler
 
     def sample(self, chain: int) -> None:
         """Run one chain, unless the run has been stopped."""
         if self.stopped:
             return
-        sampler = self._make(chain) if chain else self.first
+        sampler = new_sampler(self.spec, self.run.generators[chain]) if chain else self.first
+        if isinstance(sampler, Sampler):
+            sampler.set_resolutions(self.resolutions)
         sampler.record_to(self.outputs, lambda draws: draws[chain])
         self.running[chain] = sampler
         sampler.engine.stop |= self.stopped
@@ -206,12 +224,17 @@ def _shared_groups(
     return found
 
 
-def sample(spec: Spec | SharedSpec, run: Run) -> Inference:
-    """Return what `pm.sample` would for `to_model(spec)`. After Ctrl-C, return the draws so far."""
+def sample(spec: Spec | SharedSpec, run: Run) -> Callable[[], Inference]:
+    """Run the chains, to their end or until Ctrl-C. Return the function that makes their trace."""
     chains = _Chains(spec, run)
     began = time.perf_counter()
     _run_in_threads(chains)
-    outputs, first = chains.outputs, chains.first
+    return functools.partial(_trace, chains, time.perf_counter() - began)
+
+
+def _trace(chains: _Chains, seconds: float) -> Inference:
+    """Return what `pm.sample` would for the record's PyMC model."""
+    spec, run, outputs, first = chains.spec, chains.run, chains.outputs, chains.first
     if min(chains.kept) < run.draws:
         outputs = _what_was_made(outputs, chains.kept)
     attrs: dict[str, object] = {
@@ -219,7 +242,7 @@ def sample(spec: Spec | SharedSpec, run: Run) -> Inference:
         "inference_library": "pymc",
         "inference_library_version": pm.__version__,
     }
-    timing = attrs | {"sampling_time": time.perf_counter() - began, "tuning_steps": run.tune}
+    timing = attrs | {"sampling_time": seconds, "tuning_steps": run.tune}
     timing["sample_dims"] = list(SAMPLE)
     if isinstance(spec, SharedSpec):
         groups = _shared_groups(spec, cast(SharedSampler, first), outputs)

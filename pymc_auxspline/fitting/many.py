@@ -1,11 +1,12 @@
 """`fit_many`, which fits many unrelated series in separate processes."""
 
+import contextlib
 import functools
 import hashlib
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping
 from concurrent.futures import Executor
 from pathlib import Path
 from typing import NamedTuple
@@ -19,7 +20,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import DataFrameLike, Unchecked
 from pymc_auxspline.fitting import detection, direct, pool, single, store
 from pymc_auxspline.fitting.observed import COLUMNS, Arguments, find_family
-from pymc_auxspline.fitting.sampling import sample, split_arguments
+from pymc_auxspline.fitting.sampling import notes_on_input, sample, split_arguments
 from pymc_auxspline.fitting.store import Fits
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.spec.record import Spec
@@ -47,8 +48,11 @@ def run_job(job: Job) -> tuple["Inference | bytes", list[str]]:
         "quiet": True,
         "random_seed": np.random.default_rng(job.seed),
     }
-    idata, notes = sample(job.spec, job.sampling | own, job.log_likelihood)
-    notes = [job.note] * bool(job.note) + notes
+    idata, problems, interrupted = sample(job.spec, job.sampling | own, job.log_likelihood)
+    if interrupted:  # Part of a run must not pass for the whole, least of all in a folder.
+        raise KeyboardInterrupt
+    note = notes_on_input(job.spec, job.note, job.log_likelihood)
+    notes = list(filter(None, [note, " ".join(problems)]))
     if not job.as_bytes:
         return idata, notes
     idata.posterior.attrs["warnings"] = "\n".join(notes)
@@ -88,7 +92,8 @@ class _LongTable(Mapping[Hashable, _Columns]):
         found = _Columns(
             (key, getattr(one, "iloc", one)[rows]) for key, one in self.columns.items()
         )
-        if isinstance(getattr(self.columns["y"], "index", None), pd.RangeIndex):
+        index = getattr(self.columns["y"], "index", None)
+        if isinstance(index, pd.RangeIndex) and index.name is None:
             found.setdefault("x", np.arange(len(rows)))  # Not its places in the whole table.
         return found
 
@@ -121,6 +126,12 @@ def _report(what: str, found: Mapping[Hashable, object], attribute: str) -> None
         warnings.warn("\n".join([head, *lines[:NAMED]]), UserWarning, stacklevel=3)
 
 
+def _note_interruption(fits: Fits, names: Iterable[Hashable]) -> None:
+    """Give an error to each series that a run did not reach."""
+    left = [name for name in names if name not in fits and name not in fits.errors]
+    fits.errors |= dict.fromkeys(left, KeyboardInterrupt("The run was interrupted, and cut short."))
+
+
 def fit_many(
     series: "Mapping[Hashable, Unchecked] | DataFrameLike",
     family: str = detection.UNSPOKEN,
@@ -140,6 +151,7 @@ def fit_many(
     """Fit many series, each as `fit` would, and return a mapping from name to inference data.
 
     A series that fails is named in a warning and in the result's `errors`, and costs no other.
+    After Ctrl-C it returns the series that it has finished, and the rest are among the `errors`.
 
     Parameters
     ----------
@@ -240,11 +252,15 @@ def fit_many(
                 compiled = True
             yield name, job
 
-    with progress:
-        for name, outcome in pool.run_all(
-            run_job, jobs(), executor, max(min(workers, len(series)), 1)
-        ):
-            settle(name, outcome)
+    outcomes = pool.run_all(run_job, jobs(), executor, max(min(workers, len(series)), 1))
+    try:
+        with progress, contextlib.closing(outcomes):
+            for name, outcome in outcomes:
+                settle(name, outcome)
+    except KeyboardInterrupt:
+        if not fits:
+            raise
+        _note_interruption(fits, series)
     fits._results = {name: fits._results[name] for name in series if name in fits._results}
     _report("could not be fitted", fits.errors, "errors")
     _report("had warnings", fits.warnings, "warnings")

@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.descriptive import VAST, vast_row
+from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
+from pymc_auxspline.spec.record import POSITION
 
 # Keyword arguments as a caller gave them, before each is checked.
 Arguments: TypeAlias = dict[str, inputs.Unchecked]
@@ -17,6 +19,8 @@ BY_NAME = {name: family for name, family in FAMILIES.items() if family.variant_o
 EXTRAS = tuple(dict.fromkeys(extra for family in BY_NAME.values() for extra in family.extras))
 # Those that are a positive number for each row.
 COLUMNS = ("errors", "weights", "exposure")
+# The sum of the squares of a larger y could overflow.
+LARGEST_Y = 1e140
 
 
 def find_family(name: str) -> Family:
@@ -55,6 +59,8 @@ def read_data(y: Floats, family: Family, given: Arguments) -> tuple[Data, Number
             )
     if "errors" in given and "weights" in given:
         raise ValueError("errors and weights both give each row's noise. Leave one of them out.")
+    remedy = "Correct those rows, or give y in larger units."
+    inputs.refuse_rows(np.abs(y) > LARGEST_Y, f"y is beyond {LARGEST_Y:g}", remedy)
     columns = {
         key: inputs.per_row(given[key], key, len(y), seen, zero=(key == "exposure") & (y == 0))
         for key in COLUMNS
@@ -69,3 +75,20 @@ def read_data(y: Floats, family: Family, given: Arguments) -> tuple[Data, Number
 def by_row(data: Data) -> Data:
     """Return the columns among some data, without y."""
     return {key: values for key, values in data.items() if key != "y" and np.ndim(values)}
+
+
+def positions(kept: Array) -> Data:
+    """Return the column that says where the kept rows were, unless all are kept."""
+    return {} if kept.all() else {POSITION: np.flatnonzero(kept)}
+
+
+def note_on_vast_y(y: Array, places: Ints, family: Family, name: str) -> str:
+    """Name a y that would decide the fit alone. `places` are those of its rows in the data."""
+    row = None if family.heavy_tailed else vast_row(np.asarray(y, float))
+    if row is None:
+        return ""
+    remedy = ', or else pass family="student"' * ("varying" in family.noises)
+    return (
+        f"Row {places[row]}, counting from 0, where {name} is {y[row]:.10g}, is over {VAST:g} "
+        f"times as far out as any other, and will decide the fit. Correct it or drop it{remedy}."
+    )

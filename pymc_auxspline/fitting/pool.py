@@ -2,7 +2,7 @@
 
 import itertools
 from collections import deque
-from collections.abc import Callable, Hashable, Iterable, Iterator
+from collections.abc import Callable, Generator, Hashable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future, ProcessPoolExecutor
 from queue import SimpleQueue
 
@@ -49,6 +49,11 @@ def _run_until_broken(
             except (Exception, CancelledError) as error:
                 outcome = error
             yield item[0], outcome
+    except KeyboardInterrupt:
+        for future, (name, _) in list(pending.items()):
+            if future.done() and not future.cancelled() and future.exception() is None:
+                yield name, future.result()
+        raise
     finally:
         for future in pending:
             future.cancel()
@@ -70,7 +75,7 @@ def _run_locally(
 
 def run_all(
     function: Callable[..., object], jobs: Iterable[Named], executor: Executor | None, workers: int
-) -> Iterator[Named]:
+) -> Generator[Named, None, None]:
     """Yield each job's name with its result or its exception, as they finish.
 
     A worker that dies takes a whole process pool with it, and does not say which job it held.

@@ -10,27 +10,38 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.data import inputs, levels
+from pymc_auxspline.data import inputs, labels, levels, text
 from pymc_auxspline.data.design import Formula, Rows, column_of, columns_in
 from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
 from pymc_auxspline.data.formula import Atom, Side, read_formula
 from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.fitting.finishing import JACOBIAN
-from pymc_auxspline.fitting.observed import COLUMNS, Arguments, by_row, find_family, read_data
+from pymc_auxspline.fitting.observed import (
+    COLUMNS,
+    Arguments,
+    by_row,
+    find_family,
+    note_on_vast_y,
+    positions,
+    read_data,
+)
 from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
 from pymc_auxspline.fitting.single import FACTS, MODEL_ARGUMENTS
 from pymc_auxspline.fitting.terms import Builder
 from pymc_auxspline.numerics.expressions import expression
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.spec.model import to_model
-from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.record import JACOBIAN, Spec
 
 
 def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, Data]:
     """Return y, and the log of the Jacobian of its transform if it has one that matters."""
     variable, frame = expander.variable(atom), expander.frame
     if variable.levels is not None and (family.name != "bernoulli" or len(variable.levels) != 2):
+        written = (isinstance(one, str) and text.is_numeric(one, True) for one in variable.levels)
+        if len(variable.levels) > 2 or all(written):
+            column = expander.with_gaps(column_of(frame, atom.tree[1]))
+            levels.refuse_text(column, atom.text, "The response")
         raise ValueError(
             f"The response {atom.text} has the levels {variable.levels[:5]}. Give numbers, or two "
             "levels with family='bernoulli'."
@@ -53,7 +64,7 @@ def _read_sides(family: Family, given: Arguments) -> dict[int, Side]:
     if sigma is not None and "sigma" in formulas:
         raise ValueError("sigma has a formula in both sigma= and parameters=. Give one of them.")
     sides = {}
-    for name, text in {**formulas, **({} if sigma is None else {"sigma": sigma})}.items():
+    for name, side in {**formulas, **({} if sigma is None else {"sigma": sigma})}.items():
         argument = "sigma" if name not in formulas else f"parameters[{name!r}]"
         if name not in names:
             remedy = f"Give one of {names}" if names else "Leave it out"
@@ -63,7 +74,7 @@ def _read_sides(family: Family, given: Arguments) -> dict[int, Side]:
             )
         if name == "sigma" and "errors" in given:
             raise ValueError(f"{argument} learns the sds that `errors` gives. Leave one out.")
-        sides[1 + names.index(name)] = read_formula(text, argument, False)[1]
+        sides[1 + names.index(name)] = read_formula(side, argument, False)[1]
     return dict(sorted(sides.items()))
 
 
@@ -90,6 +101,7 @@ class _Regression(NamedTuple):
     family: Family
     given: Arguments
     named: dict[str, str]
+    kept: Array  # Which of the caller's rows those are.
 
 
 def _assemble(model: _Regression, taken: Collection[str]) -> tuple[Spec, list[str]]:
@@ -118,9 +130,9 @@ def _assemble(model: _Regression, taken: Collection[str]) -> tuple[Spec, list[st
     level[0] -= np.log(np.mean(np.exp(offset))) if link == "log" else np.mean(offset)
     builder, predictors = Builder(expander, terms.values()), defaults.predictors
     for p, own in terms.items():
-        unit = (
-            float(np.std(y - offset)) if (p, link) == (0, "identity") else family.parameters[p].unit
-        )
+        unit = family.parameters[p].unit
+        if (p, link) == (0, "identity"):
+            unit = family.spread(y - offset)
         scale = expression(unit) if p else defaults.scales[0]
         predictors[p] = builder.add(predictors[p], own, float(level[p]), unit, scale)
     return Spec(
@@ -129,7 +141,7 @@ def _assemble(model: _Regression, taken: Collection[str]) -> tuple[Spec, list[st
         family=family,
         link=link,
         predictors=tuple(predictors),
-        rows=Rows(len(y), expander.rows.values | by_row(arrays) | jacobian),
+        rows=Rows(len(y), expander.rows.values | by_row(arrays) | jacobian | positions(model.kept)),
         scalars=defaults.scalars,
         known=defaults.known,
         owner="gam",
@@ -149,6 +161,7 @@ def _make_spec(formula: str, data: DataFrameLike, name: str, given: Arguments) -
     atoms = [response, *(atom for one in sides.values() for atom in one.atoms.values())]
     columns = {name: column_of(data, name) for name in named.values()}
     frame, kept, note = complete_rows(data, atoms, columns)
+    order = labels.note_on_order({"data": data} | given)
     for key in given.keys() & {*COLUMNS, "trials"}:
         values = columns[named[key]] if key in named else given[key]
         if np.ndim(values) and len(values) != len(kept):
@@ -156,12 +169,13 @@ def _make_spec(formula: str, data: DataFrameLike, name: str, given: Arguments) -
                 f"{key} has {len(values)} values for {len(kept)} rows. Give one for each."
             )
         given[key] = levels.as_series(values)[kept] if np.ndim(values) else values
-    model = _Regression(formula, response, sides, frame, family, given, named)
+    model = _Regression(formula, response, sides, frame, family, given, named, kept)
     spec, notes = _assemble(model, ())
     if taken := spec.clashing_names():
         spec, notes = _assemble(model, taken)
         spec.check_names()
-    return spec, " ".join([note, *notes]).strip()
+    vast = note_on_vast_y(spec.y, np.flatnonzero(kept), family, spec.name)
+    return spec, " ".join(filter(None, [order, note, *notes, vast]))
 
 
 def gam_model(

@@ -1,9 +1,13 @@
 """The arguments of `pm.sample` in the one-call functions, and the choice of how to honour them."""
 
+import contextlib
 import inspect
 import numbers
+import signal
+import threading
 import warnings
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -11,14 +15,21 @@ import pymc as pm
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.fitting import direct
-from pymc_auxspline.fitting.finishing import add_log_likelihood, restore_units
+from pymc_auxspline.fitting.finishing import (
+    add_log_likelihood,
+    is_zarr,
+    jacobian_note,
+    restore_store,
+    restore_units,
+)
 from pymc_auxspline.fitting.observed import Arguments
 from pymc_auxspline.numerics.precision import SEEDS
-from pymc_auxspline.results.diagnostics import problems
+from pymc_auxspline.results.problems import interruption, problems
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.spec.shared import SharedSpec
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
+from pymc_auxspline.traces.draws import CUT_SHORT, group
 
 DEFAULTS = {"draws": 1000, "tune": 1000, "chains": 4}
 # The engine honours these itself, or has no NUTS and no BLAS for them to set.
@@ -63,44 +74,115 @@ def _generators(seed: object, chains: int) -> list[np.random.Generator]:
     )
 
 
-def sample(
-    spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool
-) -> tuple[Inference, list[str]]:
-    """Sample a model. Return the inference data, and whatever is wrong with the fit."""
-    if _needs_pymc(sampling):
-        with to_model(spec), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*the most allowed", UserWarning)
-            # `problems` makes better checks than PyMC's own.
-            idata = pm.sample(**{**sampling, "compute_convergence_checks": False})
-            if not hasattr(idata, "posterior"):  # Stopped while tuning, or not inference data.
-                return idata, []
+@contextlib.contextmanager
+def _ctrl_c_deferred() -> Iterator[list[int]]:
+    """Note a Ctrl-C in the list that is given, and raise nothing, while a trace is half made."""
+    pressed = list[int]()
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield pressed
+        return
+    signal.signal(signal.SIGINT, lambda number, frame: pressed.append(number))
+    try:
+        yield pressed
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+def _through_pymc(spec: Spec | SharedSpec, sampling: Arguments) -> Callable[[], Inference]:
+    """Run `pm.sample`, and return the function that puts its trace in the units of y."""
+    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
+    if sampling.get("trace") is None and sampling.get("var_names") is None:
+        direct.check_size(direct.new_sampler(spec, np.random.default_rng(0)), draws)
+    with to_model(spec), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*the most allowed", UserWarning)
+        # `problems` makes better checks than PyMC's own.
+        idata = pm.sample(**{**sampling, "compute_convergence_checks": False})
+
+    def finish() -> Inference:
+        store = sampling.get("trace")
+        if idata is not store and hasattr(idata, "posterior"):
+            restore_units(spec, idata)
+        if is_zarr(store):
+            restore_store(spec, store)
+        return idata
+
+    return finish
+
+
+def _directly(spec: Spec | SharedSpec, sampling: Arguments) -> Callable[[], Inference]:
+    """Run the engine, and return the function that makes the trace."""
+    cores, chains = sampling.get("cores"), sampling["chains"]
+    run = direct.Run(
+        draws=sampling["draws"],
+        tune=sampling["tune"],
+        generators=_generators(sampling.get("random_seed"), chains),
+        threads=direct.processors() if cores is None else inputs.whole_number(cores, "cores", 1),
+        progressbar=bool(sampling.get("progressbar", True)) and not sampling.get("quiet"),
+    )
+    make_trace = direct.sample(spec, run)
+
+    def finish() -> Inference:
+        restore_units(spec, idata := make_trace())
+        return idata
+
+    return finish
+
+
+def _note_if_cut_short(idata: Inference, sampling: Arguments) -> bool:
+    """Have a trace say so if it holds fewer draws than were asked for. Tell whether it does."""
+    sizes = group(idata, "posterior").sizes
+    made, asked = (sizes["chain"], sizes["draw"]), (sampling["chains"], sampling["draws"])
+    if made[0] >= asked[0] and made[1] >= asked[1]:
+        return False
+    idata.posterior.attrs[CUT_SHORT] = (
+        f"The run was cut short: it has {made[0]} chain(s) of {made[1]:,} draws, where {asked[0]} "
+        f"of {asked[1]:,} were asked for."
+    )
+    return True
+
+
+class Outcome(NamedTuple):
+    """A finished run."""
+
+    idata: Inference
+    problems: list[str]  # What is wrong with the fit, the gravest first.
+    interrupted: bool
+
+
+def sample(spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool) -> Outcome:
+    """Sample a model, and check the fit. Once there are draws, Ctrl-C loses none of them."""
+    finish = (_through_pymc if _needs_pymc(sampling) else _directly)(spec, sampling)
+    with _ctrl_c_deferred() as pressed:
+        idata = finish()
+        is_store = idata is sampling.get("trace")
+        if is_store or not hasattr(idata, "posterior"):  # Stopped while tuning, or another type.
+            return Outcome(idata, [], False)
+        cut_short = _note_if_cut_short(idata, sampling)
+    with contextlib.suppress(KeyboardInterrupt):
+        if not pressed:
             if log_likelihood:
-                pm.compute_log_likelihood(idata, progressbar=False)
-    else:
-        cores, chains = sampling.get("cores"), sampling["chains"]
-        run = direct.Run(
-            draws=sampling["draws"],
-            tune=sampling["tune"],
-            generators=_generators(sampling.get("random_seed"), chains),
-            threads=direct.processors()
-            if cores is None
-            else inputs.whole_number(cores, "cores", 1),
-            progressbar=bool(sampling.get("progressbar", True)) and not sampling.get("quiet"),
-        )
-        idata = direct.sample(spec, run)
-        if log_likelihood:
-            add_log_likelihood(spec, idata)
-    restore_units(spec, idata)
-    return idata, problems(idata) if sampling.get("compute_convergence_checks", True) else []
+                add_log_likelihood(spec, idata, sampling.get("trace"))
+            checks = sampling.get("compute_convergence_checks", True)
+            return Outcome(idata, problems(idata) if checks else interruption(idata), cut_short)
+    lacks = log_likelihood and not len(group(idata, "log_likelihood"))
+    skipped = "The closing checks were interrupted. `summary` makes them."
+    skipped += " The trace has no log_likelihood." * lacks
+    return Outcome(idata, [*interruption(idata), skipped], True)
+
+
+def notes_on_input(spec: Spec | SharedSpec, note: str, log_likelihood: bool) -> str:
+    """Return all that there is to say before sampling."""
+    return f"{note} {jacobian_note(spec) * log_likelihood}".strip()
 
 
 def sample_and_warn(
     spec: Spec | SharedSpec, note: str, sampling: Arguments, log_likelihood: bool
 ) -> Inference:
-    """Sample a model for a one-call function, and give that function's caller the warnings."""
-    if note:
+    """Sample a model for a one-call function. Its caller gets any notes, and then one warning."""
+    if note := notes_on_input(spec, note, log_likelihood):
         warnings.warn(note, UserWarning, stacklevel=3)
-    idata, found = sample(spec, sampling, log_likelihood)
-    for text in found:
-        warnings.warn(text, UserWarning, stacklevel=3)
-    return idata
+    outcome = sample(spec, sampling, log_likelihood)
+    if outcome.problems:
+        warnings.warn(" ".join(outcome.problems), UserWarning, stacklevel=3)
+    return outcome.idata

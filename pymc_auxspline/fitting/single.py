@@ -15,15 +15,19 @@ from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import levels, limits
 from pymc_auxspline.data.design import Rows
+from pymc_auxspline.data.labels import note_on_order
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.base import Data, Family
 from pymc_auxspline.fitting import series, transform
 from pymc_auxspline.fitting.covariates import read_covariates
 from pymc_auxspline.fitting.observed import (
+    COLUMNS,
     EXTRAS,
     Arguments,
     by_row,
     find_family,
+    note_on_vast_y,
+    positions,
     read_columns,
     read_data,
 )
@@ -54,6 +58,8 @@ MODEL_ARGUMENTS = (
     "record",
     "dims",
 )
+# The arguments that have a value for each row, besides x and y.
+_BY_ROW = (*COLUMNS, "trials", "by", "covariates")
 # The small moves of a series are remarked on if they are this many times its rounding.
 BEYOND_ROUNDING = 3.0
 # The numbers among the data that results may want.
@@ -161,7 +167,7 @@ def make_spec(
     family = FAMILIES["autoregressive"] if "time" in data else family
     start = family.defaults(data, link)
     predictors, scalars, scales, known, _ = start.without_scalars(1)[0] if labels else start
-    unit = float(level.std()) or 1.0 if link == "identity" else 1.0
+    unit = family.spread(level) or 1.0 if link == "identity" else 1.0
     besides: list[Component] = []
     if latent:
         correlated, own = series.latent_series(stored.term.x, unit if link == "identity" else None)
@@ -170,14 +176,14 @@ def make_spec(
     spiky = "outliers" in noise and family.discrete
     if spiky:
         besides.append(RowSpikes(OUTLIER, dim))
-    columns = by_row(data)
+    columns = by_row(data) | positions(~np.isnan(values))
     covariates = None
-    notes = []
+    notes = [note_on_order({"y": y, "x": x} | {key: given.get(key) for key in _BY_ROW})]
     if "covariates" in given:
         slopes, found, covariates, note = read_covariates(given["covariates"], y, rows, unit)
         besides = [*besides, *slopes]
         columns = columns | found.values
-        notes = [note]
+        notes.append(note)
     own_scales = scales
     if "scale" in given:
         own_scales = tuple(
@@ -216,6 +222,8 @@ def make_spec(
     )
     spec.check_names()
     _check_size(spec, sampling)
+    if "outliers" not in noise:
+        notes.append(note_on_vast_y(data["y"], rows, family, "log(y)" if logged else "y"))
     notes += _notes_on(values, stored.term.x, data, detected)
     return spec, " ".join(filter(None, notes))
 

@@ -36,7 +36,7 @@ class Builder:
     """Turns the terms of a formula into components, with the default priors."""
 
     def __init__(self, expander: Expander, terms: Iterable[Terms]) -> None:
-        self.variables, self.rows = expander.variables, expander.rows
+        self.expander, self.variables, self.rows = expander, expander.variables, expander.rows
         smooths = sum(len(one.smooths) + 3 * len(one.surfaces) for one in terms)
         self.record = self.rows.size * smooths <= RECORDED
 
@@ -94,7 +94,7 @@ class Builder:
     ) -> Predictor:
         """Add one side of a formula to a predictor, whose level is about `loc`."""
         plain = [one for one in terms.parts if not one.factors]
-        found: list[Component] = [*plain_terms(plain, self.rows, loc, unit)]
+        found: list[Component] = [*plain_terms(plain, self.expander, loc, unit)]
         found += [self._group(part, unit) for part in terms.parts if part.factors]
         with_knots: list[Smooth | Pair] = [*terms.smooths, *terms.surfaces]
         for term in with_knots:

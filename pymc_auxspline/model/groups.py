@@ -68,6 +68,9 @@ def read_grouping(
             f"by has {len(names):,} levels, and at most {limits.MAX_FREE_LEVELS} can each have a "
             "free curve. Pass pooled=True."
         )
+    # Categories were named on purpose, or come from a formula, which has made its own note.
+    for note in levels.look_alikes(names, "by") if column.dtype != "category" else ():
+        warnings.warn(note, UserWarning, stacklevel=3)
     return Grouping(codes, names, bool(pooled))
 
 

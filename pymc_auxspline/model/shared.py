@@ -25,6 +25,7 @@ from pymc_auxspline.model.stored import Membership, StoredTerm, register
 from pymc_auxspline.model.variables import LocationsRV, TermRV, seeded
 from pymc_auxspline.numerics.sharing import subset_prior
 from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.ordering import ORDER
 
 # The default leaves room for this many changes for each series, up to a limit.
 CHANGES_PER_SERIES, MOST_CHANGES = 3, 250
@@ -112,6 +113,7 @@ class SharedKnots:
         del found.values[f"{self.name}_format_version"]
         found.coords[dim] = self.labels
         found.add(f"{self.name}_shared_by", np.arange(len(self.labels)), dim)
+        found.add(f"{dim}{ORDER}", np.arange(len(self.labels)), dim)
         return found
 
     def add_to_model(self, members: Sequence[StoredTerm]) -> None:

@@ -13,6 +13,7 @@ from pymc.distributions import transforms
 
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.inputs import Place
+from pymc_auxspline.data.labels import warn_of_order
 from pymc_auxspline.model import groups, variables
 from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.frame import Frame, constant
@@ -38,6 +39,8 @@ _SUFFIXES = (
     "levels",
     "member",
     "shared_by",
+    "curve_order",
+    "level_order",
 )
 _DIMENSIONS = (
     "setting",
@@ -161,6 +164,7 @@ def Spline(  # noqa: N802
     grouping = groups.read_grouping(by, pooled, len(values), curves, monotone)
     stored = StoredTerm.make(values, axis, options, grouping)
     check_recordable(stored.term, record and not grouping)
+    warn_of_order({"x": x, "by": by})
     return add_term(
         name, stored, scale, record, dims, x if isinstance(x, pt.TensorVariable) else None
     )

@@ -16,6 +16,7 @@ from pymc_auxspline.model.options import Options, curve_labels, fixed_value, mak
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Settings, Term
 from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.ordering import ORDER
 from pymc_auxspline.traces.term import read_axis, read_term
 
 
@@ -74,6 +75,8 @@ class StoredTerm:
         if self.grouping and self.grouping.levels:
             found.coords[f"{name}_level"] = self.grouping.levels
             found.add(f"{name}_levels", np.bincount(self.grouping.values), f"{name}_level")
+        if (dim := f"{name}_level" if self.pooled else curves) in found.coords:
+            found.add(f"{dim}{ORDER}", np.arange(len(found.coords[dim])), dim)
         if self.grouping:
             found.add(f"{name}_by", self.grouping.values)
         found.add(f"{name}_format_version", FORMAT_VERSION)

@@ -12,6 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, limits, pairs
+from pymc_auxspline.data.labels import warn_of_order
 from pymc_auxspline.model import surface_knots
 from pymc_auxspline.model.frame import constant
 from pymc_auxspline.model.graphs import Tensor, is_labelled
@@ -172,6 +173,7 @@ def Surface(  # noqa: N802
         loc=loc,
         max_knots=max_knots,
     )
+    warn_of_order(columns)
     return add_surface(
         name, stored, scale, record, dims, x if isinstance(x, pt.TensorVariable) else None
     )

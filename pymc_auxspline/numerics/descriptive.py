@@ -19,6 +19,9 @@ CONSTANT_ROUNDING = 1e-6
 # the range is at least this many times the rounding, since a few distinct values may be the signal.
 LEAST_ROUNDING = 1e-5
 FEWEST_GRADES = 30.0
+# A value is vast if it is this many times as far out as others. Even under Cauchy's law, the
+# furthest is so far beyond the next only once in a hundred samples.
+VAST = 100.0
 # The usual slope is measured over one in this many of the rows, so that noise hardly adds to it.
 SLOPE_LAGS = 10
 # Gaps within this share of the median count as even. February is a tenth shorter than March.
@@ -39,6 +42,28 @@ def noise_level(x: Floats, y: Floats) -> float:
     steps = np.diff(y[np.argsort(x, kind="stable")])
     robust = stats.median_abs_deviation(steps, scale="normal")
     return float((robust or steps.std()) / np.sqrt(2.0))
+
+
+def typical_distance(y: Floats) -> float:
+    """Return the median distance from the median of y, among the values that are not on it."""
+    distances = np.abs(y - np.median(y))
+    return float(np.median(distances[distances > 0.0])) if distances.any() else 0.0
+
+
+def without_vast(y: Floats) -> Floats:
+    """Bring in any vast values, so that a mean or an sd is of the others' size. NaN stays so."""
+    seen = y[~np.isnan(y)]
+    reach = VAST * typical_distance(seen)
+    return np.asarray(np.clip(y, np.median(seen) - reach, np.median(seen) + reach))
+
+
+def vast_row(y: Floats) -> int | None:
+    """Return the row that is vastly further from the median than any other, if there is one."""
+    distances = np.nan_to_num(np.abs(y - np.nanmedian(y)))
+    if np.count_nonzero(distances) < 2:
+        return None
+    second, first = np.argpartition(distances, -2)[-2:]
+    return int(first) if distances[first] > VAST * distances[second] else None
 
 
 def resolution(y: Floats) -> float:

@@ -21,6 +21,7 @@ from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 from numpy.typing import NDArray
 
+from pymc_auxspline.numerics.caching import survive_damage
 from pymc_auxspline.numerics.linking import linked
 from pymc_auxspline.numerics.pipeline import Borrowing, Function, Lean, link_only
 
@@ -83,6 +84,7 @@ def _cached(function: Function, pipeline: type, lazy: bool = False) -> Function:
     options = {"pipeline_class": pipeline, "no_cfunc_wrapper": True, "nogil": True, **_OPTIONS}
     try:
         compiled = numba.njit(cache=True, **options)(function)
+        survive_damage(compiled)
     except RuntimeError:  # No folder can be written, not even the user's own cache.
         compiled = numba.njit(**options)(function)
     return cast(Function, linked(compiled, lazy))

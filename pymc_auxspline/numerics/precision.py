@@ -12,5 +12,7 @@ LEAST_PRODUCT = 1e-100
 MOST_PRODUCT = 1e100
 # A probability is kept this far from zero and one, so that its normal quantile is finite.
 LEAST_PROBABILITY = 1e-15
+# A residual sum of squares is a difference, and below this share of the total it is rounding.
+LEAST_SQUARES = 1e-13
 # Seeds are drawn below this, which fits a signed 64-bit integer.
 SEEDS = 2**62

@@ -17,8 +17,15 @@ from pymc_auxspline.numerics.autoregression import LEAST_SPIKE
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results import misfit, older_formats
+from pymc_auxspline.results.advice import (
+    BAND_ERROR,
+    Finding,
+    family_remedy,
+    is_large,
+    lone_row,
+    varying_sd_remedy,
+)
 from pymc_auxspline.results.fitted import Fitted
-from pymc_auxspline.results.misfit import Row
 from pymc_auxspline.results.residuals import (
     DRAWS,
     FEWEST_DRAWS,
@@ -52,6 +59,12 @@ FEWEST_DIFFERENCES, FEWEST_FOR_SD = 30, 20
 TREND_WINDOW = 41
 # Whole numbers with a smaller median than this may be counts, and the advice says so.
 SMALL_COUNT = 20
+# An uneven sd matters if its z-score is this much for each root of a row. That of an sd which
+# doubles along x is 0.15, and that of one which grows by a third is 0.06.
+UNEVENNESS = 0.1
+# Outliers matter if the rows beyond this many sds hold this share of the variance. Student's t with
+# five degrees of freedom has as much, and a fit under that family has bands a tenth narrower.
+OUTLYING, OUTLYING_SHARE = 4.0, 0.1
 # The draws of the outliers are read in this many parts, to spare memory.
 PARTS = 20
 
@@ -80,8 +93,8 @@ def lag_correlation(scores: Floats, lag: int = 1) -> Floats:
     )
 
 
-def _lone_points(found: Residuals) -> tuple[float, float]:
-    """Return the largest score, and its p-value. A piece of one or two rows counts as residual."""
+def _with_lone_pieces(found: Residuals) -> Floats:
+    """Return the scores in order, with any piece of one or two rows counted as residual."""
     order, trace, fitted = found.order, found.series, found.fitted
     scores = found.scores[:, order]
     if (
@@ -100,9 +113,7 @@ def _lone_points(found: Residuals) -> tuple[float, float]:
                 slope, (1, SLOPE_WINDOW), mode="nearest"
             )
             scores = scores + lone * bump / sd
-    largest = np.abs(scores).max(axis=1)
-    chance = -np.expm1(scores.shape[1] * np.log1p(-2.0 * special.ndtr(-largest)))
-    return float(np.median(largest)), float(chance.mean())
+    return scores
 
 
 def _staircase(trace: Trace, scores: Floats, order: Ints) -> tuple[float, float]:
@@ -125,7 +136,7 @@ def _along_a_line(found: Residuals) -> Trace | None:
     return None if trace is None or trace.span.period else trace
 
 
-def _season(found: Residuals) -> Row | None:
+def _season(found: Residuals) -> Finding | None:
     """Look for a cycle in the residuals, and in the steps that may have taken it up."""
     if (trace := _along_a_line(found)) is None:
         return None
@@ -139,8 +150,10 @@ def _season(found: Residuals) -> Row | None:
         values = found.y / np.maximum(fitted.units(), TINY)
     cycles = spectrum.find_cycles(trace.x, values, trace.axis.usual_periods)
     if not cycles:
-        return np.nan, 1.0, ""
-    period, dated = cycles[0].period, trace.axis.zone is not None
+        return Finding(np.nan, 1.0, "", False)
+    period, p_value, dated = cycles[0].period, cycles[0].p_value, trace.axis.zone is not None
+    # The chance of a peak as high is about exp(-z**2 / 2) at each of up to n frequencies.
+    matters = is_large(np.sqrt(2.0 * (np.log(len(values)) - np.log(p_value))), len(values))
     for season in fitted.seasons if fitted else ():
         turns = float(season.term.domain[1]) / period
         if abs(turns - round(turns)) < NEARLY_WHOLE and turns > 0.5:
@@ -148,9 +161,9 @@ def _season(found: Residuals) -> Row | None:
                 f"The shape of {season.name!r} changes in finer detail than its drift can follow. "
                 "Give the rows that differ as `covariates`, or fit a shorter stretch."
             )
-            return period, cycles[0].p_value, advice
+            return Finding(period, p_value, advice, matters)
     given = f"pd.Timedelta(days={period:.6g})" if dated else f"{period:.4g}"
-    return period, cycles[0].p_value, f"The series has a cycle. Pass season={given}."
+    return Finding(period, p_value, f"The series has a cycle. Pass season={given}.", matters)
 
 
 def _without_seasons(found: Residuals) -> Floats | None:
@@ -185,23 +198,28 @@ def _on_differences(
     return seen, float(special.ndtr((new.mean() - seen) / (tail * new.std())))
 
 
-def _trend(found: Residuals) -> Row | None:
+def _trend(found: Residuals) -> Finding | None:
     trace = _along_a_line(found)
     if trace is None or trace.space.degree > 0 or found.fitted is None:
         return None
-    advice = "The steps seem to follow a trend. Pass degree=1, or use `detect`."
-    return *_staircase(trace, found.scores, found.order), advice
+    remedy = "Pass degree=1, or use `detect`."
+    if "detected" in found.fitted.spec.facts:
+        remedy = 'Leave out `degree`, and pass kind="auto".'
+    z_score, p_value = _staircase(trace, found.scores, found.order)
+    # However slight the slope is, the steps that follow it are false changes.
+    return Finding(z_score, p_value, f"The steps seem to follow a trend. {remedy}", True)
 
 
-def _overdispersion(found: Residuals) -> Row | None:
-    remedy = found.family.remedies.get("overdispersion")
-    if not remedy or found.y.max() <= 1:
+def _overdispersion(found: Residuals) -> Finding | None:
+    if "overdispersion" not in found.family.remedies or found.y.max() <= 1:
         return None
     log_variance, p_value = _compare(lambda s: np.log((s**2).mean(axis=1)), found.scores)
-    return np.exp(log_variance), p_value, f"The counts are overdispersed. {remedy}"
+    advice = f"The counts are overdispersed. {family_remedy(found, 'overdispersion', ())}"
+    variance = float(np.exp(log_variance))
+    return Finding(variance, p_value, advice, variance > BAND_ERROR**2)
 
 
-def _varying_sd(found: Residuals) -> Row | None:
+def _varying_sd(found: Residuals) -> Finding | None:
     spread = found.family.parameters[1].name if len(found.family.parameters) > 1 else None
     can_vary = found.is_real or (found.has_formula and spread in ("alpha", "nu", "sigma"))
     if not (can_vary and found.traces and len(found.y) >= FEWEST_FOR_SD):
@@ -221,18 +239,16 @@ def _varying_sd(found: Residuals) -> Row | None:
         raw = _on_differences(descriptive.unevenness, steps, TAIL)
         each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
     name = min(each, key=lambda name: each[name][1])
-    term, remedy = name[max(name.find("s("), 0) :], 'noise="varying"'
-    if found.has_formula:
-        remedy = f'sigma="~ {term}"' if found.is_real else f'parameters={{"{spread}": "~ {term}"}}'
-    if found.fitted is not None and found.fitted.spec.terms(1) and not found.has_formula:
-        remedy = 'family="student" or transform="log", or call `fit` with noise="varying"'
+    remedy = varying_sd_remedy(found, name[max(name.find("s("), 0) :])
     counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < SMALL_COUNT
-    remedy += ', or family="poisson" if these are counts' * bool(counts and found.is_real)
-    p_value = min(each[name][1] * len(each) ** 0.5, 1.0)
-    return each[name][0], p_value, f"The sd of the noise varies. Pass {remedy}."
+    remedy += ' If these are counts, pass family="poisson".' * bool(counts and found.is_real)
+    z_score, p_value = each[name]
+    matters = z_score > UNEVENNESS * np.sqrt(len(found.y) / stride)
+    advice = f"The sd of the noise varies. {remedy}"
+    return Finding(z_score, min(p_value * len(each) ** 0.5, 1.0), advice, matters)
 
 
-def _outliers(found: Residuals) -> Row | None:
+def _outliers(found: Residuals) -> Finding | None:
     if (
         not found.is_real
         or found.family.heavy_tailed
@@ -240,10 +256,18 @@ def _outliers(found: Residuals) -> Row | None:
     ):
         return None
     remedy = 'family="student"' if found.has_formula else 'noise="outliers", or family="student"'
-    return *_lone_points(found), f"There are outliers. Pass {remedy}."
+    if found.fitted is not None and found.fitted.spec.link != "identity":
+        remedy = 'family="gamma"' if found.y.min() > 0.0 else 'family="student", without `link`'
+    scores = _with_lone_pieces(found)
+    largest = np.abs(scores).max(axis=1)
+    chance = -np.expm1(scores.shape[1] * np.log1p(-2.0 * special.ndtr(-largest)))
+    statistic = float(np.median(largest))
+    beyond = float(np.mean(scores**2 * (np.abs(scores) > OUTLYING)))
+    matters = is_large(statistic, len(found.y)) or beyond > OUTLYING_SHARE
+    return Finding(statistic, float(chance.mean()), f"There are outliers. Pass {remedy}.", matters)
 
 
-def _correlation(found: Residuals) -> Row | None:
+def _correlation(found: Residuals) -> Finding | None:
     trace = _along_a_line(found)
     if trace is None or len(trace.term.sites) < len(trace.x):
         return None
@@ -253,11 +277,12 @@ def _correlation(found: Residuals) -> Row | None:
     seen = _compare(lag_correlation, found.scores[:, found.order])
     if (steps := _without_seasons(found)) is not None:
         seen = min(seen, _on_differences(descriptive.persistence, steps), key=lambda pair: pair[1])
-    return *seen, f"The noise is correlated. {remedy}"
+    widening = (1.0 + seen[0]) / (1.0 - seen[0] + TINY)  # of the variance of a mean
+    return Finding(*seen, f"The noise is correlated. {remedy}", widening > BAND_ERROR**2)
 
 
 # Each gives None where it does not apply. A fault often trips the checks after its own.
-CHECKS: dict[str, Callable[[Residuals], Row | None]] = {
+CHECKS: dict[str, Callable[[Residuals], Finding | None]] = {
     "season": _season,
     "trend": _trend,
     "overdispersion": _overdispersion,
@@ -276,12 +301,16 @@ def check_table(found: Residuals) -> pd.DataFrame:
     """Return `check` for residuals that are at hand."""
     with np.errstate(all="ignore"):
         rows = {name: row for name, run in CHECKS.items() if (row := run(found)) is not None}
-    rows = rows or {
-        NO_CHECK: (np.nan, np.nan, "No check applies to this model, so none has passed.")
-    }
-    table = pd.DataFrame(list(rows.values()), list(rows), ["statistic", "p_value", "advice"])
+    none = "No check applies to this model, so none has passed."
+    rows = rows or {NO_CHECK: Finding(np.nan, np.nan, none, False)}
+    table = pd.DataFrame(list(rows.values()), list(rows), Finding._fields)
     table.insert(2, "ok", ~(table["p_value"] < LEVEL) & (table.index != NO_CHECK))
-    return table.assign(advice=table["advice"].where(~table["ok"], "")).rename_axis("check")
+    table["advice"] = table["advice"].where(~table["ok"], "")
+    table["matters"] = table["matters"].astype(bool) & ~table["ok"]
+    if len(failed := table.index[table["p_value"] < LEVEL]) and (named := lone_row(found)):
+        cause = "outliers" if "outliers" in failed else failed[0]
+        table.loc[cause, "advice"] = f"{named} {table.loc[cause, 'advice']}"
+    return table.rename_axis("check")
 
 
 @for_each_series()
@@ -289,8 +318,9 @@ def check(idata: Inference) -> pd.DataFrame:
     """Check what a fit assumes, and name the argument or the term that mends each fault.
 
     There is a row for each check that applies, with its `statistic`, `p_value`, `ok` and `advice`.
-    Mend the first that fails, and look again: one fault often trips the checks below it. If
-    none applies, the table has one row, "any", which is not ok.
+    A failure `matters` if it is large enough to change the curves or their bands, and a fit warns
+    only of those. Mend the first, and look again: one fault often trips the checks below it. If
+    no check applies, the table has one row, "any", which is not ok.
 
     | check | statistic |
     | --- | --- |
@@ -318,14 +348,14 @@ def check(idata: Inference) -> pd.DataFrame:
     return check_table(residuals(idata))
 
 
-def noise_warnings(fitted: Fitted) -> list[str]:
-    """Return one warning for all the failed checks."""
+def misfit_warning(fitted: Fitted) -> str:
+    """Return one warning for the failed checks that matter. Any that names a row comes first."""
     if np.ptp(fitted.y) == 0.0:  # Its residuals are those of the prior.
-        return []
-    table = check_table(residuals_of(fitted)).drop(NO_CHECK, errors="ignore")
-    advice = " ".join(table["advice"][~table["ok"]])
+        return ""
+    table = check_table(residuals_of(fitted))
+    advice = sorted(table["advice"][table["matters"]], key=lambda text: not text.startswith("Row "))
     lead = "The noise does not fit the model, so its knots and bands may mislead (see `check`)."
-    return [f"{lead} {advice}"] if advice else []
+    return " ".join([lead, *advice]) if advice else ""
 
 
 @for_each_series()

@@ -1,21 +1,16 @@
-"""Convergence diagnostics, and the warnings that follow from them.
+"""R-hat and effective draws, for what people read: the curves, the coefficients and the scalars.
 
-R-hat and the effective draws are computed for the curve and the count of knots, whose meanings do
-not change from draw to draw.
+z, gamma and beta are left out, since their entries change meaning from draw to draw.
 """
 
 import numpy as np
 import pandas as pd
 
-from pymc_auxspline.compat import Inference
-from pymc_auxspline.data import limits
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.numerics import convergence as measures
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.checks import noise_warnings
-from pymc_auxspline.results.fitted import read_fit
-from pymc_auxspline.traces.draws import draws_of
-from pymc_auxspline.traces.shared import SharedTrace, read_shared
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.traces.draws import Draws, draws_of
 from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import KnotTrace, Posterior, Trace, surface_names, term_names
 
@@ -23,18 +18,8 @@ from pymc_auxspline.traces.term import KnotTrace, Posterior, Trace, surface_name
 NUISANCE = tuple(
     dict.fromkeys(one.name for family in FAMILIES.values() for one in family.parameters[1:])
 )
-# Points of each curve at which a whole fit is checked. `summary` looks at more of its own term's.
-CHECKED_POINTS = 25
-# The usual bound of 1.01 is for one quantity, and this is the worst of many points.
-R_HAT_LIMIT = 1.02
-# With fewer effective draws than this in a chain, R-hat itself is unreliable.
-LEAST_ESS_PER_CHAIN = 50
-# A run with fewer draws than this is taken for a trial, and gets no warning about convergence.
-FEWEST_DRAWS = 100
-# The problems of this many series of a frame are given in full.
-MOST_SERIES = 5
-# Each of several curves is checked at this many points at least.
-FEWEST_POINTS = 8
+# Points of each curve at which it is checked, and the fewest for each of several curves.
+CHECKED_POINTS, FEWEST_POINTS = 32, 8
 
 
 def worst(draws: Floats) -> tuple[float, float]:
@@ -53,109 +38,43 @@ def worst(draws: Floats) -> tuple[float, float]:
     return float(r_hat.max()) if len(draws) > 1 else np.nan, float(ess.min())
 
 
-def convergence(trace: Trace, points: int, others: tuple[str, ...] = ()) -> pd.DataFrame:
-    """Return R-hat and effective draws for the curve at its worst point, the count, and others.
-
-    z, gamma and beta are left out. Their entries change meaning from draw to draw.
-    """
-    curve = trace.common(trace.sites(max(points // len(trace.loc), min(points, FEWEST_POINTS))))
-    draws = {"curve": curve, "n_knots": trace.count.astype(float)}
-    draws.update({name: trace.variable(name) for name in others if name in trace.posterior})
-    rows = {name: worst(values.reshape(*trace.shape, -1)) for name, values in draws.items()}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
+def _table(draws: Draws, quantities: dict[str, Floats]) -> pd.DataFrame:
+    rows = {name: worst(one.reshape(*draws.shape, -1)) for name, one in quantities.items()}
+    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"], dtype=float)
 
 
-def surface_convergence(trace: SurfaceTrace) -> pd.DataFrame:
-    """Return R-hat and effective draws for a surface at its worst point, and for its count."""
-    draws = {
-        "surface": trace.at(trace.some_rows(CHECKED_POINTS)),
-        "n_knots": trace.count.astype(float),
-    }
-    rows = {name: worst(values.reshape(*trace.shape, -1)) for name, values in draws.items()}
-    return pd.DataFrame.from_dict(rows, orient="index", columns=["r_hat", "ess"])
+def _checked_curve(trace: Trace) -> Floats:
+    return trace.common(trace.sites(max(CHECKED_POINTS // len(trace.loc), FEWEST_POINTS)))
 
 
-def _unconverged(trace: KnotTrace | SurfaceTrace, table: pd.DataFrame) -> list[str]:
-    found, (chains, draws) = [], trace.shape
-    highest = table["r_hat"].fillna(1.0).idxmax()
-    thinnest = table["ess"].fillna(np.inf).idxmin()
-    if draws >= FEWEST_DRAWS and table["r_hat"][highest] > R_HAT_LIMIT:
-        found.append(
-            f"The chains disagree about {trace.name!r}: R-hat is {table['r_hat'][highest]:.3f} for "
-            f"{highest}. Run longer, with more `tune` and `draws`, and compare the chains' curves."
-        )
-    elif draws >= FEWEST_DRAWS and table["ess"][thinnest] < LEAST_ESS_PER_CHAIN * chains:
-        found.append(
-            f"{trace.name!r} has only {table['ess'][thinnest]:.0f} effective draws for "
-            f"{thinnest}. Ask for more `draws`."
-        )
-    return found
+def scalar_names(posterior: Posterior, fitted: Fitted | None) -> list[str]:
+    """Return the scalars that tables show. A column that is named like one of them is none."""
+    columns = {one.name for one in fitted.spec.components} if fitted else set()
+    found = (name for name in NUISANCE if name in posterior.posterior and name not in columns)
+    return [name for name in found if posterior.posterior[name].ndim == 2]
 
 
-def _problems_of_several(shared: SharedTrace) -> list[str]:
-    """Return the problems of the first few series that have any, and those of the count."""
-    each = {label: problems(shared.member(label).idata) for label in shared.labels}
-    labels = [label for label, texts in each.items() if texts]
-    found = [f"In the series {label!r}: {' '.join(each[label])}" for label in labels[:MOST_SERIES]]
-    if len(labels) > MOST_SERIES:
-        found.append(f"See `summary` with curve= for the problems of {labels[MOST_SERIES:]}.")
-    return found + _count_problems(shared)
-
-
-def _count_problems(shared: SharedTrace) -> list[str]:
-    """Return what is wrong with the count of the changes that several series share."""
-    found = _unconverged(shared, count_convergence(shared))
-    share = np.mean(shared.count == shared.term.max_knots)
-    if share > limits.CROWDED_SHARE and shared.term.max_knots >= limits.FEWEST_SLOTS:
-        found.append(
-            f"{share:.0%} of the draws have {shared.term.max_knots} changes in all, the most "
-            "allowed. Raise `max_knots`, or fit series that have little in common with `fit_many`."
-        )
-    return found
-
-
-def count_convergence(shared: SharedTrace) -> pd.DataFrame:
-    """Return R-hat and effective draws for the count of shared changes."""
-    row = worst(shared.count.astype(float).reshape(*shared.shape, 1))
-    return pd.DataFrame([row], ["n_knots"], ["r_hat", "ess"])
-
-
-def problems(idata: Inference, tables: dict[str, pd.DataFrame] | None = None) -> list[str]:
-    """Return what is wrong with a fit, in words, with the remedies.
-
-    It looks at every term, or at those whose `convergence` is given. Noise that the model lacks
-    fills a curve with knots, so advice about a default limit waits until the noise is right.
-    """
-    if tables is None and (shared := read_shared(idata)) is not None and shared.has_records:
-        return _problems_of_several(shared)
-    fitted = read_fit(idata)
-    found = list[str]()
-    crowded = list[str]()
-    noise, posterior = (
-        (noise_warnings(fitted), fitted.posterior) if fitted else ([], Posterior(idata))
-    )
-    for i, name in enumerate(tables or term_names(idata)):
-        trace = posterior.term(name)
-        table = tables[name] if tables else convergence(trace, CHECKED_POINTS, NUISANCE * (i == 0))
-        found += _unconverged(trace, table)
-        share = float(np.mean(trace.count == trace.term.max_knots))
-        if not noise or trace.term.max_knots < limits.FEWEST_SLOTS:
-            crowded += filter(None, [limits.crowding_advice(name, share, trace.term)])
-    for name in () if tables else surface_names(idata):
+def model_convergence(posterior: Posterior, fitted: Fitted | None) -> pd.DataFrame:
+    """Return R-hat and effective draws for each row of `effects`. A term has its worst point's."""
+    found = {name: _checked_curve(posterior.term(name)) for name in term_names(posterior.idata)}
+    for name in surface_names(posterior.idata):
         surface = SurfaceTrace(posterior, name)
-        found += _unconverged(surface, surface_convergence(surface))
-        most = surface.knots.shape[1]
-        if (share := np.mean(surface.count == most)) > limits.CROWDED_SHARE:
-            crowded.append(
-                f"{share:.0%} of the draws of {name!r} have {most} knots, the most allowed, so the "
-                "surface may be too stiff. Raise `max_knots`, unless that limit is meant."
-            )
-    stats = draws_of(idata, "sample_stats")
-    if "diverging" in stats and stats["diverging"].any():
-        found.append(
-            f"NUTS had {int(stats['diverging'].sum())} divergences. Raise `target_accept`."
-        )
-    return [*noise, *crowded, *found]
+        found[name] = surface.at(surface.some_rows(CHECKED_POINTS))
+    for component in fitted.spec.components if fitted else ():
+        for key, labels in component.reported().items():
+            found |= zip(labels, posterior.variable(key).reshape(len(posterior), -1).T, strict=True)
+    found |= {name: posterior.variable(name) for name in scalar_names(posterior, fitted)}
+    return _table(posterior, found)
+
+
+def count_convergence(trace: KnotTrace) -> pd.DataFrame:
+    """Return R-hat and effective draws for the count of knots."""
+    return _table(trace, {"n_knots": trace.count.astype(float)})
+
+
+def curve_convergence(trace: Trace) -> pd.DataFrame:
+    """Return the same for one curve, such as a surface's spline, as `model_convergence` would."""
+    return _table(trace, {trace.name: _checked_curve(trace)})
 
 
 def acceptance_rates(trace: Trace) -> pd.Series:

@@ -10,13 +10,7 @@ from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.numerics.jit import Array, Floats
-from pymc_auxspline.results.diagnostics import (
-    CHECKED_POINTS,
-    NUISANCE,
-    convergence,
-    surface_convergence,
-    worst,
-)
+from pymc_auxspline.results.diagnostics import model_convergence, scalar_names
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.several import for_each_series
@@ -52,7 +46,6 @@ def _surface_row(trace: SurfaceTrace) -> dict[str, float]:
         "p_curved": float(curved.mean()),
         "knots": float(trace.count.mean()),
         "size": float(trace.thinned(SIZE_DRAWS).at(trace.some_rows(SIZE_ROWS)).std(axis=1).mean()),
-        "r_hat": float(surface_convergence(trace)["r_hat"].max()),
     }
 
 
@@ -69,7 +62,6 @@ def _term_row(trace: Trace) -> dict[str, float]:
         "p_curved": float(curved.mean()),
         "knots": float(trace.count.mean()),
         "size": float(values.std(axis=1).mean()),
-        "r_hat": float(convergence(trace, CHECKED_POINTS)["r_hat"].max()),
     }
 
 
@@ -84,7 +76,6 @@ def _plain_rows(
             "estimate": table["mean"][j],
             "lower": table["lower"][j],
             "upper": table["upper"][j],
-            "r_hat": worst(values[:, j].reshape(*draws.shape, 1))[0],
         }
         | ({} if usual is None else {"percent_change": 100.0 * np.expm1(values[:, j]).mean()})
         for j, label in enumerate(labels)
@@ -119,7 +110,7 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
 
     A coefficient has its `estimate`, between `lower` and `upper` with probability `prob`, and a
     group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
-    its mean and each factor at its first level. `r_hat` is the worst of the term's.
+    its mean and each factor at its first level. `r_hat` is the worst along a term.
 
     After a fit to logs, a covariate's `estimate` is its mean effect in the units of y, and its
     `percent_change` is a further column.
@@ -132,6 +123,14 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
     """
     fitted = read_fit(idata)
     draws = fitted.posterior if fitted else Posterior(idata)
+    return effects_table(draws, fitted, model_convergence(draws, fitted), prob)
+
+
+def effects_table(
+    draws: Posterior, fitted: Fitted | None, convergence: pd.DataFrame, prob: float = 0.95
+) -> pd.DataFrame:
+    """Return `effects` for a fit whose `model_convergence` is at hand."""
+    idata = draws.idata
     names = term_names(idata) if fitted and fitted.spec.formula else required_names(idata)
     rows = {name: _term_row(draws.term(name)) for name in names}
     rows |= {name: _surface_row(SurfaceTrace(draws, name)) for name in surface_names(idata)}
@@ -143,8 +142,9 @@ def effects(idata: Inference, *, prob: float = 0.95) -> pd.DataFrame:
                 _usual_y(fitted, component) if fitted and "logged" in fitted.spec.facts else None
             )
             rows |= _plain_rows(draws, key, labels, prob, usual)
-    for key in NUISANCE:
-        if key in draws.posterior and draws.posterior[key].ndim == 2:
-            rows |= _plain_rows(draws, key, [key], prob)
+    for key in scalar_names(draws, fitted):
+        rows |= _plain_rows(draws, key, [key], prob)
+    for name, row in rows.items():
+        row["r_hat"] = convergence["r_hat"][name]
     columns = COLUMNS + ["percent_change"] * any("percent_change" in row for row in rows.values())
     return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("term")

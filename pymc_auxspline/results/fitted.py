@@ -18,7 +18,8 @@ from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.draws import draws_of, group
+from pymc_auxspline.traces.draws import draws_of, group, ordered_group
+from pymc_auxspline.traces.ordering import by_labels
 from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, spline_names
 
 # A varying sd is averaged over this many rows, which is enough for its usual size.
@@ -203,8 +204,8 @@ def saved_records(idata: Inference) -> list[Saved]:
 
 def read_fit(idata: Inference) -> Fitted | None:
     """Return the model for y with its draws, or None if the trace does not hold it."""
-    constants = group(idata, "constant_data")
-    observed = group(idata, "observed_data")
+    constants = ordered_group(idata, "constant_data")
+    observed = ordered_group(idata, "observed_data")
     if not len(observed) or not len(group(idata, "posterior")):
         return None
     names = spline_names(idata)
@@ -212,13 +213,23 @@ def read_fit(idata: Inference) -> Fitted | None:
     posterior = Posterior(idata)
     spec = None
     if records and "family" in records[0] and records[0]["name"] in observed:
+        if (dim := records[0]["dim"]) in observed.indexes:  # Its labels count the caller's rows.
+            observed = observed.sortby(dim)
         spec = Spec.load(records[0], constants, observed)
         if not spec.owner and (len(observed) > 1 or len(spec.terms()) < len(names)):
             return None  # A step knew of only one part of the model.
     elif not records and all(format_version(constants, name) < 3 for name in names):
         spec = older_formats.read_spec(posterior, observed)
-    fitted = None if spec is None else Fitted(spec, posterior)
-    return fitted if fitted is not None and fitted.is_complete() else None
+    if spec is None:
+        return None
+    labels = {dim: own for one in spec.components for dim, own in one.coordinates().items()}
+    labels |= {spec.dim: np.asarray(spec.labels).tolist()} if spec.dim else {}
+    draws = by_labels(posterior.posterior, labels)
+    if draws is None or any(len(term.stored.term.x) != len(spec.y) for term in spec.terms()):
+        return None  # Some levels or some rows have been left out.
+    posterior.posterior = draws
+    fitted = Fitted(spec, posterior)
+    return fitted if fitted.is_complete() else None
 
 
 def need_fit(idata: Inference, what: str) -> Fitted:
@@ -228,7 +239,8 @@ def need_fit(idata: Inference, what: str) -> Fitted:
         raise ValueError(
             f"{what} needs the model for y, which this trace does not hold. It serves `fit`, "
             "`detect`, `gam`, and models that add up terms under a known likelihood. For any "
-            "other, use pm.sample_posterior_predictive."
+            "other, use pm.sample_posterior_predictive. If you have picked out some variables, "
+            "levels or rows, pass the whole trace."
         )
     return fitted
 

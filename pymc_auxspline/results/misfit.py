@@ -6,7 +6,6 @@ the mean is judged against what is left of the one, which allows for whatever th
 """
 
 import itertools
-from typing import TypeAlias
 
 import numpy as np
 from scipy import special, stats
@@ -15,12 +14,9 @@ from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D
 from pymc_auxspline.numerics.precision import LEAST_PROBABILITY, TINY
+from pymc_auxspline.results.advice import Finding, family_remedy, is_large, other_link
 from pymc_auxspline.results.residuals import Residuals
 from pymc_auxspline.spec.record import Spec
-
-Row: TypeAlias = tuple[
-    float, float, str
-]  # A statistic, its p-value, and the advice if it is small.
 
 # What is left of the variance is estimated from few draws, and is not believed below this.
 LEAST_VARIANCE = 0.15
@@ -31,11 +27,8 @@ MOST_ROWS, MOST_VARIABLES, MOST_LEVELS = 20_000, 15, 7
 # Real y that are never negative have too many zeros from this share on.
 MANY_ZEROS = 0.05
 
-_OTHER_LINKS = {
-    "identity": 'If the effects multiply, fit log(y), or pass link="log" or family="gamma".',
-    "log": 'If the effects add, pass family="normal" with a formula for sigma.',
-    "logit": "For another link, such as the probit, write the model with `Spline`.",
-}
+# Zeros beyond those expected matter from this share of the rows on.
+EXTRA_ZEROS = 0.04
 # The binomial law of the zeros needs a chance strictly between zero and one, and a positive size.
 LEAST_CHANCE, LEAST_SIZE = 1e-12, 1e-3
 # A direction that is shorter than this, relative to the others, is only rounding.
@@ -57,7 +50,7 @@ def _chi_squared(draws: Floats2D) -> tuple[float, float]:
     return squares**0.5, float(stats.chi2.sf(squares, draws.shape[1])) if draws.size else 1.0
 
 
-def _zeros_among_amounts(y: Floats) -> Row | None:
+def _zeros_among_amounts(y: Floats) -> Finding | None:
     """Look for a pile of zeros at the foot of a y that was taken to be continuous."""
     if y.min() != 0.0 or y.max() == 0.0:
         return None
@@ -67,16 +60,16 @@ def _zeros_among_amounts(y: Floats) -> Row | None:
     p_value = stats.binom.sf(zeros - 1, zeros + tied, 0.5) if zeros > MANY_ZEROS * len(y) else 1.0
     remedy = 'family="hurdle_gamma"'
     remedy += ', or "zero_inflated_negative_binomial" if these are counts' * counts
-    return zeros / tied, float(p_value), f"y is never negative, and often zero. Pass {remedy}."
+    advice = f"y is never negative, and often zero. Pass {remedy}."
+    return Finding(zeros / tied, float(p_value), advice, True)
 
 
-def zeros(found: Residuals) -> Row | None:
+def zeros(found: Residuals) -> Finding | None:
     """Set the number of zeros against its law, which is about a binomial with the same moments."""
     fitted, count = found.fitted, np.count_nonzero(found.y == 0.0)
     if found.is_real and not (fitted and "detected" in fitted.spec.facts):
         return _zeros_among_amounts(found.y)
-    remedy = found.family.remedies.get("zeros")
-    if fitted is None or remedy is None or fitted.spec.facts.get("detected"):
+    if fitted is None or "zeros" not in found.family.remedies or fitted.spec.facts.get("detected"):
         return None
     chances = fitted.law(found.eta, fitted.spec.rows).cdf(0.0)
     expected = chances.sum(axis=1) + LEAST_CHANCE
@@ -88,17 +81,20 @@ def zeros(found: Residuals) -> Row | None:
         -special.ndtri(np.clip(as_many, LEAST_PROBABILITY, 1.0 - LEAST_PROBABILITY))[:, None]
     )[0]
     p_value = float(special.ndtr(-z)) if count else 1.0
-    return count / expected.mean(), p_value, f"There are too many zeros. {remedy}"
+    advice = f"There are too many zeros. {family_remedy(found, 'zeros', ('psi',))}"
+    matters = count - expected.mean() > EXTRA_ZEROS * len(found.y)
+    return Finding(count / expected.mean(), p_value, advice, matters)
 
 
-def shape(found: Residuals) -> Row | None:
+def shape(found: Residuals) -> Finding | None:
     """Test the skewness and the kurtosis of the residuals, as D'Agostino and Pearson do."""
-    remedy = found.family.remedies.get("shape")
-    if remedy is None or len(found.y) < FEWEST_ROWS:
+    if "shape" not in found.family.remedies or len(found.y) < FEWEST_ROWS:
         return None
     each = [test(found.scores, axis=1).statistic for test in (stats.skewtest, stats.kurtosistest)]
+    remedy = family_remedy(found, "shape", ("alpha", "nu", "sigma"))
     advice = f"y has another shape than family={found.family.name!r} gives it. {remedy}"
-    return *_chi_squared(np.column_stack(each)), advice
+    length, p_value = _chi_squared(np.column_stack(each))
+    return Finding(length, p_value, advice, is_large(length, len(found.y)))
 
 
 def _new_directions(columns: Floats2D, known: Floats2D) -> Floats2D:
@@ -109,7 +105,7 @@ def _new_directions(columns: Floats2D, known: Floats2D) -> Floats2D:
     return np.asarray(directions[:, sizes > RANK_TOLERANCE * np.linalg.norm(columns)])
 
 
-def link(found: Residuals) -> Row | None:
+def link(found: Residuals) -> Finding | None:
     """Look for a bend in the residuals along the predictor, as Tukey and Pregibon do."""
     fitted, rows = found.fitted, slice(None, None, -(-len(found.y) // MOST_ROWS))
     if fitted is None or (fitted.spec.trend and (found.is_real or found.family.remedies)):
@@ -129,7 +125,9 @@ def link(found: Residuals) -> Row | None:
         return None
     along = (bend * found.scores[:, rows]).sum(axis=1)[curved] / lengths[curved]
     advice = f"The mean does not follow the {fitted.spec.link} link, or a term is missing."
-    return *_chi_squared(along[:, None]), f"{advice} {_OTHER_LINKS[fitted.spec.link]}"
+    advice += f" {other_link(found, fitted.spec.link)}"
+    length, p_value = _chi_squared(along[:, None])
+    return Finding(length, p_value, advice, is_large(length, eta.shape[1]))
 
 
 class _Regressors:
@@ -170,7 +168,7 @@ class _Regressors:
         return np.asarray(ranks[:, None] ** np.arange(1, degree + 1))
 
 
-def _worst(found: Residuals, rows: slice, directions: dict[str, Floats2D]) -> Row | None:
+def _worst(found: Residuals, rows: slice, directions: dict[str, Floats2D]) -> Finding | None:
     """Test some sets of directions, each with its advice, and allow for how many there are."""
     tests = {
         advice: _chi_squared(found.scores[:, rows] @ one)
@@ -180,10 +178,12 @@ def _worst(found: Residuals, rows: slice, directions: dict[str, Floats2D]) -> Ro
     if not tests:
         return None
     advice = min(tests, key=lambda one: (tests[one][1], -tests[one][0]))
-    return tests[advice][0], min(tests[advice][1] * len(tests), 1.0), advice
+    length, p_value = tests[advice]
+    matters = is_large(length, len(directions[advice]))
+    return Finding(length, min(p_value * len(tests), 1.0), advice, matters)
 
 
-def curvature(found: Residuals) -> Row | None:
+def curvature(found: Residuals) -> Finding | None:
     """Look for a curve in each number that has only a slope."""
     if found.fitted is None or not found.has_formula:
         return None
@@ -212,7 +212,7 @@ def _interaction_term(own: _Regressors, a: str, b: str) -> str:
     return f"{own.text(a)}:{own.text(b)}"
 
 
-def interaction(found: Residuals) -> Row | None:
+def interaction(found: Residuals) -> Finding | None:
     """Look for the products of each two variables that share no term."""
     if found.fitted is None or found.fitted.spec.trend:
         return None

@@ -11,6 +11,7 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import calendar, inputs, limits
 from pymc_auxspline.data.design import Rows, covariate_frame, read_extra
 from pymc_auxspline.data.inputs import DataFrameLike
+from pymc_auxspline.data.labels import warn_of_order
 from pymc_auxspline.families.base import Linked
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results.continuation import future_noise, future_trend
@@ -158,6 +159,7 @@ def predict_y(
         points = _with_covariates(fitted, points, covariates)
         coords["x"] = trace.x_coordinate(places)
     limits.check_draws(len(fitted.posterior), points.size)
+    warn_of_order({"data": data, "covariates": covariates, **extras}, stacklevel=4)
     points = _with_extras(fitted, points, extras, kind)
     eta = fitted.parameters(points, rng=rng)
     if kind == "draw":
@@ -224,6 +226,8 @@ def forecast(
     fault = "x is not after the last x that was fitted"
     inputs.refuse_rows(places <= trend.x.max(), fault, "Give later places, or use `predict_y`.")
     limits.check_draws(len(fitted.posterior), points.size)
+    ahead = trend.label(places) if x is None else x
+    warn_of_order({"x": ahead, "covariates": covariates, **extras}, stacklevel=4)
     points = _with_extras(fitted, points, extras, "draw")
     eta = fitted.parameters(points, rng=rng)
     eta[0] += future_trend(fitted, trend, places, rng) - trend.common(places)[:, 0]

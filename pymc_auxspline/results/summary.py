@@ -10,19 +10,20 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.results.changes import change_table, shared_changes
 from pymc_auxspline.results.checks import outliers
 from pymc_auxspline.results.diagnostics import (
-    NUISANCE,
     acceptance_rates,
-    convergence,
     count_convergence,
-    problems,
+    curve_convergence,
+    model_convergence,
+    scalar_names,
 )
-from pymc_auxspline.results.effects import effects, how_plain
+from pymc_auxspline.results.effects import effects_table, how_plain
 from pymc_auxspline.results.fitted import Fitted, need_fit, read_fit
 from pymc_auxspline.results.knots import count_table
+from pymc_auxspline.results.problems import problems, unconverged
 from pymc_auxspline.results.several import for_each_series
 from pymc_auxspline.traces.shared import SharedTrace, read_shared
 from pymc_auxspline.traces.surface import read_surface
-from pymc_auxspline.traces.term import STEP_LABELS, Trace, surface_names, term_names
+from pymc_auxspline.traces.term import STEP_LABELS, Posterior, Trace, surface_names, term_names
 
 # Below this share of exact tests passed, the Gaussian approximation is what holds a chain back.
 POOR_ACCEPTANCE = 0.1
@@ -32,8 +33,6 @@ MOST_ROWS = 24
 LEAST_STEP = 0.1
 # That range is found from this many draws and places, which give its probability to two digits.
 SD_DRAWS, SD_PLACES = 1000, 100
-# The points of the curve at which R-hat and the effective draws are computed.
-CHECKED_POINTS = 200
 MINUTE = 1 / 1440  # in days
 
 
@@ -171,6 +170,14 @@ def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
     return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
 
 
+def _diagnostics(trace: Trace, fitted: Fitted | None, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the rows of a model's convergence that the summary of one term shows."""
+    own = table.loc[[trace.name]] if trace.name in table.index else curve_convergence(trace)
+    shown = scalar_names(fitted.posterior, fitted) if fitted and fitted.is_correlated else []
+    shown += unconverged(table, trace.shape[0]).index.difference([trace.name, *shown]).tolist()
+    return pd.concat([own.set_axis(["curve"]), count_convergence(trace), table.loc[shown]])
+
+
 def _shared_summary(shared: SharedTrace) -> Summary:
     """Summarise the changes of several series, with a line for what each was taken to be."""
     lines = [f"{len(shared.labels)} series share these. Pass curve= for the summary of one."]
@@ -199,9 +206,9 @@ def summary(
 
     The result prints as a few lines. Its attributes are `n_knots` (as from `knot_count`),
     `changes` (for degrees 0 and 1, and with `jumps`), `diagnostics` (R-hat and effective draws of
-    the count, and of the curve at the worst of up to 200 points), `acceptance`, `singular` (the
-    proposals that were rejected as singular or not finite) and `warnings`. The acceptance rates
-    are printed if `acceptance` is True, or if one of them is the trouble.
+    the count, of the curve at its worst point, and of whatever a warning names), `acceptance`,
+    `singular` (the proposals that were rejected as singular or not finite) and `warnings`. The
+    acceptance rates are printed if `acceptance` is True, or if one of them is the trouble.
 
     With no `name`, a `gam` or several terms of which none is "f" get a summary of the whole model,
     whose attributes are `effects` and `warnings`. Several series get one of the changes that they
@@ -216,6 +223,7 @@ def summary(
     fitted = read_fit(idata)
     names = term_names(idata) + surface_names(idata)
     design = fitted and fitted.spec.formula
+    posterior = fitted.posterior if fitted else Posterior(idata)
     result: ModelSummary | Summary
     if (shared := read_shared(idata, name)) is not None:
         result = _shared_summary(shared)
@@ -226,25 +234,26 @@ def summary(
         if fitted and design:
             title = f"{design.text}\n{fitted.spec.family.name} family, {fitted.spec.link} link"
             title += f", {len(fitted.y):,} rows"
-        result = ModelSummary(title, effects(idata), problems(idata))
+        table = model_convergence(posterior, fitted)
+        result = ModelSummary(
+            title, effects_table(posterior, fitted, table), problems(idata, table)
+        )
     else:
         trace = Trace(idata, name)
-        table = convergence(
-            trace, CHECKED_POINTS, NUISANCE if fitted and fitted.is_correlated else ()
-        )
+        table = model_convergence(posterior, fitted)
         singular = (trace.stat(f"{label}singular") for label in STEP_LABELS)
         result = Summary(
             name=trace.name,
             n_knots=count_table(trace),
             changes=None if trace.settings.smooth else change_table(trace),
-            diagnostics=table,
+            diagnostics=_diagnostics(trace, fitted, table),
             acceptance=acceptance_rates(trace),
             singular=int(sum(counts.sum() for counts in singular if counts is not None)),
-            warnings=problems(idata, {trace.name: table}),
+            warnings=problems(idata, table),
             assumed=_assumed(fitted, trace) if fitted and fitted.spec.trend == trace.name else (),
             step=float(np.median(np.diff(trace.term.sites))),
             show_acceptance=acceptance,
         )
-    for text in result.warnings:
-        warnings.warn(text, UserWarning, stacklevel=3)
+    if result.warnings:
+        warnings.warn(" ".join(result.warnings), UserWarning, stacklevel=3)
     return result

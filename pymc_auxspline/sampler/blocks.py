@@ -20,6 +20,9 @@ from pymc_auxspline.sampler.predictor import ComponentState, Joint
 SHARED = 0.1
 # A block's factor may take this many multiplications for each row: a few passes over the rows.
 WORK_PER_ROW = 1000
+# Among columns of length one, a direction is weak if it is shorter than the first of these. Below
+# the second it is exact collinearity, which only the prior can settle.
+WEAK, COLLINEAR = 1e-4, 1e-12
 
 
 class _Layout(NamedTuple):
@@ -30,12 +33,36 @@ class _Layout(NamedTuple):
     fixed_columns: Ints2D
     neighbour: Ints
     first: Ints
+    mixing: Floats2D
+    unmixing: Floats2D
 
     @property
     def work(self) -> float:
         """A bound on the multiplications in the Cholesky factor of the skyline."""
         running = np.append(0.0, np.cumsum(np.arange(len(self.first)) - self.first))
         return float(np.sum(running[1:] - running[self.first]))
+
+
+def _mixing(columns: sparse.csr_array) -> tuple[Floats2D, Floats2D]:
+    """Return a T that makes some columns orthogonal, and its inverse, if they need one.
+
+    The precision squares the condition number. Powers of a year or of a timestamp would leave its
+    Cholesky factor with no digits at all.
+    """
+    nothing, products = np.empty((0, 0)), (columns.T @ columns).toarray()
+    sizes = np.sqrt(products.diagonal())
+    if len(sizes) < 2 or not sizes.all():
+        return nothing, nothing
+    if np.linalg.cond(products / np.outer(sizes, sizes)) < WEAK**-2:
+        return nothing, nothing
+    triangle = np.linalg.qr(columns.toarray() / sizes, mode="r")
+    _, strengths, directions = np.linalg.svd(triangle)
+    strengths = np.pad(strengths, (0, len(sizes) - len(strengths)))
+    strengths[strengths < COLLINEAR] = 1.0
+    if strengths.min() > WEAK:
+        return nothing, nothing
+    mixing = (directions.T / strengths) / sizes[:, None]
+    return np.ascontiguousarray(mixing), strengths[:, None] * directions * sizes
 
 
 def _lay_out(designs: list[ComponentState], rows: int) -> _Layout:
@@ -55,6 +82,14 @@ def _lay_out(designs: list[ComponentState], rows: int) -> _Layout:
     order = np.concatenate([rare, np.flatnonzero(common)])
     place = np.argsort(order)
 
+    shared, mixing, unmixing = order[len(rare) :], np.empty((0, 0)), np.empty((0, 0))
+    dependent = np.flatnonzero(neighbours != np.arange(len(order)))
+    if not common[np.append(dependent, neighbours[dependent])].any():
+        mixing, unmixing = _mixing(design[:, shared])
+    if mixing.size:
+        design = sparse.csr_array(sparse.hstack([design[:, rare], design[:, shared] @ mixing]))
+        design = design[:, place]
+
     # Every row gets as many entries as the fullest, by adding zeros to the last column.
     entries = np.diff(design.indptr)
     fixed = len(place)
@@ -69,7 +104,9 @@ def _lay_out(designs: list[ComponentState], rows: int) -> _Layout:
     np.minimum.at(first, columns, columns.min(axis=1, initial=fixed, keepdims=True))
     neighbour, itself = place[neighbours][order], np.arange(fixed)
     np.minimum.at(first, np.maximum(itself, neighbour), np.minimum(itself, neighbour))
-    return _Layout(place, values, columns, neighbour, first)
+    block = slice(fixed - len(mixing), fixed)
+    first[block] = np.minimum(first[block], block.start)
+    return _Layout(place, values, columns, neighbour, first, mixing, unmixing)
 
 
 def _has_many_levels(one: ComponentState) -> bool:
@@ -122,6 +159,7 @@ def allocate_joints(components: list[ComponentState], rows: int) -> list[Joint]:
                 fixed_gradient=np.zeros(fixed),
                 coupling=np.zeros(fixed),
                 coefficients=np.zeros(fixed + raw),
+                mixed=np.zeros(len(layout["mixing"])),
                 renew=1.0,
             )
         )

@@ -10,6 +10,9 @@ The factor keeps the skyline of the precision. So if the columns of each group c
 those that all rows share come last, the cost is linear in the number of groups. `blocks`
 finds that order.
 
+If the last fixed columns X are nearly collinear, Z holds X T in their place. T is the `mixing`, so
+their coefficients are T times those that are drawn.
+
 The other columns change with the knots. In each row they come in runs of four neighbours, which
 are multiplied as SIMD vectors. They are numbered "raw", as if no basis wrapped round or had natural
 ends, and `column_of` then gives the coefficient of each.
@@ -28,6 +31,7 @@ from pymc_auxspline.numerics.jit import (
     inlined,
     inner,
     kernel,
+    seldom,
 )
 from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.likelihood import Quadratic, log_likelihood
@@ -219,6 +223,45 @@ def _constrain(joint: Joint, band: Band, constraints: Floats2D, vectors: Floats2
     return True
 
 
+@inner
+def _multiply(matrix: Floats2D, transposed: bool, vector: Floats, work: Floats) -> None:
+    """Overwrite a vector with a square matrix times it. `work` is left with the old one."""
+    for i in range(len(matrix)):
+        work[i] = vector[i]
+    for i in range(len(matrix)):
+        vector[i] = 0.0
+        for j in range(len(matrix)):
+            vector[i] += (matrix[j, i] if transposed else matrix[i, j]) * work[j]
+
+
+@seldom
+def _mix_prior(joint: Joint, band: Band) -> None:
+    """Take the prior and the coefficients, as the components wrote them, to the mixed columns."""
+    mixing, start = joint.mixing, joint.fixed - len(joint.mixing)
+    for own in range(len(mixing)):
+        precision = joint.fixed_precision[start + own]
+        joint.fixed_precision[start + own] = 0.0
+        for i in range(len(mixing)):
+            for j in range(i + 1):
+                entry = mixing[own, i] * precision * mixing[own, j]
+                banded.add_entry(band, start + i, start + j, entry)
+    _multiply(mixing, True, joint.fixed_gradient[start:], joint.mixed)
+    _multiply(joint.unmixing, False, joint.coefficients[start:], joint.mixed)
+
+
+@in_place
+def hand_out(predictor: PredictorState) -> None:
+    """Give each component its part of the block's coefficients, and add the predictor up."""
+    joint = joint_of(predictor)
+    last = joint.coefficients[joint.fixed - len(joint.mixing) :]
+    _multiply(joint.mixing, False, last, joint.mixed)
+    for component in predictor.components:
+        component.adopt(component, joint)
+    for i in range(len(joint.mixed)):
+        last[i] = joint.mixed[i]
+    add_up(predictor)
+
+
 @allocating
 def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Floats, Floats2D]:
     """Return the precision of the coefficients, the gradient at zero, and the constraints."""
@@ -236,6 +279,8 @@ def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Flo
     for component in predictor.components:
         component.describe(component, joint, gram, constraints)
     band = _skyline(joint, joint.fixed, size, quadratic.previous)
+    if len(joint.mixing):
+        _mix_prior(joint, band)
     gradient = np.zeros(size)
     _scores_at_zero(predictor, quadratic)
     _add_rows(predictor, quadratic, gram, band)
@@ -286,9 +331,7 @@ def go_to(predictor: PredictorState, vectors: Floats2D, correlation: float, devi
     for j in range(vectors.shape[1]):
         carried = correlation * vectors[0, j] + (1.0 - correlation) * vectors[1, j]
         joint.coefficients[j] = carried + fresh * vectors[deviation, j]
-    for component in predictor.components:
-        component.adopt(component, joint)
-    add_up(predictor)
+    hand_out(predictor)
 
 
 @in_place

@@ -127,6 +127,9 @@ class Joint(Struct):
     neighbour: Ints
     coupling: Floats
     first: Ints
+    mixing: Floats2D
+    unmixing: Floats2D
+    mixed: Floats  # Work space.
     run_values: Floats3D
     run_starts: Ints2D
     column_of: Ints

@@ -13,7 +13,7 @@ has the cost, and `docs/priors.md` what it buys.
 import numpy as np
 from scipy import ndimage
 
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.sampler.likelihood import Likelihood, write_scores
@@ -29,6 +29,11 @@ NORMAL_EXTREME = 4.5
 # The resolution is this many rows for each unit of e**2. On Ames, a quarter as many let a spike
 # form, with 10% more error, and twice as many cost 2%.
 ROWS_PER_SQUARE = 0.2
+# On a log link a row has half of its gain long before the curve reaches it, so it needs this many
+# times the rows. Without that, one count of 80 among fives lifts the curve to 28.
+BEYOND_NORMAL = 2.5
+# A rough curve joins the medians of runs of at least this many rows, and of at most so many runs.
+ROWS_IN_A_RUN, MOST_RUNS = 30, 20
 # A row's likelihood is climbed in steps that start at this share of `scale`, and double so often.
 FIRST_STEP, DOUBLINGS = 1e-3, 32
 
@@ -63,33 +68,47 @@ def deviance_residuals(likelihood: Likelihood, scale: float) -> Floats:
 
 
 def loneliest(residuals: Floats, least_sd: float) -> float:
-    """Return how many sds the loneliest of some residuals, in the order of x, stands out."""
+    """Return how many sds the furthest lone row stands out, among residuals in the order of x."""
     away = residuals - ndimage.median_filter(residuals, WINDOW, mode="mirror")
+    away /= max(np.sqrt(np.mean(away**2)), least_sd)
     padded, side = np.pad(away, 1), np.sign(away)
     support = np.maximum(np.maximum(side * padded[2:], side * padded[:-2]), 0.0)
-    sd = max(np.sqrt(np.mean(away**2)), least_sd)
-    return float(np.max(np.abs(away) - CUSP_RATIO * support) / sd)
+    alone = np.abs(away) - CUSP_RATIO * support > NORMAL_EXTREME
+    return float(np.abs(away[alone]).max(initial=0.0))
 
 
-def _resolution(term: SplineState, residuals: Floats, least_sd: float) -> float:
-    # Tied rows go in no order, since a file may be sorted by y.
-    order = np.lexsort((np.random.default_rng(0).random(len(residuals)), term.reads[0]))
-    excess = max(loneliest(residuals[order], least_sd), 0.0) ** 2 - NORMAL_EXTREME**2
-    return float(np.floor(ROWS_PER_SQUARE * excess)) if excess > 0.0 else 0.0
+def _along_x(term: SplineState) -> Ints:
+    """Return the rows in the order of x. Tied rows go in no order, since y may be sorted."""
+    return np.lexsort((np.random.default_rng(0).random(term.reads.shape[1]), term.reads[0]))
+
+
+def _without_curves(residuals: Floats, orders: list[Ints]) -> Floats:
+    """Take off a rough curve along each x, so that one term's bends are not noise to the others."""
+    left, rows = residuals.copy(), np.arange(len(residuals))
+    runs = np.array_split(rows, int(np.clip(len(rows) // ROWS_IN_A_RUN, 1, MOST_RUNS)))
+    middles = [run.mean() for run in runs]
+    for order in orders:
+        left[order] -= np.interp(rows, middles, [np.median(left[order[run]]) for run in runs])
+    return left
+
+
+def _can_have_one(term: SplineState) -> bool:
+    """Tell whether a term is an unbroken curve in the first parameter, under the default prior.
+
+    A curve that may jump is there to find events, and one odd row may be such an event.
+    """
+    settings = term.term.settings
+    in_the_mean = term.parameters[0] == 0 and not term.is_margin
+    return bool(in_the_mean and settings.has_default_prior and 0 not in settings.breaking)
 
 
 def find_resolutions(pilot: Sampler) -> dict[str, float]:
     """Return the resolution of each term that has one. It uses up a chain that is at its start.
 
-    Only the terms of the first parameter, under the default prior, have one. A model that allows
-    for outliers needs none.
+    A model that allows for outliers needs none.
     """
     likelihood = pilot.likelihood
-    terms = {
-        name: term
-        for name, term in pilot.named_terms.items()
-        if term.term.settings.has_default_prior and term.parameters[0] == 0 and not term.is_margin
-    }
+    terms = {name: term for name, term in pilot.named_terms.items() if _can_have_one(term)}
     robust = likelihood.allows_outliers or any(one.is_outliers for one in pilot.components.values())
     too_few = len(likelihood.y) <= NORMAL_EXTREME**2
     if robust or too_few or not terms or not np.isfinite(pilot.log_likelihood()):
@@ -100,4 +119,8 @@ def find_resolutions(pilot: Sampler) -> dict[str, float]:
     # A normal sd holds the misfit of the lines, so it is found afresh. Rare events have residuals
     # that are nearly all small, and one of three is no outlier there.
     least_sd = TINY if likelihood.is_normal else 1.0
-    return {name: _resolution(term, residuals, least_sd) for name, term in terms.items()}
+    orders = {name: _along_x(term) for name, term in terms.items()}
+    residuals = _without_curves(residuals, list(orders.values()))
+    furthest = {name: loneliest(residuals[order], least_sd) for name, order in orders.items()}
+    rows = ROWS_PER_SQUARE * (1.0 if likelihood.is_normal else BEYOND_NORMAL)
+    return {name: float(np.floor(rows * e**2)) for name, e in furthest.items()}

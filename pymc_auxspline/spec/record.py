@@ -28,6 +28,11 @@ from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import read_text, refuse_later_format
 
+# The column that holds the log of the Jacobian, if the response of a formula is a transform.
+JACOBIAN = "log_jacobian"
+# The column that holds each row's place in the caller's data, if some rows were left out.
+POSITION = "position"
+
 
 @dataclass(frozen=True, eq=False)
 class Spec:

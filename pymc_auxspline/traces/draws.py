@@ -9,6 +9,7 @@ import xarray as xr
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.traces.ordering import in_fitted_order
 
 SAMPLE = ("chain", "draw")
 # ZarrTrace puts the number of its step before the name of each statistic.
@@ -16,6 +17,8 @@ ZARR_PREFIX = re.compile(r"^sampler_\d+__")
 # A variable holds outliers' classes if the constant data have its name with this after it.
 OUTLIER_MARK = "_marks_outliers"
 SPIKE_MARK = "_marks_spikes"  # The same for their effects in a predictor.
+# The attribute of the posterior in which a run that was interrupted says so.
+CUT_SHORT = "cut_short"
 
 
 def group(idata: Inference, name: str) -> xr.Dataset:
@@ -27,9 +30,14 @@ def group(idata: Inference, name: str) -> xr.Dataset:
     return getattr(idata, name, xr.Dataset())
 
 
+def ordered_group(idata: Inference, name: str) -> xr.Dataset:
+    """Return a group with its curves, its levels and its rows in the order that was fitted."""
+    return in_fitted_order(group(idata, name), group(idata, "constant_data"))
+
+
 def draws_of(idata: Inference, name: str) -> xr.Dataset:
     """Return a group of draws with the dimensions chain and draw, however it was cut or stacked."""
-    found = group(idata, name)
+    found = ordered_group(idata, name)
     if "sample" in found.dims and "draw" not in found.dims:
         found = found.drop_vars([*SAMPLE, "sample"], errors="ignore").rename(sample="draw")
     for dim in SAMPLE if len(found) else ():
@@ -44,7 +52,7 @@ class Draws:
 
     def __init__(self, idata: Inference) -> None:
         self.idata = idata.to_inferencedata() if hasattr(idata, "to_inferencedata") else idata
-        self.constants = group(self.idata, "constant_data")
+        self.constants = ordered_group(self.idata, "constant_data")
         self.posterior = draws_of(self.idata, "posterior") or draws_of(self.idata, "prior")
         self.picked: slice | Ints = slice(None)  # The draws in use.
 

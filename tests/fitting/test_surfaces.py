@@ -86,7 +86,7 @@ def test_the_marginal_likelihood_against_a_dense_one():
     for name in ("Intercept", "1|g"):
         own = sampler.components[name]
         design = own.design.toarray()
-        covariance += design / joint.fixed_precision[own.columns] @ design.T
+        covariance += design / joint.fixed_precision[joint.place[own.columns]] @ design.T
         mean += design @ own.centre
     for term in sampler.terms:  # Each is a centred line, under the g-prior and its penalty.
         x, variance = (

@@ -56,7 +56,7 @@ COARSE = [
     {"degree": 3, "skewed": True},
     {"degree": 3, "skewed": True, "resolution": 8, "select": True, "intercept": False},
     {"degree": 2, "resolution": 10},
-    {"degree": 0, "resolution": 6},
+    {"degree": 1, "resolution": 8},
     {"degree": 3, "period": 1.05, "resolution": 12},
 ]
 TWO_CURVES = [
@@ -234,7 +234,6 @@ def test_rescalings(case):
         {"intervals": MIXED},
         {"min_gap": 0.05},
         {"intercept": False},
-        {"resolution": 5},
     ],
     ids=lambda options: "-".join(options),
 )

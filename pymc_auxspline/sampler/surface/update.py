@@ -15,11 +15,11 @@ from pymc_auxspline.numerics.surface import (
     with_polynomials,
 )
 from pymc_auxspline.numerics.vectors import add_multiple
+from pymc_auxspline.sampler.joint import hand_out
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import (
     PredictorState,
-    add_up,
     joint_of,
     log_quadratic,
     refresh_likelihood,
@@ -43,6 +43,9 @@ MOST_ROUNDS, TARGET_ACCEPTANCE = 8, 0.5
 # first the likelihood has this share of its weight. With a tenth, about three times as many chains
 # take a clear ridge for three folds, and stay there.
 ANNEALING_STRIDES, SEARCH_TURNS, FIRST_WEIGHT = 8, 10, 0.02
+# A round never lowers a normal log-likelihood by this much more than the rows, but by an error of
+# rounding. Such errors come where y has no noise, and would take the chain to NaN.
+IMPOSSIBLE_FALL = 1000.0
 
 
 @inner
@@ -102,9 +105,14 @@ def _add_overlap(state: KnotState, rest: Rest, sign: float, total: Floats) -> No
 def _shift_rest(predictor: PredictorState, sign: float, shift: Floats) -> None:
     for i in range(len(shift)):
         joint_of(predictor).coefficients[i] += sign * shift[i]
-    for component in predictor.components:
-        component.adopt(component, joint_of(predictor))
-    add_up(predictor)
+    hand_out(predictor)
+
+
+@inner
+def _go_back(predictor: PredictorState, coefficients: Floats) -> None:
+    for i in range(len(coefficients)):
+        joint_of(predictor).coefficients[i] = coefficients[i]
+    hand_out(predictor)
 
 
 @inner
@@ -140,17 +148,22 @@ def update(state: KnotState, predictor: PredictorState) -> None:
     If the quadratic is exact, one round is made and kept. Otherwise the ratio is (likelihood /
     approximation) after the round, over the same before it.
     """
+    least = log_quadratic(predictor) - len(state.row_scores) - IMPOSSIBLE_FALL
     rest, possible = factor_rest(state, predictor)
     if not possible:
         _renew_share(state)
         return
     shift, accepted = np.empty(len(rest.gradient)), False
+    before = joint_of(predictor).coefficients[: len(shift)].copy()
     for _ in range(min(int(1.0 / state.step_size + 0.5), MOST_ROUNDS)):
         if not accepted:
             _factor(state, predictor, rest)
         _save(state)
         _propose(state, predictor, rest, shift)
         if predictor.exact:
+            if not log_quadratic(predictor) > least:
+                _restore(state)
+                _go_back(predictor, before)
             return
         true = log_likelihood(predictor.likelihood, predictor.whole)
         approximate = log_quadratic(predictor)

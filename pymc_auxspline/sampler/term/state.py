@@ -115,8 +115,9 @@ def _write_residuals(term: TermState, predictor: PredictorState, quadratic: Quad
         number, cross, length = predictor.likelihood.numbers[term.parameters[a]], 0.0, TINY
         for i in range(index(len(residuals))):
             residuals[i] = quadratic.centre[a, i] - number - predictor.rest[a, i]
-            cross = cross + multiplier[i] * residuals[i]
-            length = length + multiplier[i] ** 2
+            weight = abs(quadratic.weight[a, a, i]) * multiplier[i]  # A vast outlier has none.
+            cross = cross + weight * residuals[i]
+            length = length + weight * multiplier[i]
         shift = cross / length if term.chain.prior.intercept else 0.0
         for i in range(index(len(residuals) if shift else 0)):
             residuals[i] -= shift * multiplier[i]

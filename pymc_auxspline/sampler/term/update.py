@@ -10,7 +10,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import columns_per_knot, n_columns
 from pymc_auxspline.numerics.jit import in_place, inner, seldom
-from pymc_auxspline.numerics.precision import TINY_SQUARES
+from pymc_auxspline.numerics.precision import LEAST_SQUARES, TINY_SQUARES
 from pymc_auxspline.numerics.simd import LANES
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.coefficients import (
@@ -23,7 +23,7 @@ from pymc_auxspline.sampler.knots.coefficients import (
 from pymc_auxspline.sampler.knots.moves import prior_births
 from pymc_auxspline.sampler.knots.moves.monotone import monotone_sweep
 from pymc_auxspline.sampler.knots.moves.rescaling import rescale_one
-from pymc_auxspline.sampler.knots.state import Chain, Draw, Move, log_knot_prior
+from pymc_auxspline.sampler.knots.state import Draw, Move, log_knot_prior
 from pymc_auxspline.sampler.knots.sweep import refactor, sweep
 from pymc_auxspline.sampler.likelihood import log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
@@ -45,8 +45,6 @@ RENEWAL_BESIDE_OVERRELAXATION = 0.12
 # With this many rows for each pair of pieces, no two pieces share a raw column of the joint draw.
 # The processor stalls on a vector that overlaps only in part with one that it has just stored.
 ROWS_FOR_OWN_COLUMNS = 40
-# The residual sum of squares is a difference, and below this share of the total it is rounding.
-RESOLUTION = 1e-13
 # This share of the rounds that move the knots are shorter than tuning chose.
 SHORT_ROUNDS = 0.2
 # An overrelaxed round is followed by an ordinary one this often. Every time would undo its gain.
@@ -85,7 +83,7 @@ def measure(term: TermState, predictor: PredictorState) -> None:
     """Measure the fit of one curve from its last factors, with no pass over the rows."""
     chain, total, rows = term.chain, term.total_squares, term.share.shape[1]
     given, (gain, log_det, explained) = chain.given, measure_fit(chain)
-    floor = max(RESOLUTION * total, TINY_SQUARES)
+    floor = max(LEAST_SQUARES * total, TINY_SQUARES)
     g = chain.current.c[0] * given.scale[0] ** 2 * given.precision
     left = max(total - explained / given.precision, floor)
     if not chain.prior.learn_c:
@@ -171,12 +169,6 @@ def rescale(term: TermState, predictor: PredictorState) -> None:
             correct(term, predictor, Move.RESCALING.value, log_ratio)
 
 
-@inner
-def _log_prior_of_draw(chain: Chain) -> float:
-    current = chain.current
-    return log_knot_prior(chain.prior, current) + current.placing + log_curve_prior(chain)
-
-
 @seldom
 def births_from_prior(term: TermState, predictor: PredictorState, tries: int) -> None:
     """Make the moves of `prior_births`."""
@@ -186,13 +178,13 @@ def births_from_prior(term: TermState, predictor: PredictorState, tries: int) ->
             if not refactor(chain):
                 return
             layout.save(chain)
-            before = _log_prior_of_draw(chain)
+            before = log_knot_prior(chain.prior, chain.current) + log_curve_prior(chain)
         log_ratio = prior_births.birth_or_death(chain, term.openings)
         stale = log_ratio > -np.inf
         if stale and refactor(chain):
             if not chain.prior.intercept:
                 layout.centre_coefficients(chain)
-            after = _log_prior_of_draw(chain)
+            after = log_knot_prior(chain.prior, chain.current) + log_curve_prior(chain)
             correct(term, predictor, Move.PRIOR_BIRTH.value, log_ratio + after - before)
         elif stale:
             layout.restore(chain)

@@ -1,0 +1,125 @@
+"""What a check has found, and remedies that a fit has not taken already."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pymc_auxspline.numerics.precision import TINY
+from pymc_auxspline.results.residuals import Residuals
+from pymc_auxspline.spec.record import JACOBIAN, POSITION
+
+# In thousands of rows any departure is significant. It matters if the bands are too wide or too
+# narrow by this factor, or if the mean is off by this many sds of the noise, in root mean square.
+BAND_ERROR, MEAN_ERROR = 1.15, 0.2
+# A row is named if it holds this share of the squared residuals, and so as much as a mean that is
+# off by MEAN_ERROR; and this many times as much as the next row.
+LONE_SHARE, AHEAD_OF_NEXT = MEAN_ERROR**2, 2.0
+# No row of a right model has a normal score beyond this, but once in a million.
+FAR_SCORE = 4.9
+
+
+class Finding(NamedTuple):
+    """The result of one check."""
+
+    statistic: float
+    p_value: float
+    advice: str  # What to do if the p-value is small.
+    matters: bool  # The departure, if real, is large enough to change the curves or their bands.
+
+
+def is_large(z_score: float, rows: int) -> bool:
+    """Tell whether a z-score from some rows means that their mean is off by MEAN_ERROR."""
+    return bool(abs(z_score) > MEAN_ERROR * np.sqrt(rows))
+
+
+def is_transformed(found: Residuals) -> bool:
+    """Tell whether the fit is to logs, or to some other transform of a column."""
+    spec = found.fitted and found.fitted.spec
+    return bool(spec and ("logged" in spec.facts or JACOBIAN in spec.rows.values))
+
+
+def can_take_logs(found: Residuals) -> bool:
+    """Tell whether to advise a fit to log(y)."""
+    return bool(found.y.min() > 0.0) and not is_transformed(found)
+
+
+def either(remedies: list[str]) -> str:
+    """Join those of some remedies that are not empty into a sentence."""
+    text = ", or ".join(filter(None, remedies))
+    return f"{text[:1].upper()}{text[1:]}." if text else ""
+
+
+def family_remedy(found: Residuals, check: str, parameters: tuple[str, ...]) -> str:
+    """Return a family's remedy for a check, and a formula for the first of some parameters."""
+    own = found.family.remedies[check]
+    remedies = [] if own.startswith("fit ") and is_transformed(found) else [own]
+    names = [one.name for one in found.family.parameters]
+    name = next((name for name in parameters if name in names[1:]), None)
+    if name is not None and found.fitted is not None:
+        if found.fitted.spec.predictors[names.index(name)].components:
+            remedies.append(f"add terms to the formula of {name}")
+        else:
+            remedies.append(f'give {name} a formula, with parameters={{"{name}": ...}} in `gam`')
+    return either(remedies)
+
+
+def other_link(found: Residuals, link: str) -> str:
+    """Say what to try in place of a link that the mean does not follow."""
+    if link == "logit":
+        return "For another link, such as the probit, write the model with `Spline`."
+    if link == "log" and found.is_real:
+        return "If the effects add, leave out `link`."
+    if link == "log":
+        return 'If the effects add, pass family="normal" with a formula for sigma.'
+    if can_take_logs(found):
+        return 'If the effects multiply, fit log(y), or pass family="gamma".'
+    if "log" in found.family.links and found.y.min() >= 0.0 and not is_transformed(found):
+        return 'If the effects multiply, pass link="log".'
+    return "Look for an interaction, or for a column that the model lacks."
+
+
+def varying_sd_remedy(found: Residuals, term: str) -> str:
+    """Say how to let the spread of y follow a term, or what else to try if it does so already."""
+    fitted, spread = found.fitted, found.family.parameters[1].name
+    modelled = [] if fitted is None else [one.name for one in fitted.spec.terms(1)]
+    others = [
+        'pass family="student"' * (found.is_real and not found.family.heavy_tailed),
+        ("fit log(y)" if found.has_formula else 'pass transform="log"') * can_take_logs(found),
+    ]
+    if fitted is not None and "errors" in fitted.extras:
+        return "The `errors` do not describe it. Correct them, or leave them out."
+    if found.has_formula and f"{spread}_{term}" in modelled:
+        return either([f"add other terms to the formula of {spread}", *others])
+    if found.has_formula and fitted is not None and fitted.spec.predictors[1].components:
+        return f"Add {term} to the formula of {spread}."
+    if found.has_formula and found.is_real:
+        return f'Pass sigma="~ {term}".'
+    if found.has_formula:
+        return f'Pass parameters={{"{spread}": "~ {term}"}}.'
+    if fitted is not None and modelled and "detected" in fitted.spec.facts:
+        return either([*others, 'call `fit` with noise="varying"'])
+    return either([*others, "give `weights`"]) if modelled else 'Pass noise="varying".'
+
+
+def lone_row(found: Residuals) -> str:
+    """Name the row that stands far beyond all the others, if there is one."""
+    fitted, scores = found.fitted, np.abs(found.scores).mean(axis=0)
+    if scores.max() < FAR_SCORE or found.family.heavy_tailed or (fitted and fitted.has_outliers):
+        return ""
+    squares = scores**2
+    if fitted is not None and not found.is_real:  # Their scores stop at eight, and Pearson's go on.
+        eta = [np.mean(one, axis=0) if np.ndim(one) == 2 else one for one in found.eta]
+        law = fitted.law(eta, fitted.spec.rows)
+        squares = np.nan_to_num((found.y - law.mean()) ** 2 / (law.var() + TINY))
+    second, row = np.argsort(squares)[-2:]
+    share = squares[row] / (squares.sum() + TINY)
+    if share < LONE_SHARE or squares[row] < AHEAD_OF_NEXT * squares[second]:
+        return ""
+    y, name = found.y[row], "y"
+    if fitted is not None:
+        y, name = fitted.in_units(y), fitted.spec.name
+        row = fitted.spec.rows.values.get(POSITION, np.arange(len(found.y)))[row]
+    return (
+        f"Row {row}, counting from 0, where {name} is {y:.10g}, holds {share:.0%} of the squared "
+        "residuals. See whether that value is right."
+    )
