@@ -128,6 +128,15 @@ def affordable(term: SplineState) -> float:
     return max(MOST_COST / (cost * (term.usual_knots + 2.0)), FEWEST_PER_KNOT)
 
 
+def _is_plainly_additive(term: SplineState) -> bool:
+    """Tell whether a term is one smooth curve among several, under a normal likelihood.
+
+    Tuning then sees how fast it mixes. Under an approximation it does not: a far row that the
+    likelihood bounds on one side only makes rare excursions, and fewer moves would miss them.
+    """
+    return term.term.settings.smooth and term.predictor.exact and not term.predictor.lone
+
+
 class Effort:
     """Sets the turns of an engine and the moves of its terms."""
 
@@ -185,10 +194,14 @@ class Effort:
             turns = max(turns, min(2.0 * max(needs), SPARE_COST / turn_cost))
         if self.engine.likelihood.samples_latent:
             turns = max(turns, (SHORT_SERIES / len(self.engine.likelihood.y)) ** 2)
-        if turn_cost > COSTLY_TURN:
+        additive = [term for term in self.terms if _is_plainly_additive(term)]
+        if max(turn_cost, sum(map(overhead, additive))) > COSTLY_TURN:
             curves = max(times.values())
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
             most *= MORE_MOVES / max(map(move_cost, self.terms))
+            for place, term in enumerate(self.terms):
+                if term in additive:  # Its curve is read, and its count is not.
+                    needs[place] = min(needs[place], max(times[term] / SLOW, 1.0))
         turns = min(turns, min(map(affordable, self.terms)) / FEWEST_PER_KNOT)
         turns = max(turns, self._share_with_surfaces(tuned))
         for predictor in self.engine.predictors:

@@ -36,6 +36,7 @@ from pymc_auxspline.numerics.jit import (
 from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.likelihood import Quadratic, log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
+from pymc_auxspline.sampler.panels import add_panels, suits_panels
 from pymc_auxspline.sampler.predictor import (
     Joint,
     PredictorState,
@@ -180,7 +181,7 @@ def _fold(joint: Joint, gram: Floats2D, band: Band, gradient: Floats) -> None:
     for j in range(joint.fixed):
         band.data[band.offset[j] + j] += joint.fixed_precision[j]
         banded.add_entry(band, j, joint.neighbour[j], joint.coupling[j])
-        gradient[j] = joint.fixed_gradient[j]
+        gradient[j] += joint.fixed_gradient[j]
 
 
 @inner
@@ -283,7 +284,10 @@ def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Flo
         _mix_prior(joint, band)
     gradient = np.zeros(size)
     _scores_at_zero(predictor, quadratic)
-    _add_rows(predictor, quadratic, gram, band)
+    if suits_panels(joint, quadratic):
+        add_panels(joint, quadratic, predictor.row_scores[0], band, gradient)
+    else:
+        _add_rows(predictor, quadratic, gram, band)
     _fold(joint, gram, band, gradient)
     return band, gradient, constraints
 

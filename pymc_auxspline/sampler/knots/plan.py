@@ -24,6 +24,15 @@ FREE_MOVES = {
     Move.RESPACE: 2.0,
     Move.WINDOW: 1.0,
 }
+# A smooth term among several has few knots, and its count is what moves slowly. On the real tables
+# these shares give a sixth more effective draws a second.
+MOVES_AMONG_TERMS = FREE_MOVES | {
+    Move.BIRTH_DEATH: 8.0,
+    Move.RELOCATE: 3.0,
+    Move.SHIFT_RUN: 1.0,
+    Move.DIFFERENCE: 3.0,
+    Move.RESPACE: 3.0,
+}
 # A knot that is a change has a sharp place, which uniform births seldom find.
 MOVES_OF_CHANGES = FREE_MOVES | {Move.LOCAL_BIRTH_DEATH: 6.0}
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}

@@ -14,7 +14,12 @@ from pymc_auxspline.numerics.simd import LANES
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
-from pymc_auxspline.sampler.knots.plan import FREE_MOVES, MOVES_OF_CHANGES, make_plan
+from pymc_auxspline.sampler.knots.plan import (
+    FREE_MOVES,
+    MOVES_AMONG_TERMS,
+    MOVES_OF_CHANGES,
+    make_plan,
+)
 from pymc_auxspline.sampler.knots.state import Draw, Move, Weighting, allocate
 from pymc_auxspline.sampler.knots.sweep import refactor
 from pymc_auxspline.sampler.likelihood import write_scores
@@ -114,8 +119,11 @@ class SplineState(TermState):
 
     def use_moves(self, weights: dict[Move, float], c: bool) -> None:
         """Set the mixture of moves, and whether c moves."""
-        if weights == FREE_MOVES and not self.term.settings.smooth:
+        settings = self.term.settings
+        if weights == FREE_MOVES and not settings.smooth:
             weights = MOVES_OF_CHANGES
+        elif weights == FREE_MOVES and not (settings.intercept or settings.periodic):
+            weights = MOVES_AMONG_TERMS
         self.plan = make_plan(self.term, weights, c)
         self.plan_if_curved = make_plan(self.term, weights, c, curved=True)
         self.moves = [*weights, *[Move.C] * c]
