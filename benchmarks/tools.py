@@ -16,7 +16,7 @@ import numpy as np
 
 import pymc_auxspline as pas
 
-LAST_RELEASE = "f184b20"
+LAST_RELEASE = "37b375a"
 
 
 class Inline(Executor):

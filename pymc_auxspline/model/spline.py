@@ -94,7 +94,8 @@ def Spline(  # noqa: N802
         From 0 to 10. At degree 0 the new level holds at x >= gamma.
     intervals : int, edges or (K, 2) pairs, optional
         Where knots may lie, at most one in each. Pairs may overlap, leave gaps or have no width.
-        By default every interval is the whole domain, so knots may lie anywhere.
+        By default every interval is the whole domain, so knots may lie anywhere. Those of a smooth
+        curve then follow the ranks of x, and no lone row can buy a feature: see "Choosing priors".
     n_knots : int, PyMC `.dist()` or ConfigurationPoisson, optional
         The prior on the count. By default, about five for a smooth curve and even odds of none
         for degrees 0 and 1 or with `jumps`; both have a heavy tail.
