@@ -17,7 +17,7 @@ from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import evaluate_draws
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, digest, plain
 from pymc_auxspline.numerics.moments import allocate_tree
-from pymc_auxspline.numerics.placing import log_knot_factor
+from pymc_auxspline.numerics.placing import log_knot_factors
 from pymc_auxspline.numerics.term import Settings
 
 
@@ -106,7 +106,7 @@ class DesignOp(KernelOp):
 
 
 class DesignFactorOp(KernelOp):
-    """`log_knot_factor`, given gamma, z, domain, sites, counts and the resolution."""
+    """`log_knot_factors`, given gamma, z, domain, sites, counts and the resolution."""
 
     __props__ = ("settings", "flatness")
 
@@ -117,11 +117,11 @@ class DesignFactorOp(KernelOp):
     def make_node(self, gamma: TensorLike, z: TensorLike, *data: TensorLike) -> Apply:
         """Apply the op."""
         inputs = [pt.as_tensor(gamma).astype("float64"), pt.as_tensor(z).astype("int64"), *data]
-        return Apply(self, inputs, [pt.dscalar()])
+        return Apply(self, inputs, [pt.tensor(dtype="float64", shape=(2,))])
 
     def output_shape(self, node: Apply, shapes: Sequence[tuple[Tensor, ...]]) -> tuple[Tensor, ...]:
         """Return the shape of the result."""
-        return ()
+        return (pt.constant(2, dtype="int64"),)
 
     def perform(
         self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
@@ -132,7 +132,7 @@ class DesignFactorOp(KernelOp):
         tree = allocate_tree(settings.degree, sites, counts, settings.penalty * rows, queries=0)
         tree.assign(by_rank=settings.by_rank, flatness=self.flatness * rows)
         knots, prior = np.sort(gamma[z != 0]), (settings.min_gap, float(resolution))
-        outputs[0][0] = np.array(log_knot_factor(settings.space(domain), knots, tree, *prior))
+        outputs[0][0] = np.array(log_knot_factors(settings.space(domain), knots, tree, *prior))
 
 
 class ArrayOp(KernelOp):

@@ -211,7 +211,7 @@ def _coefficients_logp(
     determinant is zero if the knots are not allowed. A monotone curve has rises between
     its coefficients in place of all but p(u): each is zero with chance one half, or else normal.
     With `flat` the density is a mixture of that above and the same with flat pieces. The
-    factors of `numerics.placing`, which depend on the knots alone, come with the determinant.
+    factors of `numerics.placing`, which depend on the knots alone, are counted once here.
     """
     (beta,) = values
     z, gamma, c, scale = parameters[:4]
@@ -226,7 +226,7 @@ def _coefficients_logp(
     u = level(frame, curve)
     variance = c * scale**2
     knots = gamma, z, frame.domain, frame.sites, frame.counts, op.resolution
-    design = DesignFactorOp(settings, 0.0)(*knots)
+    design, placing = DesignFactorOp(settings, 0.0)(*knots)
     used = pt.arange(beta.shape[-1]) < m
     if settings.monotone:
         rises = settings.monotone * pt.diff(beta) * used[1:]
@@ -252,9 +252,9 @@ def _coefficients_logp(
         level_variance = variance / rows if settings.intercept else scale**2
         total -= _HALF_LOG_TAU + 0.5 * (pt.log(level_variance) + u**2 / level_variance)
     padding = pt.switch(used, 0.0, -_HALF_LOG_TAU - 0.5 * beta**2)
-    total = total.sum() + padding.sum()
+    total = total.sum() + padding.sum() + placing
     if settings.flat:
-        flat = DesignFactorOp(settings, FLATNESS)(*knots)
+        flat = DesignFactorOp(settings, FLATNESS)(*knots)[0]
         rises = (beta[..., 1::2] - beta[..., ::2]) * used[::2]
         exponent = 0.5 * FLATNESS * rows * (rises**2).sum(axis=-1) / variance
         log_odds = (flat - design - exponent).sum() + np.float64(settings.log_odds_of_flat)

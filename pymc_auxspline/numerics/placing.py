@@ -116,17 +116,19 @@ def _log_placing(space: Space, knots: Floats, tree: Tree, bins: Bins, resolution
     return log_density_of_places(bins, knots, len(knots)) - cost
 
 
-def log_knot_factor(
+def log_knot_factors(
     space: Space, knots: Floats, tree: Tree, min_gap: float, resolution: float
-) -> float:
-    """Return the log of det(P)**1/2 and of both factors above; -inf if the knots are not allowed.
+) -> tuple[float, float]:
+    """Return the logs of det(P)**1/2, which is -inf if the knots are not allowed, and of the rest.
+
+    Each curve on the knots brings the first. The rest is both factors above, and is counted once.
 
     The test of rank is a little looser than the sampler's, so that rounding can never make a state
     that the sampler accepted impossible for the model's other steps.
     """
     loose = DesignLimits(min_gap, 2.0 * CONDITION_LIMIT)
-    total = 0.5 * log_prior_determinant(space, knots, tree, loose)
-    if total == -np.inf:
-        return total
+    determinant = 0.5 * log_prior_determinant(space, knots, tree, loose)
+    if determinant == -np.inf:
+        return determinant, 0.0
     bins = equal_bins(tree.x, np.array([space.lower, space.upper])) if tree.by_rank else no_bins()
-    return total + _log_placing(space, knots, tree, bins, resolution)
+    return determinant, _log_placing(space, knots, tree, bins, resolution)

@@ -73,7 +73,8 @@ def other_link(found: Residuals, link: str) -> str:
         return 'If the effects add, pass family="normal" with a formula for sigma.'
     if can_take_logs(found):
         return 'If the effects multiply, fit log(y), or pass family="gamma".'
-    if "log" in found.family.links and found.y.min() >= 0.0 and not is_transformed(found):
+    mostly_positive = np.quantile(found.y, 0.25) >= 0.0  # The link bounds the mean, and not y.
+    if "log" in found.family.links and mostly_positive and not is_transformed(found):
         return 'If the effects multiply, pass link="log".'
     return "Look for an interaction, or for a column that the model lacks."
 

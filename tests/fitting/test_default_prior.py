@@ -12,6 +12,7 @@ from benchmarks import tables
 from pymc_auxspline.fitting import single
 from pymc_auxspline.sampler import resolution
 from pymc_auxspline.spec.engine import make_sampler
+from pymc_auxspline.steps import verification
 from pymc_auxspline.steps.terms import terms_of
 from tests import dense
 from tests.helpers import assert_same_mean, sample
@@ -234,3 +235,16 @@ def test_tables_with_vast_values_are_predicted_as_well_as_by_lines(table):
         for one in (rows.formula, lines)
     ]
     assert errors[0] < 1.03**2 * errors[1]
+
+
+@pytest.mark.parametrize("options", [{}, {"by": ["a", "b"] * 30}, {"monotone": "increasing"}])
+def test_the_model_and_the_engine_count_the_prior_of_the_knots_alike(options):
+    """Shared knots are placed once, and those of a monotone curve as any others are."""
+    x = np.random.default_rng(0).lognormal(size=60)
+    with pm.Model() as model:
+        f = pas.Spline("f", x, **options)
+        pm.Normal("y", f, 1.0, observed=np.zeros(60))
+    (term,) = terms = terms_of(model)
+    term.resolution.set_value(np.array(40.0))
+    (reading,) = verification.read(model, terms, set(model.free_RVs))
+    assert reading.factors and verification.agrees(reading, np.random.default_rng(1))
