@@ -38,8 +38,8 @@ def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, D
     """Return y, and the log of the Jacobian of its transform if it has one that matters."""
     variable, frame = expander.variable(atom), expander.frame
     if variable.levels is not None and (family.name != "bernoulli" or len(variable.levels) != 2):
-        written = (isinstance(one, str) and text.is_numeric(one, True) for one in variable.levels)
-        if len(variable.levels) > 2 or all(written):
+        written = [isinstance(one, str) and text.is_numeric(one, True) for one in variable.levels]
+        if all(written) or (any(written) and len(written) > 2):
             column = expander.with_gaps(column_of(frame, atom.tree[1]))
             levels.refuse_text(column, atom.text, "The response")
         raise ValueError(

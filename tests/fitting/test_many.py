@@ -156,8 +156,8 @@ def test_a_folder_resumes_and_never_gives_an_old_result(expected, tmp_path):
 def test_an_interruption_keeps_what_had_finished(tmp_path):
     executor = Counting()
     executor.limit = 3
-    with pytest.raises(KeyboardInterrupt):
-        pas.fit_many(SERIES, executor=executor, folder=tmp_path, **QUICK)
+    with pytest.warns(UserWarning, match="cut short"):
+        assert len(pas.fit_many(SERIES, executor=executor, folder=tmp_path, **QUICK)) == 3
     executor = Counting()
     assert len(pas.fit_many(SERIES, executor=executor, folder=tmp_path, **QUICK)) == 4
     assert executor.submitted == 1

@@ -17,6 +17,14 @@ QUICK = dict(draws=50, tune=50, chains=2, random_seed=1, progressbar=False)
 X, Y, _ = wiggle()
 
 
+@pytest.fixture(autouse=True)
+def ctrl_c_is_heard():
+    """A shell has its background jobs ignore the signal."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
 def press_ctrl_c_in(monkeypatch, module, name):
     function = getattr(module, name)
 
