@@ -6,6 +6,7 @@ The sampler works on the scale of the record, such as the logs of y. The caller 
 from collections.abc import Iterator
 
 import numpy as np
+import xarray as xr
 
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
@@ -98,14 +99,36 @@ def _restore_one(spec: Spec, idata: Inference) -> Iterator[tuple[str, str]]:
             yield name, LOG_SIGMA
 
 
+def _repeat_c_of_sd(idata: Inference) -> list[str]:
+    """Put the c of a varying sd in the posterior even if it is fixed, and return any such names.
+
+    `detect` fixes it, since a learned c lets the sd explain changes away. Programs that were
+    written for traces of format 2 look for it among the draws.
+    """
+    constants, sizes = group(idata, "constant_data"), group(idata, "posterior").sizes
+    names = [str(name) for name in constants if str(name).endswith(f"{LOG_SIGMA}_c")]
+    for name in names:
+        draws = np.full((sizes["chain"], sizes["draw"]), constants[name].values.item())
+        idata["posterior"][name] = xr.DataArray(draws, dims=("chain", "draw"))
+    return names
+
+
 def restore_units(whole: Spec | SharedSpec, idata: Inference) -> list[tuple[str, str]]:
     """Put what was recorded on the scales that are reported. Return what has changed."""
-    each = _each_series(whole, idata)
-    return [(key, at + name) for at, spec, own in each for key, name in _restore_one(spec, own)]
+    changed = [("posterior", name) for name in _repeat_c_of_sd(idata)]
+    for prefix, spec, own in _each_series(whole, idata):
+        changed += [(key, prefix + name) for key, name in _restore_one(spec, own)]
+    return changed
 
 
 def restore_store(whole: Spec | SharedSpec, store: Unchecked) -> None:
     """Do the same in a `ZarrTrace`, tuning draws included."""
     idata = store.to_inferencedata(save_warmup=True).load()
     for key, name in restore_units(whole, idata):
-        store.root[key][name][...] = group(idata, key)[name].values
+        found = group(idata, key)[name]
+        if name in store.root[key]:
+            store.root[key][name][...] = found.values
+        else:
+            added = found.drop_vars(list(found.coords)).to_dataset()
+            added.attrs = dict(store.root[key].attrs)
+            added.to_zarr(store.root.store, group=key, mode="a", consolidated=False)

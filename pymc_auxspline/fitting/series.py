@@ -94,7 +94,7 @@ def _steps_about_sigma(options: Options, trend: Term) -> Options:
     Each of its pieces must be long, the first and the last too. In a short piece, a run of changes
     would pass for large noise, and a few rows that happen to be quiet would trap a chain.
     """
-    options, sites = dataclasses.replace(options, intercept=False), trend.sites
+    options, sites = dataclasses.replace(options, intercept=False, c=len(trend.x)), trend.sites
     if options.degree or options.period:
         return options
     rows = int(np.clip(len(sites) // 4, 1, SHORTEST_IN_DETECT))

@@ -76,7 +76,8 @@ def test_fit_many_returns_what_it_has_finished(in_a_folder, monkeypatch, tmp_pat
     assert len(list(tmp_path.iterdir())) == 2 * in_a_folder
 
 
-def test_a_zarr_store_holds_what_the_trace_does():
+@pytest.mark.parametrize("detected", [False, True])
+def test_a_zarr_store_holds_what_the_trace_does(detected):
     zarr = pytest.importorskip("zarr")
     from pymc.backends.zarr import ZarrTrace
 
@@ -85,8 +86,9 @@ def test_a_zarr_store_holds_what_the_trace_does():
     except Exception as error:
         pytest.skip(f"This PyMC cannot use this zarr: {error}")
     options = dict(transform="log", log_likelihood=True, cores=1, **QUICK)
-    idata = pas.fit(X, np.exp(Y), trace=store, **options)
+    idata = (pas.detect if detected else pas.fit)(x=X, y=np.exp(Y), trace=store, **options)
     stored = store.to_inferencedata()
+    assert set(stored.posterior) == set(idata.posterior)
     for trace in (idata, stored):
         np.testing.assert_allclose(trace.posterior["f"], pas.predict(trace))
         np.testing.assert_allclose(trace.observed_data["y"], np.exp(Y))
@@ -95,7 +97,11 @@ def test_a_zarr_store_holds_what_the_trace_does():
 
 def test_detect_keeps_the_c_of_its_varying_sd():
     y = pd.Series(np.random.default_rng(0).normal(0, np.repeat([1, 4], 60)))
-    assert pas.detect(y, **QUICK).posterior["log_sigma_c"].std() > 0
+    idata = pas.detect(y, **QUICK)
+    assert idata.posterior["log_sigma_c"].dims == ("chain", "draw")
+    assert (idata.posterior["log_sigma_c"] == 120).all() and idata.constant_data[
+        "log_sigma_c"
+    ] == 120
 
 
 @pytest.mark.slow

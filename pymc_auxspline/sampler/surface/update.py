@@ -41,7 +41,7 @@ MOVES = 100
 MOST_ROUNDS, TARGET_ACCEPTANCE = 8, 0.5
 # The search for a start anneals the knots over this many strides, each of this many turns. At
 # first the likelihood has this share of its weight. With a tenth, about three times as many chains
-# take a clear ridge for three folds, and stay there. One in 80 does so, and one in 17 with ten turns.
+# take a clear ridge for three folds, and stay there. One in 80 does, or one in 17 with ten turns.
 ANNEALING_STRIDES, SEARCH_TURNS, FIRST_WEIGHT = 8, 25, 0.02
 # A round never lowers a normal log-likelihood by this much more than the rows, but by an error of
 # rounding. Such errors come where y has no noise, and would take the chain to NaN.
