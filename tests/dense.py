@@ -4,6 +4,7 @@ import numpy as np
 from scipy import linalg, special
 from scipy.interpolate import BSpline
 
+from pymc_auxspline.numerics import placing
 from pymc_auxspline.numerics.placing import END_SHARE, THIN_COST
 
 
@@ -48,7 +49,7 @@ def roughness(space, knots, ranked=None):
 
 def bin_edges(term):
     sites = np.unique(term.x)
-    inner = np.linspace(0, 1, min(max(len(sites) // 10, 1), 32) + 1)[1:-1]
+    inner = np.linspace(0, 1, min(max(len(sites) // placing.SITES_IN_A_BIN, 1), 32) + 1)[1:-1]
     return np.r_[term.domain[0], np.quantile(sites, inner), term.domain[1]]
 
 

@@ -28,9 +28,10 @@ from pymc_auxspline.numerics.gram import (
 from pymc_auxspline.numerics.jit import Floats, Floats2D, inlined, inner, kernel
 from pymc_auxspline.numerics.moments import Tree
 
-# A bin holds at least this many distinct x, so that its width is no matter of chance. With this
-# many bins the sparsest 3% at each end of a skewed x have their own.
-SITES_IN_A_BIN, MOST_BINS = 10, 32
+# A bin holds at least this many distinct x, so that chance moves its width by only a quarter. Two
+# bins of ten cost the paper's second example 3%. With this many bins, the sparsest 3% at each end
+# of a skewed x have their own.
+SITES_IN_A_BIN, MOST_BINS = 16, 32
 # What a function that rests on half the resolution costs, in logs. A spike then costs its row ten
 # times what it gains, since a cusp has several times the leverage of any one of its functions. At
 # four times, spikes come back on `k401ksubs`, with 15% more error.
