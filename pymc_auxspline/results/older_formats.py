@@ -40,18 +40,23 @@ def _term(constants: xr.Dataset, name: str, x: str = "x", by: str = "by") -> Spl
     return SplineTerm(name, StoredTerm.load(constants, name), (ONE,), x, by)
 
 
-def _side(saved: Saved, constants: xr.Dataset, predictor: Predictor) -> Predictor:
+def _group(name: str, part: Part, posterior: Posterior) -> Group:
+    """Return a group effect. Only the draws hold its labels."""
+    effect = Group(name, part, part.groups, np.nan)
+    labels = posterior.posterior.indexes.get(effect.dim, np.arange(len(part.groups)))
+    return Group(name, part, labels.tolist(), np.nan)
+
+
+def _side(saved: Saved, posterior: Posterior, predictor: Predictor) -> Predictor:
     """Add one side of a formula to a predictor."""
     found: list[Component] = [
-        _term(constants, one["name"], one["x"], one["by"]) for one in saved["smooths"]
+        _term(posterior.constants, one["name"], one["x"], one["by"]) for one in saved["smooths"]
     ]
     for name, own in saved["parts"].items():
         part = Part(**own)
         unknown = np.full(len(own["columns"]), np.nan)
         found.append(
-            Group(name, part, part.groups, np.nan)
-            if part.factors
-            else Linear(name, part, unknown, unknown)
+            _group(name, part, posterior) if part.factors else Linear(name, part, unknown, unknown)
         )
     return predictor.plus(*found, offset=sum(map(Expression, saved["offsets"]), ZERO))
 
@@ -81,7 +86,7 @@ def _from_one_call(posterior: Posterior, observed: xr.Dataset, owner: str) -> Sp
     predictors, scalars, _, known, _ = FAMILIES[family].defaults(data, link)
     if design:
         for p, side in enumerate(design["predictors"]):
-            predictors[p] = _side(side, constants, predictors[p])
+            predictors[p] = _side(side, posterior, predictors[p])
     else:
         trend = _term(constants, "f")
         seasons = [_term(constants, name) for name in sorted(names) if name.startswith("season")]
