@@ -68,7 +68,7 @@ UNSEEN = [
     Table("wooldridge/charity", "normal", "gift", "weekslast propresp mailsyear giftlast avggift"),
     Table("modeldata/lending_club", "bernoulli", "Class", "funded_amnt int_rate annual_inc "
           "revol_util total_bal_il all_util inq_last_12m term"),
-    Table("ISLR2/Bikeshare", "negative_binomial", "bikers", "day hr temp hum windspeed workingday"),
+    Table("AER/DoctorVisits", "negative_binomial", "visits", "age income illness reduced health"),
     Table("COUNT/rwm5yr", "negative_binomial", "docvis", "age hhninc educ female outwork married"),
     Table("wooldridge/k401k", "normal", "prate", "mrate totemp totelg age sole"),
 ]

@@ -54,15 +54,15 @@ def _few_draws(table: pd.DataFrame, chains: int) -> str:
     )
 
 
-def _crowding(posterior: Posterior, has_misfit: bool) -> Iterator[str]:
+def _crowding(posterior: Posterior, can_wait: bool) -> Iterator[str]:
     """Say which terms press against their most knots.
 
     Noise that the model lacks fills a curve with knots, so advice about a default limit waits until
-    the noise is right.
+    the noise is right. It cannot wait if the chains disagree, since a full term mixes badly.
     """
     for trace in map(posterior.term, term_names(posterior.idata)):
         share = float(np.mean(trace.count == trace.term.max_knots))
-        if not has_misfit or trace.term.max_knots < limits.FEWEST_SLOTS:
+        if not can_wait or trace.term.max_knots < limits.FEWEST_SLOTS:
             yield limits.crowding_advice(trace.name, share, trace.term)
     for name in surface_names(posterior.idata):
         surface = SurfaceTrace(posterior, name)
@@ -124,6 +124,6 @@ def problems(idata: Inference, table: pd.DataFrame | None = None) -> list[str]:
         disagreement = _disagreement(table)
         few_draws = "" if disagreement else _few_draws(table, chains)
     misfit = misfit_warning(fitted) if fitted else ""
-    crowding = _crowding(posterior, bool(misfit))
+    crowding = _crowding(posterior, bool(misfit) and not disagreement)
     found = [disagreement, _divergences(idata), misfit, *crowding, few_draws]
     return interruption(idata) + list(filter(None, found))
