@@ -51,6 +51,16 @@ def test_one_warning_leads_with_the_chains_and_has_the_figure_of_the_summary(tab
     assert re.search(r"R-hat is (\d+\.\d+)", text)[1] == f"{found.effects['r_hat'][row]:.3f}"
 
 
+def test_a_full_term_is_named_despite_a_misfit_once_the_chains_disagree():
+    rng = np.random.default_rng(0)
+    x = np.repeat(np.arange(50.0), 20)
+    y = rng.normal(0, 20, 50)[x.astype(int)] + rng.normal(0, 1 + x / 5)
+    idata = pas.fit(x, y, **QUICK | dict(draws=100, compute_convergence_checks=False))
+    idata.posterior["sigma"].values[0] *= 1.3
+    _, (text,) = warnings_of(lambda: pas.summary(idata))
+    assert text.startswith("The chains disagree") and "does not fit" in text and "max_knots" in text
+
+
 def test_the_summary_of_a_curve_shows_whatever_its_warning_names(table):
     idata = pas.fit(table.u, table.y, **QUICK | dict(draws=300, compute_convergence_checks=False))
     idata.posterior["sigma"].values[0] *= 1.3
