@@ -134,7 +134,7 @@ def test_years_in_a_range_index_are_the_times_of_a_long_table():
 def test_a_trace_is_read_by_its_coordinates(formula, dim):
     idata = pas.gam(formula, ROWS, **TINY)
     labels = (idata.observed_data if dim == "y_dim_0" else idata.posterior)[dim].values
-    turned = idata.sel({dim: labels[::-1]})
+    turned = idata.sel(**{dim: labels[::-1]})
     np.testing.assert_allclose(pas.predict_y(turned, ROWS), pas.predict_y(idata, ROWS))
     for table in (pas.effects, pas.check):
         pd.testing.assert_frame_equal(table(turned), table(idata))
@@ -149,7 +149,7 @@ def test_rows_and_curves_are_read_by_their_coordinates():
 def test_a_trace_without_some_groups_is_refused():
     idata = pas.gam("y ~ x + (1 | g)", ROWS, **TINY)
     with pytest.raises(ValueError, match="pass the whole trace"):
-        pas.predict_y(idata.sel({"1|g_group": ["c", "d"]}), ROWS)
+        pas.predict_y(idata.sel(**{"1|g_group": ["c", "d"]}), ROWS)
 
 
 @pytest.mark.parametrize("values", [list("ba") * 20, [20, 10] * 20])

@@ -39,7 +39,7 @@ def _disagree(first: pd.Index, second: pd.Index) -> bool:
     """
     if len(first) != len(second) or first.equals(second) or first.nlevels != second.nlevels:
         return False
-    if first.isin(second).any():
+    if not set(first).isdisjoint(second):  # In pandas 2, `isin` refuses Periods beside dates.
         return first.tolist() != second.tolist()
     kinds = [(one.inferred_type, getattr(one, "tz", None) is None) for one in (first, second)]
     return kinds[0] == kinds[1] and not (_counts_rows(first) or _counts_rows(second))
