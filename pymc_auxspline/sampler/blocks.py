@@ -3,7 +3,7 @@
 Usually one `Joint` holds them all. The Cholesky factor of crossed groups is full, though, and costs
 the cube of their number. Each such factor then has a block of its own, with all the slopes and the
 splines, and the blocks are drawn in turn. Since the intercept and the slopes are in every block,
-that mixes as well for many groups as for few (Papaspiliopoulos, Roberts and Zanella, 2020).
+that mixes as well for many groups as for few: see the crossed groups in `docs/benchmarks.md`.
 """
 
 from typing import NamedTuple

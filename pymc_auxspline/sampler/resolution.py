@@ -7,7 +7,7 @@ A row that lies e sds out can buy a feature with e**2 / 2 in log-likelihood, tim
 The rows of a true peak have neighbours on their side, and a lone row has none. If the loneliest row
 is no further out than normal noise goes, there is no resolution, and knots may pile up anywhere.
 Otherwise it is just so coarse that a feature costs that row more than it gains. `numerics.placing`
-has the cost, and `docs/priors.md` what it buys.
+has the cost, and `docs/priors.md` states the whole rule.
 """
 
 import numpy as np
