@@ -5,6 +5,7 @@ from pymc_auxspline.fitting.many import fit_many
 from pymc_auxspline.fitting.regression import gam, gam_model
 from pymc_auxspline.fitting.single import fit
 from pymc_auxspline.model.autoregressive import ARNormal, Outliers
+from pymc_auxspline.model.calculus import evaluate, integrate
 from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.design import design_matrix
 from pymc_auxspline.model.genextreme import GenExtreme
@@ -61,11 +62,13 @@ __all__ = [
     "difference",
     "effects",
     "estimate",
+    "evaluate",
     "fit",
     "fit_many",
     "forecast",
     "gam",
     "gam_model",
+    "integrate",
     "intervals_every",
     "knot_count",
     "knot_probability",

@@ -78,6 +78,11 @@ def reads(graph: Tensor, values: Iterable[Tensor]) -> bool:
     return not set(values).isdisjoint(ancestors([graph]))
 
 
+def is_constant(graph: Tensor) -> bool:
+    """Tell whether a graph holds nothing but constants."""
+    return all(part.owner or isinstance(part, Constant) for part in ancestors([graph]))
+
+
 def is_labelled(value: object) -> bool:
     """Tell whether a value is a variable of `pymc.dims`, whose `.values` is a plain tensor."""
     return type(getattr(value, "type", None)).__name__ == "XTensorType"

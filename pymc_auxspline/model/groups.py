@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.model.frame import Frame, constant
+from pymc_auxspline.model.frozen import hold
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.options import fixed_value
 from pymc_auxspline.numerics import departures
@@ -80,6 +81,18 @@ def check_names(model: pm.Model, full: str, grouping: Grouping) -> None:
         for taken in (f"{full}_{kind}_sd", f"{full}_by_{kind}", f"{full}_{kind}_shape"):
             if taken in model.root.named_vars or taken in model.coords:
                 raise ValueError(f"The model already has {taken!r}. Choose another `name`.")
+
+
+def hold_rows(full: str, x: Tensor, grouping: Grouping) -> Tensor:
+    """Return an x that refuses new rows, if those would have no values of `by`."""
+    if grouping.levels is not None:
+        message = (
+            f"{full} has new x, whose levels of `by` are not given. Set the first x back, and use "
+            "`predict`, or put `evaluate(f, new_x, level=...)` in the model."
+        )
+        return hold(x, x, message)
+    message = f"{full} has another number of x than of `by`. Make `by` a pm.Data, and set both."
+    return hold(x, x, message, length_only=True) if grouping.tensor is None else x
 
 
 def at_rows(

@@ -2,12 +2,13 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.gradient import grad_not_implemented
-from pytensor.graph import Apply, Op
+from pytensor.graph import Apply, ancestors
 from pytensor.tensor import TensorLike
 
 from pymc_auxspline import compat
@@ -15,7 +16,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics import products
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import evaluate_draws
-from pymc_auxspline.numerics.jit import Array, Floats, Ints, digest, plain
+from pymc_auxspline.numerics.jit import Array, Floats, Ints, digest, inlined, plain
 from pymc_auxspline.numerics.moments import allocate_tree
 from pymc_auxspline.numerics.placing import log_knot_factors
 from pymc_auxspline.numerics.term import Settings
@@ -34,6 +35,10 @@ class KernelOp(compat.Op):
     def gradients(self, inputs: Sequence[Tensor], cotangent: Tensor) -> list[Tensor]:
         """Return no gradient in any input."""
         return [grad_not_implemented(self, i, value) for i, value in enumerate(inputs)]
+
+    def compiled(self, node: Apply) -> tuple[Callable[..., Array], str] | None:
+        """Return a function for Numba and a digest of its code, or None to go through Python."""
+        return None
 
 
 class DesignOp(KernelOp):
@@ -86,6 +91,12 @@ class DesignOp(KernelOp):
             out[4] = self(*inputs[:4], cotangent)
         return out
 
+    def compiled(self, node: Apply) -> tuple[Callable[..., Array], str] | None:
+        """Return X b for Numba, since a trace needs it for every draw."""
+        if self.action != "apply":
+            return None
+        return _compiled_product(self.kind, node.inputs[4].ndim), digest(__name__)
+
     def perform(
         self, node: Apply, inputs: Sequence[Array], outputs: list[list[Array | None]]
     ) -> None:
@@ -103,6 +114,28 @@ class DesignOp(KernelOp):
         else:
             out = products.transpose(space, x, gamma, z, operand, int(inputs[5]))
         outputs[0][0] = out if inputs[4].ndim == 2 else out[0]
+
+
+def products_in(
+    graphs: Sequence[Tensor], beta: Tensor, stops: Iterable[Tensor] = ()
+) -> list[Tensor]:
+    """Return the outermost products X b in some graphs, where b is `beta`. `stops` are not entered."""
+    found = []
+    stops = set(stops)
+    seen = set()
+    pending = list(graphs)
+    while pending:
+        value = pending.pop()
+        if value in seen or value.owner is None or value in stops:
+            continue
+        seen.add(value)
+        op = value.owner.op
+        applies = isinstance(op, DesignOp) and op.action == "apply"
+        if applies and beta in ancestors([value.owner.inputs[4]], blockers=stops):
+            found.append(value)
+        else:
+            pending.extend(value.owner.inputs)
+    return found
 
 
 class DesignFactorOp(KernelOp):
@@ -164,16 +197,20 @@ class ArrayOp(KernelOp):
         outputs[0][0] = np.array(self.function(*inputs), node.outputs[0].type.dtype)
 
 
+@inlined
+def space_on(kind: tuple[Any, ...], domain: Floats) -> Space:
+    """Do what `Space.on` does, in compiled code, given the fields of a space."""
+    degree, natural, periodic, jumps, _, _, chord, drift, damped, below, above = kind
+    lower, upper = domain[0], domain[1]
+    return Space(degree, natural, periodic, jumps, lower, upper, chord, drift, damped, below, above)
+
+
 def _compiled_product(kind: Space, ndim: int) -> Callable[..., Floats]:
     """Return X b as a function that Numba can compile."""
-    degree, natural, periodic, jumps, _, _, chord, drift, damped, below, above = kind
-    first, contiguous = (0, 0)[: 3 - ndim], np.ascontiguousarray
+    fields, first, contiguous = tuple(kind), (0, 0)[: 3 - ndim], np.ascontiguousarray
 
     def product(x: Floats, gamma: Floats, z: Ints, domain: Floats, beta: Floats) -> Floats:
-        lower, upper = domain[0], domain[1]
-        space = Space(
-            degree, natural, periodic, jumps, lower, upper, chord, drift, damped, below, above
-        )
+        space = space_on(fields, domain)
         knots = contiguous(z).reshape(1, len(z)), contiguous(gamma).reshape(1, len(z))
         draws = contiguous(beta).reshape(1, beta.size // beta.shape[-1], beta.shape[-1])
         return evaluate_draws(space, knots[0], knots[1], draws, contiguous(x), 0)[first]
@@ -185,17 +222,17 @@ def _compiled_product(kind: Space, ndim: int) -> Callable[..., Floats]:
 def _register_with_numba() -> None:
     """Teach PyTensor's Numba backend the ops. It is slow to import, so this waits for an op.
 
-    X b is evaluated for every draw, and calls its kernel directly. The others go through Python,
-    without a warning, which costs some microseconds and saves seconds of compiling.
+    Those that a sampler runs call their kernels directly. The others go through Python, without a
+    warning, which costs some microseconds and saves seconds of compiling.
     """
     from pytensor.link.numba.dispatch import basic
 
     @basic.register_funcify_and_cache_key(KernelOp)
-    def convert(op: Op, node: Apply, **kwargs: object) -> tuple[object, str]:
+    def convert(op: KernelOp, node: Apply, **kwargs: object) -> tuple[object, str]:
         types = str([(value.dtype, value.ndim) for value in (*node.inputs, *node.outputs)])
-        if isinstance(op, DesignOp) and op.action == "apply":
-            key = basic.default_hash_key_from_props(op, types=types, code=digest(__name__))
-            return basic.numba_njit(_compiled_product(op.kind, node.inputs[4].ndim)), key
+        if (own := op.compiled(node)) is not None:
+            key = basic.default_hash_key_from_props(op, types=types, code=own[1])
+            return basic.numba_njit(own[0]), key
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Numba will use object mode")
             function = basic.generate_fallback_impl(op, node)

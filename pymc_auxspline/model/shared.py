@@ -217,4 +217,6 @@ def SharedSplines(  # noqa: N802
     members = [knots.member(one, row) for row, one in enumerate(own)]
     knots.add_to_model(members)
     terms = zip(names, members, scales, strict=True)
-    return dict(zip(labels, (add_term(*one, record, None) for one in terms), strict=True))
+    frozen = {"x": x, "loc": loc, **options}
+    curves = [add_term(*one, record, None, frozen=frozen) for one in terms]
+    return dict(zip(labels, curves, strict=True))

@@ -4,7 +4,7 @@ Its variables are the z, gamma and beta of the paper's section 2.1.
 """
 
 import dataclasses
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import pymc as pm
 import pytensor.tensor as pt
@@ -17,6 +17,7 @@ from pymc_auxspline.data.labels import warn_of_order
 from pymc_auxspline.model import groups, variables
 from pymc_auxspline.model.counts import ConfigurationPoisson
 from pymc_auxspline.model.frame import Frame, constant
+from pymc_auxspline.model.frozen import hold_arguments
 from pymc_auxspline.model.graphs import Tensor, is_labelled
 from pymc_auxspline.model.options import Options, fixed_value, per_curve
 from pymc_auxspline.model.stored import StoredTerm, register
@@ -166,9 +167,9 @@ def Spline(  # noqa: N802
     stored = StoredTerm.make(values, axis, options, grouping)
     check_recordable(stored.term, record and not grouping)
     warn_of_order({"x": x, "by": by})
-    return add_term(
-        name, stored, scale, record, dims, x if isinstance(x, pt.TensorVariable) else None
-    )
+    frozen = vars(options) | ({"by": by} if grouping and grouping.levels else {})
+    followed = x if isinstance(x, pt.TensorVariable) else None
+    return add_term(name, stored, scale, record, dims, followed, frozen)
 
 
 def check_recordable(term: Term, record: bool) -> None:
@@ -255,8 +256,12 @@ def add_term(
     record: bool,
     dims: str | Sequence[str | None] | None,
     x: Tensor | None = None,
+    frozen: Mapping[str, object] | None = None,
 ) -> Tensor:
-    """Add a term to the current model. Every check comes before the first change to it."""
+    """Add a term to the current model. Every check comes before the first change to it.
+
+    The term follows a tensor `x`. It refuses new values of the `frozen` arguments.
+    """
     model = pm.modelcontext(None)
     frame = Frame.of(stored.term)
     grouping = stored.grouping
@@ -291,6 +296,7 @@ def add_term(
         c = variables.spread(frame, z)
         model.register_rv(c, f"{full}_c", dims=curve_dims, default_transform=transforms.log)
     beta = model.register_rv(variables.coefficients(frame, z, gamma, c, scale), f"{full}_beta")
+    beta.owner.op.axis, beta.owner.op.levels = stored.axis, grouping and grouping.levels
     if curve_dims:
         # PyMC cannot copy a model in which a variable names only some of its dimensions.
         model.add_coord(f"{full}_coefficient", length=frame.start_beta.shape[-1])
@@ -299,10 +305,15 @@ def add_term(
             dims = (*curve_dims, f"{full}_row")
             model.add_coord(dims[-1], length=x.shape[0])
     pm.Deterministic(f"{full}_n_knots", z.sum())
+    beta = hold_arguments(beta, full, frozen or {})
     if not settings.intercept:
         at_sites = variables.apply_design(frame, frame.sites, z, gamma, beta)
         beta = beta - variables.level(frame, at_sites)[..., None]
+    x = groups.hold_rows(full, x, grouping) if grouping else x
     curve = variables.apply_design(frame, x, z, gamma, beta) + frame.loc[..., None]
     if grouping:
         curve = groups.at_rows(full, curve, grouping, x, frame, scale)
-    return pm.Deterministic(full, curve, dims=dims if any(dims) else None) if record else curve
+    if record:
+        curve = pm.Deterministic(full, curve, dims=dims if any(dims) else None)
+    curve.tag.term = full  # By this `evaluate` tells the term from anything that is made of it.
+    return curve

@@ -19,6 +19,8 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import Op
 
 from pymc_auxspline import compat
+from pymc_auxspline.data.inputs import Axis
+from pymc_auxspline.data.levels import Levels
 from pymc_auxspline.model import prior_draws
 from pymc_auxspline.model.callers import refuse_unsuited_methods
 from pymc_auxspline.model.frame import Frame
@@ -95,6 +97,8 @@ class CoefficientsRV(TermRV):
     """
 
     resolution: SharedVariable
+    axis: Axis  # These two say how `evaluate` is to read its arguments.
+    levels: Levels | None
     name = "spline_coefficients"
     _print_name = ("SplineCoefficients", "\\operatorname{SplineCoefficients}")
 

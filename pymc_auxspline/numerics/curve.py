@@ -63,7 +63,7 @@ def active_knots(z: Ints, gamma: Floats) -> Floats:
 
 
 @inlined
-def _locate(space: Space, knots: Floats, x: float, guess: int) -> tuple[int, float, float]:
+def locate(space: Space, knots: Floats, x: float, guess: int) -> tuple[int, float, float]:
     """Return x's piece, its v, and how far in v it lies beyond a natural end."""
     k = len(knots)
     width = space.upper - space.lower
@@ -133,7 +133,7 @@ def piece_polynomials(space: Space, knots: Floats, coefficients: Floats) -> Floa
 
 
 @inner
-def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) -> float:
+def rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) -> float:
     """Return the integral of the slope between two shares a <= b of the domain."""
     k = len(knots)
     width = space.upper - space.lower
@@ -150,7 +150,7 @@ def _rise(space: Space, knots: Floats, polynomials: Floats, a: float, b: float) 
 
 
 @seldom
-def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
+def drift_sd(space: Space, knots: Floats, polynomials: Floats) -> float:
     """Return the sd of the random slope that is added beyond the data, for each unit of v.
 
     Within the domain, the rise over one third is used to predict the rise over the next. One
@@ -160,8 +160,8 @@ def _drift(space: Space, knots: Floats, polynomials: Floats) -> float:
     total = 0.0
     for i in range(DRIFT_PLACES):
         at = CHORD + i * (1.0 - 2.0 * CHORD) / (DRIFT_PLACES - 1)
-        after = _rise(space, knots, polynomials, at, at + CHORD)
-        total += (after - _rise(space, knots, polynomials, at - CHORD, at)) ** 2
+        after = rise(space, knots, polynomials, at, at + CHORD)
+        total += (after - rise(space, knots, polynomials, at - CHORD, at)) ** 2
     return float(np.sqrt(total / DRIFT_PLACES / CHORD))
 
 
@@ -178,8 +178,8 @@ def _levelling_off(
     width = space.upper - space.lower
     side = 1.0 if x > space.upper else -1.0
     end, last = (space.upper, 1.0 - CHORD) if side > 0.0 else (space.lower, 0.0)
-    short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
-    whole = _rise(space, knots, polynomials, 0.0, 1.0)
+    short = rise(space, knots, polynomials, last, last + CHORD) / CHORD
+    whole = rise(space, knots, polynomials, 0.0, 1.0)
     gentler = max(min(whole, short), min(max(whole, short), 0.0))
     support = space.support_above if side > 0.0 else space.support_below
     rate = max(1.0 - abs(gentler) / (max(abs(whole), abs(short)) + TINY), TINY)
@@ -192,7 +192,7 @@ def _levelling_off(
         return float(
             (gentler + drift) * np.exp(-rate * further) * (-side * rate) ** (derivative - 1)
         )
-    piece, v, _ = _locate(space, knots, end, 0)
+    piece, v, _ = locate(space, knots, end, 0)
     value = horner(polynomials, piece * (space.degree + 1), space.degree, v, 0)
     reach = further if rate * further < LEAST_DAMPING else -np.expm1(-rate * further) / rate
     return float(value + side * ((gone - further) * (short + drift) + reach * (gentler + drift)))
@@ -211,20 +211,20 @@ def _along_chord(
     if (
         derivative > 0 and CHORD < abs(gone) < 1.0
     ):  # The curve's own image, reflected through its end.
-        piece, v, _ = _locate(space, knots, 2.0 * end - x, 0)
+        piece, v, _ = locate(space, knots, 2.0 * end - x, 0)
         turned = horner(polynomials, piece * order, space.degree, v, derivative)
         return (turned if derivative & 1 else -turned) + drift * (derivative == 1)
     near = max(min(gone, 1.0), -1.0)
     last = 1.0 - CHORD if above else 0.0
     span = max(abs(near), CHORD)
     start = 1.0 - span if above else 0.0
-    slope = onward = _rise(space, knots, polynomials, start, start + span) / span
+    slope = onward = rise(space, knots, polynomials, start, start + span) / span
     if abs(gone) >= 1.0:
-        short = _rise(space, knots, polynomials, last, last + CHORD) / CHORD
+        short = rise(space, knots, polynomials, last, last + CHORD) / CHORD
         onward = max(min(slope, short), min(max(slope, short), 0.0))
     if derivative > 0:
         return (onward + drift) * (derivative == 1)
-    piece, v, _ = _locate(space, knots, end, 0)
+    piece, v, _ = locate(space, knots, end, 0)
     value = horner(polynomials, piece * order, space.degree, v, derivative)
     return value + near * slope + (gone - near) * onward + gone * drift
 
@@ -273,7 +273,7 @@ def _sorted_start(space: Space, x: Floats) -> int:
 
 
 @allocating
-def _fill_curve(
+def fill_curve(
     space: Space,
     knots: Floats,
     polynomials: Floats,
@@ -312,14 +312,14 @@ def _fill_curve(
         if space.chord and (x[i] < space.lower or x[i] > space.upper):
             drift, last = 0.0, -1 if x[i] > space.upper else -3
             if space.drift:
-                unit = _drift(space, knots, polynomials) if unit < 0.0 else unit
+                unit = drift_sd(space, knots, polynomials) if unit < 0.0 else unit
                 drift = unit * (beta[last] - beta[last - 1]) * 0.5**0.5
             if space.damped:
                 value = _levelling_off(space, knots, polynomials, drift, x[i], derivative)
             else:
                 value = _along_chord(space, knots, polynomials, drift, x[i], derivative)
         else:
-            piece, v, beyond = _locate(space, knots, x[i], piece)
+            piece, v, beyond = locate(space, knots, x[i], piece)
             value = _value(polynomials, piece * (degree + 1), degree, v, beyond, derivative)
         out[i] = np.nan if np.isnan(x[i]) else factor * value
 
@@ -337,7 +337,7 @@ def design_rows(space: Space, knots: Floats, x: Floats) -> tuple[Floats, Ints]:
     columns = np.empty((len(x), order), np.int64)
     piece = 0
     for i in range(len(x)):
-        piece, v, beyond = _locate(space, knots, x[i], piece)
+        piece, v, beyond = locate(space, knots, x[i], piece)
         for r in range(order):
             if beyond == 0.0:
                 values[i, r] = horner(bases[piece], r * order, space.degree, v, 0)
@@ -358,7 +358,7 @@ def evaluate_draws(
         for curve in range(beta.shape[1]):
             own = beta[draw, curve]
             polynomials = piece_polynomials(space, knots, own)
-            _fill_curve(space, knots, polynomials, own, x, derivative, out[draw, curve])
+            fill_curve(space, knots, polynomials, own, x, derivative, out[draw, curve])
     return out
 
 

@@ -39,7 +39,7 @@ def shapes(
         found["slope"] = _UNIT_SLOPE * line
         speed = np.pi * (_ORDERS + 1.0)
         phase = 0.0 * _ORDERS
-        size = _SIZES * (1.0 if derivative == 0 else (v >= 0.0) & (v <= 1.0))
+        size = _SIZES if derivative == 0 else ((v >= 0.0) & (v <= 1.0)) * _SIZES
         v = xp.clip(v, 0.0, 1.0)
     turned = phase + 0.5 * np.pi * derivative
     found["wave"] = xp.cos(speed * v + turned) * (2.0**0.5 * size * speed**derivative)

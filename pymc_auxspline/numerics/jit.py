@@ -121,6 +121,11 @@ def inlined(function: Function) -> Function:
     return link_only(function, _nrt=False, forceinline=True, **_OPTIONS)
 
 
+def viewing(function: Function) -> Function:
+    """Paste a function that returns a view into each caller, since an `inner` one cannot."""
+    return cast(Function, numba.njit(inline="always")(function))
+
+
 def allocating(function: Function) -> Function:
     """Like `inner`, for a function that returns a new array."""
     return link_only(function, **_OPTIONS)

@@ -201,11 +201,16 @@ def measure(
         _measure(tree, _MomentQuery(group, 2 * space.degree, about, unit), start, stop, out)
 
 
-@in_place
 def refresh_nodes(space: Space, tree: Tree) -> None:
-    """Recompute the nodes from the values. Each is a query that the levels below it can answer."""
-    groups, levels, leaves, _ = tree.nodes.shape
-    for group in range(groups):
+    """Recompute all the nodes from the values."""
+    refresh_channels(space, tree, tree.values.shape[1])
+
+
+@in_place
+def refresh_channels(space: Space, tree: Tree, channels: int) -> None:
+    """Recompute the nodes of the first channels. Each is a query that lower levels can answer."""
+    _, levels, leaves, _ = tree.nodes.shape
+    for group in range((channels + LANES - 1) // LANES):
         for level in range(levels):
             for leaf in range(leaves):
                 block = leaf >> level

@@ -4,7 +4,7 @@ It holds what the paper's section 2.1 takes as given: x, the degree, the interva
 the indicators z.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -113,6 +113,8 @@ class Term:
     intervals: Floats  # (K, 2)
     log_prior: Floats  # (L + 1,) log probability of one configuration z, by its count
     loc: Floats
+    # Places within the domain at which a sampler needs the curve too. They are sites with no rows.
+    nodes: Floats = field(default_factory=lambda: np.empty(0))
 
     def save(self) -> tuple[Floats, ...]:
         """Return the whole term as arrays."""
@@ -136,8 +138,9 @@ class Term:
 
     @cached_property
     def _distinct(self) -> tuple[Floats, Ints, Floats]:
-        sites, rows = np.unique(self.span.wrap(self.x), return_inverse=True)
-        return sites, rows, np.bincount(rows).astype(float)
+        sites, rows = np.unique(np.append(self.span.wrap(self.x), self.nodes), return_inverse=True)
+        rows = rows[: len(self.x)]
+        return sites, rows, np.bincount(rows, minlength=len(sites)).astype(float)
 
     @property
     def sites(self) -> Floats:
@@ -198,7 +201,8 @@ class Term:
     @cached_property
     def bins(self) -> Bins:
         """The density of a knot's place."""
-        return equal_bins(self.sites, self.domain) if self.settings.by_rank else no_bins()
+        observed = self.sites[self.counts > 0]
+        return equal_bins(observed, self.domain) if self.settings.by_rank else no_bins()
 
     def tree(self, n_gram: int = 1, channels: int = 1, queries: float = 0.0) -> Tree:
         """Return a tree of the counts and of some further channels, with the prior's penalty."""

@@ -154,15 +154,28 @@ def _copy_predictors(predictor: PredictorState, out: Floats2D, level: float, bac
                 out[a, i] = eta[i] + number
 
 
+@inner
+def _tangent(predictor: PredictorState, out: Quadratic) -> bool:
+    """Write the score at the centre, if it exists, and leave the curvature as it is."""
+    likelihood, total = predictor.likelihood, 0.0
+    _copy_predictors(predictor, out.centre, 0.0, True)
+    write_scores(likelihood, predictor.parameters)
+    for i in range(index(len(likelihood.y))):
+        out.score[0, i] = likelihood.scores[0, i] + predictor.reference.bias[i]
+        total += out.score[0, i]
+    return bool(np.isfinite(total))
+
+
 @in_place
 def expand(predictor: PredictorState, out: Quadratic, reach: float, largest_score: float) -> bool:
     """Expand the likelihood about `out.centre`. Return False if it is impossible there."""
     _copy_predictors(predictor, predictor.reference.saved, 0.0, False)
-    possible = _secants(predictor, out, reach)
+    is_given = predictor.reference.is_given
+    possible = _tangent(predictor, out) if is_given else _secants(predictor, out, reach)
     _copy_predictors(predictor, predictor.reference.saved, 0.0, True)
     predictor.likelihood.summarised = False
-    out.version += 1
-    if possible:
+    out.version += not is_given
+    if possible and not is_given:
         _make_positive(predictor.reference, out, largest_score)
     return possible
 
@@ -210,7 +223,7 @@ def approximate(predictor: PredictorState) -> None:
             for a in range(count):
                 for i in range(index(rows)):
                     out.centre[a, i], out.score[a, i] = reference.mean[a, i], 0.0
-                    for b in range(count):
+                    for b in range(0 if reference.is_given else count):
                         out.weight[a, b, i] = (
                             (a == b) * FALLBACK_WEIGHT / (rows * reference.spread[a, i] ** 2)
                         )

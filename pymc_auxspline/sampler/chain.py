@@ -211,11 +211,16 @@ class Sampler:
             total + self.likelihood.log_latent_prior() + self.table.values[self.scalars.prior_place]
         )
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether no move needs an approximation."""
+        return all(predictor.exact for predictor in self.predictors)
+
     def compile(self) -> None:
         """Compile the engine, so that threads and processes find it ready."""
         engine.run(self.engine, 0, False, -1)
         compile_for_annotations(engine.search)
-        if not all(predictor.exact for predictor in self.predictors):
+        if not self.is_exact:
             for seldom in (
                 approximate,
                 recentre,
@@ -236,7 +241,8 @@ class Sampler:
         for name, rows in resolutions.items():
             self.named_terms[name].chain.prior.resolution = rows
 
-    def _begin_search(self) -> None:
+    def begin_search(self) -> None:
+        """Prepare for the strides of the search."""
         for predictor in self.predictors:
             if not predictor.exact:
                 predictor.reference.separate = True
@@ -245,7 +251,7 @@ class Sampler:
 
     def fit_without_knots(self) -> None:
         """Make only the first strides of the search. The chain cannot draw afterwards."""
-        self._begin_search()
+        self.begin_search()
         for turn in range(-LEVELLING, 0):
             engine.search(self.engine, turn)
         self.log_likelihood()  # It brings the predictors up to date.
@@ -258,8 +264,7 @@ class Sampler:
         derivative out.
         """
         best, gained_at = -np.inf, 0
-        approximated = [predictor for predictor in self.predictors if not predictor.exact]
-        self._begin_search()
+        self.begin_search()
         for turn in range(-LEVELLING, LONGEST_SEARCH):
             # The second guess is the better, since seasons and covariates have then been taken out.
             if turn in (-LEVELLING, 0):
@@ -271,13 +276,18 @@ class Sampler:
                 best, gained_at = found, turn
             if turn >= gained_at + PATIENCE or self.engine.stop:
                 break
+        self.end_search()
+
+    def end_search(self) -> None:
+        """Go to a state that the prior allows, and expand the likelihood about it."""
         self._loosen()
         self.scalars.tuned = 0
         for component in self.components.values():
             component.end_search()
-        for predictor in approximated:
-            predictor.reference.separate = _has_monotone_term(predictor)
-            recentre(predictor)
+        for predictor in self.predictors:
+            if not predictor.exact:
+                predictor.reference.separate = _has_monotone_term(predictor)
+                recentre(predictor)
         self.effort.balance()
 
     def tune(self, draws: int, record_at: int = -1) -> None:

@@ -113,7 +113,7 @@ def run(engine: Engine, draws: int, tuning: bool, first: int) -> None:
             likelihood.last_value = _final_log_likelihood(engine)
         for predictor in engine.predictors:
             predictor.tuned += tuning
-            if tuning and not predictor.exact:
+            if tuning and not (predictor.exact or predictor.reference.is_given):
                 observe(predictor)
             for component in predictor.components:
                 if tuning:

@@ -20,7 +20,8 @@ class Quadratic(Struct):
         score[i]'d[i] - d[i]' weight[i] d[i] / 2 - coupling[i] (d[i] - d[previous[i]])**2 / 2.
 
     It is either a normal likelihood itself, or the Gaussian approximation to another. Only
-    correlated noise has couplings, and then there is one parameter.
+    correlated noise has couplings, and then there is one parameter. The general sampler ties all
+    the rows of one parameter together: it takes off signs[j] (factors[j]'d)**2 / 2 for each j.
     """
 
     centre: Floats2D  # (parameters, n)
@@ -28,6 +29,8 @@ class Quadratic(Struct):
     weight: Floats3D  # (parameters, parameters, n)
     coupling: Floats
     previous: Ints
+    factors: Floats2D  # (rank, n)
+    signs: Floats
     precision: float
     version: int  # Rises whenever the weights or the couplings change.
 

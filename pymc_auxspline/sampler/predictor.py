@@ -14,6 +14,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Table
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place, inlined
 from pymc_auxspline.numerics.structs import Hook, Struct
+from pymc_auxspline.numerics.vectors import add_multiple, dot
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic, log_likelihood, touch
 
 
@@ -106,6 +107,10 @@ class Reference(Struct):
     order: Ints  # The rows, sorted along the first term.
     hidden_level: bool  # The likelihood may add a level that the engine cannot see.
     separate: bool  # Leave out the curvature between parameters.
+    # The general sampler sets the mean, the spread and the curvature. An expansion then finds only
+    # the score, and adds this to it: the mean score, less the score at the mean.
+    is_given: bool
+    bias: Floats
     # Work space.
     scale: Floats
     typical: Floats
@@ -249,6 +254,10 @@ def write_quadratic_scores(quadratic: Quadratic, residuals: Floats2D, scores: Fl
         scores[0, i] += quadratic.coupling[i] * step
         scores[0, before] -= quadratic.coupling[i] * step
         squares += quadratic.coupling[i] * step * step
+    for j in range(len(quadratic.signs)):
+        along = dot(quadratic.factors[j], residuals[0], residuals.shape[1])
+        add_multiple(scores[0], quadratic.signs[j] * along, quadratic.factors[j])
+        squares += quadratic.signs[j] * along * along
     return squares
 
 
@@ -269,6 +278,9 @@ def log_quadratic(predictor: PredictorState) -> float:
     for i in range(index(len(quadratic.coupling))):
         step = predictor.row_scores[0, i] - predictor.row_scores[0, index(quadratic.previous[i])]
         total -= 0.5 * quadratic.coupling[i] * step * step
+    for j in range(len(quadratic.signs)):
+        along = dot(quadratic.factors[j], predictor.row_scores[0], len(likelihood.y))
+        total -= 0.5 * quadratic.signs[j] * along * along
     return quadratic.precision * total
 
 

@@ -16,6 +16,9 @@ from scipy import ndimage
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.sampler.chain import Sampler
+from pymc_auxspline.sampler.general.chain import GeneralSampler
+from pymc_auxspline.sampler.general.curvature import SEPARATE_WITHIN
+from pymc_auxspline.sampler.general.density import Conditional
 from pymc_auxspline.sampler.likelihood import Likelihood, write_scores
 from pymc_auxspline.sampler.term.spline import SplineState
 
@@ -38,6 +41,13 @@ ROWS_IN_A_RUN, MOST_RUNS = 30, 20
 FIRST_STEP, DOUBLINGS = 1e-3, 32
 
 
+def _scores(likelihood: Likelihood, eta: Floats) -> Floats:
+    likelihood.predictors[0] = eta
+    likelihood.summarised = False
+    write_scores(likelihood, np.array([0]))
+    return np.nan_to_num(likelihood.scores[0], nan=0.0, posinf=0.0, neginf=0.0)
+
+
 def deviance_residuals(likelihood: Likelihood, scale: float) -> Floats:
     """Return the signed root of twice what each row would gain from a predictor of its own.
 
@@ -45,19 +55,12 @@ def deviance_residuals(likelihood: Likelihood, scale: float) -> Floats:
     nothing of a likelihood but its gradient.
     """
     eta = likelihood.predictors[0].copy()
-
-    def scores(shift: Floats) -> Floats:
-        likelihood.predictors[0] = eta + shift
-        likelihood.summarised = False
-        write_scores(likelihood, np.array([0]))
-        return np.nan_to_num(likelihood.scores[0], nan=0.0, posinf=0.0, neginf=0.0)
-
-    slope = scores(0.0 * eta)
+    slope = _scores(likelihood, eta)
     way, slope = np.sign(slope), np.abs(slope)
     gain, gone = np.zeros(len(eta)), 0.0
     for step in FIRST_STEP * scale * 2.0 ** np.arange(DOUBLINGS):
         gone += step
-        onward = way * scores(way * gone) * (slope > 0.0)
+        onward = way * _scores(likelihood, eta + way * gone) * (slope > 0.0)
         share_uphill = slope / (slope - np.minimum(onward, 0.0) + TINY)
         onward = np.maximum(onward, 0.0)
         gain += 0.5 * (slope + onward) * share_uphill * step
@@ -77,9 +80,9 @@ def loneliest(residuals: Floats, least_sd: float) -> float:
     return float(np.abs(away[alone]).max(initial=0.0))
 
 
-def _along_x(term: SplineState) -> Ints:
+def _along_x(sites: Ints) -> Ints:
     """Return the rows in the order of x. Tied rows go in no order, since y may be sorted."""
-    return np.lexsort((np.random.default_rng(0).random(term.reads.shape[1]), term.reads[0]))
+    return np.lexsort((np.random.default_rng(0).random(len(sites)), sites))
 
 
 def _without_curves(residuals: Floats, orders: list[Ints]) -> Floats:
@@ -102,6 +105,16 @@ def _can_have_one(term: SplineState) -> bool:
     return bool(in_the_mean and settings.has_default_prior and 0 not in settings.breaking)
 
 
+def _resolutions(residuals: Floats, orders: dict[str, Ints], is_normal: bool) -> dict[str, float]:
+    # A normal sd holds the misfit of the lines, so it is found afresh. Rare events have residuals
+    # that are nearly all small, and one of three is no outlier there.
+    least_sd = TINY if is_normal else 1.0
+    residuals = _without_curves(residuals, list(orders.values()))
+    furthest = {name: loneliest(residuals[order], least_sd) for name, order in orders.items()}
+    rows = ROWS_PER_SQUARE * (1.0 if is_normal else BEYOND_NORMAL)
+    return {name: float(np.floor(rows * e**2)) for name, e in furthest.items()}
+
+
 def find_resolutions(pilot: Sampler) -> dict[str, float]:
     """Return the resolution of each term that has one. It uses up a chain that is at its start.
 
@@ -116,11 +129,42 @@ def find_resolutions(pilot: Sampler) -> dict[str, float]:
     pilot.fit_without_knots()
     with np.errstate(all="ignore"):
         residuals = deviance_residuals(likelihood, max(term.scale[0] for term in terms.values()))
-    # A normal sd holds the misfit of the lines, so it is found afresh. Rare events have residuals
-    # that are nearly all small, and one of three is no outlier there.
-    least_sd = TINY if likelihood.is_normal else 1.0
-    orders = {name: _along_x(term) for name, term in terms.items()}
-    residuals = _without_curves(residuals, list(orders.values()))
-    furthest = {name: loneliest(residuals[order], least_sd) for name, order in orders.items()}
-    rows = ROWS_PER_SQUARE * (1.0 if likelihood.is_normal else BEYOND_NORMAL)
-    return {name: float(np.floor(rows * e**2)) for name, e in furthest.items()}
+    orders = {name: _along_x(term.reads[0]) for name, term in terms.items()}
+    return _resolutions(residuals, orders, likelihood.is_normal)
+
+
+def _takes_rows_singly(likelihood: Likelihood, scale: float) -> bool:
+    """Tell whether moving half of the rows leaves the scores of the others as they were."""
+    eta = likelihood.predictors[0].copy()
+    moved = np.random.default_rng(0).random(len(eta)) < 0.5
+    after = _scores(likelihood, eta + FIRST_STEP * scale * moved)
+    change = np.abs(after - _scores(likelihood, eta))
+    return bool(change[~moved].sum() < SEPARATE_WITHIN * change[moved].sum())
+
+
+def find_general_resolutions(pilot: GeneralSampler, normal: dict[str, bool]) -> dict[str, float]:
+    """Do the same under any density, for the terms of which `normal` says if that is normal.
+
+    A row has a residual of its own only if no other row of the term shares its factor.
+    """
+    terms = {name: pilot.named_terms[name] for name in normal}
+    terms = {name: term for name, term in terms.items() if _can_have_one(term)}
+    if not terms or not np.isfinite(pilot.log_likelihood()):
+        return {}
+    pilot.fit_without_knots()
+    found = {}
+    for name, term in terms.items():
+        own, rows = term.predictor.likelihood, len(term.term.x)
+        assert isinstance(own, Conditional)
+        own.loadings = own.loadings[:0]
+        if len(own.table) or len(own.runs) or not _takes_rows_singly(own, term.scale[0]):
+            continue
+        residuals = deviance_residuals(own, term.scale[0])
+        pilot.add_up()
+        is_read = residuals != 0.0
+        is_read[rows:] &= is_read.sum() <= rows  # Unless they are levels, only the first curve.
+        alike = {key: one for key, one in terms.items() if one.share.shape == term.share.shape}
+        orders = {key: _along_x(one.reads[0, is_read]) for key, one in alike.items()}
+        if is_read.sum() > NORMAL_EXTREME**2:
+            found[name] = _resolutions(residuals[is_read], orders, normal[name])[name]
+    return found

@@ -1,4 +1,4 @@
-"""Joining the sampler to a PyMC model that has been read.
+"""Joining the engine to a PyMC model that has been read.
 
 It makes the record from the reading. For each draw it then loads PyMC's point into the sampler, and
 stores the sampler's new state as a point.
@@ -20,94 +20,30 @@ from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.components.surface import SurfaceTerm
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.model.autoregressive import ARNormalRV
-from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads
+from pymc_auxspline.model.graphs import Tensor, evaluate, reads
 from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.model.walks import WalksRV
-from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table, expression
+from pymc_auxspline.numerics.expressions import ONE, Expression, expression
 from pymc_auxspline.numerics.jit import Array
-from pymc_auxspline.numerics.term import SAVED, Term
-from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Sampler
-from pymc_auxspline.sampler.knots.state import Draw
+from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE
 from pymc_auxspline.sampler.linear import LinearState
-from pymc_auxspline.sampler.predictor import ComponentState
-from pymc_auxspline.sampler.shared.changes import Changes
+from pymc_auxspline.sampler.resolution import find_resolutions
 from pymc_auxspline.sampler.surface.update import SurfaceState
-from pymc_auxspline.sampler.term.spline import Attachment, SplineState
+from pymc_auxspline.sampler.term.spline import Attachment
 from pymc_auxspline.spec.engine import finite_offset, fixed_shares, make_sampler
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps.functions import (
     Cached,
-    Codec,
     CompileOptions,
-    GraphLikelihood,
     Point,
     PointFunction,
     add_up,
     log_factors,
 )
+from pymc_auxspline.steps.points import Seen, TermBinding
 from pymc_auxspline.steps.reading import Block, Reading, one_in_each_row
 from pymc_auxspline.steps.terms import ModelSurface, ModelTerm, surfaces_of
-
-
-class TermBinding:
-    """One term's variables in a point. Those that are not free come from their graphs."""
-
-    def __init__(self, term: ModelTerm, owned: set[str], options: CompileOptions) -> None:
-        model = term.model
-        self.codecs = {part: Codec(model, rv) for part, rv in term.free.items()}
-        self.row = None if term.shared is None else term.shared.row
-        if term.shared is not None:
-            self.codecs |= {
-                "z": Codec(model, term.shared.z),
-                "gamma": Codec(model, term.parts["gamma"]),
-            }
-            self.knots = Term.load(*evaluate_all(term.shared.z.owner.inputs[-len(SAVED) :]))
-        self.fixed = {
-            part: Cached(model, model.replace_rvs_by_values([value])[0], options)
-            for part, value in term.parts.items()
-            if part not in self.codecs
-        }
-        self.written = {
-            f"{part}_draws": codec
-            for part, codec in self.codecs.items()
-            if part in owned | {"beta"}
-        }
-
-    def is_new(self, point: Point, changed: set[str]) -> bool:
-        """Tell whether a point, in which some variables have changed, holds another draw."""
-        moved = [function.update(point) for function in self.fixed.values()]
-        return any(moved) or any(codec.name in changed for codec in self.codecs.values())
-
-    def read(self, point: Point) -> Draw:
-        """Return the draw at a point, after `is_new`."""
-        parts = {part: function.value for part, function in self.fixed.items()}
-        parts |= {part: codec.read(point) for part, codec in self.codecs.items()}
-        c = np.array(parts["c"], float).reshape(-1)
-        beta = np.array(parts["beta"], float)
-        z = np.array(parts["z"], np.int64)
-        gamma = np.array(parts["gamma"], float)
-        return Draw(z if self.row is None else z[self.row], gamma, beta.reshape(len(c), -1), c)
-
-    def condition(self, term: SplineState, point: Point) -> None:
-        """If the knots are shared, give a term the prior that the other series leave for it."""
-        if self.row is not None:
-            z = point[self.codecs["z"].name]
-            changes = Changes(self.knots, len(z))
-            changes.members[:] = z.sum(axis=0) - z[self.row]
-            changes.gamma[:] = point[self.codecs["gamma"].name]
-            changes.admit(term.chain)
-
-    def write(self, outputs: dict[str, Array], point: Point) -> Point:
-        """Return the values of the parts that it moves, from the draw that was recorded last."""
-        found = {}
-        for field, codec in self.written.items():
-            part = outputs[field][0]
-            if field == "z_draws" and self.row is not None:
-                part, row = point[codec.name].copy(), part
-                part[self.row] = row
-            found[codec.name] = codec.write(part)
-        return found
 
 
 def _component(block: Block, matrix: sparse.csr_array) -> Component:
@@ -136,10 +72,6 @@ class Binding:
         self.terms = [
             TermBinding(*pair, options) for pair in zip(reading.terms, owned, strict=True)
         ]
-        self.graph = None
-        if reading.family is None:
-            surface = next((ModelSurface(model, block.rv) for block in reading.blocks), None)
-            self.graph = GraphLikelihood(reading.terms, surface, options)
         given = [graph.astype("float64").sum() for graph in reading.given]
         self.given = cached(pt.stack(given) if given else None)
         self.offsets = [cached(graph) for graph in reading.offsets]
@@ -185,7 +117,7 @@ class Binding:
             *fixed,
             *priors,
         ]
-        return [f for f in found if f is not None] + (self.graph.functions if self.graph else [])
+        return [f for f in found if f is not None]
 
     def _term(self, term: ModelTerm, attachment: Attachment) -> SplineTerm:
         stored, scales = StoredTerm(term.frame.read()), self.reading.scales[term]
@@ -200,12 +132,10 @@ class Binding:
             is_margin=in_surface,
         )
 
-    def _knots(self, block: Block, matrix: sparse.csr_array | None) -> Component:
-        """Return the knots of a surface. With no matrix each row reads its own."""
+    def _knots(self, block: Block, matrix: sparse.csr_array) -> Component:
+        """Return the knots of a surface."""
         stored = ModelSurface(self.reading.model, block.rv).read()
-        own_rows = sparse.eye_array(len(stored.plane.x), format="csr")
-        reading = one_in_each_row(own_rows if matrix is None else matrix)
-        return SurfaceTerm(block.rv.name, stored, block.sd, reading=reading)
+        return SurfaceTerm(block.rv.name, stored, block.sd, reading=one_in_each_row(matrix))
 
     def make_spec(self, point: Point) -> Spec:
         """Return the record, for the data as they are now and the other variables at a point."""
@@ -248,30 +178,13 @@ class Binding:
             outliers=None if reading.outliers is None else reading.outliers.name,
         )
 
-    def general_sampler(self, rng: np.random.Generator) -> Sampler:
-        """Return the sampler of the general path, in which each curve is a parameter of its own."""
-        assert self.graph is not None
-        reading = self.reading
-        table = Table({})
-        states = dict[str, ComponentState]()
-        parameters = tuple(range(reading.terms[0].curves if reading.terms else 1))
-        for own in reading.terms:
-            term = own.frame.read()
-            places = term.site_of_row + len(term.sites) * np.array(parameters)[:, None]
-            component = self._term(own, Attachment(parameters, places, np.ones(places.shape)))
-            states |= component.states(parameters, Rows(len(term.x), {}), table)
-        for block in reading.blocks:
-            states |= self._knots(block, None).states(parameters, Rows(0, {}), table)
-        first = next(iter(states.values()))
-        likelihood = self.graph.likelihood(first)
-        likelihood.rng = rng
-        sampler = Sampler(likelihood, states, table, [ZERO] * len(parameters), [], ZERO)
-        (predictor,) = sampler.predictors
-        predictor.whole = self.graph.reads_draw
-        for state in sampler.terms:
-            state.keeps_draw = self.graph.reads_draw
-            predictor.reference.hidden_level |= state.term.settings.intercept
-        return sampler
+    def bind(self, point: Point, rng: np.random.Generator, may_be_exact: bool) -> "BoundSampler":
+        """Return one chain's sampler."""
+        bound = BoundSampler(self, point, rng, may_be_exact)
+        recorded = [term for term in self.reading.terms if term.name in term.model.named_vars]
+        values = sum(evaluate(term.frame.training_x).size * term.curves for term in recorded)
+        bound.sampler.effort.note_pymc(values)
+        return bound
 
 
 def _without_locs(spec: Spec) -> tuple[Spec, Array]:
@@ -307,12 +220,8 @@ class BoundSampler:
         values = binding.reading.model.rvs_to_values
         for function in binding.functions:
             function.forget()
-        self.spec: Spec | None = None
-        if self.reading.family is None:
-            self.sampler = binding.general_sampler(rng)
-        else:
-            self.spec, self.locs = _without_locs(binding.make_spec(point))
-            self.sampler = make_sampler(self.spec, rng, may_be_exact)
+        self.spec, self.locs = _without_locs(binding.make_spec(point))
+        self.sampler = make_sampler(self.spec, rng, may_be_exact)
         sampler = self.sampler
         self.terms = [sampler.named_terms[term.name] for term in self.reading.terms]
         sampler.set_resolutions(
@@ -333,27 +242,15 @@ class BoundSampler:
         sampler.record_to(self.outputs)
         for function in binding.functions:
             function.forget()
-        self.seen: Point = {}  # The sampler's point, in arrays that nothing else changes.
+        self.seen = Seen()
+
+    def find_resolutions(self) -> dict[str, float]:
+        """Return the terms' resolutions. It uses up the chain."""
+        return find_resolutions(self.sampler)
 
     def gain(self, block: Block) -> float:
         """Return what multiplies a block's variable, for the scalars as they are now."""
         return 1.0 if block.gain == ONE else float(block.gain.evaluate(self.sampler.table.look_up))
-
-    def _changes(self, point: Point) -> set[str]:
-        """Name the variables that differ from what was last loaded or stored, and note them.
-
-        A chain in another process gets copies of what it wrote. Loading those again would round
-        its state, and its draws would differ from those on one core.
-        """
-        changed = set()
-        for name, value in point.items():
-            seen = self.seen.get(name)
-            if seen is not value and (
-                seen is None or seen.tobytes() != np.asarray(value).tobytes()
-            ):
-                changed.add(name)
-                self.seen[name] = np.array(value)
-        return changed
 
     def _take_others(self, point: Point) -> None:
         """Bring the sampler up to date with the variables that are not its own."""
@@ -365,7 +262,7 @@ class BoundSampler:
                 sampler.set_input(name, value)
         if binding.other_factors is not None:
             binding.other_factors.bind(point)
-        changed = binding.graph is not None and binding.graph.bind(point)
+        changed = False
         for p, offset in enumerate(binding.offsets):
             if offset is not None and offset.update(point):
                 likelihood.offsets[p], changed = finite_offset(offset.value) + self.locs[p], True
@@ -377,7 +274,7 @@ class BoundSampler:
 
     def load(self, point: Point) -> bool:
         """Make a point the sampler's state. Return False if some term's knots are not allowed."""
-        if not (changed := self._changes(point)):
+        if not (changed := self.seen.changes(point)):
             return True
         sampler, outliers, allowed = self.sampler, self.reading.outliers, True
         self._take_others(point)
@@ -419,5 +316,5 @@ class BoundSampler:
             )
         if self.reading.outliers is not None:
             ours[self.reading.outliers.name] = outputs[LIKELIHOOD]["class_draws"][0].copy()
-        self.seen |= ours
+        self.seen.update(ours)
         return point | ours

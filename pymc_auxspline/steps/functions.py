@@ -12,13 +12,9 @@ from pytensor.compile import SharedVariable
 from pytensor.graph import ancestors, graph_replace
 
 from pymc_auxspline import compat
-from pymc_auxspline.model.graphs import Tensor, evaluate, reads, unlabelled
+from pymc_auxspline.model.graphs import Tensor, evaluate, unlabelled
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.jit import Array
-from pymc_auxspline.sampler.likelihood import Likelihood
-from pymc_auxspline.sampler.predictor import ComponentState
-from pymc_auxspline.sampler.term.spline import SplineState
-from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
 
 Point = dict[str, np.ndarray]
 # What PyTensor is to compile with. None has the graphs interpreted, which starts at once.
@@ -183,79 +179,3 @@ def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
 def add_up(factors: list[Tensor]) -> Tensor:
     """Add some log densities."""
     return sum(factors, pt.constant(0.0, dtype="float64"))
-
-
-class GraphLikelihood:
-    """Every factor of the model that reads a term, with the graph cut at the curves.
-
-    The parts of a surface enter only through their sum, so that is what the cut stands for.
-    """
-
-    def __init__(
-        self, terms: list[ModelTerm], surface: ModelSurface | None, compile_kwargs: CompileOptions
-    ) -> None:
-        model, knots = (terms[0].model, []) if surface is None else (surface.model, [surface.knots])
-        factors = log_factors(model, [*knots, *(rv for one in terms for rv in one.parts.values())])
-        free = [*knots, *(rv for term in terms for rv in term.free.values())]
-        own = [model.rvs_to_values[rv] for rv in free]
-        self.curves = {one: one.curves_in(factors, model.rvs_to_values[one.beta]) for one in terms}
-        self.sums_of_knots = [] if surface is None else surface.sums_in(factors, own[0])
-        first, *others = [*self.curves.values(), self.sums_of_knots]
-        at_rows = pt.tensor("curve", dtype="float64", shape=(terms[0].curves if terms else 1, None))
-        cut = {
-            curve: pt.specify_shape(at_rows if curve.ndim == 2 else at_rows[0], curve.type.shape)
-            for curve in first
-        }
-        for part in (one for parts in others for one in parts):
-            cut[part] = pt.specify_shape(pt.zeros(at_rows.shape[1:], "float64"), part.type.shape)
-        factors = graph_replace(factors, cut, strict=False) if cut else factors
-        tangled = [factor for factor in factors if reads(factor, own)]
-        if tangled and surface is not None:
-            raise ValueError(
-                f"The model reads the variables of {surface.name!r} themselves, which cannot then "
-                "be sampled. Use only what `Surface` returned."
-            )
-        total = add_up([one for one in factors if reads(one, [at_rows]) and one not in tangled])
-        self.reads_draw = bool(tangled)
-        self.codecs = {part: Codec(model, rv) for one in terms for part, rv in one.free.items()}
-        self.functions = [
-            PointFunction(model, [at_rows], graph, compile_kwargs)
-            for graph in (total, self._score(total, at_rows))
-        ]
-        if tangled:
-            leading = [at_rows, *own]
-            self.functions.append(PointFunction(model, leading, add_up(tangled), compile_kwargs))
-
-    def _score(self, total: Tensor, curve: Tensor) -> Tensor:
-        try:
-            score = pytensor.grad(total, curve, disconnected_inputs="ignore")
-        except (NotImplementedError, pytensor.gradient.NullTypeGradError):
-            score = pt.zeros_like(curve)  # The approximation is then the prior: slow, but exact.
-        return pt.switch(pt.isinf(total) | pt.isnan(total), np.nan, score)
-
-    def bind(self, point: Point) -> bool:
-        """Take the other variables from a point, and tell whether the curves' factors changed."""
-        for function in self.functions[1:]:
-            function.bind(point)
-        return self.functions[0].bind(point)
-
-    def likelihood(self, state: ComponentState) -> Likelihood:
-        """Return a likelihood with a parameter for each curve, whose hooks call the functions.
-
-        The factors that read z, gamma, beta or c themselves take the place of the normaliser.
-        """
-        own = Likelihood(state.share[0], len(state.share))
-        density, score, *tangled = self.functions
-
-        def write_scores(parameter: int) -> None:
-            if parameter == 0:  # The engine asks for them all, in order.
-                own.scores[:] = score(own.rows)
-
-        def log_tangled() -> float:
-            assert isinstance(state, SplineState)
-            parts = (codec.write(getattr(state.draw, part)) for part, codec in self.codecs.items())
-            return float(tangled[0](own.rows, *parts))
-
-        own.assign(log_density=lambda: float(density(own.rows)), score=write_scores)
-        own.assign(log_normaliser=log_tangled if tangled else None)
-        return own

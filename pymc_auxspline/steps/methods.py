@@ -6,7 +6,6 @@ and 3.1.
 
 import functools
 import inspect
-import logging
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,12 +28,12 @@ from pymc_auxspline.sampler.term import schedules
 from pymc_auxspline.sampler.term.joint_move import JointSettings
 from pymc_auxspline.steps import outliers  # noqa: F401  (It registers its step.)
 from pymc_auxspline.steps.functions import Point
+from pymc_auxspline.steps.planning import read
 from pymc_auxspline.steps.reading import Reading, is_normal
 from pymc_auxspline.steps.runner import Runner, Stats
 from pymc_auxspline.steps.shared import SharedRunner
-from pymc_auxspline.steps.start import StartCheck, check_observed
+from pymc_auxspline.steps.start import StartCheck, check_observed, refuse_new_data
 from pymc_auxspline.steps.terms import ModelTerm, find_surface, find_term, surfaces_of, terms_of
-from pymc_auxspline.steps.verification import read
 
 
 class _TermStep(compat.ChainHooks, BlockedStep):
@@ -88,7 +87,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
         stats: Stats = {}
         if not self.started:
             for runner in self.runners:
-                runner.check_x()
+                refuse_new_data(runner.reading)
             self.check(point)
             self.started = True
         for shared in self.shared:
@@ -126,7 +125,9 @@ def _read_one(f: Tensor | str, model: pm.Model | None, part: str) -> tuple[Readi
             "Leave it out."
         )
     check_observed(term)
-    return read(term.model, [term], set())[0], [term.free[part], term.beta]
+    (reading,) = read(term.model, [term], set())
+    reading.together = False
+    return reading, [term.free[part], term.beta]
 
 
 def _refuse_monotone(term: ModelTerm, what: str) -> None:
@@ -239,15 +240,15 @@ class SplineStep(_TermStep):
                 "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
                 "beta."
             )
-        for reading in (one for one in readings if one.family is None):
-            logging.getLogger("pymc.auxspline").info(
-                "%r takes the general path through PyTensor, which is exact but slower.",
-                reading.blocks[0].rv.name if reading.blocks else reading.terms[0].name,
-            )
+        nuts = {
+            key: nuts_options[key]
+            for key in ("target_accept", "max_treedepth")
+            if key in nuts_options
+        }
         helps = all(parts <= {"c"} for parts in owned.values())
         schedule = schedules.Helper() if helps else schedules.Default()
         runners = [
-            Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {})
+            Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {}, nuts)
             for one in readings
         ]
         super().__init__(runners, variables, rng, check, [SharedRunner(z, runners) for z in shared])

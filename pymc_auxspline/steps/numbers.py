@@ -6,11 +6,11 @@ import pymc as pm
 import pytensor.scalar as ps
 import pytensor.tensor as pt
 from pymc.distributions import transforms
-from pytensor.graph import Constant, ancestors
+from pytensor.graph import ancestors
 from pytensor.tensor.basic import Alloc, MakeVector
 
 from pymc_auxspline.model.algebra import Addends, Splitter, bare, is_number, is_op
-from pymc_auxspline.model.graphs import Tensor, evaluate, reads
+from pymc_auxspline.model.graphs import Tensor, evaluate, is_constant, reads
 from pymc_auxspline.model.scalars import POSITIVE, PRIORS, REAL, Scalar
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, apply, expression
 
@@ -29,10 +29,6 @@ _OPERATIONS = {
 _POWERS = {ps.Sqrt: 0.5, ps.Sqr: 2.0, ps.Reciprocal: -1.0}
 
 
-def _is_constant(graph: Tensor) -> bool:
-    return all(part.owner or isinstance(part, Constant) for part in ancestors([graph]))
-
-
 def support_of(model: pm.Model, rv: Tensor) -> tuple[float, float] | None:
     """Return the range that a variable's transform maps to, if that is a usual one and is fixed."""
     transform = model.rvs_to_transforms.get(rv)
@@ -49,7 +45,7 @@ def support_of(model: pm.Model, rv: Tensor) -> tuple[float, float] | None:
         pt.as_tensor(-math.inf if lower is None else lower),
         pt.as_tensor(math.inf if upper is None else upper),
     ]
-    if not all(is_number(bound) and _is_constant(bound) for bound in bounds):
+    if not all(is_number(bound) and is_constant(bound) for bound in bounds):
         return None
     return float(evaluate(bounds[0]).item()), float(evaluate(bounds[1]).item())
 
@@ -71,7 +67,7 @@ class Translator:
         graph = bare(graph)
         if graph in self.scalars:
             return Expression(self.scalars[graph])
-        if _is_constant(graph):
+        if is_constant(graph):
             return expression(evaluate(graph).item())
         if not reads(graph, self.scalars):
             return Expression(self.given.setdefault(graph, f"/given/{len(self.given)}"))

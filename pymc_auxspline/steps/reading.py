@@ -84,7 +84,7 @@ class Reading:
 
     model: pm.Model
     terms: list[ModelTerm]
-    # With no family this is the general path, which has one term or one surface.
+    # With no family this is for the general sampler, and only the last four fields apply.
     family: Family | None = None
     link: str = ""
     factors: list[Tensor] = field(default_factory=list)  # y, and any missing part of it.
@@ -99,6 +99,10 @@ class Reading:
     offsets: list[Tensor | None] = field(default_factory=list)
     scales: dict[ModelTerm, tuple[Expression, ...]] = field(default_factory=dict)
     given: dict[Tensor, str] = field(default_factory=dict)  # See `Translator`.
+    surfaces: list[ModelSurface] = field(default_factory=list)
+    variables: list[Tensor] = field(default_factory=list)  # The other continuous ones.
+    has_gradient: bool = True
+    together: bool = True  # See `GeneralSampler`.
 
     def __post_init__(self) -> None:
         variables = self.model.basic_RVs
@@ -111,7 +115,8 @@ class Reading:
     def others(self) -> list[Tensor]:
         """The variables that it moves besides the terms' own."""
         outliers = [] if self.outliers is None else [self.outliers]
-        return [*(block.rv for block in self.blocks), *self.scalars, *outliers]
+        general = [*(surface.knots for surface in self.surfaces), *self.variables]
+        return [*(block.rv for block in self.blocks), *self.scalars, *outliers, *general]
 
     def leaf(self, rv: Tensor) -> Tensor:
         """Return what the parameters are linear in: a block's variable, or the sum of its knots."""
@@ -468,22 +473,6 @@ def read_likelihood(
     surfaces = _find_surfaces(reading, allowed, arguments)
     _find_scalars(reading, allowed, surfaces | _find_blocks(reading, allowed))
     _find_outliers(reading, allowed)
-    return reading
-
-
-def general_path(terms: list[ModelTerm], surface: ModelSurface | None = None) -> Reading:
-    """Return the reading that takes the rest of the model as its graph.
-
-    It claims one term; or the knots of one surface, with any of its splines.
-    """
-    reading = Reading(terms[0].model if surface is None else surface.model, terms)
-    number = Translator({}, reading.split)
-    for term in terms:
-        reading.scales[term] = number.entries(reading.detach([term.scale])[0], term.curves)
-    if surface is not None:
-        sd = number(reading.detach([surface.sd])[0])
-        reading.blocks = [Block(surface.knots, 0, ONE, ZERO, sd)]
-    reading.given = number.given
     return reading
 
 

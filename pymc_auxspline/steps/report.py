@@ -24,7 +24,9 @@ from pymc_auxspline.sampler.term.schedules import Default
 from pymc_auxspline.spec.engine import has_one_sd
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps.binding import BoundSampler
+from pymc_auxspline.steps.general import BoundGeneral
 
+Bound = BoundSampler | BoundGeneral
 Stats = dict[str, float | bytes]
 # Bytes beyond a record's own, since new data may lengthen the few numbers in it.
 SPARE_BYTES = 100
@@ -80,11 +82,17 @@ def _record(spec: Spec, reporter: str, holds_classes: bool) -> str:
     return dataclasses.replace(spec, predictors=tuple(predictors), trend=trend).save()
 
 
+def _kind(name: str, value: float | bytes) -> DTypeLike:
+    if isinstance(value, bytes):
+        return f"S{len(value) + SPARE_BYTES}"
+    return np.dtype(np.int64 if name.endswith(("_count", "_singular")) else type(value))
+
+
 class Report:
     """The statistics of one chain. Acceptance rates count all the moves since tuning ended."""
 
-    def __init__(self, bound: BoundSampler, schedule: Default) -> None:
-        self.bound, spec, reading = bound, bound.spec, bound.reading
+    def __init__(self, bound: Bound, schedule: Default) -> None:
+        self.bound, reading = bound, bound.reading
         self.columns = {
             term.name: [(f"{term.name}_{key}", column) for key, column in columns.items()]
             for term, state in zip(reading.terms, bound.terms, strict=True)
@@ -94,8 +102,9 @@ class Report:
         self.noise_sd = ""
         self.numbers = list[str]()
         self.intercepts = []
-        if spec is None or not reading.terms:
+        if isinstance(bound, BoundGeneral) or not reading.terms:
             return
+        spec = bound.spec
         first, classes = reading.terms[0].name, bound.binding.classes
         if has_one_sd(spec):
             self.noise_sd = f"{first}_{schedule.label}noise_sd"
@@ -111,13 +120,7 @@ class Report:
 
     def kinds(self) -> dict[str, DTypeLike]:
         """Return the type of each statistic."""
-        whole = ("_count", "_singular")
-        return {
-            name: f"S{len(value) + SPARE_BYTES}"
-            if isinstance(value, bytes)
-            else np.dtype(np.int64 if name.endswith(whole) else np.float64)
-            for name, value in self.stats().items()
-        }
+        return {name: _kind(name, value) for name, value in self.stats().items()}
 
     def stats(self) -> Stats:
         """Return the statistics of the draw that was recorded last."""
@@ -126,6 +129,8 @@ class Report:
             row = outputs[name]["statistics"][0].tolist()
             for key, column in columns:
                 stats[key] = row[column]
+        if isinstance(self.bound, BoundGeneral):
+            return stats | self.bound.trajectory_stats()
         numbers = self.bound.sampler.likelihood.numbers.tolist()
         if self.noise_sd:
             stats[self.noise_sd] = math.exp(min(numbers[1], LARGEST_EXPONENT))

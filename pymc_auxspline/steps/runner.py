@@ -6,13 +6,13 @@ import warnings
 import numpy as np
 
 from pymc_auxspline.data import limits
-from pymc_auxspline.model.graphs import evaluate
-from pymc_auxspline.sampler.resolution import find_resolutions
 from pymc_auxspline.sampler.term.schedules import Default
-from pymc_auxspline.steps.binding import Binding, BoundSampler
-from pymc_auxspline.steps.functions import CompileOptions, Point
+from pymc_auxspline.steps.binding import Binding
+from pymc_auxspline.steps.functions import Point
+from pymc_auxspline.steps.general import GeneralBinding
 from pymc_auxspline.steps.reading import Reading
-from pymc_auxspline.steps.report import Report, Stats
+from pymc_auxspline.steps.report import Bound, Report, Stats
+from pymc_auxspline.steps.start import refuse_new_data
 from pymc_auxspline.steps.verification import default_point
 
 # Tuning draws at which to search for a start again, as other steps' variables find their places.
@@ -28,26 +28,36 @@ class Runner:
     """
 
     def __init__(
-        self, reading: Reading, owned: list[set[str]], schedule: Default, options: CompileOptions
+        self,
+        reading: Reading,
+        owned: list[set[str]],
+        schedule: Default,
+        options: dict[str, object],
+        nuts: dict[str, float] | None = None,
     ) -> None:
+        """`options` are for PyTensor, and `nuts` for the general sampler."""
         self.reading, self.owned, self.schedule = reading, owned, schedule
-        self.binding = Binding(reading, owned, options)
+        refuse_new_data(reading)
+        point = default_point(reading.model)
+        self.binding: Binding | GeneralBinding
+        if reading.family is None:
+            self.binding = GeneralBinding(reading, owned, options, point, nuts or {})
+        else:
+            self.binding = Binding(reading, owned, options)
         self.names = [term.name for term in reading.terms]
         ours = [rv for term in reading.terms for rv in term.free.values()] + reading.others
         self.alone = len(ours) == len(reading.model.free_RVs)  # The model holds nothing else.
-        self.check_x()
         # A trial chain names the statistics, compiles what chains in other processes need, and
         # finds the terms' resolutions.
-        point = default_point(reading.model)
         with np.errstate(all="ignore"):
             bound = self._bind(point, np.random.default_rng(0))
             bound.sampler.compile()
             self.kinds = Report(bound, schedule).kinds()
             usable = not any(term.shared for term in reading.terms) and bound.load(point)
-            found = find_resolutions(bound.sampler) if usable else {}
+            found = bound.find_resolutions() if usable else {}
         for term in reading.terms:
             term.resolution.set_value(np.array(found.get(term.name, 0.0)))
-        self.bound: BoundSampler | None = None
+        self.bound: Bound | None = None
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the chain behind: it holds compiled state, and every chain starts its own."""
@@ -62,40 +72,17 @@ class Runner:
         if self.bound is not None:
             self.bound.sampler.freeze(self.schedule.tuned)
 
-    def check_x(self) -> None:
-        """Refuse an x that `pm.set_data` has changed, since the prior is tied to the first."""
-        graph, reading = self.binding.graph, self.reading
-        found = [
-            (term.name, curve, term.frame.training_x)
-            for term in reading.terms
-            for curve in (graph.curves[term] if graph else [reading.curves[term]])
-        ]
-        sums = graph.sums_of_knots if graph else reading.sums_of_knots.values()
-        found += [("Surface", one, one.owner.inputs[2]) for one in sums]
-        for name, value, training in found:
-            if not np.array_equal(evaluate(value.owner.inputs[0]), evaluate(training)):
-                raise ValueError(
-                    f"The x of {name!r} has changed since the term was made, and its domain and "
-                    "prior belong to the first x. To fit new x, build the model again. To predict "
-                    "at new x, use pm.sample_posterior_predictive or `predict`, and set the first "
-                    "x back before pm.sample."
-                )
-
-    def _bind(self, point: Point, rng: np.random.Generator) -> BoundSampler:
-        bound = BoundSampler(self.binding, point, rng, self.schedule.may_be_exact)
+    def _bind(self, point: Point, rng: np.random.Generator) -> Bound:
+        bound = self.binding.bind(point, rng, self.schedule.may_be_exact)
         self._use(bound, self.schedule, self.owned)
-        recorded = [term for term in self.reading.terms if term.name in term.model.named_vars]
-        bound.sampler.effort.note_pymc(
-            sum(evaluate(term.frame.training_x).size * term.curves for term in recorded)
-        )
         return bound
 
-    def _use(self, bound: BoundSampler, schedule: Default, owned: list[set[str]]) -> None:
+    def _use(self, bound: Bound, schedule: Default, owned: list[set[str]]) -> None:
         for term, parts in zip(bound.terms, owned, strict=True):
             term.use_moves(schedule.moves(parts), "c" in parts)
             term.work = schedule.work(term)
 
-    def _search(self, bound: BoundSampler, point: Point, owned: list[set[str]]) -> None:
+    def _search(self, bound: Bound, point: Point, owned: list[set[str]]) -> None:
         """Search for the bulk of the posterior from flat curves, moving only some parts."""
         for binding, term, parts in zip(self.binding.terms, bound.terms, owned, strict=True):
             free = parts - {"z", "gamma"} if {"z", "gamma"} - parts else parts
@@ -109,7 +96,7 @@ class Runner:
         bound.sampler.search()
         self._use(bound, self.schedule, self.owned)
 
-    def start(self, point: Point, rng: np.random.Generator) -> BoundSampler:
+    def start(self, point: Point, rng: np.random.Generator) -> Bound:
         """Set up a chain. If its point is the default one, move to the bulk of the posterior.
 
         Any other point is left as it is, and its curves have no say in the approximation.
@@ -122,19 +109,19 @@ class Runner:
                 "observed data for infinite or impossible values, and that a flat curve at `loc` "
                 "is a possible one."
             )
-        self.default = bool(self.names) and not any(
+        self.default = bool(self.names or self.reading.surfaces) and not any(
             term.read(point).beta.any() for term in self.binding.terms
         )
         if self.default:
             self._search(bound, point, self.owned)
-        elif not all(predictor.exact for predictor in bound.sampler.predictors):
+        elif not bound.sampler.is_exact:
             self._search(bound, point, [set(term.free) for term in self.reading.terms])
             bound.seen.clear()
         self.report = Report(bound, self.schedule)
         self.counts = list[list[int]]()
         return bound
 
-    def _watch_counts(self, bound: BoundSampler) -> None:
+    def _watch_counts(self, bound: Bound) -> None:
         """Warn, once enough draws have been kept, of a count that presses against its limit."""
         self.counts.append([term.chain.current.k for term in bound.terms])
         for i, term in enumerate(bound.terms if len(self.counts) == CROWDING_CHECK else ()):

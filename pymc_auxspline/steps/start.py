@@ -6,8 +6,10 @@ import pytensor
 from pymc.exceptions import SamplingError
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.model.graphs import evaluate, is_labelled
+from pymc_auxspline.model.frozen import refuse_changed_data, without_checks
+from pymc_auxspline.model.graphs import evaluate, is_constant, is_labelled
 from pymc_auxspline.steps.functions import Point, add_up, log_factors
+from pymc_auxspline.steps.reading import Reading
 from pymc_auxspline.steps.terms import ModelTerm, surfaces_of, terms_of
 
 
@@ -18,6 +20,34 @@ def check_observed(term: ModelTerm) -> None:
             data = evaluate(term.model.rvs_to_values[factor])
             fault = f"The observed data of {factor.name!r} are infinite or NaN"
             inputs.refuse_rows(~np.isfinite(data), fault, "Drop those rows, or correct them.")
+
+
+def refuse_new_data(reading: Reading) -> None:
+    """Refuse what `pm.set_data` has changed, if a term's prior is tied to its first value."""
+    model = reading.model
+    graphs = [part for rv in model.basic_RVs for part in rv.owner.inputs] + model.potentials
+    found = [
+        (term.name, curve, term.frame.training_x)
+        for term in reading.terms
+        for curve in term.curves_in(graphs, term.beta)
+    ]
+    for surface in (one for one in surfaces_of(model) if one.knots in reading.others):
+        found += [
+            (surface.name, one, one.owner.inputs[2])
+            for one in surface.sums_in(graphs, surface.knots)
+        ]
+    for name, value, training in found:
+        x = value.owner.inputs[0]
+        if not is_constant(x) and not np.array_equal(
+            evaluate(without_checks(x)), evaluate(training)
+        ):
+            raise ValueError(
+                f"The x of {name!r} has changed since the term was made, and its domain and "
+                "prior belong to the first x. To fit new x, build the model again. To predict "
+                "at new x, use pm.sample_posterior_predictive or `predict`, and set the first "
+                "x back before pm.sample."
+            )
+    refuse_changed_data(graphs)
 
 
 class StartCheck:

@@ -11,7 +11,7 @@ from pytensor.tensor.subtensor import Subtensor
 
 from pymc_auxspline.model.frame import Frame
 from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all
-from pymc_auxspline.model.ops import DesignOp
+from pymc_auxspline.model.ops import products_in
 from pymc_auxspline.model.surface import StoredSurface
 from pymc_auxspline.model.surface_knots import SurfaceKnotsRV, SurfaceOp
 from pymc_auxspline.model.variables import CoefficientsRV
@@ -93,22 +93,7 @@ class ModelTerm:
 
     def curves_in(self, graphs: list[Tensor], beta: Tensor) -> list[Tensor]:
         """Return the outermost products X b in some graphs, where b is this term's `beta`."""
-        found = []
-        seen = set()
-        pending = list(graphs)
-        random = set(self.model.basic_RVs)
-        while pending:
-            value = pending.pop()
-            if value in seen or value.owner is None or value in random:
-                continue
-            seen.add(value)
-            op = value.owner.op
-            applies = isinstance(op, DesignOp) and op.action == "apply"
-            if applies and beta in ancestors([value.owner.inputs[4]], blockers=random):
-                found.append(value)
-            else:
-                pending.extend(value.owner.inputs)
-        return found
+        return products_in(graphs, beta, self.model.basic_RVs)
 
     def reaches(self, graphs: list[Tensor]) -> bool:
         """Tell whether some graphs read the term, other than through other random variables."""

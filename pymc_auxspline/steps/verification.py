@@ -6,7 +6,6 @@ change in the engine's log-likelihood, and in the log of all its priors, must be
 """
 
 import itertools
-import logging
 import weakref
 from collections.abc import Iterator
 
@@ -14,15 +13,14 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 
-from pymc_auxspline.model.autoregressive import OutliersRV
 from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads, unlabelled
 from pymc_auxspline.model.surface_knots import some_knots
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.steps.binding import Binding, BoundSampler
 from pymc_auxspline.steps.functions import Codec, Point, log_factors
-from pymc_auxspline.steps.reading import Reading, find_likelihood, general_path, read_likelihood
-from pymc_auxspline.steps.terms import ModelTerm, readers, surfaces_of, terms_of
+from pymc_auxspline.steps.reading import Reading
+from pymc_auxspline.steps.terms import ModelTerm, surfaces_of, terms_of
 
 # How far to move the variables. A smaller step is tried if a larger one leaves the support.
 STEPS = (0.3, 0.03, 0.003)
@@ -32,7 +30,6 @@ OF_CHANGE, OF_DENSITY = 1e-4, 1e-10
 # What a graph may raise if it is not what it was taken for, or if its shapes clash.
 DOUBTS = (ValueError, IndexError, TypeError, AssertionError, NotImplementedError, ArithmeticError)
 
-_log = logging.getLogger("pymc.auxspline")
 _verified: weakref.WeakKeyDictionary[pm.Model, set[tuple[int, ...]]] = weakref.WeakKeyDictionary()
 
 # Coefficients move by this share of a step, since a link may exponentiate their sum.
@@ -175,7 +172,7 @@ def agrees(reading: Reading, rng: np.random.Generator) -> bool:
     return bool(np.isfinite(here).all())
 
 
-def _is_verified(reading: Reading) -> bool:
+def is_verified(reading: Reading) -> bool:
     """Verify a reading once, since PyMC asks several times. A failure may be the data's."""
     model, known = reading.model, _verified.setdefault(reading.model, set())
     parts = (
@@ -190,48 +187,3 @@ def _is_verified(reading: Reading) -> bool:
             if agrees(reading, np.random.default_rng(0)):
                 known.add(key)
     return key in known
-
-
-def _read_one(
-    model: pm.Model, factors: list[Tensor], terms: list[ModelTerm], allowed: set[Tensor]
-) -> list[Reading]:
-    """Return the reading of one likelihood on the first link that suits it, if that is verified."""
-    found = find_likelihood(model, factors)
-    for link in found[0].links if found else ():
-        try:
-            reading = read_likelihood(model, factors, terms, allowed, link)
-            if (reading.terms if terms else reading.others) and _is_verified(reading):
-                return [reading]
-        except DOUBTS as doubt:
-            _log.debug("The likelihood could not be read on the %s link: %r", link, doubt)
-    return []
-
-
-def read(model: pm.Model, terms: list[ModelTerm], allowed: set[Tensor]) -> list[Reading]:
-    """Group some terms by their likelihood. Other variables join them only if `allowed`.
-
-    Outliers or a surface's knots whose likelihood has no term that can be read get a reading of
-    their own. On the general path the parts of a surface stay together.
-    """
-    by_likelihood: dict[tuple[Tensor, ...], list[ModelTerm]] = {}
-    for term in terms:
-        by_likelihood.setdefault(tuple(term.dependents()), []).append(term)
-    readings = [
-        one
-        for factors, own in by_likelihood.items()
-        for one in _read_one(model, list(factors), own, allowed)
-    ]
-    placed = [term for one in readings for term in one.terms]
-    claimed = [one.outliers for one in readings]
-    for rv in model.free_RVs:
-        if isinstance(rv.owner.op, OutliersRV) and rv in allowed and rv not in claimed:
-            readings += _read_one(model, readers(model, [rv]), [], {rv})
-    for surface in surfaces_of(model):
-        rv, left = surface.knots, [term for term in terms if term not in placed]
-        free = allowed.difference(*(one.others for one in readings))
-        if rv in free:
-            margins = surface.margins_among(left)
-            own = [] if margins else _read_one(model, readers(model, [rv]), [], free)
-            readings += [one for one in own if rv in one.others] or [general_path(margins, surface)]
-            placed += margins
-    return readings + [general_path([term]) for term in terms if term not in placed]

@@ -1,4 +1,7 @@
-"""The coefficients and their prior as dense arrays, for the paper's joint move (section 3.1)."""
+"""The coefficients and their prior as dense arrays, for the moves that need them so.
+
+Those are the paper's joint move (section 3.1), and the general sampler's trajectories.
+"""
 
 import math
 from typing import NamedTuple
@@ -37,7 +40,7 @@ def _unfold(band: Band, matrix: Floats) -> None:
 
 
 @kernel
-def _dense_prior(chain: Chain) -> tuple[Floats, Floats]:
+def dense_prior(chain: Chain) -> tuple[Floats, Floats]:
     """Return P in full, and the weights that give the level."""
     space = chain.space
     band = chain.work.precision
@@ -73,7 +76,7 @@ class Coefficients:
 
     def __init__(self, chain: Chain) -> None:
         self.chain, self.curves = chain, len(chain.beta)
-        cross, means = _dense_prior(chain)
+        cross, means = dense_prior(chain)
         self.m, rows = len(means), chain.prior.rows
         self.basis = None if chain.prior.intercept else linalg.null_space(means[None])
         if self.basis is not None:

@@ -140,6 +140,13 @@ class Work(Struct):
     level_mean: Floats  # R' times their posterior mean
     small: Floats  # (curves,)
     white: Floats2D  # (2, rows + curves) whitened coefficients, then levels
+    # The tree may also hold the `factors` of a quadratic, from this channel on: curve by curve for
+    # the first, then for the second, and so on.
+    first_factor: int
+    signs: Floats
+    loadings: Floats2D  # (size, those channels) X' times them
+    signed: Floats  # One row of that, with its signs.
+    products: Floats2D  # See `with_factors`.
 
 
 class Chain(Struct):
@@ -230,13 +237,18 @@ def _config(term: Term) -> Config:
     )
 
 
-def _work(term: Term, channels: int, coupled: bool) -> Work:
+def _padded(channels: int) -> int:
+    return -(-channels // LANES) * LANES
+
+
+def _work(term: Term, channels: int, coupled: bool, rank: int = 0) -> Work:
     degree, curves = term.space.degree, term.curves
+    first_factor, factors = _padded(channels), _padded(rank * curves)
     pieces = term.max_knots + 1
     rows = term.size * curves
     return Work(
         sums=np.zeros((2 * pieces, channels + 1, sums_size(degree))),
-        moments=np.zeros((2 * pieces, -(-channels // LANES) * moments_size(degree))),
+        moments=np.zeros((2 * pieces, (first_factor + factors) // LANES * moments_size(degree))),
         changed=np.zeros(2, np.int64),
         edges=np.zeros(pieces + 5),
         bases=np.zeros((pieces, BASIS_SIZE)),
@@ -251,7 +263,22 @@ def _work(term: Term, channels: int, coupled: bool) -> Work:
         level_mean=np.zeros(curves),
         small=np.zeros(curves),
         white=np.zeros((2, rows + curves)),
+        first_factor=first_factor,
+        signs=np.zeros(0),
+        loadings=np.zeros((term.size, factors)),
+        signed=np.zeros(factors),
+        products=np.zeros((factors + 2, factors + 2)),
     )
+
+
+def make_room_for_factors(chain: Chain, term: Term, signs: Floats, queries: float) -> None:
+    """Let a chain take a quadratic whose factors have these signs. It is then to be focused anew."""
+    n_gram = chain.tree.n_gram
+    if _padded(len(signs) * term.curves) != chain.work.loadings.shape[1]:
+        work = _work(term, n_gram + term.curves, len(signs) > 0, len(signs))
+        channels = work.first_factor + work.loadings.shape[1]
+        chain.assign(work=work, tree=term.tree(n_gram, channels, queries))
+    chain.work.signs, chain.work.signed[:] = signs, 0.0
 
 
 def allocate(

@@ -49,7 +49,8 @@ IMPOSSIBLE_FALL = 1000.0
 
 
 @inner
-def _renew_share(state: KnotState) -> None:
+def renew_surface(state: KnotState) -> None:
+    """Write the knots' share of each row, for their current heights."""
     share = state.share[0]
     for i in range(index(len(share))):
         share[i] = 0.0
@@ -74,7 +75,7 @@ def _restore(state: KnotState) -> None:
             state.knots[slot, part] = state.saved[state.size, part]
         write_column(state, slot)
         state.size += 1
-    _renew_share(state)
+    renew_surface(state)
 
 
 @inner
@@ -137,7 +138,7 @@ def _propose(state: KnotState, predictor: PredictorState, rest: Rest, shift: Flo
         state.knots[state.slots[j], HEIGHT] = total / state.factor[j, j]
     _add_overlap(state, rest, -1.0, shift)
     banded.solve_upper(rest.factor, len(shift), shift)
-    _renew_share(state)
+    renew_surface(state)
     _shift_rest(predictor, 1.0, shift)
 
 
@@ -151,7 +152,7 @@ def update(state: KnotState, predictor: PredictorState) -> None:
     least = log_quadratic(predictor) - len(state.row_scores) - IMPOSSIBLE_FALL
     rest, possible = factor_rest(state, predictor)
     if not possible:
-        _renew_share(state)
+        renew_surface(state)
         return
     shift, accepted = np.empty(len(rest.gradient)), False
     before = joint_of(predictor).coefficients[: len(shift)].copy()

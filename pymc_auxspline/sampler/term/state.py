@@ -10,7 +10,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.couplings import adopt_couplings, gather_coupling
 from pymc_auxspline.numerics.curve import fill_sorted, write_polynomials
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, Ints2D, in_place, inner
-from pymc_auxspline.numerics.moments import refresh_nodes
+from pymc_auxspline.numerics.moments import refresh_channels
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.numerics.structs import Hook
 from pymc_auxspline.sampler.knots.plan import Plan
@@ -159,6 +159,9 @@ def _weigh(term: TermState, predictor: PredictorState, quadratic: Quadratic) -> 
             _add_to_sites(term, a, channel - a, weights, term.multiplier[a])
             channel += 1
     adopt_couplings(chain.couplings, chain.tree.x)
+    for j in range(len(quadratic.signs)):
+        channel = chain.work.first_factor + j * len(chain.beta)
+        _add_to_sites(term, 0, channel, quadratic.factors[j], term.multiplier[0])
 
 
 @in_place
@@ -166,9 +169,10 @@ def focus(term: TermState, predictor: PredictorState, quadratic: Quadratic, rewe
     """Turn a quadratic log-likelihood of the rows into one of this term, given the `rest`."""
     chain, tree = term.chain, term.chain.tree
     reweigh &= tree.n_gram > 1
-    for channel in range(
-        index(1 if reweigh else tree.n_gram), index(tree.n_gram + len(chain.beta))
-    ):
+    last = tree.n_gram + len(chain.beta)
+    if reweigh and len(quadratic.signs):
+        last = tree.values.shape[1]
+    for channel in range(index(1 if reweigh else tree.n_gram), index(last)):
         for site in range(index(len(tree.x))):
             tree.values[site, channel] = 0.0
     _write_residuals(term, predictor, quadratic)
@@ -179,7 +183,7 @@ def focus(term: TermState, predictor: PredictorState, quadratic: Quadratic, rewe
         _add_to_sites(term, a, tree.n_gram, predictor.row_scores[a], term.multiplier[a])
     if reweigh:
         _weigh(term, predictor, quadratic)
-    refresh_nodes(chain.space, tree)
+    refresh_channels(chain.space, tree, last)
     chain.given.precision = quadratic.precision
     term.weighed = term.aimed = -1
 
