@@ -14,5 +14,6 @@ KINDS: dict[str, type[Component]] = {
         "latent",
         "drift",
         "spikes",
+        "mapped",
     )
 }

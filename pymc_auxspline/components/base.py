@@ -50,8 +50,8 @@ class Component(ABC):
         return self
 
     @property
-    def saved_as(self) -> str:
-        """The variable that a trace must hold for this component to be predicted."""
+    def saved_as(self) -> str | None:
+        """The variable that a trace must hold for this component to be predicted, if any."""
         return self.name
 
     @abstractmethod

@@ -484,7 +484,7 @@ class Autoregressive(Normal):
         """Read mu, sigma, rho, the times and the classes. A number added to sigma is its floor."""
         mu, sigma, rho, time, classes = arguments
         floor, sigma = split.floor(sigma)
-        parameters = [split.on(link, mu), split.log(sigma), split.identity(rho)]
+        parameters = [self.read_first(split, link, mu), split.log(sigma), split.identity(rho)]
         return Sums(parameters, {"time": time, "floor": floor, "outliers": classes})
 
 

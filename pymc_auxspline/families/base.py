@@ -14,7 +14,7 @@ from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
-from pymc_auxspline.model.algebra import Addends, Splitter
+from pymc_auxspline.model.algebra import Addends, NotLinearError, Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.descriptive import without_vast
@@ -147,8 +147,15 @@ class Family(ABC):
 
         The first has this link. By default the op takes just the parameters, in their order.
         """
-        links = (link, *(one.link for one in self.parameters[1:]))
-        return Sums([split.on(*pair) for pair in zip(links, arguments, strict=True)])
+        later = zip(self.parameters[1:], arguments[1:], strict=True)
+        first = self.read_first(split, link, arguments[0])
+        return Sums([first, *(split.on(one.link, value) for one, value in later)])
+
+    def read_first(self, split: Splitter, link: str, value: Tensor) -> Addends:
+        """Return the first parameter on a link. A log must not rule out values that it may take."""
+        if (self.links[0], link) == ("identity", "log") and not split.is_positive(value):
+            raise NotLinearError
+        return split.on(link, value)
 
     def mean(self, eta: Linked, known: Known) -> Floats:
         """Return the mean of y, or its centre if that may not exist."""

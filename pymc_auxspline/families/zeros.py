@@ -10,7 +10,7 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.families.base import Defaults, Family, Law, Parameter
-from pymc_auxspline.model.algebra import is_fixed
+from pymc_auxspline.model.algebra import Splitter, is_fixed
 from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.densities import softplus
@@ -65,10 +65,18 @@ def two_part_arguments(rv: Tensor, other: Family) -> list[Tensor] | None:
     stacked = weights.owner and isinstance(weights.owner.op, Join | MakeVector)
     if arguments is None or not is_fixed(zero) or evaluate(zero).any():
         return None
-    psi = weights.owner.inputs[-1] if stacked else None
-    if psi is not None and psi.ndim:
-        psi = psi.owner.inputs[0] if psi.owner and isinstance(psi.owner.op, DimShuffle) else None
-    return [*arguments, pt.as_tensor(weights[..., 1]) if psi is None else psi]
+    if not stacked:
+        sum_to_one = is_fixed(weights) or type(weights.owner.op) is pm.Dirichlet.rv_type
+        return [*arguments, pt.as_tensor(weights[..., 1])] if sum_to_one else None
+    rest, psi = map(_unstacked, weights.owner.inputs[-2:])
+    return [*arguments, psi] if Splitter({}).are_complements(rest, psi) else None
+
+
+def _unstacked(weight: Tensor) -> Tensor:
+    """Take off the last axis, along which a weight was stacked."""
+    op = weight.owner and weight.owner.op
+    is_padded = isinstance(op, DimShuffle) and op.new_order == (*range(weight.ndim - 1), "x")
+    return weight.owner.inputs[0] if is_padded else weight[..., 0] if weight.ndim else weight
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.shape import SpecifyShape
 from scipy import sparse
 
-from pymc_auxspline.model.graphs import Tensor, UnknownInputError, evaluate
+from pymc_auxspline.model.graphs import Tensor, UnknownInputError, evaluate, is_constant
 from pymc_auxspline.numerics.jit import Array
 
 Addends = dict[Tensor, float]  # Graphs, each with its coefficient.
@@ -167,13 +167,26 @@ class Splitter:
                 return combine((1.0, self.log(own)), (-1.0, self.log(parts[0])))
         return combine((1.0, self.log(value)), (-1.0, self.log(1.0 - value.astype("float64"))))
 
+    def are_complements(self, p: Tensor, q: Tensor) -> bool:
+        """Tell whether two values add up to one, by their form."""
+        p, q = bare(p), bare(q)
+        if is_op(p, ps.math.Sigmoid) and is_op(q, ps.math.Sigmoid):
+            return not combine((1.0, self.logit(p)), (1.0, self.logit(q)))
+        left = total(combine((1.0, self.identity(p)), (1.0, self.identity(q))))
+        return left is not None and is_constant(left) and bool((evaluate(left) == 1.0).all())
+
     def share_and_total(self, a: Tensor, b: Tensor) -> tuple[Addends, Addends]:
         """Split logit(a / (a + b)) and log(a + b), if a and b are p and 1 - p times one total."""
-        own, other = self.log(a), self.log(b)
-        shares = [value for value, log in self.logs.items() if log in own and log not in other]
-        if len(shares) != 1:
+        own = self.log(a)
+        ratio = combine((1.0, own), (-1.0, self.log(b)))
+        factors = {ratio[log]: value for value, log in self.logs.items() if log in ratio}
+        if (
+            len(ratio) != 2
+            or factors.keys() != {1.0, -1.0}
+            or not self.are_complements(*factors.values())
+        ):
             raise NotLinearError
-        return self.logit(shares[0]), combine((1.0, own), (-1.0, self.log(shares[0])))
+        return self.logit(factors[1.0]), combine((1.0, own), (-1.0, self.log(factors[1.0])))
 
 
 def total(addends: Addends) -> Tensor | None:

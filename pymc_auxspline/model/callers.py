@@ -7,6 +7,7 @@ stack, and `tests/model/test_callers.py` fails by name if PyMC moves those funct
 import inspect
 from collections.abc import Iterator
 from types import FrameType
+from typing import Any
 
 import pymc as pm
 from pytensor.compile import SharedVariable
@@ -37,10 +38,26 @@ def refuse_unsuited_methods(value: object) -> None:
                 )
 
 
+def _assignment() -> dict[str, Any]:
+    """Return the local variables of PyMC's function that assigns the steps, if that is running."""
+    assigning = (f for _, f in _pymc_frames() if f.f_code.co_name == "assign_step_methods")
+    return next((dict(frame.f_locals) for frame in assigning), {})
+
+
 def model_being_sampled() -> pm.Model | None:
     """Return the model whose variables are being given steps. It need not be the current one."""
-    assigning = (f for _, f in _pymc_frames() if f.f_code.co_name == "assign_step_methods")
-    return next((frame.f_locals.get("model") for frame in assigning), None)
+    return _assignment().get("model")
+
+
+def steps_given_with(step: object) -> list[Any] | None:
+    """Return the caller's other steps, if `pm.sample` is now looking at one that it was given."""
+    given = _assignment().get("provided_steps", ())
+    return [one for one in given if one is not step] if any(one is step for one in given) else None
+
+
+def variables_given_to_steps() -> set[Any]:
+    """Return the value variables of the caller's steps, while the rest are being given theirs."""
+    return set(_assignment().get("assigned_vars", ()))
 
 
 def wants_pointwise_likelihood() -> bool:

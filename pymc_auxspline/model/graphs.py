@@ -1,5 +1,6 @@
 """Small tools for PyTensor graphs."""
 
+import functools
 from collections.abc import Iterable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ from numpy.typing import ArrayLike
 from pytensor.compile import SharedVariable, optdb
 from pytensor.graph import Constant, FunctionGraph, RewriteDatabaseQuery, ancestors
 from pytensor.graph.traversal import toposort
+from pytensor.scan.op import Scan
 from pytensor.tensor import TensorLike
 
 from pymc_auxspline.numerics.jit import Array
@@ -18,6 +20,12 @@ Tensor: TypeAlias = pt.TensorVariable
 
 class UnknownInputError(ValueError):
     """A graph needs a value that was not given."""
+
+
+@functools.lru_cache(16)
+def _copy_of(scan: Scan) -> Scan:
+    """Return a loop to run. PyTensor 2 rewrites the one that it runs, which then has no gradient."""
+    return scan.clone()
 
 
 def evaluate_all(
@@ -49,7 +57,8 @@ def evaluate_all(
             cells = {part: [values.get(part)] for part in (*node.inputs, *node.outputs)}
             done = {part: [True] for part in cells}
             with np.errstate(all="ignore"):
-                node.op.make_thunk(node, cells, done, [], impl="py")()
+                op = _copy_of(node.op) if isinstance(node.op, Scan) else node.op
+                op.make_thunk(node, cells, done, [], impl="py")()
             values.update({part: cells[part][0] for part in node.outputs if part not in values})
     return [np.array(values[graph]) for graph in graphs]
 

@@ -142,6 +142,8 @@ class DesignFactorOp(KernelOp):
     """`log_knot_factors`, given gamma, z, domain, sites, counts and the resolution."""
 
     __props__ = ("settings", "flatness")
+    # The last inputs and their result. PyMC's own steps ask again for each of their proposals.
+    last: tuple[tuple[bytes, ...], tuple[float, float]] = (), (0.0, 0.0)
 
     def __init__(self, settings: Settings, flatness: float) -> None:
         super().__init__()
@@ -161,11 +163,20 @@ class DesignFactorOp(KernelOp):
     ) -> None:
         """Compute the result."""
         gamma, z, domain, sites, counts, resolution = (plain(value) for value in inputs)
+        knots = np.sort(gamma[z != 0])
+        key = tuple(one.tobytes() for one in (knots, domain, sites, counts, resolution))
+        last = self.last
+        if last[0] != key:
+            last = self.last = key, self._factors(knots, domain, sites, counts, float(resolution))
+        outputs[0][0] = np.array(last[1])
+
+    def _factors(
+        self, knots: Floats, domain: Floats, sites: Floats, counts: Floats, resolution: float
+    ) -> tuple[float, float]:
         settings, rows = self.settings, counts.sum()
         tree = allocate_tree(settings.degree, sites, counts, settings.penalty * rows, queries=0)
         tree.assign(by_rank=settings.by_rank, flatness=self.flatness * rows)
-        knots, prior = np.sort(gamma[z != 0]), (settings.min_gap, float(resolution))
-        outputs[0][0] = np.array(log_knot_factors(settings.space(domain), knots, tree, *prior))
+        return log_knot_factors(settings.space(domain), knots, tree, settings.min_gap, resolution)
 
 
 class ArrayOp(KernelOp):

@@ -20,13 +20,14 @@ from pymc_auxspline.model.frame import Frame, constant
 from pymc_auxspline.model.frozen import hold_arguments
 from pymc_auxspline.model.graphs import Tensor, is_labelled
 from pymc_auxspline.model.options import Options, fixed_value, per_curve
-from pymc_auxspline.model.stored import StoredTerm, register
+from pymc_auxspline.model.stored import StoredTerm, make_room_for_notes, register
 from pymc_auxspline.numerics.term import SAVED, Term
 
 _SUFFIXES = (
     *SAVED,
     "format_version",
     "place",
+    "notes",
     "instants",
     "logged",
     "dates",
@@ -169,7 +170,9 @@ def Spline(  # noqa: N802
     warn_of_order({"x": x, "by": by})
     frozen = vars(options) | ({"by": by} if grouping and grouping.levels else {})
     followed = x if isinstance(x, pt.TensorVariable) else None
-    return add_term(name, stored, scale, record, dims, followed, frozen)
+    curve = add_term(name, stored, scale, record, dims, followed, frozen)
+    make_room_for_notes(name)
+    return curve
 
 
 def check_recordable(term: Term, record: bool) -> None:
@@ -297,6 +300,7 @@ def add_term(
         model.register_rv(c, f"{full}_c", dims=curve_dims, default_transform=transforms.log)
     beta = model.register_rv(variables.coefficients(frame, z, gamma, c, scale), f"{full}_beta")
     beta.owner.op.axis, beta.owner.op.levels = stored.axis, grouping and grouping.levels
+    beta.owner.op.is_one_curve = grouping is None and not settings.curves
     if curve_dims:
         # PyMC cannot copy a model in which a variable names only some of its dimensions.
         model.add_coord(f"{full}_coefficient", length=frame.start_beta.shape[-1])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
+import pytensor
 import xarray as xr
 
 from pymc_auxspline.data import inputs, levels
@@ -16,6 +17,7 @@ from pymc_auxspline.model.options import Options, curve_labels, fixed_value, mak
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Settings, Term
 from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.notes import NOTES
 from pymc_auxspline.traces.ordering import ORDER
 from pymc_auxspline.traces.term import read_axis, read_term
 
@@ -125,3 +127,12 @@ def register(variables: Variables, tensors: dict[str, Tensor] | None = None) -> 
         tensor = constant(values) if tensor is None else tensor
         tensor.name = name
         model.register_data_var(tensor, dims=variables.dims.get(name))
+
+
+def make_room_for_notes(name: str) -> None:
+    """Give the current model the data that a step fills in, unless an earlier term has."""
+    model = pm.modelcontext(None)
+    if not any(one.name.endswith(NOTES) and one.dtype == "uint8" for one in model.data_vars):
+        model.register_data_var(
+            pytensor.shared(np.zeros(1, np.uint8), model.name_for(name) + NOTES)
+        )

@@ -19,7 +19,7 @@ from pymc_auxspline.model.graphs import Tensor, is_labelled
 from pymc_auxspline.model.options import Options, fixed_value
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.spline import add_term, check_dims, check_names, read_scale
-from pymc_auxspline.model.stored import StoredTerm, register
+from pymc_auxspline.model.stored import StoredTerm, make_room_for_notes, register
 from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.numerics.surface import KIND, PARTS, Plane, log_count_prior
 from pymc_auxspline.numerics.term import FORMAT_VERSION
@@ -174,9 +174,10 @@ def Surface(  # noqa: N802
         max_knots=max_knots,
     )
     warn_of_order(columns)
-    return add_surface(
-        name, stored, scale, record, dims, x if isinstance(x, pt.TensorVariable) else None
-    )
+    followed = x if isinstance(x, pt.TensorVariable) else None
+    surface = add_surface(name, stored, scale, record, dims, followed)
+    make_room_for_notes(name)
+    return surface
 
 
 def add_surface(
@@ -210,4 +211,7 @@ def add_surface(
     for i, (own, margin) in enumerate(zip(margin_names(name), stored.margins, strict=False)):
         total += add_term(own, margin, scale, False, None, None if x is None else x[:, i])
     total = total + stored.loc if stored.plane.pure and stored.loc else total
-    return pm.Deterministic(full, total, dims=dims if any(dims) else None) if record else total
+    if record:
+        total = pm.Deterministic(full, total, dims=dims if any(dims) else None)
+    total.tag.term = full
+    return total

@@ -99,6 +99,7 @@ class CoefficientsRV(TermRV):
     resolution: SharedVariable
     axis: Axis  # These two say how `evaluate` is to read its arguments.
     levels: Levels | None
+    is_one_curve: bool  # It has neither `by` nor `curves`.
     name = "spline_coefficients"
     _print_name = ("SplineCoefficients", "\\operatorname{SplineCoefficients}")
 

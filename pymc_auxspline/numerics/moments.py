@@ -17,6 +17,7 @@ from numba.cpython.unsafe.numbers import leading_zeros
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import count_below
+from pymc_auxspline.numerics.densities import Number
 from pymc_auxspline.numerics.jit import (
     Floats,
     Floats2D,
@@ -100,7 +101,7 @@ def allocate_tree(
 
 
 @inlined
-def rank_weight(width: float, inside: float, rows: float) -> float:
+def rank_weight(width: Number, inside: Number, rows: float) -> Number:
     """Return a piece's share of the domain over its share of the rows, counting one more of those.
 
     The squared slope against x, times this, is the squared slope against the ranks of x, if those

@@ -30,7 +30,7 @@ def roughness(space: Space, x: Floats, gamma: Floats, z: Array, beta: Floats) ->
     if len(x):
         widths = np.diff([space.lower, *knots, space.upper]) / (space.upper - space.lower)
         inside = np.bincount(np.searchsorted(knots, x, "right"), minlength=len(widths))
-        weights = np.asarray(np.vectorize(rank_weight)(widths, inside, len(x)))
+        weights = rank_weight(widths, inside, len(x))
     return roughness_product(space, knots, weights, beta)
 
 

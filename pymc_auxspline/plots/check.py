@@ -8,7 +8,7 @@ from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.plots.canvas import MOST_VECTOR_POINTS
 from pymc_auxspline.results.checks import NO_CHECK, check_table, lag_correlation
-from pymc_auxspline.results.residuals import residuals
+from pymc_auxspline.results.residuals import all_residuals
 from pymc_auxspline.results.several import for_each_series
 
 # The lags of the autocorrelation that are drawn: enough for a day of hours, or three years of
@@ -21,7 +21,8 @@ def plot_check(idata: Inference) -> Array:
     """Plot a fit's residuals along x, their quantiles, and their autocorrelation.
 
     They are standard normal and independent if the model is right, and grey shows what chance
-    then allows. The title names the checks that fail. It returns the array of axes.
+    then allows. The title names the checks that fail. Of several observed variables it draws the
+    first that fails any. It returns the array of axes.
 
     Examples
     --------
@@ -31,8 +32,10 @@ def plot_check(idata: Inference) -> Array:
     """
     import matplotlib.pyplot as plt
 
-    found = residuals(idata)
-    table = check_table(found)
+    each = all_residuals(idata)
+    tables = {name: check_table(found) for name, found in each.items()}
+    name = min(tables, key=lambda name: tables[name]["ok"].all())
+    found, table = each[name], tables[name]
     trace = found.series
     n = found.scores.shape[1]
     if trace is not None:
@@ -89,5 +92,8 @@ def plot_check(idata: Inference) -> Array:
         ax.spines[["top", "right"]].set_visible(False)
     failed = ", ".join(table.index[~table["ok"]])
     title = f"Failed checks: {failed}" if failed else "Every check passes"
-    figure.suptitle("No check applies" if NO_CHECK in table.index else title, x=0.02, ha="left")
+    title = "No check applies" if NO_CHECK in table.index else title
+    figure.suptitle(
+        canvas.as_text(f"{name}: {title}") if len(each) > 1 else title, x=0.02, ha="left"
+    )
     return np.array(list(axes.values()))

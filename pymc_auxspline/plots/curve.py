@@ -72,10 +72,13 @@ def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None, link: str) 
     if fitted is not None and fitted.spec.trend == trace.name and fitted.besides_trend:
         order = np.argsort(trace.x)
         x = trace.label(trace.x[order])
-        ax.plot(x, y[order], color="0.8", lw=0.7, zorder=0.5, label="data")
+        if fitted.seasons or fitted.spec.owner:
+            ax.plot(x, y[order], color="0.8", lw=0.7, zorder=0.5, label="data")
         if link != "logit":
             y = canvas.adjusted(y, fitted, link)
-            label = "adjusted" if fitted.spec.covariates else "without season"
+            label = (
+                "without season" if fitted.seasons and not fitted.spec.covariates else "adjusted"
+            )
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
     if fitted is not None and fitted.has_outliers:
         wild = outliers(trace.idata).to_numpy() > 0.5
@@ -101,7 +104,8 @@ def plot_curve(
 
     Under steps or lines, each of the `changes` is marked with its interval and its probability.
     Outliers are ringed. Seasons are taken out of the points, and drawn below unless `ax` is given.
-    A term of a larger predictor is drawn on that predictor's scale, without the data.
+    Slopes, groups and offsets are taken out of them too. One term among several is drawn on its
+    predictor's scale, without the data.
     Several series come one above another, each on its own scale, and marked where it changed.
 
     Parameters

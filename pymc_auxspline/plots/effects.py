@@ -1,6 +1,8 @@
 """Every term of a model, on the scale of its predictor."""
 
+import itertools
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,6 +10,7 @@ import numpy as np
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
+from pymc_auxspline.components.mapped import Mapped
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Part
 from pymc_auxspline.numerics.jit import Array, Floats
@@ -16,6 +19,7 @@ from pymc_auxspline.plots.surface import draw_maps
 from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.results.knots import describe
 from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import Posterior, Trace, required_names, surface_names, term_names
 
@@ -54,40 +58,31 @@ def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> 
     _rug(ax, trace.label(trace.span.wrap(trace.x)))
 
 
-def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, prob: float) -> None:
-    formula = fitted.spec.formula or fitted.spec.covariates
-    assert formula is not None
-    draws = fitted.posterior.variable(part.variable).reshape(len(fitted.posterior), -1)
-    rows = fitted.spec.rows
-    if (
-        not part.factors
-        and len(part.labels) == 1
-        and all(level is None for _, level in part.columns[0])
-    ):
-        x = part.matrix(rows)[:, 0]
-        grid, shift = np.linspace(x.min(), x.max(), 50), part.centres[0]
-        axis = inputs.Axis(formula.variables[part.columns[0][0][0]].zone)
-        canvas.band(ax, axis.label(grid + shift), draws * grid, prob, "C0", ("_", "_"))
-        if residuals is not None:
-            _zoom(ax, partial := residuals + draws.mean() * x)
-            ax.scatter(axis.label(x + shift), partial, 8, "0.3", alpha=0.4, linewidths=0)
-        _rug(ax, axis.label(x + shift))
-        ax.set_xlabel(canvas.as_text(part.labels[0]))
-        return
-    table, values = describe(draws, prob), fitted.posterior.posterior[part.variable]
-    order = np.argsort(table["mean"]) if part.factors else np.arange(draws.shape[1])
+def _line(
+    ax: "Axes",
+    x: Floats,
+    places: Callable[[Floats], Array],
+    draws: Floats,
+    residuals: Floats | None,
+    prob: float,
+) -> None:
+    """Draw one slope times its column, which `places` labels."""
+    grid = np.linspace(x.min(), x.max(), 50)
+    canvas.band(ax, places(grid), draws * grid, prob, "C0", ("_", "_"))
+    if residuals is not None:
+        _zoom(ax, partial := residuals + draws.mean() * x)
+        ax.scatter(places(x), partial, 8, "0.3", alpha=0.4, linewidths=0)
+    _rug(ax, places(x))
+
+
+def _intervals(ax: "Axes", draws: Floats, names: list[str], in_order: bool, prob: float) -> None:
+    """Draw some coefficients side by side."""
+    table = describe(draws, prob)
+    order = np.argsort(table["mean"]) if in_order else np.arange(draws.shape[1])
     ax.vlines(range(len(order)), table["lower"][order], table["upper"][order], color="C0", lw=1)
     ax.plot(table["mean"][order], "o", color="C0", ms=4 if len(order) <= MOST_NAMES else 2)
     ax.axhline(0.0, color="0.6", lw=0.8)
-    names = values[values.dims[-1]].values[order if len(order) <= MOST_NAMES else order[:0]]
-    shown = [
-        canvas.as_text(
-            str(name)
-            .removeprefix(f"{part.variable}[")
-            .removesuffix("]" * str(name).startswith(f"{part.variable}["))
-        )
-        for name in names
-    ]
+    shown = [canvas.as_text(names[j]) for j in order if len(order) <= MOST_NAMES]
     slanted = sum(map(len, shown)) > MOST_LETTERS
     ax.set_xticks(
         range(len(shown)),
@@ -96,7 +91,49 @@ def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, pro
         ha="right" if slanted else "center",
         fontsize="small",
     )
-    ax.set(xlim=(-0.7, len(order) - 0.3), xlabel="groups, in order" if part.factors else "")
+    ax.set(xlim=(-0.7, len(order) - 0.3), xlabel="groups, in order" if in_order else "")
+
+
+def _plain(ax: "Axes", fitted: Fitted, part: Part, residuals: Floats | None, prob: float) -> None:
+    formula = fitted.spec.formula or fitted.spec.covariates
+    assert formula is not None
+    draws = fitted.posterior.variable(part.variable).reshape(len(fitted.posterior), -1)
+    if (
+        not part.factors
+        and len(part.labels) == 1
+        and all(level is None for _, level in part.columns[0])
+    ):
+        axis = inputs.Axis(formula.variables[part.columns[0][0][0]].zone)
+        x = part.matrix(fitted.spec.rows)[:, 0]
+        _line(ax, x, lambda values: axis.label(values + part.centres[0]), draws, residuals, prob)
+        ax.set_xlabel(canvas.as_text(part.labels[0]))
+        return
+    values, prefix = fitted.posterior.posterior[part.variable], f"{part.variable}["
+    names = [
+        name.removeprefix(prefix).removesuffix("]" * name.startswith(prefix))
+        for name in map(str, values[values.dims[-1]].values)
+    ]
+    _intervals(ax, draws, names, bool(part.factors), prob)
+
+
+def _mapped(
+    ax: "Axes", fitted: Fitted, part: Mapped, residuals: Floats | None, prob: float
+) -> None:
+    """Draw a slope, or some effects, of a model written by hand."""
+    draws, values = part.scaled_source(fitted.posterior), fitted.posterior.posterior[part.source]
+    if draws.shape[1] == 1:
+        _line(ax, part.matrix.toarray()[:, 0], np.asarray, draws, residuals, prob)
+        ax.set_xlabel(canvas.as_text(f"what multiplies {part.source}"))
+        return
+    labels = (values[dim].values.tolist() for dim in values.dims if dim not in SAMPLE)
+    names = [", ".join(map(str, one)) for one in itertools.product(*labels)]
+    _intervals(ax, draws, names, len(names) > MOST_NAMES, prob)
+
+
+def _has_a_panel(part: Mapped) -> bool:
+    """Tell whether a part is a coefficient, and more than an intercept."""
+    is_intercept = part.matrix.shape[1] == 1 and np.ptp(part.matrix.toarray()) == 0.0
+    return part.is_coefficient and not is_intercept
 
 
 @for_each_series("refuse")
@@ -119,13 +156,14 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
     fitted = read_fit(idata)
     formula = fitted and fitted.spec.formula
     predictors = fitted.spec.predictors if fitted else ()
-    panels: list[Trace | Part] = [
+    panels: list[Trace | Part | Mapped] = [
         Trace(idata, name) for name in (term_names if formula else required_names)(idata)
     ]
-    plain = (one for predictor in predictors for one in predictor.components)
+    plain = [one for predictor in predictors for one in predictor.components]
     panels += [
         one.part for one in plain if isinstance(one, Linear | Group) and not one.part.is_intercept
     ]
+    panels += [one for one in plain if isinstance(one, Mapped) and _has_a_panel(one)]
     surfaces = [SurfaceTrace(Posterior(idata), name) for name in surface_names(idata)]
     count = 2 * len(surfaces) + len(panels)
     if not count:
@@ -139,11 +177,15 @@ def plot_effects(idata: Inference, *, prob: float = 0.95, residuals: bool = True
     for i, surface in enumerate(surfaces):
         draw_maps(axes[2 * i], axes[2 * i + 1], surface, prob)
     for ax, panel in zip(axes[2 * len(surfaces) :], panels, strict=False):
-        name = panel.name if isinstance(panel, Trace) else panel.variable
+        name = panel.variable if isinstance(panel, Part) else panel.name
         own = left if name in in_mean else None
         if isinstance(panel, Trace):
             _smooth(ax, panel, own, prob)
             canvas.label_x(ax, fitted, name)
+        elif isinstance(panel, Mapped):
+            assert fitted is not None
+            _mapped(ax, fitted, panel, own, prob)
+            name = panel.source
         else:
             _plain(ax, fitted, panel, own, prob)  # type: ignore[arg-type]
         ax.spines[["top", "right"]].set_visible(False)

@@ -16,6 +16,19 @@ BAND_ERROR, MEAN_ERROR = 1.15, 0.2
 LONE_SHARE, AHEAD_OF_NEXT = MEAN_ERROR**2, 2.0
 # No row of a right model has a normal score beyond this, but once in a million.
 FAR_SCORE = 4.9
+_PYMC_REMEDIES = {
+    "season": "Add a term such as Spline(name, x, period={:.6g}, intercept=False).",
+    "trend": "Give the Spline degree=1, and jumps=True if it may also break.",
+    "overdispersion": "Use pm.NegativeBinomial or pm.BetaBinomial, or add an effect for each row.",
+    "zeros": "Use pm.HurdleGamma, or pm.Censored if zero is a limit of detection.",
+    "curvature": "Put a Spline in place of that slope.",
+    "link": "Try another function of the predictor, such as pm.math.exp, or add a term.",
+    "interaction": "Add a Surface of the two, with margins=False.",
+    "varying sd": "Let the scale vary, as in sigma * pm.math.exp(Spline(name, x, intercept=False)).",
+    "outliers": "Use pm.StudentT, or another likelihood with long tails.",
+    "shape": "Try another likelihood, such as pm.StudentT, pm.LogNormal or pm.NegativeBinomial.",
+    "correlation": "Use ARNormal as the likelihood, or add an ARNormal series to the predictor.",
+}
 
 
 class Finding(NamedTuple):
@@ -100,6 +113,17 @@ def varying_sd_remedy(found: Residuals, term: str) -> str:
     if fitted is not None and modelled and "detected" in fitted.spec.facts:
         return either([*others, 'call `fit` with noise="varying"'])
     return either([*others, "give `weights`"]) if modelled else 'Pass noise="varying".'
+
+
+def in_pymc_terms(check: str, finding: Finding, found: Residuals) -> Finding:
+    """Return a finding with the remedy for a model written by hand, after the same first sentence."""
+    fault = finding.advice.partition(". ")[0].rstrip(".")
+    if check == "shape":
+        fault = "y has another shape than its likelihood gives it"
+    remedy = _PYMC_REMEDIES[check].format(finding.statistic)
+    if check == "zeros" and found.family.discrete:
+        remedy = "Use pm.ZeroInflatedPoisson, or the like for your likelihood."
+    return finding._replace(advice=f"{fault}. {remedy}")
 
 
 def lone_row(found: Residuals) -> str:

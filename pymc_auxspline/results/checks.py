@@ -21,6 +21,7 @@ from pymc_auxspline.results.advice import (
     BAND_ERROR,
     Finding,
     family_remedy,
+    in_pymc_terms,
     is_large,
     lone_row,
     varying_sd_remedy,
@@ -31,7 +32,7 @@ from pymc_auxspline.results.residuals import (
     FEWEST_DRAWS,
     MOST_VALUES,
     Residuals,
-    residuals,
+    all_residuals,
     residuals_of,
 )
 from pymc_auxspline.results.several import for_each_series
@@ -301,6 +302,8 @@ def check_table(found: Residuals) -> pd.DataFrame:
     """Return `check` for residuals that are at hand."""
     with np.errstate(all="ignore"):
         rows = {name: row for name, run in CHECKS.items() if (row := run(found)) is not None}
+    if found.is_by_hand:
+        rows = {name: in_pymc_terms(name, row, found) for name, row in rows.items()}
     none = "No check applies to this model, so none has passed."
     rows = rows or {NO_CHECK: Finding(np.nan, np.nan, none, False)}
     table = pd.DataFrame(list(rows.values()), list(rows), Finding._fields)
@@ -336,8 +339,9 @@ def check(idata: Inference) -> pd.DataFrame:
     | shape | the size, in sds, of the skewness and the kurtosis |
     | correlation | that of each residual with the next |
 
-    A model written by hand needs `pm.sample_posterior_predictive` first, unless its predictor is
-    a sum of terms and numbers.
+    A model written by hand gets its advice in PyMC's terms. It needs
+    `pm.sample_posterior_predictive` first, unless it is a sum of terms, slopes, groups and offsets
+    under one known likelihood. Several observed variables each have their own rows.
 
     Examples
     --------
@@ -345,7 +349,10 @@ def check(idata: Inference) -> pd.DataFrame:
     >>> idata = pas.fit(cars["speed"], cars["dist"])
     >>> print(pas.check(idata))
     """
-    return check_table(residuals(idata))
+    tables = {name: check_table(found) for name, found in all_residuals(idata).items()}
+    if len(tables) == 1:
+        return next(iter(tables.values()))
+    return pd.concat(tables, names=["observed"])
 
 
 def misfit_warning(fitted: Fitted) -> str:

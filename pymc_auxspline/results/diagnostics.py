@@ -9,10 +9,19 @@ import pandas as pd
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.numerics import convergence as measures
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.traces.draws import Draws, draws_of
+from pymc_auxspline.traces.notes import read_notes
 from pymc_auxspline.traces.surface import SurfaceTrace
-from pymc_auxspline.traces.term import KnotTrace, Posterior, Trace, surface_names, term_names
+from pymc_auxspline.traces.term import (
+    KnotTrace,
+    Posterior,
+    Trace,
+    spline_names,
+    surface_names,
+    term_names,
+)
 
 # The scalars that tables show, by the names that the families have for their later parameters.
 NUISANCE = tuple(
@@ -65,6 +74,41 @@ def model_convergence(posterior: Posterior, fitted: Fitted | None) -> pd.DataFra
             found |= zip(labels, posterior.variable(key).reshape(len(posterior), -1).T, strict=True)
     found |= {name: posterior.variable(name) for name in scalar_names(posterior, fitted)}
     return _table(posterior, found)
+
+
+def _rivals(posterior: Posterior, fitted: Fitted | None, name: str) -> dict[str, Floats]:
+    """Return the draws of the model's other terms and free variables, as far as those are known."""
+    terms = term_names(posterior.idata)
+    found = {one: _checked_curve(posterior.term(one)) for one in terms if one != name}
+    names = scalar_names(posterior, fitted)
+    if (notes := read_notes(posterior.idata)) is not None:
+        names = notes.variables
+    elif fitted is not None:
+        names += [one.name for one in (*fitted.spec.components, *fitted.spec.all_scalars)]
+    own = {
+        f"{one}{part}"
+        for one in spline_names(posterior.idata)
+        for part in ("", "_z", "_gamma", "_beta", "_c")
+    }
+    own |= {f"{one}{part}" for one in surface_names(posterior.idata) for part in ("", "_knots")}
+    return found | {
+        one: posterior.variable(one)
+        for one in names
+        if one in posterior.posterior and one not in own
+    }
+
+
+def trade_off(posterior: Posterior, fitted: Fitted | None, name: str) -> tuple[str, float] | None:
+    """Return what moves most closely with a curve where that mixes worst, and their correlation."""
+    curve = _checked_curve(posterior.term(name)).reshape(len(posterior), -1)
+    r_hats = [worst(point.reshape(*posterior.shape, 1))[0] for point in curve.T]
+    point = curve[:, np.argmax(r_hats)] - curve[:, np.argmax(r_hats)].mean()
+    best = {}
+    for key, draws in _rivals(posterior, fitted, name).items():
+        centred = draws.reshape(len(point), -1) - draws.reshape(len(point), -1).mean(axis=0)
+        lengths = np.linalg.norm(centred, axis=0) * np.linalg.norm(point)
+        best[key] = float(max(point @ centred / (lengths + TINY), key=abs, default=0.0))
+    return max(best.items(), key=lambda pair: abs(pair[1]), default=None)
 
 
 def count_convergence(trace: KnotTrace) -> pd.DataFrame:

@@ -6,10 +6,12 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import xarray as xr
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Component
 from pymc_auxspline.components.latent import LatentAR
+from pymc_auxspline.components.mapped import ROW, Mapped
 from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.families.base import Law, Linked
@@ -19,6 +21,7 @@ from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.draws import draws_of, group, ordered_group
+from pymc_auxspline.traces.notes import Notes, read_notes
 from pymc_auxspline.traces.ordering import by_labels
 from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text, spline_names
 
@@ -178,7 +181,10 @@ class Fitted:
     def is_complete(self) -> bool:
         """Tell whether the trace has every variable. `var_names` may have left some out."""
         posterior, spec = self.posterior.posterior, self.spec
-        needed = [one.saved_as for one in spec.components]
+        needed = [name for one in spec.components if (name := one.saved_as)]
+        needed += [
+            name for one in spec.components if isinstance(one, Mapped) for name in one.gain.names
+        ]
         if not all(name in posterior for name in (*needed, *filter(None, [spec.outliers]))):
             return False
         return all(
@@ -202,6 +208,13 @@ def saved_records(idata: Inference) -> list[Saved]:
     return records
 
 
+def _noted_spec(notes: Notes, constants: xr.Dataset, observed: xr.Dataset) -> Spec | None:
+    """Return the record in a step's notes, unless some rows of y have been left out."""
+    arrays = {key: (f"{key}_entry", values) for key, values in notes.arrays.items()}
+    spec = Spec.load(notes.record, constants.assign(arrays), observed)
+    return spec if len(spec.rows.values[ROW]) == len(spec.y) else None
+
+
 def read_fit(idata: Inference) -> Fitted | None:
     """Return the model for y with its draws, or None if the trace does not hold it."""
     constants = ordered_group(idata, "constant_data")
@@ -218,6 +231,8 @@ def read_fit(idata: Inference) -> Fitted | None:
         spec = Spec.load(records[0], constants, observed)
         if not spec.owner and (len(observed) > 1 or len(spec.terms()) < len(names)):
             return None  # A step knew of only one part of the model.
+    elif (notes := read_notes(idata)) and notes.record and notes.record["name"] in observed:
+        spec = _noted_spec(notes, constants, observed)
     elif not records and all(format_version(constants, name) < 3 for name in names):
         spec = older_formats.read_spec(posterior, observed)
     if spec is None:
@@ -238,9 +253,10 @@ def need_fit(idata: Inference, what: str) -> Fitted:
     if fitted is None:
         raise ValueError(
             f"{what} needs the model for y, which this trace does not hold. It serves `fit`, "
-            "`detect`, `gam`, and models that add up terms under a known likelihood. For any "
-            "other, use pm.sample_posterior_predictive. If you have picked out some variables, "
-            "levels or rows, pass the whole trace."
+            "`detect`, `gam`, and models that add up terms, slopes, groups and offsets under one "
+            "known likelihood. Any other part of that sum must be a pm.Deterministic. Otherwise use "
+            "pm.sample_posterior_predictive. If you have picked out some variables, levels or rows, "
+            "pass the whole trace."
         )
     return fitted
 

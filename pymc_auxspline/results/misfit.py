@@ -64,9 +64,21 @@ def _zeros_among_amounts(y: Floats) -> Finding | None:
     return Finding(zeros / tied, float(p_value), advice, True)
 
 
+def _zeros_among_draws(y: Floats, drawn: Array) -> Finding | None:
+    """Set the number of zeros against that in the posterior predictive draws."""
+    if not drawn.any():
+        return _zeros_among_amounts(y)
+    count = np.count_nonzero(y == 0.0)
+    p_value = float(special.ndtr((drawn.mean() + 1.0 - count) / (drawn.std() + 0.5)))
+    matters = count - drawn.mean() > EXTRA_ZEROS * len(y)
+    return Finding(count / drawn.mean(), p_value, "There are too many zeros.", matters)
+
+
 def zeros(found: Residuals) -> Finding | None:
     """Set the number of zeros against its law, which is about a binomial with the same moments."""
     fitted, count = found.fitted, np.count_nonzero(found.y == 0.0)
+    if found.zeros is not None:
+        return _zeros_among_draws(found.y, found.zeros)
     if found.is_real and not (fitted and "detected" in fitted.spec.facts):
         return _zeros_among_amounts(found.y)
     if fitted is None or "zeros" not in found.family.remedies or fitted.spec.facts.get("detected"):

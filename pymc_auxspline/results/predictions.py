@@ -8,6 +8,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.mapped import ROW
 from pymc_auxspline.data import calendar, inputs, limits
 from pymc_auxspline.data.design import Rows, covariate_frame, read_extra
 from pymc_auxspline.data.inputs import DataFrameLike
@@ -82,6 +83,11 @@ def _with_covariates(fitted: Fitted, rows: Rows, covariates: DataFrameLike | Non
 
 
 def _series_points(fitted: Fitted, x: ArrayLike | None, what: str) -> tuple[Trace, Floats, Rows]:
+    if ROW in fitted.spec.rows.values and not fitted.spec.owner:
+        raise ValueError(
+            f"{what} at new x cannot tell what else a new row of this model holds. Use pm.set_data "
+            "and pm.sample_posterior_predictive, or `predict` for the curve alone."
+        )
     traces = fitted.traces()
     by_level = any(one.stored.grouping for one in fitted.spec.terms())
     if by_level or not all(np.array_equal(one.instants, traces[0].instants) for one in traces):

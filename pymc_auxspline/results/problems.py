@@ -8,8 +8,8 @@ import pandas as pd
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import limits
 from pymc_auxspline.results.checks import misfit_warning
-from pymc_auxspline.results.diagnostics import model_convergence
-from pymc_auxspline.results.fitted import read_fit
+from pymc_auxspline.results.diagnostics import model_convergence, trade_off
+from pymc_auxspline.results.fitted import Fitted, read_fit
 from pymc_auxspline.traces.draws import CUT_SHORT, draws_of, group
 from pymc_auxspline.traces.shared import SharedTrace, read_shared
 from pymc_auxspline.traces.surface import SurfaceTrace
@@ -23,6 +23,8 @@ LEAST_ESS_PER_CHAIN = 50
 FEWEST_DRAWS = 100
 # This many series of a frame, or quantities that have not converged, are named.
 MOST_NAMED = 5
+# A variable is said to trade off with a curve from this correlation on.
+LEAST_TRADE_OFF = 0.4
 
 
 def _with_others(names: pd.Index) -> str:
@@ -33,14 +35,26 @@ def _with_others(names: pd.Index) -> str:
     return f" The same goes for {', '.join(map(repr, names[1:MOST_NAMED]))}{more}."
 
 
-def _disagreement(table: pd.DataFrame) -> str:
+def _trade_off(posterior: Posterior, fitted: Fitted | None, names: pd.Index) -> str:
+    """Name the variable that trades off with the first curve among some names, if one does."""
+    curve = next((name for name in names if name in term_names(posterior.idata)), None)
+    found = None if curve is None else trade_off(posterior, fitted, curve)
+    if found is None or abs(found[1]) < LEAST_TRADE_OFF:
+        return ""
+    return (
+        f" The curve {curve!r} trades off with {found[0]!r} (correlation {found[1]:.2f}), so the data "
+        "hardly tell the two apart. A tighter prior on either would help."
+    )
+
+
+def _disagreement(table: pd.DataFrame, posterior: Posterior, fitted: Fitted | None) -> str:
     high = table["r_hat"][table["r_hat"] > R_HAT_LIMIT].sort_values(ascending=False)
     if high.empty:
         return ""
     return (
         f"The chains disagree about {high.index[0]!r}: R-hat is {high.iloc[0]:.3f}."
         f"{_with_others(high.index)} Run longer, with more `tune` and `draws`, and compare the "
-        "chains' curves."
+        f"chains' curves.{_trade_off(posterior, fitted, high.index)}"
     )
 
 
@@ -121,7 +135,7 @@ def problems(idata: Inference, table: pd.DataFrame | None = None) -> list[str]:
     disagreement = few_draws = ""
     if draws >= FEWEST_DRAWS:
         table = model_convergence(posterior, fitted) if table is None else table
-        disagreement = _disagreement(table)
+        disagreement = _disagreement(table, posterior, fitted)
         few_draws = "" if disagreement else _few_draws(table, chains)
     misfit = misfit_warning(fitted) if fitted else ""
     crowding = _crowding(posterior, bool(misfit) and not disagreement)

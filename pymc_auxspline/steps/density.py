@@ -41,7 +41,7 @@ from pymc_auxspline.steps.terms import ModelSurface, ModelTerm
 
 # A curve that is read elsewhere has nodes at this many even places. If it is read at random places,
 # it also has them at that many quantiles of its x.
-EVEN_NODES, QUANTILE_NODES = 64, 192
+EVEN_NODES, QUANTILE_NODES = 48, 24
 # It has a node at each fixed place too, up to this many.
 MOST_NODES = 2000
 # Nodes are no closer than this share of the domain.
@@ -358,6 +358,7 @@ class GraphDensity:
             scales=result[FIRST_SCALE:first_gradient],
             gradient=result[first_gradient:],
             others=np.concatenate([self.places_of(self.variables), *drifts * self.moves_drift]),
+            variables=len(self.places_of(self.variables)),
             first_sum=self.first_sum,
         )
 

@@ -3,12 +3,15 @@
 import dataclasses
 
 import numpy as np
+from pymc.distributions.transforms import ZeroSumTransform
 
 from pymc_auxspline.model.intervals import find_start
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.basis import DRIFT_ENTRIES
 from pymc_auxspline.numerics.expressions import Expression, Table
+from pymc_auxspline.numerics.jit import Ints
 from pymc_auxspline.sampler.general.chain import GeneralSampler, Placed, Together
+from pymc_auxspline.sampler.general.fitting import Others
 from pymc_auxspline.sampler.knots.state import Draw
 from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.resolution import find_general_resolutions
@@ -43,10 +46,10 @@ class GeneralBinding:
             TermBinding(*pair, options) for pair in zip(reading.terms, owned, strict=True)
         ]
         self.graph = GraphDensity(reading, point, options)
-        model, first = reading.model, (reading.terms or reading.surfaces)[0]
+        model = reading.model
         others = (rv for rv in model.free_RVs if not isinstance(rv.owner.op, TermRV))
         left = any(rv.dtype.startswith("float") and rv not in reading.variables for rv in others)
-        self.prefix = f"{first.name}_" if left else ""
+        self.prefix = f"{reading.label}_" if left else ""
 
     def bind(self, point: Point, rng: np.random.Generator, may_be_exact: bool) -> "BoundGeneral":
         """Return one chain's sampler."""
@@ -89,6 +92,23 @@ def _place(graph: GraphDensity) -> list[Placed]:
     return found
 
 
+def _others(graph: GraphDensity, places: Ints) -> Others:
+    """Describe the other variables, whose entries are at some places in the point."""
+    transforms = {
+        value: graph.model.rvs_to_transforms.get(graph.model.values_to_rvs[value])
+        for value in graph.variables
+    }
+    few = [value for value in graph.variables if len(graph.places_of([value])) <= FEW_ENTRIES]
+    unbounded = [
+        value for value, one in transforms.items() if isinstance(one, ZeroSumTransform | None)
+    ]
+    return Others(
+        sheared=np.isin(places, graph.places_of(graph.sheared)),
+        alone=np.isin(places, graph.places_of(few)[:MOST_ALONE]),
+        unbounded=np.isin(places, graph.places_of(unbounded)),
+    )
+
+
 class BoundGeneral:
     """One chain's sampler, which takes its state from a point and gives each draw back as one."""
 
@@ -96,16 +116,7 @@ class BoundGeneral:
         self.binding, self.reading, graph = binding, binding.reading, binding.graph
         density, together = graph.start_chain(), None
         if self.reading.together:
-            few = [one for one in graph.variables if len(graph.places_of([one])) <= FEW_ENTRIES]
-            together = Together(
-                ~np.isin(
-                    density.others,
-                    graph.places_of([v for v in graph.variables if v not in graph.sheared]),
-                ),
-                np.isin(density.others, graph.places_of(few)[:MOST_ALONE]),
-                graph.has_gradient,
-                **binding.nuts,
-            )
+            together = Together(_others(graph, density.others), graph.has_gradient, **binding.nuts)
         self.sampler = GeneralSampler(density, _place(graph), together, rng)
         self.terms = [self.sampler.named_terms[term.name] for term in self.reading.terms]
         self.sampler.set_resolutions(

@@ -6,6 +6,7 @@ and 3.1.
 
 import functools
 import inspect
+import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,19 +22,29 @@ from pymc_auxspline import compat
 from pymc_auxspline.data import inputs
 from pymc_auxspline.model.algebra import is_number
 from pymc_auxspline.model.autoregressive import OutliersRV
-from pymc_auxspline.model.callers import model_being_sampled
+from pymc_auxspline.model.callers import (
+    model_being_sampled,
+    steps_given_with,
+    variables_given_to_steps,
+)
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.sampler.term import schedules
 from pymc_auxspline.sampler.term.joint_move import JointSettings
 from pymc_auxspline.steps import outliers  # noqa: F401  (It registers its step.)
+from pymc_auxspline.steps.claims import make_claim
+from pymc_auxspline.steps.description import holder_of_notes, make_notes
 from pymc_auxspline.steps.functions import Point
 from pymc_auxspline.steps.planning import read
 from pymc_auxspline.steps.reading import Reading, is_normal
 from pymc_auxspline.steps.runner import Runner, Stats
 from pymc_auxspline.steps.shared import SharedRunner
 from pymc_auxspline.steps.start import StartCheck, check_observed, refuse_new_data
-from pymc_auxspline.steps.terms import ModelTerm, find_surface, find_term, surfaces_of, terms_of
+from pymc_auxspline.steps.terms import ModelTerm, find_term, surfaces_of, terms_of
+from pymc_auxspline.traces.notes import CHECKSUM, NOTES, checksum
+
+# A trajectory of this depth has half a million steps.
+MOST_DEPTH = 19
 
 
 class _TermStep(compat.ChainHooks, BlockedStep):
@@ -51,8 +62,9 @@ class _TermStep(compat.ChainHooks, BlockedStep):
     ) -> None:
         self.shared = shared
         model = runners[0].reading.model
-        self.runners, self.vars = runners, [model.rvs_to_values[rv] for rv in variables]
-        self.var_names = [value.name for value in self.vars]
+        self.runners, self.moved = runners, [model.rvs_to_values[rv] for rv in variables]
+        self.var_names = [value.name for value in self.moved]
+        self.constant: Stats = {}
         self.rng, self.tune = get_random_generator(rng), True
         self.check, self.started = check or StartCheck(model), False
         kinds = {name: kind for runner in runners for name, kind in runner.kinds.items()}
@@ -66,6 +78,11 @@ class _TermStep(compat.ChainHooks, BlockedStep):
             for name, parts in zip(runner.names, runner.owned, strict=True)
             if "z" in parts
         ]
+
+    @property
+    def vars(self) -> list[Tensor]:
+        """The value variables that it moves."""
+        return self.moved
 
     def start_chain(self, rng: np.random.Generator) -> None:
         """Forget the last chain, and whatever data it was run on."""
@@ -84,7 +101,7 @@ class _TermStep(compat.ChainHooks, BlockedStep):
 
     def step(self, point: Point) -> tuple[Point, list[Stats]]:
         """Make one update."""
-        stats: Stats = {}
+        stats = self.constant.copy()
         if not self.started:
             for runner in self.runners:
                 refuse_new_data(runner.reading)
@@ -146,11 +163,32 @@ def _has_equal_weights(reading: Reading) -> bool:
     return added and all(map(is_number, log_sd))
 
 
-@functools.lru_cache(1)  # PyMC asks about every variable in turn.
-def _claims(model: pm.Model, *state: Tensor) -> set[Tensor]:
+def _unclaimed(model: pm.Model) -> set[Tensor]:
+    """Return the free variables that no other step is ideal for, as that of BART is for its trees."""
+    others = [one for one in STEP_METHODS if one is not SplineStep]
     return {
-        rv for reading in read(model, terms_of(model), set(model.free_RVs)) for rv in reading.others
+        rv
+        for rv in model.free_RVs
+        if model.rvs_to_values[rv].dtype != "float64"
+        or all(Competence.IDEAL not in one._competence(rv, True) for one in others)
     }
+
+
+@functools.lru_cache(1)  # PyMC asks about every variable in turn.
+def _claims(model: pm.Model, given: frozenset[Tensor], *state: Tensor) -> set[Tensor]:
+    readings = read(model, terms_of(model), _unclaimed(model) - given)
+    return {rv for reading in readings for rv in reading.others}
+
+
+def _read_nuts_options(options: dict[str, object]) -> dict[str, float]:
+    found: dict[str, float] = {}
+    if "target_accept" in options:
+        found["target_accept"] = inputs.probability(options["target_accept"], "target_accept")
+    if "max_treedepth" in options:
+        found["max_treedepth"] = inputs.whole_number(
+            options["max_treedepth"], "max_treedepth", 1, MOST_DEPTH
+        )
+    return found
 
 
 class SplineStep(_TermStep):
@@ -158,16 +196,16 @@ class SplineStep(_TermStep):
 
     Each draw makes many births, deaths, slides, splits and merges of the knots, with the
     coefficients integrated out. Unless the likelihood is normal, the moves run on its Gaussian
-    approximation and are corrected exactly. Under a likelihood that it knows, it also takes the
-    normal coefficients that are added to the terms, and the scalars such as the noise sd.
+    approximation and are corrected exactly. It also takes the model's other continuous variables,
+    and moves them together with the curves: see "A model of your own".
 
     Parameters
     ----------
     vars : what `Spline` or `Surface` returned, or a list of such terms or of their variables
         Given only some of a term's variables, it moves those and the coefficients. Given whole
-        terms, it moves all that it can with them.
-    target_accept, max_treedepth and the other options of NUTS
-        Ignored.
+        terms, it moves all that it can with them, but for what the caller gives to other steps.
+    target_accept, max_treedepth
+        As for NUTS, where the general sampler is needed. NUTS's other options are ignored.
 
     Examples
     --------
@@ -203,55 +241,67 @@ class SplineStep(_TermStep):
                 f"SplineStep has no option {min(unknown)!r}. It tunes itself, so leave that out."
             )
         given = vars if isinstance(vars, Sequence) and not isinstance(vars, str) else [vars]
-        given = [model.values_to_rvs.get(value, value) for value in given]
-        left = [rv for rv in given if rv in model.free_RVs]
-        whole = list[ModelTerm]()
-        terms = [one for one in given if one not in model.free_RVs]
-        for f in terms:
-            surface = find_surface(model, f)
-            whole += surface.margins_among(terms_of(model)) if surface else [find_term(model, f)]
-            left += [surface.knots] if surface else []
-        owned = {
-            term: {part for part, rv in term.free.items() if term in whole or rv in left}
-            for term in terms_of(model)
-        }
-        shared: dict[Tensor, Tensor] = {}  # The z and gamma of any knots that terms share.
-        for term, parts in owned.items():
-            if term.shared and (term in whole or {term.shared.z, term.parts["gamma"]} <= set(left)):
-                shared[term.shared.z] = term.parts["gamma"]
-                parts |= {"z", "gamma"}
-        # A noise sd or a slope moves with the coefficients, even of terms that other steps have.
-        joined = read(model, list(owned), set(left)) if left and not terms else []
-        needed = [term for reading in joined if reading.others for term in reading.terms]
-        owned = {term: parts for term, parts in owned.items() if parts or term in needed}
-        for term in owned:
-            check_observed(term)
-        check = StartCheck(model)
-        if initial_point is not None:
-            check(initial_point)
-        readings = read(model, list(owned), set(model.free_RVs if terms else left))
-        variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
-        variables += [*shared, *shared.values()]
-        variables += dict.fromkeys(rv for reading in readings for rv in reading.others)
-        left = [rv for rv in left if rv not in variables]
-        if left:
-            raise ValueError(
-                f"SplineStep cannot move {left[0].name!r}. Give it spline terms, and if you fix a "
-                "term with pm.do or pm.observe, fix its curve, or else z and gamma along with "
-                "beta."
+        self.model, self.given = model, [model.values_to_rvs.get(value, value) for value in given]
+        self.options, self.nuts = compile_kwargs or {}, _read_nuts_options(nuts_options)
+        self._set_up(set(), rng, initial_point)
+        for runner in (one for one in self.runners if not one.reading.has_gradient):
+            warnings.warn(
+                f"The model's density has no gradient in {runner.reading.label!r}, so sampling will "
+                "be slow. If a function of your own reads the curve, give that a gradient.",
+                UserWarning,
+                stacklevel=2,
             )
-        nuts = {
-            key: nuts_options[key]
-            for key in ("target_accept", "max_treedepth")
-            if key in nuts_options
-        }
-        helps = all(parts <= {"c"} for parts in owned.values())
+
+    def _set_up(
+        self, left_out: set[Tensor], rng: RandomGenerator, start: Point | None = None
+    ) -> None:
+        """Make the runners. Of what it was not given, it takes none of the variables `left_out`."""
+        model, check = self.model, StartCheck(self.model)
+        claim = make_claim(
+            model, self.given, _unclaimed(model) - left_out, lambda: start is None or check(start)
+        )
+        helps = all(parts <= {"c"} for parts in claim.owned.values())
         schedule = schedules.Helper() if helps else schedules.Default()
         runners = [
-            Runner(one, [owned[term] for term in one.terms], schedule, compile_kwargs or {}, nuts)
-            for one in readings
+            Runner(
+                one, [claim.owned[term] for term in one.terms], schedule, self.options, self.nuts
+            )
+            for one in claim.readings
         ]
-        super().__init__(runners, variables, rng, check, [SharedRunner(z, runners) for z in shared])
+        shared = [SharedRunner(z, runners) for z in claim.shared]
+        super().__init__(runners, claim.variables, rng, check, shared)
+        self._write_notes()
+
+    def _write_notes(self) -> None:
+        """Leave in the model what the results need of it, and have each draw vouch for that."""
+        if (holder := holder_of_notes(self.model)) is not None:
+            has_record = len(self.runners) == 1 and self.runners[0].reports_record
+            holder.set_value(make_notes(self.model, has_record).pack())
+            key = holder.name.removesuffix(NOTES) + CHECKSUM
+            self.constant = {key: checksum(holder.get_value(borrow=True))}
+            self.stats_dtypes[0][key], self.stats_dtypes_shapes[key] = np.int64, (np.int64, [])
+
+    @property
+    def vars(self) -> list[Tensor]:
+        """The value variables that it moves.
+
+        If `pm.sample` is asking, it first gives up any that the caller has given to another step
+        too, and brings its notes up to date with the data.
+        """
+        if (others := steps_given_with(self)) is not None:
+            theirs = {
+                self.model.values_to_rvs.get(value)
+                for step in others
+                for value in (step.moved if isinstance(step, _TermStep) else step.vars)
+            }
+            taken = {rv for runner in self.runners for rv in runner.reading.others} - set(
+                self.given
+            )
+            if taken & theirs:
+                self._set_up(theirs, self.rng)
+            else:
+                self._write_notes()
+        return self.moved
 
     @staticmethod
     def competence(var: Tensor, has_grad: bool) -> Competence:
@@ -263,7 +313,8 @@ class SplineStep(_TermStep):
             terms_of(model) or surfaces_of(model) or isinstance(var.owner.op, OutliersRV)
         ):
             return Competence.INCOMPATIBLE
-        claims = _claims(model, *model.basic_RVs, *model.potentials)
+        given = frozenset(map(model.values_to_rvs.get, variables_given_to_steps()))
+        claims = _claims(model, given, *model.basic_RVs, *model.potentials)
         return Competence.IDEAL if var in claims else Competence.INCOMPATIBLE
 
 

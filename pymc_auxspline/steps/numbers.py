@@ -110,8 +110,13 @@ class Translator:
             # PyTensor's op for a half normal has a location first.
             extra = found[: len(found) - len(keywords)]
             own = found[len(found) - len(keywords) :]
-            if all(one == ZERO for one in extra) and support == (
-                natural or tuple(one.head for one in own)
+            each = zip(keywords, arguments[len(extra) :], strict=True)
+            signed = ("alpha",) if name == "Cauchy" else ("mu", "lower", "upper")
+            in_range = all(key in signed or self.split.is_positive(one) for key, one in each)
+            if (
+                in_range
+                and all(one == ZERO for one in extra)
+                and support == (natural or tuple(one.head for one in own))
             ):
                 return Scalar(rv.name, name, tuple(own), support)
         return Scalar(rv.name, None, (), support)

@@ -5,6 +5,7 @@ Otherwise the general sampler takes its terms, with every continuous variable th
 """
 
 import logging
+import weakref
 
 import pymc as pm
 import pytensor
@@ -21,13 +22,18 @@ from pymc_auxspline.steps.terms import ModelSurface, ModelTerm, readers, surface
 from pymc_auxspline.steps.verification import DOUBTS, is_verified
 
 _log = logging.getLogger("pymc.auxspline")
+# PyMC asks about a model several times.
+_known: weakref.WeakKeyDictionary[pm.Model, dict[tuple[int, ...], dict[str, bool]]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
 class _Gradients:
     """Tells in what the model's density has a gradient. Its graph is made when first needed."""
 
     def __init__(self, model: pm.Model) -> None:
-        self.model, self.known = model, dict[Tensor, bool]()
+        factors = tuple(map(id, (*model.basic_RVs, *model.potentials)))
+        self.model, self.known = model, _known.setdefault(model, {}).setdefault(factors, {})
         self.density: Tensor | None = None
 
     def _inputs(self, rv: Tensor) -> list[Tensor]:
@@ -48,12 +54,12 @@ class _Gradients:
 
     def among(self, variables: list[Tensor]) -> list[Tensor]:
         """Return those of some variables in which there is a gradient."""
-        if new := [rv for rv in variables if rv not in self.known]:
+        if new := [rv for rv in variables if rv.name not in self.known]:
             if self.density is None:
                 (self.density,) = unlabelled([self.model.logp()])
             everywhere = self._exist(new)
-            self.known |= {rv: everywhere or self._exist([rv]) for rv in new}
-        return [rv for rv in variables if self.known[rv]]
+            self.known |= {rv.name: everywhere or self._exist([rv]) for rv in new}
+        return [rv for rv in variables if self.known[rv.name]]
 
 
 def _continuous(model: pm.Model, allowed: set[Tensor]) -> list[Tensor]:
@@ -74,6 +80,19 @@ def needs_the_engine(reading: Reading) -> bool:
     """Tell whether a reading holds outliers or shared knots, for which only it has good moves."""
     spikes = any(isinstance(block.rv.owner.op, SpikesRV) for block in reading.blocks)
     return spikes or reading.outliers is not None or any(term.shared for term in reading.terms)
+
+
+def as_general(reading: Reading) -> Reading:
+    """Return the general sampler's reading of all that one of the engine's holds."""
+    surfaces = [one for one in surfaces_of(reading.model) if one.knots in reading.others]
+    variables = [rv for rv in reading.others if not isinstance(rv.owner.op, TermRV)]
+    return Reading(
+        reading.model,
+        reading.terms,
+        surfaces=surfaces,
+        variables=variables,
+        together=reading.together,
+    )
 
 
 class _Planner:

@@ -118,6 +118,11 @@ class Reading:
         general = [*(surface.knots for surface in self.surfaces), *self.variables]
         return [*(block.rv for block in self.blocks), *self.scalars, *outliers, *general]
 
+    @property
+    def label(self) -> str:
+        """The name of its first term or surface."""
+        return self.surfaces[0].name if self.surfaces else self.terms[0].name
+
     def leaf(self, rv: Tensor) -> Tensor:
         """Return what the parameters are linear in: a block's variable, or the sum of its knots."""
         return self.sums_of_knots.get(rv, self.inputs[rv])
@@ -269,14 +274,16 @@ def _find_terms(reading: Reading, terms: list[ModelTerm], arguments: list[Tensor
             del reading.curves[term]
 
 
-def _is_markov(rv: Tensor) -> bool:
+def _is_markov(reading: Reading, rv: Tensor) -> bool:
     """Tell whether a variable is `Walks`, or an `ARNormal` about zero whose times are in order."""
     if isinstance(rv.owner.op, WalksRV):
-        return is_fixed(_arguments(rv)[1])
+        sd, widths = reading.detach(_arguments(rv))
+        return is_fixed(widths) and reading.split.is_positive(sd)
     if not isinstance(rv.owner.op, ARNormalRV) or rv.ndim != 1:
         return False
     mu, sigma, _, time, classes = _arguments(rv)
-    if not (is_number(sigma) and all(map(is_fixed, (mu, time, classes)))):
+    is_an_sd = is_number(sigma) and reading.split.is_positive(*reading.detach([sigma]))
+    if not (is_an_sd and all(map(is_fixed, (mu, time, classes)))):
         return False
     in_order = bool((np.diff(evaluate(time).ravel()) > 0.0).all())
     return in_order and not (evaluate(mu).any() or evaluate(classes).any())
@@ -316,12 +323,13 @@ def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]
     """Return the normal variables that nothing but the likelihood reads, and that linearly."""
     model = reading.model
     shapes = reading.shapes()
+    discrete = [rv for rv in model.free_RVs if not rv.dtype.startswith("float")]
     found = {}
     for rv in model.free_RVs:
         plain = model.rvs_to_transforms.get(rv) is None and rv.dtype == "float64"
         independent = type(rv.owner.op) is pm.Normal.rv_type
         spikes = isinstance(rv.owner.op, SpikesRV)
-        normal = rv in allowed and plain and (independent or spikes or _is_markov(rv))
+        normal = rv in allowed and plain and (independent or spikes or _is_markov(reading, rv))
         if (
             normal
             and all(shapes.get(reading.inputs[rv], [0]))
@@ -334,6 +342,8 @@ def _find_blocks(reading: Reading, allowed: set[Tensor]) -> dict[Tensor, Design]
             if spikes and not _are_row_spikes(reading, design):
                 continue
             scalable = independent and is_number(_arguments(rv)[0])
+            if design.gain is not None:  # A discrete variable could make it zero.
+                scalable &= not reads(design.gain, map(reading.inputs.get, discrete))
             if len(design.matrices) == 1 and (design.gain is None or scalable):
                 found[rv] = design
     return found

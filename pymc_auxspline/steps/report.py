@@ -99,7 +99,7 @@ class Report:
             for columns in [state.statistic_columns(schedule.label, schedule.tests)]
         }
         self.constant: Stats = {}
-        self.noise_sd = ""
+        self.noise_sd, self.has_record = "", False
         self.numbers = list[str]()
         self.intercepts = []
         if isinstance(bound, BoundGeneral) or not reading.terms:
@@ -110,7 +110,9 @@ class Report:
             self.noise_sd = f"{first}_{schedule.label}noise_sd"
         if schedule.tuned:
             holds_classes = classes is not None and classes.output.ndim > 0
-            self.constant[f"{first}_record"] = _record(spec, first, holds_classes).encode()
+            record = _record(spec, first, holds_classes)
+            self.constant[f"{first}_record"] = record.encode()
+            self.has_record = "family" in json.loads(record)
             self.numbers = [f"{first}_parameter_{p}" for p in range(len(spec.predictors))]
             for component, parameters in spec.components.items():
                 if (factor := _intercept(component)) is not None:

@@ -1,5 +1,6 @@
 """One draw of a step method: load PyMC's point, run the compiled sampler, and return a point."""
 
+import logging
 import math
 import warnings
 
@@ -10,15 +11,19 @@ from pymc_auxspline.sampler.term.schedules import Default
 from pymc_auxspline.steps.binding import Binding
 from pymc_auxspline.steps.functions import Point
 from pymc_auxspline.steps.general import GeneralBinding
+from pymc_auxspline.steps.planning import as_general, needs_the_engine
 from pymc_auxspline.steps.reading import Reading
 from pymc_auxspline.steps.report import Bound, Report, Stats
 from pymc_auxspline.steps.start import refuse_new_data
-from pymc_auxspline.steps.verification import default_point
+from pymc_auxspline.steps.verification import Densities, default_point
 
 # Tuning draws at which to search for a start again, as other steps' variables find their places.
 SEARCH_AGAIN = (20, 60, 150)
 # Draws after tuning at which to check whether the count is pressing against its limit.
 CROWDING_CHECK = 200
+# The engine's density is held to the model's at these draws of tuning, and at these after it. Each
+# is compared with the draw before.
+CHECKED_WHILE_TUNING, CHECKED_AFTER = (30,), (200, 2000, 20_000)
 
 
 class Runner:
@@ -37,11 +42,13 @@ class Runner:
     ) -> None:
         """`options` are for PyTensor, and `nuts` for the general sampler."""
         self.reading, self.owned, self.schedule = reading, owned, schedule
+        self.options, self.nuts, self.was_misread = options, nuts or {}, False
+        self.densities: Densities | None = None
         refuse_new_data(reading)
         point = default_point(reading.model)
         self.binding: Binding | GeneralBinding
         if reading.family is None:
-            self.binding = GeneralBinding(reading, owned, options, point, nuts or {})
+            self.binding = GeneralBinding(reading, owned, options, point, self.nuts)
         else:
             self.binding = Binding(reading, owned, options)
         self.names = [term.name for term in reading.terms]
@@ -52,7 +59,8 @@ class Runner:
         with np.errstate(all="ignore"):
             bound = self._bind(point, np.random.default_rng(0))
             bound.sampler.compile()
-            self.kinds = Report(bound, schedule).kinds()
+            report = Report(bound, schedule)
+            self.kinds, self.reports_record = report.kinds(), report.has_record
             usable = not any(term.shared for term in reading.terms) and bound.load(point)
             found = bound.find_resolutions() if usable else {}
         for term in reading.terms:
@@ -61,11 +69,11 @@ class Runner:
 
     def __getstate__(self) -> dict[str, object]:
         """Leave the chain behind: it holds compiled state, and every chain starts its own."""
-        return {**vars(self), "bound": None, "report": None}
+        return {**vars(self), "bound": None, "report": None, "densities": None}
 
     def end_chain(self) -> None:
         """Forget the last chain, and whatever data it was run on."""
-        self.bound = None
+        self.bound = self.densities = None
 
     def stop_tuning(self) -> None:
         """Freeze all that was tuned."""
@@ -118,7 +126,7 @@ class Runner:
             self._search(bound, point, [set(term.free) for term in self.reading.terms])
             bound.seen.clear()
         self.report = Report(bound, self.schedule)
-        self.counts = list[list[int]]()
+        self.counts, self.made = list[list[int]](), {True: 0, False: 0}
         return bound
 
     def _watch_counts(self, bound: Bound) -> None:
@@ -168,4 +176,34 @@ class Runner:
         if not tune and len(self.counts) < CROWDING_CHECK:
             self._watch_counts(bound)
         self.last_stats: Stats = self.report.stats()
-        return bound.store(point), self.last_stats
+        if self.was_misread:  # PyMC has made room for the engine's statistics.
+            self.last_stats = {
+                key: self.last_stats.get(key, np.dtype(kind).type())
+                for key, kind in self.kinds.items()
+            }
+        new = bound.store(point)
+        self.made[tune] += 1
+        if self.made[tune] in (CHECKED_WHILE_TUNING if tune else CHECKED_AFTER):
+            self._check_reading(point, new, tune)
+        return new, self.last_stats
+
+    def _check_reading(self, before: Point, point: Point, tune: bool) -> None:
+        """Hold the engine to the model between two draws. If it fails, give the model up."""
+        reading = self.reading
+        if reading.family is None:
+            return
+        with np.errstate(all="ignore"):
+            if self.densities is None:
+                self.densities = Densities(reading, point)
+            if self.densities.agree_between(point, before):
+                return
+        name = reading.factors[0].name
+        if not tune or needs_the_engine(reading):
+            raise ValueError(
+                f"{name!r} was taken for a {reading.family.name} likelihood, but the chain has come "
+                "to where the model's density differs. So its draws cannot be trusted. Write that "
+                "likelihood as pm.Potential(name, pm.logp(distribution, y)), and please report this."
+            )
+        logging.getLogger("pymc.auxspline").info("%r goes to the general sampler after all.", name)
+        self.reading, self.bound, self.was_misread = as_general(reading), None, True
+        self.binding = GeneralBinding(self.reading, self.owned, self.options, point, self.nuts)

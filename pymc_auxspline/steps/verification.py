@@ -1,10 +1,13 @@
-"""Reading a whole model, and trusting a reading only if its joint density is the model's own.
+"""Trusting a reading only if its joint density is the model's own.
 
-Each variable that a reading claims is moved alone, from a point at which nothing is zero. The
-change in the engine's log-likelihood, and in the log of all its priors, must be that of
-`model.logp`. On any doubt the terms take the general path, which reads nothing.
+Each variable that a reading claims is moved alone, from a point at which nothing is zero and no
+discrete variable is at its start. Then they are all moved far. The change in the engine's
+log-likelihood, and in the log of all its priors, must be that of `model.logp`. On any doubt the
+terms go to the general sampler, which reads nothing. A chain makes the same test at a few of its
+own draws.
 """
 
+import contextlib
 import itertools
 import weakref
 from collections.abc import Iterator
@@ -13,6 +16,7 @@ import numpy as np
 import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 
+from pymc_auxspline.model.autoregressive import OutliersRV
 from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads, unlabelled
 from pymc_auxspline.model.surface_knots import some_knots
 from pymc_auxspline.model.variables import TermRV
@@ -34,6 +38,13 @@ _verified: weakref.WeakKeyDictionary[pm.Model, set[tuple[int, ...]]] = weakref.W
 
 # Coefficients move by this share of a step, since a link may exponentiate their sum.
 OF_COEFFICIENTS = 0.1
+# The far moves, on the scales on which the variables are sampled.
+FAR_STEPS = (1.5, 4.0)
+# The error allowed between two whole points: in logs, as a share of the change, and as a share of
+# the densities. The graph is run without its stabilising rewrites, so far out it loses digits.
+IN_LOGS, OF_FAR_CHANGE, OF_FAR_DENSITY = 0.01, 3e-3, 1e-8
+# If y has next to no noise, rounding matters too. It is measured by a relative change of this size.
+NUDGE = 1e-13
 
 
 def default_point(model: pm.Model) -> Point:
@@ -124,8 +135,30 @@ class Densities:
                 try:
                     total[int(factor not in self.reading.factors)] += evaluate(graph, given)
                 except pm.logprob.utils.ParameterValueError:
-                    return np.full(2, -np.inf)
+                    total[int(factor not in self.reading.factors)] = -np.inf
         return total
+
+    def agree_between(self, point: Point, other: Point) -> bool:
+        """Tell whether both change alike, as what the reading claims takes another point's values.
+
+        A likelihood may overflow in the graph where it is merely small, so that counts for nothing.
+        """
+        reading, values = self.reading, self.reading.model.rvs_to_values
+        claimed = [*(rv for term in reading.terms for rv in term.free.values()), *reading.others]
+        moved = point | {values[rv].name: other[values[rv].name] for rv in claimed}
+        before, after = self.model(point), self.model(moved)
+        ours = self.engine(moved) - self.engine(point)
+        if not np.isfinite(before).all() or (np.isfinite(after[1]) and not np.isfinite(after[0])):
+            return True
+        if not np.isfinite(after[1]):
+            return not np.isfinite(ours).all()
+        allowed = IN_LOGS + OF_FAR_CHANGE * np.abs(after - before) + OF_FAR_DENSITY * np.abs(before)
+        errors = np.abs(ours - (after - before))
+        if (errors <= allowed).all():
+            return True
+        betas = (values[term.beta].name for term in reading.terms)
+        nudged = {name: (1.0 + NUDGE) * point[name] for name in betas}
+        return bool((errors <= allowed + np.abs(self.model(point | nudged) - before)).all())
 
 
 def jittered(
@@ -150,6 +183,37 @@ def jittered(
     return found
 
 
+def _with_other_discretes(densities: Densities, point: Point, rng: np.random.Generator) -> Point:
+    """Move each discrete variable by one, in some of its entries, if the model allows that."""
+    model = densities.reading.model
+    for rv in model.free_RVs:
+        name = model.rvs_to_values[rv].name
+        old = point[name]
+        if old.dtype.kind == "f" or isinstance(rv.owner.op, TermRV | OutliersRV):
+            continue
+        some = (rng.random(old.shape) < 0.5) | (old.size == 1)
+        for sign in (1, -1):
+            moved = point | {name: np.asarray(old + sign * some, old.dtype)}
+            with contextlib.suppress(IndexError):
+                if np.isfinite(densities.model(moved, rv)).all():
+                    point = moved
+                    break
+    return point
+
+
+def far_from(reading: Reading, point: Point, step: float, rng: np.random.Generator) -> Point:
+    """Return a point in which every claimed coefficient and scalar has moved by about a step."""
+    values = reading.model.rvs_to_values
+    found = point | {
+        values[term.beta].name: _moved_term(term, "beta", point, step / OF_COEFFICIENTS, rng)
+        for term in reading.terms
+    }
+    for rv, moved in moves(reading, point, step, rng):
+        if rv in reading.others:
+            found[values[rv].name] = moved[values[rv].name]
+    return found
+
+
 def agrees(reading: Reading, rng: np.random.Generator) -> bool:
     """Tell whether the engine's joint density changes as the model's does."""
     start = default_point(reading.model)
@@ -160,6 +224,7 @@ def agrees(reading: Reading, rng: np.random.Generator) -> bool:
             break
     else:
         return False
+    point = _with_other_discretes(densities, point, rng)
     here = densities.engine(point)
     for rv, moved in moves(reading, point, step, rng):
         before = densities.model(point, rv)
@@ -169,7 +234,8 @@ def agrees(reading: Reading, rng: np.random.Generator) -> bool:
         both_impossible = not (np.isfinite(theirs).all() or np.isfinite(there).all())
         if not (both_impossible or (np.abs(there - here - theirs) <= allowed).all()):
             return False
-    return bool(np.isfinite(here).all())
+    far = (far_from(reading, point, size, rng) for size in FAR_STEPS)
+    return bool(np.isfinite(here).all()) and all(densities.agree_between(point, one) for one in far)
 
 
 def is_verified(reading: Reading) -> bool:

@@ -4,14 +4,13 @@ Each term has an engine of its own, whose likelihood is the whole density. If th
 move `together` with the other variables, as under the paper's steps, that is all there is.
 """
 
-import os
 from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from pymc_auxspline.numerics.expressions import ZERO, Table
-from pymc_auxspline.numerics.jit import Array, Floats, Ints2D
+from pymc_auxspline.numerics.jit import Floats, Ints2D
 from pymc_auxspline.numerics.structs import compile_for_annotations
 from pymc_auxspline.sampler import effort
 from pymc_auxspline.sampler.chain import CLEAR_GAIN, LEVELLING, LONGEST_SEARCH, Outputs, Sampler
@@ -19,16 +18,13 @@ from pymc_auxspline.sampler.general import density as densities
 from pymc_auxspline.sampler.general import turns
 from pymc_auxspline.sampler.general.coordinates import Geometry
 from pymc_auxspline.sampler.general.density import PLAIN, TANGLED, Conditional, Density
-from pymc_auxspline.sampler.general.fitting import Fitter, Visit
+from pymc_auxspline.sampler.general.fitting import Fitter, Others, Visit
 from pymc_auxspline.sampler.general.nuts import Dynamics
-from pymc_auxspline.sampler.knots.evidence import evidence_of_few_factors
 from pymc_auxspline.sampler.knots.factors import add_factors
 from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.surface.update import SurfaceState
 from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.sampler.term.tuning import PATIENCE, WATCHED
-
-K = lambda name, default: type(default)(os.environ.get(name, default))
 
 # A stride of the search ends with this many trajectories, of at most this depth. The step size
 # follows their acceptance with this gain.
@@ -38,12 +34,23 @@ FIRST_STEP = 0.5
 REFIT_EVERY = 5
 # The quadratic is fitted after this many tuning draws, and again whenever those have doubled.
 FIRST_FIT = 25
+# If the rounds can renew less than this share of the coefficients' variance, the shear is tried
+# anew in every turn. That goes on if it makes the share this many times as great.
+POOR_RENEWAL, CLEAR_RISE = 0.3, 1.5
 # Tuning goes on for this many draws after a fit, for the step sizes to settle.
 AFTER_A_FIT = 50
 # The draws that are kept for a fit hold at most this many values.
 MOST_VALUES = 10_000_000
 # The autocorrelation time, in draws, that is aimed at; and the most turns that a draw makes for it.
-TARGET, MOST_TURNS = K("TARGET", 2.5), 16
+TARGET, MOST_TURNS = 2.0, 24
+# A term's turn has this many moves, and one more for each of this many entries of the gradient.
+MOVES_IN_A_TURN, ENTRIES_PER_MOVE = 120, 10
+FEWEST_PER_KNOT = 15.0
+# With more knots than this, and than twice the quadratic's factors, any set of knots can follow those
+# factors. The moves then leave them to the correction, and their matrices stay banded.
+MANY_KNOTS = 8
+# With fewer entries than this, a turn costs no more than PyMC spends on a draw. So a draw has two.
+FEW_ENTRIES = 500
 # This many of the other variables are watched.
 WATCHED_OTHERS = 24
 # Without a gradient, a score takes one difference for each of this many runs of a term's rows.
@@ -66,10 +73,9 @@ class Placed(NamedTuple):
 class Together(NamedTuple):
     """How the terms are to move with the other variables."""
 
-    sheared: Array  # Those that may follow the curves in a move of the knots. No scale reads them.
-    alone: Array  # Those that have few entries.
+    others: Others
     has_gradient: bool
-    target_accept: float = K("ACC", 0.8)
+    target_accept: float = 0.8
     max_treedepth: int = 10
 
 
@@ -143,10 +149,13 @@ class GeneralSampler:
         self.named_terms = {k: v for one in self.samplers for k, v in one.named_terms.items()}
         self.components = {k: v for one in self.samplers for k, v in one.components.items()}
         self.terms = list(self.named_terms.values())
-        self.turns = turns.Turns(density=density, terms=self.conditionals, count=1, report=np.zeros(5))
+        self.turns = turns.Turns(
+            density=density, terms=self.conditionals, count=1, report=np.zeros(5)
+        )
         self.tuned, self.settled, self.fitted_at = 0, False, 0
         self.visits, self.watched = list[Visit](), list[Floats]()
         self.fitter: Fitter | None = None
+        self.frozen_renewal: float | None = None
         if together is not None:
             self._join(together, rng)
 
@@ -160,22 +169,23 @@ class GeneralSampler:
             density=density, terms=terms, links=links, work=np.zeros(entries + size)
         )
         memory = np.empty(2 * 2 ** max(together.max_treedepth, SEARCH_DEPTH) * size)
-        dynamics = Dynamics(geometry=geometry, rng=rng, step_size=FIRST_STEP, memory=memory)
+        dynamics = Dynamics(geometry=geometry, rng=rng, memory=memory)
         dynamics.most_depth = together.max_treedepth
-        self.turns.assign(dynamics=dynamics, target_accept=together.target_accept)
+        self.turns.assign(
+            dynamics=dynamics, step_size=FIRST_STEP, target_accept=together.target_accept
+        )
         self.turns.trajectories = int(together.has_gradient)
         for own in () if together.has_gradient else terms:
             order = own.engine.predictors[0].reference.order
             own.runs = np.argsort(order) * min(RUNS, len(order)) // len(order)
-        self.fitter = Fitter(self.turns, together.sheared, together.alone, rng)
+        self.fitter = Fitter(self.turns, together.others, together.has_gradient, rng)
 
     def compile(self) -> None:
         """Compile the kernels, so that other processes find them ready."""
         self.samplers[0].compile()
         kernels = [turns.publish, turns.draw, turns.search]
         if self.together is not None:
-            kernels += [turns.run_trajectories, turns.write_gradients]
-            kernels += [add_factors, evidence_of_few_factors]
+            kernels += [turns.run_trajectories, turns.write_gradients, add_factors]
         for kernel in kernels:
             compile_for_annotations(kernel)
 
@@ -203,6 +213,7 @@ class GeneralSampler:
         """Take a stride of the search, after fitting the quadratic where the chain is."""
         if self.fitter is not None and refit:
             self.fitter.fit(self.visits or [self.fitter.visit()])
+        self._balance()
         turns.search(self.turns, stride)
         self.visits = []
         for _ in range(SEARCH_TRAJECTORIES * self.turns.trajectories):
@@ -216,7 +227,9 @@ class GeneralSampler:
     def fit_without_knots(self) -> None:
         """Make only the first strides of the search."""
         self.add_up()
-        self.visits = []
+        self.visits, self.frozen_renewal = [], None
+        if self.fitter is not None:
+            self.fitter.refits = False
         for sampler in self.samplers:
             sampler.begin_search()
             for component in sampler.components.values():
@@ -242,9 +255,17 @@ class GeneralSampler:
         self.add_up()
         if self.fitter is not None:
             self.fitter.fit(self.visits or [self.fitter.visit()])
-        for term in self.terms:
-            term.moves_per_knot = K("MPK", 10.0)
+        self._balance()
         self.visits, self.fitted_at, self.turns.gain = [], self.tuned, 0.0
+
+    def _balance(self) -> None:
+        """Have each term spend about as much on its moves as the turn does on the density."""
+        moves = MOVES_IN_A_TURN + len(self.density.gradient) / ENTRIES_PER_MOVE
+        for term in self.terms:
+            per_knot = moves / (term.usual_knots + 2.0)
+            many = max(MANY_KNOTS, 2.0 * len(term.chain.work.signs))
+            term.chain.defers_factors = len(term.chain.work.signs) > 0 and term.usual_knots > many
+            term.moves_per_knot = np.clip(per_knot, FEWEST_PER_KNOT, effort.MOST_PER_KNOT)
 
     def tune(self, draws: int, record_at: int = 0) -> None:
         """Make some tuning draws, and note whether the chain has `settled`."""
@@ -262,15 +283,27 @@ class GeneralSampler:
         """Keep the draw, and fit the quadratic to the later ones if that is due."""
         visit = fitter.visit()
         others = visit.place[fitter.rows :]
-        self.watched.append(others[np.argsort(~fitter.alone, kind="stable")[:WATCHED_OTHERS]])
+        self.watched.append(
+            others[np.argsort(~fitter.others.alone, kind="stable")[:WATCHED_OTHERS]]
+        )
         self.visits.append(visit)
         if len(self.visits) * (len(visit.place) + len(visit.held)) > MOST_VALUES:
             self.visits = self.visits[::-2][::-1]
         doublings, left = divmod(self.tuned, FIRST_FIT)
         if left == 0 and doublings.bit_count() == 1 and not self.settled:
             self.visits = self.visits[len(self.visits) // 4 :]
+            self._choose_refits(fitter)
             fitter.fit(self.visits)
             self.fitted_at = self.tuned
+            self._balance()
+
+    def _choose_refits(self, fitter: Fitter) -> None:
+        """Try `refitting` once, from one fit to the next, if a frozen shear serves poorly."""
+        renewal = min((term.renewal for term in self.terms), default=1.0)
+        if self.frozen_renewal is None and renewal < POOR_RENEWAL and self.tuned > FIRST_FIT:
+            self.frozen_renewal, fitter.refits = renewal, True
+        elif self.frozen_renewal is not None and renewal < CLEAR_RISE * self.frozen_renewal:
+            fitter.refits = False
 
     def _longest_time(self) -> float:
         """Return the longest autocorrelation time of a curve or of another variable, in turns."""
@@ -279,36 +312,18 @@ class GeneralSampler:
             watched, first = (own.surfaces[0], 1) if own.surfaces else (own.splines[0], WATCHED)
             times.append(effort.longest_time(watched, self.tuned, first))
         others = np.array(self.watched[len(self.watched) // effort.BURN_IN :])
-        if K("DBG", 0):
-            print(
-                "times",
-                self.tuned,
-                np.round(times, 1),
-                others.size and effort.autocorrelation_times(others).max().round(1),
-            )
         return max(times + (effort.autocorrelation_times(others).tolist() if others.size else []))
 
     def freeze(self, set_effort: bool = True) -> None:
         """End the tuning, and count the acceptance rates from now on."""
         self.turns.gain, self.visits = 0.0, []
         if set_effort and self.tuned >= AFTER_A_FIT:
-            self.turns.count = int(np.clip(round(self._longest_time() / TARGET), K("LEAST", 1), MOST_TURNS))
+            fewest = 2 if len(self.density.gradient) < FEW_ENTRIES else 1
+            self.turns.count = int(
+                np.clip(round(self._longest_time() / TARGET), fewest, MOST_TURNS)
+            )
         for sampler in self.samplers:
             sampler.freeze(False)
-        if K("DBG", 0):
-            print(
-                "turns",
-                self.turns.count,
-                "rank",
-                len(self.fitter.geometry.signs),
-                len(self.fitter.geometry.loadings),
-                "axes",
-                len(self.fitter.geometry.axes),
-                [
-                    (round(t.step_size, 2), round(t.renewal, 2), round(t.usual_knots, 1))
-                    for t in self.terms
-                ],
-            )
 
     def draw(self, draws: int) -> None:
         """Make some draws, and record the last."""

@@ -117,7 +117,7 @@ def _add_priors(geometry: Geometry, chart: Chart, matrix: Floats2D) -> None:
 
 
 @inner
-def _factor(matrix: Floats2D) -> bool:
+def cholesky(matrix: Floats2D) -> bool:
     """Overwrite a lower triangle with its Cholesky factor. Return False if there is none."""
     for i in range(len(matrix)):
         row = matrix[i]
@@ -161,7 +161,7 @@ def make_chart(geometry: Geometry, rng: np.random.Generator) -> Chart:
             level = rng.standard_normal() / np.sqrt(chart.idle_precisions[number])
             for j in range(curve[FIRST], curve[FIRST] + curve[SIZE]):
                 columns.coefficients[j] += level
-    if not _factor(chart.root):
+    if not cholesky(chart.root):
         chart.root[0, 0] = np.nan  # The density is then NaN everywhere, and nothing moves.
     return chart
 

@@ -23,11 +23,14 @@ from pymc_auxspline.numerics.precision import TINY
 MOST_HATS, HATS_IN_ALL, FEWEST_HATS = 100, 200, 6
 # A wave turns by this from one hat to the next. At half a turn its sine would vanish at every site.
 WAVE_ANGLE = 0.8 * np.pi
-# A difference is taken over this share of a posterior sd. If the curvature that it finds is not
-# within a factor of two of that over one whole sd, the density has corners, and whole sds are used.
+# A difference is taken over this share of a posterior sd. If that misses half of the curvature that
+# one whole sd finds, the density has corners, and whole sds are used.
 SHORT_STEP = 1e-5
-# The rows count as separate if their weights alone give one product to within this share of it.
+# The rows count as separate if they change one another's scores by less than this share of their own.
 SEPARATE_WITHIN = 1e-3
+# One row may promise to raise the log density by this much. Without the bound, a hazard in steps has
+# a fifth of the effective draws, and one run in six does not converge.
+LARGEST_GAIN = 2.0
 # Up to this many other variables, all of their products are measured.
 MOST_DENSE = 160
 # Otherwise the directions come in this many blocks of this size, each reached from the last.
@@ -53,7 +56,9 @@ class Grid:
     def __init__(self, strands: list[Strand], rows: int) -> None:
         most = int(np.clip(HATS_IN_ALL // max(len(strands), 1), FEWEST_HATS, MOST_HATS))
         hats, waves, self.spans = [], [], []
-        self.periods = list[tuple[Strand, float]]()  # Those that have a wave, and its rows in a cycle.
+        self.periods = list[
+            tuple[Strand, float]
+        ]()  # Those that have a wave, and its rows in a cycle.
         has_wave = np.zeros(rows, bool)
         for strand in strands:
             sites = strand.ranks.max() + 1
@@ -85,18 +90,18 @@ class Curvature(NamedTuple):
     axes: Floats2D  # Orthonormal rows.
     of_axes: Floats2D
     cross: Floats2D  # (axes, hats)
-    is_separate: bool
+    is_simple: bool  # The rows are separate, and the density has no corners.
 
 
 class Prober:
     """Multiplies minus the Hessian by directions. A place is all the rows, and then the others."""
 
     def __init__(
-        self, gradients: Callable[[int, Floats2D], Floats2D], draws: dict[int, Floats], sds: Floats
+        self, gradients: Callable[[int, Floats2D], Floats2D], draws: list[Floats], sds: Floats
     ) -> None:
         """`gradients` takes the number of a draw, and some places near it."""
         self.gradients, self.draws, self.sds = gradients, draws, sds.copy()
-        self.at_draws = {key: gradients(key, place[None]) for key, place in draws.items()}
+        self.at_draws = [gradients(number, place[None]) for number, place in enumerate(draws)]
         self.step = SHORT_STEP
 
     def products(self, directions: Array | sparse.csr_array, first: int = 0) -> Iterator[Floats2D]:
@@ -111,9 +116,9 @@ class Prober:
             steps = self.step / np.abs(moves / self.sds).max(axis=1, initial=self.step)[:, None]
             moves *= steps
             total, counts = np.zeros(moves.shape), np.zeros(steps.shape)
-            for turn, (key, place) in enumerate(self.draws.items()):
-                sign = -1.0 if turn % 2 else 1.0
-                change = self.at_draws[key] - self.gradients(key, place + sign * moves)
+            for number, place in enumerate(self.draws):
+                sign = -1.0 if number % 2 else 1.0
+                change = self.at_draws[number] - self.gradients(number, place + sign * moves)
                 finite = np.isfinite(change.sum(axis=1))
                 change[~finite] = 0.0
                 total += sign * change
@@ -151,18 +156,17 @@ def _weights(prober: Prober, grid: Grid, has_gradient: bool) -> Floats:
     if has_gradient:
         prober.step = SHORT_STEP
         short, variances = _along_waves(prober, grid), prober.sds[: len(long)] ** 2
-        if 0.5 <= (np.abs(short) @ variances + TINY) / (np.abs(long) @ variances + TINY) <= 2.0:
+        if np.abs(short) @ variances >= 0.5 * np.abs(long) @ variances:
             return short
     prober.step = 1.0
     return long
 
 
-def _is_separate(prober: Prober, weights: Floats, rng: np.random.Generator) -> bool:
-    sds = prober.sds[: len(weights)]
-    direction = sds * rng.random(len(weights))
-    product = prober.times(direction[None])[0, : len(weights)]
-    error = np.linalg.norm(sds * (product - weights * direction))
-    return bool(error <= SEPARATE_WITHIN * np.linalg.norm(sds * product))
+def _is_separate(prober: Prober, rows: int, rng: np.random.Generator) -> bool:
+    """Tell whether moving half of the rows leaves the scores of the others as they were."""
+    sds, moved = prober.sds[:rows], rng.random(rows) < 0.5
+    change = sds * np.abs(prober.times((sds * moved)[None])[0, :rows])
+    return bool(change[~moved].sum() < SEPARATE_WITHIN * change[moved].sum())
 
 
 def _new_axes(candidates: Floats2D, axes: Floats2D) -> Floats2D:
@@ -225,7 +229,7 @@ def measure(
     """Measure the curvature. `alone` and `sds` are for `_few_axes`."""
     hats, rows = grid.hats, grid.hats.shape[1]
     weights = _weights(prober, grid, has_gradient)
-    is_separate, is_dense = _is_separate(prober, weights, rng), len(alone) <= MOST_DENSE
+    is_separate, is_dense = _is_separate(prober, rows, rng), len(alone) <= MOST_DENSE
     if is_separate and is_dense:
         of_hats = (hats.multiply(weights) @ hats.T).toarray()
     else:
@@ -243,5 +247,30 @@ def measure(
         axes,
         0.5 * (of_axes + of_axes.T),
         products[:, :rows] @ hats.T,
-        is_separate,
+        is_separate and prober.step == SHORT_STEP,
     )
+
+
+def with_bounded_gains(
+    curvature: Curvature, grid: Grid, centre: Floats, gradient: Callable[[Floats], Floats]
+) -> Curvature:
+    """Raise the weight of any separate row that would promise a gain which it cannot give.
+
+    A row with a steep and nearly straight log-likelihood does, such as one event in a short time.
+    Every long round then heads for that gain, and is rejected. Its weight becomes the secant over
+    its own Newton step, but no more than keeps the promise small. A normal row keeps its own.
+    """
+    rows = len(curvature.weights)
+    scores, weights = gradient(centre)[:rows], np.maximum(curvature.weights, 0.0)
+    enough = scores**2 / (2.0 * LARGEST_GAIN)
+    is_steep = enough > weights
+    if not is_steep.any():
+        return curvature
+    moved = centre.copy()
+    steps = scores[is_steep] / enough[is_steep]
+    moved[:rows][is_steep] += steps
+    secants = np.nan_to_num((scores - gradient(moved)[:rows])[is_steep] / steps, nan=np.inf)
+    added = np.zeros(rows)
+    added[is_steep] = np.clip(secants, weights[is_steep], enough[is_steep]) - weights[is_steep]
+    of_hats = curvature.of_hats + (grid.hats.multiply(added) @ grid.hats.T).toarray()
+    return curvature._replace(weights=curvature.weights + added, of_hats=of_hats)

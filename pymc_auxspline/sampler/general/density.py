@@ -48,7 +48,8 @@ class Density(Struct):
     result: Floats
     scales: Floats  # These two are parts of the result.
     gradient: Floats
-    others: Ints  # Where the other continuous variables are in the point.
+    others: Ints  # Where the other continuous variables are in the point, and then any drifts.
+    variables: int  # How many of those are no drifts.
     # The point holds three sums for each scale, from here on. They are `log_density_of_scale`'s.
     first_sum: int
 

@@ -22,6 +22,7 @@ MOST_RANK = 64
 # Besides the draws, a curve may yet move along this many of the slowest cosines, with this
 # variance in units of the weights.
 COSINES, COSINE_VARIANCE = 10, 0.3
+ROUGH_VARIANCE = 1e-3  # And along any direction, with this.
 # A weight is at least this share of the mean of those near it, and that share of the mean of all.
 OF_NEIGHBOURS, OF_ALL = 0.01, 1e-8
 # No curvature is below this share of the usual. That is about the error of the differences.
@@ -72,6 +73,18 @@ def _cosines(spans: list[slice]) -> Floats2D:
     return out[:row]
 
 
+def _made_positive(matrix: Floats2D, usual: Floats2D) -> Floats2D:
+    """Return the positive matrix that differs least from one along some usual moves.
+
+    A rough direction, which no curve takes, may have any curvature. Mending that in the plain
+    metric would stiffen the smooth directions too.
+    """
+    root = np.linalg.cholesky(usual.T @ usual + ROUGH_VARIANCE * np.eye(len(matrix)))
+    values, vectors = np.linalg.eigh(root.T @ matrix @ root)
+    back = linalg.solve_triangular(root.T, vectors)
+    return np.asarray(back * np.abs(values) @ back.T)
+
+
 def _strongest(errors: Floats, most: int) -> Array:
     order = np.argsort(-errors, kind="stable")[:most]
     return order[errors[order] > LEAST_ERROR]
@@ -80,9 +93,9 @@ def _strongest(errors: Floats, most: int) -> Array:
 def reduce(
     curvature: Curvature,
     grid: Grid,
-    spans: list[slice],
     weights: Floats,
     deviations: Floats2D,
+    spans: list[slice],
     sheared: Array,
 ) -> Reduced:
     """Return the quadratic along some strands, with the `sheared` variables integrated out.
@@ -93,7 +106,9 @@ def reduce(
     hats = grid.hats[picked]
     weighted = hats.multiply(weights).tocsr()
     gram = (weighted @ hats.T).toarray()
-    root = np.linalg.cholesky(gram + LEAST_CURVATURE * np.diag(gram.diagonal()))  # Strands may overlap.
+    root = np.linalg.cholesky(
+        gram + LEAST_CURVATURE * np.diag(gram.diagonal())
+    )  # Strands may overlap.
     white = linalg.solve_triangular(root, np.eye(len(root)), lower=True).T  # Orthonormal under W.
 
     cosines = _cosines(spans) @ gram @ white
@@ -111,9 +126,10 @@ def reduce(
 
     left = white.T @ curvature.of_hats[np.ix_(picked, picked)] @ white - cross.T @ cross
     ratios, vectors = np.linalg.eigh(left)
+    if ratios[0] < -LEAST_CURVATURE:
+        ratios, vectors = np.linalg.eigh(_made_positive(left, usual))
     excess = np.maximum(np.abs(ratios), LEAST_CURVATURE) - 1.0
     kept = _strongest(np.abs(excess) * ((usual @ vectors) ** 2).sum(axis=0), MOST_RANK)
-    kept = np.sort(kept)[::-1]  # The positive ones come first.
     factors = (white @ (vectors[:, kept] * np.sqrt(np.abs(excess[kept])))).T @ weighted
     return Reduced(factors, np.sign(excess[kept]), (cross @ white.T) @ weighted, directions)
 

@@ -16,9 +16,13 @@ from pymc_auxspline.sampler.general.density import (
     Density,
 )
 from pymc_auxspline.sampler.general.nuts import Dynamics, move_together
+from pymc_auxspline.sampler.general.refitting import Refit, refit_shear
 
 # The step size is kept below this. From 2 on, leapfrog steps are unstable under a standard normal.
 LONGEST_STEP = 1.5
+# This share of the trajectories have steps of this share of the usual size. A rare set of knots can
+# make the density far more curved than tuning saw, and the usual step then never leaves it.
+SHORT_SHARE, SHORTENING = 0.2, 0.3
 
 
 class Turns(Struct):
@@ -26,9 +30,11 @@ class Turns(Struct):
 
     density: Density
     terms: list[Conditional]
+    refits: list[Refit]  # for those terms that measure their shear in every turn
     dynamics: Dynamics
     count: int  # in one draw
     trajectories: int  # in one turn
+    step_size: float
     target_accept: float
     # After a trajectory the log step size moves by this, times the acceptance less its target.
     gain: float
@@ -47,19 +53,25 @@ def publish(turns: Turns) -> None:
 
 @seldom
 def run_trajectories(turns: Turns, count: int) -> None:
-    """Move the coefficients and the other variables together, and adapt the step size."""
-    dynamics = turns.dynamics
+    """Move the coefficients and the other variables together, and adapt the step size.
+
+    The choice of a short step ignores the state, so the mixture keeps the posterior. It can reach
+    wherever that step can, so only a divergence of a short step is a fault.
+    """
+    dynamics, report = turns.dynamics, turns.report
     for _ in range(count):
+        is_short = dynamics.rng.random() < SHORT_SHARE
+        dynamics.step_size = turns.step_size * (SHORTENING if is_short else 1.0)
         move_together(dynamics)
         for own in turns.terms:
             densities.publish(own)
-        turns.report[0] += dynamics.diverged
-        turns.report[1] += dynamics.steps
-        turns.report[2] += dynamics.acceptance
-        turns.report[3], turns.report[4] = dynamics.depth, dynamics.step_size
-        if dynamics.steps:
+        report[0] += dynamics.diverged and is_short
+        report[1] += dynamics.steps
+        report[2] += dynamics.acceptance
+        report[3], report[4] = dynamics.depth, turns.step_size
+        if dynamics.steps and not is_short:
             excess = dynamics.acceptance / dynamics.steps - turns.target_accept
-            dynamics.step_size = min(dynamics.step_size * np.exp(turns.gain * excess), LONGEST_STEP)
+            turns.step_size = min(turns.step_size * np.exp(turns.gain * excess), LONGEST_STEP)
 
 
 @inner
@@ -110,6 +122,9 @@ def draw(turns: Turns, tuning: bool) -> None:
     for _ in range(turns.count):
         for own in turns.terms:
             _begin(own)
+            for refit in turns.refits:
+                if refit.own.first_row == own.first_row:
+                    refit_shear(refit)
             engine.run(own.engine, np.int64(1), tuning, np.int64(-1))
             _end(own)
         if turns.trajectories:

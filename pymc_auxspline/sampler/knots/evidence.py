@@ -17,7 +17,7 @@ from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.gram import Pieces
 from pymc_auxspline.numerics.jit import Floats, inlined, inner, seldom
-from pymc_auxspline.sampler.knots.factors import add_factors, with_factors
+from pymc_auxspline.sampler.knots.factors import add_factors, has_factors
 from pymc_auxspline.sampler.knots.state import Chain, Config
 
 
@@ -26,7 +26,7 @@ def is_narrow(chain: Chain) -> bool:
     """Tell whether `evaluate` can use `narrow` or `lines`, which leave no factors behind."""
     if chain.couplings.size > 0:
         return lines.fits(chain.space, chain.couplings)
-    return chain.separate and len(chain.work.signs) == 0 and narrow.fits(chain.space)
+    return chain.separate and not has_factors(chain) and narrow.fits(chain.space)
 
 
 @inlined
@@ -60,34 +60,6 @@ def evidence_of_lines(chain: Chain, config: Config) -> float:
     return np.nan if one.pivot < 0.0 else 0.5 * _short_evidence(chain, 0, spread, one)
 
 
-@seldom
-def evidence_of_few_factors(chain: Chain, config: Config) -> float:
-    """Return the log evidence of one curve, in time that is linear in its coefficients."""
-    space, work, band = chain.space, chain.work, chain.work.precision
-    pieces, m = Pieces(work.sums, config.rows, config.k), n_columns(space, config.k)
-    spread, border = config.c[0] * chain.given.scale[0] ** 2, work.border[0]
-    if not gram.factor_prior(space, pieces, work.design):
-        return -np.inf
-    _add_banded(chain, config, work.mean, space.degree)
-    gram.add_gram(space, pieces, work.sums.shape[1] - 1, 1.0 / spread, (0, 0, 1), band)
-    if not banded.factor(band, m):
-        return -np.inf
-    for j in range(index(m)):
-        border[j] = 0.0
-    gram.add_vector(space, pieces, 0, 0, 1, border)
-    explained, overlap = banded.solve_lower(band, m, work.mean), banded.solve_lower(band, m, border)
-    log_det = banded.log_determinant(work.design, m) - banded.log_determinant(band, m)
-    plain = narrow.Reduction(
-        log_det=log_det - m * np.log(spread),
-        explained=explained,
-        cross=banded.dot(border, work.mean, m),
-        overlap=overlap,
-        pivot=1.0,
-    )
-    whole = with_factors(chain, config, work.mean, border, plain)
-    return 0.5 * _short_evidence(chain, 0, spread, whole)
-
-
 @inner
 def evaluate(chain: Chain, config: Config) -> bool:
     """Write the evidence of a configuration whose pieces are up to date.
@@ -107,9 +79,6 @@ def evaluate(chain: Chain, config: Config) -> bool:
             total += _short_evidence(chain, a, spread, one)
         config.evidence = 0.5 * total
         return bool(np.isfinite(total))
-    if curves == 1 and 0 < len(chain.work.signs) < config.k:
-        config.evidence = evidence_of_few_factors(chain, config)
-        return bool(np.isfinite(config.evidence))
     config.evidence = evidence_of_lines(chain, config) if short else np.nan
     if not np.isnan(config.evidence):
         return bool(np.isfinite(config.evidence))
@@ -131,14 +100,16 @@ def has_full_rank(chain: Chain, config: Config, factored: bool) -> bool:
 
 
 @inner
-def _add_banded(chain: Chain, config: Config, vector: Floats, reach: int) -> None:
+def add_likelihood(chain: Chain, config: Config, vector: Floats) -> None:
+    """Write X'WX to `work.precision`, and X'r to a vector."""
     space = chain.space
     band = chain.work.precision
     tree = chain.tree
     curves = len(config.c)
     pieces, precision = Pieces(chain.work.sums, config.rows, config.k), chain.given.precision
     m = n_columns(space, pieces.k)
-    banded.clear(band, space, m, curves, reach)
+    reach = couplings.reach(space, chain.couplings, config.knots, pieces.k)
+    banded.clear(band, space, m, curves, m if has_factors(chain) else reach)
     for i in range(index(m * curves)):
         vector[i] = 0.0
     channel = min(tree.n_gram - 1, 1)
@@ -149,18 +120,9 @@ def _add_banded(chain: Chain, config: Config, vector: Floats, reach: int) -> Non
             channel += 1
     for i in range(index(m * curves)):
         vector[i] *= precision
-
-
-@inner
-def add_likelihood(chain: Chain, config: Config, vector: Floats) -> None:
-    """Write X'WX to `work.precision`, and X'r to a vector."""
-    space, k, has_factors = chain.space, config.k, len(chain.work.signs) > 0
-    reach = couplings.reach(space, chain.couplings, config.knots, k)
-    _add_banded(chain, config, vector, n_columns(space, k) if has_factors else reach)
     if chain.couplings.size > 0:
-        precision, band = chain.given.precision, chain.work.precision
-        couplings.add_couplings(space, chain.couplings, config.knots, k, precision, band)
-    if has_factors:
+        couplings.add_couplings(space, chain.couplings, config.knots, pieces.k, precision, band)
+    if has_factors(chain):
         add_factors(chain, config)
 
 

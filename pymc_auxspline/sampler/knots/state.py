@@ -146,7 +146,6 @@ class Work(Struct):
     signs: Floats
     loadings: Floats2D  # (size, those channels) X' times them
     signed: Floats  # One row of that, with its signs.
-    products: Floats2D  # See `with_factors`.
 
 
 class Chain(Struct):
@@ -170,6 +169,10 @@ class Chain(Struct):
     tally: Floats2D  # for each `Move`: tried, accepted
     singular: int  # proposals that had no finite density
     rng: np.random.Generator
+    # A sweep may leave a quadratic's factors out of its moves. It then owes this to its ratio.
+    defers_factors: bool
+    ignoring_factors: bool
+    owed: float
 
 
 @inner
@@ -267,7 +270,6 @@ def _work(term: Term, channels: int, coupled: bool, rank: int = 0) -> Work:
         signs=np.zeros(0),
         loadings=np.zeros((term.size, factors)),
         signed=np.zeros(factors),
-        products=np.zeros((factors + 2, factors + 2)),
     )
 
 
