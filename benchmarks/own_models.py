@@ -29,7 +29,9 @@ def quantile(curve: Curve) -> None:
     """The upper quartile of the motorcycle data (Silverman, 1985), beside an intercept."""
     crash = _data("MASS", "mcycle")
     b = pm.HalfNormal("b", 1)
-    mu = pm.Normal("a", 0, 50) + curve("f", crash["times"].values, intercept=False, scale=20, step=30)
+    mu = pm.Normal("a", 0, 50) + curve(
+        "f", crash["times"].values, intercept=False, scale=20, step=30
+    )
     pm.AsymmetricLaplace("y", mu=mu, b=b, q=0.75, observed=crash["accel"].values)
 
 

@@ -1,6 +1,7 @@
 """`evaluate` and `integrate`, which use a term's curve as a function within a model."""
 
 from collections.abc import Hashable, Sequence
+from typing import cast
 
 import numpy as np
 import pymc as pm
@@ -33,11 +34,12 @@ class _Curve:
         given = f
         if isinstance(f, str) and model is not None:
             f = model.root.named_vars.get(f, model.root.named_vars.get(model.name_for(f)))
-        is_tensor = isinstance(f, pt.TensorVariable)
-        self.name = getattr(f.tag, "term", f.name) if is_tensor else None
-        self.above = {one.name: one for one in ancestors([f])} if is_tensor else {}
+        self.name, self.above = None, dict[str, Tensor]()
+        if isinstance(f, pt.TensorVariable):
+            self.name = getattr(f.tag, "term", f.name)
+            self.above = {one.name: one for one in ancestors([f])}
         beta = self.above.get(f"{self.name}_beta")
-        if not isinstance(getattr(getattr(beta, "owner", None), "op", None), CoefficientsRV):
+        if beta is None or not isinstance(getattr(beta.owner, "op", None), CoefficientsRV):
             raise ValueError(
                 f"f={given} is not a spline term. Pass just what `Spline` returned, and then "
                 "index, scale or add to the result. A `Surface` is read at its own x only."
@@ -53,7 +55,7 @@ class _Curve:
 
     def places(self, values: ArrayLike | Tensor, name: str) -> Tensor:
         """Read numbers, dates or a tensor. Any that are known already must be finite."""
-        values = values.values if is_labelled(values) else values
+        values = cast(Tensor, values).values if is_labelled(values) else values
         if isinstance(values, list | tuple) and any(isinstance(v, pt.Variable) for v in values):
             values = pt.stack(values)
         if not isinstance(values, pt.TensorVariable):
@@ -165,8 +167,8 @@ def evaluate(
 ) -> Tensor:
     """Return a term's curve at any places, which may be random.
 
-    It is differentiable in x and in the coefficients, and agrees with `predict` draw by draw, beyond
-    the data too. It changes neither the term's domain nor its prior.
+    It is differentiable in x and in the coefficients, and agrees with `predict` draw by draw,
+    beyond the data too. It changes neither the term's domain nor its prior.
 
     Parameters
     ----------

@@ -24,7 +24,7 @@ class UnknownInputError(ValueError):
 
 @functools.lru_cache(16)
 def _copy_of(scan: Scan) -> Scan:
-    """Return a loop to run. PyTensor 2 rewrites the one that it runs, which then has no gradient."""
+    """Return a loop to run. PyTensor 2 rewrites the one it runs, which then has no gradient."""
     return scan.clone()
 
 

@@ -119,7 +119,7 @@ class DesignOp(KernelOp):
 def products_in(
     graphs: Sequence[Tensor], beta: Tensor, stops: Iterable[Tensor] = ()
 ) -> list[Tensor]:
-    """Return the outermost products X b in some graphs, where b is `beta`. `stops` are not entered."""
+    """Return the outermost products of X and `beta` in some graphs, not entering `stops`."""
     found = []
     stops = set(stops)
     seen = set()

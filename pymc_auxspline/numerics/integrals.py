@@ -1,9 +1,9 @@
 """Integrals of a curve, or of its exponential, between many pairs of limits.
 
-The range of all the limits is cut into panels at the knots, and each panel gets Gauss and Legendre's
-rule. That is exact for a polynomial. For anything else the panels are halved until halving changes
-nothing but the last digits. An integral is then some whole panels, plus a part of one at each end.
-So the cost is linear in the limits plus the knots.
+The range of all the limits is cut into panels at the knots, and each panel gets Gauss and
+Legendre's rule. That is exact for a polynomial. For anything else the panels are halved until
+halving changes nothing but the last digits. An integral is then some whole panels, plus a part of
+one at each end. So the cost is linear in the limits plus the knots.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ import numpy as np
 
 from pymc_auxspline.numerics.basis import Space
 from pymc_auxspline.numerics.curve import CHORD, active_knots, count_below
-from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints, allocating, kernel
+from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints, allocating, kernel, variable
 from pymc_auxspline.numerics.piecewise import knots_of, pull_back_row, values_of_row
 
 # The longest rule. It is exact for the highest degree.
@@ -30,9 +30,9 @@ for _n in range(1, MOST_NODES + 1):
 
 
 class Panels(NamedTuple):
-    """How some integrals are made up. Stretches 0 to `count` - 1 are the panels."""
+    """How some integrals are made up. Stretches 0 to `total` - 1 are the panels."""
 
-    count: int
+    total: int
     nodes: int  # in each stretch
     ends: Floats2D  # (stretches, 2)
     owner: Ints  # The integral that each further stretch is a part of.
@@ -59,7 +59,7 @@ def _rule(ends: Floats2D, nodes: int) -> tuple[Floats, Floats]:
 def _quadrature(space: Space, row: Floats, ends: Floats2D, nodes: int, exp: bool) -> Floats2D:
     """Return the integral over each stretch, and that of the absolute value."""
     x, weights = _rule(ends, nodes)
-    found, out = values_of_row(space, row, x, np.int64(0)), np.zeros((len(ends), 2))
+    found, out = values_of_row(space, row, x, variable(0)), np.zeros((len(ends), 2))
     for i in range(len(ends)):
         for j in range(i * nodes, (i + 1) * nodes):
             term = weights[j] * (np.exp(found[j]) if exp else found[j])
@@ -118,7 +118,7 @@ def _edges(space: Space, row: Floats, low: float, high: float, exp: bool) -> tup
     if space.degree == 0 or not (exp or levels_off):
         return edges, space.degree // 2 + 1
     for _ in range(MOST_HALVINGS):
-        before, edges = len(edges), _halved(space, row, edges, np.int64(MOST_NODES), exp)
+        before, edges = len(edges), _halved(space, row, edges, variable(MOST_NODES), exp)
         if not before < len(edges) < MOST_PANELS:
             break
     return edges, MOST_NODES
@@ -168,10 +168,10 @@ def integrals(space: Space, table: Floats2D, lower: Floats, upper: Floats, exp: 
     for curve in range(len(table)):
         panels = _lay_panels(space, table[curve], lower, upper, exp)
         sums = _quadrature(space, table[curve], panels.ends, panels.nodes, exp)
-        running = np.zeros(panels.count + 1)
-        for j in range(panels.count):
+        running = np.zeros(panels.total + 1)
+        for j in range(panels.total):
             running[j + 1] = running[j] + sums[j, 0]
-        for j in range(panels.count, len(sums)):
+        for j in range(panels.total, len(sums)):
             out[curve, panels.owner[j]] += sums[j, 0]
         for i in range(len(lower)):
             first, stop = panels.whole[i, 0], panels.whole[i, 1]
@@ -200,13 +200,13 @@ def pull_back_integrals(
             shares[panels.whole[i, 0]] += panels.signs[i] * given[i]
             shares[panels.whole[i, 1]] -= panels.signs[i] * given[i]
             shares[0] += panels.cycles[i] * given[i]
-        for j in range(1, panels.count):
+        for j in range(1, panels.total):
             shares[j] += shares[j - 1]
-        for j in range(panels.count, len(panels.ends)):
+        for j in range(panels.total, len(panels.ends)):
             shares[j] = panels.signs[panels.owner[j]] * given[panels.owner[j]]
         x, weights = _rule(panels.ends, panels.nodes)
-        found = values_of_row(space, row, x[: len(x) * exp], np.int64(0))
+        found = values_of_row(space, row, x[: len(x) * exp], variable(0))
         for j in range(len(x)):
             weights[j] *= shares[j // panels.nodes] * (np.exp(found[j]) if exp else 1.0)
-        pull_back_row(space, row, x, np.int64(0), weights, out[curve])
+        pull_back_row(space, row, x, variable(0), weights, out[curve])
     return out

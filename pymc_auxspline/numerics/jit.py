@@ -131,6 +131,10 @@ def allocating(function: Function) -> Function:
     return link_only(function, **_OPTIONS)
 
 
+# Numba compiles a function once more for each literal that it is passed, unless that is wrapped so.
+variable = cast(Callable[[int], int], np.int64)
+
+
 def plain(array: Array) -> Array:
     """Return an array in the one layout that the kernels are compiled for."""
     flags = array.flags

@@ -30,7 +30,7 @@ def roughness(space: Space, x: Floats, gamma: Floats, z: Array, beta: Floats) ->
     if len(x):
         widths = np.diff([space.lower, *knots, space.upper]) / (space.upper - space.lower)
         inside = np.bincount(np.searchsorted(knots, x, "right"), minlength=len(widths))
-        weights = rank_weight(widths, inside, len(x))
+        weights = rank_weight(widths, inside.astype(float), len(x))
     return roughness_product(space, knots, weights, beta)
 
 

@@ -24,7 +24,7 @@ _PYMC_REMEDIES = {
     "curvature": "Put a Spline in place of that slope.",
     "link": "Try another function of the predictor, such as pm.math.exp, or add a term.",
     "interaction": "Add a Surface of the two, with margins=False.",
-    "varying sd": "Let the scale vary, as in sigma * pm.math.exp(Spline(name, x, intercept=False)).",
+    "varying sd": "Let the scale vary: sigma * pm.math.exp(Spline(name, x, intercept=False)).",
     "outliers": "Use pm.StudentT, or another likelihood with long tails.",
     "shape": "Try another likelihood, such as pm.StudentT, pm.LogNormal or pm.NegativeBinomial.",
     "correlation": "Use ARNormal as the likelihood, or add an ARNormal series to the predictor.",
@@ -116,7 +116,7 @@ def varying_sd_remedy(found: Residuals, term: str) -> str:
 
 
 def in_pymc_terms(check: str, finding: Finding, found: Residuals) -> Finding:
-    """Return a finding with the remedy for a model written by hand, after the same first sentence."""
+    """Return a finding with the remedy for a hand-written model, after the same first sentence."""
     fault = finding.advice.partition(". ")[0].rstrip(".")
     if check == "shape":
         fault = "y has another shape than its likelihood gives it"

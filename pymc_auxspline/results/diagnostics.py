@@ -84,7 +84,8 @@ def _rivals(posterior: Posterior, fitted: Fitted | None, name: str) -> dict[str,
     if (notes := read_notes(posterior.idata)) is not None:
         names = notes.variables
     elif fitted is not None:
-        names += [one.name for one in (*fitted.spec.components, *fitted.spec.all_scalars)]
+        names += [one.name for one in fitted.spec.components]
+        names += [one.name for one in fitted.spec.all_scalars]
     own = {
         f"{one}{part}"
         for one in spline_names(posterior.idata)

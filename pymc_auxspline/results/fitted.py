@@ -254,9 +254,9 @@ def need_fit(idata: Inference, what: str) -> Fitted:
         raise ValueError(
             f"{what} needs the model for y, which this trace does not hold. It serves `fit`, "
             "`detect`, `gam`, and models that add up terms, slopes, groups and offsets under one "
-            "known likelihood. Any other part of that sum must be a pm.Deterministic. Otherwise use "
-            "pm.sample_posterior_predictive. If you have picked out some variables, levels or rows, "
-            "pass the whole trace."
+            "known likelihood. Any other part of that sum must be a pm.Deterministic. Otherwise "
+            "use pm.sample_posterior_predictive. If you have picked out some variables, levels or "
+            "rows, pass the whole trace."
         )
     return fitted
 

@@ -70,7 +70,7 @@ def _zeros_among_draws(y: Floats, drawn: Array) -> Finding | None:
         return _zeros_among_amounts(y)
     count = np.count_nonzero(y == 0.0)
     p_value = float(special.ndtr((drawn.mean() + 1.0 - count) / (drawn.std() + 0.5)))
-    matters = count - drawn.mean() > EXTRA_ZEROS * len(y)
+    matters = bool(count - drawn.mean() > EXTRA_ZEROS * len(y))
     return Finding(count / drawn.mean(), p_value, "There are too many zeros.", matters)
 
 

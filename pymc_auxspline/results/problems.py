@@ -42,8 +42,8 @@ def _trade_off(posterior: Posterior, fitted: Fitted | None, names: pd.Index) -> 
     if found is None or abs(found[1]) < LEAST_TRADE_OFF:
         return ""
     return (
-        f" The curve {curve!r} trades off with {found[0]!r} (correlation {found[1]:.2f}), so the data "
-        "hardly tell the two apart. A tighter prior on either would help."
+        f" The curve {curve!r} trades off with {found[0]!r} (correlation {found[1]:.2f}), so the "
+        "data hardly tell the two apart. A tighter prior on either would help."
     )
 
 

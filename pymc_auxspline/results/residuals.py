@@ -123,7 +123,7 @@ def all_residuals(idata: Inference) -> dict[str, Residuals]:
     if not found:
         raise ValueError(
             "check needs the distribution of y, which this trace does not hold. Call "
-            "pm.sample_posterior_predictive(idata, extend_inferencedata=True) first. A pm.Potential "
-            "has no draws: write it as a pm.CustomDist with `random`."
+            "pm.sample_posterior_predictive(idata, extend_inferencedata=True) first. A "
+            "pm.Potential has no draws: write it as a pm.CustomDist with `random`."
         )
     return found

@@ -57,9 +57,9 @@ def make_claim(
     variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
     variables += [*shared, *shared.values()]
     variables += dict.fromkeys(rv for reading in readings for rv in reading.others)
-    for rv in (one for one in left if one not in variables):
+    for name in (cast(Tensor, one).name for one in left if one not in variables):
         raise ValueError(
-            f"SplineStep cannot move {rv.name!r}. Give it spline terms, and if you fix a term with "
+            f"SplineStep cannot move {name!r}. Give it spline terms, and if you fix a term with "
             "pm.do or pm.observe, fix its curve, or else z and gamma along with beta."
         )
     return Claim(readings, owned, list(shared), variables)

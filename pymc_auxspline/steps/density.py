@@ -1,7 +1,7 @@
-"""A model's log density and its gradient, as the one compiled function that the general sampler calls.
+"""A model's log density and its gradient, as the compiled function that the general sampler calls.
 
-The graph is cut at the terms: each curve at its own x becomes an input, and so does the table of any
-that `evaluate` or `integrate` reads. `sampler.general.density` describes the vector of inputs.
+The graph is cut at the terms: each curve at its own x becomes an input, and so does the table of
+any that `evaluate` or `integrate` reads. `sampler.general.density` describes the vector of inputs.
 """
 
 import functools
@@ -154,7 +154,7 @@ class _Vector:
         self.size, self.starts, self.shapes = (
             0,
             dict[object, int](),
-            dict[object, tuple[int, ...]](),
+            dict[Tensor, tuple[int, ...]](),
         )
 
     def add(self, key: object, shape: Sequence[int]) -> None:
@@ -236,7 +236,7 @@ class GraphDensity:
             ).sum()
         )
         for cut in self.cuts:
-            if self.moves_drift and self.has_drift(cut):
+            if self.moves_drift and cut.table is not None and self.has_drift(cut):
                 plain.append(-0.5 * (cut.table[:, 1 : 1 + DRIFT_ENTRIES] ** 2).sum())
         totals = [rewrite_pregrad(add_up(one)) for one in (plain, tangled)]
 
@@ -279,8 +279,9 @@ class GraphDensity:
         inputs.add(sums, sums.type.shape)
         self.first_sum = inputs.starts[sums]
         for cut in self.cuts:
-            term = cut.splines[0].frame.read() if cut.draw else None
             for part, value in cut.draw.items():
+                term = cut.splines[0].frame.read()
+                assert term is not None
                 shapes = {"beta": (*term.loc.shape, term.size), "c": term.loc.shape}
                 inputs.add(value, shapes.get(part, (len(term.intervals),)))
         above = set(ancestors([result]))

@@ -1,4 +1,4 @@
-"""Describing a model written by hand for the results: its one likelihood, with a sum for each parameter.
+"""Describing a hand-written model for the results: one likelihood, with a sum for each parameter.
 
 This has no bearing on sampling, and needs no prior. So any variable may be a slope or a group's
 effect. The description is held to the graph at random values, and is dropped if it differs.

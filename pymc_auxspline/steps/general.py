@@ -1,6 +1,7 @@
-"""Joining the general sampler to a PyMC model: loading a point into it, and storing a draw as one."""
+"""Joining the general sampler to a PyMC model: loading a point, and storing a draw as one."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 from pymc.distributions.transforms import ZeroSumTransform
@@ -39,7 +40,7 @@ class GeneralBinding:
         owned: list[set[str]],
         options: dict[str, object],
         point: Point,
-        nuts: dict[str, float],
+        nuts: dict[str, Any],
     ) -> None:
         self.reading, self.nuts = reading, nuts
         self.terms = [
@@ -169,7 +170,9 @@ class BoundGeneral:
             return True
         sampler.read_scales()
         for name, component in self.surfaces.items():
-            sampler.components[component].take(point[name])
+            surface = sampler.components[component]
+            assert isinstance(surface, SurfaceState)
+            surface.take(point[name])
         for binding, own, term in new:
             binding.condition(term, point)
             draw = binding.read(point)

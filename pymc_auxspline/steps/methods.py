@@ -8,6 +8,7 @@ import functools
 import inspect
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -164,7 +165,7 @@ def _has_equal_weights(reading: Reading) -> bool:
 
 
 def _unclaimed(model: pm.Model) -> set[Tensor]:
-    """Return the free variables that no other step is ideal for, as that of BART is for its trees."""
+    """Return the free variables that no other step is ideal for, as BART's is for its trees."""
     others = [one for one in STEP_METHODS if one is not SplineStep]
     return {
         rv
@@ -180,8 +181,8 @@ def _claims(model: pm.Model, given: frozenset[Tensor], *state: Tensor) -> set[Te
     return {rv for reading in readings for rv in reading.others}
 
 
-def _read_nuts_options(options: dict[str, object]) -> dict[str, float]:
-    found: dict[str, float] = {}
+def _read_nuts_options(options: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
     if "target_accept" in options:
         found["target_accept"] = inputs.probability(options["target_accept"], "target_accept")
     if "max_treedepth" in options:
@@ -246,8 +247,8 @@ class SplineStep(_TermStep):
         self._set_up(set(), rng, initial_point)
         for runner in (one for one in self.runners if not one.reading.has_gradient):
             warnings.warn(
-                f"The model's density has no gradient in {runner.reading.label!r}, so sampling will "
-                "be slow. If a function of your own reads the curve, give that a gradient.",
+                f"The model's density has no gradient in {runner.reading.label!r}, so sampling "
+                "will be slow. If a function of your own reads the curve, give that a gradient.",
                 UserWarning,
                 stacklevel=2,
             )
@@ -258,7 +259,10 @@ class SplineStep(_TermStep):
         """Make the runners. Of what it was not given, it takes none of the variables `left_out`."""
         model, check = self.model, StartCheck(self.model)
         claim = make_claim(
-            model, self.given, _unclaimed(model) - left_out, lambda: start is None or check(start)
+            model,
+            self.given,
+            _unclaimed(model) - left_out,
+            lambda: None if start is None else check(start),
         )
         helps = all(parts <= {"c"} for parts in claim.owned.values())
         schedule = schedules.Helper() if helps else schedules.Default()

@@ -102,7 +102,7 @@ class _Planner:
         self.continuous, self.gradients = _continuous(model, allowed), _Gradients(model)
 
     def _is_closed(self, reading: Reading) -> bool:
-        """Tell whether a reading holds all that its likelihood reads, and that could move with it."""
+        """Tell whether a reading holds all that its likelihood reads and could move with it."""
         held = {*reading.others, *(term.beta for term in reading.terms)}
         movable = [*self.continuous, *(term.beta for term in self.terms)]
         movable += [one.knots for one in self.surfaces]
@@ -117,7 +117,7 @@ class _Planner:
     def read_one(
         self, factors: list[Tensor], terms: list[ModelTerm], allowed: set[Tensor]
     ) -> list[Reading]:
-        """Return the reading of one likelihood on the first link that suits it, if it is verified."""
+        """Return the reading of one likelihood on the first link that suits it, once verified."""
         found = find_likelihood(self.model, factors)
         for link in found[0].links if found else ():
             try:
@@ -133,7 +133,7 @@ class _Planner:
     def for_the_engine(self) -> list[Reading]:
         """Group the terms by their likelihood, and read each of those.
 
-        Outliers, or the knots of a surface with no splines to move, may have a reading of their own.
+        Outliers, or the knots of a surface with no splines to move, may have their own reading.
         """
         model, by_likelihood = self.model, dict[tuple[Tensor, ...], list[ModelTerm]]()
         for term in self.terms:
@@ -149,8 +149,8 @@ class _Planner:
         for surface in self.surfaces:
             free = self.allowed.difference(*(one.others for one in readings))
             if surface.knots in free and not surface.margins_among(left):
-                own = self.read_one(readers(model, [surface.knots]), [], free)
-                readings += [one for one in own if surface.knots in one.others]
+                alone = self.read_one(readers(model, [surface.knots]), [], free)
+                readings += [one for one in alone if surface.knots in one.others]
         return readings
 
     def for_the_general_sampler(self, readings: list[Reading]) -> list[Reading]:

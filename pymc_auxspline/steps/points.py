@@ -1,4 +1,4 @@
-"""A term's variables in PyMC's point, and what has changed in a point since a sampler last saw it."""
+"""A term's variables in PyMC's point, and what has changed since a sampler last saw it."""
 
 import numpy as np
 

@@ -178,7 +178,7 @@ class Runner:
         self.last_stats: Stats = self.report.stats()
         if self.was_misread:  # PyMC has made room for the engine's statistics.
             self.last_stats = {
-                key: self.last_stats.get(key, np.dtype(kind).type())
+                key: self.last_stats.get(key, np.zeros(1, kind)[0])
                 for key, kind in self.kinds.items()
             }
         new = bound.store(point)
@@ -200,9 +200,10 @@ class Runner:
         name = reading.factors[0].name
         if not tune or needs_the_engine(reading):
             raise ValueError(
-                f"{name!r} was taken for a {reading.family.name} likelihood, but the chain has come "
-                "to where the model's density differs. So its draws cannot be trusted. Write that "
-                "likelihood as pm.Potential(name, pm.logp(distribution, y)), and please report this."
+                f"{name!r} was taken for a {reading.family.name} likelihood, but the chain has "
+                "come to where the model's density differs. So its draws cannot be trusted. Write "
+                "that likelihood as pm.Potential(name, pm.logp(distribution, y)), and please "
+                "report this."
             )
         logging.getLogger("pymc.auxspline").info("%r goes to the general sampler after all.", name)
         self.reading, self.bound, self.was_misread = as_general(reading), None, True

@@ -1,7 +1,8 @@
-"""What a step notes about a model written by hand: some JSON, and some arrays, as one vector of bytes.
+"""What a step notes about a hand-written model: some JSON and arrays, as one vector of bytes.
 
-A step can add no constant data to a trace, but it can fill in a `pm.Data` that the model already has.
-Its draws carry a checksum of that, so notes that some other run left in the model are never read.
+A step can add no constant data to a trace, but it can fill in a `pm.Data` that the model already
+has. Its draws carry a checksum of that, so notes that some other run left in the model are never
+read.
 """
 
 import io

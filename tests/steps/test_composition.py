@@ -8,8 +8,8 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from benchmarks import calibration
-from pymc_auxspline.steps.terms import find_term
 from pymc_auxspline.steps.planning import read
+from pymc_auxspline.steps.terms import find_term
 from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
 
 X, Y, TRUTH = wiggle(60)

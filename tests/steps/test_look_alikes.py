@@ -12,8 +12,8 @@ import pymc_auxspline as pas
 from pymc_auxspline.families import FAMILIES, poisson
 from pymc_auxspline.sampler.likelihood import Likelihood, log_likelihood, write_scores
 from pymc_auxspline.steps import verification
-from pymc_auxspline.steps.terms import terms_of
 from pymc_auxspline.steps.planning import read
+from pymc_auxspline.steps.terms import terms_of
 from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
 
 X, Y, TRUTH = wiggle(60)

@@ -7,7 +7,7 @@ import pytest
 import pymc_auxspline as pas
 from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.model.scalars import PRIORS
-from pymc_auxspline.steps import verification
+from pymc_auxspline.steps import planning, verification
 from pymc_auxspline.steps.terms import terms_of
 
 N = 24
@@ -126,7 +126,7 @@ def log_density(model, graph, point):
 def check(model, rng):
     """Move all that is claimed at once. The reading is taken as it comes, with no verification."""
     terms = terms_of(model)
-    reading = verification.read_likelihood(
+    reading = planning.read_likelihood(
         model, [model["y"]], terms, set(model.free_RVs), model_link(model)
     )
     start, graph = verification.default_point(model), model.logp()
@@ -143,7 +143,7 @@ def check(model, rng):
 
 
 def model_link(model):
-    return verification.find_likelihood(model, [model["y"]])[0].links[0]
+    return planning.find_likelihood(model, [model["y"]])[0].links[0]
 
 
 @pytest.mark.parametrize(
@@ -156,7 +156,7 @@ def test_the_joint_density_is_the_models_own(seeds):
         with pm.Model() as model:
             Author(rng := np.random.default_rng(seed)).write()
         reading = check(model, rng)
-        (verified, *_) = verification.read(model, terms_of(model), set(model.free_RVs))
+        (verified, *_) = planning.read(model, terms_of(model), set(model.free_RVs))
         assert verified.others == reading.others and "f" in [term.name for term in verified.terms]
         claimed.append([len(reading.blocks), len(reading.scalars), len(reading.terms) - 1])
     assert (np.mean(np.array(claimed) > 0, axis=0) > 0.1).all()  # There was something to misread.

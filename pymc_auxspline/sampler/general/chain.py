@@ -46,9 +46,6 @@ TARGET, MOST_TURNS = 2.0, 24
 # A term's turn has this many moves, and one more for each of this many entries of the gradient.
 MOVES_IN_A_TURN, ENTRIES_PER_MOVE = 120, 10
 FEWEST_PER_KNOT = 15.0
-# With more knots than this, and than twice the quadratic's factors, any set of knots can follow those
-# factors. The moves then leave them to the correction, and their matrices stay banded.
-MANY_KNOTS = 8
 # With fewer entries than this, a turn costs no more than PyMC spends on a draw. So a draw has two.
 FEW_ENTRIES = 500
 # This many of the other variables are watched.
@@ -238,7 +235,7 @@ class GeneralSampler:
             self._stride(stride)
 
     def search(self) -> None:
-        """Walk to the bulk of the posterior. This does not keep the target, and only finds a start."""
+        """Walk to the bulk of the posterior. This only finds a start: it keeps no target."""
         best, gained_at = -np.inf, 0
         self.fit_without_knots()
         for stride in range(LONGEST_SEARCH):
@@ -263,8 +260,6 @@ class GeneralSampler:
         moves = MOVES_IN_A_TURN + len(self.density.gradient) / ENTRIES_PER_MOVE
         for term in self.terms:
             per_knot = moves / (term.usual_knots + 2.0)
-            many = max(MANY_KNOTS, 2.0 * len(term.chain.work.signs))
-            term.chain.defers_factors = len(term.chain.work.signs) > 0 and term.usual_knots > many
             term.moves_per_knot = np.clip(per_knot, FEWEST_PER_KNOT, effort.MOST_PER_KNOT)
 
     def tune(self, draws: int, record_at: int = 0) -> None:
@@ -308,8 +303,9 @@ class GeneralSampler:
     def _longest_time(self) -> float:
         """Return the longest autocorrelation time of a curve or of another variable, in turns."""
         times = [1.0]
-        for own in self.conditionals:
-            watched, first = (own.surfaces[0], 1) if own.surfaces else (own.splines[0], WATCHED)
+        for sampler in self.samplers:
+            surfaces = [one for one in sampler.components.values() if isinstance(one, SurfaceState)]
+            watched, first = (surfaces[0], 1) if surfaces else (sampler.terms[0], WATCHED)
             times.append(effort.longest_time(watched, self.tuned, first))
         others = np.array(self.watched[len(self.watched) // effort.BURN_IN :])
         return max(times + (effort.autocorrelation_times(others).tolist() if others.size else []))

@@ -26,10 +26,11 @@ WAVE_ANGLE = 0.8 * np.pi
 # A difference is taken over this share of a posterior sd. If that misses half of the curvature that
 # one whole sd finds, the density has corners, and whole sds are used.
 SHORT_STEP = 1e-5
-# The rows count as separate if they change one another's scores by less than this share of their own.
+# The rows count as separate if they change one another's scores by less than this share of their
+# own.
 SEPARATE_WITHIN = 1e-3
-# One row may promise to raise the log density by this much. Without the bound, a hazard in steps has
-# a fifth of the effective draws, and one run in six does not converge.
+# One row may promise to raise the log density by this much. Without the bound, a hazard in steps
+# has a fifth of the effective draws, and one run in six does not converge.
 LARGEST_GAIN = 2.0
 # Up to this many other variables, all of their products are measured.
 MOST_DENSE = 160
@@ -55,13 +56,13 @@ class Grid:
 
     def __init__(self, strands: list[Strand], rows: int) -> None:
         most = int(np.clip(HATS_IN_ALL // max(len(strands), 1), FEWEST_HATS, MOST_HATS))
-        hats, waves, self.spans = [], [], []
+        hats, waves, self.spans = [], [], list[slice]()
         self.periods = list[
             tuple[Strand, float]
         ]()  # Those that have a wave, and its rows in a cycle.
         has_wave = np.zeros(rows, bool)
         for strand in strands:
-            sites = strand.ranks.max() + 1
+            sites = int(strand.ranks.max()) + 1
             count = min(sites, most)
             place = strand.ranks * (count - 1) / max(sites - 1, 1)
             below = np.minimum(place.astype(np.int64), count - 2)
@@ -111,7 +112,7 @@ class Prober:
             some = directions[start : start + at_once]
             moves = np.zeros((some.shape[0], len(self.sds)))
             moves[:, first : first + some.shape[1]] = (
-                some.toarray() if sparse.issparse(some) else some
+                some if isinstance(some, np.ndarray) else some.toarray()
             )
             steps = self.step / np.abs(moves / self.sds).max(axis=1, initial=self.step)[:, None]
             moves *= steps

@@ -134,7 +134,7 @@ def _pull_back_lines(own: Conditional, out: Floats) -> None:
 
 
 @inner
-def _append(point: Floats, start: int, values: Floats) -> int:
+def _append(point: Floats, start: int, values: Floats | Ints) -> int:
     for i in range(len(values)):
         point[start + i] = values[i]
     return start + len(values)

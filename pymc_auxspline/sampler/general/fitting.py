@@ -10,8 +10,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, plain
+from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler.general import quadratic
-from pymc_auxspline.sampler.general.coordinates import Geometry
 from pymc_auxspline.sampler.general.curvature import (
     Curvature,
     Grid,
@@ -26,6 +26,7 @@ from pymc_auxspline.sampler.general.refitting import Refit
 from pymc_auxspline.sampler.general.turns import Turns, write_gradients
 from pymc_auxspline.sampler.knots.state import make_room_for_factors
 from pymc_auxspline.sampler.knots.sweep import refactor
+from pymc_auxspline.sampler.term.spline import SplineState
 
 # The curvature is averaged over as many draws as this many gradients allow, within these bounds.
 GRADIENTS_IN_A_FIT, FEWEST_POINTS, MOST_POINTS = 500, 4, 32
@@ -211,10 +212,11 @@ class Fitter:
 
         self.turns.refits = []
         for own, spans in zip(self.turns.terms, self.spans, strict=True):
-            if own.surfaces or len(own.splines[0].chain.beta) > MOST_SHEARED_CURVES:
-                reduced = Reduced(*(part[:0] for part in whole))
-            else:
-                reduced = whole if len(self.spans) == 1 else reduce(spans, self.others.sheared)
+            reduced, mine = Reduced(*(part[:0] for part in whole)), self._own_rows(own)
+            if not own.surfaces and len(own.splines[0].chain.beta) <= MOST_SHEARED_CURVES:
+                found = whole if len(self.spans) == 1 else reduce(spans, self.others.sheared)
+                if not (enough and quadratic.is_slight(found, mine, weights, deviations)):
+                    reduced = found
             self._hand_over(own, reduced)
             self._centre(own, [visits[i] for i in few], gradients[few])
             if self.refits and curvature.is_simple and len(reduced.loadings) and not len(own.table):
@@ -246,6 +248,7 @@ class Fitter:
             _assign(one, factors=reduced.factors[:, rows], signs=reduced.signs)
             one.version += 1
         for term in own.splines:
+            assert isinstance(term, SplineState)
             make_room_for_factors(term.chain, term.term, plain(reduced.signs), QUERIES_IN_A_TURN)
             refactor(term.chain)
         own.version += 1
@@ -270,5 +273,5 @@ class Fitter:
         reference.scale[0] = self.geometry.scales[own.first_scale]
 
 
-def _assign(struct: Geometry | Conditional, **arrays: Floats) -> None:
+def _assign(struct: Struct, **arrays: Floats) -> None:
     struct.assign(**{name: plain(array) for name, array in arrays.items()})

@@ -101,7 +101,7 @@ def _leapfrog(dynamics: Dynamics, chart: Chart, path: Trajectory, time: int, way
 def _extend(
     dynamics: Dynamics, chart: Chart, path: Trajectory, end: int, way: int, first_energy: float
 ) -> tuple[int, float]:
-    """Add a new half. Return a pick from it, and the log of its weight, which is -inf if dropped."""
+    """Add a new half. Return a pick from it and the log of its weight, or -inf if dropped."""
     picked, total = 0, -np.inf
     for made in range(1, 2**dynamics.depth + 1):
         time = end + way * made

@@ -19,6 +19,9 @@ from pymc_auxspline.sampler.general.curvature import Curvature, Grid
 # A direction is kept if, without it, twice the log density would be off by this in a usual draw.
 LEAST_ERROR = 0.03
 MOST_RANK = 64
+# Moves of the knots do without factors that hold less than this share of a usual draw's quadratic.
+# Their matrices then stay banded, which makes a curve with 30 knots four times as fast.
+SLIGHT_SHARE = 0.25
 # Besides the draws, a curve may yet move along this many of the slowest cosines, with this
 # variance in units of the weights.
 COSINES, COSINE_VARIANCE = 10, 0.3
@@ -132,6 +135,18 @@ def reduce(
     kept = _strongest(np.abs(excess) * ((usual @ vectors) ** 2).sum(axis=0), MOST_RANK)
     factors = (white @ (vectors[:, kept] * np.sqrt(np.abs(excess[kept])))).T @ weighted
     return Reduced(factors, np.sign(excess[kept]), (cross @ white.T) @ weighted, directions)
+
+
+def is_slight(reduced: Reduced, rows: slice, weights: Floats, deviations: Floats2D) -> bool:
+    """Tell whether the weights alone would serve some rows about as well.
+
+    A positive factor may be a constraint, along which the draws hardly move. So together those
+    must less than double the curvature.
+    """
+    factors, weights, deviations = reduced.factors[:, rows], weights[rows], deviations[:, rows]
+    stiffening = (factors[reduced.signs > 0.0] ** 2 / weights).sum()
+    held = ((deviations @ factors.T) ** 2).sum()
+    return bool(stiffening < 1.0 and held < SLIGHT_SHARE * (deviations**2 @ weights).sum())
 
 
 def _power(matrix: Floats2D, power: float) -> Floats2D:

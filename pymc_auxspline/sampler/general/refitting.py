@@ -1,7 +1,7 @@
 """Measuring a term's shear again in every turn, given the variables that it does not move.
 
-If an sd multiplies some effects, as in a Gaussian process or in non-centred groups, their regression
-on the curve changes with that sd. One frozen shear is then right for one sd only.
+If an sd multiplies some effects, as in a Gaussian process or in non-centred groups, their
+regression on the curve changes with that sd. One frozen shear is then right for one sd only.
 
 The shear stays within a frozen set of directions. The curvature is measured with the rows at the
 quadratic's centre, and with the other variables put back to their mean along those directions. A

@@ -5,7 +5,7 @@ import numpy as np
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.basis import DRIFT_ENTRIES
 from pymc_auxspline.numerics.densities import log_density_of_scale
-from pymc_auxspline.numerics.jit import Floats, Floats2D, in_place, inner, seldom
+from pymc_auxspline.numerics.jit import Floats, Floats2D, in_place, inner, seldom, variable
 from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.general import density as densities
@@ -125,7 +125,7 @@ def draw(turns: Turns, tuning: bool) -> None:
             for refit in turns.refits:
                 if refit.own.first_row == own.first_row:
                     refit_shear(refit)
-            engine.run(own.engine, np.int64(1), tuning, np.int64(-1))
+            engine.run(own.engine, variable(1), tuning, variable(-1))
             _end(own)
         if turns.trajectories:
             run_trajectories(turns, turns.trajectories)

@@ -15,8 +15,8 @@ from pymc_auxspline.sampler.knots.state import Chain, Config
 
 @inlined
 def has_factors(chain: Chain) -> bool:
-    """Tell whether the evidence is to allow for any factors just now."""
-    return len(chain.work.signs) > 0 and not chain.ignoring_factors
+    """Tell whether the evidence is to allow for any factors."""
+    return len(chain.work.signs) > 0
 
 
 @inner

@@ -169,10 +169,6 @@ class Chain(Struct):
     tally: Floats2D  # for each `Move`: tried, accepted
     singular: int  # proposals that had no finite density
     rng: np.random.Generator
-    # A sweep may leave a quadratic's factors out of its moves. It then owes this to its ratio.
-    defers_factors: bool
-    ignoring_factors: bool
-    owed: float
 
 
 @inner
@@ -274,7 +270,7 @@ def _work(term: Term, channels: int, coupled: bool, rank: int = 0) -> Work:
 
 
 def make_room_for_factors(chain: Chain, term: Term, signs: Floats, queries: float) -> None:
-    """Let a chain take a quadratic whose factors have these signs. It is then to be focused anew."""
+    """Let a chain take a quadratic whose factors have these signs. Focus it anew afterwards."""
     n_gram = chain.tree.n_gram
     if _padded(len(signs) * term.curves) != chain.work.loadings.shape[1]:
         work = _work(term, n_gram + term.curves, len(signs) > 0, len(signs))

@@ -158,14 +158,20 @@ def start_afresh(chain: Chain) -> bool:
     return True
 
 
-@inner
-def _make_moves(chain: Chain, moves: Floats, n_moves: int) -> bool:
+@in_place
+def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
+    """Evaluate the current knots afresh, make moves picked at random, and factor the outcome.
+
+    Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
+    Return False, having moved nothing, if the current knots have no finite evidence.
+    """
     old = chain.current
     new = chain.proposal
     factored = not is_narrow(chain)
-    if not (evaluate(chain, old) and has_full_rank(chain, old, factored)):
+    if not start_afresh(chain):
         return False
-    chain.owed = old.evidence
+    if n_moves > 0 and not (evaluate(chain, old) and has_full_rank(chain, old, factored)):
+        return False
     for _ in range(n_moves):
         move, log_ratio = propose(chain, moves)
         if log_ratio > -np.inf:
@@ -174,31 +180,7 @@ def _make_moves(chain: Chain, moves: Floats, n_moves: int) -> bool:
                 decide(chain, move, log_ratio + new.evidence - old.evidence, factored)
             else:
                 chain.singular += 1
-    chain.owed -= old.evidence
-    return True
-
-
-@in_place
-def sweep(chain: Chain, moves: Floats, n_moves: int) -> bool:
-    """Evaluate the current knots afresh, make moves picked at random, and factor the outcome.
-
-    Every move is reversible and the picks ignore the state, so the whole sweep is reversible.
-    Return False, having moved nothing, if the current knots have no finite evidence.
-
-    If it `defers_factors`, it is reversible for the evidence E0 without them. To stand for the
-    evidence E with them, it leaves `owed` at the log of E / E0 after it, over the same before it.
-    """
-    old, defers = chain.current, chain.defers_factors and n_moves > 0
-    if not start_afresh(chain) or (defers and not factor(chain, old)):
-        return False
-    before = old.evidence
-    chain.ignoring_factors = defers
-    moved = n_moves == 0 or _make_moves(chain, moves, n_moves)
-    chain.ignoring_factors = False
-    if not (moved and factor(chain, old)):
-        return False
-    chain.owed = chain.owed + old.evidence - before if defers else 0.0
-    return n_moves > 0 or has_full_rank(chain, old, n_moves == 0)
+    return factor(chain, old) and (n_moves > 0 or has_full_rank(chain, old, n_moves == 0))
 
 
 @in_place

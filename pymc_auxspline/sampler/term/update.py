@@ -56,8 +56,7 @@ def propose_round(term: TermState, n_moves: int, correlation: float, tails: floa
     """Save the state, then move all of it, reversibly for prior * the term's quadratic.
 
     The whitened coefficients have this `correlation` with their old values, and `tails` widens
-    their law. Return what the tails and the sweep add to the log ratio, or NaN if the state has no
-    density.
+    their law. Return what the tails add to the log ratio, or NaN if the state has no density.
     """
     chain, moves, excess = term.chain, term.plan.moves, 0.0
     n_moves = min(n_moves, term.plan.most) * (len(moves) > 0)
@@ -71,7 +70,7 @@ def propose_round(term: TermState, n_moves: int, correlation: float, tails: floa
         excess = whiten(chain, tails)
     if (n_moves > 0 or not carried) and not sweep(chain, moves, n_moves):
         return math.nan
-    return colour(chain, correlation, tails) - excess + chain.owed
+    return colour(chain, correlation, tails) - excess
 
 
 @seldom
