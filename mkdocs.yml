@@ -1,6 +1,7 @@
 site_name: pymc-auxspline
 nav:
   - Start here: index.md
+  - Models of your own: own_models.md
   - Real series: series.md
   - Regression: regression.md
   - Choosing priors: priors.md

@@ -18,6 +18,7 @@ NAMES = [
     "regressions",
     "tables",
     "engine",
+    "own_models",
     "series",
     "forecasts",
     "additive",

@@ -79,6 +79,23 @@ def _surface() -> list[Any]:
     return [f[0], f[1] - f[2], sigma]
 
 
+def _convolution() -> list[Any]:
+    f, level = pas.Spline("f", np.arange(64.0), intercept=False, **FEW), pm.Normal("level", 2, 0.3)
+    delay = stats.binom(4, 0.4).pmf(np.subtract.outer(np.arange(4, 64), np.arange(64)))
+    pm.Poisson("y", delay @ pm.math.exp(f + level), observed=pm.Data("data", np.ones(60, int)))
+    return [f[0], f[30], level]
+
+
+def _correlated_slopes() -> list[Any]:
+    sigma, group = pm.LogNormal("sigma", -0.5, 0.3), np.arange(60) % 6
+    chol, correlation, sds = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist(0.7))
+    effects = pm.Normal("z", shape=(6, 2)) @ chol.T
+    f = pas.Spline("f", U, scale=sigma, intercept=False, **FEW)
+    mean = f + effects[group, 0] + effects[group, 1] * (2 * U - 1)
+    pm.Normal("y", mean, sigma, observed=pm.Data("data", U))
+    return [f[0], effects[0, 1], correlation[0, 1], sds[1], sigma]
+
+
 def _family(name: str, levels: list[float]) -> Callable[[], list[Any]]:
     """Return a model with a curve in a family's first parameter, and a scalar for each other."""
 
@@ -97,7 +114,7 @@ def _family(name: str, levels: list[float]) -> Callable[[], list[Any]]:
     return build
 
 
-_LEVELS = {
+LEVELS = {
     "beta": [0.0, 2.5],
     "beta_binomial": [0.0, 2.0],
     "zero_inflated_poisson": [1.2, 0.8],
@@ -116,7 +133,9 @@ MODELS = {
     "spikes": (_spikes, ["f_c"]),
     "shared": (_shared, []),
     "surface": (_surface, ["f_u_c", "f_v_c"]),
-    **{name: (_family(name, levels), ["f_c"]) for name, levels in _LEVELS.items()},
+    "convolution": (_convolution, ["f_c"]),
+    "correlated_slopes": (_correlated_slopes, []),
+    **{name: (_family(name, levels), ["f_c"]) for name, levels in LEVELS.items()},
 }
 
 

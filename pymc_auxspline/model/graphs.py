@@ -97,6 +97,15 @@ def is_labelled(value: object) -> bool:
     return type(getattr(value, "type", None)).__name__ == "XTensorType"
 
 
+def like(variable: Tensor, plain: Tensor) -> Tensor:
+    """Return a plain tensor as one that can stand in for a variable, with any labels of that."""
+    if is_labelled(variable):
+        from pytensor.xtensor import as_xtensor
+
+        plain = as_xtensor(plain, dims=variable.type.dims)
+    return variable.type.filter_variable(plain)
+
+
 def unlabelled(graphs: list[Tensor]) -> list[Tensor]:
     """Rewrite any `pymc.dims` operations in some graphs as plain ones, which have gradients."""
     if not any(map(is_labelled, ancestors(graphs))):

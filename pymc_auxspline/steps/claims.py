@@ -28,7 +28,7 @@ def make_claim(
 
     `check` is called once the data are known to be finite, and before anything is compiled.
     """
-    left = [rv for rv in given if rv in model.free_RVs]
+    left: list[Tensor] = [rv for rv in given if rv in model.free_RVs]
     whole = list[ModelTerm]()
     terms = [one for one in given if one not in model.free_RVs]
     for f in terms:
@@ -57,7 +57,7 @@ def make_claim(
     variables = [term.free[part] for term in owned for part in term.free if part in owned[term]]
     variables += [*shared, *shared.values()]
     variables += dict.fromkeys(rv for reading in readings for rv in reading.others)
-    for name in (cast(Tensor, one).name for one in left if one not in variables):
+    for name in (one.name for one in left if one not in variables):
         raise ValueError(
             f"SplineStep cannot move {name!r}. Give it spline terms, and if you fix a term with "
             "pm.do or pm.observe, fix its curve, or else z and gamma along with beta."

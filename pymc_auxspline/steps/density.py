@@ -25,6 +25,7 @@ from pymc_auxspline.model.graphs import (
     UnknownInputError,
     cut_at,
     evaluate,
+    like,
     reads,
     unlabelled,
 )
@@ -151,11 +152,8 @@ class _Vector:
 
     def __init__(self, name: str) -> None:
         self.tensor = pt.dvector(name)
-        self.size, self.starts, self.shapes = (
-            0,
-            dict[object, int](),
-            dict[Tensor, tuple[int, ...]](),
-        )
+        self.size, self.starts = 0, dict[object, int]()
+        self.shapes: dict[Tensor, tuple[int, ...]] = {}
 
     def add(self, key: object, shape: Sequence[int]) -> None:
         self.starts[key], self.shapes[key] = self.size, tuple(shape)
@@ -168,12 +166,11 @@ class _Vector:
         """Return the part of the vector that each input is."""
         found = {}
         for key, shape in self.shapes.items():
-            if isinstance(key, pt.TensorVariable):
+            if isinstance(key, pt.Variable):
                 part = self.tensor[self.span(key)] if shape else self.tensor[self.starts[key]]
                 part = part.reshape(shape) if len(shape) > 1 else part
-                found[key] = key.type.filter_variable(
-                    pt.specify_shape(part, shape).astype(key.dtype)
-                )
+                part = pt.specify_shape(part, shape).astype(key.dtype)
+                found[key] = like(key, part)
         return found
 
 
@@ -274,7 +271,8 @@ class GraphDensity:
             for key, shape in inputs.shapes.items()
             if math.prod(shape)
         ]
-        result = pt.concatenate([one.astype("float64").ravel() for one in (*outputs, *gradients)])
+        parts = unlabelled([*outputs, *gradients])
+        result = pt.concatenate([one.astype("float64").ravel() for one in parts])
 
         inputs.add(sums, sums.type.shape)
         self.first_sum = inputs.starts[sums]
@@ -292,10 +290,10 @@ class GraphDensity:
             inputs.add(value, point[value.name].shape)
         self.data = _Vector("data")
         for value in ancestors([result]):
-            if isinstance(value, SharedVariable) and isinstance(value.type, pt.TensorType):
+            if isinstance(value, SharedVariable) and hasattr(value.type, "shape"):
                 self.data.add(value, value.get_value(borrow=True).shape)
         stand_ins = inputs.stand_ins() | self.data.stand_ins()
-        self.result = graph_replace(result, stand_ins, strict=False)
+        (self.result,) = unlabelled([graph_replace(result, stand_ins, strict=False)])
         del self.gradients
 
     def suits_the_data(self) -> bool:

@@ -125,7 +125,7 @@ class Runner:
         elif not bound.sampler.is_exact:
             self._search(bound, point, [set(term.free) for term in self.reading.terms])
             bound.seen.clear()
-        self.report = Report(bound, self.schedule)
+        self.report, self.checked = Report(bound, self.schedule), point
         self.counts, self.made = list[list[int]](), {True: 0, False: 0}
         return bound
 
@@ -184,12 +184,15 @@ class Runner:
         new = bound.store(point)
         self.made[tune] += 1
         if self.made[tune] in (CHECKED_WHILE_TUNING if tune else CHECKED_AFTER):
-            self._check_reading(point, new, tune)
+            self._check_reading(new, tune)
         return new, self.last_stats
 
-    def _check_reading(self, before: Point, point: Point, tune: bool) -> None:
-        """Hold the engine to the model between two draws. If it fails, give the model up."""
-        reading = self.reading
+    def _check_reading(self, point: Point, tune: bool) -> None:
+        """Hold the engine to the model from the last point that was checked, or else the start.
+
+        Neighbouring draws would not do, since a chain that is misled may not move at all.
+        """
+        reading, before, self.checked = self.reading, self.checked, point
         if reading.family is None:
             return
         with np.errstate(all="ignore"):

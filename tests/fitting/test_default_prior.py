@@ -12,7 +12,7 @@ from benchmarks import tables
 from pymc_auxspline.fitting import single
 from pymc_auxspline.sampler import resolution
 from pymc_auxspline.spec.engine import make_sampler
-from pymc_auxspline.steps import verification
+from pymc_auxspline.steps import planning, verification
 from pymc_auxspline.steps.terms import terms_of
 from tests import dense
 from tests.helpers import assert_same_mean, sample
@@ -246,5 +246,5 @@ def test_the_model_and_the_engine_count_the_prior_of_the_knots_alike(options):
         pm.Normal("y", f, 1.0, observed=np.zeros(60))
     (term,) = terms = terms_of(model)
     term.resolution.set_value(np.array(40.0))
-    (reading,) = verification.read(model, terms, set(model.free_RVs))
+    (reading,) = planning.read(model, terms, set(model.free_RVs))
     assert reading.factors and verification.agrees(reading, np.random.default_rng(1))

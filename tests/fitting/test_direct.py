@@ -20,7 +20,7 @@ from pymc_auxspline.fitting import direct
 from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.spec.model import to_model
-from pymc_auxspline.steps import verification
+from pymc_auxspline.steps import planning
 from pymc_auxspline.traces.draws import group as trace_group
 from tests.helpers import ROOT, assert_same_mean, sample, some_slow, wiggle
 
@@ -91,9 +91,10 @@ def summaries(idata):
 
 
 def test_every_family_and_kind_of_component_has_a_case():
+    """A mapped component only describes a model of one's own, and is never sampled."""
     specs = [read_fit(fit(draws=1, tune=0, chains=1, **UNCHECKED)).spec for fit in FITS.values()]
     assert {spec.family.name for spec in specs} == set(FAMILIES)
-    assert {one.kind for spec in specs for one in spec.components} == set(KINDS)
+    assert {one.kind for spec in specs for one in spec.components} == set(KINDS) - {"mapped"}
 
 
 @pytest.mark.parametrize("name", some_slow(FITS, "negative_binomial"))
@@ -117,7 +118,7 @@ def test_the_direct_path_is_the_model_that_it_writes(name):
 @pytest.mark.parametrize("name", ["normal", "negative_binomial"])
 def test_the_direct_path_agrees_with_steps_that_read_nothing(name, monkeypatch):
     alone = FITS[name](draws=2000, **UNCHECKED)
-    monkeypatch.setattr(verification, "find_likelihood", lambda *given: None)
+    monkeypatch.setattr(planning, "find_likelihood", lambda *given: None)
     twin = sample(1500, tune=500, target_accept=0.95, model=to_model(read_fit(alone).spec))
     assert "diverging" in twin.sample_stats
     assert_same_mean(summaries(alone), summaries(twin))

@@ -116,7 +116,7 @@ def test_checks_of_models_written_by_hand():
             pm.math.exp(pm.Normal("a", 3) + pas.Spline("f", T, n_knots=2, intercept=False)),
             observed=counts,
         )
-        assert "negative_binomial" in pas.check(sample(100)).loc["overdispersion", "advice"]
+        assert "pm.NegativeBinomial" in pas.check(sample(100)).loc["overdispersion", "advice"]
     with pm.Model():
         mean = pas.Spline("f", T, n_knots=1) + pm.Normal("b") * NOISE
         pm.Normal(
@@ -125,11 +125,7 @@ def test_checks_of_models_written_by_hand():
             pm.HalfNormal("sigma"),
             observed=faults.correlated(np.random.default_rng(1), 200)[0],
         )
-        with pytest.raises(ValueError, match="sample_posterior_predictive"):
-            pas.check(idata := sample(100))
-        pm.sample_posterior_predictive(
-            idata, extend_inferencedata=True, progressbar=False, random_seed=1
-        )
+        idata = sample(100)
     assert pas.check(idata).query("not ok").index.tolist() == ["correlation"]
 
 

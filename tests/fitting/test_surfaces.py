@@ -15,7 +15,7 @@ from pymc_auxspline.results.fitted import read_fit
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.surface import update
 from pymc_auxspline.spec.engine import make_sampler
-from pymc_auxspline.steps import verification
+from pymc_auxspline.steps import planning
 from pymc_auxspline.traces.draws import group
 from tests.helpers import assert_covers, assert_same_mean, sample
 
@@ -179,7 +179,7 @@ def test_the_general_path_agrees_with_the_engine(margins, monkeypatch):
         return idata
 
     known = run()
-    monkeypatch.setattr(verification, "find_likelihood", lambda *given: None)
+    monkeypatch.setattr(planning, "find_likelihood", lambda *given: None)
     general = run()
     assert ["diverging" in group(one, "sample_stats") for one in (general, known)] == [True, False]
     assert_same_mean(known.posterior["f"][..., :10], general.posterior["f"][..., :10])

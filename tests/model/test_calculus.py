@@ -125,7 +125,7 @@ def test_integrals_agree_with_scipy_and_gradients_with_differences(kind, exp):
         is_exact = "pooled" not in kind
         np.testing.assert_allclose(value, expected, 1e-10 if is_exact else 1e-4, error + 1e-12)
 
-    rng, beta, pairs = np.random.default_rng(2), term.model["f_beta"], pairs + [0.01, 0.02]
+    rng, beta, pairs = np.random.default_rng(2), term.model["f_beta"], np.add(pairs, [0.01, 0.02])
     total = (found * rng.normal(size=values.shape) / (1 + np.abs(values))).sum()
     gradients = term.run(*pytensor.grad(total, [limits, beta]), given={limits: pairs})
     of_limits, of_beta = (1e-7 * rng.normal(size=one.shape) for one in gradients)

@@ -10,7 +10,7 @@ from pymc_auxspline.numerics.jit import kernel
 
 @kernel
 def between(space, tree, lower, upper, out):
-    moments.refresh_nodes(space, tree)
+    moments.refresh_channels(space, tree, 6)
     for i in range(len(lower)):
         start, stop = moments.sites_below(tree, lower[i]), moments.sites_below(tree, upper[i])
         moments.measure(space, tree, 1, start, stop, 0.5 * (lower[i] + upper[i]), out[i])

@@ -84,13 +84,13 @@ def test_return_levels():
     assert [line.get_label() for line in pas.plot_curve(idata, "f").lines] == ["scale", "shape"]
 
 
-def test_a_term_of_a_larger_predictor_stays_on_its_scale():
+def test_one_term_among_several_stays_on_its_scale():
     rng = np.random.default_rng(0)
     w = rng.normal(size=200)
     with pm.Model():
-        logit = pas.Spline("f", X) + pm.Normal("b") * w
+        logit = pas.Spline("f", X) + pas.Spline("g", w, intercept=False)
         pm.Bernoulli("y", logit_p=logit, observed=rng.logistic(2 * TRUTH + w) > 0)
         ax = pas.plot_curve(idata := sample(200))
     x, mean = drawn(ax, "mean").get_data()
-    np.testing.assert_allclose(mean, pas.estimate(idata, x=x))
+    np.testing.assert_allclose(mean, pas.estimate(idata, "f", x=x))
     assert ax.get_ylabel() == "f" and "data" not in ax.get_legend_handles_labels()[1]

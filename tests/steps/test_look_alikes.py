@@ -11,7 +11,7 @@ from scipy import special
 import pymc_auxspline as pas
 from pymc_auxspline.families import FAMILIES, poisson
 from pymc_auxspline.sampler.likelihood import Likelihood, log_likelihood, write_scores
-from pymc_auxspline.steps import verification
+from pymc_auxspline.steps import planning
 from pymc_auxspline.steps.planning import read
 from pymc_auxspline.steps.terms import terms_of
 from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
@@ -43,7 +43,7 @@ def sd_in_the_mean():
     pm.Normal("y", eta() + (s := sd()) * W, s, observed=Y + 0.2 * W)
 
 
-# Each with the variables, besides the term's, that its reading may claim.
+# Each with the variables, besides the term's, that the engine claims; or None if it takes nothing.
 MODELS = {
     "normal": (lambda: pm.Normal("y", eta(), sd(), observed=Y), "bs"),
     "student": (lambda: pm.StudentT("y", 4, mu=eta(), sigma=sd(), observed=Y), "bs"),
@@ -76,9 +76,9 @@ MODELS = {
         lambda: pm.Normal("y", 0, sd() * pm.math.exp(eta()), observed=W * np.exp(TRUTH)),
         "bs",
     ),
-    "potential on a coefficient": (with_potential, "s"),
+    "potential on a coefficient": (with_potential, None),
     "shared sd": (shared_sd, "bs"),
-    "sd in the mean": (sd_in_the_mean, "b"),
+    "sd in the mean": (sd_in_the_mean, None),
     "censored": (
         lambda: pm.Censored(
             "y", pm.Normal.dist(eta(), sd()), None, 0.7, observed=np.minimum(Y, 0.7)
@@ -113,12 +113,12 @@ def test_what_is_claimed(name):
 
 
 @pytest.mark.parametrize("name", some_slow([name for name, (_, ours) in MODELS.items() if ours]))
-def test_the_fast_and_the_general_path_agree(name, monkeypatch):
+def test_the_engine_and_the_general_sampler_agree(name, monkeypatch):
     fast = sample(1000, model=build(name)).posterior
-    monkeypatch.setattr(verification, "find_likelihood", lambda *given: None)
-    with build(name) as model:
-        step = pm.Slice([model[key] for key in "bs" if key in model.named_vars])
-        general = sample(1000, step=step).posterior
+    monkeypatch.setattr(planning, "find_likelihood", lambda *given: None)
+    idata = sample(1000, model=build(name))
+    assert "diverging" in idata.sample_stats
+    general = idata.posterior
     for key in ("f", "f_n_knots", "b", "s"):
         if key in fast:
             assert_same_mean(
@@ -151,7 +151,7 @@ def test_scores_and_laws_match_the_density(family):
         assert log(point, levels + 0.1) - log(point, levels) == pytest.approx(after - before)
 
 
-def test_a_likelihood_that_is_misread_takes_the_general_path(monkeypatch):
+def test_a_likelihood_that_is_misread_goes_to_the_general_sampler(monkeypatch):
     def wrong(self, y, known):
         own = Likelihood(y, 1, score=poisson._score)
         own.log_density = lambda: float(-np.sum((own.rows[0] - 2) ** 2))

@@ -5,8 +5,13 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+from scipy import special
 
 import pymc_auxspline as pas
+from pymc_auxspline.families import poisson
+from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.steps import planning
+from pymc_auxspline.steps.terms import terms_of
 from tests.helpers import assert_covers, assert_same_mean, sample
 
 X = np.linspace(0, 1, 120)
@@ -99,13 +104,39 @@ def test_a_curve_mixes_beside_groups_that_could_explain_its_rows(rng, family):
     assert az.rhat(curve)["f"].max() < 1.02 and az.ess(curve)["f"].min() > 400
 
 
-@pytest.mark.parametrize("squared", [False, True])
-def test_the_general_path_is_announced(rng, caplog, squared):
-    with pm.Model(), caplog.at_level("INFO", "pymc.auxspline"):
-        f = pas.Spline("f", X, loc=1.0)
-        pm.Normal("y", f**2 if squared else f, 1.0, observed=rng.normal(1.0, 1.0, len(X)))
-        pas.SplineStep(f)
-    assert ("'f' takes the general path" in caplog.text) == squared
+def test_a_shape_with_a_floor_is_not_taken_for_a_mean_and_a_precision(rng):
+    """The floor is never reached near the start."""
+    y = rng.beta(50 * special.expit(6 * X), 50 * np.maximum(special.expit(-6 * X), 0.1))
+    with pm.Model() as model:
+        p, total = pm.math.sigmoid(pas.Spline("f", X)), pm.LogNormal("total", 4, 1)
+        pm.Beta("y", p * total, pm.math.maximum(1 - p, 0.1) * total, observed=y)
+    assert planning.read(model, terms_of(model), set(model.free_RVs))[0].family is None
+
+
+def test_an_sd_whose_prior_reaches_below_zero_stays_above(rng):
+    with pm.Model():
+        wander = pas.ARNormal("wander", 0, pm.Normal("sd", 0.1, 0.2), 0.5, shape=120)
+        mean = pas.Spline("f", X, scale=0.3) + wander
+        pm.Normal("y", mean, 0.3, observed=rng.normal(np.sin(4 * X), 0.3))
+        assert 0 < sample(200, tune=200).posterior["sd"].min() < 0.05
+
+
+@pytest.mark.parametrize("tune", [100, 0])
+def test_a_misreading_that_passed_is_caught_at_the_chains_own_draws(rng, monkeypatch, tune):
+    def wrong(self, y, known):
+        own = Likelihood(y, 1, score=poisson._score)
+        own.log_density = lambda: float(-np.sum((own.rows[0] - 2) ** 2))
+        return own
+
+    monkeypatch.setattr(poisson.Poisson, "likelihood", wrong)
+    monkeypatch.setattr(planning, "is_verified", lambda reading: True)
+    with pm.Model():
+        pm.Poisson("y", pm.math.exp(pas.Spline("f", X)), observed=rng.poisson(np.exp(1 + 3 * X)))
+        if tune:
+            assert_covers(sample(200, tune=tune).posterior["f"], 1 + 3 * X)
+        else:
+            with pytest.raises(ValueError, match="cannot be trusted"):
+                sample(300, tune=0)
 
 
 def test_every_chain_finds_the_bulk_when_one_term_is_both_mean_and_sd():

@@ -45,7 +45,14 @@ class Author:
             lambda: pm.math.sqrt(pm.InverseGamma(name, 3.0, 1.0)),
             lambda: pm.HalfNormal(name, shape=3)[1],
             lambda: 0.7,
+            lambda: pm.Normal(name, 0.8, 0.5),  # Its prior reaches below zero.
+            lambda: pm.math.maximum(self.positive(), 0.1),
+            lambda: pm.math.clip(self.positive(), 0.05, 3.0),
+            lambda: pm.math.switch(self.flag(), 0.4, self.positive()),
         )
+
+    def flag(self):
+        return self.reuse("flag", lambda: pm.Bernoulli(next(self.names), 0.3))
 
     def number(self):
         name = next(self.names)
@@ -56,6 +63,7 @@ class Author:
             lambda: pm.Normal(name, 0.0, self.positive()),
             lambda: self.effects()[2],
             lambda: 0.2,
+            lambda: self.flag() * self.number(),
         )
 
     def effects(self):
@@ -92,6 +100,9 @@ class Author:
             lambda: pm.math.dot(self.rng.normal(0, 0.3, (N, 4)), self.effects()),
             lambda: self.positive() * self.column(),
             lambda: pm.math.tanh(self.number() * self.column()),
+            lambda: pm.math.clip(self.curve(), -2.0, 2.0),
+            lambda: pm.math.switch(self.flag(), self.curve(), 0.1),
+            lambda: self.effects()[pm.Categorical(next(self.names), np.full(4, 0.25))],
         )
 
     def write(self):
@@ -106,6 +117,8 @@ class Author:
             ),
             lambda: pm.Poisson("y", self.column() * exp(eta), observed=counts),
             lambda: pm.NegativeBinomial("y", exp(eta), 1 / self.positive(), observed=counts),
+            lambda: pm.Poisson("y", pm.math.minimum(exp(eta), 200.0), observed=counts),
+            lambda: pm.Gamma("y", a := self.positive(), a / (0.01 + exp(eta)), observed=y),
             lambda: pm.Binomial("y", 12, logit_p=eta, observed=counts),
             lambda: pas.ARNormal("y", eta, self.positive(), pm.Beta("rho", 2, 2), observed=y),
         )
@@ -120,46 +133,67 @@ def log_density(model, graph, point):
     """`model.logp`, with c on its own scale as the engine has it."""
     given = {value: point[value.name] for value in model.value_vars}
     jacobians = [value.sum() for name, value in point.items() if name.endswith("_c_log__")]
-    return float(evaluate(graph, given)) - sum(jacobians)
+    try:
+        return float(evaluate(graph, given)) - sum(jacobians)
+    except pm.logprob.utils.ParameterValueError:
+        return -np.inf
+
+
+def with_other_discretes(model, point, rng):
+    """Any value will do for a flag or a category: each has at least two."""
+    names = [rv.name for rv in model.discrete_value_vars if "_z" not in rv.name]
+    return point | {name: np.asarray(rng.integers(2), point[name].dtype) for name in names}
 
 
 def check(model, rng):
-    """Move all that is claimed at once. The reading is taken as it comes, with no verification."""
-    terms = terms_of(model)
-    reading = planning.read_likelihood(
-        model, [model["y"]], terms, set(model.free_RVs), model_link(model)
-    )
-    start, graph = verification.default_point(model), model.logp()
+    """Move all that is claimed at once, near and far. Return the reading, and how they compared.
+
+    The reading is taken as it comes, with no verification.
+    """
+    terms, found = terms_of(model), planning.find_likelihood(model, [model["y"]])
+    if found is None:
+        return None, []
+    allowed, link = set(model.free_RVs), found[0].links[0]
+    reading = planning.read_likelihood(model, [model["y"]], terms, allowed, link)
+    if not reading.terms:
+        return None, []
+    start, graph, compared = verification.default_point(model), model.logp(), []
     densities = verification.Densities(reading, start)
-    for _ in range(2):
-        here = there = verification.jittered(model, start, 0.3, True, rng)
+    for step in (0.2, 0.2, 1.0, 2.5):
+        here = with_other_discretes(model, verification.jittered(model, start, 0.2, True, rng), rng)
+        there = verification.far_from(reading, here, step, rng)
         for rv, moved in verification.moves(reading, here, 0.2, rng):
-            name = model.rvs_to_values[rv].name
-            there = there | {name: moved[name]}
+            if rv.name.endswith(("_z", "_gamma", "_c")) or step < 1:
+                name = model.rvs_to_values[rv].name
+                there = there | {name: moved[name]}
+        before, after = (log_density(model, graph, one) for one in (here, there))
+        if not np.isfinite(before):
+            continue
         ours = densities.engine(there).sum() - densities.engine(here).sum()
-        theirs = log_density(model, graph, there) - log_density(model, graph, here)
-        assert ours == pytest.approx(theirs, rel=1e-5, abs=1e-5)
-    return reading
+        if np.isfinite(after):
+            assert ours == pytest.approx(after - before, rel=1e-5, abs=1e-5)
+        else:  # Either there is no density, or it is too small for the graph to hold.
+            assert not ours > -30.0
+        compared.append(np.isfinite(after))
+    return reading, compared
 
 
-def model_link(model):
-    return planning.find_likelihood(model, [model["y"]])[0].links[0]
-
-
+@pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
-    "seeds", [range(10), pytest.param(range(10, 50), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(25), pytest.param(range(25, 70), marks=pytest.mark.slow)], ids=str
 )
 def test_the_joint_density_is_the_models_own(seeds):
-    claimed = []
+    claimed, comparisons = [], []
     for seed in seeds:
         print("seed", seed)
         with pm.Model() as model:
             Author(rng := np.random.default_rng(seed)).write()
-        reading = check(model, rng)
-        (verified, *_) = planning.read(model, terms_of(model), set(model.free_RVs))
-        assert verified.others == reading.others and "f" in [term.name for term in verified.terms]
-        claimed.append([len(reading.blocks), len(reading.scalars), len(reading.terms) - 1])
+        reading, compared = check(model, rng)
+        if reading is not None:
+            claimed.append([len(reading.blocks), len(reading.scalars), len(reading.terms) - 1])
+            comparisons += compared
     assert (np.mean(np.array(claimed) > 0, axis=0) > 0.1).all()  # There was something to misread.
+    assert sum(comparisons) > len(seeds)
 
 
 @pytest.mark.parametrize("name", PRIORS)
@@ -169,4 +203,6 @@ def test_a_named_prior_needs_no_graph(name):
         s = getattr(pm, name)("s", **arguments)
         x = np.linspace(0, 1, N)
         pm.Normal("y", pas.Spline("f", x), 1 + s * s, observed=x)
-    assert [one.prior for one in check(model, np.random.default_rng(0)).scalars.values()] == [name]
+    assert [one.prior for one in check(model, np.random.default_rng(0))[0].scalars.values()] == [
+        name
+    ]

@@ -7,12 +7,14 @@ import pymc as pm
 import pytest
 
 import pymc_auxspline as pas
+from pymc_auxspline.steps import planning
 from tests.helpers import ROOT, assert_same_mean, ess, mean_and_error, sample, wiggle
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the most allowed")
 
 STEPS = {
     "bare": lambda f: None,
+    "general": lambda f: None,
     "first": lambda f: [pas.AddDeleteSwapStep(f), pas.KnotLocationStep(f)],
     "exact": lambda f: [pas.AddDeleteSwapStep(f), pas.KnotLocationStep(f, method="rejection")],
     "second": lambda f: [pas.JointProposalStep(f, n_moves=3, kappa=3), pas.KnotLocationStep(f)],
@@ -59,6 +61,7 @@ def assert_near(draws, exact, allowance):
     ("name", "steps"),
     [
         *((name, "bare") for name in NAMES),
+        *(slow(name, "general") for name in NAMES),
         *(("normal_linear", steps) for steps in ("first", "exact")),
         *(slow("normal_cubic_overlap", steps) for steps in ("first", "exact", "second")),
         slow("poisson_linear", "second"),
@@ -68,11 +71,15 @@ def assert_near(draws, exact, allowance):
         ("normal_linear", "gamma alone"),
     ],
 )
-def test_exact_posterior(name, steps):
+def test_exact_posterior(name, steps, monkeypatch):
+    if steps == "general":
+        monkeypatch.setattr(planning, "find_likelihood", lambda *given: None)
     with pm.Model():
         f, exact = build(name)
         # The squares of a tail's shape are skewed, so a short run understates their error.
-        draws = 4000 if steps in ("bare", "first") else 3000 if "genpareto" in name else 1000
+        draws = (
+            4000 if steps in ("bare", "general", "first") else 3000 if "genpareto" in name else 1000
+        )
         idata = sample(draws, step=STEPS[steps](f))
     z, gamma, curve = (idata.posterior[key].values for key in ("f_z", "f_gamma", "f"))
     counts = z.sum(axis=-1)[..., None] == np.arange(len(exact["p_n_knots"]))
@@ -82,7 +89,8 @@ def test_exact_posterior(name, steps):
     assert_near(curve, exact["curve_mean"], 0.02 * exact["curve_sd"])
     assert_near((curve - exact["curve_mean"]) ** 2 / exact["curve_sd"] ** 2, 1.0, 0.04)
     assert_near(z * (gamma - exact["gamma_mean_when_on"]), 0.0, 0.004 * gamma.std((0, 1)))
-    if steps == "bare":
+    assert ("n_steps" in idata.sample_stats) == (steps == "general")
+    if steps in ("bare", "general"):
         assert min(ess(values).min() for values in (counts, z, curve)) > 200
     rates = [values for key, values in idata.sample_stats.items() if key.endswith("_accept")]
     assert len(rates) >= 3

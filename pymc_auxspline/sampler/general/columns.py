@@ -30,14 +30,14 @@ from pymc_auxspline.sampler.general.density import Conditional
 from pymc_auxspline.sampler.knots.dense import dense_prior
 from pymc_auxspline.sampler.term.state import TermState
 
-# The columns of `Columns.segments`, and those of `Columns.curves`.
+# The columns of `Basis.segments`, and those of `Basis.curves`.
 COEFFICIENT, START, LENGTH, OFFSET = range(4)
 FIRST, SIZE, SCALE, LEVEL, TERM_START = range(5)
 # What a curve's level is: Cauchy, normal, or taken off. The heights of a surface have none.
 CAUCHY, NORMAL, TAKEN_OFF, NO_LEVEL = range(4)
 
 
-class Columns(NamedTuple):
+class Basis(NamedTuple):
     """The map, and the coefficients with their prior.
 
     Given its scale s, a curve's coefficients b have the level u = means'b. The exponent of their
@@ -61,7 +61,7 @@ def can_move(term: TermState) -> bool:
 
 
 @allocating
-def _allocate(terms: list[Conditional]) -> Columns:
+def _allocate(terms: list[Conditional]) -> Basis:
     segments = values = curves = size = widest = 0
     for own in terms:
         for term in own.splines:
@@ -75,7 +75,7 @@ def _allocate(terms: list[Conditional]) -> Columns:
             segments += surface.size
             values += surface.size * len(own.y)
             curves, size, widest = curves + 1, size + surface.size, max(widest, surface.size)
-    return Columns(
+    return Basis(
         np.empty((segments, 4), np.int64),
         np.empty(values),
         np.empty((curves, 5), np.int64),
@@ -88,7 +88,7 @@ def _allocate(terms: list[Conditional]) -> Columns:
 
 
 @inlined
-def _add_segment(columns: Columns, coefficient: int, start: int, length: int) -> None:
+def _add_segment(columns: Basis, coefficient: int, start: int, length: int) -> None:
     """Add a segment whose values come next."""
     segment = columns.segments[columns.used[0]]
     segment[COEFFICIENT], segment[START] = coefficient, start
@@ -97,7 +97,7 @@ def _add_segment(columns: Columns, coefficient: int, start: int, length: int) ->
 
 
 @inlined
-def _add_curve(columns: Columns, size: int, scale: int, level: int, term_start: int) -> int:
+def _add_curve(columns: Basis, size: int, scale: int, level: int, term_start: int) -> int:
     """Add a curve whose coefficients come next, and return the first of those."""
     curve, first = columns.curves[columns.used[2]], columns.used[3]
     curve[FIRST], curve[SIZE], curve[SCALE] = first, size, scale
@@ -108,7 +108,7 @@ def _add_curve(columns: Columns, size: int, scale: int, level: int, term_start: 
 
 
 @inner
-def _add_basis(columns: Columns, own: Conditional, term: TermState, first_site: int) -> None:
+def _add_basis(columns: Basis, own: Conditional, term: TermState, first_site: int) -> None:
     """Add the segments of a spline: its basis at the sites, and in any table."""
     chain, basis, start = term.chain, stack(), 0
     space, knots, k, x = chain.space, chain.current.knots, chain.current.k, chain.tree.x
@@ -138,7 +138,7 @@ def _add_basis(columns: Columns, own: Conditional, term: TermState, first_site: 
 
 
 @allocating
-def _add_prior(columns: Columns, term: TermState, scale: int, term_start: int) -> None:
+def _add_prior(columns: Basis, term: TermState, scale: int, term_start: int) -> None:
     chain, prior = term.chain, term.chain.prior
     matrix, means = dense_prior(chain)
     level = (CAUCHY if prior.learn_c else NORMAL) if prior.intercept else TAKEN_OFF
@@ -153,7 +153,7 @@ def _add_prior(columns: Columns, term: TermState, scale: int, term_start: int) -
 
 
 @kernel
-def write_columns(terms: list[Conditional], first_site: int) -> Columns:
+def write_columns(terms: list[Conditional], first_site: int) -> Basis:
     """Return the map for the current knots. The sites come after so many entries of the point."""
     columns = _allocate(terms)
     for own in terms:
@@ -177,13 +177,13 @@ def write_columns(terms: list[Conditional], first_site: int) -> Columns:
 
 
 @inlined
-def level_of_curve(columns: Columns, curve: Ints, coefficients: Floats) -> float:
+def level_of_curve(columns: Basis, curve: Ints, coefficients: Floats) -> float:
     """Return the level of one curve, given the coefficients of all."""
     return dot(columns.means[curve[FIRST] :], coefficients[curve[FIRST] :], curve[SIZE])
 
 
 @inner
-def take_off_levels(columns: Columns, coefficients: Floats) -> None:
+def take_off_levels(columns: Basis, coefficients: Floats) -> None:
     """Take the level off each curve that has no intercept."""
     for curve in columns.curves:
         if curve[LEVEL] == TAKEN_OFF:
@@ -193,7 +193,7 @@ def take_off_levels(columns: Columns, coefficients: Floats) -> None:
 
 
 @inner
-def multiply(columns: Columns, links: Ints2D, coefficients: Floats, out: Floats) -> None:
+def multiply(columns: Basis, links: Ints2D, coefficients: Floats, out: Floats) -> None:
     """Write the map's product with some coefficients, which lose any level that is taken off."""
     take_off_levels(columns, coefficients)
     for i in range(index(len(out))):
@@ -207,7 +207,7 @@ def multiply(columns: Columns, links: Ints2D, coefficients: Floats, out: Floats)
 
 @inner
 def multiply_transposed(
-    columns: Columns, links: Ints2D, vector: Floats, work: Floats, out: Floats
+    columns: Basis, links: Ints2D, vector: Floats, work: Floats, out: Floats
 ) -> None:
     """Write the transpose of `multiply` times a vector, which may be short or be `work` itself."""
     for i in range(index(len(work))):
@@ -229,7 +229,7 @@ def multiply_transposed(
 
 
 @inner
-def hand_out(columns: Columns, terms: list[Conditional], coefficients: Floats) -> None:
+def hand_out(columns: Basis, terms: list[Conditional], coefficients: Floats) -> None:
     """Give the terms some coefficients, which lose any level that is taken off."""
     take_off_levels(columns, coefficients)
     used = 0

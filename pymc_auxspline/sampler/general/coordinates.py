@@ -22,7 +22,7 @@ from pymc_auxspline.sampler.general.columns import (
     SIZE,
     TAKEN_OFF,
     TERM_START,
-    Columns,
+    Basis,
     hand_out,
     level_of_curve,
     multiply,
@@ -65,7 +65,7 @@ class Geometry(Struct):
 class Chart(NamedTuple):
     """The coordinates for the current knots, whose origin is the current point."""
 
-    columns: Columns
+    columns: Basis
     root: Floats2D  # L. It is empty if there is none.
     loadings: Floats2D  # The shear's, for the coefficients.
     # A level that is taken off never reaches the density, so it is given a normal law of its own.

@@ -1,4 +1,4 @@
-"""The no-U-turn sampler (Hoffman and Gelman, 2014), in the coordinates of a `Chart`.
+"""The no-U-turn sampler (Hoffman and Gelman, 2014), in the coordinates of a `Geometry`.
 
 A trajectory of leapfrog steps is doubled, forward or backward at random, until it turns back on
 itself. A new half is dropped if it diverges, or if any of the halves, quarters and so on within it
