@@ -1,9 +1,9 @@
 """The general sampler as a user meets it. The data are simulated."""
 
-import pickle
 import sys
 
 import arviz as az
+import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -38,17 +38,18 @@ def test_one_step_takes_everything_and_a_seed_gives_the_same_draws(censored):
 
 
 def test_a_step_can_be_pickled_and_its_draws_run_no_python(censored):
-    step = pickle.loads(pickle.dumps(pas.SplineStep("f", model=censored)))
+    step = cloudpickle.loads(cloudpickle.dumps(pas.SplineStep("f", model=censored)))
+    step.start_chain(np.random.default_rng(0))
     step.step(censored.initial_point())
     sampler, calls = step.runners[0].bound.sampler, []
-    sampler.draw(1)
+    sampler.draw(300)  # A kernel that is seldom needed is loaded, by Python, when it first runs.
     sampler.turns.count = 20
     sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code.co_name))
     try:
         sampler.draw(1)
     finally:
         sys.setprofile(None)
-    assert sampler.turns.report[1] >= 20 > len(calls), calls  # The first counts leapfrog steps.
+    assert calls == ["draw"] and sampler.turns.report[1] >= 20  # That counts leapfrog steps.
 
 
 def test_a_variable_that_is_given_to_another_step_stays_with_it(censored):

@@ -117,22 +117,23 @@ def test_a_draw_keeps_the_posterior(name):
 
 
 def in_the_shear(sampler):
-    """The test of a proposal moves the other variables half as far as they then go."""
+    """The other variables follow the curve in the test of a proposal, and are then put back."""
     (own,) = sampler.conditionals
+    directions, own.directions[:] = own.directions.copy(), 0.0
 
     def log_density():
-        own.directions[:] *= 0.5
+        own.directions[:] = directions
         value = density.log_density(own)
-        own.directions[:] *= 2.0
+        own.directions[:] = 0.0
         return value
 
     own.log_density = log_density
 
 
 def in_the_correction(sampler):
-    """The test of a proposal gives the density half of its weight."""
+    """The test of a proposal gives the density a quarter of its weight."""
     (own,) = sampler.conditionals
-    own.log_density = lambda: 0.5 * density.log_density(own)
+    own.log_density = lambda: 0.25 * density.log_density(own)
 
 
 @pytest.mark.slow

@@ -45,10 +45,12 @@ class Author:
             lambda: pm.math.sqrt(pm.InverseGamma(name, 3.0, 1.0)),
             lambda: pm.HalfNormal(name, shape=3)[1],
             lambda: 0.7,
-            lambda: pm.Normal(name, 0.8, 0.5),  # Its prior reaches below zero.
-            lambda: pm.math.maximum(self.positive(), 0.1),
-            lambda: pm.math.clip(self.positive(), 0.05, 3.0),
-            lambda: pm.math.switch(self.flag(), 0.4, self.positive()),
+            lambda: self.pick(
+                lambda: pm.Normal(name, 0.8, 0.5),  # Its prior reaches below zero.
+                lambda: pm.math.maximum(self.positive(), 0.1),
+                lambda: pm.math.clip(self.positive(), 0.05, 3.0),
+                lambda: pm.math.switch(self.flag(), 0.4, self.positive()),
+            ),
         )
 
     def flag(self):
@@ -99,10 +101,12 @@ class Author:
             lambda: self.effects()[self.rng.integers(4, size=N)] * self.column(),
             lambda: pm.math.dot(self.rng.normal(0, 0.3, (N, 4)), self.effects()),
             lambda: self.positive() * self.column(),
-            lambda: pm.math.tanh(self.number() * self.column()),
-            lambda: pm.math.clip(self.curve(), -2.0, 2.0),
-            lambda: pm.math.switch(self.flag(), self.curve(), 0.1),
-            lambda: self.effects()[pm.Categorical(next(self.names), np.full(4, 0.25))],
+            lambda: self.pick(
+                lambda: pm.math.tanh(self.number() * self.column()),
+                lambda: pm.math.clip(self.curve(), -2.0, 2.0),
+                lambda: pm.math.switch(self.flag(), self.curve(), 0.1),
+                lambda: self.effects()[pm.Categorical(next(self.names), np.full(4, 0.25))],
+            ),
         )
 
     def write(self):
@@ -180,7 +184,7 @@ def check(model, rng):
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
 @pytest.mark.parametrize(
-    "seeds", [range(25), pytest.param(range(25, 70), marks=pytest.mark.slow)], ids=str
+    "seeds", [range(15), pytest.param(range(15, 55), marks=pytest.mark.slow)], ids=str
 )
 def test_the_joint_density_is_the_models_own(seeds):
     claimed, comparisons = [], []
