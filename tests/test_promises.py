@@ -90,6 +90,12 @@ def test_a_saved_surface_answers_as_it_did():
     np.testing.assert_allclose(found, answers["means"])
 
 
+def test_a_saved_model_of_ones_own_still_describes_itself():
+    """It holds simulated counts, with a curve, a slope, groups and an exposure."""
+    idata = compat.load_trace(str(TRACES / "format4_own.nc"))
+    np.testing.assert_allclose(pas.predict_y(idata), idata.posterior["mean"])
+
+
 def imports():
     for path in (ROOT / "pymc_auxspline").rglob("*.py"):
         name = ".".join(path.relative_to(ROOT).with_suffix("").parts)

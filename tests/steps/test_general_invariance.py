@@ -9,7 +9,7 @@ import pymc_auxspline as pas
 from pymc_auxspline.sampler.general import chain, density
 from pymc_auxspline.steps import planning
 from tests.sampler.harness import THRESHOLD, largest_drift
-from tests.steps.test_whole_draws import GROUP, N, U, V, W, sigma, spline, surface
+from tests.steps.test_whole_draws import GROUP, N, U, V, W, from_the_prior, sigma, spline, surface
 
 DELAY = stats.binom(3, 0.4).pmf(np.subtract.outer(np.arange(N), np.arange(N)))
 
@@ -54,14 +54,8 @@ def drift(name, replicates, plant=None):
     """Each replicate starts from the prior and its own data, so from an exact posterior draw."""
     with pm.Model() as model:
         MODELS[name](pm.Data("data", np.ones(N, int if name == "convolved" else float)))
-    spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
-    model = pm.do(model, {rv: np.full(rv.type.shape, 20.0) for rv in spreads})
-    rng, pairs, transforms = np.random.default_rng(1), [], model.rvs_to_transforms
-    values = [
-        rv if transforms[rv] is None else transforms[rv].forward(rv, *rv.owner.inputs)
-        for rv in model.free_RVs
-    ]
-    *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
+    rng, pairs = np.random.default_rng(1), []
+    model, points = from_the_prior(model, replicates, rng)
     with model:
         step = pas.SplineStep([one for one in "fgh" if one in model.named_vars])
     assert set(step.vars) == set(model.value_vars)
@@ -79,10 +73,7 @@ def drift(name, replicates, plant=None):
         ]
         return np.concatenate([[sampler.log_likelihood()], *shares, *small])
 
-    for i, y in enumerate(data):
-        model["data"].set_value(y.astype(model["data"].dtype))
-        each = zip(model.value_vars, truths, strict=True)
-        point = {value.name: np.array(truth[i]) for value, truth in each}
+    for i, point in enumerate(points):
         with np.errstate(all="ignore"):
             sampler = runner.start(start, rng).sampler  # The approximation never sees the point.
             if name == "refitted":

@@ -193,8 +193,31 @@ MODELS = {
 }
 
 
+def from_the_prior(model, replicates, rng):
+    """Return the model, and some points. As each is given, the data become its own.
+
+    Each c is held at 20, since its own prior would overflow a log link.
+    """
+    spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
+    model = pm.do(model, {rv: np.full(rv.type.shape, 20.0) for rv in spreads})
+    values = [
+        rv
+        if (transform := model.rvs_to_transforms[rv]) is None
+        else transform.forward(rv, *rv.owner.inputs)
+        for rv in model.free_RVs
+    ]
+    *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
+
+    def points():
+        for i, y in enumerate(data):
+            model["data"].set_value(y.astype(model["data"].dtype))
+            each = zip(model.value_vars, truths, strict=True)
+            yield {value.name: np.array(truth[i]) for value, truth in each}
+
+    return model, points()
+
+
 def drift(name, replicates, plant=None):
-    """Hold each c at 20, since its own prior would overflow a log link."""
     counts = name.startswith(("counts", "poisson", "negative_binomial", "binomial", "bernoulli"))
     with pm.Model() as model:
         MODELS[name](
@@ -202,18 +225,10 @@ def drift(name, replicates, plant=None):
                 "data", np.ones(N, int) if counts else np.full(N, 0.5 if name == "beta" else 2.0)
             )
         )
-    spreads = [rv for rv in model.free_RVs if rv.name.endswith("_c")]
-    model = pm.do(model, {rv: np.full(rv.type.shape, 20.0) for rv in spreads})
-    free, rng, pairs = model.free_RVs, np.random.default_rng(1), []
-    values = [
-        rv
-        if (transform := model.rvs_to_transforms[rv]) is None
-        else transform.forward(rv, *rv.owner.inputs)
-        for rv in free
-    ]
-    *truths, data = pm.draw([*values, model["y"]], replicates, random_seed=rng, mode="FAST_COMPILE")
+    rng, pairs = np.random.default_rng(1), []
+    model, points = from_the_prior(model, replicates, rng)
     with model:
-        names = [rv.name[:-5] for rv in free if rv.name.endswith("_beta")]
+        names = [rv.name[:-5] for rv in model.free_RVs if rv.name.endswith("_beta")]
         names = [name for name in names if name not in ("h_u", "h_v")]
         step = pas.SplineStep(names + ["h"] * ("h_knots" in model.named_vars))
     assert set(step.vars) == set(model.value_vars)
@@ -234,12 +249,7 @@ def drift(name, replicates, plant=None):
         small += [np.abs(point["h_knots"]).sum(axis=0)] if "h_knots" in point else []
         return np.concatenate([[log_likelihood], *rows, *shares, *small])
 
-    for i, y in enumerate(data):
-        model["data"].set_value(y.astype(model["data"].dtype))
-        point = {
-            value.name: np.array(truth[i])
-            for value, truth in zip(model.value_vars, truths, strict=True)
-        }
+    for i, point in enumerate(points):
         with np.errstate(all="ignore"):
             sampler = runner.start(start, rng).sampler  # The approximation never sees the point.
             kinds = {type(one) for one in sampler.predictors[0].components}
