@@ -104,6 +104,9 @@ class Splitter:
             return True
         if is_op(value, ps.Add, ps.Mul, ps.TrueDiv, ps.Reciprocal):
             return all(map(self.is_positive, value.owner.inputs))
+        is_power = is_op(value, ps.Pow) and is_constant(value.owner.inputs[1])
+        if is_power and (evaluate(value.owner.inputs[1]) % 2 != 1).all():
+            return True  # Only an odd power keeps a sign. A root of a negative value is NaN.
         if is_op(value, ps.Pow, ps.Sign) or (
             value.owner and type(value.owner.op).__name__ in _REARRANGING
         ):

@@ -49,7 +49,8 @@ def test_a_step_can_be_pickled_and_its_draws_run_no_python(censored):
         sampler.draw(1)
     finally:
         sys.setprofile(None)
-    assert calls == ["draw"] and sampler.turns.report[1] >= 20  # That counts leapfrog steps.
+    assert set(calls) == {"draw"} and len(calls) <= 2  # The method, and the kernel that it calls.
+    assert sampler.turns.report[1] >= 20  # That counts leapfrog steps.
 
 
 def test_a_variable_that_is_given_to_another_step_stays_with_it(censored):

@@ -76,6 +76,17 @@ MODELS = {
         lambda: pm.Normal("y", 0, sd() * pm.math.exp(eta()), observed=W * np.exp(TRUTH)),
         "bs",
     ),
+    "latent series": (
+        lambda: pm.Poisson(
+            "y",
+            pm.math.exp(
+                pas.Spline("f", X)
+                + pas.ARNormal("b", 0, (1 - (s := pm.Beta("s", 2, 2)) ** 2) ** 0.5 / 4, s, shape=60)
+            ),
+            observed=COUNTS,
+        ),
+        "bs",
+    ),
     "potential on a coefficient": (with_potential, None),
     "shared sd": (shared_sd, "bs"),
     "sd in the mean": (sd_in_the_mean, None),
