@@ -33,16 +33,16 @@ def test_a_sum_of_terms_slopes_groups_and_offsets(tmp_path):
 
 def test_a_censored_model_passes_if_true_and_fails_if_not():
     uneven = np.random.default_rng(3).normal(TRUTH, 0.03 + 0.6 * X**3)
-    with pm.Model():
-        sigma, data, tables = pm.HalfNormal("sigma"), pm.Data("data", Y), []
-        law = pm.Normal.dist(pas.Spline("f", X, scale=sigma), sigma)
-        pm.Censored("y", law, None, 0.7, observed=data)
-        for y in (Y, uneven):
-            pm.set_data({"data": np.minimum(y, 0.7)})
+    tables = []
+    for y in (Y, uneven):
+        with pm.Model():
+            sigma = pm.HalfNormal("sigma")
+            law = pm.Normal.dist(pas.Spline("f", X, scale=sigma), sigma)
+            pm.Censored("y", law, None, 0.7, observed=pm.Data("data", np.minimum(y, 0.7)))
             with pytest.raises(ValueError, match="sample_posterior_predictive"):
                 pas.check(idata := sample(300))
             pm.sample_posterior_predictive(idata, **QUIET)
-            tables.append(pas.check(idata))
+        tables.append(pas.check(idata))
     assert len(tables[0]) > 1 and tables[0]["ok"].all()
     assert "pm.math.exp(Spline" in tables[1].query("not ok").loc["varying sd", "advice"]
 
