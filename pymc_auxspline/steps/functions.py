@@ -1,5 +1,6 @@
 """Compiling parts of a PyMC model's density into functions that the sampler can call."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -163,11 +164,18 @@ class Codec:
 
 
 def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
-    """Return the log densities of all but some variables.
+    """Return the log densities of all but some variables."""
+    factors = (*model.basic_RVs, *model.potentials)
+    state = (*model.rvs_to_values.values(), *map(id, model.rvs_to_transforms.values()))
+    each = zip(factors, _log_factors(model, factors, state), strict=True)
+    return [graph for factor, graph in each if factor not in left_out]
 
-    The engine moves the parts of a term on their own scales, so those have no Jacobian.
-    """
-    factors = [factor for factor in model.basic_RVs + model.potentials if factor not in left_out]
+
+@functools.lru_cache(1)  # PyMC is slow to build them, and every check needs them.
+def _log_factors(
+    model: pm.Model, factors: tuple[Tensor, ...], state: tuple[object, ...]
+) -> list[Tensor]:
+    """Build them. The engine moves a term's parts on their own scales, with no Jacobian."""
     parts = [one for one in factors if one.owner and isinstance(one.owner.op, TermRV)]
     found = dict[Tensor, Tensor]()
     for some, jacobian in ((parts, False), ([one for one in factors if one not in parts], True)):

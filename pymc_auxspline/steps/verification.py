@@ -17,7 +17,7 @@ import pymc as pm
 from pymc.initial_point import make_initial_point_expression
 
 from pymc_auxspline.model.autoregressive import OutliersRV
-from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all, reads, unlabelled
+from pymc_auxspline.model.graphs import Tensor, evaluate_all, reads, unlabelled
 from pymc_auxspline.model.surface_knots import some_knots
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.numerics.jit import Array, Floats
@@ -130,12 +130,17 @@ class Densities:
         """Return the model's, leaving out the factors that do not read a variable."""
         model, total = self.reading.model, np.zeros(2)
         given = {value: point[value.name] for value in model.value_vars}
-        for factor, graph in self.factors.items():
-            if moved is None or reads(graph, [model.rvs_to_values[moved]]):
-                try:
-                    total[int(factor not in self.reading.factors)] += evaluate(graph, given)
-                except pm.logprob.utils.ParameterValueError:
-                    total[int(factor not in self.reading.factors)] = -np.inf
+        for i, is_likelihood in enumerate((True, False)):
+            graphs = [
+                graph
+                for factor, graph in self.factors.items()
+                if (factor in self.reading.factors) == is_likelihood
+                if moved is None or reads(graph, [model.rvs_to_values[moved]])
+            ]
+            try:
+                total[i] = sum(evaluate_all(graphs, given))
+            except pm.logprob.utils.ParameterValueError:
+                total[i] = -np.inf
         return total
 
     def agree_between(self, point: Point, other: Point) -> bool:
