@@ -175,7 +175,7 @@ def log_factors(model: pm.Model, left_out: list[Tensor]) -> list[Tensor]:
 def _log_factors(
     model: pm.Model, factors: tuple[Tensor, ...], state: tuple[object, ...]
 ) -> list[Tensor]:
-    """Build them. The engine moves a term's parts on their own scales, with no Jacobian."""
+    """Return each factor's log density. A term's parts are on their own scales: no Jacobian."""
     parts = [one for one in factors if one.owner and isinstance(one.owner.op, TermRV)]
     found = dict[Tensor, Tensor]()
     for some, jacobian in ((parts, False), ([one for one in factors if one not in parts], True)):

@@ -198,7 +198,7 @@ class SplineStep(_TermStep):
     Each draw makes many births, deaths, slides, splits and merges of the knots, with the
     coefficients integrated out. Unless the likelihood is normal, the moves run on its Gaussian
     approximation and are corrected exactly. It also takes the model's other continuous variables,
-    and moves them together with the curves: see "A model of your own".
+    and moves them together with the curves: see "The general sampler" in the manual.
 
     Parameters
     ----------

@@ -14,9 +14,10 @@ from pytensor.graph import ancestors
 from pytensor.graph.null_type import NullType
 
 from pymc_auxspline.model.autoregressive import OutliersRV
-from pymc_auxspline.model.graphs import Tensor, unlabelled
+from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.variables import TermRV
+from pymc_auxspline.steps.functions import add_up, log_factors
 from pymc_auxspline.steps.reading import Reading, find_likelihood, read_likelihood
 from pymc_auxspline.steps.terms import ModelSurface, ModelTerm, readers, surfaces_of, terms_of
 from pymc_auxspline.steps.verification import DOUBTS, is_verified
@@ -56,7 +57,7 @@ class _Gradients:
         """Return those of some variables in which there is a gradient."""
         if new := [rv for rv in variables if rv.name not in self.known]:
             if self.density is None:
-                (self.density,) = unlabelled([self.model.logp()])
+                self.density = add_up(log_factors(self.model, []))
             everywhere = self._exist(new)
             self.known |= {rv.name: everywhere or self._exist([rv]) for rv in new}
         return [rv for rv in variables if self.known[rv.name]]

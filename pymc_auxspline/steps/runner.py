@@ -21,8 +21,7 @@ from pymc_auxspline.steps.verification import Densities, default_point
 SEARCH_AGAIN = (20, 60, 150)
 # Draws after tuning at which to check whether the count is pressing against its limit.
 CROWDING_CHECK = 200
-# The engine's density is held to the model's at these draws of tuning, and at these after it. Each
-# is compared with the draw before.
+# The engine's density is held to the model's at these draws of tuning, and at these after it.
 CHECKED_WHILE_TUNING, CHECKED_AFTER = (30,), (200, 2000, 20_000)
 
 

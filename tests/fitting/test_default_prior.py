@@ -125,7 +125,7 @@ def test_a_model_of_ones_own_has_the_prior_of_fit():
     assert_same_mean(own.posterior["f"][..., ::40], direct.posterior["f"][..., ::40])
 
 
-def test_the_general_path_has_a_resolution_too():
+def test_the_general_sampler_has_a_resolution_too():
     def censored(name, f, sigma, **given):
         return pm.Censored(name, pm.Normal.dist(f, sigma), lower=-1.2, upper=None, **given)
 

@@ -162,7 +162,7 @@ def test_the_probability_of_an_interaction():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("margins", [True, False])
-def test_the_general_path_agrees_with_the_engine(margins, monkeypatch):
+def test_the_general_sampler_agrees_with_the_engine(margins, monkeypatch):
     def run():
         with pm.Model():
             x = pm.Data("x", X[:40])

@@ -20,7 +20,7 @@ from pymc_auxspline.sampler.general.curvature import Curvature, Grid
 LEAST_ERROR = 0.03
 MOST_RANK = 64
 # Moves of the knots do without factors that hold less than this share of a usual draw's quadratic.
-# Their matrices then stay banded, which makes a curve with 30 knots four times as fast.
+# Their matrices then stay banded, which makes a curve with 30 knots three times as fast.
 SLIGHT_SHARE = 0.25
 # Besides the draws, a curve may yet move along this many of the slowest cosines, with this
 # variance in units of the weights.
