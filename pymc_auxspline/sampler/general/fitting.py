@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, plain
+from pymc_auxspline.numerics.moments import refresh_nodes
 from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler.general import quadratic
 from pymc_auxspline.sampler.general.curvature import (
@@ -250,6 +251,10 @@ class Fitter:
         for term in own.splines:
             assert isinstance(term, SplineState)
             make_room_for_factors(term.chain, term.term, plain(reduced.signs), QUERIES_IN_A_TURN)
+            # The last fit's factors under this one's signs need not be positive, and knots that
+            # are allowed would then be refused until the term is next focused.
+            term.chain.tree.values[:, term.chain.work.first_factor :] = 0.0
+            refresh_nodes(term.chain.space, term.chain.tree)
             refactor(term.chain)
         own.version += 1
 
