@@ -28,9 +28,10 @@ from pymc_auxspline.results.curves import estimate, peak, predict
 from pymc_auxspline.results.differences import difference
 from pymc_auxspline.results.effects import effects
 from pymc_auxspline.results.extremes import return_level
+from pymc_auxspline.results.forecasts import forecast
 from pymc_auxspline.results.knots import knot_count, knot_probability, knots
 from pymc_auxspline.results.pieces import coefficients, segments
-from pymc_auxspline.results.predictions import forecast, predict_y
+from pymc_auxspline.results.predictions import predict_y
 from pymc_auxspline.results.summary import summary
 from pymc_auxspline.steps.methods import (
     AddDeleteSwapStep,

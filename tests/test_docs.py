@@ -72,18 +72,24 @@ def test_a_family_and_a_kind_of_component_are_one_file_and_one_line_each(tmp_pat
         import dataclasses, numpy as np, pymc_auxspline as pas
         from pymc_auxspline.components.wave import Wave
         from pymc_auxspline.fitting import sampling
-        from pymc_auxspline.results.fitted import read_fit
+        from pymc_auxspline.results.loading import Result
         from pymc_auxspline.spec.model import to_model
+        from pymc_auxspline.spec.responses import Record
         from tests.helpers import assert_covers, assert_same_mean, sample, wiggle
 
         x, y, truth = wiggle(150)
-        spec = read_fit(pas.fit(x, y, "laplace", random_seed=1, progressbar=False)).spec
+        spec = Result(pas.fit(x, y, "laplace", random_seed=1, progressbar=False)).model.spec
         cycle, (mean, b) = 0.7 * np.cos(40 * np.pi * x), spec.predictors
         spec = dataclasses.replace(spec, y=y + cycle, predictors=(mean.plus(Wave("w", 0.05)), b))
-        idata = sampling.sample(spec, sampling.DEFAULTS | {"random_seed": 1}, True)[0]
+        idata = sampling.sample(Record.of(spec), sampling.DEFAULTS | {"random_seed": 1}, True)[0]
         assert_covers(idata.posterior["w"], [0.0, 0.7])
         assert_covers(pas.predict_y(idata, x[:20]), (truth + cycle)[:20])
-        twin = sample(model=to_model(read_fit(idata).spec))
+        row, axes = pas.effects(idata).loc["w"], pas.plot_effects(idata)
+        assert abs(row["size"] - cycle.std()) < 0.1 and row["r_hat"] < 1.05
+        assert [ax.get_ylabel() for ax in axes] == ["f", "w"]
+        places, drawn = axes[1].lines[0].get_data()
+        assert np.abs(drawn - 0.7 * np.cos(40 * np.pi * places)).max() < 0.2
+        twin = sample(model=to_model(Record.of(Result(idata).model.spec)))
         assert "diverging" not in twin.sample_stats
         for name in ("w", "b"):
             assert_same_mean(idata.posterior[name], twin.posterior[name])

@@ -6,29 +6,61 @@ group effects, seasons and surfaces may each add a part.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from typing import Self
 
 import numpy as np
 import xarray as xr
 
+from pymc_auxspline.components.views import Effect, LinePanel, Panel, View
 from pymc_auxspline.data.design import Rows, Saved
+from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
-from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.jit import Floats, Ints, Numbers
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.predictor import ComponentState
+from pymc_auxspline.traces.draws import describe
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import Posterior
+
+# The size of an effect needs only two digits, so it comes from this many draws and rows.
+SIZE_DRAWS, SIZE_ROWS = 400, 1000
+# The points of an effect at which its convergence is checked.
+CHECKED_POINTS = 32
+
+
+class Role(StrEnum):
+    """What a component is for."""
+
+    CURVE = "curve"  # It is the mean of y through the link, but for any other parts.
+    TREND = "trend"  # The same, in time, with the prior that `detect` has for its changes.
+    SEASON = "season"
+    EFFECT = "effect"
+    SPREAD = "spread"  # It is the log of the sd, along the trend's x.
+    NOISE = "noise"  # It is scatter about the rest, and no part of the signal.
+
+
+def coefficient_effects(draws: Floats, labels: list[str], prob: float) -> dict[str, Effect]:
+    """Return a row of `effects` for each column of some draws."""
+    table = describe(draws.reshape(len(draws), -1), prob)
+    columns = {"estimate": table["mean"], "lower": table["lower"], "upper": table["upper"]}
+    return {label: {key: one[j] for key, one in columns.items()} for j, label in enumerate(labels)}
+
+
+def spread_evenly(size: int, most: int) -> Ints:
+    """Return at most so many of the places in a sequence."""
+    return np.linspace(0, size - 1, min(size, most)).astype(np.int64)
 
 
 @dataclass(frozen=True, eq=False)
 class Component(ABC):
-    """One part of a predictor: its rows, its prior, its prediction, and how it is saved."""
+    """One part of a predictor: its prior, its prediction, and how it is shown and saved."""
 
     name: str
-    is_noise: ClassVar[bool] = False  # It is scatter about the rest, and no part of the signal.
+    role: Role = field(default=Role.EFFECT, kw_only=True)
 
     @property
     def kind(self) -> str:
@@ -42,8 +74,13 @@ class Component(ABC):
 
     @property
     def reads(self) -> set[str]:
-        """The keys of the columns that a formula's term needs, to predict."""
+        """The keys of the columns that it needs, to predict."""
         return set()
+
+    @property
+    def groups(self) -> list[str]:
+        """The keys of the factors whose levels it takes for a sample of many."""
+        return []
 
     def without_groups(self) -> Self | None:
         """Return what is left of it with the effects of groups at zero, if anything is."""
@@ -103,6 +140,48 @@ class Component(ABC):
     def reported(self) -> dict[str, list[str]]:
         """Return the variables that a table of effects shows, with a label for each entry."""
         return {}
+
+    @property
+    def is_shown_whole(self) -> bool:
+        """Whether tables and plots show its share of the rows, for want of any coefficients."""
+        return self.role is Role.EFFECT and not self.reported()
+
+    def _at_some_rows(self, posterior: Posterior, rows: Rows, most: int) -> Floats:
+        return self.predict(posterior, rows.at(spread_evenly(rows.size, most)), None)
+
+    def checked(self, view: View) -> dict[str, Floats]:
+        """Return the draws that must have converged, for each of its rows of `effects`."""
+        if self.is_shown_whole:
+            return {self.name: self._at_some_rows(view.posterior, view.rows, CHECKED_POINTS)}
+        found = dict[str, Floats]()
+        for key, labels in self.reported().items():
+            draws = view.posterior.variable(key).reshape(len(view.posterior), -1)
+            found |= zip(labels, draws.T, strict=True)
+        return found
+
+    def effects(self, view: View, prob: float) -> dict[str, Effect]:
+        """Return its rows of `effects`: its coefficients, or else the sd of its share."""
+        if self.is_shown_whole:
+            share = self._at_some_rows(view.posterior.thinned(SIZE_DRAWS), view.rows, SIZE_ROWS)
+            return {self.name: {"size": float(share.std(axis=1).mean())}}
+        found = dict[str, Effect]()
+        for key, labels in self.reported().items():
+            found |= coefficient_effects(view.posterior.variable(key), labels, prob)
+        return found
+
+    def panels(self, view: View) -> list[Panel]:
+        """Return its panels of `plot_effects`: its share, along its one column or the rows."""
+        if not self.is_shown_whole:
+            return []
+        x, label, axis = np.arange(float(view.rows.size)), "row", Axis()
+        if len(self.reads) == 1:
+            (label,) = self.reads
+            x = view.rows.values[label]
+            if (variable := view.variables.get(label)) is not None:
+                label, axis = variable.text, variable.axis
+        share = self.predict(view.posterior.thinned(SIZE_DRAWS), view.rows, None)
+        order = np.argsort(x)[spread_evenly(len(x), SIZE_ROWS)]
+        return [LinePanel(self.name, label, axis, x[order], share[:, order], x, share.mean(axis=0))]
 
     @abstractmethod
     def save(self) -> dict[str, Saved]:

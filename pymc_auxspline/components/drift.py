@@ -5,16 +5,16 @@ the period take a random step. The steps are Student, so one of them may be a wh
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.base import Component, Role
 from pymc_auxspline.data.calendar import LocalClock
-from pymc_auxspline.data.design import Rows, Saved
+from pymc_auxspline.data.design import TIME, Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import to_tensor
 from pymc_auxspline.model.walks import Walks
@@ -49,15 +49,22 @@ class Harmonics(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Drift(Component):
-    """`Walks` that multiply some harmonics of the column "x"."""
+    """`Walks` that multiply some harmonics of a column."""
 
     design: Harmonics | sparse.csr_array  # A model written by hand has a matrix.
     sd: Expression
     widths: Floats  # (spans before the latest, harmonics)
+    x: str = TIME
+    role: Role = field(default=Role.SEASON, kw_only=True)
+
+    @property
+    def reads(self) -> set[str]:
+        """Its time."""
+        return {self.x}
 
     def _at(self, rows: Rows) -> tuple[Floats, Ints]:
         assert isinstance(self.design, Harmonics)
-        shapes, before = self.design.at(rows.values["x"])
+        shapes, before = self.design.at(rows.values[self.x])
         return shapes, np.minimum(before, len(self.widths))
 
     def states(
@@ -103,7 +110,7 @@ class Drift(Component):
         """Return the harmonics and the prior."""
         assert isinstance(self.design, Harmonics)
         widths = {"widths": self.widths[0].tolist(), "spans": len(self.widths)}
-        return {"harmonics": self.design._asdict(), "sd": self.sd.save(), **widths}
+        return {"harmonics": self.design._asdict(), "sd": self.sd.save(), "x": self.x, **widths}
 
     @classmethod
     def load(cls, name: str, saved: Mapping[str, Saved], constants: xr.Dataset) -> Self:
@@ -111,7 +118,7 @@ class Drift(Component):
         clock = saved["harmonics"]["clock"]
         harmonics = Harmonics(**saved["harmonics"] | {"clock": clock and LocalClock(*clock)})
         widths = np.tile(saved["widths"], (saved["spans"], 1))
-        return cls(name, harmonics, Expression.load(saved["sd"]), widths)
+        return cls(name, harmonics, Expression.load(saved["sd"]), widths, saved.get("x", TIME))
 
 
 KIND = Drift

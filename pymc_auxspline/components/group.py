@@ -11,6 +11,7 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.views import IntervalsPanel, Panel, View
 from pymc_auxspline.data.design import Part, Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
@@ -45,6 +46,11 @@ class Group(Component):
     def reads(self) -> set[str]:
         """The variables of its column, and of its groups."""
         return self.part.reads
+
+    @property
+    def groups(self) -> list[str]:
+        """Its factors."""
+        return self.part.factors
 
     def without_groups(self) -> None:
         """Leave nothing."""
@@ -90,6 +96,11 @@ class Group(Component):
     def reported(self) -> dict[str, list[str]]:
         """Show the sd between the groups."""
         return {self.scalars[0].name: [self.name]}
+
+    def panels(self, view: View) -> list[Panel]:
+        """Return the effects, in order of size."""
+        draws = view.posterior.variable(self.name)
+        return [IntervalsPanel(self.name, draws, list(map(str, self.labels)), True)]
 
     def save(self) -> dict[str, Saved]:
         """Return the column's recipe, the groups and the prior."""

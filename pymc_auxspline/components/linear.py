@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 import pymc as pm
 import xarray as xr
-from scipy import sparse
+from scipy import sparse, special
 
-from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.base import Component, coefficient_effects
+from pymc_auxspline.components.views import Effect, IntervalsPanel, Panel, View, slope_panel
 from pymc_auxspline.data.design import Part, Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, Table
@@ -93,6 +94,39 @@ class Linear(Component):
     def reported(self) -> dict[str, list[str]]:
         """Show every coefficient."""
         return {self.name: self.part.labels}
+
+    def _usual_y(self, view: View, slopes: Floats) -> Floats:
+        """Return what turns draws of the coefficients of log y into their mean effects on y.
+
+        For a number that is the mean of y. For a level, it is averaged over the rows that have it.
+        """
+        assert view.y is not None
+        if any(level is None for _, level in self.part.columns[0]):
+            return np.array([view.y.mean()])
+        has_level = self.part.matrix(view.rows)
+        return np.asarray(view.y @ has_level / has_level.sum(axis=0) * special.exprel(-slopes))
+
+    def effects(self, view: View, prob: float) -> dict[str, Effect]:
+        """Return the coefficients. Those of log y are put in its units, and given in percent."""
+        if self.part.is_intercept or not view.transform.multiplies:
+            return super().effects(view, prob)
+        slopes = view.posterior.variable(self.name).reshape(len(view.posterior), -1)
+        rows = coefficient_effects(self._usual_y(view, slopes) * slopes, self.part.labels, prob)
+        for row, percent in zip(rows.values(), 100.0 * np.expm1(slopes).mean(axis=0), strict=True):
+            row["percent_change"] = percent
+        return rows
+
+    def panels(self, view: View) -> list[Panel]:
+        """Return the line of one slope, or else the coefficients side by side."""
+        part, draws = self.part, view.posterior.variable(self.name)
+        if part.is_intercept:
+            return []
+        if self.dim is None:
+            x, axis = part.matrix(view.rows)[:, 0], view.variables[part.columns[0][0][0]].axis
+            return [slope_panel(self.name, part.labels[0], draws, x, part.centres[0], axis)]
+        prefix = f"{self.name}["
+        inner = (one[len(prefix) : -1] if one.startswith(prefix) else one for one in part.labels)
+        return [IntervalsPanel(self.name, draws, list(inner), False)]
 
     def save(self) -> dict[str, Saved]:
         """Return the columns' recipe and the prior."""

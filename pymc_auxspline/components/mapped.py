@@ -1,5 +1,6 @@
 """A part of a model written by hand: one of its variables times a matrix, for the rows it has."""
 
+import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Self
@@ -9,12 +10,15 @@ import xarray as xr
 from scipy import sparse
 
 from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.views import MOST_NAMES, IntervalsPanel, Panel, View, slope_panel
 from pymc_auxspline.data.design import Rows, Saved
+from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.expressions import ONE, Expression, Table
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.predictor import ComponentState
+from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import Posterior
@@ -87,6 +91,24 @@ class Mapped(Component):
         return {
             self.source: [f"{self.source}[{j}]" for j in range(size)] if size > 1 else [self.source]
         }
+
+    @property
+    def is_shown_whole(self) -> bool:
+        """Never, since any spline or surface that it reads is shown for itself."""
+        return False
+
+    def panels(self, view: View) -> list[Panel]:
+        """Return a slope, or some effects."""
+        is_intercept = self.matrix.shape[1] == 1 and np.ptp(self.matrix.toarray()) == 0.0
+        if is_intercept or not self.is_coefficient:
+            return []
+        draws, values = self.scaled_source(view.posterior), view.posterior.posterior[self.source]
+        if draws.shape[1] == 1:
+            label, x = f"what multiplies {self.source}", self.matrix.toarray()[:, 0]
+            return [slope_panel(self.source, label, draws, x, 0.0, Axis())]
+        labels = (values[dim].values.tolist() for dim in values.dims if dim not in SAMPLE)
+        names = [", ".join(map(str, one)) for one in itertools.product(*labels)]
+        return [IntervalsPanel(self.source, draws, names, len(names) > MOST_NAMES)]
 
     def constants(self) -> Variables:
         """Return the matrix."""

@@ -1,13 +1,13 @@
 """Outliers among counts: an effect for each row, which is negligible in all but a few."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.base import Component, Role
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.model.autoregressive import outlier_marker
 from pymc_auxspline.model.graphs import Tensor
@@ -27,7 +27,7 @@ class RowSpikes(Component):
     """`Spikes`, with one for each row."""
 
     dim: str | None = None  # of the rows
-    is_noise = True
+    role: Role = field(default=Role.NOISE, kw_only=True)
 
     def states(
         self, parameters: tuple[int, ...], rows: Rows, table: Table

@@ -13,7 +13,15 @@ import pytensor.tensor as pt
 import xarray as xr
 from scipy import sparse
 
-from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.base import (
+    CHECKED_POINTS,
+    SIZE_DRAWS,
+    SIZE_ROWS,
+    Component,
+    Role,
+    spread_evenly,
+)
+from pymc_auxspline.components.views import CurvePanel, Effect, Panel, View
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.intervals import find_start
@@ -23,13 +31,17 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.knots.state import Draw
 from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.term.spline import Attachment, SplineState
 from pymc_auxspline.traces.making import Variables
-from pymc_auxspline.traces.term import Posterior
+from pymc_auxspline.traces.term import Posterior, Trace
+
+# Each of several curves is checked for convergence at this many points at the least.
+FEWEST_POINTS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +57,9 @@ class SplineTerm(Component):
     # How a model written by hand reads the curves, if that is not once in each of the term's rows.
     attachment: Attachment | None = None
     is_margin: bool = False  # It is one of the two splines of a surface.
+    # It is reported with this function of the scalars added, and then with this transform undone.
+    outside_level: Expression = ZERO
+    transform: Link = IDENTITY
 
     @property
     def parameters(self) -> tuple[int, ...] | None:
@@ -55,6 +70,11 @@ class SplineTerm(Component):
     def reads(self) -> set[str]:
         """Its x, and any `by`."""
         return {self.x} if self.stored.grouping is None else {self.x, self.by}
+
+    @property
+    def groups(self) -> list[str]:
+        """Its `by`, if the levels are pooled."""
+        return [self.by] * self.stored.pooled
 
     def without_groups(self) -> Self:
         """Leave the common curve of pooled levels."""
@@ -129,7 +149,7 @@ class SplineTerm(Component):
         attachment = self._attachment._replace(parameters=self.parameters or parameters)
         scales = self.scales * (term.curves // len(self.scales))
         state = SplineState(term, attachment, table, scales, self._first, self.record)
-        state.is_margin = self.is_margin
+        state.is_margin, state.is_shared = self.is_margin, self.stored.member is not None
         found: dict[str, ComponentState] = {self.name: state}
         for (name, design), sd in zip(self._departure_designs(), self.scalars, strict=True):
             found[name] = LinearState(parameters[0], design, table, ZERO, sd.value)
@@ -186,9 +206,39 @@ class SplineTerm(Component):
         scale = pt.stack(scales) if len(scales) > 1 else scales[0]
         return add_term(self.name, self.stored, scale, self.record, self.dim)
 
+    def draws(self, posterior: Posterior) -> Trace:
+        """Return its knots and its curves."""
+        return posterior.term(self.name, self.transform, self.outside_level)
+
+    def checked(self, view: View) -> dict[str, Floats]:
+        """Return the curves at a few places. The entries of beta change meaning between draws."""
+        trace = self.draws(view.posterior)
+        places = trace.sites(max(CHECKED_POINTS // len(trace.loc), FEWEST_POINTS))
+        return {self.name: trace.common(places)}
+
+    def effects(self, view: View, prob: float) -> dict[str, Effect]:
+        """Return the probabilities of an effect and of a bend, the count, and the size."""
+        trace = self.draws(view.posterior)
+        effect, curved = trace.how_plain()
+        multiplies = trace.by is not None and trace.levels is None and trace.settings.intercept
+        rows = spread_evenly(len(trace.x), SIZE_ROWS)
+        by = None if trace.by is None else trace.by[rows]
+        values = self.transform.invert(trace.thinned(SIZE_DRAWS).at_rows(trace.x[rows], by))
+        row = {
+            "p_effect": float(np.mean(effect | multiplies | trace.pooled)),
+            "p_curved": float(curved.mean()),
+            "knots": float(trace.count.mean()),
+            "size": float(values.std(axis=1).mean()),
+        }
+        return {self.name: row}
+
+    def panels(self, view: View) -> list[Panel]:
+        """Return its curves."""
+        return [CurvePanel(self.name, self.draws(view.posterior))]
+
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
         """Evaluate the curves."""
-        trace = posterior.term(self.name)
+        trace = self.draws(posterior)
         x = trace.on_clock(rows.values[self.x])
         if trace.levels is None and trace.width > 1:
             return trace.curves(x)
@@ -214,6 +264,9 @@ class SplineTerm(Component):
             "by": self.by,
             "record": self.record,
             "dim": self.dim,
+            "role": self.role,
+            "outside_level": self.outside_level.save(),
+            "transform": self.transform.name,
         }
 
     @classmethod
@@ -221,7 +274,18 @@ class SplineTerm(Component):
         """Undo `save`."""
         scales = tuple(map(Expression.load, saved["scales"]))
         stored = StoredTerm.load(constants, name)
-        return cls(name, stored, scales, saved["x"], saved["by"], saved["record"], saved["dim"])
+        return cls(
+            name,
+            stored,
+            scales,
+            saved["x"],
+            saved["by"],
+            saved["record"],
+            saved["dim"],
+            role=Role(saved["role"]),
+            outside_level=Expression.load(saved["outside_level"]),
+            transform=LINKS[saved["transform"]],
+        )
 
 
 KIND = SplineTerm

@@ -11,8 +11,9 @@ from typing import Self
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline.components.base import Component
+from pymc_auxspline.components.base import CHECKED_POINTS, SIZE_DRAWS, SIZE_ROWS, Component
 from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.components.views import Effect, MapPanel, Panel, View
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar, to_tensor
@@ -24,8 +25,9 @@ from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.surface.update import SurfaceState
 from pymc_auxspline.traces.making import Variables
+from pymc_auxspline.traces.names import margin_names
 from pymc_auxspline.traces.surface import SurfaceTrace
-from pymc_auxspline.traces.term import Posterior, margin_names
+from pymc_auxspline.traces.term import Posterior
 
 
 @dataclass(frozen=True, eq=False)
@@ -108,7 +110,35 @@ class SurfaceTerm(Component):
     def predict(self, posterior: Posterior, rows: Rows, rng: np.random.Generator | None) -> Floats:
         """Evaluate the surface."""
         x = np.column_stack([rows.values[key] for key in self.x])
-        return SurfaceTrace(posterior, self.name).at(x)
+        return self.draws(posterior).at(x)
+
+    def draws(self, posterior: Posterior) -> SurfaceTrace:
+        """Return its knots and its values."""
+        return SurfaceTrace(posterior, self.name)
+
+    def checked(self, view: View) -> dict[str, Floats]:
+        """Return the surface in a few rows."""
+        trace = self.draws(view.posterior)
+        return {self.name: trace.at(trace.some_rows(CHECKED_POINTS))}
+
+    def effects(self, view: View, prob: float) -> dict[str, Effect]:
+        """Return what a spline does. The count is of the knots in the plane."""
+        trace = self.draws(view.posterior)
+        in_the_plane = trace.count > 0
+        margins = [one.how_plain() for one in trace.margins]
+        effect, curved = np.any([(in_the_plane, in_the_plane), *margins], axis=0)
+        values = trace.thinned(SIZE_DRAWS).at(trace.some_rows(SIZE_ROWS))
+        row = {
+            "p_effect": float(effect.mean()),
+            "p_curved": float(curved.mean()),
+            "knots": float(trace.count.mean()),
+            "size": float(values.std(axis=1).mean()),
+        }
+        return {self.name: row}
+
+    def panels(self, view: View) -> list[Panel]:
+        """Return its maps."""
+        return [MapPanel(self.name, self.draws(view.posterior))]
 
     def names(self) -> list[str]:
         """Return the names of the whole, and of its variables."""

@@ -17,6 +17,9 @@ from pymc_auxspline.data.formula import DERIVATIVES, OPERATIONS, Saved, SyntaxTr
 from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
 
+# The keys of a model's time, and of the `by` of its trend.
+TIME, BY = "x", "by"
+
 
 class Rows(NamedTuple):
     """The values of some variables: numbers, or places among a factor's levels."""
@@ -85,6 +88,18 @@ class Variable:
     zone: str | None = None
     closed: bool = False  # A level that was not seen is an error.
     offset: bool = False  # It may be minus infinity, as the log of no exposure is.
+    frequency: str | None = None  # of a time that held Periods
+
+    @property
+    def axis(self) -> inputs.Axis:
+        """What it held: numbers, or dates."""
+        return inputs.Axis(self.zone, self.frequency)
+
+    @property
+    def written(self) -> str:
+        """It as a formula would have it."""
+        odd = self.tree[0] == "column" and not self.tree[1].isidentifier()
+        return f"`{self.tree[1]}`" if odd else self.text
 
     def compute(self, tree: SyntaxTree, data: DataFrameLike, depth: int = 0) -> Numbers:
         """Evaluate a tree. Only the listed operations can run, wherever the tree came from."""
@@ -92,7 +107,10 @@ class Variable:
             return float(tree[1])
         if tree[0] == "column":
             column = column_of(data, tree[1])
-            if levels.is_categorical(column) and pd.api.types.infer_dtype(column) != "boolean":
+            is_text = (
+                levels.is_categorical(column) and pd.api.types.infer_dtype(column) != "boolean"
+            )
+            if is_text and (depth or self.zone is None):  # Dates may come as ISO text.
                 levels.refuse_text(column, tree[1], f"{self.text} needs numbers, and the column")
                 raise ValueError(
                     f"{self.text} needs numbers, and the column {tree[1]!r} holds text or "
@@ -199,6 +217,14 @@ class Formula:
     text: str
     variables: dict[str, Variable]
     extras: dict[str, str]  # The column that holds the trials, or the weights, and so on.
+    function: str = "gam"  # That which was called, and so whose words any advice should use.
+    arguments: dict[str, Saved] = field(default_factory=dict)  # What `gam` needs besides the text.
+    left_out: list[str] = field(default_factory=list)  # The covariates that were constant.
+
+    @property
+    def covariates(self) -> dict[str, Variable]:
+        """The variables besides the time and the trend's `by`."""
+        return {key: one for key, one in self.variables.items() if key not in (TIME, BY)}
 
     def new_rows(self, data: DataFrameLike, left_out: Collection[str] = ()) -> Rows:
         """Evaluate all but some of the variables in a frame, and any extra columns that it has."""
@@ -220,4 +246,5 @@ class Formula:
     def load(cls, saved: Saved) -> "Formula":
         """Undo `dataclasses.asdict`."""
         variables = {key: Variable(**one) for key, one in saved["variables"].items()}
-        return cls(saved["text"], variables, saved["extras"])
+        later = {key: saved[key] for key in ("function", "arguments", "left_out") if key in saved}
+        return cls(saved["text"], variables, saved["extras"], **later)

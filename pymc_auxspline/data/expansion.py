@@ -3,47 +3,20 @@
 import math
 import re
 from collections.abc import Collection
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, levels, limits
+from pymc_auxspline.data.asked import Pair, Smooth, Terms
 from pymc_auxspline.data.design import Part, Rows, Variable, column_of, columns_in
-from pymc_auxspline.data.formula import STATEFUL, Atom, Side, SyntaxTree
+from pymc_auxspline.data.formula import STATEFUL, TIMED, Atom, Side, SyntaxTree
 from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.data.terms import Column, Product, code_terms, distinct
 from pymc_auxspline.numerics.jit import Array
 
 # With fewer distinct values than this, a factor says all that a curve could.
 FEWEST_DISTINCT = 4
-
-
-class Smooth(NamedTuple):
-    """A spline term: its name, the keys of its columns, and its arguments."""
-
-    name: str
-    x: str
-    by: str | None
-    options: dict[str, inputs.Unchecked]
-
-
-class Pair(NamedTuple):
-    """A term in two x. It is `whole` if it has a curve in each, besides their interaction."""
-
-    name: str
-    x: tuple[str, str]
-    whole: bool
-    options: dict[str, inputs.Unchecked]
-
-
-class Terms(NamedTuple):
-    """What one side of a formula comes to."""
-
-    smooths: list[Smooth]
-    surfaces: list[Pair]
-    parts: list[Part]
-    offsets: list[str]  # The keys of their columns.
 
 
 def safe_name(text: str) -> str:
@@ -144,13 +117,21 @@ class Expander:
         """Add the variable of an atom, and return its key."""
         variable = self.variable(atom, factor)
         variable.offset = atom.kind == "offset"
-        key = self.keys.setdefault(
-            repr((variable.tree, variable.levels is None)), f"column_{len(self.keys)}"
-        )
+        return self.register(atom, variable)
+
+    def register(self, atom: Atom, variable: Variable, key: str | None = None) -> str:
+        """Return the key of a variable. A new one gets the `key`, unless that is in use."""
+        if key is None or key in self.variables:
+            key = f"column_{sum(one.startswith('column_') for one in self.variables)}"
+        key = self.keys.setdefault(repr((variable.tree, variable.levels is None)), key)
         if key not in self.variables:
-            self.rows.values[key] = variable.evaluate(self.frame, len(self.frame))
-            variable.text, self.variables[key] = self.shown(atom), variable
+            self.put(key, variable, variable.evaluate(self.frame, len(self.frame)))
+            variable.text = self.shown(atom)
         return key
+
+    def put(self, key: str, variable: Variable, values: Array) -> None:
+        """Add a variable whose values are at hand."""
+        self.variables[key], self.rows.values[key] = variable, values
 
     def _x_of(self, atom: Atom, name: str) -> str:
         """Add the x of a curve or of a surface."""
@@ -274,7 +255,7 @@ class Expander:
         return parts
 
     def expand(self, side: Side, prefix: str = "") -> Terms:
-        """Return the terms of one side. Their names start with the `prefix`."""
+        """Return the terms of one side, but for those in time. Names start with the `prefix`."""
         alone, products = list[Atom](), list[Product]()
         for term in side.terms:
             atoms = [side.atoms[atom] for atom in (*term.atoms, *term.groups)]
@@ -300,7 +281,7 @@ class Expander:
             part.labels = [prefix + text for text in part.labels]
         parts += self._groups(side, prefix)
         offsets = [self.add(atom) for atom in alone if atom.kind == "offset"]
-        if not (smooths or surfaces or parts):
+        if not (smooths or surfaces or parts or any(atom.kind in TIMED for atom in alone)):
             raise ValueError("The formula has nothing to fit. Give it a term, or an intercept.")
         mains = [self.variables[term[0]].tree for term in set(plain) if len(term) == 1]
         if any(mains.count(tree) > 1 for tree in mains):

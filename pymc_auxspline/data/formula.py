@@ -50,7 +50,9 @@ DERIVATIVES: dict[str, Callable[..., tuple[Numbers, ...]]] = {
     "USub": lambda a: (-1.0,),
 }
 STATEFUL = ("center", "scale")
-_CALLS = ", ".join(["s", "te", "ti", "offset", "C", "I", *STATEFUL, *TRANSFORMS])
+# The terms in time. Each is the kind of its atom.
+TIMED = ("trend", "season", "ar", "outliers")
+_CALLS = ", ".join(["s", "te", "ti", *TIMED, "offset", "C", "I", *STATEFUL, *TRANSFORMS])
 _TOKEN = re.compile(
     r"\s*(`[^`]+`|'[^'\\\n]*'|\"[^\"\\\n]*\"|(?:[0-9]+\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
     r"|[^\W\d][\w.]*|\*\*|[-+*/:|^~(),=\[\]])"
@@ -62,7 +64,9 @@ class Atom(NamedTuple):
 
     text: str  # As it is shown.
     tree: SyntaxTree
-    kind: str = "plain"  # Or "factor", "offset", "smooth", "surface" or "interaction".
+    kind: str = (
+        "plain"  # Or "factor", "offset", "smooth", "surface", "interaction" or one of TIMED.
+    )
     by: "Atom | None" = None
     options: tuple[tuple[str, object], ...] = ()
     second: "Atom | None" = None  # The other x of a surface.
@@ -72,6 +76,8 @@ class Atom(NamedTuple):
         """Its name as a term."""
         if self.second is not None:
             return f"{'s' if self.kind == 'surface' else 'ti'}({self.text}, {self.second.text})"
+        if self.kind in TIMED:
+            return f"{self.kind}({self.text})"
         return {"smooth": "s({})", "offset": "offset({})"}.get(self.kind, "{}").format(self.text)
 
     @property
@@ -207,6 +213,26 @@ class _Call:
             second=second,
         )
 
+    def with_options(self, node: ast.Call, x: ast.expr, kind: str) -> Atom:
+        given = {self.name(keyword.arg): keyword.value for keyword in node.keywords}
+        by = self.atom(given.pop("by")) if "by" in given else None
+        if by is not None and by.kind not in ("plain", "factor"):
+            raise fault(f"has by={by.text}", "Give a column.")
+        options = tuple((key, self.literal(value)) for key, value in given.items())
+        return Atom(self.text(x), self.tree(x), kind, by, options)
+
+    def timed(self, node: ast.Call, kind: str) -> Atom:
+        if kind == "outliers":
+            if node.args or node.keywords:
+                raise fault(f"has {self.text(node)[:60]}", "Write outliers(), with no arguments.")
+            return Atom("", ["number", 0.0], kind)
+        if not 1 <= len(node.args) <= 1 + (kind == "season"):
+            remedy = f"Give it one column of times, as in {kind}(t), and name any other argument."
+            raise fault(f"has {self.text(node)[:60]}", remedy)
+        atom = self.with_options(node, node.args[0], kind)
+        periods = tuple(("period", self.literal(one)) for one in node.args[1:])
+        return atom._replace(options=periods + atom.options)
+
     def atom(self, node: ast.expr) -> Atom:
         function = self.function(node)
         if isinstance(node, ast.Call) and (
@@ -214,13 +240,9 @@ class _Call:
         ):
             return self.surface(node)
         if function == "s" and isinstance(node, ast.Call):
-            inner = self.operand(node, True)
-            given = {self.name(keyword.arg): keyword.value for keyword in node.keywords}
-            by = self.atom(given.pop("by")) if "by" in given else None
-            if by is not None and by.kind not in ("plain", "factor"):
-                raise fault(f"has by={by.text}", "Give a column.")
-            options = tuple((key, self.literal(value)) for key, value in given.items())
-            return Atom(self.text(inner), self.tree(inner), "smooth", by, options)
+            return self.with_options(node, self.operand(node, True), "smooth")
+        if function in TIMED and isinstance(node, ast.Call):
+            return self.timed(node, str(function))
         if function in ("C", "factor", "offset"):
             inner = self.operand(node)
             tree = self.tree(inner)

@@ -65,6 +65,21 @@ class Axis:
                 )
         return days
 
+    def finite_places(self, values: object, name: str, domain: tuple[float, float]) -> Floats:
+        """Read places, and refuse any that is missing or infinite."""
+        places = self.places(values, name, domain)
+        refuse_rows(~np.isfinite(places), f"{name} is missing or infinite", "Give finite places.")
+        return places
+
+    def points(self, x: object, domain: tuple[float, float]) -> Floats:
+        """Read an argument `x`: one place, or a column of them."""
+        points = np.atleast_1d(self.finite_places(x, "x", domain))
+        if points.ndim != 1 or len(points) == 0:
+            raise ValueError(
+                f"x has shape {points.shape}. Give one column with at least one value."
+            )
+        return points
+
     def length(self, value: object, name: str) -> float:
         """Read a distance along this axis: a number, or a timedelta if it holds dates."""
         if isinstance(value, datetime.timedelta | np.timedelta64):
@@ -265,14 +280,6 @@ def per_row(
         "Give numbers above zero, or drop those rows.",
     )
     return np.array(found)
-
-
-def refuse_ties(values: Floats, name: str) -> None:
-    """Refuse times that are not distinct, under correlated noise."""
-    tied = np.ones(len(values), bool)
-    tied[np.unique(values, return_index=True)[1]] = False
-    remedy = 'Correlated noise ("ar") needs distinct times: average the rows that share one.'
-    refuse_rows(tied, f"{name} repeats an earlier value", remedy)
 
 
 def number(value: object, name: str, positive: bool = False) -> float:

@@ -1,13 +1,13 @@
 """y ~ ARNormal(mu, floor + sigma, rho), with outliers: see `numerics.autoregression`."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
 from scipy import ndimage, stats
 
 from pymc_auxspline.components.base import Predictor
-from pymc_auxspline.families.base import Data, Defaults, Known, Law, Linked, Parameter, Sums
+from pymc_auxspline.families.base import Defaults, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.families.normal import Normal
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.autoregressive import ARNormal
@@ -15,15 +15,15 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.autoregression import (
     CHANCES,
-    GAP_DECIMALS,
     LONGEST_RUN,
     WIDTHS,
+    Clock,
     read_clock,
     whitening,
     without_long_runs,
 )
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.expressions import ZERO, Expression, expression, log
+from pymc_auxspline.numerics.expressions import ZERO, Expression, log
 from pymc_auxspline.numerics.jit import (
     Array,
     Bytes2D,
@@ -50,6 +50,7 @@ _QUIET_BOUND = float(_OUTLIER_WEIGHTS.sum() * np.exp(_QUIET_ODDS))
 USUAL_PERCENTILE, NEIGHBOURS = 80, 41
 # The first guess puts a row in the next class if it is this many sds of its own class out.
 CLEARLY_OUT = 4.0
+RHO = Scalar.named("rho", "Uniform", -1.0, 1.0)
 
 
 class SeriesLikelihood(Likelihood):
@@ -61,8 +62,9 @@ class SeriesLikelihood(Likelihood):
     """
 
     order: Ints
-    ticks: Floats  # These four are in the order of time.
+    ticks: Floats  # These five are in the order of time.
     signs: Floats
+    series_of: Ints
     one_step: Ints  # The gap from the row before, and from the one before that.
     two_steps: Ints
     floor: float
@@ -142,6 +144,8 @@ def _usual_gap(own: SeriesLikelihood, s: int, t: int) -> int:
 
 @inlined
 def _gap(own: SeriesLikelihood, s: int, t: int) -> float:
+    if own.series_of[s] != own.series_of[t]:
+        return np.inf
     return float((own.ticks[t] - own.ticks[s]) * own.signs[s] * own.signs[t])
 
 
@@ -370,9 +374,21 @@ def _record(own: SeriesLikelihood, draw: int) -> None:
         own.class_draws[draw, i] = own.classes[i]
 
 
-def _time(known: Known, rows: int) -> Floats:
-    """Return the time of each row. One with no axis stands for 0, 1, 2, ..."""
-    return known["time"] if np.ndim(known["time"]) else np.arange(float(rows))
+def clock_of(known: Known, rows: int) -> Clock:
+    """Return the order of the rows. A time with no axis stands for 0, 1, 2, ..."""
+    time = known["time"] if np.ndim(known["time"]) else np.arange(float(rows))
+    return read_clock(time, known.get("series", 0))
+
+
+def in_time(normal: Defaults, known: Mapping[str, Expression], correlated: bool) -> Defaults:
+    """Turn the normal family's model into this one's. Unless it is `correlated`, rho is zero."""
+    mean, log_sigma = normal.predictors
+    rho = RHO.value if correlated else ZERO
+    if "errors" in log_sigma.offset.names:  # Those are the sds of y, and not of its innovations.
+        log_sigma = Predictor(0.5 * log(1.0 - rho**2), log_sigma.offset)
+    scalars = (*normal.scalars, RHO) if correlated else normal.scalars
+    predictors = [mean, log_sigma, Predictor(rho)]
+    return normal._replace(predictors=predictors, scalars=scalars, known=known)
 
 
 class Autoregressive(Normal):
@@ -381,41 +397,23 @@ class Autoregressive(Normal):
     parameters = (*Normal.parameters, Parameter("rho", "identity", by_row=False))
     distribution = ARNormal
     variant_of = "normal"
-
-    def defaults(self, data: Data, link: str) -> Defaults:
-        """Add rho, if `data` says "ar". Known errors are the sds of y, not of its innovations."""
-        (mean, log_sigma), scalars, scales, *_ = super().defaults(data, link)
-        rho = ZERO
-        if "ar" in data:
-            scalars = (*scalars, Scalar.named("rho", "Uniform", -1.0, 1.0))
-            rho = scalars[-1].value
-        if "errors" in data:
-            log_sigma = Predictor(0.5 * log(1.0 - rho**2), log_sigma.offset)
-        known = {
-            "time": Expression("time"),
-            "floor": expression(float(data.get("added_floor", 0.0))),
-        }
-        return Defaults([mean, log_sigma, Predictor(rho)], scalars, scales, known)
+    is_serial = True
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood, with no outliers."""
         n = len(y)
-        order, ticks, signs = read_clock(_time(known, len(y)))
-        steps = np.full((2, n), np.inf)
-        for lag in (1, 2):  # Rounding keeps the table short where the times are even.
-            apart = np.round(ticks[lag:] - ticks[:-lag], GAP_DECIMALS)
-            steps[lag - 1, lag:] = (
-                np.maximum(apart, 1 / 10**GAP_DECIMALS) * signs[lag:] * signs[:-lag]
-            )
+        clock = clock_of(known, n)
+        steps = np.array([clock.gaps(1), clock.gaps(2)])
         distinct, places = np.unique(-steps, return_inverse=True)
         room = len(distinct) + n
         one_step, two_steps = places.reshape(2, n)
         likelihood = SeriesLikelihood(
             y,
             3,
-            order=order,
-            ticks=ticks,
-            signs=signs,
+            order=clock.order,
+            ticks=clock.ticks,
+            signs=clock.signs,
+            series_of=clock.series,
             one_step=one_step,
             two_steps=two_steps,
             floor=float(known["floor"]),
@@ -449,7 +447,7 @@ class Autoregressive(Normal):
         self, y: Floats, eta: Linked, known: Known
     ) -> Iterator[tuple[Floats, Floats, Floats, Ints]]:
         """Yield, for each draw, the innovations and what `whitening` gives."""
-        clock = read_clock(_time(known, len(y)))
+        clock = clock_of(known, len(y))
         classes = known.get("outliers", 0)
         for mu, log_sigma, rho, own_classes in zip(
             *np.broadcast_arrays(*eta, classes), strict=True
@@ -478,14 +476,16 @@ class Autoregressive(Normal):
         """Add the likelihood."""
         mu, sigma, rho = values
         sigma = sigma + pt.constant(known["floor"], dtype="float64") if known["floor"] else sigma
-        ARNormal(name, mu, sigma, rho, known["time"], known.get("outliers"), observed=y)
+        classes, series = known.get("outliers"), known.get("series")
+        ARNormal(name, mu, sigma, rho, known["time"], classes, series, observed=y)
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
-        """Read mu, sigma, rho, the times and the classes. A number added to sigma is its floor."""
-        mu, sigma, rho, time, classes = arguments
+        """Read mu, sigma, rho and the clock. A number added to sigma is its floor."""
+        mu, sigma, rho, time, classes, series = arguments
         floor, sigma = split.floor(sigma)
         parameters = [self.read_first(split, link, mu), split.log(sigma), split.identity(rho)]
-        return Sums(parameters, {"time": time, "floor": floor, "outliers": classes})
+        known = {"time": time, "floor": floor, "outliers": classes}
+        return Sums(parameters, known | ({"series": series} if series.ndim else {}))
 
 
 FAMILY = Autoregressive()

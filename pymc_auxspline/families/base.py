@@ -6,14 +6,16 @@ how to add one.
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import pymc as pm
 from scipy import special, stats
 
-from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.model.algebra import Addends, NotLinearError, Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
@@ -24,8 +26,6 @@ from pymc_auxspline.numerics.precision import LEAST_PROBABILITY
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 Law: TypeAlias = stats.distributions.rv_frozen
-# y, the other columns, and the numbers that the default priors are made from.
-Data: TypeAlias = dict[str, inputs.Unchecked]
 # The fixed quantities that a likelihood takes besides y, such as the trials.
 Known: TypeAlias = Mapping[str, Array]
 # The parameters, each on the scale of its link: a number, or a value for each draw and row.
@@ -52,14 +52,25 @@ class Defaults(NamedTuple):
     # What stands for a scalar if components take its place. By default, its starting value.
     typical: Mapping[str, float] = {}
 
+    def _with(self, p: int, predictor: Predictor) -> "Defaults":
+        return self._replace(
+            predictors=[*self.predictors[:p], predictor, *self.predictors[p + 1 :]]
+        )
+
+    def plus(self, p: int, *components: Component, offset: Expression = ZERO) -> "Defaults":
+        """Add some components, or an offset, to a parameter."""
+        return self._with(p, self.predictors[p].plus(*components, offset=offset))
+
+    def led_by(self, p: int, *components: Component) -> "Defaults":
+        """Put some components before a parameter's others, so that they move first."""
+        own = self.predictors[p]
+        return self._with(p, replace(own, components=(*components, *own.components)))
+
     def without_scalars(self, p: int) -> tuple["Defaults", float]:
         """Take the scalars out of a parameter that is to have components. Return its level too."""
         names = self.predictors[p].number.names
         typical = {one.name: one.first_value for one in self.scalars} | dict(self.typical)
-        predictors = list(self.predictors)
-        predictors[p] = Predictor(offset=predictors[p].offset)
-        return self._replace(
-            predictors=predictors,
+        return self._with(p, replace(self.predictors[p], number=ZERO))._replace(
             scalars=tuple(one for one in self.scalars if one.name not in names),
             scales=tuple(
                 expression(one.evaluate(typical.__getitem__)) if one.names & names else one
@@ -82,7 +93,8 @@ class Family(ABC):
     distribution: type[pm.Distribution]  # A model written by hand is known by its op.
     other_links: tuple[str, ...] = ()  # for the first parameter
     discrete: bool = False
-    # What `fit` and `gam` take for it: further arguments, and kinds of noise.
+    # The further arguments that it takes, and the kinds of noise that `detect` gives it. Any family
+    # may be asked for "ar".
     extras: tuple[str, ...] = ()
     noises: tuple[str, ...] = ("ar",)
     # The names of the curves, if a term of `fit` has one for each parameter.
@@ -94,6 +106,7 @@ class Family(ABC):
     heavy_tailed: bool = False
     # If it is another family with some kind of noise: the name that people ask for.
     variant_of: str | None = None
+    is_serial: bool = False  # Its rows have an order in time, and may depend on one another.
 
     @property
     def name(self) -> str:
@@ -110,18 +123,23 @@ class Family(ABC):
         return self.parameters[0].link, *self.other_links
 
     @abstractmethod
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
-        """Refuse impossible data. Return what `defaults` needs, and the level of the predictor.
+    def level(self, response: Response) -> Numbers:
+        """Return about where the first predictor lies, or each of the `curves`."""
 
-        Some y may be missing. `given` holds the family's `extras`.
-        """
+    def check(self, response: Response) -> None:  # noqa: B027  (Any y may be possible.)
+        """Refuse impossible data. Here alone, some y may be missing."""
+
+    @property
+    def has_sd(self) -> bool:
+        """Whether y is its mean plus noise with an sd."""
+        return "varying" in self.noises
 
     def spread(self, y: Floats) -> float:
         """Return the sd of y, for the priors. Heavy tails leave any vast values out of it."""
         return float(np.std(without_vast(y) if self.heavy_tailed else y))
 
     @abstractmethod
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Return the model without its components, with priors that follow the units of y."""
 
     @abstractmethod
@@ -184,9 +202,18 @@ def check_counts(values: Floats, name: str) -> None:
     inputs.refuse_rows((values < 0) | (values % 1 > 0), f"{name} is not a count", remedy)
 
 
-def log_column(data: Data, key: str) -> Expression:
+def refuse_constant(y: Floats) -> None:
+    """Refuse a y that shows no spread."""
+    if np.nanmin(y) == np.nanmax(y):
+        raise ValueError(
+            f"y is constant at {np.nanmin(y):g}, so its noise cannot be estimated. Give a y that "
+            "varies."
+        )
+
+
+def log_column(response: Response, key: str) -> Expression:
     """Return the log of a column as an offset, or zero if there is no such column."""
-    return log(Expression(key)) if key in data else ZERO
+    return log(Expression(key)) if key in response.columns else ZERO
 
 
 # The shape of a gamma law or of a negative binomial: from very overdispersed to nearly Poisson.

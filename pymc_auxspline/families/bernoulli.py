@@ -4,12 +4,11 @@ from typing import ClassVar
 
 import numpy as np
 import pymc as pm
-from scipy import special
 
 from pymc_auxspline.data import inputs
-from pymc_auxspline.families.base import Data, Remedies
+from pymc_auxspline.data.response import Response
+from pymc_auxspline.families.base import Remedies
 from pymc_auxspline.families.binomial import Binomial
-from pymc_auxspline.numerics.jit import Floats, Numbers
 
 
 class Bernoulli(Binomial):
@@ -20,11 +19,10 @@ class Bernoulli(Binomial):
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {}
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse any other value."""
-        other = (y != 0) & (y != 1) & ~np.isnan(y)
+        other = (response.y != 0) & (response.y != 1) & ~np.isnan(response.y)
         inputs.refuse_rows(other, "y is neither 0 nor 1", "Give 0 and 1, or use family='binomial'.")
-        return {}, special.logit((np.nansum(y) + 0.5) / (np.isfinite(y).sum() + 1.0))
 
 
 FAMILY = Bernoulli()

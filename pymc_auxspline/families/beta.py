@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Family,
     Known,
@@ -19,6 +19,7 @@ from pymc_auxspline.families.base import (
     Parameter,
     Remedies,
     Sums,
+    refuse_constant,
 )
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
@@ -94,8 +95,9 @@ class Beta(Family):
     distribution = pm.Beta
     remedies: ClassVar[Remedies] = {"shape": 'fit the logit of y with family="student"'}
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse a y that is not strictly between zero and one."""
+        y = response.y
         remedy = "Give shares, and divide any percentages by 100."
         inputs.refuse_rows((y < 0) | (y > 1), "y is outside 0 to 1", remedy)
         inputs.refuse_rows(
@@ -104,11 +106,13 @@ class Beta(Family):
             "For a share of a count, give the successes with trials= and family='beta_binomial'. "
             "Otherwise move y in from the ends, as in (y * (n - 1) + 0.5) / n for n rows.",
         )
-        if np.nanmin(y) == np.nanmax(y):
-            raise ValueError(f"y is constant at {np.nanmin(y):g}. Give a y that varies.")
-        return {}, special.logit(np.nanmean(y))
+        refuse_constant(y)
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def level(self, response: Response) -> Numbers:
+        """Return the log odds of the mean."""
+        return float(special.logit(response.y.mean()))
+
+    def defaults(self, response: Response) -> Defaults:
         """Give the terms as their unit the sd of y about a half, on the scale of the link."""
         scale = 2.0 * (1.0 + NU.value) ** -0.5
         return Defaults([Predictor(), Predictor(log(NU.value))], (NU,), (scale,))

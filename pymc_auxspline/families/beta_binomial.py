@@ -10,8 +10,8 @@ import pymc as pm
 from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Known,
     Law,
@@ -129,10 +129,10 @@ class BetaBinomial(Binomial):
         "shape": "",
     }
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Add nu."""
         predictors = [Predictor(), Predictor(log(NU.value))]
-        return super().defaults(data, link)._replace(predictors=predictors, scalars=(NU,))
+        return super().defaults(response)._replace(predictors=predictors, scalars=(NU,))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -9,8 +9,8 @@ from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Family,
     Known,
@@ -82,35 +82,23 @@ class Binomial(Family):
         "zeros": 'pass family="beta_binomial", or fit whether y is zero with family="bernoulli"',
     }
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse trials that are missing, and successes that they cannot hold."""
-        if "trials" not in given:
+        if response.trials is None:
             raise ValueError(
                 f"family={self.name!r} needs `trials`. Give one number, or one for each row."
             )
-        trials = inputs.read(given["trials"], "trials")[0]
-        seen = ~np.isnan(y)
-        if trials.shape not in ((), y.shape):
-            raise ValueError(
-                f"trials has shape {trials.shape} and y has {len(y)} rows. Give one number, or one "
-                "for each row."
-            )
-        trials = np.broadcast_to(trials, y.shape)
-        missing = seen & ~np.isfinite(trials)
-        inputs.refuse_rows(
-            missing, "trials is missing beside a y", "Fill it in, or drop those rows."
-        )
-        check_counts(y, "y")
-        check_counts(np.where(seen, trials, 0.0), "trials")
-        inputs.refuse_rows(
-            y > trials, "y is more than `trials`", "Give the number of successes as y."
-        )
-        share = (y[seen].sum() + 0.5) / (trials[seen].sum() + 1.0)
-        return {"trials": trials[seen].astype(np.int64)}, special.logit(share)
+        check_counts(response.y, "y")
+        remedy = "Give the number of successes as y."
+        inputs.refuse_rows(response.y > response.trials, "y is more than `trials`", remedy)
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def level(self, response: Response) -> Numbers:
+        """Return the log odds."""
+        return float(special.logit((response.y.sum() + 0.5) / (response.units.sum() + 1.0)))
+
+    def defaults(self, response: Response) -> Defaults:
         """Take the trials from their column, if there is one."""
-        known = {"trials": Expression("trials")} if "trials" in data else {}
+        known = {"trials": Expression("trials")} if "trials" in response.columns else {}
         return Defaults([Predictor()], known=known)
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:

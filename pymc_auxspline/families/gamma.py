@@ -10,9 +10,9 @@ from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
     ALPHA,
-    Data,
     Defaults,
     Family,
     Known,
@@ -89,18 +89,18 @@ class Gamma(Family):
     extras = ("weights",)
     remedies: ClassVar[Remedies] = {"shape": 'fit log(y) with family="student"'}
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse a y that is not positive."""
-        inputs.refuse_rows(
-            y <= 0,
-            "y is not positive",
-            "Give values above zero, or family='hurdle_gamma' if some are zero.",
-        )
-        return {}, np.log(np.nanmean(y))
+        remedy = "Give values above zero, or family='hurdle_gamma' if some are zero."
+        inputs.refuse_rows(response.y <= 0, "y is not positive", remedy)
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def level(self, response: Response) -> Numbers:
+        """Return the log of the mean of the amounts above zero."""
+        return float(np.log(response.y[response.y > 0].mean()))
+
+    def defaults(self, response: Response) -> Defaults:
         """Multiply alpha by any weights, and give the terms the sd of log y as their unit."""
-        shape = Predictor(log(ALPHA.value), log_column(data, "weights"))
+        shape = Predictor(log(ALPHA.value), log_column(response, "weights"))
         return Defaults([Predictor(), shape], (ALPHA,), (ALPHA.value**-0.5,))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:

@@ -8,8 +8,8 @@ from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Family,
     Known,
@@ -95,30 +95,36 @@ class Pareto(Family):
     extras = ("threshold", "rate")
     noises = ()
     curves = ("scale", "shape")
-    remedies: ClassVar[Remedies] = {"shape": "raise the threshold"}
+    remedies: ClassVar[Remedies] = {
+        "correlation": "decluster: keep only the largest excess of each run, and adjust `rate`",
+        "shape": "raise the threshold",
+    }
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse a y below the threshold."""
-        threshold = inputs.number(given.get("threshold", 0.0), "threshold")
+        y, threshold = response.y, response.threshold
         remedy = "Keep only the exceedances: x[y > threshold] and y[y > threshold]."
         inputs.refuse_rows(y < threshold, f"y is below threshold={threshold:g}", remedy)
-        spread = np.nanmean(y) - threshold
-        if spread == 0.0:
+        if np.nanmax(y) == threshold:
             raise ValueError(
                 f"Every y equals threshold={threshold:g}. Give exceedances, or lower the threshold."
             )
-        data = {"threshold": np.array(threshold), "spread": spread}
-        if "rate" in given:
-            data["rate"] = np.array(inputs.number(given["rate"], "rate", positive=True))
-        return data, np.array([np.log(spread) if link == "log" else spread, FIRST_SHAPE])
 
-    def defaults(self, data: Data, link: str) -> Defaults:
-        """Give the shape a smaller unit than a log scale's."""
+    def level(self, response: Response) -> Numbers:
+        """Return the mean excess as the scale, and a shape."""
+        excess = np.asarray(np.mean(response.y) - response.threshold)
+        return np.array([response.link.apply(excess), FIRST_SHAPE])
+
+    def defaults(self, response: Response) -> Defaults:
+        """Give the shape a smaller unit than a log scale's. The rate is kept for return levels."""
+        excess = np.asarray(np.mean(response.y) - response.threshold)
         scales = (
-            expression(0.5 if link == "log" else 0.5 * float(data["spread"])),
+            expression(float(0.5 * excess / response.link.slope(excess))),
             expression(SHAPE.unit),
         )
-        known = {"threshold": expression(float(data["threshold"]))}
+        known = {"threshold": expression(response.threshold)}
+        if response.rate is not None:
+            known["rate"] = expression(response.rate)
         return Defaults([Predictor(), Predictor(XI.value)], (XI,), scales, known)
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Family,
     Known,
@@ -15,6 +15,7 @@ from pymc_auxspline.families.base import (
     Linked,
     Parameter,
     Remedies,
+    refuse_constant,
 )
 from pymc_auxspline.families.genpareto import SHAPE, XI, reduce, reduced_derivative
 from pymc_auxspline.model.genextreme import GenExtreme
@@ -71,15 +72,17 @@ class Extreme(Family):
     noises = ()
     remedies: ClassVar[Remedies] = {"shape": "take maxima of longer blocks"}
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse a y that is constant."""
-        if np.nanmin(y) == np.nanmax(y):
-            raise ValueError(f"y is constant at {np.nanmin(y):g}. Give a y that varies.")
-        return {"spread": np.nanstd(y)}, np.nanmean(y) - np.euler_gamma * np.nanstd(y) / GUMBEL_SD
+        refuse_constant(response.y)
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def level(self, response: Response) -> Numbers:
+        """Return the location of a Gumbel law with the mean and the sd of y."""
+        return float(response.y.mean() - np.euler_gamma * response.y.std() / GUMBEL_SD)
+
+    def defaults(self, response: Response) -> Defaults:
         """Give the terms sigma as their unit."""
-        spread = float(data["spread"])
+        spread = self.spread(response.y)
         sigma = Scalar.named("sigma", "HalfNormal", spread, start=spread / GUMBEL_SD)
         predictors = [Predictor(), Predictor(log(sigma.value)), Predictor(XI.value)]
         return Defaults(predictors, (sigma, XI), (sigma.value,))

@@ -8,13 +8,14 @@ import pymc as pm
 from scipy import special
 
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families import gamma, zeros
-from pymc_auxspline.families.base import Data, Defaults, Known, Law, Linked, Remedies, Sums
+from pymc_auxspline.families.base import Defaults, Known, Law, Linked, Remedies, Sums
 from pymc_auxspline.families.gamma import Gamma, GammaLikelihood
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Array, Floats, in_place
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 
@@ -61,16 +62,16 @@ class HurdleGamma(Gamma):
         "shape": "fit sqrt(y)",
     }
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse a negative y, and a y that is all zeros."""
+        y = response.y
         inputs.refuse_rows(y < 0, "y is negative", "Give values from zero up, or another `family`.")
         if not (y > 0).any():
             raise ValueError("y is zero in every row. Give some amounts above zero.")
-        return {}, np.log(y[y > 0].mean())
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Add psi."""
-        return zeros.with_psi(super().defaults(data, link))
+        return zeros.with_psi(super().defaults(response))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -7,9 +7,9 @@ import pymc as pm
 from scipy import special, stats
 
 from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
     ALPHA,
-    Data,
     Defaults,
     Known,
     Law,
@@ -100,10 +100,10 @@ class NegativeBinomial(Poisson):
         "shape": "look for outliers among the counts",
     }
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Add alpha."""
         return Defaults(
-            [*super().defaults(data, link).predictors, Predictor(log(ALPHA.value))], (ALPHA,)
+            [*super().defaults(response).predictors, Predictor(log(ALPHA.value))], (ALPHA,)
         )
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:

@@ -5,8 +5,8 @@ import pymc as pm
 from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Family,
     Known,
@@ -14,6 +14,7 @@ from pymc_auxspline.families.base import (
     Linked,
     Parameter,
     log_column,
+    refuse_constant,
 )
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
@@ -21,10 +22,11 @@ from pymc_auxspline.numerics.densities import log_density_of_noise
 from pymc_auxspline.numerics.descriptive import typical_distance
 from pymc_auxspline.numerics.expressions import ZERO, expression, log
 from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
+from pymc_auxspline.numerics.links import LOG
 from pymc_auxspline.numerics.precision import LEAST_SQUARES, TINY_SQUARES
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
-# A uniform prior on the sd ends at this many times the "ceiling", which no fit comes near.
+# A uniform prior on the sd ends at this many times the sd of y, which no fit comes near.
 CEILING_MULTIPLE = 4.0
 
 
@@ -94,50 +96,37 @@ class Normal(Family):
     extras = ("errors", "weights")
     noises: tuple[str, ...] = ("ar", "outliers", "varying")
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
-        """Refuse a y that is constant, unless its noise is known or has a floor."""
-        if np.nanmin(y) == np.nanmax(y) and "errors" not in given and not given.get("noise"):
-            raise ValueError(
-                f"y is constant at {np.nanmin(y):g}, so its noise cannot be estimated. Give a y "
-                "that varies."
-            )
-        seen, mean = ~np.isnan(y), np.nanmean(y)
-        if link == "log" and mean <= 0.0:
+    def check(self, response: Response) -> None:
+        """Refuse a log link for a mean that is not positive."""
+        if response.link is LOG and (mean := np.nanmean(response.y)) <= 0.0:
             raise ValueError(
                 f"y has the mean {mean:g}, and link='log' needs a positive one. Leave it out."
             )
-        data = {"spread": np.nanstd(y), "unit": mean if link == "log" else 1.0}
-        if "weights" in given:
-            data["weight"] = np.sqrt(given["weights"][seen].mean())
-        if "errors" in given:
-            data["typical"] = np.median(given["errors"][seen])
-        return data, np.log(mean) if link == "log" else mean
 
-    def defaults(self, data: Data, link: str) -> Defaults:
-        """Give the terms the typical sd as their unit.
+    def level(self, response: Response) -> Numbers:
+        """Return the mean."""
+        return response.link.apply(np.asarray(response.y.mean()))
 
-        If the sd is known or has components of its own, `data` holds that as "typical". Otherwise
-        it is half normal, or uniform from a "floor" up. A term then multiplies only the part of it
-        above "least_sigma".
+    def defaults(self, response: Response) -> Defaults:
+        """Give the terms the sd of a usual row as their unit.
+
+        Unless the errors are known, the sd is half normal, or else uniform from its floor up.
         """
-        weight = float(data.get("weight", 1.0))
-        scalars = list[Scalar]()
-        number = ZERO
-        if "typical" in data:
-            scale = expression(float(data["typical"]))
+        weight, spread = response.usual_weight, self.spread(response.y)
+        unit = float(response.link.slope(np.asarray(response.y.mean())))
+        offset = log_column(response, "errors") - 0.5 * log_column(response, "weights")
+        if response.errors is not None:
+            scale = expression(float(np.median(response.errors)) / unit)
+            return Defaults([Predictor(), Predictor(ZERO, offset)], (), (scale,))
+        if response.floor is None:
+            refuse_constant(response.y)
+            sigma = Scalar.named("sigma", "HalfNormal", spread * weight, start=spread * weight)
         else:
-            if "floor" in data:
-                bounds = data["floor"] * weight, CEILING_MULTIPLE * data["ceiling"] * weight
-                scalars.append(Scalar.named("sigma", "Uniform", *map(float, bounds)))
-            else:
-                spread = float(data["spread"]) * weight
-                scalars.append(Scalar.named("sigma", "HalfNormal", spread, start=spread))
-            number = log(scalars[0].value - float(data.get("least_sigma", 0.0)))
-            scale = scalars[0].value / weight
-        offset = log_column(data, "errors") - 0.5 * log_column(data, "weights")
-        predictors = [Predictor(), Predictor(number, offset)]
-        typical = {"sigma": 0.5 * float(data["spread"]) * weight}
-        return Defaults(predictors, tuple(scalars), (scale / float(data["unit"]),), {}, typical)
+            ceiling = CEILING_MULTIPLE * max(float(np.std(response.y)), response.floor)
+            sigma = Scalar.named("sigma", "Uniform", response.floor * weight, ceiling * weight)
+        predictors = [Predictor(), Predictor(log(sigma.value), offset)]
+        typical = {"sigma": 0.5 * spread * weight}
+        return Defaults(predictors, (sigma,), (sigma.value / weight / unit,), {}, typical)
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -7,8 +7,8 @@ import pymc as pm
 from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import (
-    Data,
     Defaults,
     Family,
     Known,
@@ -66,17 +66,19 @@ class Poisson(Family):
         "zeros": 'pass family="zero_inflated_poisson"',
     }
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
+    def check(self, response: Response) -> None:
         """Refuse a y that is not a count."""
-        check_counts(y, "y")
-        exposure = given.get("exposure", np.ones(len(y)))[~np.isnan(y)].sum()
-        if exposure == 0.0:
+        check_counts(response.y, "y")
+        if not response.units[~np.isnan(response.y)].any():
             raise ValueError("exposure is zero in every row. Give some rows that were exposed.")
-        return {}, np.log((np.nansum(y) + 0.5) / exposure)
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def level(self, response: Response) -> Numbers:
+        """Return the log of the rate."""
+        return float(np.log((response.y.sum() + 0.5) / response.units.sum()))
+
+    def defaults(self, response: Response) -> Defaults:
         """Multiply the rate by any exposure."""
-        return Defaults([Predictor(offset=log_column(data, "exposure"))])
+        return Defaults([Predictor(offset=log_column(response, "exposure"))])
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -7,7 +7,8 @@ import pymc as pm
 from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
-from pymc_auxspline.families.base import Data, Defaults, Family, Known, Law, Linked, Parameter, Sums
+from pymc_auxspline.data.response import Response
+from pymc_auxspline.families.base import Defaults, Family, Known, Law, Linked, Parameter, Sums
 from pymc_auxspline.families.normal import Normal, rounding_variance
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
@@ -109,13 +110,13 @@ class Student(Normal):
     noises = ("ar", "varying")
     heavy_tailed = True
 
-    def check(self, y: Floats, given: Data, link: str) -> tuple[Data, Numbers]:
-        """Keep any vast y out of the priors."""
-        return super().check(without_vast(y), given, link)
+    def level(self, response: Response) -> Numbers:
+        """Keep any vast y out of the mean."""
+        return float(np.mean(without_vast(response.y)))
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Add nu to the normal family's model."""
-        normal = super().defaults(data, link)
+        normal = super().defaults(response)
         predictors = [*normal.predictors, Predictor(log(NU.value))]
         return normal._replace(predictors=predictors, scalars=(*normal.scalars, NU))
 

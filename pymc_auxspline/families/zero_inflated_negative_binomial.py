@@ -6,8 +6,9 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families import negative_binomial, zeros
-from pymc_auxspline.families.base import Data, Defaults, Known, Law, Linked, Remedies, Sums
+from pymc_auxspline.families.base import Defaults, Known, Law, Linked, Remedies, Sums
 from pymc_auxspline.families.negative_binomial import NegativeBinomial, NegativeBinomialLikelihood
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
@@ -56,9 +57,9 @@ class ZeroInflatedNegativeBinomial(NegativeBinomial):
         "shape": NegativeBinomial.remedies["shape"],
     }
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Add psi."""
-        return zeros.with_psi(super().defaults(data, link))
+        return zeros.with_psi(super().defaults(response))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -6,8 +6,9 @@ import numpy as np
 import pymc as pm
 from scipy import special
 
+from pymc_auxspline.data.response import Response
 from pymc_auxspline.families import poisson, zeros
-from pymc_auxspline.families.base import Data, Defaults, Known, Law, Linked, Remedies
+from pymc_auxspline.families.base import Defaults, Known, Law, Linked, Remedies
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.jit import Floats, in_place
@@ -49,9 +50,9 @@ class ZeroInflatedPoisson(poisson.Poisson):
         "zeros": "",
     }
 
-    def defaults(self, data: Data, link: str) -> Defaults:
+    def defaults(self, response: Response) -> Defaults:
         """Add psi."""
-        return zeros.with_psi(super().defaults(data, link))
+        return zeros.with_psi(super().defaults(response))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""

@@ -4,6 +4,8 @@ A change is a knot of a spline of degree 0 or 1, as in the paper's section 4. Th
 keeps seasons, correlation and outliers from passing for changes.
 """
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -11,28 +13,26 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.data import inputs, limits
+from pymc_auxspline.data import inputs
+from pymc_auxspline.data.design import TIME
 from pymc_auxspline.data.labels import note_on_times
-from pymc_auxspline.families.base import Family
-from pymc_auxspline.fitting import frames, series, single, transform
-from pymc_auxspline.fitting.observed import Arguments, find_family, read_columns, read_data
-from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
+from pymc_auxspline.fitting import frames
+from pymc_auxspline.fitting.noise import SHORTEST_BESIDE_CHANGES
+from pymc_auxspline.fitting.observed import Arguments, as_family, find_family
+from pymc_auxspline.fitting.request import Request
+from pymc_auxspline.fitting.sampling import all_draws, sample_and_warn, split_arguments
+from pymc_auxspline.fitting.series import MODEL_ARGUMENTS, prepare, read_series, with_series_terms
+from pymc_auxspline.fitting.terms import KINDS
+from pymc_auxspline.fitting.transform import with_transform
+from pymc_auxspline.fitting.writing import with_formula
 from pymc_auxspline.numerics import descriptive
-from pymc_auxspline.numerics.autoregression import LONGEST_RUN
-from pymc_auxspline.numerics.jit import Array, Floats, Ints
+from pymc_auxspline.numerics.jit import Array, Ints
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.responses import Record
 
-KINDS: dict[str, Arguments] = {
-    "auto": {"degree": 1, "jumps": True, "flat": True},
-    "level": {"degree": 0},
-    "slope": {"degree": 1},
-}
 # Counts with a larger mean than this are near enough to normal.
 SMALL_COUNT = 10.0
-# The prior probability that counts are flat between changes. Sparse ones can seldom tell a step
-# from one long decline, and at even odds the decline would often hide it.
-FLAT_COUNTS = 0.75
 # With fewer rows than this, y cannot show that it scatters as Poisson counts do.
 FEWEST_COUNTS = 30
 # Counts whose lag-one correlation is above this are left to the normal family, which mixes faster.
@@ -82,71 +82,46 @@ def _are_small_counts(y: Array, order: Ints) -> bool:
     return DISPERSION_LEVEL < _dispersion(y[order]) < 1.0 - DISPERSION_LEVEL
 
 
-def _choose(x: Floats, family: Family, given: Arguments, kind: str, trial: bool) -> Arguments:
-    """Return the arguments of `fit` for a series. A `trial` of a transform has one sd."""
-    chosen = {"degree": given["degree"]} if "degree" in given else dict(KINDS[kind])
-    if "flat" in chosen and family.discrete:
-        chosen["flat"] = FLAT_COUNTS
-    if (
-        not given.get("jumps", True)
-        or given.get("select")
-        or given.keys() & {"c", "period", "monotone"}
-    ):
-        chosen.pop("flat", None)
-    if len(np.unique(x)) == 1:
-        return chosen
-    steady = trial or "errors" in given or len(np.unique(x)) < series.SHORTEST_IN_DETECT
-    return chosen | {
-        # A piece is longer than a run of outliers can be.
-        "min_gap": (LONGEST_RUN + 1) * descriptive.usual_step(x),
+def _with_family(request: Request, given: Arguments) -> Request:
+    """Take a series for Poisson counts if it looks like those, and nothing says that it is not."""
+    is_real = given.keys() & {"noise", "errors", "weights", "link"} or given["transform"] == "log"
+    order = np.argsort(request.column(TIME), kind="stable")
+    if is_real or not _are_small_counts(request.response.y, order):
+        return request
+    poisson = find_family("poisson")
+    response = as_family(request.response, poisson)
+    return replace(request, family=poisson, response=response, transform=IDENTITY)
+
+
+def _usual_parts(request: Request, given: Arguments) -> Arguments:
+    """Return the seasons and the noise that a series gets, unless the caller says otherwise."""
+    family, times = request.family, len(np.unique(request.column(TIME)))
+    steady = "errors" in given or times < SHORTEST_BESIDE_CHANGES
+    return {
         "season": None if "period" in given or family.curves else "auto",
         "noise": [noise for noise in family.noises if not (noise == "varying" and steady)],
     }
 
 
-def make_spec(
-    x: ArrayLike | None,
-    y: ArrayLike,
-    family: str,
-    model: Arguments,
-    sampling: Arguments,
-    kind: str = "auto",
-) -> tuple[Spec, str]:
-    """Choose the arguments of `fit` for a series, wherever the caller has not."""
-    inputs.one_of(kind, "kind", KINDS)
-    find_family(family)
+def make_request(
+    x: ArrayLike | None, y: ArrayLike, family: str, model: Arguments, draws: int, kind: str = "auto"
+) -> Request:
+    """Choose the model for a series, wherever the caller has not."""
+    own = find_family(family)
     if np.ndim(inputs.only_column(y)) == 2 and hasattr(y, "columns"):
         raise ValueError(
             f"y has the columns {list(y.columns)[:5]}. Give `fit_many` one column for each "
             "series, or call `detect` on a frame whose series share their changes."
         )
-    doubt = note_on_times(index_of(y)) if x is None else ""
-    x = index_of(y) if x is None else x
-    places, _, values = read_columns(x, y)
     given = {key: value for key, value in model.items() if value is not None}
-    counts = read_data(values, find_family(family), {**given, "noise": True})[0]["y"]
-    tried = transform.one_row_a_time(places, values)
-    places = places[~np.isnan(values)]
-    asked = given.keys() & {"noise", "errors", "weights", "link"} or given.get("transform") == "log"
-    if family is UNSPOKEN and not asked:
-        small = _are_small_counts(counts, np.argsort(places, kind="stable"))
-        family = "poisson" if small else "normal"
-    own = find_family(family)
-    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
-    record = limits.is_worth_recording(draws, len(places))
-
-    def make(logged: str | None, trial: bool = False) -> tuple[Spec, str]:
-        chosen = {"record": record, **_choose(places, own, given, kind, trial)}
-        arguments = chosen | given | {"transform": logged}
-        return single.make_spec(
-            x, tried if trial else y, str(family), arguments, sampling, detected=True
-        )
-
-    logged = transform.read_transform(model.get("transform", "auto"), values, own, given)
-    if logged == "auto":
-        logged = transform.choose(lambda one: make(one, True)[0])
-    spec, note = make(logged)
-    return spec, f"{doubt} {note}".strip()
+    given["transform"] = model.get("transform", "auto")
+    request = read_series("detect", index_of(y) if x is None else x, y, own, given, draws)
+    if x is None:
+        request = replace(request, notes=(note_on_times(index_of(y)), *request.notes))
+    if family is UNSPOKEN:
+        request = _with_family(request, given)
+    request = with_series_terms(request, _usual_parts(request, given) | given, kind)
+    return with_formula(with_transform(request))
 
 
 def detect(
@@ -160,9 +135,10 @@ def detect(
 ) -> Inference:
     """Find the changes in a series, and return the inference data. The term is named "f".
 
-    It calls `fit` with straight pieces that may jump, correlated noise and outliers. The posterior
-    says whether the pieces are flat, whether the sd varies, and which seasons of the calendar or
-    the spectrum are there. It takes logs if those fit better. `summary` says what it found.
+    It fits straight pieces that may jump, with correlated noise and outliers. The posterior says
+    whether the pieces are flat, whether the sd varies, and which seasons of the calendar or the
+    spectrum are there. It takes logs if those fit better. `summary` says what it found, and prints
+    the formula that it chose, which `gam` takes.
 
     Parameters
     ----------
@@ -187,15 +163,17 @@ def detect(
     >>> idata = pas.detect(flow)
     >>> print(pas.changes(idata))
     """
-    model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
+    model, sampling = split_arguments(arguments, MODEL_ARGUMENTS)
+    inputs.one_of(kind, "kind", KINDS)
+    draws = all_draws(sampling)
     if (frame := frames.as_frame(y)) is None:
-        spec, note = make_spec(x, y, family, model, sampling, kind)
-        return sample_and_warn(spec, note, sampling, log_likelihood)
+        spec, note = prepare(make_request(x, y, family, model, draws, kind))
+        return sample_and_warn(Record.of(spec), note, sampling, log_likelihood)
     times = index_of(frame) if x is None else x
 
-    def make_one(column: ArrayLike, own: Arguments) -> tuple[Spec, str]:
-        return make_spec(times, column, family, own, sampling, kind)
+    def ask(column: ArrayLike, own: Arguments) -> Request:
+        return make_request(times, column, family, own, draws, kind)
 
-    shared, note = frames.make_spec(times, frame, model, sampling, make_one)
+    record, note = frames.make_record(times, frame, model, draws, ask)
     doubt = note_on_times(times) if x is None else ""
-    return sample_and_warn(shared, f"{doubt} {note}".strip(), sampling, log_likelihood)
+    return sample_and_warn(record, f"{doubt} {note}".strip(), sampling, log_likelihood)

@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 import pymc as pm
@@ -17,12 +17,13 @@ from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import limits
 from pymc_auxspline.model.autoregressive import outlier_marker
+from pymc_auxspline.model.shared import SharedKnots
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE, Outputs, Sampler
 from pymc_auxspline.sampler.resolution import find_resolutions
-from pymc_auxspline.sampler.shared.chain import SharedSampler
-from pymc_auxspline.spec.engine import has_one_sd, make_sampler
+from pymc_auxspline.sampler.responses import Run
+from pymc_auxspline.spec.engine import has_one_sd, make_run, make_sampler
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.spec.shared import SharedSpec
+from pymc_auxspline.spec.responses import Record
 from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
 
@@ -30,7 +31,7 @@ from pymc_auxspline.traces.making import Variables
 POLL = 0.1
 
 
-class Run(NamedTuple):
+class Schedule(NamedTuple):
     """How long to sample, and with what."""
 
     draws: int
@@ -45,16 +46,12 @@ def processors() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def new_sampler(spec: Spec | SharedSpec, rng: np.random.Generator) -> Sampler | SharedSampler:
-    """Return a chain at its start."""
-    return spec.make_sampler(rng) if isinstance(spec, SharedSpec) else make_sampler(spec, rng)
-
-
-def check_size(sampler: Sampler | SharedSampler, draws: int) -> None:
+def check_size(run: Run, draws: int) -> None:
     """Refuse a run whose draws would not fit in memory, and say what takes most of it."""
     sizes = {
-        (name, field): draws * one.nbytes
-        for name, fields in sampler.allocate(1).items()
+        (prefix + name, field): draws * one.nbytes
+        for prefix, outputs in run.allocate(1).items()
+        for name, fields in outputs.items()
         for field, one in fields.items()
     }
     name, field = max(sizes, key=sizes.__getitem__)
@@ -69,55 +66,56 @@ def check_size(sampler: Sampler | SharedSampler, draws: int) -> None:
 class _Chains:
     """The chains of one run. Each is made by the thread that runs it, and let go when it ends."""
 
-    def __init__(self, spec: Spec | SharedSpec, run: Run) -> None:
-        self.spec, self.run, self.stopped = spec, run, False
-        self.running: dict[int, Sampler | SharedSampler] = {}
-        self.kept = [0] * len(run.generators)  # The draws of each chain that has ended.
+    def __init__(self, record: Record, schedule: Schedule) -> None:
+        self.record, self.schedule, self.stopped = record, schedule, False
+        self.running: dict[int, Run] = {}
+        self.kept = [0] * len(schedule.generators)  # The draws of each chain that has ended.
         # The first is made here, so that compiling can be interrupted and bad data is refused once.
-        self.first = new_sampler(spec, run.generators[0])
-        check_size(self.first, len(run.generators) * run.draws)
+        self.first = make_run(record, schedule.generators[0])
+        check_size(self.first, len(self.kept) * schedule.draws)
         self.first.compile()
-        if self.first.log_likelihood() == -np.inf:
-            raise ValueError(
-                f"The density of {spec.name!r} is zero or not finite where sampling starts. Check "
-                "for impossible data, and that a flat curve at `loc` is possible."
-            )
         self.resolutions = {}
-        if isinstance(spec, Spec):  # The pilot has its own seed, so that the prior has none.
-            self.resolutions = find_resolutions(make_sampler(spec, np.random.default_rng(0)))
-        self.outputs = self.first.allocate(len(run.generators), run.draws)
+        for prefix, spec in record.responses.items():
+            if self.first.samplers[prefix].log_likelihood() == -np.inf:
+                raise ValueError(
+                    f"The density of {prefix + spec.name!r} is zero or not finite where sampling "
+                    "starts. Check for impossible data, and that a flat curve at `loc` is possible."
+                )
+            pilot = make_sampler(spec, np.random.default_rng(0))  # So the prior has no seed.
+            self.resolutions[prefix] = find_resolutions(pilot)
+        self.outputs = self.first.allocate(len(self.kept), schedule.draws)
 
     def sample(self, chain: int) -> None:
         """Run one chain, unless the run has been stopped."""
         if self.stopped:
             return
-        sampler = new_sampler(self.spec, self.run.generators[chain]) if chain else self.first
-        if isinstance(sampler, Sampler):
-            sampler.set_resolutions(self.resolutions)
-        sampler.record_to(self.outputs, lambda draws: draws[chain])
-        self.running[chain] = sampler
-        sampler.engine.stop |= self.stopped
-        sampler.search()
-        sampler.tune(self.run.tune)
-        sampler.freeze()
-        sampler.draw(self.run.draws)
-        self.kept[chain] = sampler.engine.kept
+        run = make_run(self.record, self.schedule.generators[chain]) if chain else self.first
+        for prefix, sampler in run.samplers.items():
+            sampler.set_resolutions(self.resolutions[prefix])
+        run.record_to(self.outputs, lambda draws: draws[chain])
+        self.running[chain] = run
+        if self.stopped:
+            run.stop()
+        run.search()
+        run.tune(self.schedule.tune)
+        run.draw(self.schedule.draws)
+        self.kept[chain] = run.engines.kept
         del self.running[chain]
 
     def stop(self) -> None:
         """Have every chain end after the draw that it is making."""
         self.stopped = True
-        for sampler in list(self.running.values()):
-            sampler.engine.stop = True
+        for run in list(self.running.values()):
+            run.stop()
 
     def progress(self) -> int:
         """Count the draws that have been kept so far."""
-        return sum(self.kept) + sum(one.engine.kept for one in list(self.running.values()))
+        return sum(self.kept) + sum(one.engines.kept for one in list(self.running.values()))
 
 
 def _run_in_threads(chains: _Chains) -> None:
     """Run the chains. An error in one stops the others, and Ctrl-C stops them all."""
-    run, columns = chains.run, (*Progress.get_default_columns(), MofNCompleteColumn())
+    run, columns = chains.schedule, (*Progress.get_default_columns(), MofNCompleteColumn())
     bar = Progress(*columns, disable=not run.progressbar, auto_refresh=False)
     task = bar.add_task(
         f"Sampling {len(run.generators)} chains", total=run.draws * len(run.generators)
@@ -203,30 +201,34 @@ def _groups(spec: Spec, sampler: Sampler, outputs: Outputs) -> dict[str, Variabl
     }
 
 
-def _shared_groups(
-    spec: SharedSpec, sampler: SharedSampler, outputs: Outputs
-) -> dict[str, Variables]:
-    """Return the groups of every series under its prefix, and the knots that they share."""
-    found, name = collections.defaultdict[str, Variables](Variables), spec.knots.name
-    for prefix, one in spec.series.items():
-        own = _groups(one, sampler.samplers[prefix], sampler.outputs_of(prefix, outputs))
-        for key, variables in own.items():
-            found[key].update(variables.renamed(prefix.__add__))
-    posterior, terms = found["posterior"], [prefix + name for prefix in spec.series]
+def _add_shared_knots(knots: SharedKnots, prefixes: list[str], found: dict[str, Variables]) -> None:
+    """Add the indicators of all the responses as one variable, with their locations and count."""
+    posterior, name = found["posterior"], knots.name
+    terms = [prefix + name for prefix in prefixes]
     z = np.stack([posterior.values[f"{term}_z"] for term in terms], axis=2)
     for row, term in enumerate(terms):  # A view, so that the first copy may go.
         posterior.add(f"{term}_z", z[:, :, row])
-    posterior.coords[f"{name}_series"] = spec.knots.labels
-    posterior.add(f"{name}_z", z, f"{name}_series", f"{name}_slot")
-    posterior.add(f"{name}_gamma", posterior.values[f"{terms[0]}_gamma"])
-    posterior.add(f"{name}_n_knots", z.any(axis=2).sum(axis=-1))
-    found["constant_data"].update(spec.knots.constants())
+    posterior.update(knots.variables(z, posterior.values[f"{terms[0]}_gamma"]))
+    found["constant_data"].update(knots.constants())
+
+
+def _all_groups(chains: _Chains) -> dict[str, Variables]:
+    """Return the groups of every response, under its prefix."""
+    record, found = chains.record, collections.defaultdict[str, Variables](Variables)
+    for prefix, spec in record.responses.items():
+        outputs = chains.outputs[prefix]
+        if min(chains.kept) < chains.schedule.draws:
+            outputs = _what_was_made(outputs, chains.kept)
+        for key, variables in _groups(spec, chains.first.samplers[prefix], outputs).items():
+            found[key].update(variables.renamed(prefix.__add__))
+    if record.knots is not None:
+        _add_shared_knots(record.knots, list(record.responses), found)
     return found
 
 
-def sample(spec: Spec | SharedSpec, run: Run) -> Callable[[], Inference]:
+def sample(record: Record, schedule: Schedule) -> Callable[[], Inference]:
     """Run the chains, to their end or until Ctrl-C. Return the function that makes their trace."""
-    chains = _Chains(spec, run)
+    chains = _Chains(record, schedule)
     began = time.perf_counter()
     _run_in_threads(chains)
     return functools.partial(_trace, chains, time.perf_counter() - began)
@@ -234,22 +236,15 @@ def sample(spec: Spec | SharedSpec, run: Run) -> Callable[[], Inference]:
 
 def _trace(chains: _Chains, seconds: float) -> Inference:
     """Return what `pm.sample` would for the record's PyMC model."""
-    spec, run, outputs, first = chains.spec, chains.run, chains.outputs, chains.first
-    if min(chains.kept) < run.draws:
-        outputs = _what_was_made(outputs, chains.kept)
     attrs: dict[str, object] = {
         "created_at": datetime.datetime.now(datetime.UTC).isoformat(),
         "inference_library": "pymc",
         "inference_library_version": pm.__version__,
     }
-    timing = attrs | {"sampling_time": seconds, "tuning_steps": run.tune}
+    timing = attrs | {"sampling_time": seconds, "tuning_steps": chains.schedule.tune}
     timing["sample_dims"] = list(SAMPLE)
-    if isinstance(spec, SharedSpec):
-        groups = _shared_groups(spec, cast(SharedSampler, first), outputs)
-    else:
-        groups = _groups(spec, cast(Sampler, first), outputs)
     of_draws = ("posterior", "sample_stats")
     return compat.inference_data({
         key: one.to_dataset(key in of_draws, timing if key in of_draws else attrs)
-        for key, one in groups.items()
+        for key, one in _all_groups(chains).items()
     })  # fmt: skip

@@ -3,6 +3,7 @@
 The sampler works on the scale of the record, such as the logs of y. The caller gets the units of y.
 """
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,26 +11,24 @@ import xarray as xr
 
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Role
 from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.numerics.jit import Numbers
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.results.fitted import Fitted
-from pymc_auxspline.spec.record import JACOBIAN, Spec
-from pymc_auxspline.spec.shared import SharedSpec
-from pymc_auxspline.traces.draws import group
+from pymc_auxspline.spec.record import JACOBIAN, UNTRANSFORMED, Spec
+from pymc_auxspline.spec.responses import Record
+from pymc_auxspline.traces.draws import SAMPLE, group
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.shared import Parts
-from pymc_auxspline.traces.term import LOG_SIGMA, Posterior
+from pymc_auxspline.traces.term import Posterior
 
 
-def _each_series(
-    spec: Spec | SharedSpec, idata: Inference
-) -> Iterator[tuple[str, Spec, Inference]]:
-    """Yield the prefix, the record and the trace of each series, of which there may be just one."""
-    if isinstance(spec, Spec):
-        yield "", spec, idata
-    else:
-        parts = Parts(idata)
-        yield from ((key, one, parts.without_prefix(key)) for key, one in spec.series.items())
+def _each_response(record: Record, idata: Inference) -> Iterator[tuple[str, Spec, Inference]]:
+    """Yield the prefix, the record and the trace of each response."""
+    parts = Parts(idata)
+    for prefix, spec in record.responses.items():
+        yield prefix, spec, parts.without_prefix(prefix) if prefix else idata
 
 
 def _pointwise(spec: Spec, idata: Inference) -> Variables:
@@ -43,20 +42,19 @@ def _pointwise(spec: Spec, idata: Inference) -> Variables:
 
 def _log_jacobian(spec: Spec) -> Numbers:
     """Return what takes the log-likelihood of a transform of y to the units of y, if anything."""
-    if "logged" in spec.facts:
-        return -spec.y
     logs = spec.rows.values.get(JACOBIAN, 0.0)
-    return logs if np.isfinite(logs).all() else 0.0
+    return spec.transform.log_jacobian(spec.y) + (logs if np.isfinite(logs).all() else 0.0)
 
 
-def jacobian_note(whole: Spec | SharedSpec) -> str:
+def jacobian_note(record: Record) -> str:
     """Say so if the log-likelihood cannot be put in the units of y."""
-    if isinstance(whole, SharedSpec) or np.isfinite(whole.rows.values.get(JACOBIAN, 0.0)).all():
-        return ""
-    return (
-        f"{whole.name} has no Jacobian in some rows, so its log_likelihood is on its own scale. "
-        "Compare it only with fits of the same response."
-    )
+    for spec in record.responses.values():
+        if not np.isfinite(spec.rows.values.get(JACOBIAN, 0.0)).all():
+            return (
+                f"{spec.name} has no Jacobian in some rows, so its log_likelihood is on its own "
+                "scale. Compare it only with fits of the same response."
+            )
+    return ""
 
 
 def is_zarr(store: object) -> bool:
@@ -64,10 +62,10 @@ def is_zarr(store: object) -> bool:
     return hasattr(store, "to_inferencedata")
 
 
-def add_log_likelihood(whole: Spec | SharedSpec, idata: Inference, store: Unchecked) -> None:
+def add_log_likelihood(record: Record, idata: Inference, store: Unchecked) -> None:
     """Add the pointwise log-likelihood, in the units of y, to a trace and to any `ZarrTrace`."""
     everything = Variables()
-    for prefix, spec, own in _each_series(whole, idata):
+    for prefix, spec, own in _each_response(record, idata):
         found = _pointwise(spec, own)
         found.values[spec.name] += _log_jacobian(spec)
         everything.update(found.renamed(prefix.__add__))
@@ -77,54 +75,55 @@ def add_log_likelihood(whole: Spec | SharedSpec, idata: Inference, store: Unchec
 
 
 def _restore_one(spec: Spec, idata: Inference) -> Iterator[tuple[str, str]]:
-    """Restore the units of one series, and yield the group and the name of all that it changes.
+    """Restore the units of one response, and yield the group and the name of all that it changes.
 
-    After a fit to logs, y and the trend go back to the units of y. The steps of a log sd get their
-    level. Any log-likelihood that `pm.sample` was asked for gets its Jacobian.
+    y and each recorded curve go to the scale on which they are reported. Any log-likelihood that
+    `pm.sample` was asked for gets its Jacobian.
     """
-    logged = "logged" in spec.facts
-    if logged:
-        group(idata, "observed_data")[spec.name].values[...] = spec.rows.values["y"]
+    if spec.transform is not IDENTITY:
+        group(idata, "observed_data")[spec.name].values[...] = spec.rows.values[UNTRANSFORMED]
         yield "observed_data", spec.name
     if spec.name in (pointwise := group(idata, "log_likelihood")):
         pointwise[spec.name].values[...] += _log_jacobian(spec)
-    for name in ("posterior", "warmup_posterior"):
+    for name, term in itertools.product(("posterior", "warmup_posterior"), spec.terms()):
         draws = group(idata, name)
-        if logged and spec.trend in draws:
-            np.exp(draws[spec.trend].values, out=draws[spec.trend].values)
-            yield name, str(spec.trend)
-        if "least_sigma" in spec.facts and LOG_SIGMA in draws and "sigma" in draws:
-            level = np.log(draws["sigma"].values - spec.facts["least_sigma"])
-            draws[LOG_SIGMA].values[...] += level[..., None]
-            yield name, LOG_SIGMA
+        is_otherwise = term.outside_level.names or term.transform is not IDENTITY
+        if is_otherwise and all(key in draws for key in (term.name, *term.outside_level.names)):
+            scalars = {key: draws[key].values[..., None] for key in term.outside_level.names}
+            curve = draws[term.name].values
+            curve += term.outside_level.evaluate(scalars.__getitem__)
+            for chain in curve:
+                chain[...] = term.transform.invert(chain)
+            yield name, term.name
 
 
-def _repeat_c_of_sd(idata: Inference) -> list[str]:
-    """Put the c of a varying sd in the posterior even if it is fixed, and return any such names.
+def _repeat_c_of_sd(prefix: str, spec: Spec, idata: Inference) -> Iterator[tuple[str, str]]:
+    """Put the c of a varying sd in the posterior even if it is fixed.
 
     `detect` fixes it, since a learned c lets the sd explain changes away. Programs that were
     written for traces of format 2 look for it among the draws.
     """
-    constants, sizes = group(idata, "constant_data"), group(idata, "posterior").sizes
-    names = [str(name) for name in constants if str(name).endswith(f"{LOG_SIGMA}_c")]
-    for name in names:
-        draws = np.full((sizes["chain"], sizes["draw"]), constants[name].values.item())
-        idata["posterior"][name] = xr.DataArray(draws, dims=("chain", "draw"))
-    return names
+    sizes = group(idata, "posterior").sizes
+    for term in spec.terms():
+        if term.role is Role.SPREAD and term.stored.c is not None:
+            draws = np.full((sizes["chain"], sizes["draw"]), term.stored.c.item())
+            idata["posterior"][f"{prefix}{term.name}_c"] = xr.DataArray(draws, dims=SAMPLE)
+            yield "posterior", f"{term.name}_c"
 
 
-def restore_units(whole: Spec | SharedSpec, idata: Inference) -> list[tuple[str, str]]:
+def restore_units(record: Record, idata: Inference) -> list[tuple[str, str]]:
     """Put what was recorded on the scales that are reported. Return what has changed."""
-    changed = [("posterior", name) for name in _repeat_c_of_sd(idata)]
-    for prefix, spec, own in _each_series(whole, idata):
-        changed += [(key, prefix + name) for key, name in _restore_one(spec, own)]
+    changed = []
+    for prefix, spec, own in _each_response(record, idata):
+        found = (*_restore_one(spec, own), *_repeat_c_of_sd(prefix, spec, idata))
+        changed += [(key, prefix + name) for key, name in found]
     return changed
 
 
-def restore_store(whole: Spec | SharedSpec, store: Unchecked) -> None:
+def restore_store(record: Record, store: Unchecked) -> None:
     """Do the same in a `ZarrTrace`, tuning draws included."""
     idata = store.to_inferencedata(save_warmup=True).load()
-    for key, name in restore_units(whole, idata):
+    for key, name in restore_units(record, idata):
         found = group(idata, key)[name]
         if name in store.root[key]:
             store.root[key][name][...] = found.values

@@ -1,4 +1,4 @@
-"""`detect` on a frame: a record for each column, and the knots that they share."""
+"""`detect` on a frame: a response for each column, and the knots that they share."""
 
 import dataclasses
 from collections.abc import Callable, Hashable
@@ -7,12 +7,14 @@ import numpy as np
 import pandas as pd
 
 from pymc_auxspline.data import inputs, limits
-from pymc_auxspline.fitting.observed import COLUMNS, Arguments
+from pymc_auxspline.data.response import COLUMNS
+from pymc_auxspline.fitting.observed import Arguments
+from pymc_auxspline.fitting.request import Request
+from pymc_auxspline.fitting.series import prepare
 from pymc_auxspline.model.shared import SharedKnots, refuse_unshareable, series_names
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.spec.shared import SharedSpec
+from pymc_auxspline.spec.responses import Record
 
 # The notes of this many series are given in full.
 MOST_NOTES = 5
@@ -41,7 +43,7 @@ def _numbers(frame: inputs.DataFrameLike, label: Hashable) -> Floats:
 def _own_arguments(model: Arguments, label: Hashable) -> Arguments:
     """Return the arguments for one series, which takes its own column of any frame of them."""
     own = dict(model)
-    for key in {"trials", *COLUMNS} & model.keys():
+    for key in model.keys() & COLUMNS:
         if (frame := as_frame(model[key])) is not None:
             if label not in list(frame.columns):
                 raise ValueError(f"{key} has no column {label!r}. Give it the columns of y.")
@@ -49,14 +51,14 @@ def _own_arguments(model: Arguments, label: Hashable) -> Arguments:
     return own
 
 
-def make_spec(
+def make_record(
     x: inputs.Unchecked,
     frame: inputs.DataFrameLike,
     model: Arguments,
-    sampling: Arguments,
-    make_one: Callable[[inputs.Unchecked, Arguments], tuple[Spec, str]],
-) -> tuple[SharedSpec, str]:
-    """Check the series. `make_one` makes the record of a column, given the model's arguments."""
+    draws: int,
+    ask: Callable[[inputs.Unchecked, Arguments], Request],
+) -> tuple[Record, str]:
+    """Check the series. `ask` makes the request of a column, given the model's arguments."""
     labels = list(frame.columns)
     given = {key: one for key, one in model.items() if one is not None}
     series_names(labels)
@@ -66,7 +68,6 @@ def make_spec(
     if len(places) != values.shape[1]:
         raise ValueError(f"x has {len(places)} rows and y has {values.shape[1]}. Give one x a row.")
     seen = places[~np.isnan(values).all(axis=0) & ~np.isnan(places)]
-    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     common: Arguments = {"record": limits.is_worth_recording(draws, values.size)}
     if len(np.unique(seen)) > 1:  # Otherwise the first series says what is wrong.
         common["domain"] = seen.min(), seen.max()
@@ -74,7 +75,7 @@ def make_spec(
     for label in labels:
         arguments = common | _own_arguments(model, label) | {"n_knots": None}
         try:
-            spec, note = make_one(frame[label], arguments)
+            spec, note = prepare(ask(frame[label], arguments))
         except ValueError as error:
             raise ValueError(f"In the series {label!r}: {error}") from None
         specs.append(spec)
@@ -87,4 +88,4 @@ def make_spec(
     knots = SharedKnots.make(str(specs[0].trend), everywhere, labels, given)
     if len(notes) > MOST_NOTES:
         notes[MOST_NOTES:] = [f"There are such notes on {len(notes) - MOST_NOTES} more series."]
-    return SharedSpec.join(knots, specs), " ".join(notes)
+    return Record.sharing(knots, specs), " ".join(notes)

@@ -18,12 +18,15 @@ from rich.progress import MofNCompleteColumn, Progress
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import DataFrameLike, Unchecked
+from pymc_auxspline.data.response import COLUMNS
 from pymc_auxspline.fitting import detection, direct, pool, single, store
-from pymc_auxspline.fitting.observed import COLUMNS, Arguments, find_family
-from pymc_auxspline.fitting.sampling import notes_on_input, sample, split_arguments
+from pymc_auxspline.fitting.observed import Arguments, find_family
+from pymc_auxspline.fitting.sampling import all_draws, notes_on_input, sample, split_arguments
+from pymc_auxspline.fitting.series import MODEL_ARGUMENTS, prepare
 from pymc_auxspline.fitting.store import Fits
-from pymc_auxspline.spec.engine import make_sampler
+from pymc_auxspline.spec.engine import make_run
 from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.responses import Record
 
 # Series to name in a warning. The result holds them all.
 NAMED = 10
@@ -48,10 +51,11 @@ def run_job(job: Job) -> tuple["Inference | bytes", list[str]]:
         "quiet": True,
         "random_seed": np.random.default_rng(job.seed),
     }
-    idata, problems, interrupted = sample(job.spec, job.sampling | own, job.log_likelihood)
+    record = Record.of(job.spec)
+    idata, problems, interrupted = sample(record, job.sampling | own, job.log_likelihood)
     if interrupted:  # Part of a run must not pass for the whole, least of all in a folder.
         raise KeyboardInterrupt
-    note = notes_on_input(job.spec, job.note, job.log_likelihood)
+    note = notes_on_input(record, job.note, job.log_likelihood)
     notes = list(filter(None, [note, " ".join(problems)]))
     if not job.as_bytes:
         return idata, notes
@@ -184,12 +188,11 @@ def fit_many(
     find_family(family)
     if method not in (None, single.fit, detection.detect):
         raise ValueError(f"method={method!r} is not known. Give `fit` or `detect`.")
-    detects, prepare = method is detection.detect, single.make_spec
+    detects = method is detection.detect
+    ask = single.make_request
     if detects:
-        prepare = functools.partial(detection.make_spec, kind=str(arguments.pop("kind", "auto")))
-    else:
-        family = str(family)
-    model, sampling = split_arguments(arguments, single.MODEL_ARGUMENTS)
+        ask = functools.partial(detection.make_request, kind=str(arguments.pop("kind", "auto")))
+    model, sampling = split_arguments(arguments, MODEL_ARGUMENTS)
     for unused in ("quiet", "target_accept"):
         sampling.pop(unused, None)
     workers = direct.processors() if cores is None else inputs.whole_number(cores, "cores", 1)
@@ -197,9 +200,7 @@ def fit_many(
         None if random_seed is None else inputs.whole_number(random_seed, "random_seed")
     ).entropy
     if not isinstance(series, Mapping):
-        named = {
-            key: model.pop(key) for key in ("trials", *COLUMNS) if isinstance(model.get(key), str)
-        }
+        named = {key: model.pop(key) for key in COLUMNS if isinstance(model.get(key), str)}
         series = _LongTable(
             series, by, {"y": y, **named} | ({} if detects and x is None else {"x": x})
         )
@@ -234,7 +235,8 @@ def fit_many(
                 columns = _unpack(series[name], detects)
                 x_values = columns.pop("x", None)
                 y_values = columns.pop("y")
-                spec, note = prepare(x_values, y_values, family, model | columns, sampling)
+                request = ask(x_values, y_values, family, model | columns, all_draws(sampling))
+                spec, note = prepare(request)
             except Exception as error:
                 settle(name, error)
                 continue
@@ -248,7 +250,7 @@ def fit_many(
             key = int.from_bytes(hashlib.sha256(store.name_text(name).encode()).digest()[:16])
             job = Job(spec, note, sampling, (entropy, key), log_likelihood, folder is not None)  # type: ignore[arg-type]
             if executor is None and not compiled:  # Here, so that the workers do not each compile.
-                make_sampler(spec, np.random.default_rng(0)).compile()
+                make_run(Record.of(spec), np.random.default_rng(0)).compile()
                 compiled = True
             yield name, job
 

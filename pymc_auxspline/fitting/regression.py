@@ -1,4 +1,4 @@
-"""`gam`, which turns a formula and a frame into the record of an additive model."""
+"""`gam`, which turns a formula and a frame into the request for an additive model."""
 
 import warnings
 from collections.abc import Collection, Mapping
@@ -10,31 +10,28 @@ import pymc as pm
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
-from pymc_auxspline.data import inputs, labels, levels, text
+from pymc_auxspline.data import labels, levels, text
+from pymc_auxspline.data.asked import Terms
 from pymc_auxspline.data.design import Formula, Rows, column_of, columns_in
 from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
 from pymc_auxspline.data.formula import Atom, Side, read_formula
 from pymc_auxspline.data.inputs import DataFrameLike
-from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.fitting.observed import (
-    COLUMNS,
-    Arguments,
-    by_row,
-    find_family,
-    note_on_vast_y,
-    positions,
-    read_data,
-)
-from pymc_auxspline.fitting.sampling import sample_and_warn, split_arguments
-from pymc_auxspline.fitting.single import FACTS, MODEL_ARGUMENTS
-from pymc_auxspline.fitting.terms import Builder
-from pymc_auxspline.numerics.expressions import expression
+from pymc_auxspline.data.response import COLUMNS
+from pymc_auxspline.data.timed import add_spare_time, expand_with_time, refuse_missing_times
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.building import build
+from pymc_auxspline.fitting.observed import Arguments, find_family, read_response
+from pymc_auxspline.fitting.request import Request
+from pymc_auxspline.fitting.sampling import DEFAULTS, all_draws, sample_and_warn, split_arguments
+from pymc_auxspline.fitting.series import MODEL_ARGUMENTS
+from pymc_auxspline.fitting.transform import read_transform, with_transform
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import JACOBIAN, Spec
+from pymc_auxspline.spec.responses import Record
 
 
-def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, Data]:
+def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, dict[str, Floats]]:
     """Return y, and the log of the Jacobian of its transform if it has one that matters."""
     variable, frame = expander.variable(atom), expander.frame
     if variable.levels is not None and (family.name != "bernoulli" or len(variable.levels) != 2):
@@ -81,7 +78,7 @@ def _read_sides(family: Family, given: Arguments) -> dict[int, Side]:
 def _column_names(data: DataFrameLike, given: Arguments) -> dict[str, str]:
     """Name the column of the data that each extra is: by its name, or as that very column."""
     named = {}
-    for key in given.keys() & {*COLUMNS, "trials"}:
+    for key in given.keys() & COLUMNS:
         name = getattr(given[key], "name", None)
         if isinstance(given[key], str):
             named[key] = given[key]
@@ -91,69 +88,22 @@ def _column_names(data: DataFrameLike, given: Arguments) -> dict[str, str]:
     return dict(sorted(named.items()))
 
 
-class _Regression(NamedTuple):
-    """The arguments of `gam`, on the rows that are complete."""
+class _Table(NamedTuple):
+    """A formula that has been read, and the columns that it needs in the rows that are complete."""
 
     text: str
     response: Atom
     sides: dict[int, Side]  # By the place of their parameter.
+    data: DataFrameLike
     frame: pd.DataFrame
-    family: Family
-    given: Arguments
-    named: dict[str, str]
     kept: Array  # Which of the caller's rows those are.
+    given: Arguments  # With values in place of the names of columns.
+    named: dict[str, str]
+    notes: list[str]
 
 
-def _assemble(model: _Regression, taken: Collection[str]) -> tuple[Spec, list[str]]:
-    """Return the record, and notes on the columns. Those with a `taken` name get another."""
-    family, expander = model.family, Expander(model.frame, taken)
-    terms = {
-        p: expander.expand(side, f"{family.parameters[p].name}_" if p else "")
-        for p, side in model.sides.items()
-    }
-    y, jacobian = _response(expander, model.response, family)
-    arrays, locs, link = read_data(y, family, model.given)
-    offset, *others = (
-        sum((expander.rows.values[key] for key in one.offsets), np.zeros(len(y)))
-        for one in terms.values()
-    )
-    unexposed = (y == 0.0) & family.discrete & (link == "log")
-    impossible = (np.isinf(offset) & ~unexposed) | np.isinf(others).any(axis=0)
-    inputs.refuse_rows(
-        impossible, "The offset is not finite", "Drop those rows, or change the transform."
-    )
-    defaults = family.defaults(arrays, link)
-    level = dict[int, float]()
-    for p in terms.keys() - {0}:
-        defaults, level[p] = defaults.without_scalars(p)
-    level[0] = np.ravel(locs)[0]
-    level[0] -= np.log(np.mean(np.exp(offset))) if link == "log" else np.mean(offset)
-    builder, predictors = Builder(expander, terms.values()), defaults.predictors
-    for p, own in terms.items():
-        unit = family.parameters[p].unit
-        if (p, link) == (0, "identity"):
-            unit = family.spread(y - offset)
-        scale = expression(unit) if p else defaults.scales[0]
-        predictors[p] = builder.add(predictors[p], own, float(level[p]), unit, scale)
-    return Spec(
-        name=safe_name(expander.shown(model.response)),
-        y=arrays["y"],
-        family=family,
-        link=link,
-        predictors=tuple(predictors),
-        rows=Rows(len(y), expander.rows.values | by_row(arrays) | jacobian | positions(model.kept)),
-        scalars=defaults.scalars,
-        known=defaults.known,
-        owner="gam",
-        formula=Formula(model.text, expander.variables, model.named),
-        facts={key: float(arrays[key]) for key in FACTS if key in arrays},
-    ), list(dict.fromkeys(expander.notes))
-
-
-def _make_spec(formula: str, data: DataFrameLike, name: str, given: Arguments) -> tuple[Spec, str]:
-    """Return the record of a regression, and a note on missing rows and doubtful columns."""
-    family = find_family(name)
-    given = {key: value for key, value in given.items() if value is not None}
+def _read_table(formula: str, data: DataFrameLike, family: Family, arguments: Arguments) -> _Table:
+    given = {key: value for key, value in arguments.items() if value is not None}
     response, side = read_formula(formula, "formula", True)
     assert response is not None
     sides = {0: side} | _read_sides(family, given)
@@ -161,21 +111,74 @@ def _make_spec(formula: str, data: DataFrameLike, name: str, given: Arguments) -
     atoms = [response, *(atom for one in sides.values() for atom in one.atoms.values())]
     columns = {name: column_of(data, name) for name in named.values()}
     frame, kept, note = complete_rows(data, atoms, columns)
-    order = labels.note_on_order({"data": data} | given)
-    for key in given.keys() & {*COLUMNS, "trials"}:
-        values = columns[named[key]] if key in named else given[key]
-        if np.ndim(values) and len(values) != len(kept):
+    refuse_missing_times(data, response, atoms)
+    notes = [labels.note_on_order({"data": data} | given), note]
+    given |= {key: columns[name] for key, name in named.items()}
+    for key in given.keys() & COLUMNS:
+        if np.ndim(given[key]) and len(given[key]) != len(kept):
             raise ValueError(
-                f"{key} has {len(values)} values for {len(kept)} rows. Give one for each."
+                f"{key} has {len(given[key])} values for {len(kept)} rows. Give one for each."
             )
-        given[key] = levels.as_series(values)[kept] if np.ndim(values) else values
-    model = _Regression(formula, response, sides, frame, family, given, named, kept)
-    spec, notes = _assemble(model, ())
+    return _Table(formula, response, sides, data, frame, kept, given, named, notes)
+
+
+def _check_time_terms(sides: dict[int, Terms], family: Family) -> None:
+    """Refuse the terms in time that a family or a later parameter cannot have."""
+    if sides[0].outliers and "outliers" not in family.noises:
+        raise ValueError(
+            f"outliers() does not apply to family={family.name!r}. Leave it out, or choose a "
+            "family with long tails."
+        )
+    for p, side in sides.items():
+        trend = side.trend
+        is_sd = p == 1 and family.has_sd and not (trend and (trend.options or trend.by))
+        if p and (side.seasons or side.correlation or side.outliers or (trend and not is_sd)):
+            raise ValueError(
+                f"The formula of {family.parameters[p].name} has a term in time. Put that in the "
+                "main formula, or write s(t, degree=0) or s(t, period=...). Only the sd of normal "
+                "or Student noise may have a trend(t), with no further arguments."
+            )
+
+
+def _make_request(table: _Table, family: Family, draws: int, taken: Collection[str]) -> Request:
+    """Expand the formula. A column with a `taken` name gets another."""
+    expander = Expander(table.frame, taken)
+    sides = {
+        p: expand_with_time(expander, side, f"{family.parameters[p].name}_" if p else "")
+        for p, side in table.sides.items()
+    }
+    _check_time_terms(sides, family)
+    if sides[0].time is None:
+        add_spare_time(expander, table.data)
+    y = np.full(len(table.kept), np.nan)
+    y[table.kept], jacobian = _response(expander, table.response, family)
+    given = table.given | ({} if sides[0].trend is None else sides[0].trend.options)
+    request = Request(
+        family=family,
+        response=read_response(y, family, table.given),
+        rows=Rows(expander.rows.size, expander.rows.values | jacobian),
+        kept=table.kept,
+        sides=sides,
+        formula=Formula(table.text, expander.variables, table.named),
+        draws=draws,
+        transform=read_transform(given.get("transform"), y, family, given),
+        name=safe_name(expander.shown(table.response)),
+        notes=(*table.notes, *expander.notes),
+    )
+    return with_transform(request)
+
+
+def make_spec(
+    formula: str, data: DataFrameLike, name: str, given: Arguments, draws: int = all_draws(DEFAULTS)
+) -> tuple[Spec, str]:
+    """Return the record of a formula, and a note on missing rows and doubtful columns."""
+    family = find_family(name)
+    table = _read_table(formula, data, family, given)
+    spec, note = build(_make_request(table, family, draws, ()))
     if taken := spec.clashing_names():
-        spec, notes = _assemble(model, taken)
+        spec, note = build(_make_request(table, family, draws, taken))
         spec.check_names()
-    vast = note_on_vast_y(spec.y, np.flatnonzero(kept), family, spec.name)
-    return spec, " ".join(filter(None, [order, note, *notes, vast]))
+    return spec, note
 
 
 def gam_model(
@@ -192,6 +195,7 @@ def gam_model(
     parameters: Mapping[str, str] | None = None,
     threshold: float | None = None,
     rate: float | None = None,
+    transform: str | None = None,
 ) -> pm.Model:
     """Return the model that `gam` would sample: an ordinary one, to extend by hand.
 
@@ -203,14 +207,13 @@ def gam_model(
     >>> with pas.gam_model("mpg ~ s(hp) + wt", cars) as model:
     ...     pm.Deterministic("precision", model["sigma"] ** -2)
     """
-    given: Arguments = dict(
-        weights=weights, errors=errors, exposure=exposure, trials=trials, link=link
-    )
-    given |= dict(sigma=sigma, parameters=parameters, threshold=threshold, rate=rate)
-    spec, note = _make_spec(formula, data, family, given)
+    given: Arguments = dict(weights=weights, errors=errors, exposure=exposure, trials=trials)
+    given |= dict(sigma=sigma, parameters=parameters, link=link, transform=transform)
+    given |= dict(threshold=threshold, rate=rate)
+    spec, note = make_spec(formula, data, family, given)
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
-    return to_model(spec)
+    return to_model(Record.of(spec))
 
 
 def gam(
@@ -227,6 +230,7 @@ def gam(
     parameters: Mapping[str, str] | None = None,
     threshold: float | None = None,
     rate: float | None = None,
+    transform: str | None = None,
     log_likelihood: bool = False,
     **sampling: object,
 ) -> Inference:
@@ -242,6 +246,12 @@ def gam(
         `te(u, v)` is a `Surface`, and `ti(u, v)` is what that adds to s(u) + s(v). Text, categories
         and `C(g)` are factors. It can call log, log2, log10, log1p, exp, sqrt, abs, sin, cos,
         center, scale and I, and nothing else. Put a name with spaces in `backticks`.
+
+        Four terms give it the parts of `detect`, under the same names. `trend(t)` is the term "f",
+        which takes the place of the intercept, and takes `kind` and the arguments of `Spline`.
+        `season(t)` tries the usual cycles, and `season(t, period)` adds one that is sure to be
+        there. `ar(t)` is AR(1) noise, with a series for each level in `ar(t, by=g)`, and beside
+        white noise with `white=True`. `outliers()` lets a few rows stand far out.
     data : pandas or Polars DataFrame
     family : str
         As for `fit`. The formula is that of its first parameter: mu, or sigma for "genpareto".
@@ -249,10 +259,10 @@ def gam(
         A formula for any other parameter, on the scale of its link: {"psi": "~ s(x)"}. Its terms
         start with the parameter's name, as in "psi_s(x)".
     sigma : str, optional
-        Short for parameters={"sigma": ...}.
+        Short for parameters={"sigma": ...}. "~ trend(t)" gives the steps in the sd of `detect`.
     weights, errors, exposure, trials : name of a column, or values, optional
         As for `fit`.
-    link, threshold, rate
+    link, threshold, rate, transform
         As for `fit`.
     log_likelihood : bool
         Add the pointwise log-likelihood. If the response is a transform, it is that of the first
@@ -269,8 +279,8 @@ def gam(
     unused, checked = split_arguments(sampling, MODEL_ARGUMENTS)
     for key in unused:
         raise ValueError(f"{key} is not an argument of `gam`. Give a term's own inside its s(...).")
-    given: Arguments = dict(
-        weights=weights, errors=errors, exposure=exposure, trials=trials, link=link
-    )
-    given |= dict(sigma=sigma, parameters=parameters, threshold=threshold, rate=rate)
-    return sample_and_warn(*_make_spec(formula, data, family, given), checked, log_likelihood)
+    given: Arguments = dict(weights=weights, errors=errors, exposure=exposure, trials=trials)
+    given |= dict(sigma=sigma, parameters=parameters, link=link, transform=transform)
+    given |= dict(threshold=threshold, rate=rate)
+    spec, note = make_spec(formula, data, family, given, all_draws(checked))
+    return sample_and_warn(Record.of(spec), note, checked, log_likelihood)

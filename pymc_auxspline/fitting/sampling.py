@@ -25,9 +25,9 @@ from pymc_auxspline.fitting.finishing import (
 from pymc_auxspline.fitting.observed import Arguments
 from pymc_auxspline.numerics.precision import SEEDS
 from pymc_auxspline.results.problems import interruption, problems
+from pymc_auxspline.spec.engine import make_run
 from pymc_auxspline.spec.model import to_model
-from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.spec.shared import SharedSpec
+from pymc_auxspline.spec.responses import Record
 from pymc_auxspline.steps import methods  # noqa: F401  (`pm.sample` must know of `SplineStep`.)
 from pymc_auxspline.traces.draws import CUT_SHORT, group
 
@@ -51,6 +51,11 @@ def split_arguments(arguments: Arguments, of_model: Collection[str]) -> tuple[Ar
         value = default if sampling.get(key) is None else sampling[key]
         sampling[key] = inputs.whole_number(value, key, 0 if key == "tune" else 1)
     return {key: value for key, value in arguments.items() if key in of_model}, sampling
+
+
+def all_draws(sampling: Arguments) -> int:
+    """Count the draws of all the chains, with their tuning."""
+    return int(sampling["chains"] * (sampling["draws"] + sampling["tune"]))
 
 
 def _needs_pymc(sampling: Mapping[str, object]) -> bool:
@@ -89,12 +94,11 @@ def _ctrl_c_deferred() -> Iterator[list[int]]:
         signal.signal(signal.SIGINT, handler)
 
 
-def _through_pymc(spec: Spec | SharedSpec, sampling: Arguments) -> Callable[[], Inference]:
+def _through_pymc(record: Record, sampling: Arguments) -> Callable[[], Inference]:
     """Run `pm.sample`, and return the function that puts its trace in the units of y."""
-    draws = sampling["chains"] * (sampling["draws"] + sampling["tune"])
     if sampling.get("trace") is None and sampling.get("var_names") is None:
-        direct.check_size(direct.new_sampler(spec, np.random.default_rng(0)), draws)
-    with to_model(spec), warnings.catch_warnings():
+        direct.check_size(make_run(record, np.random.default_rng(0)), all_draws(sampling))
+    with to_model(record), warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*the most allowed", UserWarning)
         # `problems` makes better checks than PyMC's own.
         idata = pm.sample(**{**sampling, "compute_convergence_checks": False})
@@ -102,28 +106,28 @@ def _through_pymc(spec: Spec | SharedSpec, sampling: Arguments) -> Callable[[], 
     def finish() -> Inference:
         store = sampling.get("trace")
         if idata is not store and hasattr(idata, "posterior"):
-            restore_units(spec, idata)
+            restore_units(record, idata)
         if is_zarr(store):
-            restore_store(spec, store)
+            restore_store(record, store)
         return idata
 
     return finish
 
 
-def _directly(spec: Spec | SharedSpec, sampling: Arguments) -> Callable[[], Inference]:
+def _directly(record: Record, sampling: Arguments) -> Callable[[], Inference]:
     """Run the engine, and return the function that makes the trace."""
     cores, chains = sampling.get("cores"), sampling["chains"]
-    run = direct.Run(
+    run = direct.Schedule(
         draws=sampling["draws"],
         tune=sampling["tune"],
         generators=_generators(sampling.get("random_seed"), chains),
         threads=direct.processors() if cores is None else inputs.whole_number(cores, "cores", 1),
         progressbar=bool(sampling.get("progressbar", True)) and not sampling.get("quiet"),
     )
-    make_trace = direct.sample(spec, run)
+    make_trace = direct.sample(record, run)
 
     def finish() -> Inference:
-        restore_units(spec, idata := make_trace())
+        restore_units(record, idata := make_trace())
         return idata
 
     return finish
@@ -150,9 +154,9 @@ class Outcome(NamedTuple):
     interrupted: bool
 
 
-def sample(spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool) -> Outcome:
+def sample(record: Record, sampling: Arguments, log_likelihood: bool) -> Outcome:
     """Sample a model, and check the fit. Once there are draws, Ctrl-C loses none of them."""
-    finish = (_through_pymc if _needs_pymc(sampling) else _directly)(spec, sampling)
+    finish = (_through_pymc if _needs_pymc(sampling) else _directly)(record, sampling)
     with _ctrl_c_deferred() as pressed:
         idata = finish()
         is_store = idata is sampling.get("trace")
@@ -162,7 +166,7 @@ def sample(spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool) -
     with contextlib.suppress(KeyboardInterrupt):
         if not pressed:
             if log_likelihood:
-                add_log_likelihood(spec, idata, sampling.get("trace"))
+                add_log_likelihood(record, idata, sampling.get("trace"))
             checks = sampling.get("compute_convergence_checks", True)
             return Outcome(idata, problems(idata) if checks else interruption(idata), cut_short)
     lacks = log_likelihood and not len(group(idata, "log_likelihood"))
@@ -171,18 +175,18 @@ def sample(spec: Spec | SharedSpec, sampling: Arguments, log_likelihood: bool) -
     return Outcome(idata, [*interruption(idata), skipped], True)
 
 
-def notes_on_input(spec: Spec | SharedSpec, note: str, log_likelihood: bool) -> str:
+def notes_on_input(record: Record, note: str, log_likelihood: bool) -> str:
     """Return all that there is to say before sampling."""
-    return f"{note} {jacobian_note(spec) * log_likelihood}".strip()
+    return f"{note} {jacobian_note(record) * log_likelihood}".strip()
 
 
 def sample_and_warn(
-    spec: Spec | SharedSpec, note: str, sampling: Arguments, log_likelihood: bool
+    record: Record, note: str, sampling: Arguments, log_likelihood: bool
 ) -> Inference:
     """Sample a model for a one-call function. Its caller gets any notes, and then one warning."""
-    if note := notes_on_input(spec, note, log_likelihood):
+    if note := notes_on_input(record, note, log_likelihood):
         warnings.warn(note, UserWarning, stacklevel=3)
-    outcome = sample(spec, sampling, log_likelihood)
+    outcome = sample(record, sampling, log_likelihood)
     if outcome.problems:
         warnings.warn(" ".join(outcome.problems), UserWarning, stacklevel=3)
     return outcome.idata

@@ -1,18 +1,26 @@
-"""`season=`: a periodic term for each cycle, and the drift of its shape."""
+"""Seasons: a periodic term for each cycle, and the drift of its shape."""
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 from scipy import stats
 
+from pymc_auxspline.components.base import Role
 from pymc_auxspline.components.drift import Drift, Harmonics
+from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import calendar, inputs
+from pymc_auxspline.data.response import Response
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.request import Request
+from pymc_auxspline.fitting.terms import naming, records_curves
 from pymc_auxspline.model.options import Options
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import descriptive, spectrum
+from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.links import IDENTITY
+from pymc_auxspline.numerics.precision import TINY
 
 # A cycle of up to this many steps gets a level for each: hours, weekdays, months, quarters.
 MOST_LEVELS = 24
@@ -34,12 +42,17 @@ CYCLE_TOLERANCE = 0.01
 OFF_PHASE = 0.25
 
 
-class Season(NamedTuple):
-    """A season's latest shape, and perhaps its drift with the scale of that."""
-
-    name: str
-    shape: StoredTerm
-    drift: tuple[Drift, Scalar] | None
+def on_link_scale(response: Response, family: Family) -> Floats:
+    """Return y on about the scale of the predictor, with a variance that is about constant."""
+    y = response.y / np.maximum(response.units, TINY)
+    if response.link is IDENTITY:
+        return y
+    # The link is taken as linear about the mean, where a change in the log is a relative change.
+    if family.discrete or family.has_zeros:
+        return 2.0 * np.sqrt(y) / max(np.sqrt(y).mean(), TINY)
+    if response.link.name != family.links[0]:
+        return y / max(y.mean(), TINY)
+    return np.log(y) if response.link.multiplies and not family.curves else y
 
 
 def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
@@ -54,13 +67,13 @@ def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
     return list(dict.fromkeys([*found, *possible]))
 
 
-def _read_periods(x: Floats, axis: inputs.Axis, season: inputs.Unchecked) -> list[float]:
+def _read_periods(x: Floats, axis: inputs.Axis, values: list[inputs.Unchecked]) -> list[float]:
     shortest, longest = calendar.allowed_periods(x)
     periods = list[float]()
-    for value in list(season) if np.ndim(season) else [season]:
+    for value in values:
         period = axis.length(value, "season")
         if not shortest <= period <= longest or period in periods:
-            unit = "days, or a timedelta" if axis.zone else "the units of x"
+            unit = "days" if axis.zone else "the units of x"
             raise ValueError(
                 f"season={value!r} is not allowed. Give each period once, in {unit}, from two "
                 f"steps ({shortest:.3g}) to half of the series ({longest:.3g})."
@@ -99,7 +112,8 @@ def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> Stor
     return dataclasses.replace(shape, instants=None if clock is None else x)
 
 
-def _drift(name: str, shape: StoredTerm, level: Floats) -> tuple[Drift, Scalar] | None:
+def _drift(season: SplineTerm, level: Floats) -> tuple[Drift, Scalar] | None:
+    name, shape = season.name, season.stored
     times, period = shape.term.x, float(shape.term.domain[1])
     step = descriptive.usual_step(times)
     x = times if shape.instants is None else shape.instants
@@ -123,23 +137,45 @@ def _drift(name: str, shape: StoredTerm, level: Floats) -> tuple[Drift, Scalar] 
     noise = 0.5 * (stats.median_abs_deviation(changes, scale="normal") or changes.std())
     usual = USUAL_DRIFT * max(noise, descriptive.resolution(level))
     sd = Scalar.named(f"{name}_drift_sd", "LogNormal", np.log(usual), LOG_SD_OF_DRIFT, start=usual)
-    return Drift(f"{name}_drift", harmonics, sd.value, widths), sd
+    return Drift(f"{name}_drift", harmonics, sd.value, widths, season.x), sd
+
+
+def _cycles(request: Request, level: Floats) -> dict[tuple[str, float], bool]:
+    """Return the time and the period of each season, and whether it is only being tried."""
+    sure, tried = dict[str, list[inputs.Unchecked]](), list[tuple[str, float]]()
+    for key, periods in request.mean.seasons:
+        if np.ptp(request.column(key)) == 0.0:
+            raise ValueError("A season needs a time that is not constant. Leave it out.")
+        if periods is None:
+            found = _candidates(request.column(key), request.axis(key), level)
+            tried += [(key, period) for period in found]
+        else:
+            sure.setdefault(key, []).extend(periods)
+    cycles = dict[tuple[str, float], bool]()
+    for key, periods in sure.items():
+        with naming(request, f"season({request.formula.variables[key].text})"):
+            found = _read_periods(request.column(key), request.axis(key), periods)
+        cycles |= {(key, period): False for period in found}
+    given = list(cycles)
+    for key, period in tried:
+        ratios = (period / other for own, other in given if own == key)
+        if not any(abs(ratio - 1.0) < CYCLE_TOLERANCE for ratio in ratios):
+            cycles[key, period] = True
+    return cycles
 
 
 def make_seasons(
-    x: Floats, axis: inputs.Axis, level: Floats, season: inputs.Unchecked
-) -> list[Season]:
-    """Return the seasons that were asked for. `level` is y, roughly on the predictor's scale.
+    request: Request, level: Floats, scale: Expression
+) -> tuple[list[SplineTerm], list[tuple[Drift, Scalar]]]:
+    """Return the seasons' latest shapes, and any drifts with their scales.
 
-    Those of "auto" each have even odds of being absent, and the posterior decides.
+    `level` is y, roughly on the predictor's scale. The seasons that are tried each have even odds
+    of being absent, and the posterior decides.
     """
-    automatic = isinstance(season, str)
-    if automatic:
-        inputs.one_of(season, "season", ("auto",))
-        season = _candidates(x, axis, level)
-    found = []
-    for i, period in enumerate(_read_periods(x, axis, season)):
+    shapes, record = list[SplineTerm](), records_curves(request)
+    for i, ((key, period), automatic) in enumerate(_cycles(request, level).items()):
         name = f"season_{i + 1}" if i else "season"
-        shape = _shape(x, axis, period, automatic)
-        found.append(Season(name, shape, _drift(name, shape, level)))
-    return found
+        stored = _shape(request.column(key), request.axis(key), period, automatic)
+        term = SplineTerm(name, stored, (scale,), key, record=record, dim=request.dim)
+        shapes.append(dataclasses.replace(term, role=Role.SEASON))
+    return shapes, list(filter(None, (_drift(shape, level) for shape in shapes)))

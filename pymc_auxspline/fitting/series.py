@@ -1,153 +1,183 @@
-"""The parts that `noise=` adds to a model: correlation, outliers, and an sd that varies."""
+"""The arguments of `fit` and `detect` as a request: x, y, covariates, seasons and noise."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 
-from pymc_auxspline.components.latent import LatentAR
-from pymc_auxspline.data import inputs
-from pymc_auxspline.families.base import Data, Family
-from pymc_auxspline.fitting.observed import Arguments
-from pymc_auxspline.model.intervals import default_slots
-from pymc_auxspline.model.options import Options
-from pymc_auxspline.model.scalars import Scalar
-from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics import descriptive
-from pymc_auxspline.numerics.expressions import ONE, Expression
-from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.numerics.term import Term
-from pymc_auxspline.traces.term import LOG_SIGMA
+from pymc_auxspline.data import inputs, levels
+from pymc_auxspline.data.asked import Correlation, Seasons, Terms, Trend
+from pymc_auxspline.data.design import BY, TIME, Formula, Variable, covariate_frame
+from pymc_auxspline.data.expansion import Expander
+from pymc_auxspline.data.formula import Atom, Side
+from pymc_auxspline.data.labels import note_on_order
+from pymc_auxspline.data.response import COLUMNS
+from pymc_auxspline.data.terms import Product
+from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.building import build
+from pymc_auxspline.fitting.observed import EXTRAS, Arguments, read_response
+from pymc_auxspline.fitting.request import Request
+from pymc_auxspline.fitting.terms import OF_A_TREND
+from pymc_auxspline.fitting.transform import read_transform
+from pymc_auxspline.model.groups import read_grouping
+from pymc_auxspline.numerics.jit import Array, Floats
+from pymc_auxspline.spec.record import Spec
 
+MODEL_ARGUMENTS = (
+    *OF_A_TREND,
+    *EXTRAS,
+    "noise",
+    "season",
+    "covariates",
+    "transform",
+    "by",
+    "link",
+    "dims",
+)
 NOISES = ("ar", "white", "outliers", "varying")
-# Rows between two steps of the sd. A shorter loud stretch would be a few outliers.
-SHORTEST_STRETCH = 7.5
-# The same in `detect`, or a quarter of the series. So many rows give their sd to within 13%.
-SHORTEST_IN_DETECT = 30
-# The least scale of those steps. With none, a chain whose rho is near one could not find them.
-LEAST_SCALE = 1 / 16
-# On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
-LATENT_WIDTH = 0.3
-# That sd starts at this share of its scale, so that the trend explains what it can first.
-FIRST_SHARE = 0.3
 
 
-def read_noise(family: Family, given: Arguments) -> tuple[str, ...]:
-    """Return the kinds of noise that were asked for, in one order."""
-    noise = given.get("noise", ())
+def _read_columns(x: ArrayLike, y: ArrayLike) -> tuple[Floats, inputs.Axis, Floats]:
+    x, axis = inputs.column(x, "x")
+    y, y_axis = inputs.column(y, "y")
+    if y_axis.zone is not None:
+        raise ValueError("y holds dates. Give numbers, or exchange x and y.")
+    if len(x) != len(y):
+        raise ValueError(f"x has {len(x)} rows and y has {len(y)}. Give one x for each y.")
+    if np.isnan(y).all():
+        raise ValueError(f"y is missing in all {len(y)} rows. Give it some values.")
+    inputs.refuse_rows(
+        np.isnan(x) & ~np.isnan(y), "x is missing beside a y", "Fill it in, or drop those rows."
+    )
+    return x, axis, y
+
+
+def _row_dim(dims: object) -> str | None:
+    dim = dims[-1] if isinstance(dims, list | tuple) and dims else dims
+    if not isinstance(dim, str | None):
+        raise ValueError(f"dims={dims!r} is not a name. Give one for the rows, such as 'time'.")
+    return dim
+
+
+def _refuse_other_order(covariates: inputs.Unchecked, y: inputs.Unchecked) -> None:
+    """Refuse rows that are matched by place, when their labels say that they do not match."""
+    if isinstance(covariates, pd.DataFrame | pd.Series) and isinstance(y, pd.DataFrame | pd.Series):
+        labelled = not any(isinstance(one.index, pd.RangeIndex) for one in (covariates, y))
+        overlap = labelled and covariates.index.isin(y.index).any()
+        if overlap and not covariates.index.equals(y.index):
+            raise ValueError(
+                "covariates and y have different indexes. Pass covariates.reindex(y.index)."
+            )
+
+
+def _read_covariates(
+    covariates: inputs.Unchecked, y: ArrayLike, kept: Array
+) -> tuple[Expander, list[str]]:
+    """Return an expander of the covariates that vary among the kept rows, and the others' names."""
+    frame = covariate_frame({} if covariates is None else covariates, len(kept))
+    _refuse_other_order(covariates, y)
+    for name, column in frame.items():
+        missing = column.isna().to_numpy() & kept
+        inputs.refuse_rows(missing, f"The covariate {name!r} is missing", "Fill it in.")
+    constant = [name for name in frame if frame[name][kept].nunique() == 1]
+    expander = Expander(frame[kept].drop(columns=constant))
+    if constant:
+        expander.notes.append(f"The covariates {constant} are constant, and are left out.")
+    return expander, constant
+
+
+def _plain_terms(expander: Expander) -> Terms:
+    """Return a coefficient or contrasts for each covariate.
+
+    Numbers are centred. So the trend is y at their means, and at each factor's first level.
+    """
+    atoms = {f"v{i}": Atom(name, ["column", name]) for i, name in enumerate(expander.frame)}
+    return expander.expand(Side([Product((key,)) for key in atoms], True, atoms))
+
+
+def _add_by(expander: Expander, given: Arguments, kept: Array) -> None:
+    by = given["by"]
+    if np.ndim(by) == 1 and len(column := levels.as_series(by)) == len(kept):
+        by = column[kept]
+    grouping = read_grouping(by, given.get("pooled", False), int(kept.sum()), None, None)
+    assert grouping is not None
+    names = None if grouping.levels is None else list(grouping.levels)
+    expander.put(BY, Variable(BY, ["column", BY], names), grouping.values)
+
+
+def _read_noise(noise: inputs.Unchecked, family: Family, given: Arguments) -> set[str]:
     kinds = list(noise) if isinstance(noise, list | tuple | set) else [noise]
     for kind in kinds:
         inputs.one_of(kind, "noise", NOISES)
-        if kind not in family.noises and not (kind == "white" and "ar" in kinds):
+        if kind not in ("ar", *family.noises) and not (kind == "white" and "ar" in kinds):
             remedy = 'Give it with "ar".' if kind == "white" else "Leave it out."
             raise ValueError(f"noise={kind!r} does not apply to family={family.name!r}. {remedy}")
     if "varying" in kinds and "errors" in given:
         raise ValueError(
             "noise='varying' learns the sds that `errors` gives. Leave one of them out."
         )
-    return tuple(kind for kind in NOISES if kind in kinds)
+    return set(kinds)
 
 
-def levelled(data: Data, family: Family) -> Floats:
-    """Return y on a scale where its variance is about constant, for the descriptive statistics."""
-    y = data["y"] / np.maximum(data.get("exposure", 1.0) * data.get("trials", 1.0), TINY)
-    if family.discrete or family.has_zeros:
-        return np.sqrt(y)
-    return np.log(y) if family.links[0] == "log" and not family.curves else y
+def _read_season(season: inputs.Unchecked) -> list[Seasons]:
+    if isinstance(season, str):
+        inputs.one_of(season, "season", ("auto",))
+        return [Seasons(TIME, None)]
+    periods = [] if season is None else list(season) if np.ndim(season) else [season]
+    return [Seasons(TIME, periods)] if periods else []
 
 
-def on_link_scale(data: Data, family: Family, link: str) -> Floats:
-    """Return y on about the scale of the predictor, taking the link as linear about its mean."""
-    level = levelled(data, family)
-    rooted = family.discrete or family.has_zeros
-    if link == "identity" or not (rooted or link != family.links[0]):
-        return level
-    # Near its mean, a change in the log is a relative change.
-    return (1 + rooted) * level / max(level.mean(), TINY)
-
-
-def is_latent(noise: tuple[str, ...], family: Family, x: Floats) -> bool:
-    """Tell whether the correlation needs a latent series, because `ARNormal` cannot express it."""
-    apart = family.name != "normal" or "white" in noise or len(np.unique(x)) < len(x)
-    return "ar" in noise and apart
-
-
-def latent_series(x: Floats, spread: float | None) -> tuple[LatentAR, tuple[Scalar, Scalar]]:
-    """Return a latent AR(1) series, with its sd and its correlation.
-
-    A negative correlation could not be told from the family's own noise, and is left out. Real y
-    give their `spread`, and may be close to a random walk. Under other families a rho near one is
-    less likely, since the data seldom tell so slow a series from a change.
-    """
-    width = spread or LATENT_WIDTH
-    sd = Scalar.named("latent_sd", "HalfNormal", width, start=FIRST_SHARE * width)
-    rho = Scalar.named("rho", "Beta", 1.0, 1.0 if spread else 2.0)
-    sigma = sd.value * (1.0 - rho.value**2) ** 0.5
-    return LatentAR("latent", np.unique(x), sigma, rho.value), (sd, rho)
-
-
-def _steps_about_sigma(options: Options, trend: Term) -> Options:
-    """Return the options of a step function for the log sd, whose mean is zero.
-
-    With no knots it vanishes, and the sd is `sigma`.
-
-    Each of its pieces must be long, the first and the last too. In a short piece, a run of changes
-    would pass for large noise, and a few rows that happen to be quiet would trap a chain.
-    """
-    options, sites = dataclasses.replace(options, intercept=False, c=len(trend.x)), trend.sites
-    if options.degree or options.period:
-        return options
-    rows = int(np.clip(len(sites) // 4, 1, SHORTEST_IN_DETECT))
-    most = min(len(sites) // rows, default_slots(len(sites)))
-    intervals = np.tile([sites[rows - 1], sites[-rows]], (most + 1, 1))
-    min_gap = rows * descriptive.usual_step(sites)
-    return dataclasses.replace(options, intervals=intervals, max_knots=most, min_gap=min_gap)
-
-
-def scale_of_log_sd(data: Data) -> Expression:
-    """Return the scale of the prior on the log sd. In `detect` it is small if rho is near one.
-
-    If the noise is nearly a random walk, a stretch with a large sd looks just like a run of
-    changes. A free sd would then explain away the changes that `detect` is meant to find.
-    """
-    if "least_sigma" not in data or "ar" not in data:
-        return ONE
-    return (1.0 - Expression("rho") ** 2) ** 2 + LEAST_SCALE
-
-
-def add_noise(
-    trend: Term, axis: inputs.Axis, data: Data, noise: tuple[str, ...], detected: bool
-) -> dict[str, StoredTerm]:
-    """Add to the data what some kinds of noise need, and return the term of a varying sd.
-
-    Outliers or changes could take up all that is not exactly flat in rounded or noiseless data,
-    and the sd would then fall to zero. So the data's resolution is a floor for it.
-    """
-    x, y = trend.x, data["y"]
-    if not noise or "spread" not in data:
-        return {}
-    floor = descriptive.resolution(y)
-    linked = bool({"ar", "outliers"} & set(noise))
-    floor = max(floor, descriptive.blur(x, y), descriptive.small_moves(x, y)) if detected else floor
-    if "ar" in noise:
-        data["ar"] = np.array(True)
-    if linked:
-        data["time"] = x if "ar" in noise else np.argsort(np.argsort(x, kind="stable")) * 1.0
-    if "errors" not in data and (detected or "varying" not in noise):
-        data |= {"floor": floor, "ceiling": max(y.std(), floor)}
-    if "varying" not in noise:
-        return {}
-    weight, smooth = data.get("weight", 1.0), trend.settings.smooth
-    options = Options(
-        degree=3 if smooth else 0,
-        period=trend.span.period,
-        min_gap=None if smooth else SHORTEST_STRETCH * descriptive.usual_step(x),
+def with_series_terms(request: Request, given: Arguments, kind: str | None) -> Request:
+    """Add the trend, and the seasons and the noise that some arguments ask for."""
+    noise = _read_noise(given.get("noise", ()), request.family, given)
+    options = {key: given[key] for key in OF_A_TREND if key in given}
+    mean = replace(
+        request.mean,
+        trend=Trend(TIME, kind, options, BY if "by" in given else None),
+        seasons=_read_season(given.get("season")),
+        correlation=Correlation(TIME, white="white" in noise) if "ar" in noise else None,
+        outliers="outliers" in noise,
     )
-    data |= {"added_floor": floor} if linked else {}
-    if detected:
-        data["least_sigma"] = floor * weight * linked
-        options = _steps_about_sigma(options, trend)
-    else:
-        data["typical"] = max(descriptive.noise_level(x, y), floor)
-        options = dataclasses.replace(options, loc=np.log(data["typical"] * weight))
-    return {LOG_SIGMA: StoredTerm.make(x, axis, options)}
+    spread = Terms(trend=Trend(TIME, kind and "level", {}))
+    return replace(request, sides={0: mean, 1: spread} if "varying" in noise else {0: mean})
+
+
+def read_series(
+    function: str, x: ArrayLike, y: ArrayLike, family: Family, given: Arguments, draws: int
+) -> Request:
+    """Read and check all the data of a series. The request so far has only its covariates."""
+    places, axis, values = _read_columns(x, y)
+    kept = ~np.isnan(values)
+    transform = read_transform(given.get("transform"), values, family, given)
+    response = read_response(values, family, given)
+    expander, constant = _read_covariates(given.get("covariates"), y, kept)
+    time = Variable(TIME, ["column", TIME], zone=axis.zone, frequency=axis.frequency)
+    expander.put(TIME, time, places[kept])
+    if "by" in given:
+        _add_by(expander, given, kept)
+    mean = _plain_terms(expander)
+    by_row = {key: given.get(key) for key in (*COLUMNS, "by", "covariates")}
+    notes = [note_on_order({"y": y, "x": x} | by_row), *expander.notes]
+    if not kept.all():
+        count = f"{np.count_nonzero(~kept)} of {len(kept)}"
+        notes.append(f"y is missing in {count} rows, which are left out of the likelihood.")
+    return Request(
+        family=family,
+        response=response,
+        rows=expander.rows,
+        kept=kept,
+        sides={0: mean},
+        formula=Formula("", expander.variables, {}, function, left_out=constant),
+        draws=draws,
+        transform=transform,
+        dim=_row_dim(given.get("dims")),
+        notes=tuple(notes),
+    )
+
+
+def prepare(request: Request) -> tuple[Spec, str]:
+    """Build the record of a series, and refuse a covariate that has another variable's name."""
+    spec, note = build(request)
+    spec.check_names()
+    return spec, note

@@ -1,17 +1,19 @@
-"""`transform=`: fitting the logs of y, and choosing by the fit whether to."""
+"""`transform=`: fitting the logs of y, and choosing by trial fits whether to."""
 
-import dataclasses
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 
 from pymc_auxspline.components.drift import Drift
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.building import build
 from pymc_auxspline.fitting.observed import Arguments
+from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.links import IDENTITY, LOG, Link
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.spec.record import Spec
@@ -26,44 +28,44 @@ TRIAL_DRAWS = 60
 MARGIN = 1.0
 
 
-def read_transform(transform: object, y: Floats, family: Family, given: Arguments) -> str | None:
-    """Check a transform. "auto" stays so only where there is a choice to make."""
+def read_transform(transform: object, y: Floats, family: Family, given: Arguments) -> Link | None:
+    """Check a transform. Return None for "auto", if there is a choice to make."""
     if transform is None:
-        return None
+        return IDENTITY
     inputs.one_of(transform, "transform", ("log", "auto"))
-    clashes = [key for key in ("errors", "link") if key in given]
     if transform == "auto":
-        free = "varying" in family.noises and given.keys().isdisjoint(IN_UNITS)
-        return "auto" if free and 0.0 < LEAST_RANGE * np.nanmin(y) < np.nanmax(y) else None
-    if "varying" not in family.noises or clashes:
+        free = family.has_sd and given.keys().isdisjoint(IN_UNITS)
+        return None if free and 0.0 < LEAST_RANGE * np.nanmin(y) < np.nanmax(y) else IDENTITY
+    clashes = [key for key in ("errors", "link") if key in given]
+    if clashes or not family.has_sd:
         clash = clashes[0] if clashes else f"family={family.name!r}"
         raise ValueError(f"transform='log' does not go with {clash}. Leave one of them out.")
     remedy = "Pass transform=None, or for counts family='poisson'."
     inputs.refuse_rows(y <= 0.0, "transform='log' needs a positive y, and y is not", remedy)
-    return "log"
+    return LOG
 
 
-def one_row_a_time(x: Floats, y: Floats) -> Floats:
-    """Return y for a trial fit, with only the first row of each time left in.
+def _for_a_trial(request: Request) -> Request:
+    """Return a request with no latent series, and no steps about its sd.
 
-    With ties the correlation would be a latent series. The likelihood given that series says little
-    about which scale fits better.
+    The likelihood given a latent series says little about which scale fits better. Ties would need
+    one, so only the first row of each time is kept.
     """
-    seen = np.flatnonzero(~np.isnan(y))
-    kept = np.full(len(y), np.nan)
-    first = seen[np.unique(x[seen], return_index=True)[1]]
-    kept[first] = y[first]
-    return kept
+    spread = request.sides.get(1)
+    if spread is not None and spread.trend is not None and spread.trend.kind is not None:
+        request = replace(request, sides={p: one for p, one in request.sides.items() if p != 1})
+    if (correlation := request.mean.correlation) is None:
+        return request
+    mean = replace(request.mean, correlation=correlation._replace(white=False))
+    clock = [request.column(key) for key in (correlation.x, correlation.by) if key is not None]
+    firsts = np.sort(np.unique(clock, axis=1, return_index=True)[1])
+    return replace(request, sides=request.sides | {0: mean}).at(firsts)
 
 
 def _trial_chain(spec: Spec) -> Sampler:
     """Return a chain in which the seasons hold still, since a drift would hide their growth."""
-    mean, *others = spec.predictors
-    still = tuple(one for one in mean.components if not isinstance(one, Drift))
-    predictors = (dataclasses.replace(mean, components=still), *others)
-    sampler = make_sampler(
-        dataclasses.replace(spec, predictors=predictors), np.random.default_rng(0)
-    )
+    still = spec.replacing({one: None for one in spec.components if isinstance(one, Drift)})
+    sampler = make_sampler(still, np.random.default_rng(0))
     sampler.compile()
     return sampler
 
@@ -73,7 +75,7 @@ def _log_evidence(sampler: Sampler) -> float:
     sampler.search()
     found, cost = [], 0.5 * np.log(len(sampler.likelihood.y))
     for _ in range(TRIAL_DRAWS):
-        sampler.tune(1)
+        sampler.tune_once()
         present = (one for one in sampler.terms if one.chain.current.c.max() > C_NONE)
         parameters = sum(one.size + one.chain.current.k * (len(one.moves) > 1) for one in present)
         fit = sampler.log_likelihood() + sampler.likelihood.log_latent_prior()
@@ -81,9 +83,13 @@ def _log_evidence(sampler: Sampler) -> float:
     return float(np.mean(found[TRIAL_DRAWS // 3 :]))
 
 
-def choose(make: Callable[[str | None], Spec]) -> str | None:
-    """Return "log" if the model for log y explains y better, its Jacobian included."""
-    plain, logged = make(None), make("log")
+def with_transform(request: Request) -> Request:
+    """Settle a transform that was left open: logs, if they explain y better with their Jacobian."""
+    if request.transform is not None:
+        return request
+    trial = _for_a_trial(request)
+    plain, logs = (build(replace(trial, transform=one))[0] for one in (IDENTITY, LOG))
     with ThreadPoolExecutor(2) as threads:
-        of_plain, of_logs = threads.map(_log_evidence, map(_trial_chain, (plain, logged)))
-    return "log" if of_logs - logged.y.sum() > of_plain + MARGIN else None
+        of_plain, of_logs = threads.map(_log_evidence, map(_trial_chain, (plain, logs)))
+    of_logs += float(np.sum(LOG.log_jacobian(logs.y)))
+    return replace(request, transform=LOG if of_logs > of_plain + MARGIN else IDENTITY)

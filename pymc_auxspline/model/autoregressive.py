@@ -1,8 +1,10 @@
 """Correlated noise, and outliers in it. `numerics.autoregression` states the model."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Continuous, Discrete, SymbolicRandomVariable
 from pymc.distributions.shape_utils import implicit_size_from_params, rv_size_is_none
@@ -11,7 +13,7 @@ from pytensor.tensor import TensorLike
 from pytensor.tensor.random.utils import normalize_size_param
 
 from pymc_auxspline import compat
-from pymc_auxspline.data import inputs
+from pymc_auxspline.data import inputs, levels, limits
 from pymc_auxspline.model.callers import wants_pointwise_likelihood
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.ops import ArrayOp
@@ -23,8 +25,9 @@ from pymc_auxspline.numerics.autoregression import (
     WIDTHS,
     draw_classes,
     draw_residuals,
+    read_clock,
 )
-from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.numerics.precision import SEEDS
 from pymc_auxspline.traces.draws import OUTLIER_MARK
 from pymc_auxspline.traces.making import Variables
@@ -39,15 +42,42 @@ def _tensor(value: TensorLike) -> Tensor:
     return pt.as_tensor(value, dtype="float64")
 
 
-def _read_time(time: TensorLike | None) -> Tensor:
+def _read_series(by: ArrayLike | None) -> Array:
+    """Return the number of each row's series, or a zero with no axis if there is one series."""
+    if by is None:
+        return np.zeros((), np.int64)
+    column = fixed_value(by, "by", "Give data.")
+    if np.ndim(column) != 1:
+        raise ValueError(f"by={by!r} is not a column. Give one value for each time.")
+    return levels.find_levels(levels.as_series(column), "by", limits.MAX_LEVELS)[1]
+
+
+def _read_time(time: TensorLike | None, series: Array) -> Floats:
     values = inputs.column(fixed_value(time, "time", "Give data, or pm.Data."), "time")[0]
     inputs.refuse_rows(np.isnan(values), "time is missing", "Fill it in, or drop those rows.")
-    inputs.refuse_ties(values, "time")
-    return (
-        time.astype("float64")
-        if isinstance(time, pt.TensorVariable)
-        else pt.constant(values, dtype="float64")
-    )
+    if series.ndim and len(series) != len(values):
+        raise ValueError(f"by has {len(series)} rows and time has {len(values)}. Give one a row.")
+    tied = pd.DataFrame({"series": series + 0 * values, "time": values}).duplicated()
+    remedy = 'Correlated noise ("ar") needs distinct times: average the rows that share one.'
+    inputs.refuse_rows(tied, "time repeats an earlier value", remedy)
+    return values
+
+
+def _time_tensor(time: TensorLike, series: Array) -> Tensor:
+    values = _read_time(time, series)
+    return _tensor(time if isinstance(time, pt.TensorVariable) else values)
+
+
+def _clock(time: Tensor, series: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the order of the rows and the gap to each, as `read_clock` finds them."""
+    order = pt.argsort(time)
+    if not series.ndim:
+        gaps = pt.diff(time[order])
+        return order, pt.concatenate([[0.0], gaps / _median(gaps)])
+    order = pt.argsort(series * time.shape[0] + pt.argsort(order))
+    follows = pt.eq(pt.diff(series[order]), 0)
+    gaps = pt.diff(time[order]) * follows
+    return order, pt.concatenate([[0.0], gaps / _median(gaps[pt.nonzero(follows)[0]])])
 
 
 def _median(values: Tensor) -> Tensor:
@@ -55,23 +85,25 @@ def _median(values: Tensor) -> Tensor:
     return 0.5 * (ordered[(size - 1) // 2] + ordered[size // 2])
 
 
-def _residuals(sigma: Array, seed: Array, rho: Array, time: Array, classes: Array) -> Array:
-    time = time if np.ndim(time) else np.arange(float(sigma.shape[-1]))
-    return draw_residuals(np.random.default_rng(int(seed)), sigma, float(rho), time, classes)
+def _residuals(
+    sigma: Array, seed: Array, rho: Array, time: Array, classes: Array, series: Array
+) -> Array:
+    clock = read_clock(time if np.ndim(time) else np.arange(float(sigma.shape[-1])), series)
+    return draw_residuals(np.random.default_rng(int(seed)), sigma, float(rho), clock, classes)
 
 
 class ARNormalRV(SymbolicRandomVariable):
     """Draws the residuals in the order of time. A `time` with no axis stands for 0, 1, 2, ..."""
 
     name = "ar_normal"
-    extended_signature = "[rng],[size],(),(),(),(),()->[rng],()"
+    extended_signature = "[rng],[size],(),(),(),(),(),()->[rng],()"
     _print_name = ("ARNormal", "\\operatorname{ARNormal}")
 
     @classmethod
     def rv_op(
         cls, *parameters: Tensor, size: Tensor | None = None, rng: Tensor | None = None
     ) -> Tensor:
-        """Make the variable from mu, sigma, rho, time and the outliers' classes."""
+        """Make the variable from mu, sigma, rho, time, the outliers' classes and the series."""
         parameters = tuple(pt.as_tensor(value) for value in parameters)
         rng = normalize_rng_param(rng)
         size = normalize_size_param(size)
@@ -104,6 +136,9 @@ class ARNormal(Continuous):
         Distinct, in any order. By default the rows are evenly spaced, in their own order.
     outliers : `Outliers`, optional
         The rows that stand outside the process.
+    by : categories, optional
+        Each level has an independent series, such as one subject's visits. It needs `time`, which
+        may then repeat from one level to another.
 
     Examples
     --------
@@ -121,35 +156,44 @@ class ARNormal(Continuous):
         rho: TensorLike = 0.0,
         time: TensorLike | None = None,
         outliers: TensorLike | None = None,
+        by: ArrayLike | None = None,
         **kwargs: object,
     ) -> Tensor:
         """Make an unnamed variable."""
         mu, sigma, rho = (_tensor(value) for value in (mu, sigma, rho))
         if rho.ndim or (isinstance(rho, pt.TensorConstant) and not abs(rho.data) < 1.0):
             raise ValueError(f"rho={rho} is not one number between -1 and 1. Give one.")
-        time = pt.constant(0.0, dtype="float64") if time is None else _read_time(time)
+        if time is None and by is not None:
+            raise ValueError("by needs the time of each row. Pass time= too.")
+        series = _read_series(by)
+        time = _tensor(0.0) if time is None else _time_tensor(time, series)
         lengths = {value.type.shape[-1] for value in (mu, sigma, time) if value.ndim} - {None, 1}
         if len(lengths) > 1:
             raise ValueError(
                 f"mu, sigma and time have the lengths {sorted(lengths)}. Give one of each a row."
             )
-        return super().dist([mu, sigma, rho, time, 0 if outliers is None else outliers], **kwargs)
+        classes = 0 if outliers is None else outliers
+        return super().dist([mu, sigma, rho, time, classes, pt.constant(series)], **kwargs)
 
     def support_point(rv: Tensor, size: Tensor, mu: Tensor, *others: Tensor) -> Tensor:
         """Return the mean."""
         return pt.broadcast_arrays(mu, *others)[0] if rv_size_is_none(size) else pt.full(size, mu)
 
     def logp(
-        value: Tensor, mu: Tensor, sigma: Tensor, rho: Tensor, time: Tensor, classes: Tensor
+        value: Tensor,
+        mu: Tensor,
+        sigma: Tensor,
+        rho: Tensor,
+        time: Tensor,
+        classes: Tensor,
+        series: Tensor,
     ) -> Tensor:
         """Return the log density of each value given the earlier ones."""
         sd = sigma / pt.sqrt(1.0 - rho**2) * pt.constant(WIDTHS)[classes]
         white = (value - mu) / sd
         sd = sd + pt.zeros_like(white)
         time = time if time.ndim else pt.arange(white.shape[-1]).astype("float64")
-        order = pt.argsort(time)
-        gaps = pt.diff(time[order])
-        gaps = pt.concatenate([[0.0], gaps / _median(gaps)])
+        order, gaps = _clock(time, series)
         ticks = pt.cumsum(gaps)
         turns = pt.cumsum(pt.round(gaps, "half_to_even"))
         if classes.ndim:
@@ -157,6 +201,8 @@ class ARNormal(Continuous):
             order, ticks, turns = order[kept], ticks[kept], turns[kept]
         phi = (pt.abs(rho) + LEAST_RHO) ** pt.diff(ticks)
         phi *= pt.switch(rho < 0.0, 1.0 - 2.0 * (pt.diff(turns) % 2), 1.0)
+        if series.ndim:
+            phi *= pt.eq(pt.diff(series[order]), 0)
         before = order[:-1]
         after = order[1:]
         left = 1.0 - phi**2
@@ -211,7 +257,7 @@ class Outliers(Discrete):
 
     Parameters
     ----------
-    time : numbers or dates
+    time, by
         As given to `ARNormal`.
 
     Examples
@@ -232,9 +278,12 @@ class Outliers(Discrete):
         return classes
 
     @classmethod
-    def dist(cls, time: TensorLike, **kwargs: object) -> Tensor:
+    def dist(cls, time: TensorLike, by: ArrayLike | None = None, **kwargs: object) -> Tensor:
         """Make an unnamed variable."""
-        return super().dist([_read_time(time)], **kwargs)
+        series = _read_series(by)
+        if series.ndim:  # Only the order of the rows matters.
+            time = np.argsort(read_clock(_read_time(time, series), series).order)
+        return super().dist([_time_tensor(time, _read_series(None))], **kwargs)
 
     def support_point(rv: Tensor, size: Tensor, time: Tensor) -> Tensor:
         """Return no outliers."""

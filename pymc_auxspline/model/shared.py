@@ -23,6 +23,7 @@ from pymc_auxspline.model.options import Options, fixed_value
 from pymc_auxspline.model.spline import add_term, check_names, check_recordable, read_scale
 from pymc_auxspline.model.stored import Membership, StoredTerm, register
 from pymc_auxspline.model.variables import LocationsRV, TermRV, seeded
+from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.sharing import subset_prior
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.ordering import ORDER
@@ -114,6 +115,15 @@ class SharedKnots:
         found.coords[dim] = self.labels
         found.add(f"{self.name}_shared_by", np.arange(len(self.labels)), dim)
         found.add(f"{dim}{ORDER}", np.arange(len(self.labels)), dim)
+        return found
+
+    def variables(self, z: Array, gamma: Array) -> Variables:
+        """Return what `add_to_model` puts in a posterior, from draws of z and gamma."""
+        found, series = Variables(), f"{self.name}_series"
+        found.coords[series] = self.labels
+        found.add(f"{self.name}_z", z, series, f"{self.name}_slot")
+        found.add(f"{self.name}_gamma", gamma)
+        found.add(f"{self.name}_n_knots", z.any(axis=2).sum(axis=-1))
         return found
 
     def add_to_model(self, members: Sequence[StoredTerm]) -> None:

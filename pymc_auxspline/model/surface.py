@@ -24,7 +24,8 @@ from pymc_auxspline.numerics.jit import Floats, Floats2D
 from pymc_auxspline.numerics.surface import KIND, PARTS, Plane, log_count_prior
 from pymc_auxspline.numerics.term import FORMAT_VERSION
 from pymc_auxspline.traces.making import Variables
-from pymc_auxspline.traces.term import margin_names, read_text
+from pymc_auxspline.traces.names import margin_names
+from pymc_auxspline.traces.term import read_text
 
 # The most knots in the plane, by default. A detailed map needs about twenty.
 DEFAULT_KNOTS = 100

@@ -3,7 +3,8 @@
 Each regular residual is phi times the regular one before it plus an innovation whose variance is
 its own row's sigma**2 (1 - phi**2) / (1 - rho**2). Over a gap of g usual spacings phi is
 |rho|**g, and for a negative rho it changes sign with each whole spacing. An outlier is left out
-of that chain, and is normal about mu with a far larger sd.
+of that chain, and is normal about mu with a far larger sd. The rows may form several independent
+series, such as one for each subject: the gap from one series to the next is infinite.
 """
 
 from collections.abc import Callable
@@ -30,19 +31,51 @@ GAP_DECIMALS = 10
 
 
 class Clock(NamedTuple):
-    """The rows in the order of time."""
+    """The rows in the order of their series, and of time within each."""
 
     order: Ints
-    ticks: Floats  # The time of each, in usual spacings from the first.
+    ticks: Floats  # The time of each, in usual spacings.
     signs: Floats  # (-1)**(whole spacings from the first)
+    series: Ints
+    spacing: float  # The median gap within a series, in the units of time.
+
+    def regular(self, classes: Ints) -> "Clock":
+        """Leave out the outliers."""
+        kept = classes[self.order] == 0
+        return Clock(
+            self.order[kept], self.ticks[kept], self.signs[kept], self.series[kept], self.spacing
+        )
+
+    def gaps(self, lag: int = 1) -> Floats:
+        """Return the gap to each row from an earlier one, negative if a negative rho flips sign."""
+        apart = (self.ticks[lag:] - self.ticks[:-lag]).round(GAP_DECIMALS)
+        signed = np.maximum(apart, 1 / 10**GAP_DECIMALS) * self.signs[lag:] * self.signs[:-lag]
+        found = np.full(len(self.order), np.inf)
+        found[lag:] = np.where(self.series[lag:] == self.series[:-lag], signed, np.inf)
+        return found
 
 
-def read_clock(time: Floats) -> Clock:
-    """Sort some distinct times, and measure them in their median spacing."""
-    order = np.argsort(time, kind="stable")
-    gaps = np.diff(time[order], prepend=time[order[0]])
-    gaps /= np.median(gaps[1:]) if len(gaps) > 1 else 1.0
-    return Clock(order, np.cumsum(gaps), 1.0 - 2.0 * (np.cumsum(np.round(gaps)) % 2))
+def read_clock(time: Floats, series: Array | int = 0) -> Clock:
+    """Sort some times that are distinct within each series, and measure their gaps."""
+    series = np.broadcast_to(series, time.shape).astype(np.int64)
+    order = np.lexsort((time, series))
+    follows = np.append(False, np.diff(series[order]) == 0)
+    gaps = np.diff(time[order], prepend=0.0) * follows
+    spacing = float(np.median(gaps[follows])) if follows.any() else 1.0
+    gaps /= spacing
+    signs = 1.0 - 2.0 * (np.cumsum(np.round(gaps)) % 2)
+    return Clock(order, np.cumsum(gaps), signs, series[order], spacing)
+
+
+def correlation_over(gaps: Floats, rho: Numbers) -> Floats:
+    """Return phi for some of a clock's gaps."""
+    return np.asarray(np.abs(rho) ** np.abs(gaps) * np.where((rho < 0.0) & (gaps < 0.0), -1.0, 1.0))
+
+
+def has_ties(time: Floats, series: Array | int = 0) -> bool:
+    """Tell whether two rows of one series have the same time."""
+    pairs = np.column_stack(np.broadcast_arrays(series, time))
+    return len(np.unique(pairs, axis=0)) < len(pairs)
 
 
 def without_long_runs(classes: Ints) -> Ints:
@@ -69,15 +102,13 @@ def carry_on(innovations: Floats, phi: Floats, start: Numbers = 0.0) -> Floats:
 
 
 def draw_residuals(
-    rng: np.random.Generator, sigma: Floats, rho: float, time: Floats, classes: Ints
+    rng: np.random.Generator, sigma: Floats, rho: float, clock: Clock, classes: Ints
 ) -> Floats:
     """Draw y - mu, in the shape of sigma."""
-    clock = read_clock(time)
-    classes = np.broadcast_to(classes, time.shape)
-    order, ticks, signs = (part[classes[clock.order] == 0] for part in clock)
-    phi = abs(rho) ** np.diff(ticks) * (signs[1:] * signs[:-1] if rho < 0.0 else 1.0)
+    classes = np.broadcast_to(classes, clock.order.shape)
+    clock = clock.regular(classes)
     out = sigma * WIDTHS[classes] * rng.standard_normal(sigma.shape) / np.sqrt(1.0 - rho**2)
-    out[..., order] = carry_on(out[..., order], np.append(0.0, phi))
+    out[..., clock.order] = carry_on(out[..., clock.order], correlation_over(clock.gaps(), rho))
     return np.asarray(out)
 
 
@@ -94,9 +125,9 @@ def whitening(
     clock: Clock, classes: Ints, sigma: Numbers, rho: float
 ) -> tuple[Floats, Floats, Ints]:
     """Return own, lag and previous, such that own * r - lag * r[previous] is standard normal."""
-    order, ticks, signs = (part[classes[clock.order] == 0] for part in clock)
+    clock = clock.regular(classes)
     previous, phi = np.arange(len(classes)), np.zeros(len(classes))
-    previous[order[1:]] = order[:-1]
-    phi[order[1:]] = abs(rho) ** np.diff(ticks) * (signs[1:] * signs[:-1] if rho < 0.0 else 1.0)
+    previous[clock.order[1:]] = clock.order[:-1]
+    phi[clock.order] = correlation_over(clock.gaps(), rho)
     own = np.sqrt((1.0 - rho**2) / (1.0 - phi**2)) / (WIDTHS[classes] * sigma)
     return own, phi * own, previous

@@ -7,9 +7,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.links import Link
 from pymc_auxspline.results.fitted import Fitted
-from pymc_auxspline.results.knots import all_knots, describe
-from pymc_auxspline.results.observations import INVERSE_LINKS
+from pymc_auxspline.results.knots import all_knots
+from pymc_auxspline.traces.draws import describe
 from pymc_auxspline.traces.term import KnotTrace, Trace
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ def as_text(text: object) -> str:
 def label_x(ax: "Axes", fitted: Fitted | None, name: str) -> None:
     """Name a term's x as its formula does, if it comes from one."""
     for term in fitted.spec.terms() if fitted else ():
-        if fitted and fitted.spec.formula and term.name == name:
+        if fitted and fitted.spec.formula and fitted.spec.function == "gam" and term.name == name:
             ax.set_xlabel(as_text(fitted.spec.formula.variables[term.x].text))
 
 
@@ -73,12 +74,9 @@ def scatter(
     )  # fmt: skip
 
 
-def adjusted(y: Floats, fitted: Fitted | None, link: str) -> Floats:
+def adjusted(y: Floats, fitted: Fitted | None, link: Link) -> Floats:
     """Return a series without its seasons and covariates, unless it is a proportion."""
-    if fitted is None or not fitted.besides_trend or link == "logit":
-        return y
-    others = fitted.mean_besides_trend()
-    return y - others if link == "identity" else y / np.exp(others)
+    return y if fitted is None else link.without(y, fitted.mean_besides_trend())
 
 
 def band(
@@ -97,9 +95,9 @@ def band(
     )
 
 
-def curves(ax: "Axes", trace: Trace, shown: list[int], link: str, prob: float) -> None:
+def curves(ax: "Axes", trace: Trace, shown: list[int], link: Link, prob: float) -> None:
     """Draw some of a term's curves through an inverse link. Many levels get thin lines."""
-    x, through = grid(trace), INVERSE_LINKS[link]
+    x, through = grid(trace), link.invert
     if len(shown) > MOST_BANDS:
         x = x[:: max(len(x) // 120, 1)]
         few = trace.thinned(100)

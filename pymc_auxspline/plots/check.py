@@ -1,5 +1,7 @@
 """The residuals behind `check`."""
 
+from collections.abc import Hashable
+
 import numpy as np
 from scipy import ndimage, special
 
@@ -9,15 +11,14 @@ from pymc_auxspline.plots import canvas
 from pymc_auxspline.plots.canvas import MOST_VECTOR_POINTS
 from pymc_auxspline.results.checks import NO_CHECK, check_table, lag_correlation
 from pymc_auxspline.results.residuals import all_residuals
-from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.results.responses import Responses
 
 # The lags of the autocorrelation that are drawn: enough for a day of hours, or three years of
 # months.
 MOST_LAGS = 40
 
 
-@for_each_series("refuse")
-def plot_check(idata: Inference) -> Array:
+def plot_check(idata: Inference, *, curve: Hashable = None) -> Array:
     """Plot a fit's residuals along x, their quantiles, and their autocorrelation.
 
     They are standard normal and independent if the model is right, and grey shows what chance
@@ -32,7 +33,7 @@ def plot_check(idata: Inference) -> Array:
     """
     import matplotlib.pyplot as plt
 
-    each = all_residuals(idata)
+    each = all_residuals(Responses.with_models(idata, curve).one("plot_check"))
     tables = {name: check_table(found) for name, found in each.items()}
     name = min(tables, key=lambda name: tables[name]["ok"].all())
     found, table = each[name], tables[name]
@@ -44,10 +45,8 @@ def plot_check(idata: Inference) -> Array:
         fitted = np.mean(found.eta[0], axis=0) if found.fitted else np.arange(n)
         order = np.argsort(fitted)
     scores = found.scores[:, order]
-    layout = [
-        ["along", "along"],
-        ["quantiles", "lags" if "correlation" in table.index else "quantiles"],
-    ]
+    has_lags = trace is not None and "correlation" in table.index
+    layout = [["along", "along"], ["quantiles", "lags" if has_lags else "quantiles"]]
     figure, axes = plt.subplot_mosaic(layout, figsize=(8, 6), layout="constrained")  # type: ignore[arg-type]
     along = axes["along"] if trace is None else canvas.prepare(trace, axes["along"])
     x = fitted[order] if trace is None else trace.label(trace.x[order])

@@ -8,17 +8,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Role
 from pymc_auxspline.data import inputs
-from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.jit import Array, Floats
+from pymc_auxspline.numerics.links import IDENTITY, LINKS, LOGIT, Link
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.plots.several import plot_several
-from pymc_auxspline.results import predictions
+from pymc_auxspline.results import forecasts
 from pymc_auxspline.results.changes import change_table
-from pymc_auxspline.results.checks import outliers
-from pymc_auxspline.results.fitted import Fitted, read_fit
-from pymc_auxspline.results.observations import INVERSE_LINKS, find_observations, prediction_band
-from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.shared import read_shared
+from pymc_auxspline.results.checks import outlier_chances
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.results.observations import find_observations, prediction_band
+from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
@@ -39,9 +42,9 @@ def _knots(ax: "Axes", trace: Trace) -> None:
     ax.fill_between(x, heights, transform=along, step="post", color="C1", lw=0, label="knots")
 
 
-def _changes(ax: "Axes", trace: Trace) -> None:
+def _changes(ax: "Axes", result: Result, trace: Trace, level: Hashable) -> None:
     """Mark each change with a line, shade its interval, and write its probability at the top."""
-    table = change_table(trace)
+    table = change_table(result, trace, level)
     along = ax.get_xaxis_transform()
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + 0.09 * (high - low) * bool(len(table)))
@@ -58,36 +61,51 @@ def _season_panels(fitted: Fitted, prob: float) -> "Axes":
     names = [season.name for season in fitted.seasons]
     figure = plt.figure(figsize=(8, 6), layout="constrained")
     panels = figure.subplot_mosaic([["trend" for _ in names], [*names]], height_ratios=[3, 1])
-    for name in names:
-        trace = fitted.posterior.term(name)
-        canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], "identity", prob)
+    for name, trace in zip(names, fitted.seasons, strict=True):
+        canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], IDENTITY, prob)
         panels[name].set_ylabel(name)
         if len(names) > 1:
             panels[name].tick_params("x", labelsize="x-small", labelrotation=40)
     return panels["trend"]
 
 
-def _data(ax: "Axes", trace: Trace, y: Array, fitted: Fitted | None, link: str) -> None:
-    label = "data"
+def _data(ax: "Axes", result: Result, trace: Trace, y: Array, link: Link) -> None:
+    label, fitted = "data", result.model
     if fitted is not None and fitted.spec.trend == trace.name and fitted.besides_trend:
         order = np.argsort(trace.x)
         x = trace.label(trace.x[order])
-        if fitted.seasons or fitted.spec.owner:
+        if fitted.spec.formula is not None and fitted.series_key is None:
             ax.plot(x, y[order], color="0.8", lw=0.7, zorder=0.5, label="data")
-        if link != "logit":
+        if link is not LOGIT:
             y = canvas.adjusted(y, fitted, link)
-            label = (
-                "without season" if fitted.seasons and not fitted.spec.covariates else "adjusted"
-            )
+            only_seasons = all(one.role is Role.SEASON for one in fitted.besides_trend)
+            label = "without season" if only_seasons else "adjusted"
     canvas.scatter(ax, trace, y, canvas.colours_of_rows(trace), label)
     if fitted is not None and fitted.has_outliers:
-        wild = outliers(trace.idata).to_numpy() > 0.5
+        wild = outlier_chances(result).to_numpy() > 0.5
         if wild.any():
             x = trace.label(trace.span.wrap(trace.x[wild]))
             ax.scatter(x, y[wild], 60, facecolors="none", edgecolors="C3", label="outliers")
 
 
-@for_each_series("leave")
+def _new_y(ax: "Axes", trace: Trace, x: Floats, bounds: Floats, prob: float) -> None:
+    places = trace.span.wrap(x) if x is trace.x else x
+    order, label = places.argsort(), f"{prob:.0%} of new y"
+    x = trace.label(places[order])
+    ax.fill_between(x, *bounds[:, order], color="C0", alpha=0.12, lw=0, label=label)
+
+
+def _future(
+    ax: "Axes", trace: Trace, fitted: Fitted | None, paths: xr.DataArray, prob: float
+) -> None:
+    paths, tail = paths.sortby("x"), (1.0 - prob) / 2.0
+    units = fitted.units(fitted.rows_at(np.empty(0))) if fitted else 1.0
+    low, middle, high = paths.quantile([tail, 0.5, 1.0 - tail], SAMPLE).values / units
+    later = trace.label(trace.axis.places(paths["x"], "forecast"))
+    ax.plot(later, middle, color="C2", label="forecast")
+    ax.fill_between(later, low, high, color="C2", alpha=0.2, lw=0)
+
+
 def plot_curve(
     idata: Inference,
     name: str | None = None,
@@ -132,57 +150,42 @@ def plot_curve(
     >>> ax = pas.plot_curve(idata, predictive=True)
     """
     prob = inputs.probability(prob, "prob")
+    responses = Responses(idata, name, curve)
+    if link is not None:
+        inputs.one_of(link, "link", LINKS)
     if forecast is not None and not (
         isinstance(forecast, xr.DataArray) and "draw" in forecast.dims
     ):
-        forecast = predictions.forecast(idata, forecast, random_seed=0)
-    if (shared := read_shared(idata, name)) is not None:
+        series = None if responses.shared is None else curve
+        forecast = forecasts.forecast(idata, forecast, random_seed=0, curve=series)
+    if responses.together is not None:
         if predictive or link is not None:
             raise ValueError("predictive and link are for one series. Pick one with curve=.")
-        return plot_several(shared, ax, prob, data, forecast)
-    trace = Trace(idata, name)
-    fitted = read_fit(idata)
-    if link is not None:
-        inputs.one_of(link, "link", INVERSE_LINKS)
-    shown = list(range(trace.width)) if curve is None else [trace.which_curve(curve)]
-    multiplies = trace.by is not None and trace.levels is None
-    seen = None if multiplies else find_observations(trace, shown[0], link)
-    band = prediction_band(trace, canvas.grid(trace), seen, prob) if predictive else None
-    link = link or ("identity" if seen is None else seen.link)
+        return plot_several(responses, ax, prob, data, forecast)
+    result = responses.one("plot_curve", has_levels=True)
+    if responses.shared is not None and forecast is not None and "curve" in forecast.dims:
+        forecast = forecast.isel(curve=responses.shared.row(curve))
+    trace, fitted, level = result.curve(name), result.model, responses.level
+    shown = list(range(trace.width)) if level is None else [trace.which_curve(level)]
+    multiplies, asked = trace.by is not None and trace.levels is None, LINKS.get(str(link))
+    seen = None if multiplies else find_observations(result, trace, shown[0], asked)
+    band = prediction_band(result, trace, canvas.grid(trace), seen, prob) if predictive else None
+    scale = asked or (IDENTITY if seen is None else seen.link)
     if ax is None and fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
         ax = _season_panels(fitted, prob)
     ax = canvas.prepare(trace, ax)
-    if data and seen is not None and seen.link == link:
-        _data(ax, trace, seen.y, fitted, link)
+    if data and seen is not None and seen.link is scale:
+        _data(ax, result, trace, seen.y, scale)
     if band is not None:
-        places = trace.span.wrap(band[0]) if band[0] is trace.x else band[0]
-        order, label = places.argsort(), f"{prob:.0%} of new y"
-        ax.fill_between(
-            trace.label(places[order]),
-            *band[1][:, order],
-            color="C0",
-            alpha=0.12,
-            lw=0,
-            label=label,
-        )
-    canvas.curves(ax, trace, shown, link, prob)
+        _new_y(ax, trace, *band, prob)
+    canvas.curves(ax, trace, shown, scale, prob)
     if forecast is not None:
-        forecast = forecast.sortby("x")
-        tail = (1.0 - prob) / 2.0
-        units = fitted.units(fitted.rows_at(np.empty(0))) if fitted else 1.0
-        low, middle, high = (
-            forecast.quantile([tail, 0.5, 1.0 - tail], ("chain", "draw")).values / units
-        )
-        later = trace.label(trace.axis.places(forecast["x"], "forecast"))
-        ax.plot(later, middle, color="C2", label="forecast")
-        ax.fill_between(later, low, high, color="C2", alpha=0.2, lw=0)
+        _future(ax, trace, fitted, forecast, prob)
     if not trace.settings.smooth:
-        _changes(ax, trace)
+        _changes(ax, result, trace, level)
     _knots(ax, trace)
-    shape = {"identity": "{}", "log": "exp({})", "logit": "logistic({})"}[link]
-    ax.set_ylabel(
-        ("{}" if trace.logged and link == "log" else shape).format(canvas.as_text(trace.name))
-    )
+    shape = "{}" if scale is trace.transform else scale.inverse_label
+    ax.set_ylabel(shape.format(canvas.as_text(trace.name)))
     canvas.label_x(ax, fitted, trace.name)
     canvas.legend(ax)
     return ax

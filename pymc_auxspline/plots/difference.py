@@ -9,9 +9,8 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.differences import difference
-from pymc_auxspline.results.fitted import read_fit
-from pymc_auxspline.results.knots import describe
-from pymc_auxspline.traces.term import Trace
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.traces.draws import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -37,7 +36,8 @@ def plot_difference(
     >>> idata = pas.gam("weight ~ s(Time, by=C(Diet)) + (Time | Chick)", chicks)
     >>> ax = pas.plot_difference(idata, "s(Time)", 3, 1)
     """
-    trace = Trace(idata, term)
+    result = Result(idata)
+    trace = result.curve(term)
     points = canvas.grid(trace) if x is None else np.sort(trace.points(x))
     places = trace.label(points)
     draws = difference(idata, term, level, reference, places).values.reshape(-1, len(points))
@@ -50,7 +50,7 @@ def plot_difference(
         places, 0.0, 0.02, where=apart, color="C1", lw=0, transform=ax.get_xaxis_transform(),
         label="band leaves zero" if apart.any() else "_",
     )  # fmt: skip
-    canvas.label_x(ax, read_fit(idata), trace.name)
+    canvas.label_x(ax, result.model, trace.name)
     ax.set_ylabel(canvas.as_text(f"{trace.name}: {level} \N{MINUS SIGN} {reference}"))
     canvas.legend(ax)
     return ax

@@ -1,5 +1,6 @@
 """Where the knots lie, and how many there are."""
 
+from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,8 +10,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.changes import changes
 from pymc_auxspline.results.knots import count_table
-from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.shared import read_knots
+from pymc_auxspline.results.responses import Responses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,9 +21,13 @@ MOST_LABELS = 8
 LEAST_SHOWN = 0.005
 
 
-@for_each_series("leave")
 def plot_knots(
-    idata: Inference, name: str | None = None, *, ax: "Axes | None" = None, bins: int = 100
+    idata: Inference,
+    name: str | None = None,
+    *,
+    ax: "Axes | None" = None,
+    bins: int = 100,
+    curve: Hashable = None,
 ) -> "Axes":
     """Plot the probability of a knot in each of some equal bins, and mark the `changes`.
 
@@ -35,7 +39,7 @@ def plot_knots(
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> ax = pas.plot_knots(idata)
     """
-    trace = read_knots(idata, name)
+    trace = Responses(idata, name, curve).knots("plot_knots")
     edges, chance = canvas.knot_density(trace, inputs.whole_number(bins, "bins", 1))
     ax = canvas.prepare(trace, ax)
     top = 1.25 * max(chance.max(), 0.05)
@@ -43,7 +47,7 @@ def plot_knots(
         trace.label(edges), np.append(chance, chance[-1]), step="post", color="C1", lw=0
     )
     if not trace.settings.smooth:
-        for row in changes(idata, name).head(MOST_LABELS).itertuples():
+        for row in changes(idata, name, curve=curve).head(MOST_LABELS).itertuples():
             ax.plot([row.lower, row.upper], [0.88 * top] * 2, "|-", color="0.2")
             ax.annotate(
                 f"P = {row.probability:.2f}",

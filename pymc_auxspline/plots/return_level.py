@@ -9,13 +9,13 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.links import LINKS
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.extremes import return_level
-from pymc_auxspline.results.fitted import Fitted, read_fit
-from pymc_auxspline.results.knots import describe
-from pymc_auxspline.results.observations import INVERSE_LINKS
-from pymc_auxspline.traces.draws import group
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.traces.draws import describe, group
 from pymc_auxspline.traces.term import Trace
 
 if TYPE_CHECKING:
@@ -39,13 +39,10 @@ def _from_record(fitted: Fitted, name: str, x: Floats) -> dict[str, Floats]:
     """Return the family's parameters along one term's x, with all else at a usual value."""
     fitted, spec = fitted.without_groups(), fitted.spec
     along = next(term for term in spec.terms() if term.name == name)
-    own, values = spec.rows.values[along.x], {}
-    for key, column in spec.rows.values.items():
-        usual = np.bincount(column).argmax() if column.dtype.kind == "i" else np.median(column)
-        values[key] = x if np.array_equal(column, own) else np.full(len(x), usual)
-    eta = np.broadcast_arrays(*fitted.natural(fitted.parameters(Rows(len(x), values))))
+    rows, rng = fitted.usual_rows(along.x, x), np.random.default_rng(0)
+    eta = np.broadcast_arrays(*fitted.natural(fitted.parameters(rows, rng=rng)))
     pairs = zip(spec.family.parameters, eta, strict=True)
-    return {one.name: INVERSE_LINKS[one.link](value) for one, value in pairs}
+    return {one.name: LINKS[one.link].invert(value) for one, value in pairs}
 
 
 def plot_return_level(
@@ -79,10 +76,10 @@ def plot_return_level(
     >>> idata = pas.gam("value ~ s(time)", heat, "gev")
     >>> ax = pas.plot_return_level(idata, years=20)
     """
-    trace = Trace(idata, name)
-    fitted = read_fit(idata)
+    result = Result(idata)
+    trace, fitted = result.curve(name), result.model
     x = np.linspace(trace.space.lower, trace.space.upper, 200)
-    facts = fitted.spec.facts if fitted else {}
+    known = fitted.known(Rows(0, {})) if fitted and fitted.spec.formula else {}
     if (
         fitted
         and fitted.spec.family.name in ("gev", "genpareto")
@@ -90,13 +87,15 @@ def plot_return_level(
     ):
         parameters = _from_record(fitted, trace.name, x)
     else:
-        parameters = _from_two_curves(trace, x, link or (fitted.spec.link if fitted else "log"))
+        parameters = _from_two_curves(
+            trace, x, link or (fitted.spec.link.name if fitted else "log")
+        )
     given = {}
     for key, value in (("threshold", threshold), ("rate", rate)):
         if value is not None:
             given[key] = inputs.number(value, key)
-        elif key in facts:
-            given[key] = facts[key]
+        elif key in known:
+            given[key] = float(known[key])
         elif "mu" not in parameters:
             raise ValueError(f"{key} is not in the trace. Pass {key}=, as for `return_level`.")
     arguments: dict[str, inputs.Unchecked] = {"years": inputs.number(years, "years"), **given}
@@ -112,7 +111,7 @@ def plot_return_level(
     ]
     if len(observed) == 1:
         # A model may observe the excesses, or the values themselves.
-        least = facts.get("threshold", observed[0].min())
+        least = known.get("threshold", observed[0].min())
         origin = given.get("threshold", 0.0)
         canvas.scatter(ax, trace, observed[0] + origin * (least < origin))
     ax.plot(places, np.median(levels, axis=0), color="C0", label="median")

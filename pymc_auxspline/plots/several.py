@@ -6,12 +6,12 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.changes import shared_changes
-from pymc_auxspline.results.fitted import read_fit
-from pymc_auxspline.results.observations import INVERSE_LINKS, find_observations
-from pymc_auxspline.traces.shared import SharedTrace
-from pymc_auxspline.traces.term import Trace
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.results.observations import find_observations
+from pymc_auxspline.results.responses import Responses
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,16 +25,16 @@ MANY_SERIES = 40
 
 
 def _strip(
-    ax: "Axes", trace: Trace, middle: float, prob: float, data: bool, future: xr.DataArray | None
+    ax: "Axes", result: Result, middle: float, prob: float, data: bool, future: xr.DataArray | None
 ) -> None:
     """Draw one series on a scale of its own, without its seasons."""
-    seen = find_observations(trace)
-    fitted = read_fit(trace.idata)
+    trace, fitted = result.curve(None), result.model
+    seen = find_observations(result, trace)
     tail = (1.0 - prob) / 2.0
     x = canvas.grid(trace)
-    link = "identity" if seen is None else seen.link
+    link = IDENTITY if seen is None else seen.link
     x = x[(x >= trace.x.min()) & (x <= trace.x.max())]
-    draws = INVERSE_LINKS[link](trace.thinned(500).curves(x)[:, 0])
+    draws = link.invert(trace.thinned(500).curves(x)[:, 0])
     y = None if seen is None or not data else canvas.adjusted(seen.y, fitted, link)
     shown = [*np.quantile(draws.mean(axis=0), [0.0, 1.0])]
     shown += [] if y is None else [*np.nanquantile(y, [0.005, 0.995])]
@@ -60,20 +60,22 @@ def _strip(
 
 
 def plot_several(
-    shared: SharedTrace, ax: "Axes | None", prob: float, data: bool, forecast: xr.DataArray | None
+    responses: Responses, ax: "Axes | None", prob: float, data: bool, forecast: xr.DataArray | None
 ) -> "Axes":
     """Mark each change across all the series, and more strongly in those that took part."""
     import matplotlib.pyplot as plt
 
+    shared = responses.together
+    assert shared is not None
     count = len(shared.labels)
     if ax is None:
         height = min(1.5 + STRIP_HEIGHT * count, MOST_HEIGHT)
         ax = plt.subplots(figsize=(8, height), layout="constrained")[1]
     ax = canvas.prepare(shared, ax)
-    table, chances = shared_changes(shared)
+    table, chances = shared_changes(responses)
     for row, label in enumerate(shared.labels):
         future = None if forecast is None else forecast.isel(curve=row).sortby("x")
-        _strip(ax, Trace(*shared.member(label)), -row, prob, data, future)
+        _strip(ax, responses.member(label), -row, prob, data, future)
         ax.axhline(-row - 0.5, color="0.9", lw=0.6, zorder=0)
     for change, own in zip(table.itertuples(), chances, strict=True):
         ax.axvspan(change.lower, change.upper, color="C1", alpha=0.1, lw=0, zorder=0)

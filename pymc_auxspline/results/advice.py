@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pymc_auxspline.numerics.links import IDENTITY, LOG, LOGIT, Link
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.residuals import Residuals
 from pymc_auxspline.spec.record import JACOBIAN, POSITION
@@ -45,10 +46,24 @@ def is_large(z_score: float, rows: int) -> bool:
     return bool(abs(z_score) > MEAN_ERROR * np.sqrt(rows))
 
 
+def correlation_matters(correlation: float) -> bool:
+    """Tell whether a lag-one correlation makes the band of a mean too narrow by BAND_ERROR."""
+    return bool((1.0 + correlation) / (1.0 - correlation + TINY) > BAND_ERROR**2)
+
+
+def correlation_remedy(found: Residuals, usual: str) -> str:
+    """Return what to do about correlated noise: the `usual` remedy, unless another comes first."""
+    if "correlation" in found.family.remedies:
+        return either([found.family.remedies["correlation"]])
+    if found.fitted is not None and found.fitted.is_correlated:
+        return "One lag does not explain it: look for a `season`."
+    return usual
+
+
 def is_transformed(found: Residuals) -> bool:
     """Tell whether the fit is to logs, or to some other transform of a column."""
     spec = found.fitted and found.fitted.spec
-    return bool(spec and ("logged" in spec.facts or JACOBIAN in spec.rows.values))
+    return bool(spec and (spec.transform is not IDENTITY or JACOBIAN in spec.rows.values))
 
 
 def can_take_logs(found: Residuals) -> bool:
@@ -76,13 +91,13 @@ def family_remedy(found: Residuals, check: str, parameters: tuple[str, ...]) -> 
     return either(remedies)
 
 
-def other_link(found: Residuals, link: str) -> str:
+def other_link(found: Residuals, link: Link) -> str:
     """Say what to try in place of a link that the mean does not follow."""
-    if link == "logit":
+    if link is LOGIT:
         return "For another link, such as the probit, write the model with `Spline`."
-    if link == "log" and found.is_real:
+    if link is LOG and found.is_real:
         return "If the effects add, leave out `link`."
-    if link == "log":
+    if link is LOG:
         return 'If the effects add, pass family="normal" with a formula for sigma.'
     if can_take_logs(found):
         return 'If the effects multiply, fit log(y), or pass family="gamma".'
@@ -102,7 +117,8 @@ def varying_sd_remedy(found: Residuals, term: str) -> str:
     ]
     if fitted is not None and "errors" in fitted.extras:
         return "The `errors` do not describe it. Correct them, or leave them out."
-    if found.has_formula and f"{spread}_{term}" in modelled:
+    is_there = f"{spread}_{term}" in modelled or (term.startswith("trend") and bool(modelled))
+    if found.has_formula and is_there:
         return either([f"add other terms to the formula of {spread}", *others])
     if found.has_formula and fitted is not None and fitted.spec.predictors[1].components:
         return f"Add {term} to the formula of {spread}."
@@ -110,7 +126,7 @@ def varying_sd_remedy(found: Residuals, term: str) -> str:
         return f'Pass sigma="~ {term}".'
     if found.has_formula:
         return f'Pass parameters={{"{spread}": "~ {term}"}}.'
-    if fitted is not None and modelled and "detected" in fitted.spec.facts:
+    if fitted is not None and modelled and fitted.spec.function == "detect":
         return either([*others, 'call `fit` with noise="varying"'])
     return either([*others, "give `weights`"]) if modelled else 'Pass noise="varying".'
 
@@ -121,6 +137,8 @@ def in_pymc_terms(check: str, finding: Finding, found: Residuals) -> Finding:
     if check == "shape":
         fault = "y has another shape than its likelihood gives it"
     remedy = _PYMC_REMEDIES[check].format(finding.statistic)
+    if check == "correlation" and check in found.family.remedies:
+        return finding
     if check == "zeros" and found.family.discrete:
         remedy = "Use pm.ZeroInflatedPoisson, or the like for your likelihood."
     return finding._replace(advice=f"{fault}. {remedy}")
@@ -142,7 +160,7 @@ def lone_row(found: Residuals) -> str:
         return ""
     y, name = found.y[row], "y"
     if fitted is not None:
-        y, name = fitted.in_units(y), fitted.spec.name
+        y, name = fitted.spec.transform.invert(y), fitted.spec.name
         row = fitted.spec.rows.values.get(POSITION, np.arange(len(found.y)))[row]
     return (
         f"Row {row}, counting from 0, where {name} is {y:.10g}, holds {share:.0%} of the squared "

@@ -15,11 +15,10 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.numerics.shapes import exponential
 from pymc_auxspline.results.knots import all_knots
+from pymc_auxspline.results.loading import Result
 from pymc_auxspline.results.pieces import curve_breaks
-from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.shared import SharedTrace, read_shared
+from pymc_auxspline.results.responses import Responses
 from pymc_auxspline.traces.term import KnotTrace, Trace
 
 # A stretch extends for as long as knots are this dense, relative to an even scatter of them.
@@ -97,9 +96,8 @@ class _Breaks:
         self.trace, self.powers = trace, list(trace.settings.breaking[:2])
         self.draws, self.places, order = _sorted_knots(trace)
         self.sizes = (right - left)[order][:, self.powers]
-        self.in_units = self.sizes.copy()
-        if trace.logged:
-            self.in_units = (exponential(right) - exponential(left))[order][:, self.powers]
+        in_units = trace.transform.invert_series
+        self.in_units = (in_units(right) - in_units(left))[order][:, self.powers]
         for values in (self.sizes, self.in_units):
             values[:, 0] *= math.factorial(self.powers[0])
 
@@ -109,7 +107,8 @@ class _Breaks:
         size, *slope = (np.bincount(draw, column) for column in self.sizes[run].T)
         mean, *slope_change = self.in_units[run].sum(axis=0) / len(size)
         row: Row = {"size": mean, "p_increase": np.mean(size > 0)}
-        row |= dict(zip(["slope_change"], slope_change, strict=False))
+        if slope:
+            row |= {"slope_change": slope_change[0], "p_steeper": np.mean(slope[0] > 0)}
         row["kind"] = _kind(self.trace, [size, *slope])
         for key, part in zip(self.percentages, (size, *slope), strict=False):
             row[key] = 100.0 * np.expm1(part).mean()
@@ -119,7 +118,8 @@ class _Breaks:
     def percentages(self) -> list[str]:
         """The columns that a fit to logs adds."""
         names = ("percent_change", "percent_growth_change")
-        return [names[power] for power in self.powers if self.trace.logged and self.powers[0] < 2]
+        are_ratios = self.trace.transform.multiplies and self.powers[0] < 2
+        return [names[power] for power in self.powers if are_ratios]
 
 
 def _sorted_knots(trace: KnotTrace) -> tuple[Ints, Floats, Ints]:
@@ -152,18 +152,25 @@ def _locate(trace: KnotTrace, draws: Ints, places: Floats, sizes: Array, tail: f
     return row | {"probability": len(where) / len(trace.z), "first": first}
 
 
+def _of_its_kind(row: Row) -> Row:
+    """Have the size and the direction of a change that is only in the slope tell of the slope."""
+    if row["kind"] != "slope" or "slope_change" not in row:
+        return row
+    return row | {"size": row["slope_change"], "p_increase": row["p_steeper"]}
+
+
 def _table(trace: KnotTrace, rows: list[Row], later: list[str]) -> pd.DataFrame:
     """Put rows in a table, in the types of x. Some numbers come in `later` columns."""
     sizes = ["size", "p_increase", "slope_change"][: 1 + len(trace.settings.breaking[:2])]
     numbers = [*PLACES, "probability", *sizes]
-    table = pd.DataFrame(rows, columns=[*numbers, "first", "kind", *later])
+    table = pd.DataFrame(list(map(_of_its_kind, rows)), columns=[*numbers, "first", "kind", *later])
     table = table.astype(dict.fromkeys([*numbers, "first", *later], float) | {"kind": object})
     table["first"] = trace.axis.own_type(table["first"].to_numpy())
     return table
 
 
 def _surest_first(
-    trace: KnotTrace, table: pd.DataFrame, ties: pd.Series
+    trace: KnotTrace, table: pd.DataFrame, ties: pd.Series | Floats
 ) -> tuple[pd.DataFrame, Ints]:
     order = np.lexsort((ties, -table["probability"]))
     table = table.iloc[order].reset_index(drop=True).rename_axis("change")
@@ -171,7 +178,11 @@ def _surest_first(
 
 
 def change_table(
-    trace: Trace, curve: Hashable | None = None, prob: float = 0.95, min_probability: float = 0.5
+    result: Result,
+    trace: Trace,
+    curve: Hashable | None = None,
+    prob: float = 0.95,
+    min_probability: float = 0.5,
 ) -> pd.DataFrame:
     """Return `changes` for a trace that has been read."""
     tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
@@ -183,16 +194,20 @@ def change_table(
     ]
     table = _table(trace, rows, own.percentages)
     ties = table["location"]
-    if trace.has("detected"):  # Among the certain ones, the largest first.
+    if result.seeks_changes(trace):  # Among the certain ones, the largest first.
         reach = (trace.space.upper - trace.space.lower) / (len(table) + 1) / 2.0
-        ties = -np.hypot(table["size"], table.get("slope_change", 0.0) * reach)
+        ties = -np.hypot(
+            np.array([row["size"] for row in rows], float), table.get("slope_change", 0.0) * reach
+        )
     return _surest_first(trace, table, ties)[0]
 
 
 def shared_changes(
-    shared: SharedTrace, prob: float = 0.95, min_probability: float = 0.5
+    responses: Responses, prob: float = 0.95, min_probability: float = 0.5
 ) -> tuple[pd.DataFrame, Floats]:
     """Return `changes` for several series, and the probability of each change in each series."""
+    shared = responses.together
+    assert shared is not None
     tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
     least = inputs.probability(min_probability, "min_probability")
     draws, places, order = _sorted_knots(shared)
@@ -203,7 +218,7 @@ def shared_changes(
     chances = np.zeros((len(runs), len(shared.labels)))
     parts = [list[Row]() for _ in runs]
     for s, label in enumerate(shared.labels if runs else ()):
-        own = _Breaks(Trace(*shared.member(label)), None)
+        own = _Breaks(responses.member(label).curve(None), None)
         for j, run in enumerate(runs):
             start = own.places.searchsorted(places[run.start])
             stop = own.places.searchsorted(places[run.stop - 1], "right")
@@ -214,7 +229,11 @@ def shared_changes(
     for run, own_chances, own_parts in zip(runs, chances, parts, strict=True):
         weights = own_chances[own_chances > 0.0]
         each = pd.DataFrame(own_parts)
-        sizes = each.filter(["size", "p_increase", "slope_change"]).T @ weights / weights.sum()
+        sizes = (
+            each.filter(["size", "p_increase", "slope_change", "p_steeper"]).T
+            @ weights
+            / weights.sum()
+        )
         kind = pd.Series(weights).groupby(each["kind"]).sum().idxmax()
         row = _locate(shared, draws[run], places[run], members[run], tail) | sizes.to_dict()
         rows.append(row | {"kind": kind, "n_series": weights.sum()})
@@ -225,7 +244,6 @@ def shared_changes(
     return table, chances[order]
 
 
-@for_each_series("leave")
 def changes(
     idata: Inference,
     name: str | None = None,
@@ -241,8 +259,9 @@ def changes(
     mean break, and `p_increase` the chance that the break is upward.
 
     The break is in the level for degree 0, in the slope for degree 1, and in the derivative of
-    order `degree` beyond that. With `jumps` it is in the level, and a further column gives the
-    `slope_change`. On a periodic curve, `lower` or `upper` may lie across the seam.
+    order `degree` beyond that. With `jumps` it is in the level, unless the change's `kind` is
+    "slope", and a further column gives the `slope_change`. On a periodic curve, `lower` or `upper`
+    may lie across the seam.
 
     `first` is the most probable first x of the new segment, in x's own type, and `kind` says what
     breaks: "level", "slope" or "both". After `detect`, the certain changes come in order of size.
@@ -268,6 +287,8 @@ def changes(
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> print(pas.changes(idata))
     """
-    if (shared := read_shared(idata, name)) is not None:
-        return shared_changes(shared, prob, min_probability)[0]
-    return change_table(Trace(idata, name), curve, prob, min_probability)
+    responses = Responses(idata, name, curve)
+    if responses.together is not None:
+        return shared_changes(responses, prob, min_probability)[0]
+    result = responses.one("changes", has_levels=True)
+    return change_table(result, result.curve(name), responses.level, prob, min_probability)

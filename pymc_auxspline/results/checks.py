@@ -5,7 +5,7 @@ right. A statistic of those is set against the same of fresh standard normal val
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 
 import numpy as np
 import pandas as pd
@@ -13,13 +13,15 @@ from scipy import ndimage, special
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.numerics import descriptive, spectrum
-from pymc_auxspline.numerics.autoregression import LEAST_SPIKE
 from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.results import misfit, older_formats
+from pymc_auxspline.results import misfit, serial
 from pymc_auxspline.results.advice import (
     BAND_ERROR,
     Finding,
+    correlation_matters,
+    correlation_remedy,
     family_remedy,
     in_pymc_terms,
     is_large,
@@ -27,6 +29,7 @@ from pymc_auxspline.results.advice import (
     varying_sd_remedy,
 )
 from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.loading import Result
 from pymc_auxspline.results.residuals import (
     DRAWS,
     FEWEST_DRAWS,
@@ -35,9 +38,9 @@ from pymc_auxspline.results.residuals import (
     all_residuals,
     residuals_of,
 )
-from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.draws import OUTLIER_MARK, SPIKE_MARK
-from pymc_auxspline.traces.term import Trace, format_version, spline_names
+from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.spec.record import POSITION
+from pymc_auxspline.traces.term import Trace
 
 # A check fails below this p-value. With all of them, a right model fails up to 2% of the time.
 LEVEL = 0.002
@@ -107,7 +110,7 @@ def _with_lone_pieces(found: Residuals) -> Floats:
     ):
         curve = trace.common(trace.x)[:, 0, order]
         sd = np.broadcast_to(np.exp(found.eta[1]), scores.shape)[:, order]
-        if fitted.spec.link == "identity":  # A corner is a little above its median too.
+        if fitted.spec.link is IDENTITY:  # A corner is a little above its median too.
             slope = np.abs(np.diff(curve, axis=1, prepend=curve[:, :1]))
             bump = curve - ndimage.median_filter(curve, (1, PIECE_WINDOW), mode="nearest")
             lone = np.abs(bump) > STEEPER * ndimage.median_filter(
@@ -158,13 +161,17 @@ def _season(found: Residuals) -> Finding | None:
     for season in fitted.seasons if fitted else ():
         turns = float(season.term.domain[1]) / period
         if abs(turns - round(turns)) < NEARLY_WHOLE and turns > 0.5:
+            column = "a factor" if found.has_formula else "`covariates`"
             advice = (
                 f"The shape of {season.name!r} changes in finer detail than its drift can follow. "
-                "Give the rows that differ as `covariates`, or fit a shorter stretch."
+                f"Give the rows that differ as {column}, or fit a shorter stretch."
             )
             return Finding(period, p_value, advice, matters)
     given = f"pd.Timedelta(days={period:.6g})" if dated else f"{period:.4g}"
-    return Finding(period, p_value, f"The series has a cycle. Pass season={given}.", matters)
+    remedy = f"Pass season={given}."
+    if found.has_formula:
+        remedy = f"Add season({found.time_text}, {period:.6g})."
+    return Finding(period, p_value, f"The series has a cycle. {remedy}", matters)
 
 
 def _without_seasons(found: Residuals) -> Floats | None:
@@ -174,13 +181,11 @@ def _without_seasons(found: Residuals) -> Floats | None:
     differences of y itself still show that noise, and true changes affect only a few of them.
     """
     trace, fitted = found.series, found.fitted
-    if not (
-        trace and fitted and fitted.spec.trend and found.is_real and "time" not in fitted.spec.known
-    ):
+    if not (trace and fitted and fitted.spec.trend and found.is_real) or found.family.is_serial:
         return None
     if fitted.is_correlated or len(found.y) < FEWEST_DIFFERENCES:
         return None
-    if trace.settings.smooth or fitted.spec.link != "identity":
+    if trace.settings.smooth or fitted.spec.link is not IDENTITY:
         return None
     cycles, order = fitted.mean_besides_trend(), found.order
     sds = np.exp(np.broadcast_to(found.eta[1], found.scores.shape).mean(axis=0))
@@ -204,7 +209,7 @@ def _trend(found: Residuals) -> Finding | None:
     if trace is None or trace.space.degree > 0 or found.fitted is None:
         return None
     remedy = "Pass degree=1, or use `detect`."
-    if "detected" in found.fitted.spec.facts:
+    if found.fitted.spec.seeks_changes:
         remedy = 'Leave out `degree`, and pass kind="auto".'
     z_score, p_value = _staircase(trace, found.scores, found.order)
     # However slight the slope is, the steps that follow it are false changes.
@@ -234,13 +239,16 @@ def _varying_sd(found: Residuals) -> Finding | None:
         along.name: _compare(
             descriptive.unevenness, found.scores[:, np.lexsort((shuffled, along.x))[::stride]]
         )
-        for along in ([trace] if trace else found.traces)
+        for along in ([trace] if trace and not found.has_formula else found.traces)
     }
     if steps is not None and trace is not None:
         raw = _on_differences(descriptive.unevenness, steps, TAIL)
         each[trace.name] = min(each[trace.name], raw, key=lambda pair: pair[1])
     name = min(each, key=lambda name: each[name][1])
-    remedy = varying_sd_remedy(found, name[max(name.find("s("), 0) :])
+    term = name[max(name.find("s("), 0) :]
+    if found.has_formula and "s(" not in name:  # It is a trend, a season, or steps in the sd.
+        term = f"{'trend' if found.is_real else 's'}({found.time_text})"
+    remedy = varying_sd_remedy(found, term)
     counts = not (found.y % 1).any() and found.y.min() >= 0 and np.median(found.y) < SMALL_COUNT
     remedy += ' If these are counts, pass family="poisson".' * bool(counts and found.is_real)
     z_score, p_value = each[name]
@@ -257,7 +265,9 @@ def _outliers(found: Residuals) -> Finding | None:
     ):
         return None
     remedy = 'family="student"' if found.has_formula else 'noise="outliers", or family="student"'
-    if found.fitted is not None and found.fitted.spec.link != "identity":
+    if found.fitted is not None and found.has_formula and found.fitted.spec.time is not None:
+        remedy += ", or add outliers()"
+    if found.fitted is not None and found.fitted.spec.link is not IDENTITY:
         remedy = 'family="gamma"' if found.y.min() > 0.0 else 'family="student", without `link`'
     scores = _with_lone_pieces(found)
     largest = np.abs(scores).max(axis=1)
@@ -270,16 +280,15 @@ def _outliers(found: Residuals) -> Finding | None:
 
 def _correlation(found: Residuals) -> Finding | None:
     trace = _along_a_line(found)
-    if trace is None or len(trace.term.sites) < len(trace.x):
-        return None
-    remedy = 'Pass noise="ar".'
-    if found.fitted is not None and found.fitted.is_correlated:
-        remedy = "One lag does not explain it: look for a `season`."
+    is_one_series = trace is not None and len(trace.term.sites) == len(trace.x)
+    if not is_one_series or (found.fitted is not None and found.fitted.series_key):
+        return serial.correlation(found) if found.has_formula else None
+    usual = f"Add ar({found.time_text})." if found.has_formula else 'Pass noise="ar".'
     seen = _compare(lag_correlation, found.scores[:, found.order])
     if (steps := _without_seasons(found)) is not None:
         seen = min(seen, _on_differences(descriptive.persistence, steps), key=lambda pair: pair[1])
-    widening = (1.0 + seen[0]) / (1.0 - seen[0] + TINY)  # of the variance of a mean
-    return Finding(*seen, f"The noise is correlated. {remedy}", widening > BAND_ERROR**2)
+    advice = f"The noise is correlated. {correlation_remedy(found, usual)}"
+    return Finding(*seen, advice, correlation_matters(seen[0]))
 
 
 # Each gives None where it does not apply. A fault often trips the checks after its own.
@@ -316,8 +325,7 @@ def check_table(found: Residuals) -> pd.DataFrame:
     return table.rename_axis("check")
 
 
-@for_each_series()
-def check(idata: Inference) -> pd.DataFrame:
+def check(idata: Inference, *, curve: Hashable = None) -> pd.DataFrame:
     """Check what a fit assumes, and name the argument or the term that mends each fault.
 
     There is a row for each check that applies, with its `statistic`, `p_value`, `ok` and `advice`.
@@ -337,7 +345,7 @@ def check(idata: Inference) -> pd.DataFrame:
     | varying sd | the z-score of the loudest or quietest stretch |
     | outliers | the largest residual, in sds |
     | shape | the size, in sds, of the skewness and the kurtosis |
-    | correlation | that of each residual with the next |
+    | correlation | that of each residual with the next in time, within any groups |
 
     A model written by hand gets its advice in PyMC's terms. It needs
     `pm.sample_posterior_predictive` first, unless it is a sum of terms, slopes, groups and offsets
@@ -349,7 +357,11 @@ def check(idata: Inference) -> pd.DataFrame:
     >>> idata = pas.fit(cars["speed"], cars["dist"])
     >>> print(pas.check(idata))
     """
-    tables = {name: check_table(found) for name, found in all_residuals(idata).items()}
+    return Responses.with_models(idata, curve).each(_all_checks)
+
+
+def _all_checks(result: Result) -> pd.DataFrame:
+    tables = {name: check_table(found) for name, found in all_residuals(result).items()}
     if len(tables) == 1:
         return next(iter(tables.values()))
     return pd.concat(tables, names=["observed"])
@@ -365,11 +377,11 @@ def misfit_warning(fitted: Fitted) -> str:
     return " ".join([lead, *advice]) if advice else ""
 
 
-@for_each_series()
-def outliers(idata: Inference) -> pd.Series:
+def outliers(idata: Inference, *, curve: Hashable = None) -> pd.Series:
     """Return each row's probability of being an outlier, indexed by x.
 
-    The rows are those that have a y, in their own order.
+    The rows are those that have a y, in their own order. A formula with no time has their places in
+    the data as the index.
 
     Examples
     --------
@@ -377,23 +389,29 @@ def outliers(idata: Inference) -> pd.Series:
     >>> idata = pas.detect(flow)
     >>> print(pas.outliers(idata).nlargest(3))
     """
-    trace = Trace(idata, next(iter(spline_names(idata)), None))
-    least = {  # What the value of an outlier exceeds, for each variable that holds some.
-        str(name): value
-        for name in trace.posterior
-        for mark, value in ((OUTLIER_MARK, 0.0), (SPIKE_MARK, LEAST_SPIKE))
-        if f"{name}{mark}" in trace.constants
-    }
-    kinds = sorted(least)
-    if format_version(trace.constants, trace.name) < 3:
-        kinds = older_formats.outlier_names(trace.posterior)
-    found = [name for name in kinds if trace.posterior[name].shape[2:] == trace.x.shape]
+    return Responses.with_models(idata, curve).each(outlier_chances)
+
+
+def _labels_of_rows(result: Result) -> pd.Index:
+    fitted = result.model
+    if fitted is None or fitted.spec.formula is None:
+        trace = result.curve(next(iter(result.splines), None))
+        return pd.Index(trace.axis.own_type(trace.x), name="x")
+    if fitted.spec.time is None:
+        return pd.Index(fitted.spec.rows.values.get(POSITION, np.arange(len(fitted.y))), name="row")
+    times, axis = fitted.timeline()
+    return pd.Index(axis.own_type(times), name="x")
+
+
+def outlier_chances(result: Result) -> pd.Series:
+    """Return `outliers` for one response."""
+    labels, draws = _labels_of_rows(result), result.posterior
+    found = [name for name in result.outliers if draws.posterior[name].shape[2:] == labels.shape]
     if not found:
         raise ValueError(
-            'This fit has no outliers in its model. Pass noise="outliers", or use `detect`.'
+            'This fit has no outliers in its model. Pass noise="outliers", add outliers() to its '
+            "formula, or use `detect`."
         )
-    values = trace.variable(str(found[0]))
-    bound = least.get(str(found[0]), 0.0)
+    values, bound = draws.variable(found[0]), result.outliers[found[0]]
     counts = sum((np.abs(part) > bound).sum(axis=0) for part in np.array_split(values, PARTS))
-    shares = counts / len(values)
-    return pd.Series(shares, pd.Index(trace.axis.own_type(trace.x), name="x"), name="probability")
+    return pd.Series(counts / len(values), labels, name="probability")

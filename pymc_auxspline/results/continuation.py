@@ -7,8 +7,15 @@ competitions, and checked on the Turing benchmark's.
 
 import numpy as np
 
-from pymc_auxspline.numerics.autoregression import carry_on
-from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.data.design import Rows
+from pymc_auxspline.numerics.autoregression import (
+    LONGEST_RUN,
+    carry_on,
+    correlation_over,
+    read_clock,
+)
+from pymc_auxspline.numerics.jit import Floats, Ints
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.pieces import curve_breaks
@@ -36,13 +43,13 @@ def _drift(fitted: Fitted, trace: Trace, mean_slope: Floats, rho: Floats) -> Flo
     """
     rows = np.array([trace.x.argmin(), trace.x.argmax()])
     rise = mean_slope * np.ptp(trace.x)
-    if "time" in fitted.spec.known:  # What lasts of a regular residual is part of the rise.
+    if fitted.spec.family.is_serial:  # What lasts of a regular residual is part of the rise.
         points = fitted.spec.rows.at(rows)
         residuals = fitted.y[rows] - fitted.natural(fitted.parameters(points))[0]
         classes = fitted.known(points, latent=True).get("outliers")
         residuals *= 1.0 if classes is None else classes[:, rows] == 0
-        rise += rho * np.diff(residuals)[:, 0] * (fitted.spec.link == "identity")
-    if trace.logged:
+        rise += rho * np.diff(residuals)[:, 0] * (fitted.spec.link is IDENTITY)
+    if trace.transform.multiplies:
         rise = np.where(rise > 0.0, -np.expm1(-np.abs(rise)), rise)
     return np.asarray(rise / np.ptp(trace.x))
 
@@ -115,24 +122,60 @@ def future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generat
     return np.asarray(values)
 
 
-def future_noise(
-    fitted: Fitted, trace: Trace, x: Floats, sds: Floats, rng: np.random.Generator
-) -> Floats:
-    """Continue the residuals from the last regular row, at sorted x with these stationary sds."""
-    rows = np.argsort(trace.x)[-3:]  # Outliers come at most two in a row.
+def _last_residuals(fitted: Fitted, rows: Ints) -> tuple[Floats, Ints]:
+    """Return each draw's last regular residual among some rows in order, and the row of that."""
+    rows = rows[-LONGEST_RUN - 1 :]
     points = fitted.spec.rows.at(rows)
-    eta = fitted.parameters(points)
-    law = fitted.law(eta, points)
+    residuals = fitted.y[rows] - fitted.law(fitted.parameters(points), points).mean()
     classes = fitted.known(points, latent=True).get("outliers")
-    regular = np.ones(np.shape(eta[0]), bool) if classes is None else classes[:, rows] == 0
+    regular = np.ones(residuals.shape, bool) if classes is None else classes[:, rows] == 0
     last = len(rows) - 1 - regular[:, ::-1].argmax(axis=1)
-    start = (fitted.y[rows] - law.mean())[np.arange(len(last)), last]
-    step = np.median(np.diff(trace.term.sites))
-    gaps = np.tile(np.diff(x, prepend=x[0]), (len(last), 1)) / step
-    gaps[:, 0] = (x[0] - trace.x[rows][last]) / step
-    phi = np.abs(eta[2]) ** gaps * np.where((eta[2] < 0) & (np.round(gaps) % 2 == 1), -1.0, 1.0)
+    return residuals[np.arange(len(last)), last] * regular.any(axis=1), rows[last]
+
+
+def _carry_forward(noise: Floats, gaps: Floats, rho: Floats, start: Floats, hedged: bool) -> Floats:
+    is_odd = np.round(np.where(np.isinf(gaps), 0.0, gaps)) % 2 == 1
+    phi = correlation_over(np.where(is_odd, -gaps, gaps), rho)
     # The more the noise wanders, the more of a last residual is a level that has come to stay.
-    lasting = start * np.ravel(np.maximum(eta[2], 0.0)) ** LASTING_POWER
-    ahead = np.cumsum(gaps, axis=1) - 1.0
-    added = lasting[:, None] * (1.0 - np.abs(eta[2]) ** np.maximum(ahead, 0.0))
-    return carry_on(sds * rng.standard_normal(phi.shape), phi, start) + added
+    lasting = hedged * start[:, None] * np.maximum(rho, 0.0) ** LASTING_POWER
+    ahead = np.maximum(np.cumsum(gaps, axis=1) - 1.0, 0.0)
+    return np.asarray(carry_on(noise, phi, start) + lasting * (1.0 - np.abs(rho) ** ahead))
+
+
+def future_noise(
+    fitted: Fitted,
+    clock: tuple[Floats, Floats],
+    rows: Rows,
+    sds: Floats,
+    hedged: bool,
+    rng: np.random.Generator,
+) -> Floats:
+    """Continue the residuals of each series from its last regular row, with these stationary sds.
+
+    The `clock` is the time of the rows that were fitted and of the new `rows`, unless the noise has
+    a time of its own. It is `hedged` beside a trend.
+    """
+    own, new = fitted.spec.known_at(fitted.spec.rows), fitted.spec.known_at(rows)
+    times, places = (own["time"], new["time"]) if np.ndim(new.get("time", 0)) else clock
+    if "series" in own and "series" not in new:
+        raise ValueError(
+            "forecast cannot tell which series of the noise a new row is in. Use `gam` with "
+            "ar(t, by=g), or pm.set_data and pm.sample_posterior_predictive."
+        )
+    fitted_clock = read_clock(times, own.get("series", 0))
+    series = np.broadcast_to(new.get("series", 0), places.shape)
+    rho = np.asarray(fitted.spec.predictors[2].number.evaluate(fitted.scalar))
+    noise = np.empty(sds.shape)
+    for level in np.unique(series):
+        later = np.flatnonzero(series == level)
+        later = later[np.argsort(places[later])]
+        earlier = fitted_clock.order[fitted_clock.series == level]
+        start, since = np.zeros(len(sds)), np.full(len(sds), -np.inf)
+        if len(earlier):
+            start, last = _last_residuals(fitted, earlier)
+            since = times[last]
+        gaps = np.diff(np.tile(places[later], (len(sds), 1)), prepend=since[:, None])
+        fresh = sds[:, later] * rng.standard_normal(gaps.shape)
+        gaps = np.abs(gaps) / fitted_clock.spacing
+        noise[:, later] = _carry_forward(fresh, gaps, rho, start, hedged)
+    return noise

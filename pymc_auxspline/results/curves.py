@@ -3,6 +3,8 @@
 The two estimates are the paper's MAP (equation 7) and its model average (equation 8).
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
@@ -12,12 +14,14 @@ from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics.curve import CHORD, evaluate
 from pymc_auxspline.numerics.jit import Floats
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.numerics.products import sparse_design
 from pymc_auxspline.numerics.shapes import highest_points
+from pymc_auxspline.results.loading import Result
 from pymc_auxspline.results.observations import find_observations, noise_sd
-from pymc_auxspline.results.several import for_each_series
+from pymc_auxspline.results.responses import Responses
 from pymc_auxspline.traces.draws import SAMPLE
-from pymc_auxspline.traces.surface import SurfaceTrace, read_surface
+from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import STEP_LABELS, Trace
 
 # Places at which to look for a maximum where the curve is no polynomial.
@@ -32,9 +36,13 @@ def _surface_draws(surface: SurfaceTrace, x: ArrayLike | None) -> xr.DataArray:
     return surface.posterior.label_draws(surface.at(points), surface.name, **coords)
 
 
-@for_each_series()
 def predict(
-    idata: Inference, name: str | None = None, x: ArrayLike | None = None, derivative: int = 0
+    idata: Inference,
+    name: str | None = None,
+    x: ArrayLike | None = None,
+    derivative: int = 0,
+    *,
+    curve: Hashable = None,
 ) -> xr.DataArray:
     """Return draws of the curve, or of a derivative, with dimensions chain, draw, (curve,) point.
 
@@ -52,6 +60,8 @@ def predict(
         takes two columns, which come back as the coordinates `u` and `v`.
     derivative : int
         For dates, derivatives are per day. At a knot they are those from the right.
+    curve : name, optional
+        One of several series. By default, all of them.
 
     Examples
     --------
@@ -60,26 +70,34 @@ def predict(
     >>> slopes = pas.predict(idata, x=[10, 20], derivative=1)
     """
     derivative = inputs.whole_number(derivative, "derivative")
-    if (surface := read_surface(idata, name)) is not None:
+    responses = Responses(idata, name, curve)
+    return responses.each(lambda one: _draws(one.term(name), responses.places(x), derivative))
+
+
+def _draws(trace: Trace | SurfaceTrace, x: ArrayLike | None, derivative: int) -> xr.DataArray:
+    if isinstance(trace, SurfaceTrace):
         if derivative:
             raise ValueError(f"derivative={derivative} is for curves. Leave it out for a surface.")
-        return _surface_draws(surface, x)
-    trace = Trace(idata, name)
+        return _surface_draws(trace, x)
     points = trace.points(x)
     limits.check_draws(len(trace) * trace.width, len(points))
     values = trace.reported(points, derivative)
     return trace.array(values, ("point",), x=trace.x_coordinate(points))
 
 
-@for_each_series()
 def estimate(
-    idata: Inference, name: str | None = None, x: ArrayLike | None = None, method: str = "bma"
+    idata: Inference,
+    name: str | None = None,
+    x: ArrayLike | None = None,
+    method: str = "bma",
+    *,
+    curve: Hashable = None,
 ) -> xr.DataArray:
     """Return one curve, with dimensions (curve,) point.
 
     Parameters
     ----------
-    idata, name, x
+    idata, name, x, curve
         As for `predict`.
     method : {"bma", "map"}
         "bma" averages over all the draws: the posterior mean. "map" takes the most probable
@@ -94,17 +112,21 @@ def estimate(
     >>> most_probable = pas.estimate(idata, x=[10, 20], method="map")
     """
     inputs.one_of(method, "method", ("bma", "map"))
-    if (surface := read_surface(idata, name)) is not None:
+    responses = Responses(idata, name, curve)
+    return responses.each(lambda one: _estimate(one, name, responses.places(x), method))
+
+
+def _estimate(result: Result, name: str | None, x: ArrayLike | None, method: str) -> xr.DataArray:
+    trace = result.term(name)
+    if isinstance(trace, SurfaceTrace):
         if method == "map":
             raise ValueError("method='map' is for curves. Leave it out for a surface.")
-        return _surface_draws(surface, x).mean(SAMPLE)
-    trace = Trace(idata, name)
+        return _surface_draws(trace, x).mean(SAMPLE)
     points = trace.points(x)
     if method == "bma":
         values = np.hstack([trace.reported(part).mean(axis=0) for part in trace.chunks(points)])
     else:
-        values = _map_curve(trace, trace.on_clock(points))
-        values = np.exp(values) if trace.logged else values
+        values = trace.transform.invert(_map_curve(result, trace, trace.on_clock(points)))
     return trace.array(values, ("point",), draws=False, x=trace.x_coordinate(points))
 
 
@@ -133,11 +155,11 @@ def _most_probable_draw(trace: Trace) -> int:
     return int(np.argmax(np.where(left == first, density, -np.inf)))
 
 
-def _map_curve(trace: Trace, x: Floats) -> Floats:
+def _map_curve(result: Result, trace: Trace, x: Floats) -> Floats:
     draw = _most_probable_draw(trace)
     knots, beta = trace.knots(draw), trace.beta[draw]
     plain = noise_sd(trace) is not None and not trace.settings.monotone
-    seen = find_observations(trace, link="identity") if plain else None
+    seen = find_observations(result, trace, link=IDENTITY) if plain else None
     if seen is not None:
         term, mean = trace.term, seen.y.mean()
         design = sparse_design(trace.space, knots, trace.x)
@@ -153,12 +175,13 @@ def _map_curve(trace: Trace, x: Floats) -> Floats:
     return values
 
 
-@for_each_series()
 def peak(
     idata: Inference,
     name: str | None = None,
     lower: Place | None = None,
     upper: Place | None = None,
+    *,
+    curve: Hashable = None,
 ) -> xr.Dataset:
     """Return draws of the `location` and `height` of the curve's maximum over a range.
 
@@ -171,7 +194,10 @@ def peak(
     >>> idata = pas.fit(engine["E"], engine["NOx"])
     >>> print(pas.peak(idata)["location"].quantile([0.025, 0.975]))
     """
-    trace = Trace(idata, name)
+    return Responses(idata, name, curve).each(lambda one: _peak(one.curve(name), lower, upper))
+
+
+def _peak(trace: Trace, lower: Place | None, upper: Place | None) -> xr.Dataset:
     low, high = trace.bounds(lower, upper)
     if not np.isfinite(low + high):
         raise ValueError(
@@ -179,7 +205,7 @@ def peak(
             "domain's end."
         )
     location, height = _highest(trace, low, high)
-    height = np.exp(height) if trace.logged else height
+    height = trace.transform.invert(height)
     location, attrs = trace.axis.instants(location + trace.origin)
     return xr.Dataset(
         {"location": trace.array(location).assign_attrs(attrs), "height": trace.array(height)}

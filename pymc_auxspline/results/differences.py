@@ -8,12 +8,14 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Role
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import levels, limits
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.numerics.jit import Floats
-from pymc_auxspline.results.fitted import Fitted, read_fit
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.loading import Result
 from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.term import Trace
 
@@ -37,7 +39,7 @@ def _from_other_terms(fitted: Fitted, term: SplineTerm, pair: list[int], x: Floa
     spec, total = fitted.spec, np.zeros((len(fitted.posterior), len(x)))
     for other in spec.predictors[spec.components[term][0]].components:
         crossed = isinstance(other, Group) and other.part.factors != [term.by]
-        if other is term or term.by not in other.reads or crossed:
+        if other is term or term.by not in other.reads or crossed or other.role is Role.NOISE:
             continue
         along = x if term.x in other.reads else x[:1]
         most = AVERAGED_AT_EACH_X if term.x in other.reads else AVERAGED
@@ -78,7 +80,8 @@ def difference(
     >>> idata = pas.gam("weight ~ s(Time, by=C(Diet)) + (Time | Chick)", chicks)
     >>> gap = pas.difference(idata, "s(Time)", 3, 1, x=[10, 20])
     """
-    trace = Trace(idata, term)
+    result = Result(idata)
+    trace = result.curve(term)
     if trace.labels is None:
         raise ValueError(
             f"term={trace.name!r} is one curve, with no levels to compare. Name a term that has "
@@ -86,11 +89,12 @@ def difference(
         )
     pair = [_place_of(trace, level, "level"), _place_of(trace, reference, "reference")]
     points = trace.points(x)
-    fitted = read_fit(idata)
+    fitted = result.model
     limits.check_draws(len(trace), len(points))
     parts = (trace.reported(part)[:, pair] for part in trace.chunks(points))
     values = np.hstack([both[:, 0] - both[:, 1] for both in parts])
-    terms = {one.name: one for one in fitted.spec.terms()} if fitted and fitted.spec.formula else {}
+    is_a_formula = fitted is not None and fitted.spec.function == "gam"
+    terms = {one.name: one for one in fitted.spec.terms()} if fitted and is_a_formula else {}
     if fitted is not None and trace.name in terms:
         values += _from_other_terms(fitted, terms[trace.name], pair, points)
     elif not (trace.settings.intercept or trace.pooled):

@@ -1,5 +1,7 @@
 """The posterior of the number of knots, which is the sum of z, and of their locations gamma."""
 
+from collections.abc import Hashable
+
 import numpy as np
 import pandas as pd
 
@@ -8,14 +10,13 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import surface
 from pymc_auxspline.numerics.jit import Floats, Ints
-from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.shared import read_knots
-from pymc_auxspline.traces.surface import SurfaceTrace, read_surface
+from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.traces.draws import describe
+from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import KnotTrace
 
 
-@for_each_series("leave")
-def knot_count(idata: Inference, name: str | None = None) -> pd.Series:
+def knot_count(idata: Inference, name: str | None = None, *, curve: Hashable = None) -> pd.Series:
     """Return the posterior probability of each number of knots, from zero to the most visited.
 
     Examples
@@ -24,7 +25,7 @@ def knot_count(idata: Inference, name: str | None = None) -> pd.Series:
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> print(pas.knot_count(idata))
     """
-    return count_table(read_surface(idata, name) or read_knots(idata, name))
+    return count_table(Responses(idata, name, curve).any_knots("knot_count"))
 
 
 def count_table(trace: KnotTrace | SurfaceTrace) -> pd.Series:
@@ -33,12 +34,13 @@ def count_table(trace: KnotTrace | SurfaceTrace) -> pd.Series:
     return pd.Series(shares, name="probability").rename_axis("n_knots")
 
 
-@for_each_series("leave")
 def knot_probability(
     idata: Inference,
     name: str | None = None,
     lower: Place | None = None,
     upper: Place | None = None,
+    *,
+    curve: Hashable = None,
 ) -> float:
     """Return the probability of at least one knot from `lower` to `upper`, ends included.
 
@@ -51,7 +53,7 @@ def knot_probability(
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> print(pas.knot_probability(idata, lower=1895, upper=1900))
     """
-    trace = read_knots(idata, name)
+    trace = Responses(idata, name, curve).knots("knot_probability")
     inside = trace.span.holds(trace.gamma, *trace.bounds(lower, upper))
     return float((inside & (trace.z != 0)).any(axis=1).mean())
 
@@ -83,13 +85,6 @@ def given_count(trace: KnotTrace, n_knots: int | None) -> tuple[int, Floats, Int
     return chosen, np.take_along_axis(places, order, 1), np.take_along_axis(rows, order, 1)
 
 
-def describe(draws: Floats, prob: float) -> dict[str, Floats]:
-    """Return the mean, sd and equal-tailed interval of each column of draws."""
-    tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
-    lower, upper = np.quantile(draws, [tail, 1.0 - tail], axis=0)
-    return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
-
-
 def _knots_in_the_plane(trace: SurfaceTrace, n_knots: int | None) -> pd.DataFrame:
     used = trace.knots[..., surface.KIND] != surface.Kind.NONE
     if n_knots is not None:
@@ -111,9 +106,13 @@ def _knots_in_the_plane(trace: SurfaceTrace, n_knots: int | None) -> pd.DataFram
     return pd.DataFrame(columns, pd.MultiIndex.from_arrays(labels, names=["chain", "draw", "knot"]))
 
 
-@for_each_series("leave")
 def knots(
-    idata: Inference, name: str | None = None, n_knots: int | None = None, *, prob: float = 0.95
+    idata: Inference,
+    name: str | None = None,
+    n_knots: int | None = None,
+    *,
+    prob: float = 0.95,
+    curve: Hashable = None,
 ) -> pd.DataFrame:
     """Return the sorted knot locations, given their number: by default, the most probable.
 
@@ -130,9 +129,9 @@ def knots(
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> print(pas.knots(idata, n_knots=1))
     """
-    if (plane := read_surface(idata, name)) is not None:
-        return _knots_in_the_plane(plane, n_knots)
-    trace = read_knots(idata, name)
+    trace = Responses(idata, name, curve).any_knots("knots")
+    if isinstance(trace, SurfaceTrace):
+        return _knots_in_the_plane(trace, n_knots)
     table = describe(given_count(trace, n_knots)[1], prob)
     cycles = trace.span.start_of_cycle(table["mean"])
     order = np.argsort(table["mean"] - cycles, kind="stable")

@@ -10,6 +10,7 @@ import itertools
 import numpy as np
 from scipy import special, stats
 
+from pymc_auxspline.components.base import Role
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D
@@ -79,9 +80,11 @@ def zeros(found: Residuals) -> Finding | None:
     fitted, count = found.fitted, np.count_nonzero(found.y == 0.0)
     if found.zeros is not None:
         return _zeros_among_draws(found.y, found.zeros)
-    if found.is_real and not (fitted and "detected" in fitted.spec.facts):
+    if fitted is not None and fitted.spec.seeks_changes:  # A stretch of zeros is a change.
+        return None
+    if found.is_real:
         return _zeros_among_amounts(found.y)
-    if fitted is None or "zeros" not in found.family.remedies or fitted.spec.facts.get("detected"):
+    if fitted is None or "zeros" not in found.family.remedies:
         return None
     chances = fitted.law(found.eta, fitted.spec.rows).cdf(0.0)
     expected = chances.sum(axis=1) + LEAST_CHANCE
@@ -136,7 +139,7 @@ def link(found: Residuals) -> Finding | None:
     if not curved.any():
         return None
     along = (bend * found.scores[:, rows]).sum(axis=1)[curved] / lengths[curved]
-    advice = f"The mean does not follow the {fitted.spec.link} link, or a term is missing."
+    advice = f"The mean does not follow the {fitted.spec.link.name} link, or a term is missing."
     advice += f" {other_link(found, fitted.spec.link)}"
     length, p_value = _chi_squared(along[:, None])
     return Finding(length, p_value, advice, is_large(length, eta.shape[1]))
@@ -147,20 +150,20 @@ class _Regressors:
 
     def __init__(self, spec: Spec) -> None:
         self.spec, self.rows = spec, slice(None, None, -(-len(spec.y) // MOST_ROWS))
-        parts = [one for one in spec.predictors[0].components if not isinstance(one, Group)]
+        signal = (one for one in spec.predictors[0].components if one.role is not Role.NOISE)
+        parts = [one for one in signal if not isinstance(one, Group)]
         self.together = [one.reads for one in parts]
         self.curved = {key for one in parts if not isinstance(one, Linear) for key in one.reads}
-        self.keys = sorted(set().union(*self.together))[:MOST_VARIABLES]
+        effects = (one.reads for one in parts if one.role is Role.EFFECT)
+        self.keys = sorted(set().union(*effects))[:MOST_VARIABLES]
 
     def text(self, key: str) -> str:
         """Return a variable as a formula has it."""
         if self.spec.formula is None:
             return key
         variable = self.spec.formula.variables[key]
-        odd = variable.tree[0] == "column" and not variable.tree[1].isidentifier()
-        name = f"`{variable.tree[1]}`" if odd else variable.text
         coded = variable.levels is not None and not isinstance(variable.levels[0], str | bool)
-        return f"C({name})" if coded else name
+        return f"C({variable.written})" if coded else variable.written
 
     def is_factor(self, key: str) -> bool:
         """Tell whether a variable has levels."""
@@ -197,17 +200,21 @@ def _worst(found: Residuals, rows: slice, directions: dict[str, Floats2D]) -> Fi
 
 def curvature(found: Residuals) -> Finding | None:
     """Look for a curve in each number that has only a slope."""
-    if found.fitted is None or not found.has_formula:
+    if found.fitted is None or found.is_by_hand:
         return None
     own, directions = _Regressors(found.fitted.spec), {}
+    where = (
+        "" if found.has_formula else " in a formula for `gam`, beside trend(), season() and ar()"
+    )
     for key in own.keys:
         values = own.values(key)
         if key not in own.curved and not own.is_factor(key) and len(np.unique(values)) > 3:
-            advice = f"The effect of {own.text(key)} is not a line. Write s({own.text(key)})."
-            line = stats.zscore(values)[:, None]
-            directions[advice] = _new_directions(
-                np.hstack([own.basis(key, 3)[:, 1:], line**2]), line
+            advice = (
+                f"The effect of {own.text(key)} is not a line. Write s({own.text(key)}){where}."
             )
+            line = stats.zscore(values)[:, None]
+            bends = found.whitened(np.hstack([own.basis(key, 3)[:, 1:], line**2]))
+            directions[advice] = _new_directions(bends, found.whitened(line))
     return _worst(found, own.rows, directions)
 
 
@@ -226,7 +233,7 @@ def _interaction_term(own: _Regressors, a: str, b: str) -> str:
 
 def interaction(found: Residuals) -> Finding | None:
     """Look for the products of each two variables that share no term."""
-    if found.fitted is None or found.fitted.spec.trend:
+    if found.fitted is None or (found.fitted.spec.trend and not found.has_formula):
         return None
     own, directions = _Regressors(found.fitted.spec), {}
     bases = {key: own.basis(key, 2) for key in own.keys}
@@ -236,5 +243,6 @@ def interaction(found: Residuals) -> Finding | None:
             advice = (
                 f"{own.text(a)} and {own.text(b)} interact. Add {_interaction_term(own, a, b)}."
             )
-            directions[advice] = _new_directions(products, np.hstack([bases[a], bases[b]]))
+            alone = found.whitened(np.hstack([bases[a], bases[b]]))
+            directions[advice] = _new_directions(found.whitened(products), alone)
     return _worst(found, own.rows, directions)

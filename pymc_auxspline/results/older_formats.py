@@ -1,25 +1,32 @@
-"""The record of a model, rebuilt from a trace of format 1 or 2.
+"""The record of a model, from a trace of an earlier format.
 
-Those traces hold no record, so this works it out from the names that their releases used. They do
-not hold the priors of the scalars or of the plain coefficients, which no result needs.
+Format 3 has a record, which says less of what each term is for. Formats 1 and 2 have none, so it is
+worked out from the names that their releases used. They do not hold the priors of the scalars or of
+the plain coefficients, which no result needs.
 """
 
+import dataclasses
 import json
 
 import numpy as np
 import xarray as xr
 
-from pymc_auxspline.components.base import Component, Predictor
+from pymc_auxspline.components.base import Component, Predictor, Role
 from pymc_auxspline.components.group import Group
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spline import SplineTerm
-from pymc_auxspline.data.design import Formula, Part, Rows, Saved
+from pymc_auxspline.data.design import TIME, Formula, Part, Rows, Saved, Variable
+from pymc_auxspline.data.response import COLUMNS, Response
 from pymc_auxspline.families import FAMILIES
-from pymc_auxspline.families.base import Data
+from pymc_auxspline.families.autoregressive import in_time
+from pymc_auxspline.families.base import Defaults, Family
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression
+from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression, log
+from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.links import LINKS
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.traces.term import Posterior, Trace, read_text, term_names
+from pymc_auxspline.traces.names import term_names
+from pymc_auxspline.traces.term import Posterior, Trace, read_axis, read_text
 
 # A term's statistic "role" was 1 + 2 * (its family's place here) + (its parameter).
 _FAMILY_CODES = [
@@ -32,12 +39,54 @@ _FAMILY_CODES = [
     "genpareto",
     "autoregressive",
 ]
-_COLUMNS = ("trials", "exposure", "weights", "errors")
-_FACTS = ("threshold", "rate", "added_floor", "detected")
 
 
-def _term(constants: xr.Dataset, name: str, x: str = "x", by: str = "by") -> SplineTerm:
-    return SplineTerm(name, StoredTerm.load(constants, name), (ONE,), x, by)
+def _role(name: str, constants: xr.Dataset) -> Role:
+    """Return the role of a term of `fit` or `detect`."""
+    if name == "f":
+        return Role.TREND if "f_detected" in constants else Role.CURVE
+    return Role.SPREAD if name == "log_sigma" else Role.SEASON
+
+
+def _series_formula(constants: xr.Dataset, covariates: Saved) -> Formula:
+    """Return how the columns of `fit` or `detect` were made."""
+    axis = read_axis(constants, "f")
+    time = Variable(TIME, ["column", TIME], zone=axis.zone, frequency=axis.frequency)
+    variables = Formula.load(covariates).variables if covariates else {}
+    function = "detect" if "f_detected" in constants else "fit"
+    unnamed = ["?"] if covariates and not variables else []
+    return Formula("", {TIME: time} | variables, {}, function, left_out=unnamed)
+
+
+def upgraded(saved: Saved, constants: xr.Dataset) -> Saved:
+    """Return a saved record as this release would have saved it."""
+    if "facts" not in saved:
+        return saved
+    facts, owner = saved["facts"], saved["owner"]
+    transform = "log" if "logged" in facts else "identity"
+    for name, (kind, own) in saved["components"].items():
+        if kind == "spline":
+            role = Role.CURVE if name == saved["trend"] else Role.EFFECT
+            role = _role(name, constants) if owner == "f" else role
+            is_steps = role is Role.SPREAD and "least_sigma" in facts
+            level = log(Expression("sigma") - facts["least_sigma"]) if is_steps else ZERO
+            own |= {"role": role, "outside_level": level.save()}
+            own["transform"] = transform if name == saved["trend"] else "identity"
+    formula = json.loads(str(read_text(constants, "gam_design"))) if owner == "gam" else None
+    if owner == "f":
+        formula = dataclasses.asdict(_series_formula(constants, saved.get("covariates")))
+    return saved | {
+        "transform": transform,
+        "time": TIME if owner == "f" else None,
+        "formula": formula,
+        "known": saved["known"] | {key: facts[key] for key in facts.keys() & {"rate"}},
+    }
+
+
+def _term(
+    constants: xr.Dataset, name: str, x: str = TIME, by: str = "by", role: Role = Role.EFFECT
+) -> SplineTerm:
+    return SplineTerm(name, StoredTerm.load(constants, name), (ONE,), x, by, role=role)
 
 
 def _group(name: str, part: Part, posterior: Posterior) -> Group:
@@ -61,60 +110,58 @@ def _side(saved: Saved, posterior: Posterior, predictor: Predictor) -> Predictor
     return predictor.plus(*found, offset=sum(map(Expression, saved["offsets"]), ZERO))
 
 
+def _defaults(family: Family, link: str, given: dict[str, Array], free_sd: bool) -> Defaults:
+    """Return the predictors without their components. Those are the same under any priors."""
+    numbers = {key: given[key].item() for key in given.keys() & {"threshold", "rate"}}
+    columns: dict[str, Saved] = {key: given[key] for key in given.keys() & COLUMNS}
+    made_up = numbers.get("threshold", 0.0) + np.array([1.0, 2.0])
+    found = family.defaults(Response(made_up, LINKS[link], **columns, **numbers))
+    return found.without_scalars(1)[0] if free_sd else found
+
+
 def _from_one_call(posterior: Posterior, observed: xr.Dataset, owner: str) -> Spec:
-    constants = posterior.constants
-    variables = posterior.posterior
-    names = term_names(posterior.idata)
-    family, link = (str(read_text(constants, f"{owner}_{key}")) for key in ("family", "link"))
+    constants, variables = posterior.constants, posterior.posterior
+    names, prefix = term_names(constants), f"{owner}_"
+    own = (key for key in map(str, constants) if key.startswith(prefix))
+    given = {key.removeprefix(prefix): constants[key].values for key in own}
+    family = FAMILIES[str(read_text(constants, f"{owner}_family"))]
+    link = str(read_text(constants, f"{owner}_link"))
     design = json.loads(str(read_text(constants, "gam_design"))) if owner == "gam" else None
-    keys = (*_COLUMNS, *(design["variables"] if design else ()))
-    columns = {
-        key: constants[f"{owner}_{key}"].values for key in keys if f"{owner}_{key}" in constants
-    }
-    facts = {
-        key: constants[f"{owner}_{key}"].item() for key in _FACTS if f"{owner}_{key}" in constants
-    }
-    # The defaults give the right predictors for any priors, so their numbers are made up.
-    data: Data = {**columns, **facts, "spread": np.ones(()), "unit": np.ones(())}
-    if "errors" in columns or "log_sigma" in names or (design and len(design["predictors"]) > 1):
-        data["typical"] = np.ones(())
-    noisy = owner == "f" and ("rho" in variables or "outlier" in variables)
-    if noisy:
-        family, x = "autoregressive", posterior.term("f").x
-        data |= {"ar": np.ones(())} if "rho" in variables else {}
+    keys = {*COLUMNS, *(design["variables"] if design else ())}
+    columns = {key: given[key] for key in sorted(keys & given.keys())}
+    free_sd = len(design["predictors"]) > 1 if design else "log_sigma" in names or family.curves
+    model = _defaults(family, link, given, bool(free_sd))
+    if is_serial := not design and ("rho" in variables or "outlier" in variables):
+        family, x = FAMILIES["autoregressive"], given["training_x"]
         columns["time"] = x if "rho" in variables else np.arange(float(len(x)))
-    predictors, scalars, _, known, _ = FAMILIES[family].defaults(data, link)
-    if design:
-        for p, side in enumerate(design["predictors"]):
-            predictors[p] = _side(side, posterior, predictors[p])
-    else:
-        trend = _term(constants, "f")
-        seasons = [_term(constants, name) for name in sorted(names) if name.startswith("season")]
-        predictors[0], columns = predictors[0].plus(trend, *seasons), columns | trend.columns()
-        if FAMILIES[family].curves or "log_sigma" in names:
-            predictors[1] = predictors[1].plus(
-                trend if FAMILIES[family].curves else _term(constants, "log_sigma")
-            )
+        floor = expression(given["added_floor"].item() if "added_floor" in given else 0.0)
+        model = in_time(model, {"time": Expression("time"), "floor": floor}, "rho" in variables)
+    for p, side in enumerate(design["predictors"] if design else ()):
+        model.predictors[p] = _side(side, posterior, model.predictors[p])
+    for name in () if design else sorted(names):
+        term = _term(constants, name, role=_role(name, constants))
+        parameters = range(len(family.curves or [0])) if name == "f" else [int(name == "log_sigma")]
+        for p in parameters:
+            model, columns = model.plus(p, term), term.columns() | columns
     name = design["response"] if design else "y"
     return Spec(
         name=name,
         y=observed[name].values,
-        family=FAMILIES[family],
-        link=link,
-        predictors=tuple(predictors),
+        family=family,
+        link=LINKS[link],
+        predictors=tuple(model.predictors),
         rows=Rows(observed[name].size, columns),
-        scalars=scalars,
-        known=known,
-        outliers="outlier" if noisy and "outlier" in variables else None,
+        scalars=model.scalars,
+        known=model.known,
+        outliers="outlier" if is_serial and "outlier" in variables else None,
+        time=None if design else TIME,
         owner=owner,
-        formula=Formula.load(design) if design else None,
-        trend=None if design or FAMILIES[family].curves else "f",
-        facts=facts,
+        formula=Formula.load(design) if design else _series_formula(constants, None),
     )
 
 
 def _from_roles(posterior: Posterior, observed: xr.Dataset) -> Spec | None:
-    traces = [posterior.term(name) for name in term_names(posterior.idata)]
+    traces = [posterior.term(name) for name in term_names(posterior.constants)]
     codes = [0 if (code := trace.stat("role")) is None else int(code[0]) for trace in traces]
     if len(observed) != 1 or not codes or min(codes) <= 0:
         return None
@@ -130,21 +177,21 @@ def _from_roles(posterior: Posterior, observed: xr.Dataset) -> Spec | None:
     )
     mean, series = predictors[0].components, family.name == "autoregressive"
     alone = len(mean) == 1 and not np.any(reporter.stat("parameter_0"))
-    return Spec(
+    spec = Spec(
         name=name,
         y=observed[name].values,
         family=family,
-        link=family.links[0],
+        link=LINKS[family.links[0]],
         predictors=predictors,
         rows=Rows(observed[name].size, {term.x: term.stored.term.x for term in terms}),
         known={"time": Expression(terms[0].x), "floor": ZERO} if series else {},
-        trend=mean[0].name if alone else None,
     )
+    return spec.replacing({mean[0]: dataclasses.replace(mean[0], role=Role.CURVE)} if alone else {})
 
 
 def read_spec(posterior: Posterior, observed: xr.Dataset) -> Spec | None:
     """Return the record of an older trace, or None if that does not tell."""
-    if not all(f"{name}_beta" in posterior.posterior for name in term_names(posterior.idata)):
+    if not all(f"{name}_beta" in posterior.posterior for name in term_names(posterior.constants)):
         return None
     for owner in ("gam", "f"):
         if f"{owner}_family" in posterior.constants.coords:

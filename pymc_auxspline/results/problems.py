@@ -9,11 +9,9 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import limits
 from pymc_auxspline.results.checks import misfit_warning
 from pymc_auxspline.results.diagnostics import model_convergence, trade_off
-from pymc_auxspline.results.fitted import Fitted, read_fit
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.results.responses import Responses
 from pymc_auxspline.traces.draws import CUT_SHORT, draws_of, group
-from pymc_auxspline.traces.shared import SharedTrace, read_shared
-from pymc_auxspline.traces.surface import SurfaceTrace
-from pymc_auxspline.traces.term import Posterior, surface_names, term_names
 
 # The usual bound of 1.01 is for one quantity, and this is the worst of many points.
 R_HAT_LIMIT = 1.02
@@ -35,10 +33,10 @@ def _with_others(names: pd.Index) -> str:
     return f" The same goes for {', '.join(map(repr, names[1:MOST_NAMED]))}{more}."
 
 
-def _trade_off(posterior: Posterior, fitted: Fitted | None, names: pd.Index) -> str:
+def _trade_off(result: Result, names: pd.Index) -> str:
     """Name the variable that trades off with the first curve among some names, if one does."""
-    curve = next((name for name in names if name in term_names(posterior.idata)), None)
-    found = None if curve is None else trade_off(posterior, fitted, curve)
+    curve = next((name for name in names if name in result.splines), None)
+    found = None if curve is None else trade_off(result, curve)
     if found is None or abs(found[1]) < LEAST_TRADE_OFF:
         return ""
     return (
@@ -47,14 +45,14 @@ def _trade_off(posterior: Posterior, fitted: Fitted | None, names: pd.Index) -> 
     )
 
 
-def _disagreement(table: pd.DataFrame, posterior: Posterior, fitted: Fitted | None) -> str:
+def _disagreement(table: pd.DataFrame, result: Result) -> str:
     high = table["r_hat"][table["r_hat"] > R_HAT_LIMIT].sort_values(ascending=False)
     if high.empty:
         return ""
     return (
         f"The chains disagree about {high.index[0]!r}: R-hat is {high.iloc[0]:.3f}."
         f"{_with_others(high.index)} Run longer, with more `tune` and `draws`, and compare the "
-        f"chains' curves.{_trade_off(posterior, fitted, high.index)}"
+        f"chains' curves.{_trade_off(result, high.index)}"
     )
 
 
@@ -68,18 +66,18 @@ def _few_draws(table: pd.DataFrame, chains: int) -> str:
     )
 
 
-def _crowding(posterior: Posterior, can_wait: bool) -> Iterator[str]:
+def _crowding(result: Result, can_wait: bool) -> Iterator[str]:
     """Say which terms press against their most knots.
 
     Noise that the model lacks fills a curve with knots, so advice about a default limit waits until
     the noise is right. It cannot wait if the chains disagree, since a full term mixes badly.
     """
-    for trace in map(posterior.term, term_names(posterior.idata)):
+    for trace in result.curves():
         share = float(np.mean(trace.count == trace.term.max_knots))
         if not can_wait or trace.term.max_knots < limits.FEWEST_SLOTS:
             yield limits.crowding_advice(trace.name, share, trace.term)
-    for name in surface_names(posterior.idata):
-        surface = SurfaceTrace(posterior, name)
+    for name, component in result.surfaces.items():
+        surface = component.draws(result.posterior)
         most = surface.knots.shape[1]
         if (share := float(np.mean(surface.count == most))) > limits.CROWDED_SHARE:
             yield (
@@ -94,9 +92,11 @@ def _divergences(idata: Inference) -> str:
     return f"NUTS had {count} divergences. Raise `target_accept`." * (count > 0)
 
 
-def _of_several(shared: SharedTrace) -> list[str]:
+def _of_several(responses: Responses) -> list[str]:
     """Return the problems of the first few series that have any, and any crowding of the count."""
-    each = {label: problems(shared.member(label).idata) for label in shared.labels}
+    shared = responses.shared
+    assert shared is not None
+    each = {label: problems_of(responses.member(label)) for label in shared.labels}
     labels = [label for label, texts in each.items() if texts]
     found = [f"In the series {label!r}: {' '.join(each[label])}" for label in labels[:MOST_NAMED]]
     if len(labels) > MOST_NAMED:
@@ -121,23 +121,28 @@ def unconverged(table: pd.DataFrame, chains: int) -> pd.DataFrame:
     return table[(table["r_hat"] > R_HAT_LIMIT) | (table["ess"] < LEAST_ESS_PER_CHAIN * chains)]
 
 
-def problems(idata: Inference, table: pd.DataFrame | None = None) -> list[str]:
-    """Return what is wrong with a fit, with the remedies. Its `model_convergence` may be given.
+def problems(idata: Inference) -> list[str]:
+    """Return what is wrong with a whole trace, with the remedies."""
+    responses = Responses.with_models(idata)
+    if responses.shared is None:
+        return problems_of(responses.whole)
+    return interruption(idata) + _of_several(responses)
+
+
+def problems_of(result: Result, table: pd.DataFrame | None = None) -> list[str]:
+    """Return what is wrong with one response. Its `model_convergence` may be given.
 
     Nothing can be trusted if the chains disagree. Next comes a model that is wrong, and then one
     that is too stiff. Too few effective draws only blur the figures.
     """
-    if (shared := read_shared(idata)) is not None and shared.has_records:
-        return interruption(idata) + _of_several(shared)
-    fitted = read_fit(idata)
-    posterior = fitted.posterior if fitted else Posterior(idata)
-    chains, draws = posterior.shape
+    idata, fitted = result.idata, result.model
+    chains, draws = result.posterior.shape
     disagreement = few_draws = ""
     if draws >= FEWEST_DRAWS:
-        table = model_convergence(posterior, fitted) if table is None else table
-        disagreement = _disagreement(table, posterior, fitted)
+        table = model_convergence(result) if table is None else table
+        disagreement = _disagreement(table, result)
         few_draws = "" if disagreement else _few_draws(table, chains)
     misfit = misfit_warning(fitted) if fitted else ""
-    crowding = _crowding(posterior, bool(misfit) and not disagreement)
+    crowding = _crowding(result, bool(misfit) and not disagreement)
     found = [disagreement, _divergences(idata), misfit, *crowding, few_draws]
     return interruption(idata) + list(filter(None, found))

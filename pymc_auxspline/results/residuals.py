@@ -5,14 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from pymc_auxspline.compat import Inference
 from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.families.autoregressive import clock_of
 from pymc_auxspline.families.base import Family, Linked
+from pymc_auxspline.numerics.autoregression import whitening
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Ints
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.results.fitted import Fitted, read_fit
+from pymc_auxspline.results.fitted import Fitted
+from pymc_auxspline.results.loading import Result
 from pymc_auxspline.traces.draws import draws_of, group
-from pymc_auxspline.traces.term import Trace, required_names
+from pymc_auxspline.traces.term import Trace
 
 # Draws to check, and residuals in all.
 DRAWS, FEWEST_DRAWS, MOST_VALUES = 100, 20, 2_000_000
@@ -36,22 +38,25 @@ class Residuals(NamedTuple):
         """The term along whose x the rows are in order, unless this is a regression on several."""
         if not self.traces:
             return None
+        if self.fitted is not None and self.has_formula:
+            trend = self.fitted.trend
+            return trend if trend is not None and trend.by is None else None
         first = self.traces[0]
         same = all(
             np.array_equal(trace.instants, first.instants) and trace.by is None
             for trace in self.traces
         )
-        return first if same and not self.has_formula else None
+        return first if same else None
 
     @property
     def has_formula(self) -> bool:
         """Whether the fit is from `gam`."""
-        return self.fitted is not None and self.fitted.spec.formula is not None
+        return self.fitted is not None and self.fitted.spec.function == "gam"
 
     @property
     def is_by_hand(self) -> bool:
         """Whether the caller wrote the model in PyMC."""
-        return self.fitted is None or not self.fitted.spec.owner
+        return self.fitted is None or self.fitted.spec.function is None
 
     @property
     def order(self) -> Ints:
@@ -63,7 +68,22 @@ class Residuals(NamedTuple):
     @property
     def is_real(self) -> bool:
         """Whether y is its mean plus noise with an sd."""
-        return "varying" in self.family.noises
+        return self.family.has_sd
+
+    @property
+    def time_text(self) -> str:
+        """The time, as the caller's formula has it."""
+        assert self.fitted is not None and self.fitted.spec.formula is not None
+        return self.fitted.spec.formula.variables[str(self.fitted.spec.time)].written
+
+    def whitened(self, columns: Floats2D) -> Floats2D:
+        """Do to some columns what makes the scores of correlated noise independent."""
+        if self.fitted is None or not self.family.is_serial or len(columns) < len(self.y):
+            return columns
+        clock = clock_of(self.fitted.known(self.fitted.spec.rows), len(self.y))
+        regular = np.zeros(len(self.y), np.int64)
+        own, lag, previous = whitening(clock, regular, 1.0, float(np.mean(self.eta[2])))
+        return np.asarray(own[:, None] * columns - lag[:, None] * columns[previous])
 
 
 def residuals_of(fitted: Fitted) -> Residuals:
@@ -107,11 +127,11 @@ def _from_draws(y: Array, new: Array, traces: list[Trace]) -> Residuals:
     return Residuals(scores, y, family, traces, zeros=(new == 0.0).sum(axis=1))
 
 
-def all_residuals(idata: Inference) -> dict[str, Residuals]:
+def all_residuals(result: Result) -> dict[str, Residuals]:
     """Return the residuals of each observed variable: from the model, or else from its draws."""
-    if (fitted := read_fit(idata)) is not None:
+    if (fitted := result.model) is not None:
         return {fitted.spec.name: residuals_of(fitted)}
-    traces = [Trace(idata, name) for name in required_names(idata)]
+    idata, traces = result.idata, result.curves() if result.components else []
     observed, found = group(idata, "observed_data"), {}
     for name, drawn in sorted(draws_of(idata, "posterior_predictive").items()):
         if name in observed and observed[name].shape == drawn.shape[2:]:

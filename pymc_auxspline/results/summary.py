@@ -1,29 +1,31 @@
 """`summary`, which prints the knots, the changes, the assumptions and the warnings of a fit."""
 
 import warnings
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components.base import Role
+from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.data.design import Saved
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.results.changes import change_table, shared_changes
-from pymc_auxspline.results.checks import outliers
+from pymc_auxspline.results.checks import outlier_chances
 from pymc_auxspline.results.diagnostics import (
     acceptance_rates,
     count_convergence,
     curve_convergence,
     model_convergence,
-    scalar_names,
 )
-from pymc_auxspline.results.effects import effects_table, how_plain
-from pymc_auxspline.results.fitted import Fitted, need_fit, read_fit
+from pymc_auxspline.results.effects import effects_table
 from pymc_auxspline.results.knots import count_table
-from pymc_auxspline.results.problems import problems, unconverged
-from pymc_auxspline.results.several import for_each_series
-from pymc_auxspline.traces.shared import SharedTrace, read_shared
-from pymc_auxspline.traces.surface import read_surface
-from pymc_auxspline.traces.term import STEP_LABELS, Posterior, Trace, surface_names, term_names
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.results.problems import problems, problems_of, unconverged
+from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.traces.term import STEP_LABELS, KnotTrace, Trace
 
 # Below this share of exact tests passed, the Gaussian approximation is what holds a chain back.
 POOR_ACCEPTANCE = 0.1
@@ -49,6 +51,18 @@ def _text(table: pd.DataFrame, index: bool) -> list[str]:
     return [shown, *[f"... and {len(table) - MOST_ROWS} more rows"] * (len(table) > MOST_ROWS)]
 
 
+def _text_of_changes(changes: pd.DataFrame | None, step: float) -> list[str]:
+    if changes is None:
+        return []
+    if changes.empty:
+        return ["Changes: none is more probable than not"]
+    table, places = changes.copy(), ["location", "lower", "upper"]
+    table[places] = _places(table[places], step)
+    if table["first"].dtype.kind == "f":
+        table["first"] = table["first"].map("{:.15g}".format)
+    return ["Changes:", *_text(table.set_index(["first", "kind"]).reset_index(), False)]
+
+
 @dataclass(frozen=True, repr=False)
 class Summary:
     """The summary of one term. Print it, or read its tables."""
@@ -63,6 +77,8 @@ class Summary:
     assumed: tuple[str, ...] = ()  # What the model took the series to be, and what it found.
     step: float = 1.0  # How finely to print places.
     show_acceptance: bool = False
+    formula: str | None = None  # What `detect` chose, and the further arguments of `gam` for that.
+    arguments: dict[str, Saved] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         running, mode = self.n_knots.cumsum(), self.n_knots.idxmax()
@@ -72,15 +88,13 @@ class Summary:
             f"Number of knots: most probably {mode} (probability {self.n_knots[mode]:.2f}), 95% "
             f"within {low} to {high}",
         ]
-        if self.changes is not None and len(self.changes):
-            table, places = self.changes.copy(), ["location", "lower", "upper"]
-            table[places] = _places(table[places], self.step)
-            if table["first"].dtype.kind == "f":
-                table["first"] = table["first"].map("{:.15g}".format)
-            lines += ["Changes:", *_text(table.set_index(["first", "kind"]).reset_index(), False)]
-        elif self.changes is not None:
-            lines.append("Changes: none is more probable than not")
+        lines += _text_of_changes(self.changes, self.step)
         lines += [*(f"Warning: {text}" for text in self.warnings), *self.assumed]
+        if self.formula is not None:
+            lines.append(f"Formula: {self.formula}")
+        if self.arguments:
+            listed = ", ".join(f"{key}={value!r}" for key, value in self.arguments.items())
+            lines.append(f"Further arguments of `gam`: {listed}")
         for name, row in self.diagnostics.iterrows():
             lines.append(
                 f"{name:>8}: R-hat {row['r_hat']:.3f}, effective draws (ESS) {row['ess']:.0f}"
@@ -103,23 +117,28 @@ class ModelSummary:
     title: str
     effects: pd.DataFrame
     warnings: list[str]
+    changes: pd.DataFrame | None = None  # of a formula's trend
+    assumed: tuple[str, ...] = ()
+    step: float = 1.0
 
     def __repr__(self) -> str:
         lines, table = [self.title], self.effects.rename_axis(None)
         smooth = table["knots"].notna()
         for part in (table[smooth].round(3), table[~smooth].round({"r_hat": 3})):
             lines += ["", *_text(part.dropna(axis=1, how="all"), True)] if len(part) else []
+        if in_time := [*_text_of_changes(self.changes, self.step), *self.assumed]:
+            lines += ["", *in_time]
         return "\n".join(lines + [f"Warning: {text}" for text in self.warnings])
 
 
 def _season(trace: Trace) -> str:
     """Give a season's period, and its probability if it might have been absent."""
     text = f"{trace.span.period:.6g}{'' if trace.axis.zone is None else ' days'}"
-    present = how_plain(trace)[0].mean()
+    present = trace.how_plain()[0].mean()
     return f"{text} (probability {present:.2f})" if trace.settings.select else text
 
 
-def _varying_sd(trace: Trace) -> str:
+def _varying_sd(result: Result, trace: Trace) -> str:
     """Say how surely the sd varies, and how many steps it takes."""
     if trace.settings.smooth:
         return f"a varying sd ({trace.name!r})"
@@ -127,80 +146,136 @@ def _varying_sd(trace: Trace) -> str:
     chance = np.mean(sizes > LEAST_STEP)
     if chance <= 0.5:
         return f"an even sd (probability {1.0 - chance:.2f})"
-    steps = len(change_table(trace))
+    steps = len(change_table(result, trace))
     return f"a varying sd ({trace.name!r}, probability {chance:.2f}), with {steps} change(s)"
 
 
-def _assumed(fitted: Fitted, trace: Trace) -> tuple[str, ...]:
-    """Say what a fit with more than a trend and plain noise took the series to be."""
-    spec = fitted.spec
-    draws = fitted.posterior
-    noise = []
-    lines = []
-    one_sd = any(scalar.name == "sigma" for scalar in spec.scalars)
+def _of_the_noise(result: Result) -> list[str]:
+    """Say what the noise was taken to be, unless it is plain."""
+    fitted, noise = result.need_model("summary"), []
     if fitted.rho is not None:
         rho = fitted.rho.evaluate(fitted.scalar)
         low, middle, high = np.quantile(np.asarray(rho), [0.025, 0.5, 0.975])
         noise.append(f"autoregressive (ar), with rho {middle:.2f} ({low:.2f} to {high:.2f})")
-    if one_sd:
-        noise.append(f"sd {draws.variable('sigma').mean():.3g}")
-    if spec.terms(1):
-        noise.append(_varying_sd(fitted.traces(1)[0]))
+    if one_sd := any(scalar.name == "sigma" for scalar in fitted.spec.scalars):
+        noise.append(f"sd {fitted.posterior.variable('sigma').mean():.3g}")
+    for term in fitted.spec.terms(1)[:1]:
+        if term.role is Role.SPREAD or fitted.spec.function is None:
+            noise.append(_varying_sd(result, term.draws(fitted.posterior)))
     if fitted.has_outliers:
-        noise.append(f"{(outliers(draws.idata) > 0.5).sum()} probable outlier(s)")
-    if "logged" in spec.facts:
-        lines.append("Fitted to the logs of y. The sd and the seasons are on that scale")
-    periods = [_season(season) for season in fitted.seasons]
-    if "detected" in spec.facts:
-        kinds = (
-            "level and slope"
-            if trace.settings.jumps
-            else ("level", "slope")[min(trace.space.degree, 1)]
-        )
+        noise.append(f"{(outlier_chances(result) > 0.5).sum()} probable outlier(s)")
+    return [f"Noise: {'; '.join(noise)}"] * (len(noise) > one_sd)
+
+
+def _assumed(result: Result) -> tuple[str, ...]:
+    """Say what a fit with more than a trend and plain noise took the series to be."""
+    fitted, lines = result.need_model("summary"), []
+    spec, trend = fitted.spec, fitted.trend
+    if spec.transform is not IDENTITY:
+        scale = f"{spec.transform.name}s of {spec.name}"
+        lines.append(f"Fitted to the {scale}. The sd and the seasons are on that scale")
+    if trend is not None and spec.seeks_changes:
+        kinds = ("level", "slope")[min(trend.space.degree, 1)]
+        kinds = "level and slope" if trend.settings.jumps else kinds
         family = "" if spec.family.variant_of else f", under the family {spec.family.name}"
         lines.append(f"Looked for changes of {kinds}{family}")
-    if trace.settings.flat and (flat := trace.stat("flat")) is not None:
+    if trend is not None and trend.settings.flat and (flat := trend.stat("flat")) is not None:
         lines.append(f"The pieces are flat with probability {flat.mean():.2f}")
-    if periods or "detected" in spec.facts:
-        lines.append(f"Season: {' and '.join(periods) or 'none found'}")
-    if spec.covariates is not None and spec.covariates.variables:
-        names = ", ".join(one.text for one in spec.covariates.variables.values())
+    if fitted.seasons or spec.function == "detect":
+        lines.append(f"Season: {' and '.join(map(_season, fitted.seasons)) or 'none found'}")
+    if spec.formula is not None and spec.formula.covariates and spec.function != "gam":
+        names = ", ".join(one.text for one in spec.formula.covariates.values())
         lines.append(f"Covariates: {names} (see `effects`)")
-    plain = len(noise) <= one_sd
-    return (*lines, *[f"Noise: {'; '.join(noise)}"] * (not plain))
+    return (*lines, *_of_the_noise(result))
 
 
-def _diagnostics(trace: Trace, fitted: Fitted | None, table: pd.DataFrame) -> pd.DataFrame:
+def _step(trace: KnotTrace) -> float:
+    return float(np.median(np.diff(trace.term.sites)))
+
+
+def _diagnostics(result: Result, term: SplineTerm, table: pd.DataFrame) -> pd.DataFrame:
     """Return the rows of a model's convergence that the summary of one term shows."""
-    own = table.loc[[trace.name]] if trace.name in table.index else curve_convergence(trace)
-    shown = scalar_names(fitted.posterior, fitted) if fitted and fitted.is_correlated else []
-    shown += unconverged(table, trace.shape[0]).index.difference([trace.name, *shown]).tolist()
+    trace = term.draws(result.posterior)
+    own = table.loc[[term.name]] if term.name in table.index else curve_convergence(result, term)
+    shown = [*result.scalars] if result.model and result.model.is_correlated else []
+    shown += unconverged(table, trace.shape[0]).index.difference([term.name, *shown]).tolist()
     return pd.concat([own.set_axis(["curve"]), count_convergence(trace), table.loc[shown]])
 
 
-def _shared_summary(shared: SharedTrace) -> Summary:
+def _of_shared_changes(responses: Responses) -> Summary:
     """Summarise the changes of several series, with a line for what each was taken to be."""
+    shared = responses.together
+    assert shared is not None
     lines = [f"{len(shared.labels)} series share these. Pass curve= for the summary of one."]
     for label in shared.labels[:MOST_ROWS] if shared.has_records else ():
-        fitted = need_fit(shared.member(label).idata, "summary")
-        said = _assumed(fitted, fitted.posterior.term(shared.name))
+        said = _assumed(responses.member(label))
         lines.append(f"{label}: " + ". ".join(one for one in said if not one.startswith("Looked")))
     return Summary(
         name=shared.name,
         n_knots=count_table(shared),
-        changes=None if shared.settings.smooth else shared_changes(shared)[0],
+        changes=None if shared.settings.smooth else shared_changes(responses)[0],
         diagnostics=count_convergence(shared),
         acceptance=pd.Series([], pd.Index([], dtype=object), float, "acceptance"),
         singular=0,
         warnings=problems(shared.idata),
         assumed=tuple(lines),
-        step=float(np.median(np.diff(shared.term.sites))),
+        step=_step(shared),
     )
 
 
-@for_each_series("leave")
+def _of_a_model(result: Result) -> ModelSummary:
+    count, fitted = len(result.splines | result.surfaces), result.model
+    table = model_convergence(result)
+    title = f"{count} spline term{'s' * (count > 1)}"
+    found = ModelSummary(title, effects_table(result, table), problems_of(result, table))
+    if fitted is None or fitted.spec.formula is None:
+        return found
+    spec, trend = fitted.spec, fitted.trend
+    title = f"{fitted.spec.formula.text}\n{spec.family.variant_of or spec.family.name} family, "
+    title += f"{spec.link.name} link, {len(fitted.y):,} rows"
+    found = replace(found, title=title, assumed=_assumed(result))
+    if trend is None or trend.settings.smooth:
+        return found
+    return replace(found, changes=change_table(result, trend), step=_step(trend))
+
+
+def _of_a_term(result: Result, term: SplineTerm, show_acceptance: bool) -> Summary:
+    trace, table = term.draws(result.posterior), model_convergence(result)
+    singular = (trace.stat(f"{label}singular") for label in STEP_LABELS)
+    spec = result.model.spec if result.model and result.model.spec.trend == term.name else None
+    chosen = spec.formula if spec and spec.function == "detect" else None
+    return Summary(
+        name=trace.name,
+        n_knots=count_table(trace),
+        changes=None if trace.settings.smooth else change_table(result, trace),
+        diagnostics=_diagnostics(result, term, table),
+        acceptance=acceptance_rates(trace),
+        singular=int(sum(counts.sum() for counts in singular if counts is not None)),
+        warnings=problems_of(result, table),
+        assumed=() if spec is None else _assumed(result),
+        step=_step(trace),
+        show_acceptance=show_acceptance,
+        formula=(chosen.text or None) if chosen else None,
+        arguments=chosen.arguments if chosen else {},
+    )
+
+
+def _of_one_response(result: Result, name: str | None, acceptance: bool) -> Summary | ModelSummary:
+    terms = result.splines | result.surfaces
+    is_a_formula = result.model is not None and result.model.spec.function == "gam"
+    has_no_default = len(terms) > 1 and "f" not in terms and not result.aliases
+    if name is None and (is_a_formula or has_no_default):
+        return _of_a_model(result)
+    term = result.component(name)
+    return (
+        _of_a_term(result, term, acceptance)
+        if isinstance(term, SplineTerm)
+        else _of_a_model(result)
+    )
+
+
 def summary(
-    idata: Inference, name: str | None = None, *, acceptance: bool = False
+    idata: Inference, name: str | None = None, *, acceptance: bool = False, curve: Hashable = None
 ) -> Summary | ModelSummary:
     """Summarise a term, and warn of poor chains, a count at its limit, or a failed `check`.
 
@@ -210,9 +285,12 @@ def summary(
     `singular` (the proposals that were rejected as singular or not finite) and `warnings`. The
     acceptance rates are printed if `acceptance` is True, or if one of them is the trouble.
 
+    After `detect`, `formula` and `arguments` are the model that it chose. Given a frame with the
+    columns y, x and any covariates, `gam(formula, frame, **arguments)` fits the same.
+
     With no `name`, a `gam` or several terms of which none is "f" get a summary of the whole model,
-    whose attributes are `effects` and `warnings`. Several series get one of the changes that they
-    share, and `curve=` gives that of one series.
+    whose attributes are `effects`, `warnings` and any trend's `changes`. Several series get one of
+    the changes that they share, and `curve=` gives that of one series.
 
     Examples
     --------
@@ -220,40 +298,11 @@ def summary(
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> print(pas.summary(idata))
     """
-    fitted = read_fit(idata)
-    names = term_names(idata) + surface_names(idata)
-    design = fitted and fitted.spec.formula
-    posterior = fitted.posterior if fitted else Posterior(idata)
-    result: ModelSummary | Summary
-    if (shared := read_shared(idata, name)) is not None:
-        result = _shared_summary(shared)
-    elif read_surface(idata, name) is not None or (
-        name is None and (design or (len(names) > 1 and "f" not in names))
-    ):
-        title = f"{len(names)} spline term{'s' * (len(names) > 1)}"
-        if fitted and design:
-            title = f"{design.text}\n{fitted.spec.family.name} family, {fitted.spec.link} link"
-            title += f", {len(fitted.y):,} rows"
-        table = model_convergence(posterior, fitted)
-        result = ModelSummary(
-            title, effects_table(posterior, fitted, table), problems(idata, table)
-        )
+    responses = Responses(idata, name, curve)
+    if responses.together is not None:
+        found: Summary | ModelSummary = _of_shared_changes(responses)
     else:
-        trace = Trace(idata, name)
-        table = model_convergence(posterior, fitted)
-        singular = (trace.stat(f"{label}singular") for label in STEP_LABELS)
-        result = Summary(
-            name=trace.name,
-            n_knots=count_table(trace),
-            changes=None if trace.settings.smooth else change_table(trace),
-            diagnostics=_diagnostics(trace, fitted, table),
-            acceptance=acceptance_rates(trace),
-            singular=int(sum(counts.sum() for counts in singular if counts is not None)),
-            warnings=problems(idata, table),
-            assumed=_assumed(fitted, trace) if fitted and fitted.spec.trend == trace.name else (),
-            step=float(np.median(np.diff(trace.term.sites))),
-            show_acceptance=acceptance,
-        )
-    if result.warnings:
-        warnings.warn(" ".join(result.warnings), UserWarning, stacklevel=3)
-    return result
+        found = _of_one_response(responses.one("summary"), name, acceptance)
+    if found.warnings:
+        warnings.warn(" ".join(found.warnings), UserWarning, stacklevel=2)
+    return found

@@ -1,4 +1,4 @@
-"""One Markov chain: it is put together, finds a start, is tuned, and then draws.
+"""One Markov chain for one response: it is put together, finds a start, is tuned, and then draws.
 
 The search and the tuning need not keep the posterior. Everything that they learn is frozen before
 the first draw that is kept.
@@ -256,7 +256,7 @@ class Sampler:
             engine.search(self.engine, turn)
         self.log_likelihood()  # It brings the predictors up to date.
 
-    def search(self) -> None:
+    def search(self, stopped: Callable[[], bool] = lambda: False) -> None:
         """Walk to the bulk of the posterior. This does not keep the target, and only finds a start.
 
         Far from the bulk, the cross derivative of two parameters is unreliable. Newton's method
@@ -274,7 +274,7 @@ class Sampler:
             found = engine.search(self.engine, turn)
             if turn >= 0 and found > best + CLEAR_GAIN:
                 best, gained_at = found, turn
-            if turn >= gained_at + PATIENCE or self.engine.stop:
+            if turn >= gained_at + PATIENCE or stopped():
                 break
         self.end_search()
 
@@ -290,17 +290,16 @@ class Sampler:
                 recentre(predictor)
         self.effort.balance()
 
-    def tune(self, draws: int, record_at: int = -1) -> None:
-        """Make some tuning draws, and stop early once the chain has `settled`."""
-        while draws > 0 and not self.engine.stop:
-            now = min(draws, REVIEW_EVERY - self.tuned % REVIEW_EVERY)
-            engine.run(self.engine, now, True, record_at)
-            self.tuned = self.tuned + now
-            draws = draws - now
-            if self.tuned % REVIEW_EVERY == 0:
-                self.settled = self.effort.review(self.tuned)
-                if self.settled:
-                    return
+    def count_tuning(self, draws: int) -> None:
+        """Count some tuning draws, and now and then see whether the chain has `settled`."""
+        self.tuned += draws
+        if self.tuned % REVIEW_EVERY == 0:
+            self.settled = self.effort.review(self.tuned)
+
+    def tune_once(self, record_at: int = -1) -> None:
+        """Make a tuning draw."""
+        engine.run(self.engine, 1, True, record_at)
+        self.count_tuning(1)
 
     def freeze(self, set_effort: bool = True) -> None:
         """End the tuning, and count the acceptance rates from now on."""

@@ -29,8 +29,6 @@ class Engine(Struct):
     predictors: list[PredictorState]  # One that is `exact` comes first, after the latent variables.
     scalars: Scalars
     turns: int  # in one draw
-    kept: int  # The draws that the last call has recorded, which another thread may read.
-    stop: bool  # Another thread may set this.
     table_draws: Floats2D  # The scalars' table in each draw.
 
 
@@ -100,8 +98,6 @@ def run(engine: Engine, draws: int, tuning: bool, first: int) -> None:
     """Make some draws, and record them from place `first` on, unless that is negative."""
     likelihood, table = engine.likelihood, engine.scalars.table
     for draw in range(first, first + draws):
-        if engine.stop:
-            return
         for _ in range(engine.turns):
             _draw_latent(likelihood)
             for predictor in engine.predictors:
@@ -124,7 +120,6 @@ def run(engine: Engine, draws: int, tuning: bool, first: int) -> None:
             likelihood.record(likelihood, draw)
             for place in range(len(table.values)):
                 engine.table_draws[draw, place] = table.values[place]
-            engine.kept = draw + 1
 
 
 @inner

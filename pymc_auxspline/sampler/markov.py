@@ -7,7 +7,7 @@ precision is tridiagonal along each chain, so the draw of `joint` stays linear i
 import numpy as np
 from scipy import sparse
 
-from pymc_auxspline.numerics.autoregression import GAP_DECIMALS, STEP_FREEDOM, Clock
+from pymc_auxspline.numerics.autoregression import STEP_FREEDOM, Clock
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, in_place, inlined
@@ -88,11 +88,9 @@ def autoregression(
     sigma: Expression,
     rho: Expression,
 ) -> MarkovState:
-    """Return a series with the law of `ARNormal`, whose times are in order."""
+    """Return a series with the law of `ARNormal`, whose rows are in the order of its clock."""
     state = MarkovState(parameter, design, table, sigma, 1)
-    apart = np.diff(clock.ticks).round(GAP_DECIMALS)
-    gaps = np.append(np.inf, apart * clock.signs[1:] * clock.signs[:-1])
-    state.assign(rho_place=table.place(rho), gaps=gaps, write_prior=_write_autoregression)
+    state.assign(rho_place=table.place(rho), gaps=clock.gaps(), write_prior=_write_autoregression)
     state.places.append(state.rho_place)
     return state
 

@@ -101,7 +101,7 @@ def _can_have_one(term: SplineState) -> bool:
     A curve that may jump is there to find events, and one odd row may be such an event.
     """
     settings = term.term.settings
-    in_the_mean = term.parameters[0] == 0 and not term.is_margin
+    in_the_mean = term.parameters[0] == 0 and not (term.is_margin or term.is_shared)
     return bool(in_the_mean and settings.has_default_prior and 0 not in settings.breaking)
 
 

@@ -4,11 +4,15 @@ import numpy as np
 
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.numerics.precision import LARGEST_EXPONENT
 from pymc_auxspline.sampler.chain import Sampler
 from pymc_auxspline.sampler.likelihood import Relink
 from pymc_auxspline.sampler.predictor import ComponentState
+from pymc_auxspline.sampler.responses import Run
+from pymc_auxspline.sampler.shared.sharing import Sharing
 from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.responses import Record
 
 # By the family's own link and the one that was asked for.
 _RELINKS = {("identity", "log"): Relink.EXP, ("log", "identity"): Relink.LOG}
@@ -41,7 +45,7 @@ def make_sampler(spec: Spec, rng: np.random.Generator, may_be_exact: bool = True
                 predictor.offset.evaluate(rows.values.__getitem__)
             )
             likelihood.varies[p] = 1
-    likelihood.use_link(_RELINKS.get((family.links[0], spec.link), Relink.NOTHING))
+    likelihood.use_link(_RELINKS.get((family.links[0], spec.link.name), Relink.NOTHING))
     if spec.outliers is not None:
         likelihood.set_latent(np.zeros(rows.size, np.int64), True)
 
@@ -66,9 +70,19 @@ def make_sampler(spec: Spec, rng: np.random.Generator, may_be_exact: bool = True
     return sampler
 
 
+def make_run(record: Record, rng: np.random.Generator) -> Run:
+    """Return a chain of all the responses, at its default start."""
+    samplers = {prefix: make_sampler(spec, rng) for prefix, spec in record.responses.items()}
+    sharing, knots = Sharing(), record.knots
+    if knots is not None:
+        terms = [sampler.named_terms[knots.name] for sampler in samplers.values()]
+        sharing.among(knots.name, terms, knots.stored.term)
+    return Run(samplers, sharing)
+
+
 def has_one_sd(spec: Spec) -> bool:
     """Tell whether y is normal about one term and its `loc`, with one sd."""
-    if spec.family.name != "normal" or spec.link != "identity" or len(spec.components) != 1:
+    if spec.family.name != "normal" or spec.link is not IDENTITY or len(spec.components) != 1:
         return False
     (mean, log_sd), terms = spec.predictors, spec.terms(0)
     plain = mean.number == mean.offset == log_sd.offset == Expression(0.0)

@@ -17,7 +17,7 @@ from pymc_auxspline.model.scalars import to_tensor
 from pymc_auxspline.model.stored import register
 from pymc_auxspline.numerics.expressions import ONE, ZERO, exp
 from pymc_auxspline.spec.record import Spec
-from pymc_auxspline.spec.shared import SharedSpec
+from pymc_auxspline.spec.responses import Record
 from pymc_auxspline.traces.shared import SEPARATOR
 
 
@@ -25,7 +25,7 @@ def _parameter(
     spec: Spec, p: int, shares: dict[Component, Tensor], scalars: dict[str, Tensor]
 ) -> Tensor:
     """Return a parameter on its own scale. On a log link, an exposure of zero stays a factor."""
-    predictor, link = spec.predictors[p], spec.family.parameters[p].link if p else spec.link
+    predictor, link = spec.predictors[p], spec.family.parameters[p].link if p else spec.link.name
     parts = [
         shares[one]
         if len(spec.components[one]) == 1
@@ -54,22 +54,22 @@ def _write(spec: Spec) -> None:
     values = [_parameter(spec, p, shares, scalars) for p in range(len(spec.predictors))]
     known = spec.known_at(spec.rows)
     if spec.outliers is not None:
-        known["outliers"] = Outliers(spec.outliers, known["time"], dims=spec.dim)
+        known["outliers"] = Outliers(
+            spec.outliers, known["time"], known.get("series"), dims=spec.dim
+        )
     spec.family.observe(spec.name, values, known, np.array(spec.y))
     register(spec.constants().renamed(pm.modelcontext(None).name_for))
 
 
-def to_model(spec: Spec | SharedSpec) -> pm.Model:
+def to_model(record: Record) -> pm.Model:
     """Return an ordinary PyMC model with the same density, variables and constant data."""
-    if isinstance(spec, SharedSpec):
-        with pm.Model(model=None) as model:
-            spec.knots.add_to_model([one.terms(0)[0].stored for one in spec.series.values()])
-            for prefix, one in spec.series.items():
-                with pm.Model(prefix.removesuffix(SEPARATOR)):
-                    _write(one)
-        return model
-    with pm.Model(model=None, coords={spec.dim: spec.labels} if spec.dim else None) as model:
-        _write(spec)
-    if spec.dim is not None:
-        model.named_vars_to_dims[spec.name] = (spec.dim,)
+    specs = record.responses.values()
+    with pm.Model(model=None, coords={one.dim: one.labels for one in specs if one.dim}) as model:
+        if record.knots is not None:
+            record.knots.add_to_model([one.terms(0)[0].stored for one in specs])
+        for prefix, spec in record.responses.items():
+            with pm.Model(prefix.removesuffix(SEPARATOR)) if prefix else model:
+                _write(spec)
+            if spec.dim is not None:
+                model.named_vars_to_dims[spec.name] = (spec.dim,)
     return model

@@ -1,4 +1,4 @@
-"""The record of a model: y, a family, and a predictor for each of the family's parameters.
+"""The record of one response: y, a family, and a predictor for each of the family's parameters.
 
 `fit`, `detect` and `gam` make one, and a model written by hand is read into one. The engine samples
 it, `to_model` writes it as a PyMC model, and a trace saves it for the results to read.
@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline.components import KINDS
-from pymc_auxspline.components.base import Component, Predictor
+from pymc_auxspline.components.base import Component, Predictor, Role
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Formula, Rows, Saved
 from pymc_auxspline.families import FAMILIES
@@ -23,37 +23,39 @@ from pymc_auxspline.families.base import Family
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Ints
+from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link
 from pymc_auxspline.numerics.term import FORMAT_VERSION
 from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
-from pymc_auxspline.traces.term import read_text, refuse_later_format
+from pymc_auxspline.traces.term import refuse_later_format
 
 # The column that holds the log of the Jacobian, if the response of a formula is a transform.
 JACOBIAN = "log_jacobian"
 # The column that holds each row's place in the caller's data, if some rows were left out.
 POSITION = "position"
+# The column that holds y in the caller's units, if the model is for a transform of it.
+UNTRANSFORMED = "y"
 
 
 @dataclass(frozen=True, eq=False)
 class Spec:
-    """A whole model."""
+    """The model for one observed variable."""
 
     name: str  # of the observed variable
-    y: Array  # With the fact "logged", the logs of the column "y".
+    y: Array  # On the scale of the transform.
     family: Family
-    link: str  # of the first parameter
+    link: Link  # of the first parameter
     predictors: tuple[Predictor, ...]
     rows: Rows  # The columns that the components, the offsets and `known` read.
     scalars: tuple[Scalar, ...] = ()  # Besides the components' own.
     known: Mapping[str, Expression] = field(default_factory=dict)  # What the family takes as given.
     outliers: str | None = None  # The name of the variable that says which rows are outliers.
+    transform: Link = IDENTITY
 
     # The rest says how the model was asked for, and has no bearing on its density.
+    time: str | None = None  # The key of the column along which it can be continued.
     owner: str = ""  # What the names of its own constants start with.
-    formula: Formula | None = None
-    covariates: Formula | None = None  # How those of a series are made from a frame.
-    trend: str | None = None  # The term that is the mean of y through the link, but for seasons.
-    facts: Mapping[str, float] = field(default_factory=dict)  # Numbers that results may want.
+    formula: Formula | None = None  # None for a model that was written by hand.
     dim: str | None = None  # The dimension of the rows, and their labels.
     labels: Ints | None = None
 
@@ -72,6 +74,30 @@ class Spec:
     def all_scalars(self) -> tuple[Scalar, ...]:
         """Its own scalars, and then those of the components."""
         return (*self.scalars, *(scalar for one in self.components for scalar in one.scalars))
+
+    @property
+    def trend(self) -> str | None:
+        """The name of the term that is the mean of y through the link, but for any other parts."""
+        alone = (one for one, parameters in self.components.items() if parameters == (0,))
+        return next((one.name for one in alone if one.role in (Role.CURVE, Role.TREND)), None)
+
+    @property
+    def seeks_changes(self) -> bool:
+        """Whether it has the trend of `detect`."""
+        return any(one.role is Role.TREND for one in self.components)
+
+    @property
+    def function(self) -> str | None:
+        """The one-call function that asked for it, if one did."""
+        return None if self.formula is None else self.formula.function
+
+    def replacing(self, others: Mapping[Component, Component | None]) -> "Spec":
+        """Return the same with others in place of some components, or with those left out."""
+        predictors = []
+        for predictor in self.predictors:
+            kept = filter(None, (others.get(one, one) for one in predictor.components))
+            predictors.append(dataclasses.replace(predictor, components=tuple(kept)))
+        return dataclasses.replace(self, predictors=tuple(predictors))
 
     def clashing_names(self) -> set[str]:
         """Return the names that two variables or dimensions share, or two rows of `effects`."""
@@ -108,8 +134,9 @@ class Spec:
         }
 
     def _own_columns(self) -> list[str]:
-        """Name the columns that no component saves. A formula's are all saved under their keys."""
-        held = () if self.formula else {key for one in self.components for key in one.columns()}
+        """Name the columns that no component saves, and all that a formula has numbered."""
+        held = {key for one in self.components for key in one.columns()}
+        held -= self.formula.covariates.keys() if self.formula else set()
         return [key for key in self.rows.values if key not in held]
 
     def save(self) -> str:
@@ -122,12 +149,14 @@ class Spec:
             "format": FORMAT_VERSION,
             **{key: getattr(self, key) for key in _PLAIN},
             "family": self.family.name,
+            "link": self.link.name,
+            "transform": self.transform.name,
             "components": {one.name: [one.kind, one.save()] for one in self.components},
             "predictors": predictors,
             "scalars": [scalar.save() for scalar in self.scalars],
             "known": {key: value.save() for key, value in self.known.items()},
             "columns": self._own_columns(),
-            "covariates": self.covariates and dataclasses.asdict(self.covariates),
+            "formula": self.formula and dataclasses.asdict(self.formula),
         }
         return json.dumps(saved, separators=(",", ":"))
 
@@ -148,15 +177,26 @@ class Spec:
         found, owner = Variables(), self.owner
         found.add_text(f"{owner}_record", **{f"{owner}_model": self.save()})
         asked_for = {f"{owner}_family": self.family.variant_of or self.family.name}
-        found.add_text(f"{owner}_likelihood", **asked_for, **{f"{owner}_link": self.link})
-        if self.formula is not None:
+        found.add_text(f"{owner}_likelihood", **asked_for, **{f"{owner}_link": self.link.name})
+        if self.function == "gam":
+            assert self.formula is not None
             design = json.dumps(dataclasses.asdict(self.formula))
             found.add_text(f"{owner}_formula", **{f"{owner}_design": design})
         for key in self._own_columns():
             found.add(f"{owner}_{key}", self.rows.values[key])
-        for key, value in self.facts.items():
+        for key, value in self._marks().items():
             found.add(f"{owner}_{key}", value)
         return found
+
+    def _marks(self) -> dict[str, float]:
+        """Return the numbers that `docs/limits.md` promises among the constants. None is read."""
+        numbers = {key: float(one.head) for key, one in self.known.items() if one.is_number}
+        floor, weights = numbers.pop("floor", 0.0), self.rows.values.get("weights", np.ones(1))
+        marks = numbers | ({"added_floor": floor} if floor else {})
+        if any(term.outside_level.names for term in self.terms()):
+            marks["least_sigma"] = floor * float(np.sqrt(weights.mean()))
+        flags = {"detected": self.function == "detect", "logged": self.transform.multiplies}
+        return marks | {key: 1 for key, holds in flags.items() if holds}
 
     @classmethod
     def load(cls, saved: Saved, constants: xr.Dataset, observed: xr.Dataset) -> "Spec":
@@ -179,19 +219,20 @@ class Spec:
             key: values for one in components.values() for key, values in one.columns().items()
         }
         columns |= {key: constants[f"{owner}_{key}"].values for key in saved["columns"]}
-        design = read_text(constants, f"{owner}_design")
+        transform = LINKS[saved["transform"]]
         return cls(
-            y=np.log(columns["y"]) if "logged" in saved["facts"] else y.values,
+            y=transform.apply(columns.get(UNTRANSFORMED, y.values)),
+            link=LINKS[saved["link"]],
+            transform=transform,
             family=FAMILIES[saved["family"]],
             predictors=predictors,
             rows=Rows(y.size, columns),
             scalars=tuple(map(Scalar.load, saved["scalars"])),
             known={key: Expression.load(value) for key, value in saved["known"].items()},
-            formula=None if design is None else Formula.load(json.loads(design)),
-            covariates=Formula.load(own) if (own := saved.get("covariates")) else None,
+            formula=saved["formula"] and Formula.load(saved["formula"]),
             labels=y[y.dims[0]].values if saved["dim"] else None,
             **{key: saved[key] for key in _PLAIN},
         )
 
 
-_PLAIN = ("name", "link", "outliers", "owner", "trend", "facts", "dim")
+_PLAIN = ("name", "outliers", "time", "owner", "dim")

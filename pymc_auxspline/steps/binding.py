@@ -26,6 +26,7 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.model.walks import WalksRV
 from pymc_auxspline.numerics.expressions import ONE, Expression, expression
 from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.links import LINKS
 from pymc_auxspline.sampler.chain import LIKELIHOOD, TABLE
 from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.resolution import find_resolutions
@@ -55,8 +56,9 @@ def _component(block: Block, matrix: sparse.csr_array) -> Component:
     if isinstance(node.op, WalksRV):
         return Drift(name, matrix, block.sd, evaluate(node.inputs[-1]))
     if isinstance(node.op, ARNormalRV):
-        time = evaluate(node.inputs[-2])
-        return LatentAR(name, time if time.ndim else ones.cumsum(), block.sd, block.rho, matrix)
+        time, _, series = map(evaluate, node.inputs[-3:])
+        times = time if time.ndim else ones.cumsum()
+        return LatentAR(name, times, block.sd, block.rho, series=series, design=matrix)
     return Linear(name, matrix, 0.0 * ones, ones, block.mean, block.sd)  # `load` sets the vectors.
 
 
@@ -167,7 +169,7 @@ class Binding:
             name=next(one.name for one in reading.factors if one in reading.model.observed_RVs),
             y=y,
             family=reading.family,
-            link=reading.link,
+            link=LINKS[reading.link],
             predictors=tuple(predictors),
             rows=Rows(len(y), columns),
             scalars=tuple(reading.scalars.values()),

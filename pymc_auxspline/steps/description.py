@@ -6,6 +6,7 @@ effect. The description is held to the graph at random values, and is dropped if
 
 import contextlib
 import json
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -15,7 +16,7 @@ from pytensor.graph import ancestors
 from scipy import sparse
 
 from pymc_auxspline.components import mapped
-from pymc_auxspline.components.base import Component, Predictor
+from pymc_auxspline.components.base import Component, Predictor, Role
 from pymc_auxspline.components.mapped import ROW, Mapped
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Rows
@@ -24,6 +25,7 @@ from pymc_auxspline.model.graphs import Tensor, evaluate, evaluate_all
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression
 from pymc_auxspline.numerics.jit import Array
+from pymc_auxspline.numerics.links import LINKS
 from pymc_auxspline.spec.engine import finite_offset
 from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.steps.functions import Point
@@ -167,11 +169,11 @@ class _Describer:
             raise NotLinearError
         is_trend = len(self.terms) == len(terms) == 1 and terms[0] in predictors[0].components
         is_trend = is_trend and self.terms[terms[0].name].beta.owner.op.is_one_curve
-        return Spec(
+        spec = Spec(
             name=self.y.name,
             y=np.zeros(self.rows),
             family=family,
-            link=link,
+            link=LINKS[link],
             predictors=tuple(predictors),
             rows=Rows(self.rows, columns | {ROW: np.arange(self.rows)}),
             known={
@@ -179,8 +181,8 @@ class _Describer:
                 for key, one in values.items()
             },
             outliers=outliers,
-            trend=terms[0].name if is_trend else None,
         )
+        return spec.replacing({terms[0]: replace(terms[0], role=Role.CURVE)}) if is_trend else spec
 
 
 def _describe(model: pm.Model) -> Spec | None:

@@ -19,6 +19,7 @@ from pytensor.graph import ancestors, graph_replace
 from scipy import sparse
 
 from pymc_auxspline.families import FAMILIES
+from pymc_auxspline.families.autoregressive import clock_of
 from pymc_auxspline.families.base import Family, Sums
 from pymc_auxspline.model.algebra import (
     Addends,
@@ -45,6 +46,7 @@ from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.spikes import SpikesRV
 from pymc_auxspline.model.variables import TermRV
 from pymc_auxspline.model.walks import WalksRV
+from pymc_auxspline.numerics.autoregression import read_clock
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, exp
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.sampler.term.spline import Attachment
@@ -281,11 +283,12 @@ def _is_markov(reading: Reading, rv: Tensor) -> bool:
         return is_fixed(widths) and reading.split.is_positive(sd)
     if not isinstance(rv.owner.op, ARNormalRV) or rv.ndim != 1:
         return False
-    mu, sigma, _, time, classes = _arguments(rv)
+    mu, sigma, _, time, classes, series = _arguments(rv)
     is_an_sd = is_number(sigma) and reading.split.is_positive(*reading.detach([sigma]))
     if not (is_an_sd and all(map(is_fixed, (mu, time, classes)))):
         return False
-    in_order = bool((np.diff(evaluate(time).ravel()) > 0.0).all())
+    order = read_clock(evaluate(time).ravel(), evaluate(series)).order
+    in_order = bool((np.diff(order) > 0).all())
     return in_order and not (evaluate(mu).any() or evaluate(classes).any())
 
 
@@ -455,9 +458,9 @@ def _find_outliers(reading: Reading, allowed: set[Tensor]) -> None:
     for rv in reading.model.free_RVs if "outliers" in known else ():
         own = reading.inputs[rv]
         if rv in allowed and isinstance(rv.owner.op, OutliersRV) and own is bare(known["outliers"]):
-            time = evaluate(known["time"])
             own_time = evaluate(rv.owner.inputs[-1])
-            order = np.argsort(time) if time.ndim else np.arange(len(own_time))
+            clock = {key: evaluate(known[key]) for key in known.keys() & {"time", "series"}}
+            order = clock_of(clock, len(own_time)).order
             elsewhere = any(
                 reads(graph, [own]) for addends in reading.sums.parameters for graph in addends
             )

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 from scipy import sparse
 
-from pymc_auxspline.components.base import Predictor
+from pymc_auxspline.components.base import Predictor, Role
 from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Rows
@@ -71,15 +71,14 @@ def _record(spec: Spec, reporter: str, holds_classes: bool) -> str:
             part for one in crowded for part in one.components if part in terms and _is_plain(part)
         ]
         return json.dumps({"partial": [part.name for part in parts]})
-    predictors = []
-    for p in range(len(spec.predictors)):
-        own = [dataclasses.replace(term, scales=(ONE,)) for term in spec.terms(p)]
-        predictors.append(Predictor(Expression(f"{reporter}_parameter_{p}")).plus(*own))
-    mean = spec.predictors[0]
+    predictors, mean = [], spec.predictors[0]
     alone = len(mean.components) == len(spec.terms(0)) == 1 and mean.number == ZERO
+    for p in range(len(spec.predictors)):
+        role = Role.CURVE if alone and p == 0 else Role.EFFECT
+        own = [dataclasses.replace(term, scales=(ONE,), role=role) for term in spec.terms(p)]
+        predictors.append(Predictor(Expression(f"{reporter}_parameter_{p}")).plus(*own))
     spec = dataclasses.replace(spec, rows=Rows(spec.rows.size, {}), scalars=(), known=known)
-    trend = mean.components[0].name if alone else None
-    return dataclasses.replace(spec, predictors=tuple(predictors), trend=trend).save()
+    return dataclasses.replace(spec, predictors=tuple(predictors)).save()
 
 
 def _kind(name: str, value: float | bytes) -> DTypeLike:

@@ -169,7 +169,7 @@ class Runner:
             ):
                 self._search(bound, point, self.owned)
             if tune:
-                bound.sampler.tune(1, 0)
+                bound.sampler.tune_once(0)
             else:
                 bound.sampler.draw(1)
         if not tune and len(self.counts) < CROWDING_CHECK:

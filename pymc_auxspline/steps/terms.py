@@ -16,7 +16,7 @@ from pymc_auxspline.model.surface import StoredSurface
 from pymc_auxspline.model.surface_knots import SurfaceKnotsRV, SurfaceOp
 from pymc_auxspline.model.variables import CoefficientsRV
 from pymc_auxspline.numerics.surface import Plane
-from pymc_auxspline.traces.term import margin_names
+from pymc_auxspline.traces.names import margin_names
 
 
 def readers(model: pm.Model, variables: list[Tensor]) -> list[Tensor]:

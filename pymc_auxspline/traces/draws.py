@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.traces.ordering import in_fitted_order
 
@@ -45,6 +46,13 @@ def draws_of(idata: Inference, name: str) -> xr.Dataset:
     plain = {ZARR_PREFIX.sub("", str(key)): key for key in found}
     renamed = {key: short for short, key in plain.items() if short != key}
     return found.rename(renamed) if renamed else found
+
+
+def describe(draws: Floats, prob: float) -> dict[str, Floats]:
+    """Return the mean, sd and equal-tailed interval of each column of draws."""
+    tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
+    lower, upper = np.quantile(draws, [tail, 1.0 - tail], axis=0)
+    return {"mean": draws.mean(axis=0), "sd": draws.std(axis=0), "lower": lower, "upper": upper}
 
 
 class Draws:

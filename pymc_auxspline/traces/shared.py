@@ -13,7 +13,8 @@ import xarray as xr
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.traces.draws import SAMPLE, ZARR_PREFIX, group
-from pymc_auxspline.traces.term import KnotTrace, Trace, term_names
+from pymc_auxspline.traces.names import term_names
+from pymc_auxspline.traces.term import KnotTrace
 
 SEPARATOR = "::"
 _GROUPS = (
@@ -56,13 +57,10 @@ class Parts:
         return compat.inference_data(groups)
 
 
-def shared_name(idata: Inference, name: object = None) -> str | None:
-    """Return the name of some shared knots, if those are what a `name` means."""
-    keys = map(str, group(idata, "constant_data"))
-    found = [key.removesuffix("_shared_by") for key in keys if key.endswith("_shared_by")]
-    if name is None:
-        return found[0] if len(found) == 1 else None
-    return name if isinstance(name, str) and name in found else None
+def shared_names(constants: xr.Dataset) -> list[str]:
+    """Return the names of the knots that several series share."""
+    keys = map(str, constants)
+    return [key.removesuffix("_shared_by") for key in keys if key.endswith("_shared_by")]
 
 
 class Member(NamedTuple):
@@ -84,7 +82,7 @@ class SharedTrace(KnotTrace):
         constants = self.constants.variables
         rows = {
             constants[f"{term}_member"].values.item(): term
-            for term in term_names(self.idata)
+            for term in term_names(self.constants)
             if f"{term}_shares" in constants and constants[f"{term}_shares"].values[0] == name
         }
         self.terms = {label: rows[row] for row, label in enumerate(self.labels)}
@@ -114,15 +112,3 @@ class SharedTrace(KnotTrace):
             return Member(self.idata, term)
         prefix = term.removesuffix(self.name)
         return Member(self._parts.without_prefix(prefix), self.name)
-
-
-def read_shared(idata: Inference, name: object = None) -> SharedTrace | None:
-    """Return the shared knots that a `name` means, if it means some."""
-    found = shared_name(idata, name)
-    return None if found is None else SharedTrace(idata, found)
-
-
-def read_knots(idata: Inference, name: str | None) -> KnotTrace:
-    """Return the knots of a term, or those that several share."""
-    shared = read_shared(idata, name)
-    return Trace(idata, name) if shared is None else shared

@@ -5,18 +5,15 @@ import json
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, pairs
 from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints
 from pymc_auxspline.numerics.surface import KIND, Plane
+from pymc_auxspline.traces.names import margin_names
 from pymc_auxspline.traces.term import (
     Posterior,
     Trace,
-    margin_names,
     read_text,
     refuse_later_format,
-    surface_names,
-    term_names,
 )
 
 
@@ -68,11 +65,3 @@ class SurfaceTrace:
         for margin, column in zip(self.margins, x.T, strict=False):
             values += margin.common(column)[:, 0]
         return values + self.loc if self.plane.pure else values
-
-
-def read_surface(idata: Inference, name: object) -> SurfaceTrace | None:
-    """Return the surface that a name stands for, if it is one. With no name, the only term."""
-    names = surface_names(idata)
-    if name is None and ("f" in names or (len(names) == 1 and not term_names(idata))):
-        name = "f" if "f" in names else names[0]
-    return SurfaceTrace(Posterior(idata), name) if isinstance(name, str) and name in names else None

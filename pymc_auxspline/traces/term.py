@@ -14,78 +14,18 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.calendar import LocalClock
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import departures
+from pymc_auxspline.numerics.basis import n_columns
 from pymc_auxspline.numerics.curve import evaluate_draws
+from pymc_auxspline.numerics.densities import C_NONE
+from pymc_auxspline.numerics.expressions import ZERO, Expression
 from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
-from pymc_auxspline.numerics.shapes import exponential
+from pymc_auxspline.numerics.links import IDENTITY, Link
 from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Term
 from pymc_auxspline.traces.draws import SAMPLE, Draws, draws_of, group
 
-LOG_SIGMA = "log_sigma"  # The term of a series whose sd varies.
-_SURFACE = "_surface_settings"
 STEP_LABELS = ("", "indicator_", "location_", "joint_")
 # Values of the curve to hold at once, when only a reduction of them is wanted.
 CHUNK = 4_000_000
-
-
-def spline_names(idata: Inference) -> list[str]:
-    """Return the names of all of a trace's splines, in the order in which they were made.
-
-    Zarr does not keep the order of variables, so from format 3 on each term saves its place. The
-    sd of `detect` comes last, since it is mostly even.
-    """
-    constants, suffix = group(idata, "constant_data"), "_format_version"
-    names = [key.removesuffix(suffix) for key in map(str, constants) if key.endswith(suffix)]
-    places = {name: constants.variables.get(f"{name}_place") for name in names}
-    names.sort(key=lambda name: 0 if (own := places[name]) is None else own.values.item())
-    return sorted(names, key=lambda name: name == LOG_SIGMA and "f_least_sigma" in constants)
-
-
-def surface_names(idata: Inference) -> list[str]:
-    """Return the names of a trace's surfaces."""
-    keys = map(str, group(idata, "constant_data").coords)
-    return sorted(key.removesuffix(_SURFACE) for key in keys if key.endswith(_SURFACE))
-
-
-def margin_names(surface: str) -> tuple[str, str]:
-    """Return the names of a surface's two splines."""
-    return f"{surface}_u", f"{surface}_v"
-
-
-def term_names(idata: Inference) -> list[str]:
-    """Return the names of the splines that are no part of a surface."""
-    margins = {name for surface in surface_names(idata) for name in margin_names(surface)}
-    return [name for name in spline_names(idata) if name not in margins]
-
-
-def required_names(idata: Inference) -> list[str]:
-    """Return the same, and refuse a trace that has neither those nor a surface."""
-    return (
-        term_names(idata)
-        if surface_names(idata)
-        else term_names(idata) or [_choose_name(idata, None)]
-    )
-
-
-def _choose_name(idata: Inference, name: object) -> str:
-    if isinstance(name, str) and name in spline_names(idata):
-        return name
-    names = term_names(idata)
-    surfaces = surface_names(idata)
-    if surfaces and (not names if name is None else isinstance(name, str) and name in surfaces):
-        raise ValueError(
-            f"{name or surfaces[0]!r} is a surface, and this is for curves. Use `plot_effects`, "
-            "`effects`, `predict`, `estimate`, `knots` or `knot_count`."
-        )
-    if name is None and (len(names) == 1 or "f" in names):
-        return "f" if "f" in names else names[0]
-    names += surfaces
-    if not names:
-        remedy = "It has none: pass all that pm.sample returned, with its constant_data."
-    else:
-        remedy = f"Give one of {', '.join(map(repr, names))}."
-    if not isinstance(name, str | None):
-        raise ValueError(f"The second argument is the term's name. {remedy} Pass places as x=.")
-    raise ValueError(f"name={name!r} is not a spline term of this trace. {remedy}")
 
 
 def refuse_later_format(version: int) -> None:
@@ -172,20 +112,15 @@ class KnotTrace(Draws):
 
     def places(self, values: object, name: str) -> Floats:
         """Read places on the term's axis."""
-        places = self.axis.places(values, name, (self.space.lower, self.space.upper))
-        inputs.refuse_rows(
-            ~np.isfinite(places), f"{name} is missing or infinite", "Give finite places."
-        )
-        return places
+        return self.axis.finite_places(values, name, (self.space.lower, self.space.upper))
 
     def points(self, x: ArrayLike | None) -> Floats:
         """Read the places at which to evaluate the curve: by default, the training x."""
-        points = self.instants if x is None else np.atleast_1d(self.places(x, "x"))
-        if points.ndim != 1 or len(points) == 0:
-            raise ValueError(
-                f"x has shape {points.shape}. Give one column with at least one value."
-            )
-        return points
+        return (
+            self.instants
+            if x is None
+            else self.axis.points(x, (self.space.lower, self.space.upper))
+        )
 
     def bounds(self, lower: Place | None, upper: Place | None) -> tuple[float, float]:
         """Read a range. On a periodic curve `lower` is wrapped, and `upper` may pass the seam."""
@@ -224,12 +159,14 @@ class KnotTrace(Draws):
 class Trace(KnotTrace):
     """A term's settings and draws."""
 
-    def __init__(self, idata: Inference, name: str | None) -> None:
-        idata = idata.to_inferencedata() if hasattr(idata, "to_inferencedata") else idata
-        super().__init__(idata, name := _choose_name(idata, name))
+    def __init__(
+        self, idata: Inference, name: str, transform: Link = IDENTITY, level: Expression = ZERO
+    ) -> None:
+        """Read a term that is reported with a `level` added, and then with a `transform` undone."""
+        super().__init__(idata, name)
+        self.transform, self._level = transform, level
         self._draws("beta")
         self.loc = self.term.loc.ravel()
-        self.logged = self.has("logged")  # It is the trend of log y, and results undo the log.
         self.by = self.constant("by") if self.has("by") else None
         self.levels = self.constants[f"{name}_level"].values if self.has("levels") else None
         self.pooled = self.levels is not None and not self.settings.curves
@@ -264,13 +201,20 @@ class Trace(KnotTrace):
 
     @property
     def outside_level(self) -> Numbers:
-        """The draws of a level that is reported with the curve, though it is no part of the term.
+        """The draws of a level that is reported with the curve, though it is no part of it."""
+        return self._level.evaluate(self.variable)
 
-        That is `sigma` for the log sd of `detect`, whose term holds only the steps.
-        """
-        if self.name != LOG_SIGMA or "f_least_sigma" not in self.constants:
-            return 0.0
-        return np.log(self.variable("sigma") - self.constants["f_least_sigma"].values.item())
+    def how_plain(self) -> tuple[Array, Array]:
+        """Tell in which draws it is more than a constant, and in which more than a line."""
+        columns = np.array([n_columns(self.space, k) for k in range(self.count.max() + 1)])
+        columns, on = columns[self.count], np.ones(len(self), bool)
+        if self.settings.select:
+            on = (self.c > C_NONE).any(axis=1)
+        if self.settings.monotone:  # Its rises may all be zero.
+            rises = np.abs(np.diff(self.beta))[..., : columns.max() - 1]
+            in_use = np.arange(1, columns.max()) < columns[:, None, None]
+            on &= (rises * in_use).any(axis=(1, 2))
+        return on & (columns > 1), on & (columns > self.settings.straight)
 
     @property
     def width(self) -> int:
@@ -306,12 +250,13 @@ class Trace(KnotTrace):
         return values + self.departures(x, derivative) if self.pooled else values
 
     def reported(self, x: Floats, derivative: int = 0) -> Floats:
-        """Return `curves` as people are given them: at instants, and with any log of y undone."""
+        """Return `curves` as people are given them: at instants, and in the units of y."""
         x = self.on_clock(x)
-        if not self.logged:
+        if self.transform is IDENTITY:
             return self.curves(x, derivative)
         taylor = [self.curves(x, d) / math.factorial(d) for d in range(derivative + 1)]
-        return exponential(np.stack(taylor, axis=-1))[..., -1] * math.factorial(derivative)
+        series = self.transform.invert_series(np.stack(taylor, axis=-1))
+        return series[..., -1] * math.factorial(derivative)
 
     def at_rows(
         self, x: Floats, by: Array | None, rng: np.random.Generator | None = None
@@ -406,10 +351,10 @@ class Posterior(Draws):
         few._terms, few._most = {}, most
         return few
 
-    def term(self, name: str) -> Trace:
-        """Return the same draws of one term."""
+    def term(self, name: str, transform: Link = IDENTITY, level: Expression = ZERO) -> Trace:
+        """Return the same draws of one term. Its component says how it is reported."""
         if name not in self._whole:
-            self._whole[name] = Trace(self.idata, name)
+            self._whole[name] = Trace(self.idata, name, transform, level)
         if name not in self._terms:
             self._terms[name] = self._whole[name].thinned(self._most)
         return self._terms[name]

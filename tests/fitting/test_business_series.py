@@ -8,7 +8,7 @@ from scipy import stats
 import pymc_auxspline as pas
 from benchmarks.faults import correlated
 from pymc_auxspline import compat
-from pymc_auxspline.results.fitted import read_fit
+from pymc_auxspline.results.loading import Result
 from tests.helpers import assert_covers
 
 RUN = {"chains": 1, "tune": 200, "draws": 400, "random_seed": 1, "progressbar": False}
@@ -195,7 +195,7 @@ def test_a_latent_series_at_new_times_against_its_dense_conditional(rng):
     idata = pas.fit(
         x, rng.poisson(9, 7), "poisson", degree=0, noise="ar", **QUIET | {"draws": 4000}
     )
-    fitted, new = read_fit(idata), np.array([-1.0, 3, 4.5, 10, 11])
+    fitted, new = Result(idata).model, np.array([-1.0, 3, 4.5, 10, 11])
     latent = next(one for one in fitted.spec.components if one.is_noise)
     drawn, white = latent.predict(fitted.posterior, fitted.rows_at(new), rng), []
     draws = (fitted.posterior.variable(key) for key in ("latent", "latent_sd", "rho"))

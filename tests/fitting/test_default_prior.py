@@ -10,6 +10,7 @@ from scipy import stats
 import pymc_auxspline as pas
 from benchmarks import tables
 from pymc_auxspline.fitting import single
+from pymc_auxspline.fitting.building import build
 from pymc_auxspline.sampler import resolution
 from pymc_auxspline.spec.engine import make_sampler
 from pymc_auxspline.steps import planning, verification
@@ -98,7 +99,7 @@ def test_rare_events_are_no_odd_rows():
 def test_deviance_residuals_against_their_closed_forms(family):
     rng, x = np.random.default_rng(0), np.linspace(0, 1, 60)
     y = np.r_[40.0, 0.0, rng.poisson(4, 58)]
-    spec = single.make_spec(x, y, family, {}, dict(chains=1, draws=1, tune=1))[0]
+    spec = build(single.make_request(x, y, family, {}, 1))[0]
     sampler = make_sampler(spec, rng)
     eta = sampler.likelihood.predictors[0] + sampler.likelihood.numbers[0]
     if family == "normal":

@@ -17,9 +17,10 @@ from pymc_auxspline import compat
 from pymc_auxspline.components import KINDS
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.fitting import direct
-from pymc_auxspline.results.fitted import read_fit
-from pymc_auxspline.sampler.chain import Sampler
+from pymc_auxspline.results.loading import Result
+from pymc_auxspline.sampler.responses import Run
 from pymc_auxspline.spec.model import to_model
+from pymc_auxspline.spec.responses import Record
 from pymc_auxspline.steps import planning
 from pymc_auxspline.traces.draws import group as trace_group
 from tests.helpers import ROOT, assert_same_mean, sample, some_slow, wiggle
@@ -80,7 +81,7 @@ FITS = {
 
 def summaries(idata):
     """Each parameter in a few rows, the counts, and the log of each positive scalar."""
-    fitted = read_fit(idata)
+    fitted = Result(idata).model
     shape, spec = fitted.posterior.shape, fitted.spec
     found = [
         np.broadcast_to(one, (np.prod(shape), 48))[:, ::12] for one in fitted.parameters(spec.rows)
@@ -92,7 +93,9 @@ def summaries(idata):
 
 def test_every_family_and_kind_of_component_has_a_case():
     """A mapped component only describes a model of one's own, and is never sampled."""
-    specs = [read_fit(fit(draws=1, tune=0, chains=1, **UNCHECKED)).spec for fit in FITS.values()]
+    specs = [
+        Result(fit(draws=1, tune=0, chains=1, **UNCHECKED)).model.spec for fit in FITS.values()
+    ]
     assert {spec.family.name for spec in specs} == set(FAMILIES)
     assert {one.kind for spec in specs for one in spec.components} == set(KINDS) - {"mapped"}
 
@@ -100,7 +103,7 @@ def test_every_family_and_kind_of_component_has_a_case():
 @pytest.mark.parametrize("name", some_slow(FITS, "negative_binomial"))
 def test_the_direct_path_is_the_model_that_it_writes(name):
     alone = FITS[name](draws=2000, **UNCHECKED)
-    model = to_model(read_fit(alone).spec)
+    model = to_model(Record.of(Result(alone).model.spec))
     twin = sample(1000, model=model)
     assert "diverging" not in twin.sample_stats  # The reading was confirmed, and left NUTS nothing.
     for group in ("posterior", "observed_data", "constant_data"):
@@ -119,7 +122,9 @@ def test_the_direct_path_is_the_model_that_it_writes(name):
 def test_the_direct_path_agrees_with_steps_that_read_nothing(name, monkeypatch):
     alone = FITS[name](draws=2000, **UNCHECKED)
     monkeypatch.setattr(planning, "find_likelihood", lambda *given: None)
-    twin = sample(1500, tune=500, target_accept=0.95, model=to_model(read_fit(alone).spec))
+    twin = sample(
+        1500, tune=500, target_accept=0.95, model=to_model(Record.of(Result(alone).model.spec))
+    )
     assert "diverging" in twin.sample_stats
     assert_same_mean(summaries(alone), summaries(twin))
 
@@ -155,7 +160,7 @@ def test_a_new_shape_of_model_compiles_nothing():
 
 
 def test_an_error_in_one_thread_stops_the_others_and_reaches_the_caller(monkeypatch):
-    samplers, tune, lock = [], Sampler.tune, threading.Lock()
+    samplers, tune, lock = [], Run.tune, threading.Lock()
 
     def fail_second(self, draws):
         with lock:
@@ -164,10 +169,10 @@ def test_an_error_in_one_thread_stops_the_others_and_reaches_the_caller(monkeypa
                 raise ZeroDivisionError("planted")
         tune(self, draws)
 
-    monkeypatch.setattr(Sampler, "tune", fail_second)
+    monkeypatch.setattr(Run, "tune", fail_second)
     with pytest.raises(ZeroDivisionError, match="planted"):
         pas.fit(X, Y, draws=200_000, chains=2, cores=2, record=False, max_knots=4, **QUIET)
-    assert samplers[0].engine.kept < 200_000
+    assert samplers[0].engines.kept < 200_000
 
 
 def test_ctrl_c_returns_the_draws_so_far(monkeypatch):

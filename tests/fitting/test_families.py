@@ -10,7 +10,7 @@ import pymc_auxspline as pas
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.beta_binomial import MOST_SUMMED, BetaBinomialLaw
 from pymc_auxspline.model.graphs import evaluate
-from pymc_auxspline.results.observations import INVERSE_LINKS
+from pymc_auxspline.numerics.links import LINKS
 from pymc_auxspline.sampler.likelihood import log_likelihood, write_scores
 from tests.helpers import assert_covers, real, sample, some_slow
 
@@ -41,7 +41,7 @@ def test_the_compiled_density_is_pymcs_and_scipys(name, varies):
         own.levels[:] = levels[:, 0] + rng.normal(0, 0.02, len(levels))
         eta = own.rows + own.levels[:, None]
         scipys = family.pointwise(y, eta, known)
-        values = [INVERSE_LINKS[one.link](e) for one, e in zip(family.parameters, eta, strict=True)]
+        values = [LINKS[one.link].invert(e) for one, e in zip(family.parameters, eta, strict=True)]
         with pm.Model() as model:
             family.observe("y", values, known, y.astype(int) if family.discrete else y)
         np.testing.assert_allclose(evaluate(model.logp(sum=False)[0]), scipys, rtol=1e-7)

@@ -22,7 +22,7 @@ def mean(draws):
 
 
 def chain(formula, rows, family="normal"):
-    spec = regression._make_spec(formula, rows, family, {})[0]
+    spec = regression.make_spec(formula, rows, family, {})[0]
     return make_sampler(spec, np.random.default_rng(0))
 
 

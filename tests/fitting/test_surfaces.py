@@ -11,7 +11,7 @@ from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.model.surface_knots import some_knots
 from pymc_auxspline.numerics import surface
 from pymc_auxspline.numerics.surface import Plane
-from pymc_auxspline.results.fitted import read_fit
+from pymc_auxspline.results.loading import Result
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.surface import update
 from pymc_auxspline.spec.engine import make_sampler
@@ -72,7 +72,7 @@ def test_the_marginal_likelihood_against_a_dense_one():
     idata = pas.gam(
         "y ~ s(a, n_knots=0) + s(b, n_knots=0) + ti(a, b) + (1 | g)", frame, weights="w", **QUICK
     )
-    sampler = make_sampler(read_fit(idata).spec, np.random.default_rng(0))
+    sampler = make_sampler(Result(idata).model.spec, np.random.default_rng(0))
     state, predictor, table = sampler.components["ti(a, b)"], sampler.predictors[0], sampler.table
     state.take(some_knots(100, 6, 1.0, RNG))
     state.log_prior_of_count[:] = stats.poisson.logpmf(np.arange(101), 30)

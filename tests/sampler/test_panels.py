@@ -39,7 +39,7 @@ def test_panels_sum_what_rows_sum(family):
     rows = pd.DataFrame(rng.random((203, 3)), columns=list("xuv"))
     rows["g"] = rng.choice(list("abcde"), len(rows))
     rows["y"] = rng.poisson(np.exp(1 + np.sin(9 * rows["x"]) + rows["u"]))
-    spec = regression._make_spec("y ~ s(x) + s(u) + v + (1 | g)", rows, family, {})[0]
+    spec = regression.make_spec("y ~ s(x) + s(u) + v + (1 | g)", rows, family, {})[0]
     sampler = make_sampler(spec, rng)
     sampler.search()
     found, expected = both_ways(sampler.predictors[0])

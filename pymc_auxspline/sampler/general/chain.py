@@ -262,17 +262,16 @@ class GeneralSampler:
             per_knot = moves / (term.usual_knots + 2.0)
             term.moves_per_knot = np.clip(per_knot, FEWEST_PER_KNOT, effort.MOST_PER_KNOT)
 
-    def tune(self, draws: int, record_at: int = 0) -> None:
-        """Make some tuning draws, and note whether the chain has `settled`."""
-        for _ in range(draws):
-            self.turns.gain = 2.0 / np.sqrt(4.0 + 4.0 * (self.tuned - self.fitted_at))
-            turns.draw(self.turns, True)
-            self.tuned += 1
-            if self.fitter is not None:
-                self._learn(self.fitter)
-            if self.tuned % AFTER_A_FIT == 0 and self.tuned >= self.fitted_at + AFTER_A_FIT:
-                longest = effort.TUNING_TIMES * self._longest_time()
-                self.settled = self.tuned >= max(effort.LEAST_TUNING, longest)
+    def tune_once(self, record_at: int = 0) -> None:
+        """Make a tuning draw, and note whether the chain has `settled`."""
+        self.turns.gain = 2.0 / np.sqrt(4.0 + 4.0 * (self.tuned - self.fitted_at))
+        turns.draw(self.turns, True)
+        self.tuned += 1
+        if self.fitter is not None:
+            self._learn(self.fitter)
+        if self.tuned % AFTER_A_FIT == 0 and self.tuned >= self.fitted_at + AFTER_A_FIT:
+            longest = effort.TUNING_TIMES * self._longest_time()
+            self.settled = self.tuned >= max(effort.LEAST_TUNING, longest)
 
     def _learn(self, fitter: Fitter) -> None:
         """Keep the draw, and fit the quadratic to the later ones if that is due."""

@@ -114,7 +114,7 @@ class SplineState(TermState):
         self.term, self.records, self.places = term, records, self.scale_places.tolist()
         self.runs, self.most_columns = runs, term.curves * raw
         self.order = np.argsort(self.reads[0], kind="stable")
-        self.first, self.is_margin = first, False
+        self.first, self.is_margin, self.is_shared = first, False, False
         self.use_moves(FREE_MOVES, term.settings.learn_c)
 
     def use_moves(self, weights: dict[Move, float], c: bool) -> None:
