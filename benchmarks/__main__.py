@@ -20,6 +20,7 @@ NAMES = [
     "engine",
     "own_models",
     "series",
+    "correlated",
     "forecasts",
     "additive",
     "surfaces",

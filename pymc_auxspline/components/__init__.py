@@ -8,6 +8,7 @@ KINDS: dict[str, type[Component]] = {
     name: importlib.import_module(f"{__name__}.{name}").KIND
     for name in (
         "spline",
+        "levels",
         "surface",
         "linear",
         "group",

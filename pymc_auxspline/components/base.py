@@ -22,6 +22,8 @@ from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Ints, Numbers
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.predictor import ComponentState
+from pymc_auxspline.sampler.shared.sharing import Sharing
+from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.traces.draws import describe
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.term import Posterior
@@ -96,6 +98,10 @@ class Component(ABC):
         self, parameters: tuple[int, ...], rows: Rows, table: Table
     ) -> dict[str, ComponentState]:
         """Make what moves it in one chain, given the parameters that it is added to."""
+
+    def sharings(self, terms: Mapping[str, SplineState]) -> list[Sharing]:
+        """Return what moves any knots that its states share, given a chain's terms by name."""
+        return []
 
     @property
     def parameters(self) -> tuple[int, ...] | None:

@@ -30,7 +30,7 @@ from pymc_auxspline.model.spline import add_term
 from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
-from pymc_auxspline.numerics.jit import Floats, Numbers
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers
 from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.knots.state import Draw
@@ -64,7 +64,17 @@ class SplineTerm(Component):
     @property
     def parameters(self) -> tuple[int, ...] | None:
         """The parameters that a model written by hand gives its curves to."""
-        return None if self.attachment is None else self.attachment.parameters
+        return None if self.attachment is None else self.attachment.parameters or None
+
+    @property
+    def parts(self) -> list[str]:
+        """The names of any other terms and knots in a trace that are only parts of it."""
+        return []
+
+    @property
+    def rows_that_read(self) -> Array:
+        """Which rows it adds anything to."""
+        return np.asarray(self._attachment.multiplier[0] != 0.0)
 
     @property
     def reads(self) -> set[str]:

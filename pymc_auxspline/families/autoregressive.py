@@ -97,6 +97,11 @@ class SeriesLikelihood(Likelihood):
         self.classes[:], self.moves_classes, self.samples_latent = values, sampled, sampled
         _find_predecessors(self)
 
+    def neighbours(self) -> tuple[Ints, Ints]:
+        """Return each row of a series but its first, and the row before it."""
+        follows = np.diff(self.series_of) == 0
+        return self.order[1:][follows], self.order[:-1][follows]
+
     def log_latent_prior(self) -> float:
         """Return the log prior of the classes, if they move."""
         return _log_prior_of_classes(self) if self.samples_latent else 0.0

@@ -153,8 +153,9 @@ class _Builder:
 
 
 def _check_size(spec: Spec, draws: int) -> None:
-    """Refuse a trace that is too large."""
-    curves = sum(len(spec.components[term]) for term in spec.terms() if term.record)
+    """Refuse a series whose trace would be too large."""
+    recorded = (term for term in spec.terms() if term.record and term.role is not Role.EFFECT)
+    curves = sum(len(spec.components[term]) for term in recorded)
     bytes_of_one = limits.BYTES_PER_VALUE * draws * len(spec.y)
     has_latent_series = any(one.role is Role.NOISE for one in spec.components)
     if has_latent_series and bytes_of_one > limits.MAX_TRACE_BYTES:

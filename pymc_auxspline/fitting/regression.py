@@ -88,7 +88,7 @@ def _column_names(data: DataFrameLike, given: Arguments) -> dict[str, str]:
     return dict(sorted(named.items()))
 
 
-class _Table(NamedTuple):
+class _Regression(NamedTuple):
     """A formula that has been read, and the columns that it needs in the rows that are complete."""
 
     text: str
@@ -102,7 +102,9 @@ class _Table(NamedTuple):
     notes: list[str]
 
 
-def _read_table(formula: str, data: DataFrameLike, family: Family, arguments: Arguments) -> _Table:
+def _read_table(
+    formula: str, data: DataFrameLike, family: Family, arguments: Arguments
+) -> _Regression:
     given = {key: value for key, value in arguments.items() if value is not None}
     response, side = read_formula(formula, "formula", True)
     assert response is not None
@@ -119,7 +121,7 @@ def _read_table(formula: str, data: DataFrameLike, family: Family, arguments: Ar
             raise ValueError(
                 f"{key} has {len(given[key])} values for {len(kept)} rows. Give one for each."
             )
-    return _Table(formula, response, sides, data, frame, kept, given, named, notes)
+    return _Regression(formula, response, sides, data, frame, kept, given, named, notes)
 
 
 def _check_time_terms(sides: dict[int, Terms], family: Family) -> None:
@@ -140,7 +142,9 @@ def _check_time_terms(sides: dict[int, Terms], family: Family) -> None:
             )
 
 
-def _make_request(table: _Table, family: Family, draws: int, taken: Collection[str]) -> Request:
+def _make_request(
+    table: _Regression, family: Family, draws: int, taken: Collection[str]
+) -> Request:
     """Expand the formula. A column with a `taken` name gets another."""
     expander = Expander(table.frame, taken)
     sides = {

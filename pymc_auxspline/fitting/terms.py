@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_auxspline.components.base import Role
 from pymc_auxspline.components.group import Group
+from pymc_auxspline.components.levels import SharedLevels
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.components.surface import SurfaceTerm
 from pymc_auxspline.data import inputs, limits
@@ -86,7 +87,8 @@ def _spline(request: Request, asked: Smooth, scales: Sequence[Expression]) -> Sp
         values = per_curve(own_scale, "scale", stored.term.settings.curves, True)
         scales = list(map(expression, values.flat))
     by_key = asked.by or "by"
-    return SplineTerm(asked.name, stored, tuple(scales), asked.x, by_key, record, request.dim)
+    term = SplineTerm(asked.name, stored, tuple(scales), asked.x, by_key, record, request.dim)
+    return SharedLevels.where_possible(term, given)
 
 
 def make_smooth(request: Request, smooth: Smooth, scale: Expression) -> SplineTerm:

@@ -14,9 +14,10 @@ from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.numerics.densities import C_NONE
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.links import IDENTITY, LOG, Link
-from pymc_auxspline.sampler.chain import Sampler
-from pymc_auxspline.spec.engine import make_sampler
+from pymc_auxspline.sampler.responses import Run
+from pymc_auxspline.spec.engine import make_run
 from pymc_auxspline.spec.record import Spec
+from pymc_auxspline.spec.responses import Record
 
 # Arguments that are in the units of y, or that already put it on another scale.
 IN_UNITS = ("errors", "link", "loc", "scale")
@@ -62,20 +63,21 @@ def _for_a_trial(request: Request) -> Request:
     return replace(request, sides=request.sides | {0: mean}).at(firsts)
 
 
-def _trial_chain(spec: Spec) -> Sampler:
+def _trial_chain(spec: Spec) -> Run:
     """Return a chain in which the seasons hold still, since a drift would hide their growth."""
     still = spec.replacing({one: None for one in spec.components if isinstance(one, Drift)})
-    sampler = make_sampler(still, np.random.default_rng(0))
-    sampler.compile()
-    return sampler
+    run = make_run(Record.of(still), np.random.default_rng(0))
+    run.compile()
+    return run
 
 
-def _log_evidence(sampler: Sampler) -> float:
+def _log_evidence(run: Run) -> float:
     """Return Schwarz's approximation to the log evidence, averaged over a short chain."""
-    sampler.search()
+    run.search()
+    (sampler,) = run.samplers.values()
     found, cost = [], 0.5 * np.log(len(sampler.likelihood.y))
     for _ in range(TRIAL_DRAWS):
-        sampler.tune_once()
+        run.tune_once()
         present = (one for one in sampler.terms if one.chain.current.c.max() > C_NONE)
         parameters = sum(one.size + one.chain.current.k * (len(one.moves) > 1) for one in present)
         fit = sampler.log_likelihood() + sampler.likelihood.log_latent_prior()

@@ -31,13 +31,14 @@ from pymc_auxspline.traces.ordering import ORDER
 # The default leaves room for this many changes for each series, up to a limit.
 CHANGES_PER_SERIES, MOST_CHANGES = 3, 250
 # What a term cannot have if it shares its knots.
-UNSHAREABLE = ("intervals", "period", "curves", "monotone", "select", "by", "dims")
+UNSHAREABLE = ("intervals", "period", "curves", "monotone", "by", "dims")
 
 
 class SharedIndicatorsRV(TermRV):
     """z, with a row for each series. Its parameters are the most knots of each, and a `Term`."""
 
     name = "shared_knot_indicators"
+    of_levels = False  # As for `SharedKnots`.
     _print_name = ("SharedKnotIndicators", "\\operatorname{SharedKnotIndicators}")
 
 
@@ -73,6 +74,13 @@ class SharedKnots:
     name: str
     stored: StoredTerm
     labels: list[Hashable]  # of the series
+    of_levels: bool = False  # The series are the levels of `by`, and may share a likelihood.
+
+    @staticmethod
+    def plain_labels(labels: Sequence[Hashable]) -> list[Hashable]:
+        """Return labels that any file can hold: numbers, or text."""
+        plain = pd.Index(labels).inferred_type in ("integer", "floating")
+        return list(labels if plain else map(str, labels))
 
     @classmethod
     def make(
@@ -99,8 +107,7 @@ class SharedKnots:
         slots = np.tile(term.domain, (most + 1, 1))
         uniform = term.settings._replace(by_rank=False)  # The series may have different x.
         shared = dataclasses.replace(term, settings=uniform, intervals=slots, log_prior=log_count)
-        plain = pd.Index(labels).inferred_type in ("integer", "floating")
-        return cls(name, StoredTerm(shared, x.axis), list(labels if plain else map(str, labels)))
+        return cls(name, StoredTerm(shared, x.axis), cls.plain_labels(labels))
 
     def member(self, own: StoredTerm, row: int) -> StoredTerm:
         """Return a term of the same domain as that of the series in one row."""
@@ -134,11 +141,12 @@ class SharedKnots:
         model.add_coord(f"{self.name}_slot", np.arange(len(self.stored.term.intervals)))
         most = constant(np.array([one.term.max_knots for one in members]))
         start = constant(np.zeros((len(members), len(self.stored.term.intervals)), np.int64))
-        log_subset = constant(subset_prior(len(members)).log_subset)
+        log_subset = constant(subset_prior(len(members), self.of_levels).log_subset)
         z = SharedIndicatorsRV.build(
             seeded(prior_draws.draw_shared_indicators), start, most, log_subset, *frame.saved
         )
         z = model.register_rv(z, f"{self.name}_z")
+        z.owner.op.of_levels = self.of_levels
         model.named_vars_to_dims[z.name] = (f"{self.name}_series", f"{self.name}_slot")
         gamma = LocationsRV.build(
             seeded(prior_draws.draw_locations), frame.start_gamma, z, *frame.saved
@@ -180,7 +188,8 @@ def SharedSplines(  # noqa: N802
 ) -> dict[Hashable, Tensor]:
     """Add a spline for each of several series. They share their knots, and each may sit one out.
 
-    Give each curve a likelihood of its own. For a series with gaps, index its curve.
+    Give each curve a likelihood of its own, or else its own rows of one likelihood, by multiplying
+    it by zero in the others. For a series with gaps, index its curve.
 
     Parameters
     ----------
@@ -190,7 +199,7 @@ def SharedSplines(  # noqa: N802
     series : names
     loc, scale : one value, or one for each series in their order
     x, record, **options
-        As for `Spline`, without `intervals`, `period`, `curves`, `monotone`, `select`, `by` and
+        As for `Spline`, without `intervals`, `period`, `curves`, `monotone`, `by` and
         `dims`. `n_knots` and `max_knots` count the places at which any series has a knot.
 
     Returns

@@ -183,7 +183,7 @@ def plot_curve(
         _future(ax, trace, fitted, forecast, prob)
     if not trace.settings.smooth:
         _changes(ax, result, trace, level)
-    _knots(ax, trace)
+    _knots(ax, trace if level is None else trace.with_own_knots(level)[0])
     shape = "{}" if scale is trace.transform else scale.inverse_label
     ax.set_ylabel(shape.format(canvas.as_text(trace.name)))
     canvas.label_x(ax, fitted, trace.name)

@@ -9,6 +9,8 @@ from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.residuals import Residuals
 from pymc_auxspline.spec.record import JACOBIAN, POSITION
 
+# A check fails below this p-value. With all of them, a right model fails up to 2% of the time.
+LEVEL = 0.002
 # In thousands of rows any departure is significant. It matters if the bands are too wide or too
 # narrow by this factor, or if the mean is off by this many sds of the noise, in root mean square.
 BAND_ERROR, MEAN_ERROR = 1.15, 0.2

@@ -6,7 +6,7 @@ excess of an even scatter. One that usually holds two knots is two changes, and 
 """
 
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.loading import Result
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.traces.shared import LevelsTrace, SharedTrace
 from pymc_auxspline.traces.term import KnotTrace, Trace
 
 # A stretch extends for as long as knots are this dense, relative to an even scatter of them.
@@ -91,8 +92,8 @@ def _kind(trace: Trace, breaks: list[Floats]) -> str:
 class _Breaks:
     """All the knots of one curve, sorted along x, with what breaks at each."""
 
-    def __init__(self, trace: Trace, curve: Hashable | None) -> None:
-        _, left, right = curve_breaks(trace, trace.which_curve(curve))
+    def __init__(self, trace: Trace, curve: int = 0) -> None:
+        _, left, right = curve_breaks(trace, curve)
         self.trace, self.powers = trace, list(trace.settings.breaking[:2])
         self.draws, self.places, order = _sorted_knots(trace)
         self.sizes = (right - left)[order][:, self.powers]
@@ -185,16 +186,20 @@ def change_table(
     min_probability: float = 0.5,
 ) -> pd.DataFrame:
     """Return `changes` for a trace that has been read."""
+    if curve is None and isinstance(trace, LevelsTrace):
+        return _of_several(trace.shared, trace.members, prob, min_probability)[0]
     tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
     least = inputs.probability(min_probability, "min_probability")
-    own = _Breaks(trace, curve)
+    by_size = result.seeks_changes(trace)
+    trace, index = trace.with_own_knots(curve)
+    own = _Breaks(trace, index)
     rows = [
         _locate(trace, own.draws[run], own.places[run], own.sizes[run, 0], tail) | own.describe(run)
         for run in _stretches(trace, own.draws, own.places, least)
     ]
     table = _table(trace, rows, own.percentages)
     ties = table["location"]
-    if result.seeks_changes(trace):  # Among the certain ones, the largest first.
+    if by_size:  # Among the certain ones, the largest first.
         reach = (trace.space.upper - trace.space.lower) / (len(table) + 1) / 2.0
         ties = -np.hypot(
             np.array([row["size"] for row in rows], float), table.get("slope_change", 0.0) * reach
@@ -208,6 +213,13 @@ def shared_changes(
     """Return `changes` for several series, and the probability of each change in each series."""
     shared = responses.together
     assert shared is not None
+    members = (responses.member(label).curve(None) for label in shared.labels)
+    return _of_several(shared, members, prob, min_probability)
+
+
+def _of_several(
+    shared: SharedTrace, traces: Iterable[Trace], prob: float, min_probability: float
+) -> tuple[pd.DataFrame, Floats]:
     tail = (1.0 - inputs.probability(prob, "prob")) / 2.0
     least = inputs.probability(min_probability, "min_probability")
     draws, places, order = _sorted_knots(shared)
@@ -217,8 +229,7 @@ def shared_changes(
     runs = list(_stretches(shared, draws, places, least))
     chances = np.zeros((len(runs), len(shared.labels)))
     parts = [list[Row]() for _ in runs]
-    for s, label in enumerate(shared.labels if runs else ()):
-        own = _Breaks(responses.member(label).curve(None), None)
+    for s, own in enumerate(map(_Breaks, traces if runs else ())):
         for j, run in enumerate(runs):
             start = own.places.searchsorted(places[run.start])
             stop = own.places.searchsorted(places[run.stop - 1], "right")
@@ -269,15 +280,16 @@ def changes(
     If the fit was to logs, the sizes are still in the units of y. `percent_change` is then the
     break in the level, and `percent_growth_change` that in the growth for each unit of x.
 
-    For several series, a row is a change that any of them has. `series` lists those that more
-    probably did than not, and `n_series` is how many did, on average. The sizes are then means over
-    the series that took part, whatever their units. With `curve`, the rows are one series' own.
+    For several series, or for the levels of `by` in a one-call function, a row is a change that any
+    of them has. `series` lists those that more probably did than not, and `n_series` is how many
+    did, on average. The sizes are then means over the series that took part, whatever their units.
+    With `curve`, the rows are one series' own.
 
     Parameters
     ----------
     curve : name or index, optional
-        One of several series. Or whose breaks to measure among several curves, by default the
-        first's.
+        One of several series or levels. Or whose breaks to measure among several curves, by default
+        the first's.
     min_probability : float
         Leave out the changes that are less probable than this.
 

@@ -19,6 +19,7 @@ from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results import misfit, serial
 from pymc_auxspline.results.advice import (
     BAND_ERROR,
+    LEVEL,
     Finding,
     correlation_matters,
     correlation_remedy,
@@ -42,8 +43,6 @@ from pymc_auxspline.results.responses import Responses
 from pymc_auxspline.spec.record import POSITION
 from pymc_auxspline.traces.term import Trace
 
-# A check fails below this p-value. With all of them, a right model fails up to 2% of the time.
-LEVEL = 0.002
 # The largest of many z-scores has a long upper tail. A normal law this much wider approximates it.
 TAIL = 1.15
 # Ranking more rows than this would take seconds, so a longer series is thinned.
@@ -372,7 +371,11 @@ def misfit_warning(fitted: Fitted) -> str:
     if np.ptp(fitted.y) == 0.0:  # Its residuals are those of the prior.
         return ""
     table = check_table(residuals_of(fitted))
-    advice = sorted(table["advice"][table["matters"]], key=lambda text: not text.startswith("Row "))
+    failed = table["advice"][table["matters"]]
+    # Those checks of a formula that come after "curvature" take the rows to be independent.
+    first = ("season", "curvature", "correlation") if fitted.spec.function == "gam" else ()
+    ranks = [(not text.startswith("Row "), name not in first) for name, text in failed.items()]
+    advice = [failed.iloc[i] for i in sorted(range(len(failed)), key=ranks.__getitem__)]
     lead = "The noise does not fit the model, so its knots and bands may mislead (see `check`)."
     return " ".join([lead, *advice]) if advice else ""
 

@@ -7,11 +7,13 @@ describe, and an older release saved less. Whatever terms a record leaves out ar
 import contextlib
 import json
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import xarray as xr
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.components import KINDS
 from pymc_auxspline.components.base import Component, Role
 from pymc_auxspline.components.mapped import ROW
 from pymc_auxspline.components.spline import SplineTerm
@@ -30,6 +32,7 @@ from pymc_auxspline.traces import names
 from pymc_auxspline.traces.draws import OUTLIER_MARK, SPIKE_MARK, draws_of, group, ordered_group
 from pymc_auxspline.traces.notes import Notes, read_notes
 from pymc_auxspline.traces.ordering import by_labels
+from pymc_auxspline.traces.shared import shared_names
 from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import Posterior, Trace, format_version, read_text
 
@@ -137,7 +140,8 @@ class Result:
         """Return a spline as its record has it, or else as its own constants do."""
         for record in self._called:
             if name in record["components"]:
-                return SplineTerm.load(name, record["components"][name][1], self.constants)
+                kind, saved = record["components"][name]
+                return cast(SplineTerm, KINDS[kind].load(name, saved, self.constants))
         older = self.model.spec.terms() if self._is_older and self.model else []
         recorded = next((term for term in older if term.name == name), None)
         return recorded or SplineTerm(name, StoredTerm.load(self.constants, name), (ONE,))
@@ -145,10 +149,23 @@ class Result:
     @cached_property
     def splines(self) -> dict[str, SplineTerm]:
         """The splines that are no part of a surface. Steps about a sigma come last."""
-        found = map(self._spline, names.term_names(self.constants))
+        terms = list(map(self._spline, names.term_names(self.constants)))
+        wholes = {part: term for term in terms for part in term.parts}
+        found = dict.fromkeys(wholes.get(term.name, term) for term in terms if not term.parts)
         return {
             one.name: one for one in sorted(found, key=lambda one: bool(one.outside_level.names))
         }
+
+    @cached_property
+    def shared_names(self) -> list[str]:
+        """The knots that several responses share."""
+        found = shared_names(self.constants)
+        parts = (
+            {part for term in self.splines.values() for part in term.parts}
+            if found and self._called
+            else ()
+        )
+        return [name for name in found if name not in parts]
 
     @cached_property
     def surfaces(self) -> dict[str, SurfaceTerm]:

@@ -165,11 +165,11 @@ def segments(
     responses = Responses(idata, name, curve)
 
     def tabulate(result: Result) -> pd.DataFrame:
-        trace = result.curve(name)
-        own = trace.which_curve(responses.level)
+        whole = result.curve(name)
+        trace, own = whole.with_own_knots(responses.level)
         pieces = _straight_pieces(trace, own, n_knots)
         draws = _lines_in_units(trace, pieces)
-        if (link_of(result, trace) if link is None else LINKS[link]).multiplies:
+        if (link_of(result, whole) if link is None else LINKS[link]).multiplies:
             draws |= _percentages(trace, own, pieces, lower, upper, trace.axis.length(per, "per"))
         table = {"start": trace.label(pieces.starts), "end": trace.label(pieces.ends)}
         for quantity, values in draws.items():

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.results.loading import Result
-from pymc_auxspline.traces.shared import SharedTrace, shared_names
+from pymc_auxspline.traces.shared import SharedTrace
 from pymc_auxspline.traces.surface import SurfaceTrace
 from pymc_auxspline.traces.term import KnotTrace
 
@@ -49,7 +49,7 @@ class Responses:
 
     def __init__(self, idata: Inference, name: object = None, curve: Hashable = None) -> None:
         self.whole, self.name, self.curve = Result(idata), name, curve
-        known = shared_names(self.whole.constants)
+        known = self.whole.shared_names
         named = name if isinstance(name, str) and name in known else None
         lone = known[0] if len(known) == 1 else None
         self.shared: SharedTrace | None = None

@@ -15,7 +15,7 @@ from pymc_auxspline.data.timed import is_like_a_time
 from pymc_auxspline.families.autoregressive import clock_of
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Ints
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.results.advice import Finding, correlation_matters, correlation_remedy
+from pymc_auxspline.results.advice import LEVEL, Finding, correlation_matters, correlation_remedy
 from pymc_auxspline.results.residuals import Residuals
 from pymc_auxspline.spec.record import Spec
 
@@ -136,4 +136,6 @@ def correlation(found: Residuals) -> Finding | None:
     (value, z_score), order = tests[best], orders[best]
     matters = correlation_matters(value) and (order.time_text is not None or value > IN_ROW_ORDER)
     p_value = min(float(special.ndtr(-z_score)) * len(orders), 1.0)
+    if order.time_text is None and p_value >= LEVEL:  # The rows may have no order to check.
+        return None
     return Finding(value, p_value, _advice(order, found), matters)

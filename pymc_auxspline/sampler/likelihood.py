@@ -146,6 +146,10 @@ class Likelihood(Struct):
         """Take up the latent variables that are part of the model, to be `sampled` or held."""
         raise NotImplementedError
 
+    def neighbours(self) -> tuple[Ints, Ints]:
+        """Return the pairs of rows whose noise may be correlated directly."""
+        return np.empty(0, np.int64), np.empty(0, np.int64)
+
     def log_latent_prior(self) -> float:
         """Return the log prior of the latent variables that are part of the model."""
         return 0.0

@@ -1,7 +1,6 @@
 """One chain of a whole record: in each draw, every response makes its own moves in turn.
 
-Responses may share the knots of one term each. A draw then starts with the joint moves of those
-knots, and each response moves its own given the others'.
+Some terms may share their knots. A draw then starts with the moves of those: see `shared.sharing`.
 """
 
 from collections.abc import Callable
@@ -14,7 +13,7 @@ from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.chain import Outputs, Sampler
 from pymc_auxspline.sampler.effort import REVIEW_EVERY
-from pymc_auxspline.sampler.shared.sharing import Sharing
+from pymc_auxspline.sampler.shared.sharing import Sharing, rejoin, withdraw
 
 # Tuning ends once this share of the responses would end theirs.
 SETTLED_SHARE = 0.8
@@ -26,7 +25,7 @@ class Engines(Struct):
     """The engines of all the responses."""
 
     each: list[engine.Engine]
-    sharing: Sharing
+    sharings: list[Sharing]
     kept: int  # The draws that the last call has recorded, which another thread may read.
     stop: bool  # Another thread may set this.
 
@@ -34,27 +33,30 @@ class Engines(Struct):
 @in_place
 def run(engines: Engines, draws: int, tuning: bool, first: int) -> None:
     """Make some draws, and record them from place `first` on, unless that is negative."""
-    sharing = engines.sharing
     for draw in range(first, first + draws):
         if engines.stop:
             return
-        sharing.move(sharing, tuning)
+        for sharing in engines.sharings:
+            sharing.move(sharing, tuning)
         for s in range(len(engines.each)):
-            sharing.withdraw(sharing, s)
+            for sharing in engines.sharings:
+                sharing.withdraw(sharing, s)
             engine.run(engines.each[s], 1, tuning, draw if first >= 0 else -1)
-            sharing.rejoin(sharing, s)
+            for sharing in engines.sharings:
+                sharing.rejoin(sharing, s)
         if first >= 0:
-            sharing.record(sharing, draw)
+            for sharing in engines.sharings:
+                sharing.record(sharing, draw)
             engines.kept = draw + 1
 
 
 class Run:
     """A chain from its start to its last draw."""
 
-    def __init__(self, samplers: dict[str, Sampler], sharing: Sharing) -> None:
+    def __init__(self, samplers: dict[str, Sampler], sharings: list[Sharing]) -> None:
         """Take a sampler for each response, by its prefix."""
-        self.samplers, self.sharing = samplers, sharing
-        self.engines = Engines(each=[one.engine for one in samplers.values()], sharing=sharing)
+        self.samplers, self.sharings = samplers, sharings
+        self.engines = Engines(each=[one.engine for one in samplers.values()], sharings=sharings)
 
     def compile(self) -> None:
         """Compile the engine, so that threads and processes find it ready."""
@@ -68,9 +70,17 @@ class Run:
 
     def search(self) -> None:
         """Find a start for each response in turn, given the knots of those before it."""
+        across = [one for one in self.sharings if not one.moves.in_one_predictor]
         for s, sampler in enumerate(self.samplers.values()):
-            with self.sharing.withdrawn(s):
-                sampler.search(lambda: self.engines.stop)
+            for sharing in across:
+                withdraw(sharing, s)
+            sampler.search(lambda: self.engines.stop)
+            for sharing in across:
+                rejoin(sharing, s)
+
+    def tune_once(self) -> None:
+        """Make one tuning draw, and leave the effort as it is."""
+        run(self.engines, 1, True, -1)
 
     def tune(self, draws: int) -> None:
         """Make tuning draws, or fewer if more would teach little, and then freeze the tuning."""
@@ -92,8 +102,13 @@ class Run:
     def allocate(self, *leading: int) -> AllOutputs:
         """Make room for the draws. Terms that share their knots write gamma to one array."""
         outputs = {prefix: one.allocate(*leading) for prefix, one in self.samplers.items()}
-        if self.sharing.name is not None:
-            first, *others = (own[self.sharing.name] for own in outputs.values())
+        of_term: dict[object, dict[str, Array]] = {
+            term: outputs[prefix][name]
+            for prefix, sampler in self.samplers.items()
+            for name, term in sampler.named_terms.items()
+        }
+        for sharing in self.sharings:
+            first, *others = (of_term[term] for term in sharing.moves.terms)
             for own in others:
                 own["gamma_draws"] = first["gamma_draws"]
         return outputs

@@ -73,11 +73,16 @@ def make_sampler(spec: Spec, rng: np.random.Generator, may_be_exact: bool = True
 def make_run(record: Record, rng: np.random.Generator) -> Run:
     """Return a chain of all the responses, at its default start."""
     samplers = {prefix: make_sampler(spec, rng) for prefix, spec in record.responses.items()}
-    sharing, knots = Sharing(), record.knots
-    if knots is not None:
-        terms = [sampler.named_terms[knots.name] for sampler in samplers.values()]
-        sharing.among(knots.name, terms, knots.stored.term)
-    return Run(samplers, sharing)
+    sharings = [
+        sharing
+        for prefix, spec in record.responses.items()
+        for component in spec.components
+        for sharing in component.sharings(samplers[prefix].named_terms)
+    ]
+    if (knots := record.knots) is not None:
+        trends = [sampler.named_terms[knots.name] for sampler in samplers.values()]
+        sharings.append(Sharing(trends, knots.stored.term, knots.of_levels))
+    return Run(samplers, sharings)
 
 
 def has_one_sd(spec: Spec) -> bool:

@@ -45,6 +45,7 @@ class TermBinding:
                 "gamma": Codec(model, term.parts["gamma"]),
             }
             self.knots = Term.load(*evaluate_all(term.shared.z.owner.inputs[-len(SAVED) :]))
+            self.of_levels: bool = term.shared.z.owner.op.of_levels
         self.fixed = {
             part: Cached(model, model.replace_rvs_by_values([value])[0], options)
             for part, value in term.parts.items()
@@ -80,7 +81,7 @@ class TermBinding:
         """If the knots are shared, give a term the prior that the other series leave for it."""
         if self.row is not None:
             z = point[self.codecs["z"].name]
-            changes = Changes(self.knots, len(z))
+            changes = Changes(self.knots, len(z), self.of_levels)
             changes.members[:] = z.sum(axis=0) - z[self.row]
             changes.gamma[:] = point[self.codecs["gamma"].name]
             changes.admit(term.chain)

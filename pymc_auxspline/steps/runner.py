@@ -43,6 +43,7 @@ class Runner:
         self.reading, self.owned, self.schedule = reading, owned, schedule
         self.options, self.nuts, self.was_misread = options, nuts or {}, False
         self.densities: Densities | None = None
+        self.levels = set[int]()  # The places of the terms whose knots a `SharedRunner` moves.
         refuse_new_data(reading)
         point = default_point(reading.model)
         self.binding: Binding | GeneralBinding
@@ -81,6 +82,8 @@ class Runner:
 
     def _bind(self, point: Point, rng: np.random.Generator) -> Bound:
         bound = self.binding.bind(point, rng, self.schedule.may_be_exact)
+        for place in self.levels:
+            bound.terms[place].become_a_level()
         self._use(bound, self.schedule, self.owned)
         return bound
 

@@ -8,13 +8,15 @@ from collections.abc import Hashable
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from pymc_auxspline import compat
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.traces.draws import SAMPLE, ZARR_PREFIX, group
 from pymc_auxspline.traces.names import term_names
-from pymc_auxspline.traces.term import KnotTrace
+from pymc_auxspline.traces.term import KnotTrace, Trace
 
 SEPARATOR = "::"
 _GROUPS = (
@@ -112,3 +114,30 @@ class SharedTrace(KnotTrace):
             return Member(self.idata, term)
         prefix = term.removesuffix(self.name)
         return Member(self._parts.without_prefix(prefix), self.name)
+
+
+class LevelsTrace(Trace):
+    """The curves of the levels of `by` on all their knots, where each level has only some."""
+
+    @cached_property
+    def shared(self) -> SharedTrace:
+        """The knots, with the levels that have each."""
+        return SharedTrace(self.idata, f"{self.name}_shared")
+
+    @cached_property
+    def members(self) -> list[Trace]:
+        """The term of each level."""
+        return [Trace(self.idata, name, self.transform) for name in self.shared.terms.values()]
+
+    def with_own_knots(self, curve: Hashable | None) -> tuple[Trace, int]:
+        """Return the term of one level."""
+        return self.members[self.which_curve(curve)], 0
+
+    def stat(self, suffix: str) -> Floats | None:
+        """Return the mean of a statistic over the levels."""
+        each = [one for member in self.members if (one := member.stat(suffix)) is not None]
+        if len(each) < len(self.members):
+            return None
+        if suffix.endswith("first_beta"):
+            return self._draws("beta")[:, 0, 0]
+        return np.asarray(np.mean(each, axis=0))[self.picked]

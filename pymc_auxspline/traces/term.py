@@ -313,6 +313,10 @@ class Trace(KnotTrace):
         aligned = any(np.array_equal(flat(mark), first) for mark in marks if mark in stats)
         return flat(key) if aligned else None
 
+    def with_own_knots(self, curve: Hashable | None) -> tuple["Trace", int]:
+        """Return a trace whose knots are those of one curve, and the index of that curve in it."""
+        return self, self.which_curve(curve)
+
     def which_curve(self, curve: Hashable | None) -> int:
         """Return the index of a curve that is given by name or number. None is the first."""
         labels = [0] if self.labels is None else self.labels.tolist()
@@ -343,7 +347,7 @@ class Posterior(Draws):
     def __init__(self, idata: Inference) -> None:
         super().__init__(idata)
         self._whole: dict[str, Trace] = {}
-        self._terms, self._most = self._whole, len(self)
+        self._terms, self._most = self._whole, 0  # It matters only once the draws are thinned.
 
     def thinned(self, most: int) -> Self:
         """Return at most this many of all the draws, evenly spread."""
@@ -351,10 +355,16 @@ class Posterior(Draws):
         few._terms, few._most = {}, most
         return few
 
-    def term(self, name: str, transform: Link = IDENTITY, level: Expression = ZERO) -> Trace:
+    def term(
+        self,
+        name: str,
+        transform: Link = IDENTITY,
+        level: Expression = ZERO,
+        kind: type[Trace] = Trace,
+    ) -> Trace:
         """Return the same draws of one term. Its component says how it is reported."""
         if name not in self._whole:
-            self._whole[name] = Trace(self.idata, name, transform, level)
+            self._whole[name] = kind(self.idata, name, transform, level)
         if name not in self._terms:
             self._terms[name] = self._whole[name].thinned(self._most)
         return self._terms[name]

@@ -196,7 +196,7 @@ def test_a_latent_series_at_new_times_against_its_dense_conditional(rng):
         x, rng.poisson(9, 7), "poisson", degree=0, noise="ar", **QUIET | {"draws": 4000}
     )
     fitted, new = Result(idata).model, np.array([-1.0, 3, 4.5, 10, 11])
-    latent = next(one for one in fitted.spec.components if one.is_noise)
+    latent = next(one for one in fitted.spec.components if one.name == "latent")
     drawn, white = latent.predict(fitted.posterior, fitted.rows_at(new), rng), []
     draws = (fitted.posterior.variable(key) for key in ("latent", "latent_sd", "rho"))
     for values, known, sd, rho in zip(drawn, *draws, strict=True):

@@ -48,7 +48,7 @@ def test_ctrl_c_after_the_last_draw_returns_the_whole_trace(name, monkeypatch):
 
 def test_a_run_that_was_cut_short_says_so_and_so_does_its_summary(monkeypatch):
     def press_once_there_are_draws(chains):
-        if sum(one.engine.kept for one in list(chains.running.values())) > 20:
+        if sum(one.engines.kept for one in list(chains.running.values())) > 20:
             raise KeyboardInterrupt
         return 0
 

@@ -29,13 +29,13 @@ class Changes(Struct):
     gamma: Floats  # (K,)
     members: Ints  # (K,) how many series have each slot on
 
-    def __init__(self, term: Term, series: int) -> None:
+    def __init__(self, term: Term, series: int, of_levels: bool = False) -> None:
         """Start with no changes. The `term` holds the slots, and the prior on the count."""
         super().__init__(
             lower=term.space.lower,
             upper=term.space.upper,
             log_count=term.log_prior.copy(),
-            subsets=subset_prior(series),
+            subsets=subset_prior(series, of_levels),
             gamma=term.intervals.mean(axis=1),
             members=np.zeros(len(term.intervals), np.int64),
         )

@@ -2,12 +2,14 @@
 
 Given the knots the series are independent, so the marginal likelihood is a product over them, and
 a move costs as much as one move of each. Below, r is a series' marginal likelihood with a knot at
-some place, over that without it.
+some place, over that without it. The series may be the levels of one predictor, which then read
+different rows of one likelihood.
 """
 
 import numpy as np
 
 from pymc_auxspline.numerics.basis import well_spaced
+from pymc_auxspline.numerics.densities import c_log_density
 from pymc_auxspline.numerics.jit import Floats, Ints, in_place, inner
 from pymc_auxspline.numerics.structs import Struct
 from pymc_auxspline.sampler.engine import prepare
@@ -21,9 +23,10 @@ from pymc_auxspline.sampler.knots.sweep import evidence_of_proposal, refactor
 from pymc_auxspline.sampler.likelihood import apply_link
 from pymc_auxspline.sampler.metropolis import accept, adapt
 from pymc_auxspline.sampler.predictor import PredictorState, log_quadratic
+from pymc_auxspline.sampler.predictor import take_out as take_out_share
 from pymc_auxspline.sampler.shared.changes import Changes
 from pymc_auxspline.sampler.term.spline import SplineState
-from pymc_auxspline.sampler.term.state import TermState
+from pymc_auxspline.sampler.term.state import TermState, place
 from pymc_auxspline.sampler.term.update import begin_turn, end_turn, evaluate
 
 # The moves in one draw: some, more for each change that there usually is, and at most this many.
@@ -40,6 +43,7 @@ class SharedMoves(Struct):
     changes: Changes
     terms: list[TermState]
     predictors: list[PredictorState]  # of each term
+    in_one_predictor: bool
     rng: np.random.Generator
     depth: float  # The log of the range of the steps of a slide.
     usual_changes: float
@@ -58,6 +62,7 @@ class SharedMoves(Struct):
             changes=changes,
             terms=terms,
             predictors=[term.predictor for term in terms],
+            in_one_predictor=all(term.predictor is terms[0].predictor for term in terms),
             rng=rng,
             depth=np.log(4.0 * max(len(term.term.sites) for term in terms)),
             step_size=1.0,
@@ -70,13 +75,20 @@ class SharedMoves(Struct):
 
 @in_place
 def gain(chain: Chain) -> float:
-    """Return the log marginal likelihood of a series' proposal, over that of its current knots."""
+    """Return the log marginal likelihood of a series' proposal, over that of its current knots.
+
+    Under `select` the prior of c depends on whether there are any knots, and counts as part of it.
+    """
     prior, new = chain.prior, chain.proposal
     if new.k >= len(prior.log_prior):
         return -np.inf
     if not well_spaced(chain.space, new.knots, new.k, prior.limits.min_gap):
         return -np.inf
-    return evidence_of_proposal(chain) - chain.current.evidence
+    total = evidence_of_proposal(chain) - chain.current.evidence
+    if prior.p_none > 0.0:
+        total += c_log_density(new.c[0], prior.rows, prior.p_none * (new.k == 0))
+        total -= c_log_density(new.c[0], prior.rows, prior.p_none * (chain.current.k == 0))
+    return total
 
 
 @in_place
@@ -143,8 +155,8 @@ def birth_or_death(moves: SharedMoves) -> None:
     if not 0 <= k < len(changes.log_count) - 1:
         return
     slot = _pick_slot(moves, not birth)
-    place = changes.lower + (changes.upper - changes.lower) * rng.random()
-    place = place if birth else changes.gamma[slot]
+    location = changes.lower + (changes.upper - changes.lower) * rng.random()
+    location = location if birth else changes.gamma[slot]
     j = _pick_chance(moves, changes.members[slot])
     log_in = np.log(changes.subsets.chances[j])
     log_out = np.log1p(-changes.subsets.chances[j])
@@ -158,7 +170,7 @@ def birth_or_death(moves: SharedMoves) -> None:
         if i >= 0:
             take_out(chain.proposal, i)
         else:
-            put_in(chain.proposal, place, slot)
+            put_in(chain.proposal, location, slot)
         log_r = -gain(chain) if i >= 0 else gain(chain)
         either = np.logaddexp(log_out, log_in + log_r)
         log_birth += either
@@ -166,7 +178,7 @@ def birth_or_death(moves: SharedMoves) -> None:
         members += moves.touched[s]
     if members > 0 and accept(rng, log_birth if birth else -log_birth):
         adopt(moves)
-        changes.gamma[slot], changes.members[slot] = place, members * birth
+        changes.gamma[slot], changes.members[slot] = location, members * birth
 
 
 @in_place
@@ -180,8 +192,8 @@ def slide(moves: SharedMoves) -> None:
         return
     slot = _pick_slot(moves, True)
     size = np.exp(-moves.depth * np.sqrt(rng.random()))
-    place = changes.gamma[slot] + (changes.upper - changes.lower) * size * rng.standard_normal()
-    if not changes.lower < place < changes.upper:
+    location = changes.gamma[slot] + (changes.upper - changes.lower) * size * rng.standard_normal()
+    if not changes.lower < location < changes.upper:
         return
     for s in range(len(moves.terms)):
         chain = moves.terms[s].chain
@@ -190,19 +202,26 @@ def slide(moves: SharedMoves) -> None:
         moves.touched[s] = i >= 0
         if i >= 0:
             take_out(chain.proposal, i)
-            put_in(chain.proposal, place, slot)
+            put_in(chain.proposal, location, slot)
             log_ratio += gain(chain)
     if accept(rng, log_ratio):
         adopt(moves)
-        changes.gamma[slot] = place
+        changes.gamma[slot] = location
+
+
+@inner
+def _is_last(moves: SharedMoves, s: int) -> bool:
+    """Tell whether a series is the last of those in its predictor."""
+    return not moves.in_one_predictor or s == len(moves.terms) - 1
 
 
 @in_place
 def make_round(moves: SharedMoves, n_moves: int) -> bool:
     """Make some moves, carrying each series' whitened coefficients across them.
 
-    That is reversible for prior * quadratic. So the round's ratio is the product, over the series
-    whose quadratic is an approximation, of (likelihood / approximation) after over the same before.
+    That is reversible for prior * quadratic. So the round's ratio is the product, over the
+    predictors whose quadratic is an approximation, of (likelihood / approximation) after over the
+    same before.
     """
     changes, log_ratio = moves.changes, 0.0
     for term in moves.terms:
@@ -222,12 +241,16 @@ def make_round(moves: SharedMoves, n_moves: int) -> bool:
         term, predictor = moves.terms[s], moves.predictors[s]
         log_ratio += colour(term.chain, 1.0, 0.0) if refactor(term.chain) else -np.inf
         if not predictor.exact:
-            moves.log_likelihoods[s] = evaluate(term, predictor)
-            log_ratio += moves.log_likelihoods[s] - predictor.log_likelihood
-            log_ratio -= log_quadratic(predictor) - predictor.log_approximation
+            take_out_share(predictor, term.share)
+            if _is_last(moves, s):
+                moves.log_likelihoods[s] = evaluate(term, predictor)
+                log_ratio += moves.log_likelihoods[s] - predictor.log_likelihood
+                log_ratio -= log_quadratic(predictor) - predictor.log_approximation
+            else:
+                place(term, predictor)
     if accept(moves.rng, log_ratio):
         for s in range(len(moves.terms)):
-            if not moves.predictors[s].exact:
+            if _is_last(moves, s) and not moves.predictors[s].exact:
                 moves.predictors[s].log_likelihood = moves.log_likelihoods[s]
                 moves.predictors[s].log_approximation = log_quadratic(moves.predictors[s])
         return True
@@ -241,27 +264,41 @@ def make_round(moves: SharedMoves, n_moves: int) -> bool:
 
 
 @in_place
-def update(moves: SharedMoves, tuning: bool) -> None:
-    """Make the joint moves of one draw, and draw the locations of the free slots afresh."""
-    changes, size = moves.changes, moves.step_size
+def prepare_predictors(moves: SharedMoves) -> None:
+    """Draw the latent variables of each likelihood, and bring its quadratic up to date."""
     for s in range(len(moves.terms)):
-        predictor = moves.predictors[s]
-        apply_link(predictor.likelihood)
-        predictor.likelihood.draw_latent(predictor.likelihood)
-        prepare(predictor)
-        begin_turn(moves.terms[s], predictor)
+        if _is_last(moves, s):
+            predictor = moves.predictors[s]
+            apply_link(predictor.likelihood)
+            predictor.likelihood.draw_latent(predictor.likelihood)
+            prepare(predictor)
+
+
+@in_place
+def update(moves: SharedMoves, tuning: bool) -> None:
+    """Make the joint moves of one draw."""
+    size = moves.step_size
+    for s in range(len(moves.terms)):
+        begin_turn(moves.terms[s], moves.predictors[s])
     n_moves = min(FEWEST_MOVES + MOVES_PER_CHANGE * moves.usual_changes, MOST_MOVES)
     for _ in range(min(int(1.0 / size + 0.5), MOST_ROUNDS)):
         accepted = make_round(moves, int(size * n_moves) + 1)
         if tuning:
             moves.step_size = adapt(moves.step_size, accepted, TARGET_ACCEPTANCE, moves.tuned, 1.0)
     for s in range(len(moves.terms)):
+        take_out_share(moves.predictors[s], moves.terms[s].share)
         end_turn(moves.terms[s], moves.predictors[s])
+    if tuning:
+        moves.usual_changes += LEARNING_RATE * (_count(moves.changes) - moves.usual_changes)
+        moves.tuned += 1
+
+
+@in_place
+def redraw_free_slots(moves: SharedMoves) -> None:
+    """Draw the locations of the slots that no series has from their prior."""
+    changes = moves.changes
     for slot in range(len(changes.gamma)):
         if changes.members[slot] == 0:
             changes.gamma[slot] = (
                 changes.lower + (changes.upper - changes.lower) * moves.rng.random()
             )
-    if tuning:
-        moves.usual_changes += LEARNING_RATE * (_count(changes) - moves.usual_changes)
-        moves.tuned += 1

@@ -114,7 +114,7 @@ class SplineState(TermState):
         self.term, self.records, self.places = term, records, self.scale_places.tolist()
         self.runs, self.most_columns = runs, term.curves * raw
         self.order = np.argsort(self.reads[0], kind="stable")
-        self.first, self.is_margin, self.is_shared = first, False, False
+        self.first, self.is_margin, self.is_shared, self.is_a_level = first, False, False, False
         self.use_moves(FREE_MOVES, term.settings.learn_c)
 
     def use_moves(self, weights: dict[Move, float], c: bool) -> None:
@@ -127,6 +127,14 @@ class SplineState(TermState):
         self.plan = make_plan(self.term, weights, c)
         self.plan_if_curved = make_plan(self.term, weights, c, curved=True)
         self.moves = [*weights, *[Move.C] * c]
+        if self.is_a_level:
+            self.become_a_level()
+
+    def become_a_level(self) -> None:
+        """Leave its knots to a `Sharing`. Its engine then moves only its coefficients."""
+        self.is_a_level = True
+        self.assign(rest_chance=1.0, search=None)
+        self.plan = self.plan._replace(shuffle=False, redraw=False)
 
     def statistic_columns(self, label: str = "", tests: Sequence[Move] = ()) -> dict[str, int]:
         """Return the column of each statistic, by its name. A step may have a label, and tests."""
@@ -139,7 +147,10 @@ class SplineState(TermState):
     def join(self, predictor: PredictorState) -> list[ComponentState]:
         """Make the chain, with as few channels of weights as the predictor allows."""
         term, likelihood, rows = self.term, predictor.likelihood, self.share.shape[1]
-        centring = find_centring(self, self.x, predictor.components)
+        # One that shares its knots with another here can move them only in its own turns.
+        beside = (one for one in predictor.components if isinstance(one, SplineState))
+        is_alone = not self.is_shared or sum(one.is_shared for one in beside) == 1
+        centring = find_centring(self, self.x, predictor.components) if is_alone else None
         fixed_weights = predictor.exact and likelihood.independent and not likelihood.varies[1]
         once_each = np.array_equal(np.bincount(self.reads[0], None, len(self.curves)), term.counts)
         if len(self.parameters) > 1:
@@ -154,7 +165,7 @@ class SplineState(TermState):
         self.chain = allocate(term, weighting, couplings, queries, predictor.rng)
         self.measures = predictor.exact and term.curves == 1 and not term.settings.monotone
         self.predictor = predictor
-        exchange = find_exchange(self, term.settings, predictor)
+        exchange = find_exchange(self, term.settings, predictor) if is_alone else None
         return [move for move in (centring, exchange) if move is not None]
 
     def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
