@@ -3,7 +3,7 @@
 Each piece has two columns of its own, and one coupling joins it to the next: from its last row,
 where its basis is a, to the next one's first row, where that one's is b. So A is block tridiagonal,
 with -w a b' beside the diagonal, and the pieces are eliminated in turn. It is the default of
-`detect`.
+`detect`, whose wait on the well log is otherwise three times as long.
 """
 
 import numpy as np

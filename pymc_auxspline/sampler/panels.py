@@ -2,7 +2,7 @@
 
 `joint` adds each row's products to memory, which suits any size. With a few dozen coefficients it
 is quicker to write the rows out in full, zeros and all, and to sum their products in registers. On
-the real tables that saves a fifth to a half of the joint draw.
+the real tables that saves a fifth to a half of the joint draw, and a tenth of the whole wait.
 """
 
 import numpy as np

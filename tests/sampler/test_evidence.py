@@ -17,7 +17,7 @@ from pymc_auxspline.sampler.term import update
 from pymc_auxspline.sampler.term.rejection import explained_bounds
 from tests import dense
 from tests.helpers import wiggle
-from tests.sampler.harness import TWO_LEVELS, Rig, interpreted, make_term
+from tests.sampler.harness import TWO_LEVELS, Rig, make_term
 
 KINDS = [
     {"degree": 0}, {"degree": 1, "jumps": True}, {"degree": 1}, {"degree": 2, "ends": "natural"},
@@ -171,8 +171,7 @@ def test_the_rejection_bound_holds(options):
 
 @pytest.mark.parametrize("options", [*KINDS, {"degree": 2, "by": "level"}], ids=str)
 @pytest.mark.parametrize("kind", ["weighted", "correlated"])
-@pytest.mark.parametrize("own_columns", [False, True])
-def test_the_joint_law_against_a_dense_one(options, kind, own_columns):
+def test_the_joint_law_against_a_dense_one(options, kind):
     (x, y, _), options, draws = wiggle(90), dict(options), 10_000
     by = options.pop("by", "number")
     if by == "level" and kind == "correlated":
@@ -190,7 +189,7 @@ def test_the_joint_law_against_a_dense_one(options, kind, own_columns):
     )
     state, predictor = rig.state, rig.predictor
     assert layout.load(state.chain, np.ones(3, np.int64), knots) and refactor(state.chain)
-    interpreted(update, ROWS_FOR_OWN_COLUMNS=0 if own_columns else 40).count_columns(state)
+    update.count_columns(state)
     vectors = joint.solve(predictor, predictor.quadratic, draws)
 
     def total(deviation):

@@ -32,25 +32,22 @@ class Move(IntEnum):
     BIRTH_DEATH = 0
     RELOCATE = 1
     SLIDE = 2
-    SHIFT_RUN = 3
-    SPLIT_MERGE = 4
-    RESPACE = 5
-    WINDOW = 6
-    ADD_DELETE = 7
-    SWAP = 8
-    LOCATION = 9
-    NUDGE = 10
-    C = 11
-    DIFFERENCE = 12
-    LOCAL_BIRTH_DEATH = 13
-    FLAT = 14
-    CORRECTION = 15
-    RESCALING = 16
-    PRIOR_BIRTH = 17
-    CENTRING = 18
-    JOINT = 19
-    RANDOM_WALK = 20
-    OUTLIER_EXCHANGE = 21
+    WINDOW = 3
+    ADD_DELETE = 4
+    SWAP = 5
+    LOCATION = 6
+    NUDGE = 7
+    C = 8
+    DIFFERENCE = 9
+    LOCAL_BIRTH_DEATH = 10
+    FLAT = 11
+    CORRECTION = 12
+    RESCALING = 13
+    PRIOR_BIRTH = 14
+    CENTRING = 15
+    JOINT = 16
+    RANDOM_WALK = 17
+    OUTLIER_EXCHANGE = 18
 
 
 class Weighting(Enum):

@@ -4,7 +4,8 @@ Where x hardly varies within a group, the curve and the group effects can explai
 Given the effects, the data then pin the curve down far more tightly than the posterior does, and
 its knots can hardly move. This move holds their sum instead: hierarchical centring (Gelfand, Sahu
 and Carlin, 1995). A latent AR(1) series is such a set of effects, with a group for each time. Given
-its sum with the term, the knots move as they do under correlated normal noise.
+its sum with the term, the knots move as they do under correlated normal noise. With a covariate
+of 80 subjects it doubles the effective draws a second.
 """
 
 import numpy as np

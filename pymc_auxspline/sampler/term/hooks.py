@@ -7,7 +7,7 @@ moves of the scalars, and write its draws to the trace.
 import numpy as np
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.basis import centre, column, n_columns, piece_basis
+from pymc_auxspline.numerics.basis import centre, column, columns_per_knot, n_columns, piece_basis
 from pymc_auxspline.numerics.densities import log_density_of_scale
 from pymc_auxspline.numerics.gram import row_size
 from pymc_auxspline.numerics.jit import Floats2D, in_place, inlined, inner, stack
@@ -52,7 +52,7 @@ def _write_run(term: TermState, joint: Joint, first: int, raw: int, degree: int)
     space = term.chain.space
     sites = len(term.piece_of_site)
     runs = joint.run_starts.shape[1]
-    unit, step = 1.0 / (space.upper - space.lower), term.raw_step
+    unit, step = 1.0 / (space.upper - space.lower), columns_per_knot(space)
     reads, several = term.reads[0], len(term.chain.beta) > 1
     run, before = joint.runs, joint.raw_columns + first
     for i in range(len(reads)):
@@ -84,7 +84,7 @@ def describe(term: TermState, joint: Joint, gram: Floats2D, constraints: Floats2
     means = term.polynomials
     m = n_columns(space, k)
     size = row_size(space.degree)
-    step = term.raw_step
+    step = columns_per_knot(space)
     read_scales(term)
     draw_level_variance(chain)
     for first in range(0, space.degree + 1, LANES):

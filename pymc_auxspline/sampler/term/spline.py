@@ -16,7 +16,6 @@ from pymc_auxspline.sampler.knots import layout
 from pymc_auxspline.sampler.knots.moves.monotone import enter_cone
 from pymc_auxspline.sampler.knots.plan import (
     FREE_MOVES,
-    MOVES_AMONG_TERMS,
     MOVES_OF_CHANGES,
     make_plan,
 )
@@ -122,10 +121,7 @@ class SplineState(TermState):
         settings = self.term.settings
         if weights == FREE_MOVES and not settings.smooth:
             weights = MOVES_OF_CHANGES
-        elif weights == FREE_MOVES and not (settings.intercept or settings.periodic):
-            weights = MOVES_AMONG_TERMS
         self.plan = make_plan(self.term, weights, c)
-        self.plan_if_curved = make_plan(self.term, weights, c, curved=True)
         self.moves = [*weights, *[Move.C] * c]
         if self.is_a_level:
             self.become_a_level()

@@ -65,7 +65,6 @@ class TermState(ComponentState):
     bases: Floats
     middles: Floats
     piece_of_site: Ints
-    raw_step: int  # From the first raw column of one piece to that of the next.
     joint_start: int  # Its first place among all the coefficients.
     probes: Floats  # Some x, at which tuning watches the first curve.
     history: Floats2D

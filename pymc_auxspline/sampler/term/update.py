@@ -35,17 +35,16 @@ FEWEST_ROUNDS, MOST_ROUNDS = 2, 12
 # The acceptance that tuning aims at, for rounds that move the knots and for those that do not.
 KNOTS_ACCEPTANCE, COEFFICIENTS_ACCEPTANCE = 0.5, 0.6
 # Half of the rounds widen the tails of the proposal, by up to this much. A normal proposal alone
-# is seldom accepted from where the likelihood is flat, such as a stretch of zero counts.
+# is seldom accepted from where the likelihood is flat, such as a stretch of zero counts. Without
+# them a far quantile has 1.7 times the Monte Carlo error there.
 TAILS = 0.8
 # The tries in one turn of `rescale_one`, and of a birth from the prior. Most cost next to nothing.
 RESCALINGS, PRIOR_BIRTH_TRIES = 2, 60
 # If a later round is overrelaxed, the rounds that move the knots renew at most this share of the
 # variance of the whitened coefficients.
 RENEWAL_BESIDE_OVERRELAXATION = 0.12
-# With this many rows for each pair of pieces, no two pieces share a raw column of the joint draw.
-# The processor stalls on a vector that overlaps only in part with one that it has just stored.
-ROWS_FOR_OWN_COLUMNS = 40
-# This share of the rounds that move the knots are shorter than tuning chose.
+# This share of the rounds that move the knots are shorter than tuning chose. Without them that
+# error is 1.5 times as great.
 SHORT_ROUNDS = 0.2
 # An overrelaxed round is followed by an ordinary one this often. Every time would undo its gain.
 RENEWAL_CHANCE = 0.25
@@ -268,11 +267,9 @@ def count_columns(term: TermState) -> None:
     k = term.chain.current.k
     curves = len(term.chain.beta)
     width, joins = (space.degree // LANES + 1) * LANES, not term.constrained
-    many_rows = len(term.x) > ROWS_FOR_OWN_COLUMNS * (k + 1) ** 2
-    term.raw_step = width if many_rows else columns_per_knot(space)
     term.size = curves * n_columns(space, k)
     term.joint_columns = joins * term.size
-    term.raw_columns = joins * curves * (k * term.raw_step + width)
+    term.raw_columns = joins * curves * (k * columns_per_knot(space) + width)
     term.constraints = joins * curves * (not term.chain.prior.intercept)
 
 

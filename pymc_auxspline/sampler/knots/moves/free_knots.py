@@ -35,8 +35,6 @@ LONGEST_STEP = 0.6
 # A difference is multiplied by this at least, and by up to that much more. The whole of one often
 # overshoots, and less than this hardly moves.
 LEAST_MULTIPLE, FURTHER_MULTIPLE = 0.4, 0.6
-# A respaced knot's sd is between this share of the spacing and that much more.
-LEAST_JITTER, FURTHER_JITTER = 0.15, 0.25
 # With `select`, this share of the windows are the whole domain, to go between a line and a curve.
 # Of the others, this share are learned ones, and the rest let the chain find what tuning missed.
 WHOLE_WINDOWS, LEARNED_WINDOWS = 0.8, 0.7
@@ -166,50 +164,24 @@ def slide(chain: Chain) -> float:
 
 
 @inlined
-def _replace_run(chain: Chain, start: int, length: int, new: Floats, new_length: int) -> float:
-    """Exchange a run of knots for others, which must rise strictly between the same anchors."""
+def _replace_run(chain: Chain, start: int, length: int, new: Floats) -> float:
+    """Exchange a run of knots for as many, which must rise strictly between the same anchors."""
     last = _edge(chain, start)
-    for j in range(new_length):
+    for j in range(length):
         if not new[j] > last:
             return -np.inf
         last = new[j]
     if not last < _edge(chain, start + length + 1):
         return -np.inf
     prior = chain.prior
-    if length == new_length and prior.groups == 1:  # The weights cancel.
+    if prior.groups == 1:  # The weights cancel.
         for j in range(length):
             chain.proposal.knots[start + j] = new[j]
         return 0.0 if prior.lower[0] <= new[0] and last <= prior.upper[0] else -np.inf
     total = remove_run(chain, start, length)
-    for j in range(new_length):
+    for j in range(length):
         total += add(chain, new[j])
     return total
-
-
-@inner
-def shift_run(chain: Chain) -> float:
-    """Shift a run of r neighbours together, or dilate it about one of its points.
-
-    A shift is symmetric: q = 1. A dilation by s has log s symmetric and fixes one weighted mean
-    of the run's ends, so it scales r - 1 differences: q is the Jacobian s**(r - 1).
-    """
-    knots, k = chain.current.knots, chain.current.k
-    length = 2 + choose(chain, LONGEST_RUN - 1)
-    if length > k:
-        return -np.inf
-    start = choose(chain, k - length + 1)
-    first, last = knots[start], knots[start + length - 1]
-    shift, log_factor, pivot = 0.0, 0.0, first
-    if chain.rng.random() < 0.5:
-        shift = step_size(chain, last - first)
-    else:
-        log_factor = step_size(chain, 2.0)
-        pivot += (last - first) * chain.rng.random()
-    new = stack()
-    factor = np.exp(log_factor)
-    for j in range(length):
-        new[j] = pivot + shift + (knots[start + j] - pivot) * factor
-    return (length - 1) * log_factor + _replace_run(chain, start, length, new, length)
 
 
 @inner
@@ -240,86 +212,7 @@ def add_difference(chain: Chain) -> float:
         new[left + j] = knots[here + j] + factor * (first[1 + a + j] - second[1 + b + j])
         if (new[left + j] < place) != (j < 0):
             return -np.inf
-    return _replace_run(chain, here - left, left + right, new, left + right)
-
-
-@inner
-def split_or_merge(chain: Chain) -> float:
-    """Split a knot t into t - u d and t + (1 - u) d, or merge two neighbours.
-
-    u has one law in both directions; u = 0 or 1 is a birth or death beside a knot that stays.
-    With the anchors g apart, d = g U**2 has density 1 / (2 sqrt(d g)). The map from (t, d) has
-    Jacobian 1, and there are as many knots to split as there are then pairs to merge. So a
-    split has q = 2 sqrt(d g), and a merge its inverse.
-    """
-    knots, k = chain.current.knots, chain.current.k
-    u = min(max(2.0 * chain.rng.random() - 0.5, 0.0), 1.0)
-    length = 1 + choose(chain, 2)
-    if length > k:
-        return -np.inf
-    i = choose(chain, k - length + 1)
-    room = _edge(chain, i + length + 1) - _edge(chain, i)
-    new = stack()
-    if length == 1:
-        gap = room * chain.rng.random() ** 2
-        new[0], new[1] = knots[i] - u * gap, knots[i] + (1.0 - u) * gap
-    else:
-        gap = knots[i + 1] - knots[i]
-        new[0] = knots[i + 1] if u == 1.0 else knots[i] + u * gap
-    log_split = 0.5 * np.log(4.0 * gap * room)
-    return (log_split if length == 1 else -log_split) + _replace_run(
-        chain, i, length, new, 3 - length
-    )
-
-
-@inlined
-def _interpolate(run: Floats, length: int, j: int, new_length: int) -> tuple[float, float]:
-    """Return the place and spacing of knot j, if `new_length` knots were spaced like the run.
-
-    The run includes its anchors.
-    """
-    position = (j + 1) * (length + 1) / (new_length + 1)
-    whole = int(position)
-    gap = run[whole + 1] - run[whole]
-    return run[whole] + (position - whole) * gap, gap
-
-
-@inner
-def respace(chain: Chain) -> float:
-    """Exchange a run of r knots for r + 1 or r - 1 that are spaced alike.
-
-    New knot j is normal about its interpolated place, with sd kappa times the spacing there.
-    kappa and the shorter length have one law in both directions, and there are k - r + 1 places
-    for a run before and after. So q is the normal density of the old run given the new, over
-    that of the new given the old.
-    """
-    k = chain.current.k
-    shorter = choose(chain, LONGEST_RUN)
-    grow = choose(chain, 2)
-    length = shorter + 1 - grow
-    new_length = shorter + grow
-    if length > k:
-        return -np.inf
-    start = choose(chain, k - length + 1)
-    kappa = LEAST_JITTER + FURTHER_JITTER * chain.rng.random()
-    old = stack()
-    new = stack()
-    log_q = 0.0
-    for j in range(length + 2):
-        old[j] = _edge(chain, start + j)
-    new[0], new[new_length + 1] = old[0], old[length + 1]
-    for j in range(new_length):
-        place, gap = _interpolate(old, length, j, new_length)
-        normal = chain.rng.standard_normal()
-        new[j + 1] = place + kappa * gap * normal
-        log_q += 0.5 * normal**2 + np.log(kappa * gap * np.sqrt(2.0 * np.pi))
-    for j in range(length):
-        place, gap = _interpolate(new, new_length, j, length)
-        log_q -= 0.5 * ((old[j + 1] - place) / (kappa * gap)) ** 2
-        log_q -= np.log(kappa * gap * np.sqrt(2.0 * np.pi))
-    for j in range(new_length):
-        old[j] = new[j + 1]
-    return log_q + _replace_run(chain, start, length, old, new_length)
+    return _replace_run(chain, here - left, left + right, new)
 
 
 @inlined
