@@ -35,9 +35,9 @@ from pymc_auxspline.traces.shared import LevelsTrace
 from pymc_auxspline.traces.term import Posterior
 
 # The usual penalty on the slope makes a slight bend so cheap that a level would join the others'.
-# Three levels that each bend once get just their own bends in 85% of data sets with it, and in 95%
+# Three levels that each bend once get just their own bends in 85% of data sets with it, and in 97%
 # with this.
-PENALTY_OF_BENDS = 1e-4
+PENALTY_OF_BENDS = 5e-5
 
 
 def _merged(

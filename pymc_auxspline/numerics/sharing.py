@@ -19,7 +19,7 @@ from scipy import special
 from pymc_auxspline.numerics.jit import Floats
 
 # Such a change has about this many other levels, on average.
-ALONE = 0.05
+ALONE = 0.06
 
 
 class SubsetPrior(NamedTuple):

@@ -10,7 +10,6 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from numba.core import event
 
 import pymc_auxspline as pas
 from pymc_auxspline import compat
@@ -23,7 +22,7 @@ from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.responses import Record
 from pymc_auxspline.steps import planning
 from pymc_auxspline.traces.draws import group as trace_group
-from tests.helpers import ROOT, assert_same_mean, sample, some_slow, wiggle
+from tests.helpers import ROOT, assert_same_mean, run_python, sample, some_slow, wiggle
 
 X, Y, TRUTH = wiggle(48)
 RNG, QUIET = np.random.default_rng(0), {"random_seed": 1, "progressbar": False}
@@ -41,7 +40,7 @@ FRAME = pd.DataFrame(
         "share": RNG.binomial(6, 1 / (1 + np.exp(-ETA))),
         "size": RNG.gamma(4, np.exp(ETA) / 4),
     }
-).assign(yes=lambda frame: frame["share"] % 2)
+).assign(yes=lambda frame: frame["share"] % 2, visit=np.arange(48) // 6)
 ALL = "s(x, c=50) + w + (1 | g)"
 TIME = np.arange(48.0)
 SERIES = np.sin(TIME * np.pi / 3) + 2 * (TIME > 20) + 3 * (TIME == 9) + RNG.normal(0, 0.4, 48)
@@ -73,10 +72,16 @@ FITS = {
     "latent": lambda **run: pas.fit(
         TIME // 2, FRAME["count"], "poisson", c=30, noise=["ar", "outliers"], **run
     ),
+    "subjects": gam("real ~ s(x, c=50) + ar(visit, by=g)"),
+    "latent subjects": gam("count ~ s(x, c=50) + ar(visit, by=g)", "poisson"),
+    "drift": lambda **run: pas.fit(TIME, SERIES - 3 * (TIME == 9), degree=0, c=50, season=6, **run),
+    "levels": gam("real ~ s(visit, degree=0, by=h, c=30, max_knots=3)"),
     "sd": gam("real ~ s(x, by=h)", sigma="~ w + s(x, c=5)"),
     "pooled": gam("real ~ s(x, by=g, pooled=True) + s(w, monotone='increasing')"),
     "log link": lambda **run: pas.fit(X, np.exp(TRUTH) + 0.5 * (Y - TRUTH), link="log", **run),
 }
+# Only the engine can move outliers. `test_whole_draws.py` holds those to PyMC's own prior draws.
+WITH_OUTLIERS = ("autoregressive", "latent")
 
 
 def summaries(idata):
@@ -118,8 +123,9 @@ def test_the_direct_path_is_the_model_that_it_writes(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["normal", "negative_binomial"])
-def test_the_direct_path_agrees_with_steps_that_read_nothing(name, monkeypatch):
+@pytest.mark.parametrize("name", [name for name in FITS if name not in WITH_OUTLIERS])
+def test_the_direct_path_agrees_with_the_general_sampler(name, monkeypatch):
+    """That reads only PyMC's density, and so shares no family or component with the engine."""
     alone = FITS[name](draws=2000, **UNCHECKED)
     monkeypatch.setattr(planning, "find_likelihood", lambda *given: None)
     twin = sample(
@@ -146,17 +152,30 @@ def test_an_argument_that_only_pymc_honours_goes_through_it():
     assert len(seen) == 10 and pas.predict_y(idata).shape == (1, 5, 48)
 
 
-def test_a_new_shape_of_model_compiles_nothing():
-    run = {"draws": 120, "tune": 120, "chains": 1, **QUIET}
-    pas.fit(X, Y, **run)
-    with event.install_recorder("numba:compile") as compiled:
-        pas.fit(X[:30], Y[:30], degree=0, **run)
-        pas.gam("real ~ s(x) + s(w, degree=1) + h + (1 | g)", FRAME, **run)
-    # A kind of component brings its own few functions, unless they are on the disk already.
-    files = {item.data["dispatcher"].py_func.__module__ for _, item in compiled.buffer}
-    assert {one for one in files if one.startswith("pymc_auxspline")} <= {
-        "pymc_auxspline.sampler.linear"
-    }
+def test_a_new_shape_of_model_compiles_nothing(tmp_path):
+    """What a process has loaded shows what it would have compiled, whatever the disk holds."""
+    script = """
+        import sys, numba, numpy as np, pandas as pd, pymc_auxspline as pas
+
+        def loaded():
+            modules = [one for name, one in sys.modules.items() if "auxspline." in name]
+            found = (one for module in modules for one in vars(module).values())
+            kernels = (one for one in found if isinstance(one, numba.core.dispatcher.Dispatcher))
+            return {(one.py_func, kind) for one in kernels for kind in one.signatures}
+
+        x, w, y = np.random.default_rng(0).random((3, 48))
+        frame = pd.DataFrame({"x": x, "w": w, "y": y, "g": np.arange(48) % 6})
+        run = {"draws": 120, "tune": 120, "chains": 1, "progressbar": False}
+        pas.fit(x, y, **run)
+        first = loaded()
+        pas.fit(x[:30], y[:30], degree=0, **run)
+        assert len(first) > 10 and loaded() == first
+        pas.gam("y ~ s(x) + w", frame, **run)  # A kind of component brings its own few functions.
+        second = loaded()
+        pas.gam("y ~ s(x) + s(w, degree=1) + (1 | g)", frame, **run)
+        assert second > first and loaded() == second, loaded() - second
+    """
+    run_python(script, tmp_path)
 
 
 def test_an_error_in_one_thread_stops_the_others_and_reaches_the_caller(monkeypatch):

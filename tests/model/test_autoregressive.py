@@ -112,3 +112,27 @@ def test_rho_and_the_outliers_against_a_sum_over_all_their_values():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         pas.ARNormal.dist(**options)
+
+
+@pytest.mark.parametrize("rho", [0.7, -0.6])
+def test_each_level_of_by_has_an_independent_series(rho):
+    rng = np.random.default_rng(0)
+    by, time = np.tile(list("abc"), 5), np.repeat([0.0, 2, 4, 6, 10], 3)
+    order = rng.permutation(15)
+    by, time, y = by[order], time[order], rng.normal(size=15)
+    apart = np.abs(np.subtract.outer(time, time)).astype(int) // 2
+    covariance = rho**apart * np.equal.outer(by, by) * 1.5**2 / (1 - rho**2)
+    law = pas.ARNormal.dist(0.3, 1.5, rho, time, by=by)
+    expected = stats.multivariate_normal(np.full(15, 0.3), covariance).logpdf(y)
+    assert pm.logp(law, y).sum().eval() == pytest.approx(expected)
+    drawn = np.cov(pm.draw(law, 4000, random_seed=0).T)
+    assert np.abs(drawn - covariance).max() < 4.5 * covariance[0, 0] * np.sqrt(2 / 4000)
+
+
+def test_by_needs_a_time_that_is_distinct_within_each_level():
+    with pytest.raises(ValueError, match="Pass time= too"):
+        pas.ARNormal.dist(by=["a", "b"])
+    with pytest.raises(ValueError, match="repeats an earlier value in row 2"):
+        pas.ARNormal.dist(time=[1, 1, 1], by=["a", "b", "a"])
+    with pytest.raises(ValueError, match="by has 2 rows and time has 3"):
+        pas.ARNormal.dist(time=[1, 2, 3], by=["a", "b"])

@@ -1,6 +1,7 @@
 """Series that share their knots: against an enumeration, and in the invariance test."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,8 @@ from scipy import stats
 
 import pymc_auxspline as pas
 from pymc_auxspline.sampler import chain
-from pymc_auxspline.sampler.shared import moves
+from pymc_auxspline.sampler.shared import sharing
+from pymc_auxspline.steps import shared as steps
 from tests.helpers import mean_and_error, sample
 from tests.sampler.harness import THRESHOLD, largest_drift
 
@@ -98,11 +100,36 @@ def three_series(kind):
     return pm.do(model, {f"f[{name}]_c": 30.0 for name in NAMES})
 
 
+def three_levels(kind):
+    """Return the same for the levels of one likelihood. Under "crossed", its noise ties them."""
+    level, x = np.arange(36) % 3, np.arange(36.0) // 3 * 2
+    with pm.Model() as model:
+        sd, few = pm.LogNormal("sd", -0.5, 0.3), {"n_knots": pm.Poisson.dist(2), "max_knots": 4}
+        options = {"degree": int(kind == "real_levels"), "intercept": False, "scale": 0.2}
+        f = pas.SharedSplines("f", x, NAMES, **few, **options, select=kind == "real_levels")
+        mean = sum(f[name] * (level == row) for row, name in enumerate(NAMES)) + pm.Normal(
+            "b", 1, 0.3
+        )
+        if kind == "count_levels":
+            pm.Poisson("y", pm.math.exp(mean + 0.1 * sd), observed=pm.Data("data", level))
+        else:
+            time, by = (x, level) if kind == "real_levels" else (np.arange(36), None)
+            pas.ARNormal("y", mean, sd, 0.6, time, by=by, observed=pm.Data("data", x))
+    return (
+        model if kind == "real_levels" else pm.do(model, {f"f[{name}]_c": 30.0 for name in NAMES})
+    )
+
+
 def drift(kind, replicates, joint_moves_alone=False):
-    model, rng, pairs = three_series(kind), np.random.default_rng(1), []
-    values = [pm.math.log(rv) if rv.name == "sd" else rv for rv in model.free_RVs]
+    model = (three_levels if kind.endswith("levels") else three_series)(kind)
+    rng, pairs = np.random.default_rng(1), []
+    data = {"y": "data"} if "y" in model.named_vars else {f"y_{name}": name for name in NAMES}
+    values = [
+        pm.math.log(rv) if rv.name == "sd" or rv.name.endswith("]_c") else rv
+        for rv in model.free_RVs
+    ]
     drawn = pm.draw(
-        [*values, *(model[f"y_{name}"] for name in NAMES)],
+        [*values, *(model[name] for name in data)],
         replicates,
         random_seed=rng,
         mode="FAST_COMPILE",
@@ -116,13 +143,15 @@ def drift(kind, replicates, joint_moves_alone=False):
         z, gamma = point["f_z"], point["f_gamma"]
         assert all(runner.bound.load(point) for runner in step.runners)
         samplers = [runner.bound.sampler for runner in step.runners]
-        fits = [[one.log_likelihood(), one.terms[0].share[0, 0]] for one in samplers]
+        fits = [one.log_likelihood() for one in samplers]
+        fits += [np.abs(term.share).sum() for one in samplers for term in one.terms]
+        fits += [term.share[0, :3].sum() for one in samplers for term in one.terms]
         places = [(z * np.abs(gamma - 11.5)).sum(), gamma[0], z[:, 0].sum()]
         sizes = [z.any(axis=0).sum(), z.all(axis=0).sum(), *z.sum(axis=1)]
-        return [*sizes, *places, *np.ravel(fits), point["sd_log__"]]
+        return [*sizes, *places, *fits, point["sd_log__"]]
 
     for i in range(replicates):
-        for name, y in zip(NAMES, drawn[-3:], strict=True):
+        for name, y in zip(data.values(), drawn[-len(data) :], strict=True):
             model[name].set_value(y[i].astype(model[name].dtype))
         point = {v.name: np.array(one[i]) for v, one in zip(model.value_vars, drawn, strict=False)}
         step.start_chain(rng)
@@ -147,21 +176,27 @@ def short_search(monkeypatch):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("joint_moves_alone", [True, False])
-@pytest.mark.parametrize("kind", ["real", "counts"])
+@pytest.mark.parametrize(
+    "kind", ["real", "counts", "real_levels", "count_levels", "crossed_levels"]
+)
 def test_a_draw_keeps_the_posterior(kind, joint_moves_alone, short_search):
     assert drift(kind, 400, joint_moves_alone) < THRESHOLD
 
 
 @pytest.mark.slow
-def test_a_wrong_ratio_fails(short_search, monkeypatch):
-    update = moves.update
+@pytest.mark.parametrize("kind", ["counts", "count_levels"])
+def test_a_wrong_ratio_fails(kind, short_search, monkeypatch):
+    move = sharing.move
 
     def favouring_births(own, tuning):
-        own.changes.log_count = own.changes.log_count + 0.3 * np.arange(5)
-        update(own, tuning)
+        changes = own.moves.changes
+        changes.log_count = changes.log_count + 0.3 * np.arange(5)
+        move(own, tuning)
 
-    monkeypatch.setattr(moves, "update", favouring_births)
-    assert drift("counts", 400, True) > THRESHOLD
+    monkeypatch.setattr(
+        steps, "sharing", SimpleNamespace(Sharing=sharing.Sharing, move=favouring_births)
+    )
+    assert drift(kind, 400, True) > THRESHOLD
 
 
 def test_the_density_is_the_prior_that_is_drawn_from():

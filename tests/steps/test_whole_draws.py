@@ -1,5 +1,7 @@
 """The invariance test for whole models, from the graph down: every likelihood, block and scalar."""
 
+import collections
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -84,6 +86,25 @@ def latent():
     series = pas.ARNormal("u", 0, pm.HalfNormal("tau", 0.4), rho, times, shape=18)
     place = np.arange(N) // 2
     return spline("f", times[place], degree=1, jumps=True, scale=0.15) + series[place] + 1.0
+
+
+def subjects(y):
+    """Each group has a series of its own, at uneven times, and outliers."""
+    time, rho = (
+        np.random.default_rng(0).permutation(N) // 2 + 0.1 * (np.arange(N) % 7),
+        pm.Uniform("rho", -1, 1),
+    )
+    outliers = pas.Outliers("outlier", time, by=GROUP)
+    pas.ARNormal("y", additive(), sigma(), rho, time, outliers, by=GROUP, observed=y)
+
+
+def latent_subjects(y):
+    who, visit = np.divmod(np.arange(N // 2), 6)
+    sd, rho = pm.LogNormal("sd", -1.5, 0.3), pm.Beta("rho", 2, 2)
+    series = pas.ARNormal("latent", 0, sd, rho, visit, by=who, shape=N // 2)
+    pm.Poisson(
+        "y", pm.math.exp(1 + spline("f", U, scale=0.15) + series[np.arange(N) // 2]), observed=y
+    )
 
 
 def drifting(y):
@@ -175,6 +196,8 @@ MODELS = {
     "counts_between_groups": lambda y: pm.Poisson("y", pm.math.exp(between_groups()), observed=y),
     "latent": lambda y: pm.Normal("y", latent(), sigma(), observed=y),
     "counts_latent": lambda y: pm.Poisson("y", pm.math.exp(latent()), observed=y),
+    "subjects": subjects,
+    "counts_latent_subjects": latent_subjects,
     "drifting": drifting,
     "doubtful_sd": doubtful_sd,
     "counts_spiky": spiky,
@@ -233,7 +256,7 @@ def drift(name, replicates, plant=None):
         step = pas.SplineStep(names + ["h"] * ("h_knots" in model.named_vars))
     assert set(step.vars) == set(model.value_vars)
     step.stop_tuning()
-    (runner,), start = step.runners, model.initial_point()
+    (runner,), start, moved = step.runners, model.initial_point(), collections.Counter()
 
     def statistics(point):
         assert runner.bound.load(point)
@@ -254,7 +277,7 @@ def drift(name, replicates, plant=None):
             sampler = runner.start(start, rng).sampler  # The approximation never sees the point.
             kinds = {type(one) for one in sampler.predictors[0].components}
             centred = name.endswith(("between_groups", "latent"))
-            assert (centring.Centring in kinds) == centred or name == "levels"
+            assert (centring.Centring in kinds) == centred or name.endswith(("levels", "subjects"))
             if i % 2:
                 sampler.effort.overrelax()
             for predictor in sampler.predictors:
@@ -262,7 +285,13 @@ def drift(name, replicates, plant=None):
             if plant:
                 plant(sampler)
             before = statistics(point)
-            pairs.append([before, statistics(step.step(step.step(point)[0])[0])])
+            after = step.step(step.step(point)[0])[0]
+            pairs.append([before, statistics(after)])
+        moved.update(key for key in point if np.sum(point[key]) != np.sum(after[key]))
+    # A chain that stood still would be invariant too.
+    still = [name for name, term in sampler.named_terms.items() if term.term.knots_are_fixed]
+    fixed = {f"{name}_{part}" for name in still for part in ("z", "gamma")}
+    assert plant or all(moved[key] > 0.05 * replicates for key in start.keys() - fixed), moved
     return largest_drift(pairs)[0]
 
 
