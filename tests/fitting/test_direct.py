@@ -33,7 +33,7 @@ FRAME = pd.DataFrame(
     {
         "x": X,
         "w": W,
-        "g": GROUP.astype(str),
+        "g": pd.Categorical(GROUP.astype(str)),
         "h": np.where(np.arange(48) < 20, "a", "b"),
         "real": RNG.normal(ETA, 0.4),
         "count": RNG.negative_binomial(5, 5 / (5 + np.exp(1 + ETA))),
