@@ -24,8 +24,9 @@ FREE_MOVES = {
     Move.WINDOW: 1.0,
 }
 # A knot that is a change has a sharp place, which uniform births seldom find. Local ones buy 1.4
-# times on Dutch unemployment.
-MOVES_OF_CHANGES = FREE_MOVES | {Move.LOCAL_BIRTH_DEATH: 6.0}
+# times on Dutch unemployment. Without splits, 6 chains in 100 on an hourly series stay with a step
+# in the wrong week, and with them 1. A smooth curve gains nothing by either.
+MOVES_OF_CHANGES = FREE_MOVES | {Move.LOCAL_BIRTH_DEATH: 6.0, Move.SPLIT_MERGE: 4.0}
 INDICATOR_MOVES = {Move.ADD_DELETE: 1.0, Move.SWAP: 1.0}
 LOCATION_MOVES = {Move.LOCATION: 1.0, Move.NUDGE: 1.0}
 # The share of the windows under `select`, since a curve is several knots from a line, which buys
@@ -37,7 +38,7 @@ MOVES_OF_C_ALONE = 6
 # differences follows them. That move's share then grows as the root of the sites, up to a limit.
 # That buys 1.3 times on 20,000 rows.
 MANY_SITES, MOST_GROWTH = 1000, 3.0
-_CHANGE_COUNT = (Move.BIRTH_DEATH, Move.LOCAL_BIRTH_DEATH)
+_CHANGE_COUNT = (Move.BIRTH_DEATH, Move.LOCAL_BIRTH_DEATH, Move.SPLIT_MERGE)
 # Each c gets one move for this many of the knots. It is one number, and mixes quickly.
 MOVES_PER_MOVE_OF_C = 16.0
 

@@ -32,22 +32,23 @@ class Move(IntEnum):
     BIRTH_DEATH = 0
     RELOCATE = 1
     SLIDE = 2
-    WINDOW = 3
-    ADD_DELETE = 4
-    SWAP = 5
-    LOCATION = 6
-    NUDGE = 7
-    C = 8
-    DIFFERENCE = 9
-    LOCAL_BIRTH_DEATH = 10
-    FLAT = 11
-    CORRECTION = 12
-    RESCALING = 13
-    PRIOR_BIRTH = 14
-    CENTRING = 15
-    JOINT = 16
-    RANDOM_WALK = 17
-    OUTLIER_EXCHANGE = 18
+    SPLIT_MERGE = 3
+    WINDOW = 4
+    ADD_DELETE = 5
+    SWAP = 6
+    LOCATION = 7
+    NUDGE = 8
+    C = 9
+    DIFFERENCE = 10
+    LOCAL_BIRTH_DEATH = 11
+    FLAT = 12
+    CORRECTION = 13
+    RESCALING = 14
+    PRIOR_BIRTH = 15
+    CENTRING = 16
+    JOINT = 17
+    RANDOM_WALK = 18
+    OUTLIER_EXCHANGE = 19
 
 
 class Weighting(Enum):

@@ -92,6 +92,8 @@ def propose(chain: Chain, moves: Floats) -> tuple[int, float]:
         log_ratio = free_knots.relocate(chain)
     elif move == Move.SLIDE:
         log_ratio = free_knots.slide(chain)
+    elif move == Move.SPLIT_MERGE:
+        log_ratio = free_knots.split_or_merge(chain)
     elif move == Move.DIFFERENCE:
         log_ratio = free_knots.add_difference(chain)
     elif move == Move.WINDOW:

@@ -164,22 +164,22 @@ def slide(chain: Chain) -> float:
 
 
 @inlined
-def _replace_run(chain: Chain, start: int, length: int, new: Floats) -> float:
-    """Exchange a run of knots for as many, which must rise strictly between the same anchors."""
+def _replace_run(chain: Chain, start: int, length: int, new: Floats, new_length: int) -> float:
+    """Exchange a run of knots for others, which must rise strictly between the same anchors."""
     last = _edge(chain, start)
-    for j in range(length):
+    for j in range(new_length):
         if not new[j] > last:
             return -np.inf
         last = new[j]
     if not last < _edge(chain, start + length + 1):
         return -np.inf
     prior = chain.prior
-    if prior.groups == 1:  # The weights cancel.
+    if length == new_length and prior.groups == 1:  # The weights cancel.
         for j in range(length):
             chain.proposal.knots[start + j] = new[j]
         return 0.0 if prior.lower[0] <= new[0] and last <= prior.upper[0] else -np.inf
     total = remove_run(chain, start, length)
-    for j in range(length):
+    for j in range(new_length):
         total += add(chain, new[j])
     return total
 
@@ -212,7 +212,36 @@ def add_difference(chain: Chain) -> float:
         new[left + j] = knots[here + j] + factor * (first[1 + a + j] - second[1 + b + j])
         if (new[left + j] < place) != (j < 0):
             return -np.inf
-    return _replace_run(chain, here - left, left + right, new)
+    return _replace_run(chain, here - left, left + right, new, left + right)
+
+
+@inner
+def split_or_merge(chain: Chain) -> float:
+    """Split a knot t into t - u d and t + (1 - u) d, or merge two neighbours.
+
+    u has one law in both directions; u = 0 or 1 is a birth or death beside a knot that stays.
+    With the anchors g apart, d = g U**2 has density 1 / (2 sqrt(d g)). The map from (t, d) has
+    Jacobian 1, and there are as many knots to split as there are then pairs to merge. So a
+    split has q = 2 sqrt(d g), and a merge its inverse.
+    """
+    knots, k = chain.current.knots, chain.current.k
+    u = min(max(2.0 * chain.rng.random() - 0.5, 0.0), 1.0)
+    length = 1 + choose(chain, 2)
+    if length > k:
+        return -np.inf
+    i = choose(chain, k - length + 1)
+    room = _edge(chain, i + length + 1) - _edge(chain, i)
+    new = stack()
+    if length == 1:
+        gap = room * chain.rng.random() ** 2
+        new[0], new[1] = knots[i] - u * gap, knots[i] + (1.0 - u) * gap
+    else:
+        gap = knots[i + 1] - knots[i]
+        new[0] = knots[i + 1] if u == 1.0 else knots[i] + u * gap
+    log_split = 0.5 * np.log(4.0 * gap * room)
+    return (log_split if length == 1 else -log_split) + _replace_run(
+        chain, i, length, new, 3 - length
+    )
 
 
 @inlined
