@@ -27,7 +27,8 @@ def steps_found(**options: Any) -> tuple[int, int]:
     y = (x[:, None] >= at) @ (rng.choice([-1, 1], 40) * rng.uniform(1, 2, 40)) + rng.normal(
         size=len(x)
     )
-    idata = tools.quick_fit(x, y, record=False, tune=300, draws=300, **options)
+    # One step has two likely places, 30 points apart, and a shorter chain may favour the lesser.
+    idata = tools.quick_fit(x, y, record=False, tune=300, draws=2000, **options)
     table = pas.changes(idata, "f").query("probability > 0.9")
     return int((np.abs(table["location"].to_numpy() - at[:, None]).min(axis=1) < 25).sum()), len(
         table

@@ -155,12 +155,13 @@ def test_an_argument_that_only_pymc_honours_goes_through_it():
 def test_a_new_shape_of_model_compiles_nothing(tmp_path):
     """What a process has loaded shows what it would have compiled, whatever the disk holds."""
     script = """
-        import sys, numba, numpy as np, pandas as pd, pymc_auxspline as pas
+        import sys, numpy as np, pandas as pd, pymc_auxspline as pas
+        from pymc_auxspline.numerics.linking import dispatcher_of
 
         def loaded():
             modules = [one for name, one in sys.modules.items() if "auxspline." in name]
             found = (one for module in modules for one in vars(module).values())
-            kernels = (one for one in found if isinstance(one, numba.core.dispatcher.Dispatcher))
+            kernels = filter(None, map(dispatcher_of, found))
             return {(one.py_func, kind) for one in kernels for kind in one.signatures}
 
         x, w, y = np.random.default_rng(0).random((3, 48))

@@ -35,7 +35,8 @@ def test_a_step_of_its_own_size_for_each_level():
     idata = pas.fit(X, y, by=GROUP, degree=0, draws=300, tune=200, chains=1, random_seed=1)
     for level, size in sizes.items():
         assert_covers(pas.predict(idata, x=[0.3, 0.8]).sel(level=level), [0, size])
-        assert pas.changes(idata, curve=level)["size"][0] == pytest.approx(size, abs=0.2)
+        own = [size] if size else []  # A level with no step sits the change out.
+        assert list(pas.changes(idata, curve=level)["size"]) == pytest.approx(own, abs=0.2)
     assert pas.peak(idata)["height"].dims == ("chain", "draw", "level")
     pas.plot_curve(idata).figure.canvas.draw()
 

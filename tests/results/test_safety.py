@@ -127,9 +127,10 @@ def test_the_rise_and_the_fall_of_a_spike_are_two_rows():
     for seed in range(3):
         y = faults.spikes(np.random.default_rng(seed), 200)[0]
         table = pas.changes(quick_fit(np.arange(200), y, degree=0)).set_index("first")
-        np.testing.assert_allclose(
-            table.loc[[30, 31, 140, 141, 170, 171], "p_increase"], [1, 0, 0, 1, 1, 0]
-        )
+        rises = table.loc[[30, 31, 140, 141, 170, 171], "p_increase"]
+        # If one draw in the 1,000 is expected to have a stray knot there, five have a chance of
+        # 0.004.
+        np.testing.assert_allclose(rises, [1, 0, 0, 1, 1, 0], atol=0.0045)
 
 
 def test_first_is_in_the_type_of_x(tmp_path):

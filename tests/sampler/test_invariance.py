@@ -4,7 +4,12 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from pymc_auxspline.numerics.autoregression import draw_classes, draw_residuals, without_long_runs
+from pymc_auxspline.numerics.autoregression import (
+    draw_classes,
+    draw_residuals,
+    read_clock,
+    without_long_runs,
+)
 from pymc_auxspline.sampler import engine
 from pymc_auxspline.sampler.knots.plan import FREE_MOVES, INDICATOR_MOVES
 from pymc_auxspline.sampler.knots.state import Move
@@ -295,7 +300,7 @@ def exchange_drift(options, plant=None):
         classes = plant(rng, term.x, classes) if plant else classes
         likelihood.set_latent(classes, True)
         y = rig.read(rig.curve(draw))[0]
-        y = y + draw_residuals(rng, rig.scale * rig.sds, RHO, term.x, classes)
+        y = y + draw_residuals(rng, rig.scale * rig.sds, RHO, read_clock(term.x), classes)
         rig.observe(y)
         off = np.abs(y[order] - ndimage.median_filter(y[order], 5))
         move.odd_rows[:3], move.seen = order[np.argsort(off)[-3:]], 3
