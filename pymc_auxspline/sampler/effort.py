@@ -26,7 +26,10 @@ LEAST_TUNING, TUNING_TIMES = 200, 25
 TARGET = 2.0
 # A turn is costly if its passes over the rows cost more than this many moves.
 COSTLY_TURN = 300.0
-# Longer autocorrelation times are then tolerated: of the curve, and of the count, c and the fit.
+# A slow term then gets up to this many times the usual most moves, in place of turns. Without that,
+# the worst R-hat over seeds on `spam7` is 1.11, and with it 1.03.
+MORE_MOVES = 3.0
+# Longer autocorrelation times are tolerated too: of the curve, and of the count, c and the fit.
 # That cuts the wait 1.3 to 1.9 times on large tables.
 TOLERATED, TOLERATED_BESIDES = 8.0, 20.0
 MOST_TURNS = 8
@@ -215,7 +218,7 @@ class Effort:
         if tuned < REVIEW_EVERY:
             return
         needs = [self._time(term, tuned) / TARGET for term in self.terms]
-        turns = max(*needs, 1.0) ** 0.5
+        turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT
         turn_cost = max(max(overhead(term), joint_cost(term)) for term in self.terms)
         most_turns = MOST_TURNS
         times = {term: self._time(term, tuned, WATCHED) for term in self.terms}
@@ -228,6 +231,7 @@ class Effort:
         if self._is_costly(turn_cost):
             curves = max(times.values())
             turns = min(turns, max(curves / TOLERATED, max(needs) * TARGET / TOLERATED_BESIDES))
+            most *= MORE_MOVES / max(map(move_cost, self.terms))
         turns = min(turns, min(map(affordable, self.terms)) / FEWEST_PER_KNOT)
         turns = max(turns, self._share_with_surfaces(tuned))
         for predictor in self.engine.predictors:
@@ -238,7 +242,7 @@ class Effort:
             surface.moves //= turns
         for term, need in zip(self.terms, needs, strict=True):
             wanted = term.moves_per_knot * max(need / turns, 0.5)  # It buys 1.5 times on College.
-            wanted = min(wanted, MOST_PER_KNOT, affordable(term) / turns)
+            wanted = min(wanted, most, affordable(term) / turns)
             cost = move_cost(term) * (term.usual_knots + 2.0)
             free = self.draw_cost / (len(self.terms) * turns * cost)
             term.moves_per_knot = max(wanted, free)
