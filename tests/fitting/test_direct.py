@@ -152,8 +152,9 @@ def test_an_argument_that_only_pymc_honours_goes_through_it():
     assert len(seen) == 10 and pas.predict_y(idata).shape == (1, 5, 48)
 
 
+@pytest.mark.slow
 def test_a_new_shape_of_model_compiles_nothing(tmp_path):
-    """What a process has loaded shows what it would have compiled, whatever the disk holds."""
+    """The cache starts empty. From a full one, a callee is loaded only once a draw needs it."""
     script = """
         import sys, numpy as np, pandas as pd, pymc_auxspline as pas
         from pymc_auxspline.numerics.linking import dispatcher_of
@@ -166,7 +167,7 @@ def test_a_new_shape_of_model_compiles_nothing(tmp_path):
 
         x, w, y = np.random.default_rng(0).random((3, 48))
         frame = pd.DataFrame({"x": x, "w": w, "y": y, "g": np.arange(48) % 6})
-        run = {"draws": 120, "tune": 120, "chains": 1, "progressbar": False}
+        run = {"draws": 120, "tune": 120, "chains": 1, "progressbar": False, "random_seed": 1}
         pas.fit(x, y, **run)
         first = loaded()
         pas.fit(x[:30], y[:30], degree=0, **run)
@@ -176,7 +177,7 @@ def test_a_new_shape_of_model_compiles_nothing(tmp_path):
         pas.gam("y ~ s(x) + s(w, degree=1) + (1 | g)", frame, **run)
         assert second > first and loaded() == second, loaded() - second
     """
-    run_python(script, tmp_path)
+    run_python(script, tmp_path, NUMBA_CACHE_DIR=str(tmp_path / "cache"))
 
 
 def test_an_error_in_one_thread_stops_the_others_and_reaches_the_caller(monkeypatch):
