@@ -6,6 +6,7 @@ import numpy as np
 
 from pymc_auxspline.components.base import Component, Role
 from pymc_auxspline.components.spikes import RowSpikes
+from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.asked import Terms
 from pymc_auxspline.data.design import Rows
@@ -36,8 +37,10 @@ class _Builder:
         self.model = self.family.defaults(self.response)
         self.columns = request.rows.values | self.response.columns
         self.notes: list[str] = []
+        self.trend: SplineTerm | None = None
 
-        offset, link = self._offset(0), self.response.link
+        offsets = {p: self._offset(p) for p in request.sides}
+        offset, link = offsets[0], self.response.link
         # About where each predictor lies, and a large change in the first.
         self.levels = dict(enumerate(np.ravel(self.family.level(self.response)).tolist()))
         self.levels[0] -= np.log(np.mean(np.exp(offset))) if link is LOG else np.mean(offset)
@@ -80,8 +83,7 @@ class _Builder:
 
     def make_trend(self) -> None:
         """Make any trend. Its scale waits for the noise, whose own shape follows the trend's."""
-        asked, self.trend = self.request.mean.trend, None
-        if asked is not None:
+        if (asked := self.request.mean.trend) is not None:
             level = np.squeeze([self.levels[p] for p in range(self.trend_curves)])
             self.trend = terms.make_trend(self.request, asked, level, ())
 
@@ -120,7 +122,6 @@ class _Builder:
         found += [terms.make_group(request, part, unit) for part in side.parts if part.factors]
         found += [terms.make_smooth(request, smooth, scale) for smooth in side.smooths]
         found += [terms.make_surface(request, pair, scale) for pair in side.surfaces]
-        self._offset(p)
         self.model = self.model.plus(p, *found, offset=sum(map(Expression, side.offsets), ZERO))
         self.notes += notes
 

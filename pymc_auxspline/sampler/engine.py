@@ -59,11 +59,6 @@ def prepare(predictor: PredictorState) -> None:
         predictor.quadratic.precision = np.exp(-2.0 * likelihood.numbers[1])
 
 
-@inner
-def _rests(predictor: PredictorState, chance: float) -> bool:
-    return chance > 0.0 and predictor.rng.random() < chance
-
-
 @in_place
 def update_predictor(predictor: PredictorState) -> None:
     """Make each component's own moves, and then move all the coefficients together."""
@@ -71,8 +66,7 @@ def update_predictor(predictor: PredictorState) -> None:
     predictor.moved_apart = not (predictor.alternates and predictor.moved_apart)
     if predictor.moved_apart:
         for component in predictor.components:
-            if not _rests(predictor, component.rest_chance):
-                component.update(component, predictor)
+            component.update(component, predictor)
     if not (predictor.lone or (predictor.alternates and predictor.moved_apart)):
         move_together(predictor)
 
@@ -102,7 +96,7 @@ def run(engine: Engine, draws: int, tuning: bool, first: int) -> None:
             _draw_latent(likelihood)
             for predictor in engine.predictors:
                 predictor.tuning = tuning
-                if not _rests(predictor, predictor.rest_chance):
+                if predictor.rest_chance == 0.0 or predictor.rng.random() >= predictor.rest_chance:
                     update_predictor(predictor)
             update_scalars(engine.scalars, tuning)
         if first >= 0:

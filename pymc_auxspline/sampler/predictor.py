@@ -26,7 +26,6 @@ class ComponentState(Struct):
     table: Table  # The scalars, and the numbers that depend on them.
     size: int  # The coefficients that it has now.
     scale: Floats  # (parameters,) the size of a large change in its share, or zeros.
-    rest_chance: float  # that it makes no moves of its own in a turn
 
     # (component, predictor): its own moves, given the rest of the predictor.
     update: Hook

@@ -129,7 +129,7 @@ class SplineState(TermState):
     def become_a_level(self) -> None:
         """Leave its knots to a `Sharing`. Its engine then moves only its coefficients."""
         self.is_a_level = True
-        self.assign(rest_chance=1.0, search=None)
+        self.assign(update=None, search=None)
         self.plan = self.plan._replace(shuffle=False, redraw=False)
 
     def statistic_columns(self, label: str = "", tests: Sequence[Move] = ()) -> dict[str, int]:
