@@ -43,7 +43,7 @@ def clear(band: Band, space: Space, m: int, curves: int, reach: int) -> None:
     """Shape the band for m coefficients on each curve, and fill it with zeros."""
     used = 0
     for j in range(m):
-        wraps = space.periodic and j >= m - space.degree
+        wraps = space.periodic and j >= m - reach
         first = 0 if wraps else max(j - reach, 0) * curves
         for row in range(j * curves, (j + 1) * curves):
             band.first[index(row)] = first

@@ -30,6 +30,7 @@ class Couplings(Struct):
 
     size: int
     chained: bool  # No two overlap.
+    longest: float  # On a periodic curve, each is measured the shorter way round.
     left: Floats  # the x of each end
     right: Floats
     weight: Floats
@@ -86,15 +87,17 @@ def gather_coupling(couplings: Couplings, one: int, other: int, weight: float) -
 
 
 @inner
-def adopt_couplings(couplings: Couplings, x: Floats) -> None:
+def adopt_couplings(couplings: Couplings, space: Space, x: Floats) -> None:
     """Replace the couplings by those that have been gathered."""
-    size, chained = index(0), True
+    size, chained, longest = index(0), True, 0.0
+    period = space.upper - space.lower if space.periodic else np.inf
     for site in range(index(len(couplings.first))):
         coupling, couplings.first[site] = couplings.first[site], -1
         while coupling >= 0:
             left, right = x[site], x[index(couplings.far_site[index(coupling)])]
             weight = couplings.far_weight[index(coupling)]
             coupling = couplings.following[index(coupling)]
+            longest = max(longest, min(right - left, period - (right - left)))
             chained &= size == 0 or left >= couplings.right[size - index(1)]
             couplings.left[size], couplings.right[size], couplings.weight[size] = (
                 left,
@@ -107,6 +110,7 @@ def adopt_couplings(couplings: Couplings, x: Floats) -> None:
             size += index(1)
         couplings.before[site + index(1)] = size
     couplings.size, couplings.chained, couplings.gathered = size, chained, 0
+    couplings.longest = longest + ROUNDING * (space.upper - space.lower)
 
 
 @inner
@@ -114,13 +118,14 @@ def reach(space: Space, couplings: Couplings, knots: Floats, k: int) -> int:
     """Return the furthest apart that two columns can be which the couplings or a piece join."""
     if couplings.size == 0:
         return space.degree
-    if space.periodic or not couplings.chained:
-        return n_columns(space, k)
     crossed = 0
     for i in range(k):
-        coupling = count_below(couplings.left, couplings.size, knots[i], False) - 1
-        if coupling >= 0:
-            crossed = max(crossed, count_below(knots, k, couplings.right[coupling], True) - i)
+        end = knots[i] + couplings.longest  # No coupling that starts before the knot goes further.
+        if couplings.chained and not space.periodic:
+            coupling = count_below(couplings.left, couplings.size, knots[i], False) - 1
+            end = couplings.right[coupling] if coupling >= 0 else -np.inf
+        beyond = count_below(knots, k, end - (space.upper - space.lower), True) * space.periodic
+        crossed = max(crossed, count_below(knots, k, end, True) + beyond - i)
     return space.degree + crossed * columns_per_knot(space)
 
 

@@ -20,7 +20,7 @@ ends, and `column_of` then gives the coefficient of each.
 
 import numpy as np
 
-from pymc_auxspline.numerics import banded
+from pymc_auxspline.numerics import banded, wide
 from pymc_auxspline.numerics.banded import Band, index
 from pymc_auxspline.numerics.jit import (
     Floats,
@@ -36,7 +36,7 @@ from pymc_auxspline.numerics.jit import (
 from pymc_auxspline.numerics.simd import LANES, load, store
 from pymc_auxspline.sampler.likelihood import Quadratic, log_likelihood
 from pymc_auxspline.sampler.metropolis import accept, adapt
-from pymc_auxspline.sampler.panels import add_panels, suits_panels
+from pymc_auxspline.sampler.panels import add_panels
 from pymc_auxspline.sampler.predictor import (
     Joint,
     PredictorState,
@@ -157,10 +157,13 @@ def _skyline(joint: Joint, fixed: int, size: int, previous: Ints) -> Band:
     used = 0
     for j in range(size):
         first[j] = joint.first[j] if j < fixed else 0
-    for i in range(len(previous) if fixed else 0):  # A coupling joins the columns of two rows.
-        for one in joint.fixed_columns[i]:
-            for other in joint.fixed_columns[previous[i]]:
-                first[max(one, other)] = min(first[max(one, other)], one, other)
+    for i in range(
+        len(previous) if joint.fixed_columns.size and fixed else 0
+    ):  # A coupling joins the columns of two rows.
+        own, other = joint.fixed_columns[i], joint.fixed_columns[previous[i]]
+        for q in range(len(own) if own[0] != other[0] else 0):
+            first[own[q]] = min(first[own[q]], other[0])
+            first[other[q]] = min(first[other[q]], own[0])
     for j in range(size):
         offset[j] = used - first[j]
         used += j - first[j] + 1
@@ -174,10 +177,15 @@ def _fold(joint: Joint, gram: Floats2D, band: Band, gradient: Floats) -> None:
         column = joint.column_of[i]
         gradient[column] += gram[len(gram) - 1, i]
         for j in range(joint.raw_columns):
-            other = joint.column_of[index(j)]
-            banded.add_entry(band, column, other, gram[i, index(j)] * (1 + (column == other)))
-        for j in range(index(joint.fixed)):
+            if gram[i, index(j)] != 0.0:
+                other = joint.column_of[index(j)]
+                banded.add_entry(band, column, other, gram[i, index(j)] * (1 + (column == other)))
+        for j in range(index(len(gram) - 1 - joint.raw_columns)):
             band.data[index(band.offset[column]) + j] += gram[index(gram.shape[1]) + j, i]
+
+
+@inner
+def _add_fixed_prior(joint: Joint, band: Band, gradient: Floats) -> None:
     for j in range(joint.fixed):
         band.data[band.offset[j] + j] += joint.fixed_precision[j]
         banded.add_entry(band, j, joint.neighbour[j], joint.coupling[j])
@@ -274,7 +282,7 @@ def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Flo
         raw += component.raw_columns
         size += component.joint_columns
         held += component.constraints
-    gram = np.zeros((raw + joint.fixed + 1, raw))
+    gram = np.zeros((raw + 1, raw))
     constraints = np.zeros((held, size))
     joint.runs, joint.raw_columns, joint.size, joint.constraints = 0, 0, joint.fixed, 0
     for component in predictor.components:
@@ -284,11 +292,12 @@ def assemble(predictor: PredictorState, quadratic: Quadratic) -> tuple[Band, Flo
         _mix_prior(joint, band)
     gradient = np.zeros(size)
     _scores_at_zero(predictor, quadratic)
-    if suits_panels(joint, quadratic):
-        add_panels(joint, quadratic, predictor.row_scores[0], band, gradient)
-    else:
-        _add_rows(predictor, quadratic, gram, band)
+    if not add_panels(joint, quadratic, predictor.row_scores[0], band, gradient):
+        of_rows = np.zeros((raw + joint.fixed + 1, raw))
+        _add_rows(predictor, quadratic, of_rows, band)
+        _fold(joint, of_rows, band, gradient)
     _fold(joint, gram, band, gradient)
+    _add_fixed_prior(joint, band, gradient)
     return band, gradient, constraints
 
 
@@ -316,7 +325,7 @@ def solve(predictor: PredictorState, quadratic: Quadratic, deviations: int) -> F
     joint, (band, gradient, constraints) = joint_of(predictor), assemble(predictor, quadratic)
     size = len(gradient)
     vectors = np.zeros((2 + deviations, size))
-    if not banded.factor(band, size):
+    if not wide.factor(band, size):
         return vectors[:0]
     banded.solve_both(band, size, gradient)
     for j in range(size):

@@ -157,7 +157,7 @@ def _weigh(term: TermState, predictor: PredictorState, quadratic: Quadratic) -> 
                 gather_coupling(chain.couplings, term.reads[0, i], term.reads[0, j], coupling)
             _add_to_sites(term, a, channel - a, weights, term.multiplier[a])
             channel += 1
-    adopt_couplings(chain.couplings, chain.tree.x)
+    adopt_couplings(chain.couplings, chain.space, chain.tree.x)
     for j in range(len(quadratic.signs)):
         channel = chain.work.first_factor + j * len(chain.beta)
         _add_to_sites(term, 0, channel, quadratic.factors[j], term.multiplier[0])
