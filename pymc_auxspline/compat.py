@@ -1,7 +1,8 @@
 """Every difference between the versions of PyMC and PyTensor that are supported."""
 
+import contextlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
@@ -117,6 +118,24 @@ def add_group(idata: Inference, name: str, dataset: xr.Dataset) -> None:
         idata[name] = xr.DataTree(dataset)
     else:
         idata.add_groups({name: dataset})
+
+
+@contextlib.contextmanager
+def open_trace(path: str) -> Iterator[Inference]:
+    """Open inference data in netCDF, of which each variable is read only when it is used."""
+    if PYMC_6:
+        with xr.open_datatree(path, engine="h5netcdf") as tree:
+            yield tree
+        return
+    import arviz as az
+
+    with az.rc_context({"data.load": "lazy"}):
+        idata = az.from_netcdf(path)
+    try:
+        yield idata
+    finally:
+        for name in idata.groups():
+            idata[name].close()
 
 
 def load_trace(path: str) -> Inference:

@@ -31,7 +31,7 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
-from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link
+from pymc_auxspline.numerics.links import IDENTITY, Link, link_named
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.knots.state import Draw
 from pymc_auxspline.sampler.linear import LinearState
@@ -294,7 +294,7 @@ class SplineTerm(Component):
             saved["dim"],
             role=Role(saved["role"]),
             outside_level=Expression.load(saved["outside_level"]),
-            transform=LINKS[saved["transform"]],
+            transform=link_named(saved["transform"]),
         )
 
 

@@ -15,6 +15,11 @@ DAY, WEEK, YEAR = 1.0, 7.0, 365.25
 OFF_GRID, LEAST_FILLED = 0.05, 0.5
 # A season must last two steps, and come round twice. These allow for months of unequal length.
 FEWEST_STEPS, LONGEST_SHARE = 1.95, 0.501
+# x keeps to the phases if it is within this share of a step of them, as months of unequal length
+# are.
+OFF_PHASE = 0.25
+# The cycles that were covered are counted for each of these, as for the days of a week.
+PARTS_OF_A_CYCLE = 7
 
 
 class LocalClock(NamedTuple):
@@ -42,10 +47,19 @@ def allowed_periods(x: Floats) -> tuple[float, float]:
     return FEWEST_STEPS * step, LONGEST_SHARE * (float(np.ptp(x)) + step)
 
 
+def cycles_covered(x: Floats, period: float) -> float:
+    """Return in how many cycles the usual phase was seen. A gap, however long, adds none."""
+    turns = (np.unique(x) - x.min() + 0.5 * usual_step(x)) / period
+    cells = np.unique(np.floor(turns * PARTS_OF_A_CYCLE))
+    parts = (cells % PARTS_OF_A_CYCLE).astype(np.int64)
+    return float(np.median(np.bincount(parts)[parts]))
+
+
 def possible_seasons(x: Floats, axis: inputs.Axis) -> list[float]:
     """Return those of the day, the week and the year that some dates could show."""
     shortest, longest = allowed_periods(x)
-    return [period for period in (DAY, WEEK, YEAR) if axis.zone and shortest <= period <= longest]
+    fitting = (one for one in (DAY, WEEK, YEAR) if axis.zone and shortest <= one <= longest)
+    return [period for period in fitting if cycles_covered(x, period) >= 2]
 
 
 def _calendar_steps(dates: pd.DatetimeIndex) -> Iterator[pd.DateOffset]:

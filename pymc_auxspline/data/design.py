@@ -19,6 +19,7 @@ from pymc_auxspline.numerics.jit import Array, Floats, Ints, Numbers
 
 # The keys of a model's time, and of the `by` of its trend.
 TIME, BY = "x", "by"
+_LATER = ("function", "arguments", "left_out", "labels")  # What an older `Formula` lacks.
 
 
 class Rows(NamedTuple):
@@ -220,6 +221,7 @@ class Formula:
     function: str = "gam"  # That which was called, and so whose words any advice should use.
     arguments: dict[str, Saved] = field(default_factory=dict)  # What `gam` needs besides the text.
     left_out: list[str] = field(default_factory=list)  # The covariates that were constant.
+    labels: dict[str, str] = field(default_factory=dict)  # What a series' "x" and "y" were called.
 
     @property
     def covariates(self) -> dict[str, Variable]:
@@ -246,5 +248,5 @@ class Formula:
     def load(cls, saved: Saved) -> "Formula":
         """Undo `dataclasses.asdict`."""
         variables = {key: Variable(**one) for key, one in saved["variables"].items()}
-        later = {key: saved[key] for key in ("function", "arguments", "left_out") if key in saved}
+        later = {key: saved[key] for key in _LATER if key in saved}
         return cls(saved["text"], variables, saved["extras"], **later)

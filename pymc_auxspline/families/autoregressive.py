@@ -1,6 +1,6 @@
 """y ~ ARNormal(mu, floor + sigma, rho), with outliers: see `numerics.autoregression`."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import numpy as np
 import pytensor.tensor as pt
@@ -106,10 +106,10 @@ class SeriesLikelihood(Likelihood):
         """Return the log prior of the classes, if they move."""
         return _log_prior_of_classes(self) if self.samples_latent else 0.0
 
-    def hold_latent(self, holding: bool) -> None:
+    def hold_latent(self, recurring: Callable[[Array], Array]) -> None:
         """Take for outliers the residuals far from a running median, lest knots claim them."""
-        self.moves_classes = self.samples_latent and not holding
-        if self.samples_latent and holding:
+        self.moves_classes = False
+        if self.samples_latent:
             y = (self.y - self.rows[0])[self.order]
             off = np.abs(y - ndimage.median_filter(y, 2 * LONGEST_RUN + 1, mode="nearest"))
             usual = (
@@ -119,7 +119,12 @@ class SeriesLikelihood(Likelihood):
             )
             found = (off[:, None] > CLEARLY_OUT * WIDTHS[:-1] * usual[:, None]).sum(axis=1)
             self.classes[self.order] = without_long_runs(found)
+            self.classes[recurring(self.classes > 0)] = 0
             _find_predecessors(self)
+
+    def release_latent(self) -> None:
+        """Let the classes move, if they are sampled."""
+        self.moves_classes = self.samples_latent
 
 
 @in_place

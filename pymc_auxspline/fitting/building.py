@@ -125,13 +125,18 @@ class _Builder:
         self.model = self.model.plus(p, *found, offset=sum(map(Expression, side.offsets), ZERO))
         self.notes += notes
 
+    def _is_never_negative(self) -> bool:
+        """Tell whether zero is taken for a floor. A lower bound, or none at all, overrules that."""
+        lower, upper = self.request.bounds or (None, np.inf)
+        return bool(self.request.response.y.min() >= 0) and lower is None and upper is not None
+
     def record(self) -> Spec:
         """Return the whole."""
         request, y, places = self.request, self.response.y, np.flatnonzero(self.request.kept)
         columns = self.columns | ({} if request.kept.all() else {POSITION: places})
         shown = request.name
         if self.transform is not IDENTITY:
-            columns[UNTRANSFORMED], shown = request.response.y, f"{self.transform.name}({shown})"
+            columns[UNTRANSFORMED], shown = request.response.y, self.transform.label.format(shown)
         if not request.mean.outliers:
             self.notes.append(note_on_vast_y(y, places, request.family, shown))
         return Spec(
@@ -146,6 +151,8 @@ class _Builder:
             outliers=OUTLIER if self.noise.has_classes else None,
             transform=self.transform,
             time=request.mean.time,
+            closed=request.closed,
+            never_negative=self._is_never_negative(),
             owner="gam" if request.mean.trend is None else terms.TREND,
             formula=request.formula,
             dim=request.dim,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
-from scipy import stats
+from scipy import ndimage, stats
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
@@ -26,7 +26,7 @@ from pymc_auxspline.fitting.terms import KINDS
 from pymc_auxspline.fitting.transform import with_transform
 from pymc_auxspline.fitting.writing import with_formula
 from pymc_auxspline.numerics import descriptive
-from pymc_auxspline.numerics.jit import Array, Ints
+from pymc_auxspline.numerics.jit import Array
 from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.spec.responses import Record
@@ -72,14 +72,28 @@ def _dispersion(y: Array) -> float:
     return float(stats.chi2.sf(statistic, np.count_nonzero(total) / OVERLAP))
 
 
-def _are_small_counts(y: Array, order: Ints) -> bool:
-    """Tell whether a series looks like independent Poisson counts, too small to pass for normal."""
+def _are_small_counts(y: Array) -> bool:
+    """Tell whether a series in order is of independent Poisson counts, too small for normal."""
     whole = (
         len(y) >= FEWEST_COUNTS and y.min() >= 0 and not (y % 1).any() and y.mean() < SMALL_COUNT
     )
-    if not whole or descriptive.persistence(np.diff(y[order])) > MOST_CORRELATION:
+    if not whole or descriptive.persistence(np.diff(y)) > MOST_CORRELATION:
         return False
-    return DISPERSION_LEVEL < _dispersion(y[order]) < 1.0 - DISPERSION_LEVEL
+    return DISPERSION_LEVEL < _dispersion(y) < 1.0 - DISPERSION_LEVEL
+
+
+def _are_fading_counts(y: Array) -> bool:
+    """Tell whether a series in order is of large counts in one stretch, and of small in another.
+
+    The small ones may scatter more than Poisson counts do, since a latent series allows for that.
+    """
+    if len(y) < FEWEST_COUNTS or y.min() < 0 or (y % 1).any():
+        return False
+    local = ndimage.uniform_filter1d(y, FEWEST_COUNTS // 2, mode="mirror")
+    small = y[local < 0.5 * SMALL_COUNT]
+    if len(small) < FEWEST_COUNTS // 2 or local.max() < 2.0 * SMALL_COUNT:
+        return False
+    return _dispersion(small) < 1.0 - DISPERSION_LEVEL
 
 
 def _with_family(request: Request, given: Arguments) -> Request:
@@ -88,25 +102,23 @@ def _with_family(request: Request, given: Arguments) -> Request:
     As normal data, only half of the series with outages get just their true changes.
     """
     is_real = given.keys() & {"noise", "errors", "weights", "link"} or given["transform"] == "log"
-    order = np.argsort(request.column(TIME), kind="stable")
-    if is_real or not _are_small_counts(request.response.y, order):
+    is_real = is_real or request.bounds not in (None, (0.0, None), (None, None))
+    y = request.response.y[np.argsort(request.column(TIME), kind="stable")]
+    if is_real or not (_are_small_counts(y) or _are_fading_counts(y)):
         return request
     poisson = find_family("poisson")
     response = as_family(request.response, poisson)
     return replace(request, family=poisson, response=response, transform=IDENTITY)
 
 
-def _usual_parts(request: Request, given: Arguments) -> Arguments:
-    """Return the seasons and the noise that a series gets, unless the caller says otherwise.
+def _usual_noise(request: Request, given: Arguments) -> list[str]:
+    """Return the noise that a series gets, unless the caller says otherwise.
 
     Without steps in the sd, three in four series whose noise grows louder get a false change.
     """
-    family, times = request.family, len(np.unique(request.column(TIME)))
+    times = len(np.unique(request.column(TIME)))
     steady = "errors" in given or times < SHORTEST_BESIDE_CHANGES
-    return {
-        "season": None if "period" in given or family.curves else "auto",
-        "noise": [noise for noise in family.noises if not (noise == "varying" and steady)],
-    }
+    return [noise for noise in request.family.noises if not (noise == "varying" and steady)]
 
 
 def make_request(
@@ -121,12 +133,13 @@ def make_request(
         )
     given = {key: value for key, value in model.items() if value is not None}
     given["transform"] = model.get("transform", "auto")
+    given.setdefault("season", None if "period" in given or own.curves else "auto")
     request = read_series("detect", index_of(y) if x is None else x, y, own, given, draws)
     if x is None:
         request = replace(request, notes=(note_on_times(index_of(y)), *request.notes))
     if family is UNSPOKEN:
         request = _with_family(request, given)
-    request = with_series_terms(request, _usual_parts(request, given) | given, kind)
+    request = with_series_terms(request, {"noise": _usual_noise(request, given)} | given, kind)
     return with_formula(with_transform(request))
 
 
@@ -158,10 +171,11 @@ def detect(
     family : str
         As for `fit`. Counts get seasons, `exposure`, and a latent series for their correlation and
         overdispersion. They get no varying sd. If it is left out, small whole
-        numbers that scatter as Poisson counts do are taken for those.
+        numbers that scatter as Poisson counts do are taken for those, and so are large ones that
+        fade to small.
     log_likelihood, **arguments
-        As for `fit`, with `covariates` among them. They overrule what it would choose: `season=[]`,
-        `noise=[]` or `transform=None` gives none.
+        As for `fit`, with `covariates` and `bounds` among them. They overrule what it would choose:
+        `season=[]`, `noise=[]` or `transform=None` gives none.
 
     Examples
     --------

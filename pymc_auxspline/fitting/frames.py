@@ -8,6 +8,7 @@ import pandas as pd
 
 from pymc_auxspline.data import inputs, limits
 from pymc_auxspline.data.response import COLUMNS
+from pymc_auxspline.data.strays import stray_times
 from pymc_auxspline.fitting.observed import Arguments
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.fitting.series import prepare
@@ -68,6 +69,7 @@ def make_record(
     if len(places) != values.shape[1]:
         raise ValueError(f"x has {len(places)} rows and y has {values.shape[1]}. Give one x a row.")
     seen = places[~np.isnan(values).all(axis=0) & ~np.isnan(places)]
+    seen = seen[~stray_times(seen)]
     common: Arguments = {"record": limits.is_worth_recording(draws, values.size)}
     if len(np.unique(seen)) > 1:  # Otherwise the first series says what is wrong.
         common["domain"] = seen.min(), seen.max()

@@ -29,6 +29,9 @@ SHORTEST_STRETCH = 7.5
 # The same beside a trend with changes, or a quarter of the series. So many rows give their sd to
 # within 13%.
 SHORTEST_BESIDE_CHANGES = 30
+# In a long series it is one in this many of the rows. Real noise is louder on some days and in some
+# months, and would otherwise be given dozens of steps, on which the chains disagree.
+MOST_STRETCHES = 25
 # The least scale of those steps. With none, a chain whose rho is near one could not find them.
 LEAST_SCALE = 1 / 16
 # On a log or logit link, the scale of the half-normal prior on the sd of a latent series.
@@ -181,6 +184,7 @@ def _about_sigma(options: Options, x: Floats) -> Options:
     if options.degree or options.period:
         return options
     rows = int(np.clip(len(sites) // 4, 1, SHORTEST_BESIDE_CHANGES))
+    rows = max(rows, len(sites) // MOST_STRETCHES)
     most = min(len(sites) // rows, default_slots(len(sites)))
     intervals = np.tile([sites[rows - 1], sites[-rows]], (most + 1, 1))
     min_gap = rows * descriptive.usual_step(sites)

@@ -12,23 +12,28 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import labels, levels, text
 from pymc_auxspline.data.asked import Terms
+from pymc_auxspline.data.closed import Closed
 from pymc_auxspline.data.design import Formula, Rows, column_of, columns_in
 from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
-from pymc_auxspline.data.formula import Atom, Side, read_formula
+from pymc_auxspline.data.formula import TIMED, Atom, Side, read_formula
 from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.data.response import COLUMNS
 from pymc_auxspline.data.timed import add_spare_time, expand_with_time, refuse_missing_times
 from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.bounds import Bounds, read_bounds
 from pymc_auxspline.fitting.building import build
 from pymc_auxspline.fitting.observed import Arguments, find_family, read_response
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.fitting.sampling import DEFAULTS, all_draws, sample_and_warn, split_arguments
+from pymc_auxspline.fitting.screening import screen
 from pymc_auxspline.fitting.series import MODEL_ARGUMENTS
 from pymc_auxspline.fitting.transform import read_transform, with_transform
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.spec.model import to_model
 from pymc_auxspline.spec.record import JACOBIAN, Spec
 from pymc_auxspline.spec.responses import Record
+
+Sides = dict[int, Terms]  # By the place of their parameter.
 
 
 def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, dict[str, Floats]]:
@@ -100,6 +105,7 @@ class _Regression(NamedTuple):
     given: Arguments  # With values in place of the names of columns.
     named: dict[str, str]
     notes: list[str]
+    closed: Closed | None = None
 
 
 def _read_table(
@@ -124,7 +130,7 @@ def _read_table(
     return _Regression(formula, response, sides, data, frame, kept, given, named, notes)
 
 
-def _check_time_terms(sides: dict[int, Terms], family: Family) -> None:
+def _check_time_terms(sides: Sides, family: Family) -> None:
     """Refuse the terms in time that a family or a later parameter cannot have."""
     if sides[0].outliers and "outliers" not in family.noises:
         raise ValueError(
@@ -142,9 +148,7 @@ def _check_time_terms(sides: dict[int, Terms], family: Family) -> None:
             )
 
 
-def _make_request(
-    table: _Regression, family: Family, draws: int, taken: Collection[str]
-) -> Request:
+def _expand(table: _Regression, family: Family, taken: Collection[str]) -> tuple[Expander, Sides]:
     """Expand the formula. A column with a `taken` name gets another."""
     expander = Expander(table.frame, taken)
     sides = {
@@ -152,10 +156,39 @@ def _make_request(
         for p, side in table.sides.items()
     }
     _check_time_terms(sides, family)
+    return expander, sides
+
+
+def _in_all_rows(values: Floats, kept: Array) -> Floats:
+    found = np.full(len(kept), np.nan)
+    found[kept] = values
+    return found
+
+
+def _screened(table: _Regression, family: Family) -> _Regression:
+    """Leave out the mistakes and the closed times, if the formula is of a series."""
+    if not any(atom.kind in TIMED for atom in table.sides[0].atoms.values()):
+        return table
+    expander, sides = _expand(table, family, ())
+    if (key := sides[0].time) is None:
+        return table
+    x = _in_all_rows(expander.rows.values[key], table.kept)
+    y = _in_all_rows(_response(expander, table.response, family)[0], table.kept)
+    seasons = [one for one in sides[0].seasons if one.x == key]
+    axis, has_trend = expander.variables[key].axis, sides[0].trend is not None
+    kept, closed, notes = screen(x, axis, y, seasons, has_trend)
+    frame = table.frame[kept[table.kept]]
+    return table._replace(frame=frame, kept=kept, closed=closed, notes=table.notes + notes)
+
+
+def _make_request(
+    table: _Regression, family: Family, draws: int, taken: Collection[str]
+) -> Request:
+    expander, sides = _expand(table, family, taken)
     if sides[0].time is None:
         add_spare_time(expander, table.data)
-    y = np.full(len(table.kept), np.nan)
-    y[table.kept], jacobian = _response(expander, table.response, family)
+    values, jacobian = _response(expander, table.response, family)
+    y = _in_all_rows(values, table.kept)
     given = table.given | ({} if sides[0].trend is None else sides[0].trend.options)
     request = Request(
         family=family,
@@ -165,7 +198,9 @@ def _make_request(
         sides=sides,
         formula=Formula(table.text, expander.variables, table.named),
         draws=draws,
-        transform=read_transform(given.get("transform"), y, family, given),
+        transform=read_transform(y, family, given),
+        bounds=read_bounds(given),
+        closed=table.closed,
         name=safe_name(expander.shown(table.response)),
         notes=(*table.notes, *expander.notes),
     )
@@ -177,7 +212,7 @@ def make_spec(
 ) -> tuple[Spec, str]:
     """Return the record of a formula, and a note on missing rows and doubtful columns."""
     family = find_family(name)
-    table = _read_table(formula, data, family, given)
+    table = _screened(_read_table(formula, data, family, given), family)
     spec, note = build(_make_request(table, family, draws, ()))
     if taken := spec.clashing_names():
         spec, note = build(_make_request(table, family, draws, taken))
@@ -200,6 +235,7 @@ def gam_model(
     threshold: float | None = None,
     rate: float | None = None,
     transform: str | None = None,
+    bounds: Bounds | None = None,
 ) -> pm.Model:
     """Return the model that `gam` would sample: an ordinary one, to extend by hand.
 
@@ -213,8 +249,10 @@ def gam_model(
     """
     given: Arguments = dict(weights=weights, errors=errors, exposure=exposure, trials=trials)
     given |= dict(sigma=sigma, parameters=parameters, link=link, transform=transform)
-    given |= dict(threshold=threshold, rate=rate)
+    given |= dict(threshold=threshold, rate=rate, bounds=bounds)
     spec, note = make_spec(formula, data, family, given)
+    if spec.closed is not None:
+        note = f"{note} The model leaves out {len(spec.closed.x)} rows at closed times.".strip()
     if note:
         warnings.warn(note, UserWarning, stacklevel=2)
     return to_model(Record.of(spec))
@@ -235,6 +273,7 @@ def gam(
     threshold: float | None = None,
     rate: float | None = None,
     transform: str | None = None,
+    bounds: Bounds | None = None,
     log_likelihood: bool = False,
     **sampling: object,
 ) -> Inference:
@@ -266,7 +305,7 @@ def gam(
         Short for parameters={"sigma": ...}. "~ trend(t)" gives the steps in the sd of `detect`.
     weights, errors, exposure, trials : name of a column, or values, optional
         As for `fit`.
-    link, threshold, rate, transform
+    link, threshold, rate, transform, bounds
         As for `fit`.
     log_likelihood : bool
         Add the pointwise log-likelihood. If the response is a transform, it is that of the first
@@ -285,6 +324,6 @@ def gam(
         raise ValueError(f"{key} is not an argument of `gam`. Give a term's own inside its s(...).")
     given: Arguments = dict(weights=weights, errors=errors, exposure=exposure, trials=trials)
     given |= dict(sigma=sigma, parameters=parameters, link=link, transform=transform)
-    given |= dict(threshold=threshold, rate=rate)
+    given |= dict(threshold=threshold, rate=rate, bounds=bounds)
     spec, note = make_spec(formula, data, family, given, all_draws(checked))
     return sample_and_warn(Record.of(spec), note, checked, log_likelihood)

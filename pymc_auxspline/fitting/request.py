@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Self
 
 from pymc_auxspline.data.asked import Terms
+from pymc_auxspline.data.closed import Closed
 from pymc_auxspline.data.design import Formula, Rows
 from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.data.response import Response
@@ -24,6 +25,8 @@ class Request:
     formula: Formula
     draws: int  # that the run will make, in all
     transform: Link | None = IDENTITY  # With None, trial fits are to choose one.
+    bounds: tuple[float | None, float | None] | None = None
+    closed: Closed | None = None
     name: str = "y"
     dim: str | None = None  # of the rows
     notes: tuple[str, ...] = ()  # What the caller should know about the data.

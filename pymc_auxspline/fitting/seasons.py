@@ -1,6 +1,6 @@
 """Seasons: a periodic term for each cycle, and the drift of its shape."""
 
-import dataclasses
+from dataclasses import replace
 
 import numpy as np
 from scipy import stats
@@ -9,14 +9,16 @@ from pymc_auxspline.components.base import Role
 from pymc_auxspline.components.drift import Drift, Harmonics
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import calendar, inputs
+from pymc_auxspline.data.days import NUMBERINGS, ORIGIN
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.cycles import CYCLE_TOLERANCE, Cycle, find_cycles
 from pymc_auxspline.fitting.request import Request
-from pymc_auxspline.fitting.terms import naming, records_curves
+from pymc_auxspline.fitting.terms import records_curves
 from pymc_auxspline.model.options import Options
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.model.stored import StoredTerm
-from pymc_auxspline.numerics import descriptive, spectrum
+from pymc_auxspline.numerics import descriptive
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.links import IDENTITY
@@ -25,6 +27,9 @@ from pymc_auxspline.numerics.precision import TINY
 # A cycle of up to this many steps gets a level for each: hours, weekdays, months, quarters. With
 # free knots instead, forecasts of the competitions' series have a tenth more error.
 MOST_LEVELS = 24
+# So does a day or a week that comes round often, up to the hours of a week. Beyond that, so many
+# knots are joined by lines. Free ones would number in the dozens, and mix badly.
+MOST_FIXED_KNOTS = 168
 # The year of the calendar has fixed knots, a fortnight apart. Free ones would chase every
 # holiday of the few years that there are: on three years of births they double the wait.
 YEAR_KNOTS = 26
@@ -34,14 +39,6 @@ YEAR_KNOTS = 26
 FEWEST_DRIFTING, MOST_SPANS, DRIFTING_HARMONICS = 5, 60, 6
 # The scale of a step is log-normal: a tenth of the noise sd, give or take a factor of 3.5.
 USUAL_DRIFT, LOG_SD_OF_DRIFT = 0.1, 1.25
-# A cycle in the spectrum is part of a calendar season if it comes round a whole number of times
-# in that, give or take a tenth, and no more often than this. A month is not part of the year.
-NEARLY_WHOLE, MOST_TURNS = 0.1, {calendar.DAY: 24, calendar.WEEK: 24, calendar.YEAR: 6}
-# Five years may be a day short of five periods, and still count as five cycles.
-CYCLE_TOLERANCE = 0.01
-# x keeps to the phases if it is within this share of a step of them, as months of unequal length
-# are.
-OFF_PHASE = 0.25
 
 
 def on_link_scale(response: Response, family: Family) -> Floats:
@@ -57,62 +54,52 @@ def on_link_scale(response: Response, family: Family) -> Floats:
     return np.log(y) if response.link.multiplies and not family.curves else y
 
 
-def _candidates(x: Floats, axis: inputs.Axis, level: Floats) -> list[float]:
-    """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
-    possible = calendar.possible_seasons(x, axis)
-    clock = calendar.clock_for(calendar.DAY, x, axis)
-    found = []
-    for cycle in spectrum.periods(x if clock is None else clock(x), level, axis.usual_periods):
-        turns = {one: min(max(round(one / cycle), 1), MOST_TURNS[one]) for one in possible}
-        same = (one for one in possible if abs(one / cycle - turns[one]) < NEARLY_WHOLE)
-        found.append(next(same, cycle))
-    return list(dict.fromkeys([*found, *possible]))
-
-
-def _read_periods(x: Floats, axis: inputs.Axis, values: list[inputs.Unchecked]) -> list[float]:
-    shortest, longest = calendar.allowed_periods(x)
-    periods = list[float]()
-    for value in values:
-        period = axis.length(value, "season")
-        if not shortest <= period <= longest or period in periods:
-            unit = "days" if axis.zone else "the units of x"
-            raise ValueError(
-                f"season={value!r} is not allowed. Give each period once, in {unit}, from two "
-                f"steps ({shortest:.3g}) to half of the series ({longest:.3g})."
-            )
-        periods.append(period)
-    return periods
-
-
-def _level_edges(x: Floats, period: float) -> Floats | None:
-    """Return a place before each phase, if x keeps to a few phases."""
+def _level_edges(x: Floats, period: float) -> Floats:
+    """Return a place before each phase that x takes, or none if it does not keep to any."""
     phases = round(period / descriptive.usual_step(x))
     steps = (x - x[0]) * phases / period
-    if phases > MOST_LEVELS or np.abs(steps - np.round(steps)).max() > OFF_PHASE:
-        return None
     seen = np.unique(np.round(steps) % phases)
-    return np.sort((x[0] + (seen - 0.5) * period / phases) % period) if len(seen) > 1 else None
+    if len(seen) == 1 or np.abs(steps - np.round(steps)).max() > calendar.OFF_PHASE:
+        return np.empty(0)
+    return np.sort((x[0] + (seen - 0.5) * period / phases) % period)
 
 
-def _shape(x: Floats, axis: inputs.Axis, period: float, automatic: bool) -> StoredTerm:
-    clock = calendar.clock_for(period, x, axis)
+def _knots(times: Floats, axis: inputs.Axis, cycle: Cycle) -> tuple[Options, Floats | None]:
+    """Return the kind of a season's pieces, and their edges unless its knots are free."""
+    period = cycle.period
+    if cycle.numbering:
+        seen = np.unique(times)
+        has_level = np.isin(seen - ORIGIN, cycle.levels)
+        starts = seen[has_level | np.roll(has_level, 1)]
+        return Options(degree=0), np.sort((starts - 0.5) % period)
+    edges, phases = _level_edges(times, period), round(period / descriptive.usual_step(times))
+    if len(edges) and phases <= MOST_LEVELS:
+        return Options(degree=0), edges
+    if not (cycle.is_tried and axis.zone):
+        return Options(), None
+    if period == calendar.YEAR:
+        count = min(YEAR_KNOTS, max(phases // 2, 2))
+        return Options(), (np.arange(count) + 0.5) * period / count
+    is_long = calendar.cycles_covered(times, period) >= FEWEST_DRIFTING
+    if len(edges) and is_long and period in (calendar.DAY, calendar.WEEK):
+        stride = -(-len(edges) // MOST_FIXED_KNOTS)
+        return Options(degree=int(stride > 1)), edges[::stride]
+    # Weekdays begin and end sharply. A cubic would need four knots for each such edge, and its
+    # forecasts of an hourly series had three times the error.
+    return Options(degree=1, jumps=True) if period == calendar.WEEK else Options(), None
+
+
+def _shape(x: Floats, axis: inputs.Axis, cycle: Cycle) -> StoredTerm:
+    clock = calendar.clock_for(cycle.period, x, axis)
     times = x if clock is None else clock(x)
-    options = Options(period=period, intercept=False)
-    edges = _level_edges(times, period)
+    if cycle.numbering:
+        times = NUMBERINGS[cycle.numbering].reading(x, axis.zone)
+    options, edges = _knots(times, axis, cycle)
+    options = replace(options, period=cycle.period, intercept=False, select=cycle.is_tried)
     if edges is not None:
-        options = dataclasses.replace(options, degree=0)
-    elif automatic and axis.zone and period == calendar.WEEK:
-        # Weekdays begin and end sharply. A cubic would need four knots for each such edge, and
-        # its forecasts of an hourly series had three times the error.
-        options = dataclasses.replace(options, degree=1, jumps=True)
-    elif automatic and axis.zone and period == calendar.YEAR:
-        count = min(YEAR_KNOTS, max(round(period / descriptive.usual_step(x)) // 2, 2))
-        edges = (np.arange(count) + 0.5) * period / count
-    if edges is not None:
-        points = np.column_stack([edges, edges])
-        options = dataclasses.replace(options, intervals=points, n_knots=len(edges))
-    shape = StoredTerm.make(times, axis, dataclasses.replace(options, select=automatic))
-    return dataclasses.replace(shape, instants=None if clock is None else x)
+        options = replace(options, intervals=np.column_stack([edges, edges]), n_knots=len(edges))
+    shape = StoredTerm.make(times, axis, options)
+    return replace(shape, instants=None if times is x else x, numbering=cycle.numbering)
 
 
 def _drift(season: SplineTerm, level: Floats) -> tuple[Drift, Scalar] | None:
@@ -122,7 +109,8 @@ def _drift(season: SplineTerm, level: Floats) -> tuple[Drift, Scalar] | None:
     x = times if shape.instants is None else shape.instants
     cycles = (np.ptp(times) + step) / period
     phases = round(period / step)
-    if cycles < FEWEST_DRIFTING - CYCLE_TOLERANCE:
+    covered = min(cycles + CYCLE_TOLERANCE, calendar.cycles_covered(times, period))
+    if covered < FEWEST_DRIFTING:
         return None
     size = min(phases - 1, 2 * DRIFTING_HARMONICS)
     last = float(times.max())
@@ -143,28 +131,14 @@ def _drift(season: SplineTerm, level: Floats) -> tuple[Drift, Scalar] | None:
     return Drift(f"{name}_drift", harmonics, sd.value, widths, season.x), sd
 
 
-def _cycles(request: Request, level: Floats) -> dict[tuple[str, float], bool]:
-    """Return the time and the period of each season, and whether it is only being tried."""
-    sure, tried = dict[str, list[inputs.Unchecked]](), list[tuple[str, float]]()
-    for key, periods in request.mean.seasons:
-        if np.ptp(request.column(key)) == 0.0:
-            raise ValueError("A season needs a time that is not constant. Leave it out.")
-        if periods is None:
-            found = _candidates(request.column(key), request.axis(key), level)
-            tried += [(key, period) for period in found]
-        else:
-            sure.setdefault(key, []).extend(periods)
-    cycles = dict[tuple[str, float], bool]()
-    for key, periods in sure.items():
-        with naming(request, f"season({request.formula.variables[key].text})"):
-            found = _read_periods(request.column(key), request.axis(key), periods)
-        cycles |= {(key, period): False for period in found}
-    given = list(cycles)
-    for key, period in tried:
-        ratios = (period / other for own, other in given if own == key)
-        if not any(abs(ratio - 1.0) < CYCLE_TOLERANCE for ratio in ratios):
-            cycles[key, period] = True
-    return cycles
+def _holds_another(cycle: Cycle, cycles: list[Cycle]) -> bool:
+    """Tell whether a season that is tried is made of whole shorter ones, as a week is of days.
+
+    It does not drift. A hot Sunday would otherwise be forecast for the next: on hourly demand for
+    power that gave 1.7 times the error.
+    """
+    turns = np.array([cycle.period / one.period for one in cycles if not one.numbering])
+    return cycle.is_tried and bool(np.any((turns > 1.5) & np.isclose(turns, turns.round())))
 
 
 def make_seasons(
@@ -172,13 +146,15 @@ def make_seasons(
 ) -> tuple[list[SplineTerm], list[tuple[Drift, Scalar]]]:
     """Return the seasons' latest shapes, and any drifts with their scales.
 
-    `level` is y, roughly on the predictor's scale. The seasons that are tried each have even odds
-    of being absent, and the posterior decides.
+    `level` is y, roughly on the predictor's scale.
     """
-    shapes, record = list[SplineTerm](), records_curves(request)
-    for i, ((key, period), automatic) in enumerate(_cycles(request, level).items()):
+    shapes, drifts = list[SplineTerm](), list[tuple[Drift, Scalar] | None]()
+    cycles, record = find_cycles(request, level), records_curves(request)
+    for i, cycle in enumerate(cycles):
         name = f"season_{i + 1}" if i else "season"
-        stored = _shape(request.column(key), request.axis(key), period, automatic)
-        term = SplineTerm(name, stored, (scale,), key, record=record, dim=request.dim)
-        shapes.append(dataclasses.replace(term, role=Role.SEASON))
-    return shapes, list(filter(None, (_drift(shape, level) for shape in shapes)))
+        stored = _shape(request.column(cycle.x), request.axis(cycle.x), cycle)
+        term = SplineTerm(name, stored, (scale,), cycle.x, record=record, dim=request.dim)
+        shapes.append(replace(term, role=Role.SEASON))
+        if not (cycle.numbering or _holds_another(cycle, cycles)):
+            drifts.append(_drift(term, level))
+    return shapes, list(filter(None, drifts))

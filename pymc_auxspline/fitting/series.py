@@ -15,9 +15,11 @@ from pymc_auxspline.data.labels import note_on_order
 from pymc_auxspline.data.response import COLUMNS
 from pymc_auxspline.data.terms import Product
 from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.bounds import read_bounds
 from pymc_auxspline.fitting.building import build
 from pymc_auxspline.fitting.observed import EXTRAS, Arguments, read_response
 from pymc_auxspline.fitting.request import Request
+from pymc_auxspline.fitting.screening import screen
 from pymc_auxspline.fitting.terms import OF_A_TREND
 from pymc_auxspline.fitting.transform import read_transform
 from pymc_auxspline.model.groups import read_grouping
@@ -31,6 +33,7 @@ MODEL_ARGUMENTS = (
     "season",
     "covariates",
     "transform",
+    "bounds",
     "by",
     "link",
     "dims",
@@ -148,8 +151,10 @@ def read_series(
 ) -> Request:
     """Read and check all the data of a series. The request so far has only its covariates."""
     places, axis, values = _read_columns(x, y)
-    kept = ~np.isnan(values)
-    transform = read_transform(given.get("transform"), values, family, given)
+    missing, seasons = np.isnan(values), _read_season(given.get("season"))
+    kept, closed, doubts = screen(places, axis, values, seasons, function == "detect")
+    values = np.where(kept, values, np.nan)
+    transform = read_transform(values, family, given)
     response = read_response(values, family, given)
     expander, constant = _read_covariates(given.get("covariates"), y, kept)
     time = Variable(TIME, ["column", TIME], zone=axis.zone, frequency=axis.frequency)
@@ -158,9 +163,11 @@ def read_series(
         _add_by(expander, given, kept)
     mean = _plain_terms(expander)
     by_row = {key: given.get(key) for key in (*COLUMNS, "by", "covariates")}
-    notes = [note_on_order({"y": y, "x": x} | by_row), *expander.notes]
-    if not kept.all():
-        count = f"{np.count_nonzero(~kept)} of {len(kept)}"
+    notes = [note_on_order({"y": y, "x": x} | by_row), *doubts, *expander.notes]
+    names = {"x": getattr(x, "name", None), "y": getattr(inputs.only_column(y), "name", None)}
+    labels = {key: name for key, name in names.items() if isinstance(name, str)}
+    if missing.any():
+        count = f"{np.count_nonzero(missing)} of {len(kept)}"
         notes.append(f"y is missing in {count} rows, which are left out of the likelihood.")
     return Request(
         family=family,
@@ -168,9 +175,11 @@ def read_series(
         rows=expander.rows,
         kept=kept,
         sides={0: mean},
-        formula=Formula("", expander.variables, {}, function, left_out=constant),
+        formula=Formula("", expander.variables, {}, function, left_out=constant, labels=labels),
         draws=draws,
         transform=transform,
+        bounds=read_bounds(given),
+        closed=closed,
         dim=_row_dim(given.get("dims")),
         notes=tuple(notes),
     )

@@ -68,7 +68,10 @@ def fit(
         Numbers, booleans or factors, with a row for each x. `effects` reports them.
     transform : {None, "log", "auto"}
         Fit the logs of y, or let short trial fits decide. Results stay in the units of y.
-    errors, weights, exposure : one value a row
+    bounds : (lower, upper), optional
+        y and its forecasts lie between these, and either may be None. The curve is fitted to the
+        log of y's distance from one bound, or to its log odds between two, so steady growth
+        saturates. errors, weights, exposure : one value a row
         The known sds of y; precision weights; or what a count's rate is multiplied by.
 
     Examples

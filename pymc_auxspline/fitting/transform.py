@@ -8,6 +8,7 @@ import numpy as np
 from pymc_auxspline.components.drift import Drift
 from pymc_auxspline.data import inputs
 from pymc_auxspline.families.base import Family
+from pymc_auxspline.fitting.bounds import read_bounds, transform_for
 from pymc_auxspline.fitting.building import build
 from pymc_auxspline.fitting.observed import Arguments
 from pymc_auxspline.fitting.request import Request
@@ -27,13 +28,20 @@ LEAST_RANGE = 1.2
 TRIAL_DRAWS = 60
 # Logs are taken if their evidence is greater by this much, in logs.
 MARGIN = 1.0
+# If they leave more than this share of the changes, give or take a part of one, it must be greater
+# by this much for each row: as if the noise were a tenth narrower. People judge a change in the
+# units of y, and on a near tie the logs only add small ones where y is low.
+FEWER_CHANGES, SLACK, CLEAR_GAIN = 0.6, 0.25, 0.1
 
 
-def read_transform(transform: object, y: Floats, family: Family, given: Arguments) -> Link | None:
-    """Check a transform. Return None for "auto", if there is a choice to make."""
+def read_transform(y: Floats, family: Family, given: Arguments) -> Link | None:
+    """Check any transform and bounds. Return None for "auto", if there is a choice to make."""
+    if (transform := given.get("transform")) is not None:
+        inputs.one_of(transform, "transform", ("log", "auto"))
+    if (bounds := read_bounds(given)) and bounds != (None, None):
+        return transform_for(bounds, y, family, given)
     if transform is None:
         return IDENTITY
-    inputs.one_of(transform, "transform", ("log", "auto"))
     if transform == "auto":
         free = family.has_sd and given.keys().isdisjoint(IN_UNITS)
         return None if free and 0.0 < LEAST_RANGE * np.nanmin(y) < np.nanmax(y) else IDENTITY
@@ -71,8 +79,8 @@ def _trial_chain(spec: Spec) -> Run:
     return run
 
 
-def _log_evidence(run: Run) -> float:
-    """Return Schwarz's approximation to the log evidence, averaged over a short chain."""
+def _try(run: Run) -> tuple[float, float]:
+    """Return Schwarz's approximation to the log evidence, and the changes, over a short chain."""
     run.search()
     (sampler,) = run.samplers.values()
     found, cost = [], 0.5 * np.log(len(sampler.likelihood.y))
@@ -81,8 +89,10 @@ def _log_evidence(run: Run) -> float:
         present = (one for one in sampler.terms if one.chain.current.c.max() > C_NONE)
         parameters = sum(one.size + one.chain.current.k * (len(one.moves) > 1) for one in present)
         fit = sampler.log_likelihood() + sampler.likelihood.log_latent_prior()
-        found.append(fit - cost * parameters)
-    return float(np.mean(found[TRIAL_DRAWS // 3 :]))
+        trends = (one for one in sampler.terms if one.term.settings.flat)
+        found.append([fit - cost * parameters, sum(one.chain.current.k for one in trends)])
+    evidence, changes = np.mean(found[TRIAL_DRAWS // 3 :], axis=0)
+    return evidence, changes
 
 
 def with_transform(request: Request) -> Request:
@@ -95,6 +105,7 @@ def with_transform(request: Request) -> Request:
     trial = _for_a_trial(request)
     plain, logs = (build(replace(trial, transform=one))[0] for one in (IDENTITY, LOG))
     with ThreadPoolExecutor(2) as threads:
-        of_plain, of_logs = threads.map(_log_evidence, map(_trial_chain, (plain, logs)))
+        (of_plain, changes), (of_logs, left) = threads.map(_try, map(_trial_chain, (plain, logs)))
     of_logs += float(np.sum(LOG.log_jacobian(logs.y)))
-    return replace(request, transform=LOG if of_logs > of_plain + MARGIN else IDENTITY)
+    margin = 0.0 if left <= FEWER_CHANGES * changes + SLACK else CLEAR_GAIN * len(logs.y)
+    return replace(request, transform=LOG if of_logs > of_plain + max(margin, MARGIN) else IDENTITY)

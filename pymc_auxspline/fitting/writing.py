@@ -10,7 +10,7 @@ import pandas as pd
 from pymc_auxspline.data.design import BY, TIME, Saved
 from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.fitting.request import Request
-from pymc_auxspline.numerics.links import IDENTITY, LINKS
+from pymc_auxspline.numerics.links import LINKS, LOG
 
 
 def _literal(value: Unchecked) -> str:
@@ -58,8 +58,10 @@ def _arguments(request: Request, time: str) -> dict[str, Saved]:
     found: dict[str, Saved] = {} if family.name == "normal" else {"family": family.name}
     if 1 in request.sides:
         found["sigma"] = f"~ trend({time})"
-    if request.transform is not None and request.transform is not IDENTITY:
-        found["transform"] = request.transform.name
+    if request.transform is LOG:
+        found["transform"] = LOG.name
+    if request.bounds is not None:
+        found["bounds"] = list(request.bounds)
     if response.link is not LINKS[family.links[0]]:
         found["link"] = response.link.name
     numbers = {"threshold": response.threshold, "rate": response.rate}

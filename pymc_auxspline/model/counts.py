@@ -25,6 +25,10 @@ USUAL_SHARE, ROUGH_SHARE = 0.95, 0.05
 # A term among several sees only what the others leave. It has fewer knots, and no rough part: with
 # one, the terms of `concrete` take 120 knots in place of 70, and predict no better.
 ADDITIVE_COUNT = (3.5, 2.0)
+# Under the pieces of `detect`, each change beyond the first few needs this much more log evidence
+# than the one before, up to a limit. Real noise has long tails, and a long series would otherwise
+# get a hundred small jumps, which make c small and so pay for one another.
+FREE_CHANGES, FURTHER_TOLL, MOST_TOLL = 3, 0.4, 6.0
 
 
 @dataclass(frozen=True)
@@ -61,7 +65,9 @@ def _default(k: Floats, settings: Settings) -> Floats:
     if settings.smooth:
         usual, rough = _negative_binomial(k, *USUAL_COUNT), _negative_binomial(k, *ROUGH_COUNT)
         return np.asarray(np.logaddexp(np.log(USUAL_SHARE) + usual, np.log(ROUGH_SHARE) + rough))
-    return -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
+    weights = -np.log((k + 1.0) * (k + 2.0))  # Even odds that nothing changed.
+    tolls = np.clip(FURTHER_TOLL * (k - FREE_CHANGES), 0.0, MOST_TOLL) * bool(settings.flat)
+    return np.asarray(weights - np.cumsum(tolls))
 
 
 def count_weights(

@@ -29,6 +29,7 @@ _SUFFIXES = (
     "place",
     "notes",
     "instants",
+    "days",
     "logged",
     "dates",
     "periods",

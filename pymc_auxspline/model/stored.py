@@ -19,7 +19,7 @@ from pymc_auxspline.numerics.term import FORMAT_VERSION, SAVED, Settings, Term
 from pymc_auxspline.traces.making import Variables
 from pymc_auxspline.traces.notes import NOTES
 from pymc_auxspline.traces.ordering import ORDER
-from pymc_auxspline.traces.term import read_axis, read_term
+from pymc_auxspline.traces.term import read_axis, read_term, read_text
 
 
 class Membership(NamedTuple):
@@ -41,6 +41,7 @@ class StoredTerm:
     own_dim: str | None = None  # The model's own name for the dimension of the curves.
     instants: Floats | None = None  # The true times, if x is their reading on the local clock.
     member: Membership | None = None
+    numbering: str | None = None  # Or x is their reading under this one of `NUMBERINGS`.
 
     @classmethod
     def make(
@@ -92,6 +93,8 @@ class StoredTerm:
             found.add_text(f"{name}_periods", **{f"{name}_frequency": self.axis.frequency})
         if self.instants is not None:
             found.add(f"{name}_instants", self.instants)
+        if self.numbering is not None:
+            found.add_text(f"{name}_days", **{f"{name}_numbering": self.numbering})
         if self.member is not None:
             found.coords[f"{name}_shares"] = [self.member.name]
             found.add(f"{name}_member", [self.member.row], f"{name}_shares")
@@ -114,7 +117,8 @@ class StoredTerm:
             grouping = Grouping(constants[f"{name}_by"].values, None, False)
         c = None if term.settings.learn_c else constants[f"{name}_c"].values.reshape(term.loc.shape)
         instants = constants[key].values if (key := f"{name}_instants") in constants else None
-        return cls(term, read_axis(constants, name), labels, c, grouping, None, instants)
+        axis, numbering = read_axis(constants, name), read_text(constants, f"{name}_numbering")
+        return cls(term, axis, labels, c, grouping, instants=instants, numbering=numbering)
 
 
 def register(variables: Variables, tensors: dict[str, Tensor] | None = None) -> None:

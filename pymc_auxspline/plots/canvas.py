@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.links import Link
+from pymc_auxspline.plots.seasons import is_of_the_calendar, label_season
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.traces.draws import describe
@@ -38,6 +39,7 @@ def prepare(trace: KnotTrace, ax: "Axes | None") -> "Axes":
         locator = dates.AutoDateLocator(zone)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator, zone))
+        label_season(ax, trace)
     else:
         ax.set_xlabel(trace.span.describe("x"))
     return ax
@@ -49,10 +51,23 @@ def as_text(text: object) -> str:
 
 
 def label_x(ax: "Axes", fitted: Fitted | None, name: str) -> None:
-    """Name a term's x as its formula does, if it comes from one."""
-    for term in fitted.spec.terms() if fitted else ():
-        if fitted and fitted.spec.formula and fitted.spec.function == "gam" and term.name == name:
-            ax.set_xlabel(as_text(fitted.spec.formula.variables[term.x].text))
+    """Name a term's x as the caller did: in a formula, or by the name of a column."""
+    if fitted is None or (formula := fitted.spec.formula) is None:
+        return
+    for term in (one for one in fitted.spec.terms() if one.name == name):
+        text = formula.variables[term.x].text if formula.function == "gam" else None
+        if (text := formula.labels.get("x", text)) and not is_of_the_calendar(
+            term.draws(fitted.posterior)
+        ):
+            ax.set_xlabel(as_text(term.stored.term.span.describe(text)))
+
+
+def name_of_y(fitted: Fitted | None, name: str) -> str | None:
+    """Return the caller's name for the y that a term describes, if there is one."""
+    if fitted is None or (formula := fitted.spec.formula) is None or fitted.spec.trend != name:
+        return None
+    text = fitted.spec.name if formula.function == "gam" else formula.labels.get("y")
+    return text and as_text(text)
 
 
 def grid(trace: Trace) -> Floats:

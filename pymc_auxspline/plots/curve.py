@@ -13,6 +13,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.numerics.links import IDENTITY, LINKS, LOGIT, Link
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.plots.seasons import is_absent
 from pymc_auxspline.plots.several import plot_several
 from pymc_auxspline.results import forecasts
 from pymc_auxspline.results.changes import change_table
@@ -54,18 +55,19 @@ def _changes(ax: "Axes", result: Result, trace: Trace, level: Hashable) -> None:
     canvas.label_changes(ax, trace, table, (0.925, 0.96))
 
 
-def _season_panels(fitted: Fitted, prob: float) -> "Axes":
+def _season_panels(fitted: Fitted, seasons: list[Trace], prob: float) -> "Axes":
     """Make a figure with each season's cycle along the bottom, and return the axes above."""
     import matplotlib.pyplot as plt
 
-    names = [season.name for season in fitted.seasons]
-    figure = plt.figure(figsize=(8, 6), layout="constrained")
+    names = [season.name for season in seasons]
+    figure = plt.figure(figsize=(max(8, 3 * len(names)), 6), layout="constrained")
     panels = figure.subplot_mosaic([["trend" for _ in names], [*names]], height_ratios=[3, 1])
-    for name, trace in zip(names, fitted.seasons, strict=True):
+    for name, trace in zip(names, seasons, strict=True):
         canvas.curves(canvas.prepare(trace, panels[name]), trace, [0], IDENTITY, prob)
+        canvas.label_x(panels[name], fitted, name)
         panels[name].set_ylabel(name)
         if len(names) > 1:
-            panels[name].tick_params("x", labelsize="x-small", labelrotation=40)
+            panels[name].tick_params("x", labelsize="x-small")
     return panels["trend"]
 
 
@@ -121,7 +123,8 @@ def plot_curve(
     """Plot the data, the curve's mean and band, and along the bottom where the knots lie.
 
     Under steps or lines, each of the `changes` is marked with its interval and its probability.
-    Outliers are ringed. Seasons are taken out of the points, and drawn below unless `ax` is given.
+    Outliers are ringed. Seasons are taken out of the points, and drawn below unless `ax` is given
+    or they are probably absent.
     Slopes, groups and offsets are taken out of them too. One term among several is drawn on its
     predictor's scale, without the data.
     Several series come one above another, each on its own scale, and marked where it changed.
@@ -171,8 +174,9 @@ def plot_curve(
     seen = None if multiplies else find_observations(result, trace, shown[0], asked)
     band = prediction_band(result, trace, canvas.grid(trace), seen, prob) if predictive else None
     scale = asked or (IDENTITY if seen is None else seen.link)
-    if ax is None and fitted is not None and fitted.spec.trend == trace.name and fitted.seasons:
-        ax = _season_panels(fitted, prob)
+    seasons = fitted.seasons if fitted is not None and fitted.spec.trend == trace.name else []
+    if ax is None and fitted and (present := [one for one in seasons if not is_absent(one)]):
+        ax = _season_panels(fitted, present, prob)
     ax = canvas.prepare(trace, ax)
     if data and seen is not None and seen.link is scale:
         _data(ax, result, trace, seen.y, scale)
@@ -185,7 +189,10 @@ def plot_curve(
         _changes(ax, result, trace, level)
     _knots(ax, trace if level is None else trace.with_own_knots(level)[0])
     shape = "{}" if scale is trace.transform else scale.inverse_label
-    ax.set_ylabel(shape.format(canvas.as_text(trace.name)))
+    label = (
+        canvas.name_of_y(fitted, trace.name) if seen is not None and seen.link is scale else None
+    )
+    ax.set_ylabel(label or shape.format(canvas.as_text(trace.name)))
     canvas.label_x(ax, fitted, trace.name)
     canvas.legend(ax)
     return ax

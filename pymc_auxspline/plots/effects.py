@@ -18,6 +18,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.plots import canvas
+from pymc_auxspline.plots.seasons import is_absent
 from pymc_auxspline.plots.surface import draw_maps
 from pymc_auxspline.results.responses import Responses
 from pymc_auxspline.traces.draws import describe
@@ -92,7 +93,8 @@ def plot_effects(
 
     A curve or a slope has its band, a rug, and the partial `residuals`: the term plus what the
     whole model leaves of y, through the link. A factor has its contrasts with its first level.
-    A surface comes first, as maps of its mean and its sd, which are blank far from the data.
+    A surface comes first, as maps of its mean and its sd, which are blank far from the data. A
+    season that is probably absent is left out.
 
     Examples
     --------
@@ -105,7 +107,9 @@ def plot_effects(
     prob = inputs.probability(prob, "prob")
     result = Responses.with_models(idata, curve).one("plot_effects")
     fitted = result.model
-    panels = [(one, panel) for one in result.components for panel in one.panels(result.view(one))]
+    absent = [one.name for one in fitted.seasons if is_absent(one)] if fitted else []
+    shown = (one for one in result.components if one.name not in absent)
+    panels = [(one, panel) for one in shown for panel in one.panels(result.view(one))]
     surfaces = [panel.trace for _, panel in panels if isinstance(panel, MapPanel)]
     others = [(one, panel) for one, panel in panels if not isinstance(panel, MapPanel)]
     count = 2 * len(surfaces) + len(others)

@@ -83,6 +83,8 @@ def plot_several(
             ax.vlines(change.location, -row - 0.45, -row + 0.45, color="C1", alpha=own[row])
     top = count + 0.45  # The height of the axes, in strips.
     canvas.label_changes(ax, shared, table, ((count + 0.03) / top, (count + 0.23) / top))
+    first = responses.member(shared.labels[0])
+    canvas.label_x(ax, first.model, first.curve(None).name)
     ax.set_yticks(-np.arange(count), map(canvas.as_text, shared.labels))
     ax.tick_params("y", length=0, labelsize="medium" if count <= MANY_SERIES else "xx-small")
     ax.spines["left"].set_visible(False)

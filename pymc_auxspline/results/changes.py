@@ -17,8 +17,10 @@ from pymc_auxspline.numerics.jit import Array, Floats, Ints
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.knots import all_knots
 from pymc_auxspline.results.loading import Result
+from pymc_auxspline.results.many import table_of_all
 from pymc_auxspline.results.pieces import curve_breaks
 from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.traces.many import Fits
 from pymc_auxspline.traces.shared import LevelsTrace, SharedTrace
 from pymc_auxspline.traces.term import KnotTrace, Trace
 
@@ -256,7 +258,7 @@ def _of_several(
 
 
 def changes(
-    idata: Inference,
+    idata: "Inference | Fits",
     name: str | None = None,
     *,
     curve: Hashable | None = None,
@@ -285,6 +287,10 @@ def changes(
     did, on average. The sizes are then means over the series that took part, whatever their units.
     With `curve`, the rows are one series' own.
 
+    Given the result of `fit_many`, it stacks the tables of all the series, whose names are the
+    first level of the index. `r_hat` and `ess` are the worst of that series' fit, and `converged`
+    says whether those are good enough. Of a trace in a folder, only what that needs is read.
+
     Parameters
     ----------
     curve : name or index, optional
@@ -299,6 +305,10 @@ def changes(
     >>> idata = pas.fit(nile["time"], nile["value"], degree=0)
     >>> print(pas.changes(idata))
     """
+    if isinstance(idata, Fits):
+        return table_of_all(
+            idata, lambda one: change_table(one, one.curve(name), curve, prob, min_probability)
+        )
     responses = Responses(idata, name, curve)
     if responses.together is not None:
         return shared_changes(responses, prob, min_probability)[0]

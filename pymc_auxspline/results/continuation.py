@@ -23,8 +23,9 @@ from pymc_auxspline.traces.term import Trace
 
 # New changes in one path of a forecast.
 MOST_ARRIVALS = 10_000
-# The share of the last residual that never dies away is rho to this power.
-LASTING_POWER = 2
+# The share of the last residual that never dies away is rho to this power. It falls by a factor of
+# e for each of this many rows, since a long series has shown that its residuals do die away.
+LASTING_POWER, LASTING_ROWS = 2, 1500
 # A trend is in full doubt if a random walk would cover this share of its whole rise or fall.
 DOUBTFUL_SHARE = 0.5
 # In standard errors of a random walk's drift: the furthest that a slope is drawn toward the
@@ -70,8 +71,7 @@ def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.G
     3. Last, the slope is scattered by the standard error of a random walk's drift, but by no more
     than its own size.
     """
-    if fitted.rho is None:
-        return slopes[:, -1].copy()
+    assert fitted.rho is not None
     low, end = trace.term.domain
     slope = slopes[:, -1]
     mean = slopes.mean(axis=1)
@@ -92,7 +92,9 @@ def _damped_slope(fitted: Fitted, trace: Trace, slopes: Floats, rng: np.random.G
     return rng.normal(slope, np.minimum(SCATTER * rho * error, np.abs(slopes[:, -1])))
 
 
-def future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generator) -> Floats:
+def future_trend(
+    fitted: Fitted, trace: Trace, x: Floats, hedge: bool, rng: np.random.Generator
+) -> Floats:
     """Continue the last piece, and add changes at each draw's own rate.
 
     A change jumps as one of that draw's did, and takes up the slope that the draw had at a random
@@ -102,7 +104,9 @@ def future_trend(fitted: Fitted, trace: Trace, x: Floats, rng: np.random.Generat
         return trace.common(x)[:, 0]
     (low, end), total = trace.term.domain, len(trace)
     slopes = trace.common(np.linspace(low, end, SLOPE_PLACES), 1)[:, 0]
-    slope = _damped_slope(fitted, trace, slopes, rng)
+    slope = slopes[:, -1].copy()
+    if hedge and fitted.rho is not None:
+        slope = _damped_slope(fitted, trace, slopes, rng)
     at = np.full(total, end)
     values = trace.common(np.full(1, end))[:, 0] + slope[:, None] * (x - end)
     _, left, right = curve_breaks(trace, 0)
@@ -133,11 +137,11 @@ def _last_residuals(fitted: Fitted, rows: Ints) -> tuple[Floats, Ints]:
     return residuals[np.arange(len(last)), last] * regular.any(axis=1), rows[last]
 
 
-def _carry_forward(noise: Floats, gaps: Floats, rho: Floats, start: Floats, hedged: bool) -> Floats:
+def _carry_forward(noise: Floats, gaps: Floats, rho: Floats, start: Floats, share: float) -> Floats:
     is_odd = np.round(np.where(np.isinf(gaps), 0.0, gaps)) % 2 == 1
     phi = correlation_over(np.where(is_odd, -gaps, gaps), rho)
     # The more the noise wanders, the more of a last residual is a level that has come to stay.
-    lasting = hedged * start[:, None] * np.maximum(rho, 0.0) ** LASTING_POWER
+    lasting = share * start[:, None] * np.maximum(rho, 0.0) ** LASTING_POWER
     ahead = np.maximum(np.cumsum(gaps, axis=1) - 1.0, 0.0)
     return np.asarray(carry_on(noise, phi, start) + lasting * (1.0 - np.abs(rho) ** ahead))
 
@@ -165,7 +169,7 @@ def future_noise(
     fitted_clock = read_clock(times, own.get("series", 0))
     series = np.broadcast_to(new.get("series", 0), places.shape)
     rho = np.asarray(fitted.spec.predictors[2].number.evaluate(fitted.scalar))
-    noise = np.empty(sds.shape)
+    noise, share = np.empty(sds.shape), hedged * np.exp(-len(times) / LASTING_ROWS)
     for level in np.unique(series):
         later = np.flatnonzero(series == level)
         later = later[np.argsort(places[later])]
@@ -177,5 +181,5 @@ def future_noise(
         gaps = np.diff(np.tile(places[later], (len(sds), 1)), prepend=since[:, None])
         fresh = sds[:, later] * rng.standard_normal(gaps.shape)
         gaps = np.abs(gaps) / fitted_clock.spacing
-        noise[:, later] = _carry_forward(fresh, gaps, rho, start, hedged)
+        noise[:, later] = _carry_forward(fresh, gaps, rho, start, share)
     return noise

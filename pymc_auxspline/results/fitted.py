@@ -98,6 +98,13 @@ class Fitted:
         key = self.spec.time
         return self.spec.rows.values[key], self.spec.formula.variables[key].axis
 
+    def is_closed(self, rows: Rows) -> Array:
+        """Tell in which of some new rows y is zero for certain."""
+        closed = self.spec.closed
+        if closed is None:
+            return np.zeros(rows.size, bool)
+        return closed.holds(rows.values[str(self.spec.time)])
+
     def innovation_sd(self) -> Floats:
         """Return draws of the usual sd of the innovations of correlated noise."""
         for one in self.spec.components:

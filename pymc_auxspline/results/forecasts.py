@@ -78,22 +78,27 @@ def _last_times(fitted: Fitted, times: Floats, rows: Rows) -> Floats:
 def _paths(
     fitted: Fitted,
     trend: Trace | None,
-    times: Floats,
-    places: Floats,
+    clock: tuple[Floats, Floats],
     rows: Rows,
+    hedge: bool,
     rng: np.random.Generator,
 ) -> Floats:
-    eta = fitted.parameters(rows, rng=rng)
+    """Draw paths of y. The `clock` is the time of the rows that were fitted, and of the new."""
+    eta, places = fitted.parameters(rows, rng=rng), clock[1]
     if trend is not None and (later := places > trend.term.x.max()).any():
         shift = np.zeros(np.shape(eta[0]))
         own = trend.common(places[later])[:, 0]
-        shift[:, later] = future_trend(fitted, trend, places[later], rng) - own
+        shift[:, later] = future_trend(fitted, trend, places[later], hedge, rng) - own
         eta[0] = eta[0] + shift
     law = fitted.law(eta, rows)
-    if not fitted.spec.family.is_serial:
-        return fitted.spec.transform.invert(law.rvs(random_state=rng))
-    noise = future_noise(fitted, (times, places), rows, law.std(), trend is not None, rng)
-    return fitted.spec.transform.invert(law.mean() + noise)
+    if fitted.spec.family.is_serial:
+        is_hedged = hedge and trend is not None
+        values = law.mean() + future_noise(fitted, clock, rows, law.std(), is_hedged, rng)
+    else:
+        values = law.rvs(random_state=rng)
+    values = fitted.spec.transform.invert(values)
+    values[:, fitted.is_closed(rows)] = 0
+    return np.maximum(values, 0) if fitted.spec.never_negative else values
 
 
 def forecast(
@@ -102,6 +107,7 @@ def forecast(
     *,
     steps: int | None = None,
     covariates: DataFrameLike | None = None,
+    hedge: bool = True,
     random_seed: int | np.random.Generator | None = None,
     curve: Hashable = None,
     **extras: ArrayLike,
@@ -110,7 +116,8 @@ def forecast(
 
     Each draw is a path. It continues the trend, the seasons' latest shapes and the last residual.
     Under steps or lines, new changes arrive at the rate and of the sizes that the draw has seen.
-    Outliers do not. A slope is damped as far as correlated noise could have passed for it.
+    Outliers do not. A series that was never negative is held at zero or above, and it is zero at
+    the times at which it is closed.
 
     Parameters
     ----------
@@ -121,6 +128,9 @@ def forecast(
     covariates : DataFrame, optional
         A row for each time, with a series' covariates or a formula's other columns. If it holds a
         formula's time too, neither x nor steps is needed.
+    hedge : bool
+        Damp the slope as far as correlated noise could have passed for it, and let some of the last
+        residual stay. False gives the model's own predictive law.
     random_seed, curve, trials, exposure, weights, errors
         As for `predict_y`.
 
@@ -130,6 +140,8 @@ def forecast(
     >>> idata = pas.detect(flow)
     >>> band = pas.forecast(idata, steps=10).quantile([0.05, 0.95], dim=("chain", "draw"))
     """
+    if hedge not in (True, False):
+        raise ValueError(f"hedge={hedge!r} is not allowed. Give True or False.")
     responses, rng = Responses.with_models(idata, curve), np.random.default_rng(random_seed)
 
     def paths(result: Result) -> xr.DataArray:
@@ -141,6 +153,7 @@ def forecast(
         places = own = _times_among(fitted, covariates)
         if places is None or x is not None or steps is not None:
             whole = times if responses.shared is None else responses.shared.x
+            whole = whole if fitted.spec.closed is None else np.append(whole, fitted.spec.closed.x)
             places = _later_times(whole, axis, x, steps)
         if own is not None and not np.array_equal(own, places):
             raise ValueError(
@@ -155,7 +168,7 @@ def forecast(
         ahead = x if x is not None else axis.label(places) if own is None else None
         warn_of_order({"x": ahead, "covariates": covariates, **extras}, stacklevel=5)
         rows = new_rows.with_extras(fitted, rows, extras, "draw")
-        values = _paths(fitted, trend, times, places, rows, rng)
+        values = _paths(fitted, trend, (times, places), rows, hedge, rng)
         coordinate = ("point", *axis.instants(places))
         return fitted.posterior.label_draws(values, fitted.spec.name, x=coordinate)
 

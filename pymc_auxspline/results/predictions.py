@@ -20,6 +20,7 @@ from pymc_auxspline.results import new_rows
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.results.loading import Result
 from pymc_auxspline.results.responses import Responses
+from pymc_auxspline.spec.record import POSITION
 
 
 def _mean_of_y(fitted: Fitted, eta: Linked, rows: Rows) -> Floats:
@@ -68,6 +69,17 @@ def _values(
     return fitted.spec.transform.invert(law.rvs(random_state=rng) if q is None else law.ppf(q))
 
 
+def _with_closed_rows(
+    fitted: Fitted, values: Floats, at_closed: float
+) -> tuple[Floats, dict[str, object]]:
+    """Put the closed rows back among those that were fitted, and give the times of them all."""
+    closed, (times, axis) = fitted.spec.closed, fitted.timeline()
+    assert closed is not None
+    before = np.searchsorted(fitted.spec.rows.values[POSITION], closed.places)
+    x = "point", *axis.instants(np.insert(times, before, closed.x))
+    return np.insert(values, before, at_closed, axis=1), {"x": x}
+
+
 def predict_y(
     idata: Inference,
     data: "DataFrameLike | ArrayLike | None" = None,
@@ -89,7 +101,8 @@ def predict_y(
         not seen gets an effect drawn from the spread between the levels.
     kind : {"mean", "link", "draw", "quantile"}
         The mean of y, the predictor, new y, or a quantile of y. Each row is drawn on its own, and
-        never as an outlier: `forecast` carries correlated noise forward.
+        never as an outlier: `forecast` carries correlated noise forward. Where a series is closed,
+        y is zero and the predictor is NaN.
     q : float
         The probability of that quantile. For annual maxima, 0.99 is the 100-year return level.
     groups : bool
@@ -128,6 +141,11 @@ def predict_y(
         limits.check_draws(len(fitted.posterior), rows.size)
         warn_of_order({"data": data, "covariates": covariates, **extras}, stacklevel=5)
         values = _values(fitted, new_rows.with_extras(fitted, rows, extras, kind), kind, q, rng)
+        at_closed = np.nan if kind == "link" else 0
+        if data is not None and (is_closed := fitted.is_closed(rows)).any():
+            values = np.where(is_closed, at_closed, values)
+        elif data is None and fitted.spec.closed is not None:
+            values, coords = _with_closed_rows(fitted, values, at_closed)
         return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
 
     return responses.each(predict)

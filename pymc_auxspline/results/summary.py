@@ -134,6 +134,7 @@ class ModelSummary:
 def _season(trace: Trace) -> str:
     """Give a season's period, and its probability if it might have been absent."""
     text = f"{trace.span.period:.6g}{'' if trace.axis.zone is None else ' days'}"
+    text = text if trace.numbering is None else trace.numbering.text
     present = trace.how_plain()[0].mean()
     return f"{text} (probability {present:.2f})" if trace.settings.select else text
 
@@ -172,8 +173,12 @@ def _assumed(result: Result) -> tuple[str, ...]:
     fitted, lines = result.need_model("summary"), []
     spec, trend = fitted.spec, fitted.trend
     if spec.transform is not IDENTITY:
-        scale = f"{spec.transform.name}s of {spec.name}"
-        lines.append(f"Fitted to the {scale}. The sd and the seasons are on that scale")
+        scale = spec.transform.label.format(spec.name)
+        scale = f"the logs of {spec.name}" if spec.transform.multiplies else scale
+        lines.append(f"Fitted to {scale}. The sd and the seasons are on that scale")
+    if spec.closed is not None:
+        times = "; ".join(map(str, spec.closed.closures))
+        lines.append(f"Closed, and so zero: {times} ({len(spec.closed.x):,} rows)")
     if trend is not None and spec.seeks_changes:
         kinds = ("level", "slope")[min(trend.space.degree, 1)]
         kinds = "level and slope" if trend.settings.jumps else kinds

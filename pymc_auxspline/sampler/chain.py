@@ -233,8 +233,11 @@ class Sampler:
             ):
                 compile_for_annotations(seldom)
 
+    def _recurring(self, is_odd: Array) -> Array:
+        return np.asarray(np.any([term.recurring(is_odd) for term in self.terms], axis=0))
+
     def _loosen(self) -> None:
-        self.likelihood.hold_latent(False)
+        self.likelihood.release_latent()
         for component in self.components.values():
             component.loosen()
 
@@ -270,7 +273,7 @@ class Sampler:
         for turn in range(-LEVELLING, LONGEST_SEARCH):
             # The second guess is the better, since seasons and covariates have then been taken out.
             if turn in (-LEVELLING, 0):
-                self.likelihood.hold_latent(True)
+                self.likelihood.hold_latent(self._recurring)
             elif turn == GUESSING:
                 self._loosen()
             found = engine.search(self.engine, turn)

@@ -52,6 +52,9 @@ LEAST_SURFACE_WORK, ROWS_BESIDES = 140_000, 200
 # If fewer turns than this are needed, the draws move the knots and the coefficients alternately.
 # That cuts the wait 1.3 to 1.6 times on large tables.
 HALF_A_TURN = 0.7
+# Beside a season on fixed knots, a whole turn is followed by a light one for each of this many
+# rows, up to a limit. A draw is then one turn, and tuning makes at most so many.
+ROWS_PER_LIGHT_TURN, MOST_LIGHT_TURNS, MOST_LIGHT_TUNING = 600, 7, 300
 # The moves for each knot in one turn.
 FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
 # A move's cost grows with the count, and is this many times as great under correlated noise. So
@@ -172,14 +175,20 @@ class Effort:
 
         That buys 1.7 times on 20,000 rows.
         """
+        if any(term.can_wait and not term.predictor.lone for term in self.terms):
+            light_turns = len(self.engine.likelihood.y) // ROWS_PER_LIGHT_TURN
+            self.engine.light_turns = min(light_turns, MOST_LIGHT_TURNS)
         for term in self.terms:
-            balanced = overhead(term) / (move_cost(term) * (term.usual_knots + 2.0))
+            rest = overhead(term) * (1 + self.engine.light_turns * (term.parameters[0] == 0))
+            balanced = rest / (move_cost(term) * (term.usual_knots + 2.0))
             term.moves_per_knot = min(max(balanced, FEWEST_PER_KNOT), MOST_PER_KNOT)
 
     def review(self, tuned: int) -> bool:
         """Tell whether tuning has gone on for long enough."""
         if tuned == REVIEW_EVERY:
             self.balance()
+        if self.engine.light_turns and tuned >= MOST_LIGHT_TUNING:
+            return True
         times = [self._time(term, tuned) for term in self.terms]
         times += [longest_time(surface, tuned) / SURFACE_TARGET for surface in self.surfaces]
         return tuned >= max(LEAST_TUNING, TUNING_TIMES * max(times, default=0.0))
@@ -215,7 +224,7 @@ class Effort:
 
     def freeze(self, tuned: int) -> None:
         """Fix the turns and the moves in a draw, so that the slowest term mixes well enough."""
-        if tuned < REVIEW_EVERY:
+        if tuned < REVIEW_EVERY or self.engine.light_turns:
             return
         needs = [self._time(term, tuned) / TARGET for term in self.terms]
         turns, most = max(*needs, 1.0) ** 0.5, MOST_PER_KNOT

@@ -2,6 +2,10 @@
 
 In one turn the family draws its latent variables, each predictor is updated given the others, and
 then each scalar is. A draw is one or more turns.
+
+In a long series most turns are light. They move only what is cheap and mixes slowly: the outliers,
+the free knots of the mean, and the scalars given the coefficients. Every move keeps the posterior,
+so any fixed cycle of turns does.
 """
 
 import numpy as np
@@ -29,6 +33,8 @@ class Engine(Struct):
     predictors: list[PredictorState]  # One that is `exact` comes first, after the latent variables.
     scalars: Scalars
     turns: int  # in one draw
+    light_turns: int  # after each whole one
+    light_left: int  # Those that are still to come before the next whole one.
     table_draws: Floats2D  # The scalars' table in each draw.
 
 
@@ -60,14 +66,15 @@ def prepare(predictor: PredictorState) -> None:
 
 
 @in_place
-def update_predictor(predictor: PredictorState) -> None:
+def update_predictor(predictor: PredictorState, light: bool) -> None:
     """Make each component's own moves, and then move all the coefficients together."""
     prepare(predictor)
     predictor.moved_apart = not (predictor.alternates and predictor.moved_apart)
     if predictor.moved_apart:
         for component in predictor.components:
-            component.update(component, predictor)
-    if not (predictor.lone or (predictor.alternates and predictor.moved_apart)):
+            if not (light and component.can_wait):
+                component.update(component, predictor)
+    if not (light or predictor.lone or (predictor.alternates and predictor.moved_apart)):
         move_together(predictor)
 
 
@@ -93,12 +100,16 @@ def run(engine: Engine, draws: int, tuning: bool, first: int) -> None:
     likelihood, table = engine.likelihood, engine.scalars.table
     for draw in range(first, first + draws):
         for _ in range(engine.turns):
+            light = engine.light_left > 0
+            engine.light_left = engine.light_left - 1 if light else engine.light_turns
             _draw_latent(likelihood)
             for predictor in engine.predictors:
                 predictor.tuning = tuning
+                if light and predictor.whole:
+                    continue
                 if predictor.rest_chance == 0.0 or predictor.rng.random() >= predictor.rest_chance:
-                    update_predictor(predictor)
-            update_scalars(engine.scalars, tuning)
+                    update_predictor(predictor, light)
+            update_scalars(engine.scalars, tuning, light)
         if first >= 0:
             likelihood.last_value = _final_log_likelihood(engine)
         for predictor in engine.predictors:
@@ -163,5 +174,5 @@ def search(engine: Engine, turn: int) -> float:
         if not predictor.lone:  # Left at their mode, effects would drive their own sd to zero.
             prepare(predictor)
             move_together(predictor)
-    update_scalars(engine.scalars, True)
+    update_scalars(engine.scalars, True, False)
     return current_log_likelihood(engine.scalars)

@@ -3,12 +3,13 @@
 This is the general likelihood of the paper's equation 9. A `Quadratic` is its normal special case.
 """
 
+from collections.abc import Callable
 from enum import IntEnum
 
 import numpy as np
 
 from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats, Floats2D, Floats3D, Ints, in_place, inner
+from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Floats3D, Ints, in_place, inner
 from pymc_auxspline.numerics.structs import Hook, Struct
 
 
@@ -154,8 +155,14 @@ class Likelihood(Struct):
         """Return the log prior of the latent variables that are part of the model."""
         return 0.0
 
-    def hold_latent(self, holding: bool) -> None:
-        """Guess the latent variables from the residuals and hold them there, or let them go."""
+    def hold_latent(self, recurring: Callable[[Array], Array]) -> None:
+        """Guess the latent variables from the residuals, and hold them there.
+
+        Given which rows are odd, `recurring` tells which of them a season should explain.
+        """
+
+    def release_latent(self) -> None:
+        """Let them move again."""
 
 
 @inner

@@ -62,7 +62,8 @@ class _RandomWalks(MarkovState):
 
     def begin_search(self) -> None:
         """Hold the walks at zero, so that the season's constant part is fitted first."""
-        self.variances[:], self.update = HELD_VARIANCE, None
+        self.variances[:] = HELD_VARIANCE
+        self.assign(update=None)
 
     def loosen(self) -> None:
         """Let the walks move."""

@@ -26,6 +26,7 @@ class ComponentState(Struct):
     table: Table  # The scalars, and the numbers that depend on them.
     size: int  # The coefficients that it has now.
     scale: Floats  # (parameters,) the size of a large change in its share, or zeros.
+    can_wait: bool  # It makes no moves of its own in a light turn.
 
     # (component, predictor): its own moves, given the rest of the predictor.
     update: Hook

@@ -122,9 +122,11 @@ def _slice(scalars: Scalars, scalar: ScalarState) -> float:
 
 
 @in_place
-def update_scalars(scalars: Scalars, tuning: bool) -> None:
-    """Draw each scalar in turn."""
+def update_scalars(scalars: Scalars, tuning: bool, light: bool) -> None:
+    """Draw each scalar in turn. A `light` turn leaves out the interweaving."""
     for scalar in scalars.updates:
+        if light and len(scalar.followers):
+            continue
         for component in scalar.priors:
             component.summarise(component)
         for component in scalar.followers:

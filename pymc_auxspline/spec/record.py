@@ -17,13 +17,14 @@ import xarray as xr
 from pymc_auxspline.components import KINDS
 from pymc_auxspline.components.base import Component, Predictor, Role
 from pymc_auxspline.components.spline import SplineTerm
+from pymc_auxspline.data.closed import Closed, Closure
 from pymc_auxspline.data.design import Formula, Rows, Saved
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.base import Family
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Ints
-from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link
+from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link, link_named
 from pymc_auxspline.numerics.term import FORMAT_VERSION
 from pymc_auxspline.traces.draws import SAMPLE
 from pymc_auxspline.traces.making import Variables
@@ -52,8 +53,10 @@ class Spec:
     outliers: str | None = None  # The name of the variable that says which rows are outliers.
     transform: Link = IDENTITY
 
-    # The rest says how the model was asked for, and has no bearing on its density.
+    # The rest has no bearing on the density of the rows.
     time: str | None = None  # The key of the column along which it can be continued.
+    closed: Closed | None = None  # The times at which y is zero for certain.
+    never_negative: bool = False  # Its forecasts are held at zero or above.
     owner: str = ""  # What the names of its own constants start with.
     formula: Formula | None = None  # None for a model that was written by hand.
     dim: str | None = None  # The dimension of the rows, and their labels.
@@ -157,6 +160,8 @@ class Spec:
             "known": {key: value.save() for key, value in self.known.items()},
             "columns": self._own_columns(),
             "formula": self.formula and dataclasses.asdict(self.formula),
+            "closures": self.closed and self.closed.closures,
+            "never_negative": self.never_negative,
         }
         return json.dumps(saved, separators=(",", ":"))
 
@@ -184,6 +189,9 @@ class Spec:
             found.add_text(f"{owner}_formula", **{f"{owner}_design": design})
         for key in self._own_columns():
             found.add(f"{owner}_{key}", self.rows.values[key])
+        if self.closed is not None:
+            found.add(f"{owner}_closed_x", self.closed.x)
+            found.add(f"{owner}_closed_rows", self.closed.places)
         for key, value in self._marks().items():
             found.add(f"{owner}_{key}", value)
         return found
@@ -219,8 +227,14 @@ class Spec:
             key: values for one in components.values() for key, values in one.columns().items()
         }
         columns |= {key: constants[f"{owner}_{key}"].values for key in saved["columns"]}
-        transform = LINKS[saved["transform"]]
+        transform = link_named(saved["transform"])
+        closed = None
+        if closures := [Closure(*one) for one in saved.get("closures") or ()]:
+            x, places = (constants[f"{owner}_closed_{key}"].values for key in ("x", "rows"))
+            closed = Closed(closures, x, places)
         return cls(
+            closed=closed,
+            never_negative=saved.get("never_negative", False),
             y=transform.apply(columns.get(UNTRANSFORMED, y.values)),
             link=LINKS[saved["link"]],
             transform=transform,

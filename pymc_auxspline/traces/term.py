@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.calendar import LocalClock
+from pymc_auxspline.data.days import NUMBERINGS
 from pymc_auxspline.data.inputs import Place
 from pymc_auxspline.numerics import departures
 from pymc_auxspline.numerics.basis import n_columns
@@ -70,6 +71,7 @@ class KnotTrace(Draws):
         self.settings, self.space, self.x = self.term.settings, self.term.space, self.term.x
         self.span, self.axis = self.term.span, read_axis(self.constants, name)
         self.instants = self.constant("instants") if self.has("instants") else self.x
+        self.numbering = NUMBERINGS.get(str(read_text(self.constants, f"{name}_numbering")))
         self.z: Ints = self._draws("z").astype(np.int64)
         self.gamma: Floats = self._draws("gamma").astype(float)
         self.count: Ints = self.z.sum(axis=1)
@@ -79,7 +81,9 @@ class KnotTrace(Draws):
         return f"{self.name}_{suffix}" in self.constants
 
     def on_clock(self, places: Floats) -> Floats:
-        """Return the x of some instants, which differs for a season of the local clock."""
+        """Return the x of some instants, which differs for a season of the local calendar."""
+        if self.numbering is not None:
+            return self.numbering.reading(places, self.axis.zone)
         if not self.has("instants"):
             return places
         return LocalClock(str(self.axis.zone), self.instants.min())(places)

@@ -44,7 +44,7 @@ def test_blocks_and_mixed_columns_draw_from_the_exact_normal_posterior(formula, 
     assert len(predictor.joints) == 2 or predictor.joints[0].mixing.size
     draws = []
     for _ in range(4000):
-        engine.update_predictor(predictor)
+        engine.update_predictor(predictor, False)
         draws.append(np.concatenate([one.values for one in states]))
     sd = np.exp(sampler.likelihood.numbers[1])
     prior = np.concatenate([one.width * one.table.values[one.sd_place] for one in states])

@@ -6,9 +6,11 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+import xarray as xr
 
 import pymc_auxspline as pas
 from benchmarks.tools import Inline
+from pymc_auxspline import compat
 from pymc_auxspline.fitting import many
 from pymc_auxspline.fitting.many import run_job
 from tests.helpers import assert_covers, wiggle
@@ -161,3 +163,36 @@ def test_an_interruption_keeps_what_had_finished(tmp_path):
     executor = Counting()
     assert len(pas.fit_many(SERIES, executor=executor, folder=tmp_path, **QUICK)) == 4
     assert executor.submitted == 1
+
+
+@pytest.mark.parametrize("in_a_folder", [False, True])
+def test_one_table_of_the_changes_of_all_the_series(in_a_folder, tmp_path, monkeypatch):
+    rng, t = np.random.default_rng(0), np.arange(90)
+    steps = {("a", 1): 5 * (t >= 30), ("a", 2): 0 * t, ("b", 1): 5 * (t >= 20) - 8 * (t >= 60)}
+    fits = pas.fit_many(
+        {name: mean + rng.normal(size=90) for name, mean in steps.items()},
+        method=pas.detect,
+        folder=tmp_path if in_a_folder else None,
+        executor=Inline(),
+        chains=2,
+        random_seed=1,
+        progressbar=False,
+    )
+    own = pas.changes(fits["b", 1], prob=0.5)
+    read, values = set(), xr.Variable.values
+    monkeypatch.setattr(compat, "load_trace", None)
+    spy = property(lambda self: read.add(self.shape) or values.fget(self), values.fset)
+    monkeypatch.setattr(xr.Variable, "values", spy)
+    table = pas.changes(fits, prob=0.5)
+    assert read and (2, 1000, 90) not in read  # That is the shape of a curve, and of the outliers.
+    assert table.index.tolist() == [(("a", 1), 0), (("b", 1), 0), (("b", 1), 1)]
+    assert table["first"].tolist() == [30, 60, 20] and table["converged"].all()
+    pd.testing.assert_frame_equal(table[1:].droplevel("series")[own.columns], own)
+
+
+def test_a_series_with_no_row_is_named_if_it_has_not_converged():
+    y = np.random.default_rng(0).normal(size=60)
+    run = {"draws": 30, "chains": 2, "random_seed": 1, "progressbar": False}
+    fits = pas.fit_many({"calm": y}, method=pas.detect, executor=Inline(), **run)
+    with pytest.warns(UserWarning, match="have not converged.*'calm'"):
+        assert pas.changes(fits).empty

@@ -307,6 +307,7 @@ def drift(case, update, replicates, prepare=None, others=None):
     state, pairs = rig.state, []
     rig.sampler.set_resolutions({"f": dict(case.options).get("resolution", 0)})
     state.chain.windows[:2] = [[0.2, 0.4], [0.5, 0.8]]
+    state.chain.leaps[:2], state.chain.leaps_seen = [0.3, 0.7], 2
     for row, (draw, _) in enumerate(draws[-40:]):
         knots = np.sort(draw.gamma[draw.z == 1])
         state.chain.archive[row::40, : len(knots) + 1] = len(knots), *knots

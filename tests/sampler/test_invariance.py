@@ -98,7 +98,7 @@ def working(weights, c, work):
         state = rig.state
         state.use_moves(weights, rig.term.settings.learn_c and c)
         state.work = lambda: work(getattr(rig, "moves", moves), state)
-        engine.update_predictor(rig.predictor)
+        engine.update_predictor(rig.predictor, False)
 
     return update
 
@@ -116,7 +116,7 @@ def whole_step(rig):
     rig.state.correlation = 0.0 if rig.state.constrained else -0.6
     for _ in range(1 if rig.kind == "other" else 3):
         working(FREE_MOVES, True, lambda moves, term: moves.advance(term, term.predictor))(rig)
-        update_scalars(rig.sampler.scalars, False)
+        update_scalars(rig.sampler.scalars, False, False)
 
 
 def renew(moves, term):
@@ -126,7 +126,7 @@ def renew(moves, term):
 def noise(rig):
     for _ in range(3):
         working({}, False, renew)(rig)
-        update_scalars(rig.sampler.scalars, False)
+        update_scalars(rig.sampler.scalars, False, False)
 
 
 def whole_draws(rig):

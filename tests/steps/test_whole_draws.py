@@ -282,6 +282,7 @@ def drift(name, replicates, plant=None):
                 sampler.effort.overrelax()
             for predictor in sampler.predictors:
                 predictor.alternates = i % 3 == 2 and not predictor.lone
+            sampler.engine.light_turns = sampler.engine.light_left = int(i % 5 == 4 and not plant)
             if plant:
                 plant(sampler)
             before = statistics(point)

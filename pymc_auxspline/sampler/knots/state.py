@@ -24,6 +24,8 @@ SPARE_KNOTS = 16
 MAX_WINDOWS = 64
 # Sets of knots that are kept from tuning.
 ARCHIVE_SIZE = 200
+# And this many places at which the residuals leap.
+MOST_LEAPS = 400
 
 
 class Move(IntEnum):
@@ -164,6 +166,8 @@ class Chain(Struct):
     work: Work
     windows: Floats2D  # (MAX_WINDOWS, 2); unused rows have no width
     archive: Floats2D  # (ARCHIVE_SIZE, 1 + L): a count, then sorted knots
+    leaps: Floats  # The latest x, with repeats, at which tuning saw the residuals leap.
+    leaps_seen: int
     tally: Floats2D  # for each `Move`: tried, accepted
     singular: int  # proposals that had no finite density
     rng: np.random.Generator
@@ -306,6 +310,7 @@ def allocate(
         saved_beta=np.zeros((curves, term.size)),
         work=_work(term, channels, couplings > 0),
         windows=np.zeros((MAX_WINDOWS, 2)),
+        leaps=np.zeros(MOST_LEAPS),
         archive=np.zeros((ARCHIVE_SIZE, 1 + term.max_knots)),
         tally=np.zeros((len(Move), 2)),
         rng=rng,

@@ -65,6 +65,7 @@ def find_exchange(
         odd_rows=np.zeros(ODD_ROWS, np.int64),
         candidates=np.zeros((CANDIDATES, 3)),
         log_weights=np.zeros((2, CANDIDATES)),
+        can_wait=True,
         update=_update,
         learn=_learn,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from pymc_auxspline.numerics import banded
 from pymc_auxspline.numerics.densities import C_NONE, P_NONE, c_log_density, increment_precision
 from pymc_auxspline.numerics.expressions import Expression, Table
-from pymc_auxspline.numerics.jit import Floats, Floats2D, Ints2D
+from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Ints2D
 from pymc_auxspline.numerics.simd import LANES
 from pymc_auxspline.numerics.term import Term
 from pymc_auxspline.sampler.knots import layout
@@ -36,6 +36,8 @@ QUERIES_IN_A_TURN = 100
 REACH = 5.0
 # Until tuning knows better, a turn makes this many moves for each of this many knots.
 FIRST_MOVES_PER_KNOT, FIRST_COUNT = 10.0, 3.0
+# Outliers at one phase are taken to belong to the season from this many on.
+FEWEST_RECURRENCES = 3
 
 
 class Attachment(NamedTuple):
@@ -94,6 +96,7 @@ class SplineState(TermState):
             probes=term.sites[probes],
             history=np.zeros((HISTORY, tuning.WATCHED + PROBES)),
             constrained=bool(term.settings.monotone),
+            can_wait=term.knots_are_fixed,
             moves_per_knot=FIRST_MOVES_PER_KNOT,
             usual_knots=FIRST_COUNT,
             step_size=1.0 / update.FEWEST_ROUNDS,
@@ -212,6 +215,15 @@ class SplineState(TermState):
         if self._goes_later():
             self.plan = self.plan._replace(most=0)
         update.count_columns(self)
+
+    def recurring(self, is_odd: Array) -> Array:
+        """Tell which rows are at a phase of a fixed season at which most rows are odd.
+
+        A peak at each month's end would otherwise pass for outliers, and its level never find it.
+        """
+        odd, rows = np.bincount(self.reads[0], is_odd), np.bincount(self.reads[0])
+        recurs = (odd >= FEWEST_RECURRENCES) & (odd > 0.5 * rows) & self.term.knots_are_fixed
+        return np.asarray(recurs[self.reads[0]])
 
     @property
     def is_steps_of_sd(self) -> bool:

@@ -26,6 +26,8 @@ NEWTON_STEPS = 25
 TOLERANCE = 0.1
 # While tuning, look for a stretch that the curve misses once in this many draws.
 SCAN_EVERY = 50
+# A step of this many sds in the residuals is a leap, and may be a jump of the curve.
+LEAP = 3.5
 # Once the archive is full, renew an entry once in this many draws.
 ARCHIVE_EVERY = 4
 # The columns of `history` before those of the probes: the count, log c, and the fit.
@@ -107,6 +109,17 @@ def climb(term: TermState, predictor: PredictorState) -> float:
     return gain if best > -np.inf else np.inf
 
 
+@inner
+def _note_leaps(term: TermState, predictor: PredictorState) -> None:
+    """Remember the rows whose correlated residual is far from the one before."""
+    chain, quadratic, residuals = term.chain, predictor.quadratic, predictor.residuals[0]
+    for i in range(len(quadratic.coupling)):
+        step = residuals[i] - residuals[quadratic.previous[i]]
+        if quadratic.precision * quadratic.coupling[i] * step**2 > LEAP**2:
+            chain.leaps[chain.leaps_seen % len(chain.leaps)] = term.x[i]
+            chain.leaps_seen += 1
+
+
 @kernel
 def _look_for_misfit(term: TermState, predictor: PredictorState) -> None:
     """Learn a window from the residuals of each parameter."""
@@ -121,6 +134,7 @@ def _look_for_misfit(term: TermState, predictor: PredictorState) -> None:
         for i in range(rows):
             eta = likelihood.predictors[p, i] + likelihood.numbers[p]
             predictor.residuals[a, i] = quadratic.centre[a, i] - eta
+    _note_leaps(term, predictor)
     write_quadratic_scores(quadratic, predictor.residuals, predictor.row_scores)
     for a in range(len(term.parameters)):
         sums = np.zeros((3, sites + 1))

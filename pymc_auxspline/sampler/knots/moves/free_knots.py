@@ -93,9 +93,18 @@ def birth_or_death(chain: Chain) -> float:
     return float(np.log(k / (vacancies(chain, slot) * groups))) + log_density_at(prior.bins, place)
 
 
+@inlined
+def _promising_place(chain: Chain) -> float:
+    """Pick a leap of the residuals or a knot, from those that tuning saw. NaN is none."""
+    if chain.leaps_seen and chain.rng.random() < 0.5:
+        return float(chain.leaps[choose(chain, min(chain.leaps_seen, len(chain.leaps)))])
+    archived = chain.archive[choose(chain, len(chain.archive))]
+    return archived[1 + choose(chain, int(archived[0]))] if archived[0] else np.nan
+
+
 @inner
 def local_birth_or_death(chain: Chain) -> float:
-    """Add or remove a knot in a short window about a knot that was seen while tuning.
+    """Add or remove a knot in a short window about a place that tuning found promising.
 
     A jump fits in just one gap between the n values of x, which a uniform birth finds once in n
     tries. The window is picked without a look at the current knots. If it has width w and holds r
@@ -103,10 +112,10 @@ def local_birth_or_death(chain: Chain) -> float:
     So a birth has q = w / (r + 1), and a death its inverse.
     """
     x, knots, k = chain.tree.x, chain.current.knots, chain.current.k
-    archived = chain.archive[choose(chain, len(chain.archive))]
-    if archived[0] == 0:
+    place = _promising_place(chain)
+    if np.isnan(place):
         return -np.inf
-    site = count_below(x, len(x), archived[1 + choose(chain, int(archived[0]))], False)
+    site = count_below(x, len(x), place, False)
     reach = int(WIDEST_REACH ** chain.rng.random())
     left = x[max(site - reach, 0)]
     right = x[min(site + reach - 1, len(x) - 1)]
