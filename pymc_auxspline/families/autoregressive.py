@@ -35,7 +35,7 @@ from pymc_auxspline.numerics.jit import (
     inner,
     stack,
 )
-from pymc_auxspline.numerics.precision import LARGEST_EXPONENT, LEAST_PRODUCT, MOST_PRODUCT, TINY
+from pymc_auxspline.numerics.precision import LEAST_PRODUCT, MOST_PRODUCT, TINY
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 _LOG_CHANCES = np.log(CHANCES)
@@ -296,14 +296,19 @@ def _log_step(own: SeriesLikelihood, s: int, t: int) -> float:
 
 @inlined
 def _pick_class(own: SeriesLikelihood, regular: float, odds: float, size: float) -> int:
-    """Draw a class, given the weight of class 0 and the row's residual in sds."""
+    """Draw a class, given the weight of class 0 and the row's residual in sds.
+
+    The densities are taken relative to the larger of class 0's and the widest's, so that a row
+    which is hundreds of sds out still tells the classes of outliers apart.
+    """
     uniform = own.rng.random()
     weights = stack()
     if odds < _QUIET_ODDS and uniform * (regular + _QUIET_BOUND) < regular:
         return 0
-    weights[0], picked = regular, 0
+    of_widest = 0.5 * (size / WIDTHS[-1]) ** 2
+    weights[0], picked = regular * np.exp(min(of_widest - odds, 0.0)), 0
     for c in range(1, len(WIDTHS)):
-        exponent = min(odds - 0.5 * (size / WIDTHS[c]) ** 2, LARGEST_EXPONENT)
+        exponent = min(odds - of_widest, 0.0) + (of_widest - 0.5 * (size / WIDTHS[c]) ** 2)
         weights[c] = weights[c - 1] + _OUTLIER_WEIGHTS[c - 1] * np.exp(exponent)
     while weights[picked] < uniform * weights[len(WIDTHS) - 1]:
         picked += 1
