@@ -15,6 +15,11 @@ FEWEST_TIMES = 20
 ONE_IN, TIMES_THE_LONGEST, TIMES_THE_SPAN = 100, 30.0, 3.0
 _NINES = [10.0**digits - last for digits in range(2, 10) for last in (1.0, 0.1, 0.01)]
 CODES = np.array([*_NINES, *np.negative(_NINES)])
+# These are codes only where every other y is above zero.
+SHORT_CODES = (-1.0, -9.0)
+# Any y is taken for one if it is this many times the range of the others beyond them, which is
+# further than an outlier is expected to be.
+VAST = 1000.0
 # So many rows are named.
 MOST_NAMED = 5
 
@@ -33,14 +38,20 @@ def stray_times(x: Floats) -> Array:
 
 
 def codes(y: Floats) -> Array:
-    """Tell which y are such as -999, and are far from all the others or alone below zero."""
-    is_nines = np.isin(y, CODES)
-    others = y[~is_nines]
-    if len(others) < max(FEWEST_TIMES, len(y) / 2) or np.ptp(others) == 0.0:
+    """Tell which y are such as -999 and far from all the others, or are vastly far from them."""
+    is_usual, is_short = np.isin(y, CODES), np.isin(y, SHORT_CODES)
+    others = np.sort(y[~(is_usual | is_short)])
+    if len(others) < max(FEWEST_TIMES, len(y) / 2):
         return np.zeros(len(y), bool)
-    low, high = others.min(), others.max()
-    is_far = (y < low - (high - low)) | (y > high + (high - low)) | (y < 0.0) & (low >= 0.0)
-    return np.asarray(is_nines & is_far)
+    is_alone = (y < 0.0) & (is_usual & (others[0] >= 0.0) | is_short & (others[0] > 0.0))
+    inner = others[(few := max(len(y) // ONE_IN, 1)) : -few]
+    return np.asarray(is_alone | is_usual & _is_beyond(y, others, 1.0) | _is_beyond(y, inner, VAST))
+
+
+def _is_beyond(y: Floats, others: Floats, times: float) -> Array:
+    """Tell which y lie outside the range of some others, by so many times that range."""
+    reach = times * np.ptp(others) or np.inf
+    return np.asarray((y < others.min() - reach) | (y > others.max() + reach))
 
 
 def _rows(places: Array) -> str:
@@ -60,7 +71,7 @@ def find_strays(x: Floats, axis: inputs.Axis, y: Floats, places: Array) -> tuple
     if is_code.any():
         values = " or ".join(f"{one:.12g}" for one in np.unique(y[is_code]))
         notes.append(
-            f"y is {values} in {_rows(places[is_code])}. That looks like a code for a missing "
-            "value, so it is left out. Put NaN in its place."
+            f"y is {values} in {_rows(places[is_code])}. That looks like a mistake, or a code for "
+            "a missing value, so it is left out. Correct it, or put NaN in its place."
         )
     return is_stray | is_code, notes

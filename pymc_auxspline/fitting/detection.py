@@ -89,7 +89,7 @@ def _are_fading_counts(y: Array) -> bool:
     """
     if len(y) < FEWEST_COUNTS or y.min() < 0 or (y % 1).any():
         return False
-    local = ndimage.uniform_filter1d(y, FEWEST_COUNTS // 2, mode="mirror")
+    local = ndimage.median_filter(y, FEWEST_COUNTS // 2, mode="mirror")
     small = y[local < 0.5 * SMALL_COUNT]
     if len(small) < FEWEST_COUNTS // 2 or local.max() < 2.0 * SMALL_COUNT:
         return False

@@ -24,6 +24,9 @@ from pymc_auxspline.spec.responses import Record
 IN_UNITS = ("errors", "link", "loc", "scale")
 # If y varies by less than this factor, its logs are so nearly a line in it that nothing differs.
 LEAST_RANGE = 1.2
+# If no more than this share of y is zero, the logs are tried with a floor at zero. Those rows are
+# then outliers, where they would otherwise turn steady growth into changes.
+RARE = 0.01
 # The draws of each trial chain, of which the first third is left out.
 TRIAL_DRAWS = 60
 # Logs are taken if their evidence is greater by this much, in logs.
@@ -32,6 +35,13 @@ MARGIN = 1.0
 # by this much for each row: as if the noise were a tenth narrower. People judge a change in the
 # units of y, and on a near tie the logs only add small ones where y is low.
 FEWER_CHANGES, SLACK, CLEAR_GAIN = 0.6, 0.25, 0.1
+
+
+def _may_take_logs(y: Floats) -> bool:
+    """Tell whether y is positive and varies enough, but for a rare zero."""
+    positive = y[y > 0.0]
+    is_rare = y.min() >= 0.0 and len(y) - len(positive) <= np.round(RARE * len(y))
+    return bool(is_rare and len(positive) and LEAST_RANGE * positive.min() < positive.max())
 
 
 def read_transform(y: Floats, family: Family, given: Arguments) -> Link | None:
@@ -44,7 +54,7 @@ def read_transform(y: Floats, family: Family, given: Arguments) -> Link | None:
         return IDENTITY
     if transform == "auto":
         free = family.has_sd and given.keys().isdisjoint(IN_UNITS)
-        return None if free and 0.0 < LEAST_RANGE * np.nanmin(y) < np.nanmax(y) else IDENTITY
+        return None if free and _may_take_logs(y[~np.isnan(y)]) else IDENTITY
     clashes = [key for key in ("errors", "link") if key in given]
     if clashes or not family.has_sd:
         clash = clashes[0] if clashes else f"family={family.name!r}"
@@ -102,10 +112,14 @@ def with_transform(request: Request) -> Request:
     """
     if request.transform is not None:
         return request
-    trial = _for_a_trial(request)
-    plain, logs = (build(replace(trial, transform=one))[0] for one in (IDENTITY, LOG))
+    trial, y = _for_a_trial(request), request.response.y
+    floor = request.bounds if y.min() > 0.0 else (0.0, None)
+    log = transform_for((0.0, None), y, request.family, {"bounds": floor})
+    plain, logs = (build(replace(trial, transform=one))[0] for one in (IDENTITY, log))
     with ThreadPoolExecutor(2) as threads:
         (of_plain, changes), (of_logs, left) = threads.map(_try, map(_trial_chain, (plain, logs)))
-    of_logs += float(np.sum(LOG.log_jacobian(logs.y)))
+    of_logs += float(np.sum(log.log_jacobian(logs.y)))
     margin = 0.0 if left <= FEWER_CHANGES * changes + SLACK else CLEAR_GAIN * len(logs.y)
-    return replace(request, transform=LOG if of_logs > of_plain + max(margin, MARGIN) else IDENTITY)
+    if of_logs > of_plain + max(margin, MARGIN):
+        return replace(request, transform=log, bounds=floor)
+    return replace(request, transform=IDENTITY)

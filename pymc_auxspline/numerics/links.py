@@ -141,6 +141,7 @@ class Bounded(Link):
         self.origin = lower if np.isfinite(lower) else upper
         self.sign = 1.0 if np.isfinite(lower) else -1.0
         self.width = upper - lower if self.base is LOGIT else self.sign
+        self.multiplies = lower == 0.0 and self.base is LOG
         self.label = f"logit({{}} from {lower:g} to {upper:g})"
         if self.base is LOG:
             self.label = f"log({{}} - {lower:g})" if self.sign > 0 else f"-log({upper:g} - {{}})"

@@ -154,7 +154,21 @@ def test_a_stray_date_hides_no_change_and_is_named(row, date):
     assert pas.forecast(idata, steps=1)["x"].values[0] <= DAYS[200]
 
 
-@pytest.mark.parametrize(("code", "rows"), [(-999, [50]), (9999, [50, 51, 52, 53]), (-99.9, [0])])
+@pytest.mark.parametrize("size", [400, -400, 5000])
+def test_an_outlier_of_hundreds_of_sds_hides_no_change(size):
+    y = step()
+    y[50] += size
+    idata = pas.detect(y, transform=None, **QUIET)
+    assert pas.changes(idata)["first"].tolist() == [120]
+    # Its density is greatest under the widths 300 and 3,000, and nothing under 6 and 40.
+    assert idata.posterior["outlier"].values[..., 50].min() >= 3
+    assert abs(idata.posterior["rho"].mean()) < 0.2
+
+
+@pytest.mark.parametrize(
+    ("code", "rows"),
+    [(-999, [50]), (9999, [50, 51, 52, 53]), (-99.9, [0]), (-1, [7]), (10**9, [50])],
+)
 def test_a_code_gives_the_fit_that_a_missing_value_would(code, rows):
     y, fits = step(), []
     for value, text in ((code, f"y is {code} in row"), (np.nan, "y is missing")):
@@ -194,3 +208,11 @@ def test_pictures_carry_the_callers_names_and_the_calendars():
     nearest = np.abs(month.get_xticks() - peak).argmin()
     assert month.get_xticklabels()[nearest].get_text() == "1"
     assert "season_2" not in {one.get_ylabel() for one in pas.plot_effects(idata)}
+
+
+def test_one_zero_does_not_turn_steady_growth_into_changes():
+    y = np.exp(3 + 0.02 * np.arange(200) + np.random.default_rng(0).normal(0, 0.05, 200))
+    y[150] = 0.0
+    idata = pas.detect(y, **QUIET)
+    assert pas.changes(idata).empty and pas.outliers(idata).idxmax() == 150
+    assert pas.summary(idata).arguments["bounds"] == [0.0, None]
