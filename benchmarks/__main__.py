@@ -22,6 +22,7 @@ NAMES = [
     "series",
     "correlated",
     "forecasts",
+    "long_series",
     "additive",
     "surfaces",
     "checks",
