@@ -34,7 +34,7 @@ FALSE_NUMBERING = 0.005
 FEWEST_REPEATS, NOTABLE = 3, 3.0
 
 
-class Cycle(NamedTuple):
+class ChosenCycle(NamedTuple):
     """A season, before it has a shape."""
 
     x: str
@@ -80,7 +80,7 @@ def _evidence(z_scores: Floats) -> float:
     return float(np.sum(np.maximum(z_scores**2 - least**2, 0.0)))
 
 
-def _numbered(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> Iterator[Cycle]:
+def _numbered(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> Iterator[ChosenCycle]:
     """Yield the numberings under which some days stand out, each given those before it."""
     if axis.zone is None or descriptive.usual_step(x) > (1.0 + CYCLE_TOLERANCE) * calendar.DAY:
         return
@@ -98,7 +98,7 @@ def _numbered(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> Iterator
         levels = (
             np.unique(own) if period == LONGEST_MONTH else np.flatnonzero(found[best] > NOTABLE)
         )
-        yield Cycle(key, period, True, best, tuple(levels.tolist()))
+        yield ChosenCycle(key, period, True, best, tuple(levels.tolist()))
         columns += [own == number for number in levels]
         left = _without(left, np.column_stack(columns))
 
@@ -118,7 +118,7 @@ def _is_beside_the_week(cycle: float, possible: list[float]) -> bool:
     return has_both and cycle < calendar.WEEK and abs(turns - round(turns)) < NEARLY_WHOLE
 
 
-def _to_try(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> list[Cycle]:
+def _to_try(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> list[ChosenCycle]:
     """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
     possible = calendar.possible_seasons(x, axis)
     numbered = list(_numbered(key, x, axis, level))
@@ -131,7 +131,9 @@ def _to_try(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> list[Cycle
         is_spent = is_monthly or _is_beside_the_week(cycle, possible)
         if period in possible or (not is_spent and calendar.cycles_covered(x, period) >= 2):
             found.append(period)
-    return [Cycle(key, period, True) for period in dict.fromkeys([*found, *possible])] + numbered
+    return [
+        ChosenCycle(key, period, True) for period in dict.fromkeys([*found, *possible])
+    ] + numbered
 
 
 def _read_periods(x: Floats, axis: inputs.Axis, values: list[inputs.Unchecked]) -> list[float]:
@@ -149,9 +151,9 @@ def _read_periods(x: Floats, axis: inputs.Axis, values: list[inputs.Unchecked]) 
     return periods
 
 
-def find_cycles(request: Request, level: Floats) -> list[Cycle]:
+def find_cycles(request: Request, level: Floats) -> list[ChosenCycle]:
     """Return the cycles of a request. `level` is y, roughly on the predictor's scale."""
-    sure, tried = dict[str, list[inputs.Unchecked]](), list[Cycle]()
+    sure, tried = dict[str, list[inputs.Unchecked]](), list[ChosenCycle]()
     for key, periods in request.mean.seasons:
         if np.ptp(request.column(key)) == 0.0:
             raise ValueError("A season needs a time that is not constant. Leave it out.")
@@ -159,13 +161,13 @@ def find_cycles(request: Request, level: Floats) -> list[Cycle]:
             tried += _to_try(key, request.column(key), request.axis(key), level)
         else:
             sure.setdefault(key, []).extend(periods)
-    given = list[Cycle]()
+    given = list[ChosenCycle]()
     for key, periods in sure.items():
         with naming(request, f"season({request.formula.variables[key].text})"):
             found = _read_periods(request.column(key), request.axis(key), periods)
-        given += [Cycle(key, period, False) for period in found]
+        given += [ChosenCycle(key, period, False) for period in found]
 
-    def is_given(cycle: Cycle) -> bool:
+    def is_given(cycle: ChosenCycle) -> bool:
         ratios = (cycle.period / one.period for one in given if one.x == cycle.x)
         return not cycle.numbering and any(abs(ratio - 1.0) < CYCLE_TOLERANCE for ratio in ratios)
 

@@ -12,7 +12,7 @@ from pymc_auxspline.data import calendar, inputs
 from pymc_auxspline.data.days import NUMBERINGS, ORIGIN
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import Family
-from pymc_auxspline.fitting.cycles import CYCLE_TOLERANCE, Cycle, find_cycles
+from pymc_auxspline.fitting.cycles import CYCLE_TOLERANCE, ChosenCycle, find_cycles
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.fitting.terms import records_curves
 from pymc_auxspline.model.options import Options
@@ -64,7 +64,7 @@ def _level_edges(x: Floats, period: float) -> Floats:
     return np.sort((x[0] + (seen - 0.5) * period / phases) % period)
 
 
-def _knots(times: Floats, axis: inputs.Axis, cycle: Cycle) -> tuple[Options, Floats | None]:
+def _knots(times: Floats, axis: inputs.Axis, cycle: ChosenCycle) -> tuple[Options, Floats | None]:
     """Return the kind of a season's pieces, and their edges unless its knots are free."""
     period = cycle.period
     if cycle.numbering:
@@ -89,7 +89,7 @@ def _knots(times: Floats, axis: inputs.Axis, cycle: Cycle) -> tuple[Options, Flo
     return Options(degree=1, jumps=True) if period == calendar.WEEK else Options(), None
 
 
-def _shape(x: Floats, axis: inputs.Axis, cycle: Cycle) -> StoredTerm:
+def _shape(x: Floats, axis: inputs.Axis, cycle: ChosenCycle) -> StoredTerm:
     clock = calendar.clock_for(cycle.period, x, axis)
     times = x if clock is None else clock(x)
     if cycle.numbering:
@@ -131,7 +131,7 @@ def _drift(season: SplineTerm, level: Floats) -> tuple[Drift, Scalar] | None:
     return Drift(f"{name}_drift", harmonics, sd.value, widths, season.x), sd
 
 
-def _holds_another(cycle: Cycle, cycles: list[Cycle]) -> bool:
+def _holds_another(cycle: ChosenCycle, cycles: list[ChosenCycle]) -> bool:
     """Tell whether a season that is tried is made of whole shorter ones, as a week is of days.
 
     It does not drift. A hot Sunday would otherwise be forecast for the next: on hourly demand for

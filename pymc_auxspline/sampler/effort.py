@@ -52,8 +52,9 @@ LEAST_SURFACE_WORK, ROWS_BESIDES = 140_000, 200
 # If fewer turns than this are needed, the draws move the knots and the coefficients alternately.
 # That cuts the wait 1.3 to 1.6 times on large tables.
 HALF_A_TURN = 0.7
-# Beside a season on fixed knots, a whole turn is followed by a light one for each of this many
-# rows, up to a limit. A draw is then one turn, and tuning makes at most so many.
+# Under correlated noise with a season on fixed knots, a whole turn is followed by a light one for
+# each of this many rows, up to a limit. A draw is then one turn, and tuning makes at most so many.
+# On a year of hours a draw then costs a fifth as much.
 ROWS_PER_LIGHT_TURN, MOST_LIGHT_TURNS, MOST_LIGHT_TUNING = 600, 7, 300
 # The moves for each knot in one turn.
 FEWEST_PER_KNOT, MOST_PER_KNOT = 5.0, 40.0
@@ -175,7 +176,8 @@ class Effort:
 
         That buys 1.7 times on 20,000 rows.
         """
-        if any(term.can_wait and not term.predictor.lone for term in self.terms):
+        seasons = (term for term in self.terms if term.can_wait and term.term.settings.periodic)
+        if self.engine.likelihood.correlated and any(not one.predictor.lone for one in seasons):
             light_turns = len(self.engine.likelihood.y) // ROWS_PER_LIGHT_TURN
             self.engine.light_turns = min(light_turns, MOST_LIGHT_TURNS)
         for term in self.terms:

@@ -417,7 +417,7 @@ PLANTED = {
 @pytest.mark.parametrize("name", PLANTED)
 def test_a_wrong_ratio_fails(name, monkeypatch):
     likelihood, options, update, plant = PLANTED[name]
-    replicates = REPLICATES * (4 if name == "prior births" else 1)
+    replicates = REPLICATES * (4 if name in ("prior births", "bins") else 1)
     found = drift(
         case(likelihood, **options), update, replicates, lambda rig: plant(rig, monkeypatch)
     )
