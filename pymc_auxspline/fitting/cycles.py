@@ -28,10 +28,12 @@ CYCLE_TOLERANCE = 0.01
 # out. So one holiday a year cannot pass for a day of each month.
 NEARBY_DAYS, LARGEST_SCORE = 15, 3.0
 # The chance that a numbering of the days is tried for a series in which it means nothing.
-FALSE_NUMBERING = 0.005
+FALSE_NUMBERING = 0.003
 # A day must have come round this often. Beside a date that clearly stands out, any other with this
 # z-score gets a level of its own too. A level for every date would mostly fit noise.
 FEWEST_REPEATS, NOTABLE = 3, 3.0
+# A number's days are of two kinds if their quartiles differ by this share of the further one.
+SPLIT = 0.75
 
 
 class ChosenCycle(NamedTuple):
@@ -65,12 +67,24 @@ def _without(left: Floats, columns: Array) -> Floats:
     return np.asarray(left - columns @ levels)
 
 
+def _are_split(scores: Floats, numbers: Ints, period: int) -> Array:
+    """Tell, for each number, whether some of its days stand far out and others do not.
+
+    The fourth Monday of May is the last in some years only. A level could suit either kind and
+    leave the other as outliers, and the chains would not agree on which.
+    """
+    by_number = pd.Series(scores).groupby(numbers)
+    low, high = (by_number.quantile(q).reindex(range(period)).to_numpy() for q in (0.25, 0.75))
+    return np.asarray(high - low > np.maximum(SPLIT * np.maximum(-low, high), LARGEST_SCORE))
+
+
 def _z_scores(left: Floats, numbers: Ints, period: int) -> Floats:
     """Return the size of the z-score of the days that have each number."""
     spread = stats.median_abs_deviation(left, scale="normal") or descriptive.resolution(left)
     scores = np.clip(left / spread, -LARGEST_SCORE, LARGEST_SCORE)
     counts = np.bincount(numbers, minlength=period)
     sums = np.bincount(numbers, scores - scores.mean(), period) * (counts >= FEWEST_REPEATS)
+    sums[_are_split(left / spread, numbers, period)] = 0.0
     return np.asarray(np.abs(sums) / (scores.std() * np.sqrt(counts) + TINY))
 
 

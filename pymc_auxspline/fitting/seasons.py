@@ -132,13 +132,14 @@ def _drift(season: SplineTerm, level: Floats) -> tuple[Drift, Scalar] | None:
 
 
 def _holds_another(cycle: ChosenCycle, cycles: list[ChosenCycle]) -> bool:
-    """Tell whether a season that is tried is made of whole shorter ones, as a week is of days.
+    """Tell whether a season that is tried holds many shorter ones, as a week does days.
 
-    It does not drift. A hot Sunday would otherwise be forecast for the next: on hourly demand for
-    power that gave 1.7 times the error.
+    It does not drift, since a step of its shape could stand for any passing event. A hot Sunday
+    would be forecast for the next, which gave 1.7 times the error on hourly demand for power. And a
+    drifting year trades off with the trend of daily births, whose R-hat is then 1.5 and not 1.1.
     """
-    turns = np.array([cycle.period / one.period for one in cycles if not one.numbering])
-    return cycle.is_tried and bool(np.any((turns > 1.5) & np.isclose(turns, turns.round())))
+    shortest = min(one.period for one in cycles)
+    return cycle.is_tried and cycle.period >= shortest * calendar.WEEK / calendar.DAY
 
 
 def make_seasons(

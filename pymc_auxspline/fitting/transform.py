@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,6 +36,9 @@ MARGIN = 1.0
 # by this much for each row: as if the noise were a tenth narrower. People judge a change in the
 # units of y, and on a near tie the logs only add small ones where y is low.
 FEWER_CHANGES, SLACK, CLEAR_GAIN = 0.6, 0.25, 0.1
+# Nor may they then put two changes where y is below this share of its largest value, and so looks
+# level. That takes the cover of Canada's CO2, among the Turing series, from 0.50 to 0.73.
+UNSEEN, MOST_UNSEEN = 0.05, 1.5
 
 
 def _may_take_logs(y: Floats) -> bool:
@@ -89,8 +93,15 @@ def _trial_chain(spec: Spec) -> Run:
     return run
 
 
-def _try(run: Run) -> tuple[float, float]:
-    """Return Schwarz's approximation to the log evidence, and the changes, over a short chain."""
+class _Trial(NamedTuple):
+    """The outcome of a short chain, as means over its draws."""
+
+    evidence: float  # Schwarz's approximation to its log.
+    changes: float
+    unseen: float  # Those of the changes at which y is too low for one to show.
+
+
+def _try(run: Run, y: Floats) -> _Trial:
     run.search()
     (sampler,) = run.samplers.values()
     found, cost = [], 0.5 * np.log(len(sampler.likelihood.y))
@@ -99,10 +110,15 @@ def _try(run: Run) -> tuple[float, float]:
         present = (one for one in sampler.terms if one.chain.current.c.max() > C_NONE)
         parameters = sum(one.size + one.chain.current.k * (len(one.moves) > 1) for one in present)
         fit = sampler.log_likelihood() + sampler.likelihood.log_latent_prior()
-        trends = (one for one in sampler.terms if one.term.settings.flat)
-        found.append([fit - cost * parameters, sum(one.chain.current.k for one in trends)])
-    evidence, changes = np.mean(found[TRIAL_DRAWS // 3 :], axis=0)
-    return evidence, changes
+        heights = [
+            y[np.abs(one.x - knot).argmin()]
+            for one in sampler.terms
+            for knot in one.chain.current.knots[
+                : one.chain.current.k * bool(one.term.settings.flat)
+            ]
+        ]
+        found.append([fit - cost * parameters, len(heights), np.sum(heights < UNSEEN * y.max())])
+    return _Trial(*np.mean(found[TRIAL_DRAWS // 3 :], axis=0))
 
 
 def with_transform(request: Request) -> Request:
@@ -117,9 +133,10 @@ def with_transform(request: Request) -> Request:
     log = transform_for((0.0, None), y, request.family, {"bounds": floor})
     plain, logs = (build(replace(trial, transform=one))[0] for one in (IDENTITY, log))
     with ThreadPoolExecutor(2) as threads:
-        (of_plain, changes), (of_logs, left) = threads.map(_try, map(_trial_chain, (plain, logs)))
-    of_logs += float(np.sum(log.log_jacobian(logs.y)))
-    margin = 0.0 if left <= FEWER_CHANGES * changes + SLACK else CLEAR_GAIN * len(logs.y)
-    if of_logs > of_plain + max(margin, MARGIN):
+        of_plain, of_logs = threads.map(_try, map(_trial_chain, (plain, logs)), [plain.y] * 2)
+    gain = of_logs.evidence + np.sum(log.log_jacobian(logs.y)) - of_plain.evidence
+    are_fewer = of_logs.changes <= FEWER_CHANGES * of_plain.changes + SLACK
+    is_clear = gain > CLEAR_GAIN * len(logs.y) and of_logs.unseen < MOST_UNSEEN
+    if gain > MARGIN and (are_fewer or is_clear):
         return replace(request, transform=log, bounds=floor)
     return replace(request, transform=IDENTITY)

@@ -5,14 +5,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_auxspline.data import calendar
-from pymc_auxspline.data.days import LONGEST_MONTH, ORIGIN
+from pymc_auxspline.data.days import ORIGIN
 from pymc_auxspline.traces.term import KnotTrace, Trace
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-# The days of a month, counted from one, that get a tick.
-MARKED_DAYS = np.array([1, 5, 10, 15, 20, 25, 30])
 
 
 def is_absent(season: Trace) -> bool:
@@ -35,9 +32,8 @@ def label_season(ax: "Axes", trace: KnotTrace) -> None:
     zone, period = getattr(trace.label([0.0]), "tz", None), trace.span.period
     if trace.numbering is not None:
         ax.set_xlabel(trace.numbering.text.removeprefix("the "))
-    if trace.numbering is not None and period == LONGEST_MONTH:
-        numbers = LONGEST_MONTH - MARKED_DAYS if trace.numbering.runs_down else MARKED_DAYS - 1
-        ax.set_xticks(trace.label(trace.span.wrap(ORIGIN + numbers)), map(str, MARKED_DAYS))
+        places = trace.span.wrap(ORIGIN + np.array(list(trace.numbering.ticks)))
+        ax.set_xticks(trace.label(places), trace.numbering.ticks.values())
         return
     locator: dates.DateLocator
     if period == calendar.DAY:

@@ -27,18 +27,21 @@ def mixture(weights: dict[Move, float]) -> Floats:
 def _rescale_c(chain: Chain) -> float:
     """Take a symmetric step in log c, whose share of the ratio is the Jacobian c' / c.
 
-    Where the curve may have no effect, half of the moves draw c from its prior instead. Their
-    share is the prior at c over the prior at c'.
+    Where the curve may have no effect, half of the moves draw c from the prior that it would have
+    with r rows. r is picked without a look at the state, so their share is that density at c over
+    the same at c'. It is the true number half of the time, and otherwise any fewer. The true prior
+    on thousands of rows would all but never propose a faint season, and chains would miss one.
     """
     c, prior, k = chain.proposal.c, chain.prior, chain.proposal.k
     curve = choose(chain, len(c))
     if k == prior.plainest and prior.p_none > 0.0 and chain.rng.random() < 0.5:
-        before = c_log_density(c[curve], prior.rows, prior.p_none)
+        rows = prior.rows ** min(2.0 * chain.rng.random(), 1.0)
+        before = c_log_density(c[curve], rows, prior.p_none)
         if chain.rng.random() < prior.p_none:
             c[curve] = np.exp(LOG_C_NONE + chain.rng.standard_normal())
         else:
-            c[curve] = prior.rows * np.expm1(chain.rng.standard_exponential() / C_TAIL)
-        return float(before - c_log_density(c[curve], prior.rows, prior.p_none))
+            c[curve] = rows * np.expm1(chain.rng.standard_exponential() / C_TAIL)
+        return float(before - c_log_density(c[curve], rows, prior.p_none))
     # Given m coefficients the sd of log c is near sqrt(2 / m); with a flat curve it is about 2.
     step = 3.0 * np.sqrt(2.0 / n_columns(chain.space, k)) * chain.rng.standard_normal()
     c[curve] *= np.exp(step)
