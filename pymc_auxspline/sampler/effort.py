@@ -181,8 +181,7 @@ class Effort:
             light_turns = len(self.engine.likelihood.y) // ROWS_PER_LIGHT_TURN
             self.engine.light_turns = min(light_turns, MOST_LIGHT_TURNS)
         for term in self.terms:
-            rest = overhead(term) * (1 + self.engine.light_turns * (term.parameters[0] == 0))
-            balanced = rest / (move_cost(term) * (term.usual_knots + 2.0))
+            balanced = overhead(term) / (move_cost(term) * (term.usual_knots + 2.0))
             term.moves_per_knot = min(max(balanced, FEWEST_PER_KNOT), MOST_PER_KNOT)
 
     def review(self, tuned: int) -> bool:
