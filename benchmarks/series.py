@@ -139,6 +139,22 @@ def _false_alarms(seeds: int = 100) -> list[float]:
     return probabilities
 
 
+def _false_months(seeds: int = 100) -> None:
+    """Days have a week, any year and correlated noise, but no change and no monthly pattern."""
+    changes = months = 0
+    for seed in range(seeds):
+        rng = np.random.default_rng([seed, 10])
+        days = pd.date_range("2019-01-01", periods=rng.integers(300, 1500))
+        y = faults.correlated(rng, len(days), rng.choice([0.0, 0.3, 0.6]))[0] + 50.0
+        y += rng.normal(size=7)[days.day_of_week]
+        y += np.sin(np.arange(len(days)) * 2 * np.pi / 365.25) * (len(days) > 2 * 365.25)
+        idata = detect(pd.Series(y, days), tune=200, draws=400)
+        changes += len(pas.changes(idata)) > 0
+        months += any(name.endswith("_days") for name in idata.constant_data.data_vars)
+    header = ["with a change", "with a numbering of the days tried"]
+    tools.table(f"{seeds} daily series with neither", header, [[changes, months]])
+
+
 def _calibration(seeds: int = 1000) -> None:
     """Series have up to three steps or bends, of sizes that run from hidden to plain.
 
@@ -222,5 +238,5 @@ def _cost() -> None:
 
 
 def run() -> None:
-    for part in (_turing, _faults, _calibration, _forecasts, _cost):
+    for part in (_turing, _faults, _false_months, _calibration, _forecasts, _cost):
         part()

@@ -129,7 +129,7 @@ def test_the_day_of_the_month_is_a_season(peaks, expected):
 
 def test_a_month_is_seldom_tried_in_vain():
     tried = [bool(numberings(calls(lambda days: 0, seed)[0])) for seed in range(60)]
-    assert sum(tried) <= 5  # Four numberings are tried at 0.005 each, so 1.2 are expected.
+    assert sum(tried) <= 5  # Eight numberings are tried at 0.003 each, so 1.4 are expected.
 
 
 def test_holidays_on_fixed_dates_are_a_season_after_some_years():
@@ -139,6 +139,23 @@ def test_holidays_on_fixed_dates_are_a_season_after_some_years():
     ahead = median(pas.forecast(idata, steps=7, random_seed=0))
     assert ahead == pytest.approx([100, 100, 100, 100, 70, 100, 100], abs=4)
     assert "the date in the year" in str(pas.summary(idata))
+
+
+@pytest.mark.parametrize(
+    ("is_holiday", "expected"),
+    [
+        (lambda d: (d.month == 11) & (d.day_of_week == 3) & (d.day > 21) & (d.day < 29), "weekday"),
+        (lambda d: (d.month == 5) & (d.day_of_week == 0) & (d.day > 24), "weekday_end"),
+        (lambda d: (d.month == 7) & (d.day == 4) & (d.day_of_week < 5), "working_date"),
+    ],
+)
+def test_holidays_that_follow_the_week_are_forecast(is_holiday, expected):
+    days = pd.date_range("2008-01-01", "2018-12-31")
+    truth = 100.0 - 30 * is_holiday(days)
+    y = pd.Series(truth + np.random.default_rng(0).normal(0, 2, len(days)), days)[:"2017"]
+    assert expected in numberings(y)
+    ahead = median(pas.forecast(pas.detect(y, **QUIET), steps=365, random_seed=0))
+    assert np.abs(ahead - truth[-365:]).max() < 4  # Two sds of the noise.
 
 
 def step(seed=0):
