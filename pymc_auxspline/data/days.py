@@ -13,11 +13,10 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.numerics.jit import Array, Floats, Ints
 
 LONGEST_MONTH, LONGEST_YEAR, MOST_WEEKS = 31, 366, 5
-# A numbering is read as a day of the leap year 2000, whose first is so many days after 1970.
-ORIGIN = 10_957
 # No month has this many working days, so its weekends are given this number.
 WEEKEND = 25
-_FIRSTS = np.arange("2000-01", "2001-01", dtype="M8[M]").astype("M8[D]").astype(np.int64) - ORIGIN
+# The days of a leap year that come before each month.
+_FIRSTS = np.cumsum([0, 31, 29, 31, 30, 31, 30, 31, 31, 30, 31, 30])
 
 
 def local_days(instants: Floats, zone: str | None) -> Array:
@@ -83,7 +82,7 @@ class Numbering(NamedTuple):
     def reading(self, instants: Floats, zone: str | None) -> Floats:
         """Return the x that a season has at some instants."""
         numbers = self.number(local_days(instants, zone))
-        return (ORIGIN + numbers).astype(float).reshape(np.shape(instants))
+        return numbers.astype(float).reshape(np.shape(instants))
 
 
 _UP = {day - 1: str(day) for day in (1, 5, 10, 15, 20, 25, 30)}

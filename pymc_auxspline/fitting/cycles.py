@@ -67,24 +67,26 @@ def _without(left: Floats, columns: Array) -> Floats:
     return np.asarray(left - columns @ levels)
 
 
-def _are_split(scores: Floats, numbers: Ints, period: int) -> Array:
+def _spread(left: Floats) -> float:
+    return float(stats.median_abs_deviation(left, scale="normal") or descriptive.resolution(left))
+
+
+def _are_split(left: Floats, numbers: Ints, period: int) -> Array:
     """Tell, for each number, whether some of its days stand far out and others do not.
 
     The fourth Monday of May is the last in some years only. A level could suit either kind and
     leave the other as outliers, and the chains would not agree on which.
     """
-    by_number = pd.Series(scores).groupby(numbers)
+    by_number = pd.Series(left / _spread(left)).groupby(numbers)
     low, high = (by_number.quantile(q).reindex(range(period)).to_numpy() for q in (0.25, 0.75))
     return np.asarray(high - low > np.maximum(SPLIT * np.maximum(-low, high), LARGEST_SCORE))
 
 
 def _z_scores(left: Floats, numbers: Ints, period: int) -> Floats:
     """Return the size of the z-score of the days that have each number."""
-    spread = stats.median_abs_deviation(left, scale="normal") or descriptive.resolution(left)
-    scores = np.clip(left / spread, -LARGEST_SCORE, LARGEST_SCORE)
+    scores = np.clip(left / _spread(left), -LARGEST_SCORE, LARGEST_SCORE)
     counts = np.bincount(numbers, minlength=period)
     sums = np.bincount(numbers, scores - scores.mean(), period) * (counts >= FEWEST_REPEATS)
-    sums[_are_split(left / spread, numbers, period)] = 0.0
     return np.asarray(np.abs(sums) / (scores.std() * np.sqrt(counts) + TINY))
 
 
@@ -94,16 +96,34 @@ def _evidence(z_scores: Floats) -> float:
     return float(np.sum(np.maximum(z_scores**2 - least**2, 0.0)))
 
 
-def _numbered(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> Iterator[ChosenCycle]:
+def _unmarked_days(request: Request, key: str, level: Floats) -> tuple[Array, Floats]:
+    """Return the odd days, without any that a covariate marks out.
+
+    A level for a holiday would take over the effect that the caller's own column is to measure.
+    """
+    x, zone = request.column(key), request.axis(key).zone
+    days, left = _odd_days(x, zone, level)
+    is_free = np.ones(len(days), bool)
+    for part in request.mean.parts:
+        for column in part.matrix(request.rows).T:
+            own = _odd_days(x, zone, column)[1]
+            is_free &= np.abs(own) <= LARGEST_SCORE * own.std()
+    return (days[is_free], left[is_free]) if is_free.any() else (days, left)
+
+
+def _numbered(request: Request, key: str, level: Floats) -> Iterator[ChosenCycle]:
     """Yield the numberings under which some days stand out, each given those before it."""
-    if axis.zone is None or descriptive.usual_step(x) > (1.0 + CYCLE_TOLERANCE) * calendar.DAY:
+    step = descriptive.usual_step(request.column(key))
+    if request.axis(key).zone is None or step > (1.0 + CYCLE_TOLERANCE) * calendar.DAY:
         return
-    days, left = _odd_days(x, axis.zone, level)
+    days, left = _unmarked_days(request, key, level)
     numbers = {name: one.number(days) for name, one in NUMBERINGS.items()}
+    split = {name: _are_split(left, own, NUMBERINGS[name].period) for name, own in numbers.items()}
     columns = list[Array]()
     while numbers:
         found = {
-            name: _z_scores(left, own, NUMBERINGS[name].period) for name, own in numbers.items()
+            name: _z_scores(left, own, NUMBERINGS[name].period) * ~split[name]
+            for name, own in numbers.items()
         }
         best = max(found, key=lambda name: _evidence(found[name]))
         if not _evidence(found[best]):
@@ -132,10 +152,11 @@ def _is_beside_the_week(cycle: float, possible: list[float]) -> bool:
     return has_both and cycle < calendar.WEEK and abs(turns - round(turns)) < NEARLY_WHOLE
 
 
-def _to_try(key: str, x: Floats, axis: inputs.Axis, level: Floats) -> list[ChosenCycle]:
+def _to_try(request: Request, key: str, level: Floats) -> list[ChosenCycle]:
     """Return the calendar's seasons and any other cycles of the spectrum, the clearest first."""
+    x, axis = request.column(key), request.axis(key)
     possible = calendar.possible_seasons(x, axis)
-    numbered = list(_numbered(key, x, axis, level))
+    numbered = list(_numbered(request, key, level))
     has_month = any(one.period == LONGEST_MONTH for one in numbered)
     clock = calendar.clock_for(calendar.DAY, x, axis)
     found = []
@@ -172,7 +193,7 @@ def find_cycles(request: Request, level: Floats) -> list[ChosenCycle]:
         if np.ptp(request.column(key)) == 0.0:
             raise ValueError("A season needs a time that is not constant. Leave it out.")
         if periods is None:
-            tried += _to_try(key, request.column(key), request.axis(key), level)
+            tried += _to_try(request, key, level)
         else:
             sure.setdefault(key, []).extend(periods)
     given = list[ChosenCycle]()

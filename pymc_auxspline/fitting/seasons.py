@@ -9,7 +9,7 @@ from pymc_auxspline.components.base import Role
 from pymc_auxspline.components.drift import Drift, Harmonics
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import calendar, inputs
-from pymc_auxspline.data.days import NUMBERINGS, ORIGIN
+from pymc_auxspline.data.days import NUMBERINGS
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import Family
 from pymc_auxspline.fitting.cycles import CYCLE_TOLERANCE, ChosenCycle, find_cycles
@@ -69,7 +69,7 @@ def _knots(times: Floats, axis: inputs.Axis, cycle: ChosenCycle) -> tuple[Option
     period = cycle.period
     if cycle.numbering:
         seen = np.unique(times)
-        has_level = np.isin(seen - ORIGIN, cycle.levels)
+        has_level = np.isin(seen, cycle.levels)
         starts = seen[has_level | np.roll(has_level, 1)]
         return Options(degree=0), np.sort((starts - 0.5) % period)
     edges, phases = _level_edges(times, period), round(period / descriptive.usual_step(times))

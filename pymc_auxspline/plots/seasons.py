@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pymc_auxspline.data import calendar
-from pymc_auxspline.data.days import ORIGIN
 from pymc_auxspline.traces.term import KnotTrace, Trace
 
 if TYPE_CHECKING:
@@ -32,7 +31,7 @@ def label_season(ax: "Axes", trace: KnotTrace) -> None:
     zone, period = getattr(trace.label([0.0]), "tz", None), trace.span.period
     if trace.numbering is not None:
         ax.set_xlabel(trace.numbering.text.removeprefix("the "))
-        places = trace.span.wrap(ORIGIN + np.array(list(trace.numbering.ticks)))
+        places = np.array(list(trace.numbering.ticks), float)
         ax.set_xticks(trace.label(places), trace.numbering.ticks.values())
         return
     locator: dates.DateLocator

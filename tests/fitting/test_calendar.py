@@ -158,6 +158,17 @@ def test_holidays_that_follow_the_week_are_forecast(is_holiday, expected):
     assert np.abs(ahead - truth[-365:]).max() < 4  # Two sds of the noise.
 
 
+def test_a_column_of_holidays_keeps_its_whole_effect():
+    days = pd.date_range("2013-01-01", "2017-12-31")
+    fall = days.strftime("%m%d").map({"0101": 28, "0704": 30, "1225": 32}).fillna(0).to_numpy()
+    y = pd.Series(np.random.default_rng(0).normal(100, 2, len(days)) - fall, days)
+    assert numberings(y) == {"date"}
+    idata = pas.detect(y, covariates={"holiday": fall > 0}, **QUIET)
+    assert "date in the year" not in str(pas.summary(idata))
+    effect = pas.effects(idata).loc["holiday[True]"]
+    assert effect["estimate"] == pytest.approx(-30, abs=2) and effect["upper"] < -27
+
+
 def step(seed=0):
     return 20 + 3.0 * (np.arange(200) >= 120) + np.random.default_rng(seed).normal(size=200)
 
