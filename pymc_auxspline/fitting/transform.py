@@ -33,9 +33,9 @@ TRIAL_DRAWS = 60
 # Logs are taken if their evidence is greater by this much, in logs.
 MARGIN = 1.0
 # If they leave more than this share of the changes, give or take a part of one, it must be greater
-# by this much for each row: as if the noise were a tenth narrower. People judge a change in the
+# by this much for each row: as if the noise were 7% narrower. People judge a change in the
 # units of y, and on a near tie the logs only add small ones where y is low.
-FEWER_CHANGES, SLACK, CLEAR_GAIN = 0.6, 0.25, 0.1
+FEWER_CHANGES, SLACK, CLEAR_GAIN = 0.6, 0.25, 0.07
 # Nor may they then put two changes where y is below this share of its largest value, and so looks
 # level. That takes the cover of Canada's CO2, among the Turing series, from 0.50 to 0.73.
 UNSEEN, MOST_UNSEEN = 0.05, 1.5
