@@ -7,7 +7,7 @@ how to add one.
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import ClassVar, NamedTuple, TypeAlias
+from typing import ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pymc as pm
@@ -16,9 +16,11 @@ from scipy import special, stats
 from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.response import Response
+from pymc_auxspline.families.rows import CENSORED, REPEATS, RowFunctions, RowLikelihood, hooks_of
 from pymc_auxspline.model.algebra import Addends, NotLinearError, Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
+from pymc_auxspline.model.weighted import observe_rows
 from pymc_auxspline.numerics.descriptive import without_vast
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Expression, expression, log
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
@@ -31,6 +33,7 @@ Known: TypeAlias = Mapping[str, Array]
 # The parameters, each on the scale of its link: a number, or a value for each draw and row.
 Linked: TypeAlias = Sequence[Numbers]
 Remedies: TypeAlias = Mapping[str, str]
+Summed = TypeVar("Summed", bound=RowLikelihood)
 
 
 class Parameter(NamedTuple):
@@ -91,10 +94,12 @@ class Family(ABC):
 
     parameters: tuple[Parameter, ...]
     distribution: type[pm.Distribution]  # A model written by hand is known by its op.
+    functions: RowFunctions
     other_links: tuple[str, ...] = ()  # for the first parameter
     discrete: bool = False
     # The further arguments that it takes, and the kinds of noise that `detect` gives it. Any family
-    # may be asked for "ar".
+    # may be asked for "ar". One that lists "weights" has them weigh its precision; in any other they
+    # multiply the rows' log-likelihoods.
     extras: tuple[str, ...] = ()
     noises: tuple[str, ...] = ("ar",)
     # The names of the curves, if a term of `fit` has one for each parameter.
@@ -142,18 +147,54 @@ class Family(ABC):
     def defaults(self, response: Response) -> Defaults:
         """Return the model without its components, with priors that follow the units of y."""
 
-    @abstractmethod
+    def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
+        """Return up to two numbers for each row, which its functions find in `Row.given`."""
+        return ()
+
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""
+        return self.sum_of_rows(RowLikelihood, y, known)
+
+    def sum_of_rows(self, kind: type[Summed], y: Floats, known: Known, **fields: object) -> Summed:
+        """Return a likelihood from the family's functions, with any other fields or hooks."""
+        given = np.zeros((2, len(y)))
+        for own, values in zip(given, self.given(y, known), strict=False):
+            own[:] = values
+        units = np.ones(len(self.parameters))
+        units[0] = self.spread(y) or 1.0 if self.links[0] == "identity" else 1.0
+        hooks = dict(hooks_of(self.functions, CENSORED in known))
+        if not (self.discrete and "outliers" in self.noises):
+            del hooks["log_density_of_row"]
+        kinds = np.vstack([y, given[0]]) if self.discrete else (y == 0.0)[None]
+        kinds = kinds if self.functions.log_constant else np.zeros((1, 1))
+        return kind(y, units, known, kinds, given=given, **hooks | fields)
 
     @abstractmethod
     def law(self, eta: Linked, known: Known) -> Law:
         """Return SciPy's distribution of each row."""
 
+    def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
+        """Return the arguments of its `distribution`, given the parameters on their own scales."""
+        return {one.name: value for one, value in zip(self.parameters, values, strict=True)}
+
+    def log_tensor(self, y: Tensor, values: Sequence[Tensor], known: Known, side: float) -> Tensor:
+        """Return the graph of each row's log density, or of the log of its tail on one side."""
+        function = pm.logccdf if side > 0.0 else pm.logcdf if side else pm.logp
+        return function(self.distribution.dist(**self.keywords(values, known)), y)
+
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
         """Add the likelihood to the current model. The parameters are on their own scales."""
-        keywords = {one.name: value for one, value in zip(self.parameters, values, strict=True)}
-        self.distribution(name, **keywords, observed=y)
+        if known.keys().isdisjoint({CENSORED, REPEATS}):
+            self.distribution(name, **self.keywords(values, known), observed=y)
+            return
+
+        def log_likelihood(y: Tensor, values: Sequence[Tensor], side: float) -> Tensor:
+            return self.log_tensor(y, values, known, side)
+
+        def draw(*values: Tensor) -> Tensor:
+            return self.distribution.dist(**self.keywords(values[:-1], known), size=values[-1])
+
+        observe_rows(name, values, y, *sides_and_repeats(known), log_likelihood, draw)
 
     def arguments(self, rv: Tensor) -> list[Tensor] | None:
         """Return the arguments of one of PyMC's variables, if its law is of this family."""
@@ -182,7 +223,11 @@ class Family(ABC):
     def pointwise(self, y: Floats, eta: Linked, known: Known) -> Floats:
         """Return the log-likelihood of each row, for leaving one out."""
         law = self.law(eta, known)
-        return law.logpmf(y) if self.discrete else law.logpdf(y)
+        values = law.logpmf(y) if self.discrete else law.logpdf(y)
+        sides, repeats = sides_and_repeats(known)
+        for side in np.unique(sides[sides != 0.0]):
+            values = np.where(sides == side, law.logsf(y) if side > 0 else law.logcdf(y), values)
+        return np.asarray(repeats * values)
 
     def normal_scores(
         self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator
@@ -194,6 +239,11 @@ class Family(ABC):
             step = np.exp(law.logpmf(y)) if self.discrete else below * (y == 0.0)
             below -= rng.random(below.shape) * step
         return np.asarray(special.ndtri(np.clip(below, LEAST_PROBABILITY, 1.0 - LEAST_PROBABILITY)))
+
+
+def sides_and_repeats(known: Known) -> tuple[Floats, Floats]:
+    """Return how each row is censored, and what its log-likelihood is multiplied by."""
+    return known.get(CENSORED, np.zeros(1)), known.get(REPEATS, np.ones(1))
 
 
 def check_counts(values: Floats, name: str) -> None:

@@ -1,6 +1,7 @@
 """y ~ Beta(mu nu, (1 - mu) nu): shares with mean mu, and variance mu (1 - mu) / (1 + nu)."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -21,31 +22,24 @@ from pymc_auxspline.families.base import (
     Sums,
     refuse_constant,
 )
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
-from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
+from pymc_auxspline.numerics.links import LOGIT
+from pymc_auxspline.numerics.tails import beta_tail
 
 # The precision: from shares that pile up at both ends, to an sd of under 0.01.
 NU = Scalar.named("nu", "LogNormal", np.log(20.0), 2.5, start=10.0)
 
 
-class BetaLikelihood(Likelihood):
-    """With the logs of y and of 1 - y."""
-
-    log_y: Floats
-    log_rest: Floats
-
-
 @inlined
-def shapes(own: Likelihood, i: int, usual: float) -> tuple[float, float]:
-    """Return mu nu and (1 - mu) nu in one row, given the `usual` nu."""
-    nu = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
-    odds = np.exp(own.rows[0, i] + own.levels[0])
+def shapes(row: Row) -> tuple[float, float]:
+    """Return mu nu and (1 - mu) nu."""
+    odds, nu = row.exp[0], row.exp[1]
     return nu * odds / (1.0 + odds), nu / (1.0 + odds)
 
 
@@ -55,32 +49,28 @@ def chain_rule(p: int, a: float, b: float, in_a: float, in_b: float) -> float:
     return a * in_a + b * in_b if p else (in_a - in_b) * a * b / (a + b)
 
 
-@in_place
-def _log_density(own: BetaLikelihood) -> float:
-    total, usual = 0.0, np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        a, b = shapes(own, i, usual)
-        total += a * own.log_y[i] + b * own.log_rest[i] - math.lgamma(a) - math.lgamma(b)
-    return total
+@inlined
+def _log_density(row: Row) -> float:
+    a, b = shapes(row)
+    return a * row.given[0] + b * row.given[1] - math.lgamma(a) - math.lgamma(b)
 
 
-@in_place
-def _log_normaliser(own: BetaLikelihood) -> float:
-    total = 0.0
-    for i in range(len(own.y) if own.varies[1] else 1):
-        total += math.lgamma(np.exp(own.rows[1, i] + own.levels[1]))
-    return total if own.varies[1] else total * len(own.y)
+@inlined
+def _log_constant(row: Row, p: int) -> float:
+    return math.lgamma(row.exp[1])
 
 
-@in_place
-def _score(own: BetaLikelihood, p: int) -> None:
-    usual = np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        a, b = shapes(own, i, usual)
-        both = digamma(a + b) if p else 0.0
-        in_a = own.log_y[i] - digamma(a) + both
-        in_b = own.log_rest[i] - digamma(b) + both
-        own.scores[p, i] = chain_rule(p, a, b, in_a, in_b)
+@inlined
+def _score(row: Row, p: int) -> float:
+    a, b = shapes(row)
+    both = digamma(a + b) if p else 0.0
+    return chain_rule(p, a, b, row.given[0] - digamma(a) + both, row.given[1] - digamma(b) + both)
+
+
+@inlined
+def _log_tail(row: Row, side: float) -> float:
+    a, b = shapes(row)
+    return beta_tail(a, b, row.y, 1.0 - row.y, side)
 
 
 def scipy_shapes(eta: Linked) -> tuple[Floats, Floats]:
@@ -93,6 +83,7 @@ class Beta(Family):
 
     parameters = (Parameter("mu", "logit"), Parameter("nu", "log"))
     distribution = pm.Beta
+    functions = RowFunctions(_log_density, _score, _log_tail, _log_constant)
     remedies: ClassVar[Remedies] = {"shape": 'fit the logit of y with family="student"'}
 
     def check(self, response: Response) -> None:
@@ -117,21 +108,17 @@ class Beta(Family):
         scale = 2.0 * (1.0 + NU.value) ** -0.5
         return Defaults([Predictor(), Predictor(log(NU.value))], (NU,), (scale,))
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return BetaLikelihood(
-            y,
-            2,
-            log_y=np.log(y),
-            log_rest=np.log1p(-y),
-            log_density=_log_density,
-            log_normaliser=_log_normaliser,
-            score=_score,
-        )
+    def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
+        """Return the logs of y and of 1 - y."""
+        return np.log(y), np.log1p(-y)
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.beta(*scipy_shapes(eta))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return mu."""
+        return LOGIT.invert(np.asarray(eta[0]))
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read the two shapes."""

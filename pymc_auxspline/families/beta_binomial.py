@@ -21,46 +21,37 @@ from pymc_auxspline.families.base import (
     Sums,
 )
 from pymc_auxspline.families.beta import NU, chain_rule, scipy_shapes, shapes
-from pymc_auxspline.families.binomial import Binomial, BinomialLikelihood
+from pymc_auxspline.families.binomial import Binomial
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma, log_rising
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, kernel
+from pymc_auxspline.numerics.jit import Array, Floats, Numbers, inlined, kernel
 from pymc_auxspline.numerics.precision import MOST_PRODUCT
-from pymc_auxspline.sampler.likelihood import Likelihood
 
 # Beyond this many trials, the distribution function is that of a beta law with the same moments.
 MOST_SUMMED = 5000
 
 
-@in_place
-def _log_density(own: BinomialLikelihood) -> float:
-    total, usual = 0.0, np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        a, b = shapes(own, i, usual)
-        total += log_rising(a, own.y[i]) + log_rising(b, own.trials[i] - own.y[i])
-    return total
+@inlined
+def _log_density(row: Row) -> float:
+    a, b = shapes(row)
+    return log_rising(a, row.y) + log_rising(b, row.given[0] - row.y)
 
 
-@in_place
-def _log_normaliser(own: BinomialLikelihood) -> float:
-    total = 0.0
-    for i in range(index(len(own.y))):
-        total -= log_rising(np.exp(own.rows[1, i] + own.levels[1]), own.trials[i])
-    return total
+@inlined
+def _log_constant(row: Row, p: int) -> float:
+    return -log_rising(row.exp[1], row.given[0])
 
 
-@in_place
-def _score(own: BinomialLikelihood, p: int) -> None:
-    usual = np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        a, b = shapes(own, i, usual)
-        both = digamma(a + b) - digamma(a + b + own.trials[i]) if p else 0.0
-        in_a = digamma(a + own.y[i]) - digamma(a) + both
-        in_b = digamma(b + own.trials[i] - own.y[i]) - digamma(b) + both
-        own.scores[p, i] = chain_rule(p, a, b, in_a, in_b)
+@inlined
+def _score(row: Row, p: int) -> float:
+    trials, (a, b) = row.given[0], shapes(row)
+    both = digamma(a + b) - digamma(a + b + trials) if p else 0.0
+    in_a = digamma(a + row.y) - digamma(a) + both
+    in_b = digamma(b + trials - row.y) - digamma(b) + both
+    return chain_rule(p, a, b, in_a, in_b)
 
 
 @kernel
@@ -123,6 +114,7 @@ class BetaBinomial(Binomial):
 
     parameters = (Parameter("mu", "logit"), Parameter("nu", "log"))
     distribution = pm.BetaBinomial
+    functions = RowFunctions(_log_density, _score, log_constant=_log_constant)
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {
         "zeros": 'fit whether y is zero with family="bernoulli", and the other rows apart',
@@ -134,25 +126,14 @@ class BetaBinomial(Binomial):
         predictors = [Predictor(), Predictor(log(NU.value))]
         return super().defaults(response)._replace(predictors=predictors, scalars=(NU,))
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return BinomialLikelihood(
-            y,
-            2,
-            trials=np.broadcast_to(known["trials"], y.shape).astype(float),
-            log_density=_log_density,
-            log_normaliser=_log_normaliser,
-            score=_score,
-        )
-
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return BetaBinomialLaw(np.asarray(known["trials"], int), *scipy_shapes(eta))
 
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
+    def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
+        """Return the two shapes and the trials."""
         mu, nu = values
-        pm.BetaBinomial(name, alpha=mu * nu, beta=(1.0 - mu) * nu, n=known["trials"], observed=y)
+        return {"alpha": mu * nu, "beta": (1.0 - mu) * nu, "n": known["trials"]}
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read the trials and the two shapes."""

@@ -1,5 +1,6 @@
 """y ~ Binomial(trials, p)."""
 
+import math
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -21,52 +22,45 @@ from pymc_auxspline.families.base import (
     Sums,
     check_counts,
 )
+from pymc_auxspline.families.rows import REPEATS, Row, RowFunctions, RowLikelihood
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import softplus
 from pymc_auxspline.numerics.expressions import Expression
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
+from pymc_auxspline.numerics.links import LOGIT
 from pymc_auxspline.sampler.likelihood import Likelihood
 
 # Each factor of the running product is at most two, so it may come this near to overflowing.
 MOST_PRODUCT = 1e300
 
 
-class BinomialLikelihood(Likelihood):
-    """With the trials of each row."""
+@inlined
+def _log_density(row: Row) -> float:
+    return row.y * row.eta[0] - row.given[0] * softplus(row.eta[0])
 
-    trials: Floats
+
+@inlined
+def _score(row: Row, p: int) -> float:
+    return row.y - row.given[0] / (1.0 + math.exp(-row.eta[0]))
 
 
 @in_place
-def _log_density(own: BinomialLikelihood) -> float:
-    """Sum y eta - trials log(1 + exp(eta)). Rows of one trial share their logarithms."""
+def _with_shared_logs(own: RowLikelihood) -> float:
+    """Sum the log densities. Rows of one trial share their logarithms, which halves the time."""
+    trials = own.given[0]
     total, product = 0.0, 1.0
     for i in range(index(len(own.y))):
         eta = own.rows[0, i] + own.levels[0]
-        total += own.y[i] * eta - own.trials[i] * max(eta, 0.0)
-        if own.trials[i] == 1.0:
+        total += own.y[i] * eta - trials[i] * max(eta, 0.0)
+        if trials[i] == 1.0:
             product *= 1.0 + np.exp(-abs(eta))
         else:
-            total -= own.trials[i] * np.log1p(np.exp(-abs(eta)))
+            total -= trials[i] * np.log1p(np.exp(-abs(eta)))
         if product > MOST_PRODUCT:
             total, product = total - np.log(product), 1.0
     return float(total - np.log(product))
-
-
-@in_place
-def _log_density_of_row(own: BinomialLikelihood, i: int) -> float:
-    eta = own.rows[0, i] + own.levels[0]
-    return float(own.y[i] * eta - own.trials[i] * softplus(eta))
-
-
-@in_place
-def _score(own: BinomialLikelihood, p: int) -> None:
-    for i in range(index(len(own.y))):
-        own.scores[0, i] = own.y[i] - own.trials[i] / (
-            1.0 + np.exp(-own.rows[0, i] - own.levels[0])
-        )
 
 
 class Binomial(Family):
@@ -74,6 +68,7 @@ class Binomial(Family):
 
     parameters: tuple[Parameter, ...] = (Parameter("p", "logit"),)
     distribution = pm.Binomial
+    functions = RowFunctions(_log_density, _score)
     discrete = True
     extras: tuple[str, ...] = ("trials",)
     noises: tuple[str, ...] = ("ar", "outliers")
@@ -101,25 +96,27 @@ class Binomial(Family):
         known = {"trials": Expression("trials")} if "trials" in response.columns else {}
         return Defaults([Predictor()], known=known)
 
+    def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
+        """Return the trials."""
+        return [known.get("trials", 1.0)]
+
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
         """Return the compiled likelihood."""
-        trials = np.broadcast_to(known.get("trials", 1), y.shape).astype(float)
-        return BinomialLikelihood(
-            y,
-            1,
-            trials=trials,
-            log_density=_log_density,
-            log_density_of_row=_log_density_of_row,
-            score=_score,
-        )
+        if REPEATS in known or self.functions is not Binomial.functions:
+            return super().likelihood(y, known)
+        return self.sum_of_rows(RowLikelihood, y, known, log_density=_with_shared_logs)
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.binom(np.asarray(known.get("trials", 1), int), special.expit(eta[0]))
 
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood, with the trials first if it has some."""
-        self.distribution(name, *known.values(), *values, observed=y)
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return the trials times the chance."""
+        return np.asarray(known.get("trials", 1.0) * LOGIT.invert(np.asarray(eta[0])))
+
+    def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
+        """Add the trials, if it has some."""
+        return {"p": values[0]} | ({"n": known["trials"]} if "trials" in known else {})
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read p, and any trials before it."""

@@ -23,62 +23,41 @@ from pymc_auxspline.families.base import (
     Sums,
     log_column,
 )
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.algebra import Splitter, combine
 from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, inlined
-from pymc_auxspline.sampler.likelihood import Likelihood
-
-
-class GammaLikelihood(Likelihood):
-    """With the log of y."""
-
-    log_y: Floats
+from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
+from pymc_auxspline.numerics.links import LOG
+from pymc_auxspline.numerics.tails import gamma_tail
 
 
 @inlined
-def row(own: GammaLikelihood, i: int, usual: float) -> float:
-    """Return the terms of one row that hold mu, given the `usual` alpha."""
-    alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
-    log_ratio = own.log_y[i] - own.rows[0, i] - own.levels[0]
-    return float(alpha * (log_ratio - np.exp(log_ratio)))
+def log_density(row: Row) -> float:
+    """Return the terms of one row that hold mu. It is given the log of y."""
+    log_ratio = row.given[0] - row.eta[0]
+    return row.exp[1] * (log_ratio - math.exp(log_ratio))
 
 
 @inlined
-def log_constant(log_alpha: float) -> float:
-    """Return the terms of one row that hold alpha alone."""
-    return float(np.exp(log_alpha) * log_alpha - math.lgamma(np.exp(log_alpha)))
+def log_constant(row: Row, p: int) -> float:
+    """Return the terms that hold alpha alone."""
+    return row.exp[1] * row.eta[1] - math.lgamma(row.exp[1])
 
 
-@in_place
-def _log_density(own: GammaLikelihood) -> float:
-    total, usual = 0.0, np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        total += row(own, i, usual)
-    return total
+@inlined
+def score(row: Row, p: int) -> float:
+    """Return the derivative in log mu, or in log alpha."""
+    alpha, log_ratio = row.exp[1], row.given[0] - row.eta[0]
+    excess = math.exp(log_ratio) - 1.0
+    return alpha * (row.eta[1] - digamma(alpha) + log_ratio - excess if p else excess)
 
 
-@in_place
-def _log_normaliser(own: GammaLikelihood) -> float:
-    total = 0.0
-    for i in range(len(own.y) if own.varies[1] else 1):
-        total += log_constant(own.rows[1, i] + own.levels[1])
-    return total if own.varies[1] else total * len(own.y)
-
-
-@in_place
-def score(own: GammaLikelihood, p: int) -> None:
-    """Write the derivatives in log mu, or in log alpha."""
-    usual = np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        alpha = usual * np.exp(own.rows[1, i]) if own.varies[1] else usual
-        log_ratio = own.log_y[i] - own.rows[0, i] - own.levels[0]
-        excess = np.exp(log_ratio) - 1.0
-        own.scores[p, i] = alpha * (
-            np.log(alpha) - digamma(alpha) + log_ratio - excess if p else excess
-        )
+@inlined
+def log_tail(row: Row, side: float) -> float:
+    """Return the log of a tail."""
+    return gamma_tail(row.exp[1], row.exp[1] * row.y / row.exp[0], side)
 
 
 class Gamma(Family):
@@ -86,6 +65,7 @@ class Gamma(Family):
 
     parameters: tuple[Parameter, ...] = (Parameter("mu", "log"), Parameter("alpha", "log"))
     distribution = pm.Gamma
+    functions = RowFunctions(log_density, score, log_tail, log_constant)
     extras = ("weights",)
     remedies: ClassVar[Remedies] = {"shape": 'fit log(y) with family="student"'}
 
@@ -103,24 +83,21 @@ class Gamma(Family):
         shape = Predictor(log(ALPHA.value), log_column(response, "weights"))
         return Defaults([Predictor(), shape], (ALPHA,), (ALPHA.value**-0.5,))
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return GammaLikelihood(
-            y,
-            2,
-            log_y=np.log(y),
-            log_density=_log_density,
-            log_normaliser=_log_normaliser,
-            score=score,
-        )
+    def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
+        """Return the log of each y that is not zero."""
+        return [np.log(np.where(y == 0.0, 1.0, y))]
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.gamma(np.exp(eta[1]), scale=np.exp(eta[0] - eta[1]))
 
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        pm.Gamma(name, alpha=values[1], beta=values[1] / values[0], observed=y)
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return mu."""
+        return LOG.invert(np.asarray(eta[0]))
+
+    def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
+        """Return the shape and the rate."""
+        return {"alpha": values[1], "beta": values[1] / values[0]}
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read alpha and the scale, whose product is mu."""

@@ -1,5 +1,6 @@
 """y ~ GenPareto(threshold, sigma, xi), as in the paper's equation 11 for extreme rainfall."""
 
+import math
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -19,15 +20,15 @@ from pymc_auxspline.families.base import (
     Remedies,
     Sums,
 )
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.genpareto import GenPareto
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
-from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import expression
-from pymc_auxspline.numerics.jit import Array, Floats, Numbers, in_place, inlined
+from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
 from pymc_auxspline.numerics.precision import TINY
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.numerics.tails import tail_of_hazard
 
 # The shape seldom strays beyond 0.5, and differs between rows by less than that.
 XI, SHAPE = Scalar.named("xi", "Normal", 0.0, 0.5), Parameter("xi", "identity", unit=0.1)
@@ -37,17 +38,17 @@ SERIES_BELOW = 1e-3
 FIRST_SHAPE = 0.1
 
 
-class ParetoLikelihood(Likelihood):
-    """With the threshold of each row."""
-
-    threshold: Floats
-
-
 @inlined
 def reduce(scaled: float, xi: float) -> float:
     """Return log(1 + xi scaled) / xi, which is NaN outside the support."""
     t = xi * scaled + TINY
     return float(scaled * (np.log1p(t) / t))
+
+
+@inlined
+def reduce_anywhere(scaled: float, xi: float) -> float:
+    """Return the same, but infinite beyond an end of the support, where a censored y may lie."""
+    return -xi * math.inf if xi * scaled <= -1.0 else reduce(scaled, xi)
 
 
 @inlined
@@ -60,30 +61,27 @@ def reduced_derivative(scaled: float, xi: float) -> float:
 
 
 @inlined
-def _row(own: ParetoLikelihood, i: int) -> tuple[float, float, float]:
-    """Return xi, the excess over sigma, and the cumulative hazard: NaN outside the support."""
-    scaled = (own.y[i] - own.threshold[i]) * np.exp(-own.rows[0, i] - own.levels[0])
-    xi = own.rows[1, i] + own.levels[1]
-    return xi, scaled, reduce(scaled, xi)
+def _scaled(row: Row) -> float:
+    """Return the excess over sigma."""
+    return (row.y - row.given[0]) / row.exp[0]
 
 
-@in_place
-def _log_density(own: ParetoLikelihood) -> float:
-    total = 0.0
-    for i in range(index(len(own.y))):
-        xi, _, hazard = _row(own, i)
-        total -= own.rows[0, i] + own.levels[0] + (1.0 + xi) * hazard
-    return total
+@inlined
+def _log_density(row: Row) -> float:
+    return -row.eta[0] - (1.0 + row.eta[1]) * reduce(_scaled(row), row.eta[1])
 
 
-@in_place
-def _score(own: ParetoLikelihood, p: int) -> None:
-    for i in range(index(len(own.y))):
-        xi, scaled, hazard = _row(own, i)
-        if p == 0:
-            own.scores[0, i] = (1.0 + xi) * scaled / (1.0 + xi * scaled) - 1.0 + 0.0 * hazard
-        else:
-            own.scores[1, i] = -hazard - (1.0 + xi) * reduced_derivative(scaled, xi)
+@inlined
+def _score(row: Row, p: int) -> float:
+    scaled, xi = _scaled(row), row.eta[1]
+    if p:
+        return -reduce(scaled, xi) - (1.0 + xi) * reduced_derivative(scaled, xi)
+    return (1.0 + xi) * scaled / (1.0 + xi * scaled) - 1.0 if xi * scaled > -1.0 else math.nan
+
+
+@inlined
+def _log_tail(row: Row, side: float) -> float:
+    return tail_of_hazard(reduce_anywhere(_scaled(row), row.eta[1]), side)
 
 
 class Pareto(Family):
@@ -91,6 +89,7 @@ class Pareto(Family):
 
     parameters = (Parameter("sigma", "log"), SHAPE)
     distribution = GenPareto
+    functions = RowFunctions(_log_density, _score, _log_tail)
     other_links = ("identity",)
     extras = ("threshold", "rate")
     noises = ()
@@ -127,10 +126,9 @@ class Pareto(Family):
             known["rate"] = expression(response.rate)
         return Defaults([Predictor(), Predictor(XI.value)], (XI,), scales, known)
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        threshold = np.broadcast_to(known["threshold"], y.shape).astype(float)
-        return ParetoLikelihood(y, 2, threshold=threshold, log_density=_log_density, score=_score)
+    def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
+        """Return the threshold."""
+        return [known["threshold"]]
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
@@ -141,9 +139,9 @@ class Pareto(Family):
         with np.errstate(divide="ignore"):
             return np.asarray(known["threshold"] + np.exp(eta[0]) / np.maximum(1.0 - eta[1], 0.0))
 
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        GenPareto(name, known["threshold"], *values, observed=y)
+    def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
+        """Add the threshold."""
+        return super().keywords(values, known) | {"mu": known["threshold"]}
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read the threshold, sigma and xi."""

@@ -1,5 +1,6 @@
 """y ~ GenExtreme(mu, sigma, xi): the maximum of a block, such as a year."""
 
+import math
 from typing import ClassVar
 
 import numpy as np
@@ -17,13 +18,13 @@ from pymc_auxspline.families.base import (
     Remedies,
     refuse_constant,
 )
-from pymc_auxspline.families.genpareto import SHAPE, XI, reduce, reduced_derivative
+from pymc_auxspline.families.genpareto import SHAPE, XI, reduce, reduce_anywhere, reduced_derivative
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.genextreme import GenExtreme
 from pymc_auxspline.model.scalars import Scalar
-from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
+from pymc_auxspline.numerics.tails import tail_of_hazard
 
 # The sd of Gumbel's law, over its scale.
 GUMBEL_SD = np.pi / np.sqrt(6.0)
@@ -32,36 +33,31 @@ LEAST_SHAPE = 1e-8
 
 
 @inlined
-def _row(own: Likelihood, i: int, usual: float) -> tuple[float, float, float]:
-    """Return 1 / sigma, (y - mu) / sigma and xi, given the `usual` value of the first."""
-    inverse = usual * np.exp(-own.rows[1, i]) if own.varies[1] else usual
-    scaled = (own.y[i] - own.rows[0, i] - own.levels[0]) * inverse
-    return inverse, scaled, own.rows[2, i] + own.levels[2]
+def _scaled(row: Row) -> float:
+    return (row.y - row.eta[0]) / row.exp[1]
 
 
-@in_place
-def _log_density(own: Likelihood) -> float:
-    """Sum -log sigma - (1 + xi) g - exp(-g), where g is y reduced to Gumbel's law."""
-    total, usual = 0.0, np.exp(-own.levels[1])
-    for i in range(index(len(own.y))):
-        _, scaled, xi = _row(own, i, usual)
-        reduced = reduce(scaled, xi)
-        total -= own.rows[1, i] + own.levels[1] + (1.0 + xi) * reduced + np.exp(-reduced)
-    return total
+@inlined
+def _log_density(row: Row) -> float:
+    """Return -log sigma - (1 + xi) g - exp(-g), where g is y reduced to Gumbel's law."""
+    reduced = reduce(_scaled(row), row.eta[2])
+    return -row.eta[1] - (1.0 + row.eta[2]) * reduced - math.exp(-reduced)
 
 
-@in_place
-def _score(own: Likelihood, p: int) -> None:
-    usual = np.exp(-own.levels[1])
-    for i in range(index(len(own.y))):
-        inverse, scaled, xi = _row(own, i, usual)
-        reduced = reduce(scaled, xi)
-        gradient = 1.0 + xi - np.exp(-reduced)
-        if p == 2:
-            own.scores[2, i] = -reduced - gradient * reduced_derivative(scaled, xi)
-        else:
-            gradient /= 1.0 + xi * scaled
-            own.scores[p, i] = gradient * scaled - 1.0 if p else gradient * inverse
+@inlined
+def _score(row: Row, p: int) -> float:
+    scaled, xi = _scaled(row), row.eta[2]
+    reduced = reduce(scaled, xi)
+    gradient = 1.0 + xi - math.exp(-reduced)
+    if p == 2:
+        return -reduced - gradient * reduced_derivative(scaled, xi)
+    gradient /= 1.0 + xi * scaled
+    return gradient * scaled - 1.0 if p else gradient / row.exp[1]
+
+
+@inlined
+def _log_tail(row: Row, side: float) -> float:
+    return tail_of_hazard(math.exp(-reduce_anywhere(_scaled(row), row.eta[2])), -side)
 
 
 class Extreme(Family):
@@ -69,6 +65,7 @@ class Extreme(Family):
 
     parameters = (Parameter("mu", "identity"), Parameter("sigma", "log"), SHAPE)
     distribution = GenExtreme
+    functions = RowFunctions(_log_density, _score, _log_tail)
     noises = ()
     remedies: ClassVar[Remedies] = {"shape": "take maxima of longer blocks"}
 
@@ -86,10 +83,6 @@ class Extreme(Family):
         sigma = Scalar.named("sigma", "HalfNormal", spread, start=spread / GUMBEL_SD)
         predictors = [Predictor(), Predictor(log(sigma.value)), Predictor(XI.value)]
         return Defaults(predictors, (sigma, XI), (sigma.value,))
-
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return Likelihood(y, 3, log_density=_log_density, score=_score)
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution. SciPy's shape has the other sign."""

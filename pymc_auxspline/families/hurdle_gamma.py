@@ -5,50 +5,46 @@ from typing import ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy import special
 
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families import gamma, zeros
 from pymc_auxspline.families.base import Defaults, Known, Law, Linked, Remedies, Sums
-from pymc_auxspline.families.gamma import Gamma, GammaLikelihood
+from pymc_auxspline.families.gamma import Gamma
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Array, Floats, in_place
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.numerics.densities import softplus
+from pymc_auxspline.numerics.jit import Floats, inlined
 
 
-@in_place
-def _log_density(own: GammaLikelihood) -> float:
-    total, usual = 0.0, np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        if own.y[i] > 0.0:
-            total += gamma.row(own, i, usual)
-    return total
+@inlined
+def _log_density(row: Row) -> float:
+    return gamma.log_density(row) if row.y > 0.0 else 0.0
 
 
-@in_place
-def _log_normaliser(own: GammaLikelihood) -> float:
-    total = zeros.log_chance_of_all_zero(own, 2)
-    usual = gamma.log_constant(own.levels[1])
-    for i in range(index(len(own.y))):
-        if own.y[i] > 0.0:
-            total += own.rows[2, i] + own.levels[2]
-            total += gamma.log_constant(own.rows[1, i] + own.levels[1]) if own.varies[1] else usual
-    return total
+@inlined
+def _log_constant(row: Row, p: int) -> float:
+    if p == 2:
+        return row.eta[2] * (row.y > 0.0) - softplus(row.eta[2])
+    return gamma.log_constant(row, p) if row.y > 0.0 else 0.0
 
 
-@in_place
-def _score(own: GammaLikelihood, p: int) -> None:
-    if p < 2:
-        gamma.score(own, p)
-    for i in range(index(len(own.y))):
-        if p == 2:
-            psi = 1.0 / (1.0 + np.exp(-own.rows[2, i] - own.levels[2]))
-            own.scores[2, i] = (own.y[i] > 0.0) - psi
-        elif own.y[i] == 0.0:
-            own.scores[p, i] = 0.0
+@inlined
+def _score(row: Row, p: int) -> float:
+    if p == 2:
+        return (row.y > 0.0) - zeros.chance(row.eta[2])
+    return gamma.score(row, p) if row.y > 0.0 else 0.0
+
+
+@inlined
+def _log_tail(row: Row, side: float) -> float:
+    if row.y == 0.0:
+        return 0.0 if side > 0.0 else -softplus(row.eta[2])
+    of_amount = row.eta[2] + gamma.log_tail(row, side)
+    return (of_amount if side > 0.0 else softplus(of_amount)) - softplus(row.eta[2])
 
 
 class HurdleGamma(Gamma):
@@ -56,6 +52,7 @@ class HurdleGamma(Gamma):
 
     parameters = (*Gamma.parameters, zeros.PSI)
     distribution = pm.HurdleGamma
+    functions = RowFunctions(_log_density, _score, _log_tail, _log_constant)
     has_zeros = True
     remedies: ClassVar[Remedies] = {
         "zeros": "",
@@ -73,25 +70,28 @@ class HurdleGamma(Gamma):
         """Add psi."""
         return zeros.with_psi(super().defaults(response))
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return GammaLikelihood(
-            y,
-            3,
-            log_y=np.log(np.where(y == 0.0, 1.0, y)),
-            log_density=_log_density,
-            log_normaliser=_log_normaliser,
-            score=_score,
-        )
-
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return zeros.WithZeros(super().law(eta, known), special.expit(eta[2]))
 
-    def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
-        """Add the likelihood."""
-        mu, alpha, psi = values
-        pm.HurdleGamma(name, psi=psi, alpha=alpha, beta=alpha / mu, observed=y)
+    def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
+        """Add psi."""
+        return super().keywords(values, known) | {"psi": values[2]}
+
+    def log_tensor(self, y: Tensor, values: Sequence[Tensor], known: Known, side: float) -> Tensor:
+        """Make the tails from those of the amounts, since PyMC has none for a hurdle."""
+        if not side:
+            return super().log_tensor(y, values, known, side)
+        psi, is_zero = values[2], pt.eq(y, 0.0)
+        amounts = pt.switch(is_zero, 1.0, y)
+        tail = pt.log(psi) + gamma.FAMILY.log_tensor(amounts, values, known, side)
+        if side > 0.0:
+            return pt.switch(is_zero, 0.0, tail)
+        return pt.switch(is_zero, pt.log1p(-psi), pt.logaddexp(pt.log1p(-psi), tail))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return psi mu."""
+        return np.asarray(special.expit(eta[-1]) * super().mean(eta, known))
 
     def arguments(self, rv: Tensor) -> list[Tensor] | None:
         """Take PyMC's mixture apart."""

@@ -1,5 +1,7 @@
 """y ~ Normal(mu, sigma), which is the model of the paper's equation 1."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pymc as pm
 from scipy import stats
@@ -16,14 +18,16 @@ from pymc_auxspline.families.base import (
     log_column,
     refuse_constant,
 )
+from pymc_auxspline.families.rows import CENSORED, Row, RowFunctions, RowLikelihood
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.densities import log_density_of_noise
 from pymc_auxspline.numerics.descriptive import typical_distance
 from pymc_auxspline.numerics.expressions import ZERO, expression, log
-from pymc_auxspline.numerics.jit import Floats, Numbers, in_place
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
 from pymc_auxspline.numerics.links import LOG
 from pymc_auxspline.numerics.precision import LEAST_SQUARES, TINY_SQUARES
+from pymc_auxspline.numerics.tails import normal_tail
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 # A uniform prior on the sd ends at this many times the sd of y, which no fit comes near.
@@ -39,10 +43,33 @@ def rounding_variance(y: Floats) -> float:
     return LEAST_SQUARES * typical_distance(y) ** 2
 
 
-class NormalLikelihood(Likelihood):
+@inlined
+def standardised(row: Row) -> tuple[float, float]:
+    """Return a row's residual in sds, and its square with the `rounding_variance` added."""
+    inverse = 1.0 / row.exp[1]
+    residual = (row.y - row.eta[0]) * inverse
+    return residual, residual**2 + row.given[0] * inverse**2
+
+
+@inlined
+def _log_density(row: Row) -> float:
+    return -row.eta[1] - 0.5 * standardised(row)[1]
+
+
+@inlined
+def _score(row: Row, p: int) -> float:
+    residual, square = standardised(row)
+    return square - 1.0 if p else residual / row.exp[1]
+
+
+@inlined
+def _log_tail(row: Row, side: float) -> float:
+    return normal_tail(standardised(row)[0], side)
+
+
+class NormalLikelihood(RowLikelihood):
     """With the sums that the density needs for any level of the two parameters."""
 
-    rounding: float  # See `rounding_variance`.
     weight: float
     average: float  # The weighted mean of the residuals, and their squares about it.
     squares: float
@@ -50,7 +77,8 @@ class NormalLikelihood(Likelihood):
 
 
 @in_place
-def _log_density(own: NormalLikelihood) -> float:
+def _from_sums(own: NormalLikelihood) -> float:
+    """Return the log-likelihood. A draw of the sd then makes one pass over the rows."""
     if not own.summarised:
         weights = own.scores[1]
         mean = own.rows[0]
@@ -65,20 +93,11 @@ def _log_density(own: NormalLikelihood) -> float:
         for i in range(rows):
             squares += weights[i] * (own.y[i] - mean[i] - own.average) ** 2
         own.weight = weight
-        own.squares = squares + weight * own.rounding + TINY_SQUARES
+        own.squares = squares + weight * own.given[0, 0] + TINY_SQUARES
         own.log_sds = log_sds
         own.summarised = True
     squares = own.squares + own.weight * (own.average - own.levels[0]) ** 2
     return log_density_of_noise(len(own.y), squares, own.levels[1]) - own.log_sds
-
-
-@in_place
-def _score(own: NormalLikelihood, p: int) -> None:
-    for i in range(index(len(own.y))):
-        residual = own.y[i] - own.rows[0, i] - own.levels[0]
-        precision = np.exp(-2.0 * (own.rows[1, i] + own.levels[1]))
-        square = residual**2 + own.rounding
-        own.scores[p, i] = precision * square - 1.0 if p else precision * residual
 
 
 @in_place
@@ -92,6 +111,7 @@ class Normal(Family):
 
     parameters: tuple[Parameter, ...] = (Parameter("mu", "identity"), Parameter("sigma", "log"))
     distribution = pm.Normal
+    functions = RowFunctions(_log_density, _score, _log_tail)
     other_links: tuple[str, ...] = ("log",)
     extras = ("errors", "weights")
     noises: tuple[str, ...] = ("ar", "outliers", "varying")
@@ -128,22 +148,26 @@ class Normal(Family):
         typical = {"sigma": 0.5 * spread * weight}
         return Defaults(predictors, (sigma,), (sigma.value / weight / unit,), {}, typical)
 
+    def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
+        """Return the `rounding_variance`."""
+        return [rounding_variance(y)]
+
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return NormalLikelihood(
-            y,
-            2,
-            rounding=rounding_variance(y),
-            log_density=_log_density,
-            score=_score,
-            write_weights=_write_weights,
-            scale_free=True,
-            independent=True,
+        """Return the compiled likelihood, which is a quadratic unless some rows are censored."""
+        if CENSORED in known:
+            return super().likelihood(y, known)
+        hooks = {"log_density": _from_sums, "write_weights": _write_weights}
+        return self.sum_of_rows(
+            NormalLikelihood, y, known, scale_free=True, independent=True, **hooks
         )
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.norm(eta[0], np.exp(eta[1]))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return mu."""
+        return np.asarray(eta[0])
 
     def normal_scores(
         self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator

@@ -19,38 +19,24 @@ from pymc_auxspline.families.base import (
     check_counts,
     log_column,
 )
-from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.families.rows import Row, RowFunctions
+from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
+from pymc_auxspline.numerics.links import LOG
 
 # SciPy cannot draw from a mean whose log is much larger than this.
 LARGEST_LOG_MEAN = 40.0
 
 
 @inlined
-def row(own: Likelihood, i: int) -> float:
+def log_density(row: Row) -> float:
     """Return the log probability of one count, but for its factorial."""
-    eta = own.rows[0, i] + own.levels[0]
-    return float(own.y[i] * eta - np.exp(eta))
+    return row.y * row.eta[0] - row.exp[0]
 
 
-@in_place
-def _log_density(own: Likelihood) -> float:
-    total = 0.0
-    for i in range(index(len(own.y))):
-        total += row(own, i)
-    return total
-
-
-@in_place
-def _log_density_of_row(own: Likelihood, i: int) -> float:
-    return row(own, i)
-
-
-@in_place
-def _score(own: Likelihood, p: int) -> None:
-    for i in range(index(len(own.y))):
-        own.scores[0, i] = own.y[i] - np.exp(own.rows[0, i] + own.levels[0])
+@inlined
+def score(row: Row, p: int) -> float:
+    """Return the derivative in log mu."""
+    return row.y - row.exp[0]
 
 
 class Poisson(Family):
@@ -58,6 +44,7 @@ class Poisson(Family):
 
     parameters: tuple[Parameter, ...] = (Parameter("mu", "log"),)
     distribution = pm.Poisson
+    functions = RowFunctions(log_density, score)
     discrete = True
     extras = ("exposure",)
     noises: tuple[str, ...] = ("ar", "outliers")
@@ -80,15 +67,13 @@ class Poisson(Family):
         """Multiply the rate by any exposure."""
         return Defaults([Predictor(offset=log_column(response, "exposure"))])
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return Likelihood(
-            y, 1, log_density=_log_density, log_density_of_row=_log_density_of_row, score=_score
-        )
-
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.poisson(np.exp(np.minimum(eta[0], LARGEST_LOG_MEAN)))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return mu."""
+        return LOG.invert(np.asarray(eta[0]))
 
 
 FAMILY = Poisson()

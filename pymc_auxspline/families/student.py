@@ -9,7 +9,15 @@ from scipy import stats
 from pymc_auxspline.components.base import Predictor
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.base import Defaults, Family, Known, Law, Linked, Parameter, Sums
-from pymc_auxspline.families.normal import Normal, rounding_variance
+from pymc_auxspline.families.normal import Normal, standardised
+from pymc_auxspline.families.rows import (
+    CENSORED,
+    Row,
+    RowFunctions,
+    RowLikelihood,
+    exps_of_levels,
+    row_at,
+)
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
@@ -18,6 +26,7 @@ from pymc_auxspline.numerics.densities import digamma
 from pymc_auxspline.numerics.descriptive import without_vast
 from pymc_auxspline.numerics.expressions import log
 from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
+from pymc_auxspline.numerics.tails import student_tail
 from pymc_auxspline.sampler.likelihood import Likelihood, Quadratic
 
 # Beyond this nu, the difference of two log gammas has lost its digits, and its limit is used.
@@ -26,11 +35,39 @@ LARGEST_NU = 1e7
 NU = Scalar.named("nu", "Gamma", 2.0, 0.1, start=20.0)
 
 
-class StudentLikelihood(Likelihood):
+@inlined
+def _log_density(row: Row) -> float:
+    nu = row.exp[2]
+    return -row.eta[1] - 0.5 * (nu + 1.0) * math.log1p(standardised(row)[1] / nu)
+
+
+@inlined
+def _log_constant(row: Row, p: int) -> float:
+    nu = row.exp[2]
+    if p == 1 or nu > LARGEST_NU:
+        return -0.5 * math.log(2.0) * (p == 2)
+    return math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu) - 0.5 * row.eta[2]
+
+
+@inlined
+def _score(row: Row, p: int) -> float:
+    nu, (residual, square) = row.exp[2], standardised(row)
+    weight = (nu + 1.0) / (nu + square)
+    if p < 2:
+        return weight * square - 1.0 if p else weight * residual / row.exp[1]
+    gain = digamma(0.5 * nu + 0.5) - digamma(0.5 * nu) - math.log1p(square / nu)
+    return 0.5 * (nu * gain - 1.0 + weight * square)
+
+
+@inlined
+def _log_tail(row: Row, side: float) -> float:
+    return student_tail(min(row.exp[2], LARGEST_NU), standardised(row)[0], side)
+
+
+class StudentLikelihood(RowLikelihood):
     """With the latent precisions. Only the mean is drawn given them."""
 
     precisions: Floats
-    rounding: float  # As in the normal family.
 
     @property
     def allows_outliers(self) -> bool:
@@ -38,58 +75,13 @@ class StudentLikelihood(Likelihood):
         return True
 
 
-@inlined
-def _row(own: StudentLikelihood, i: int, level: tuple[float, float]) -> tuple[float, float, float]:
-    """Return a row's standardised residual, 1 / sigma and nu, given those two at their `level`."""
-    inverse = level[0] * np.exp(-own.rows[1, i]) if own.varies[1] else level[0]
-    nu = level[1] * np.exp(own.rows[2, i]) if own.varies[2] else level[1]
-    return (own.y[i] - own.rows[0, i] - own.levels[0]) * inverse, inverse, nu
-
-
-@inlined
-def _square(own: StudentLikelihood, residual: float, inverse: float) -> float:
-    return residual**2 + own.rounding * inverse**2
-
-
-@inlined
-def _log_constant(nu: float) -> float:
-    if nu > LARGEST_NU:
-        return -0.5 * math.log(2.0)
-    return math.lgamma(0.5 * nu + 0.5) - math.lgamma(0.5 * nu) - 0.5 * math.log(nu)
-
-
-@in_place
-def _log_density(own: StudentLikelihood) -> float:
-    level, total = (np.exp(-own.levels[1]), np.exp(own.levels[2])), 0.0
-    constant = _log_constant(level[1])
-    for i in range(index(len(own.y))):
-        residual, inverse, nu = _row(own, i, level)
-        total += (_log_constant(nu) if own.varies[2] else constant) - own.rows[1, i] - own.levels[1]
-        total -= 0.5 * (nu + 1.0) * np.log1p(_square(own, residual, inverse) / nu)
-    return total
-
-
-@in_place
-def _score(own: StudentLikelihood, p: int) -> None:
-    level = np.exp(-own.levels[1]), np.exp(own.levels[2])
-    for i in range(index(len(own.y))):
-        residual, inverse, nu = _row(own, i, level)
-        square = _square(own, residual, inverse)
-        weight = (nu + 1.0) / (nu + square)
-        if p < 2:
-            own.scores[p, i] = weight * square - 1.0 if p else weight * residual * inverse
-        else:
-            gain = digamma(0.5 * nu + 0.5) - digamma(0.5 * nu) - np.log1p(square / nu)
-            own.scores[p, i] = 0.5 * (nu * gain - 1.0 + weight * square)
-
-
 @in_place
 def _draw_precisions(own: StudentLikelihood) -> None:
     """Draw each precision from its conditional, Gamma((nu + 1) / 2, (nu + residual**2) / 2)."""
-    level = np.exp(-own.levels[1]), np.exp(own.levels[2])
+    usual = exps_of_levels(own)
     for i in range(index(len(own.y))):
-        residual, inverse, nu = _row(own, i, level)
-        square = _square(own, residual, inverse)
+        row = row_at(own, i, usual)
+        nu, square = row.exp[2], standardised(row)[1]
         own.precisions[i] = 2.0 * own.rng.standard_gamma(0.5 * (nu + 1.0)) / (nu + square)
     own.version += 1
 
@@ -106,6 +98,7 @@ class Student(Normal):
 
     parameters = (*Normal.parameters, Parameter("nu", "log"))
     distribution = pm.StudentT
+    functions = RowFunctions(_log_density, _score, _log_tail, _log_constant)
     other_links = ()
     noises = ("ar", "varying")
     heavy_tailed = True
@@ -121,26 +114,17 @@ class Student(Normal):
         return normal._replace(predictors=predictors, scalars=(*normal.scalars, NU))
 
     def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return StudentLikelihood(
-            y,
-            3,
-            precisions=np.ones(len(y)),
-            rounding=rounding_variance(y),
-            log_density=_log_density,
-            score=_score,
-            draw_latent=_draw_precisions,
-            write_weights=_write_weights,
-            scale_free=True,
+        """Return the compiled likelihood, with the precisions unless some rows are censored."""
+        if CENSORED in known:
+            return self.sum_of_rows(StudentLikelihood, y, known)
+        hooks = {"draw_latent": _draw_precisions, "write_weights": _write_weights}
+        return self.sum_of_rows(
+            StudentLikelihood, y, known, precisions=np.ones(len(y)), scale_free=True, **hooks
         )
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return stats.t(np.exp(eta[2]), eta[0], np.exp(eta[1]))
-
-    def mean(self, eta: Linked, known: Known) -> Floats:
-        """Return mu."""
-        return np.asarray(eta[0])
 
     def normal_scores(
         self, y: Floats, eta: Linked, known: Known, rng: np.random.Generator

@@ -9,41 +9,32 @@ from scipy import special
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families import negative_binomial, zeros
 from pymc_auxspline.families.base import Defaults, Known, Law, Linked, Remedies, Sums
-from pymc_auxspline.families.negative_binomial import NegativeBinomial, NegativeBinomialLikelihood
+from pymc_auxspline.families.negative_binomial import NegativeBinomial
+from pymc_auxspline.families.rows import Row, RowFunctions
 from pymc_auxspline.model.algebra import Splitter
 from pymc_auxspline.model.graphs import Tensor
-from pymc_auxspline.numerics.banded import index
-from pymc_auxspline.numerics.jit import Floats, in_place
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.numerics.densities import softplus
+from pymc_auxspline.numerics.jit import Floats, inlined
 
 
-@in_place
-def _log_density(own: NegativeBinomialLikelihood) -> float:
-    total, usual = 0.0, np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        count = negative_binomial.row(own, i, usual)
-        total += zeros.inflate(own.y[i], count, own.rows[2, i] + own.levels[2])
-    return total
+@inlined
+def _log_density(row: Row) -> float:
+    return zeros.inflate(row.y, negative_binomial.log_density(row), row.eta[2])
 
 
-@in_place
-def _log_normaliser(own: NegativeBinomialLikelihood) -> float:
-    return negative_binomial.log_normaliser(own) + zeros.log_chance_of_all_zero(own, 2)
+@inlined
+def _log_constant(row: Row, p: int) -> float:
+    return negative_binomial.log_constant(row, p) if p == 1 else -softplus(row.eta[2])
 
 
-@in_place
-def _score(own: NegativeBinomialLikelihood, p: int) -> None:
-    if p < 2:
-        negative_binomial.score(own, p)
-    usual = np.exp(own.levels[1])
-    for i in range(index(len(own.y))):
-        log_odds, chance = own.rows[2, i] + own.levels[2], 1.0
-        if own.y[i] == 0.0:
-            chance = zeros.chance_of_count(0.0, negative_binomial.row(own, i, usual), log_odds)
-        if p < 2:
-            own.scores[p, i] *= chance
-        else:
-            own.scores[2, i] = chance - 1.0 / (1.0 + np.exp(-log_odds))
+@inlined
+def _score(row: Row, p: int) -> float:
+    is_a_count = 1.0
+    if row.y == 0.0:
+        is_a_count = zeros.chance_of_count(0.0, negative_binomial.log_density(row), row.eta[2])
+    if p == 2:
+        return is_a_count - zeros.chance(row.eta[2])
+    return is_a_count * negative_binomial.score(row, p)
 
 
 class ZeroInflatedNegativeBinomial(NegativeBinomial):
@@ -51,6 +42,7 @@ class ZeroInflatedNegativeBinomial(NegativeBinomial):
 
     parameters = (*NegativeBinomial.parameters, zeros.PSI)
     distribution = pm.ZeroInflatedNegativeBinomial
+    functions = RowFunctions(_log_density, _score, log_constant=_log_constant)
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {
         "zeros": "",
@@ -61,15 +53,13 @@ class ZeroInflatedNegativeBinomial(NegativeBinomial):
         """Add psi."""
         return zeros.with_psi(super().defaults(response))
 
-    def likelihood(self, y: Floats, known: Known) -> Likelihood:
-        """Return the compiled likelihood."""
-        return NegativeBinomialLikelihood(
-            y, 3, log_density=_log_density, log_normaliser=_log_normaliser, score=_score
-        )
-
     def law(self, eta: Linked, known: Known) -> Law:
         """Return each row's distribution."""
         return zeros.WithZeros(super().law(eta, known), special.expit(eta[2]))
+
+    def mean(self, eta: Linked, known: Known) -> Floats:
+        """Return psi mu."""
+        return np.asarray(special.expit(eta[-1]) * super().mean(eta, known))
 
     def arguments(self, rv: Tensor) -> list[Tensor] | None:
         """Take PyMC's mixture apart."""

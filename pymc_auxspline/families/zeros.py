@@ -1,5 +1,6 @@
 """What the two-part families share: y is zero with probability 1 - psi, or else has another law."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,8 +16,7 @@ from pymc_auxspline.model.graphs import Tensor, evaluate
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.densities import softplus
 from pymc_auxspline.numerics.expressions import log
-from pymc_auxspline.numerics.jit import Floats, Numbers, inlined, inner
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
 
 # As in PyMC, psi is the probability of the part that is not a certain zero.
 PSI = Parameter("psi", "logit")
@@ -42,16 +42,13 @@ def inflate(y: float, log_density: float, log_odds: float) -> float:
 @inlined
 def chance_of_count(y: float, log_density: float, log_odds: float) -> float:
     """Return the probability that a count is no extra zero."""
-    return 1.0 if y > 0.0 else 1.0 / (1.0 + np.exp(-log_density - log_odds))
+    return 1.0 if y > 0.0 else chance(log_density + log_odds)
 
 
-@inner
-def log_chance_of_all_zero(own: Likelihood, p: int) -> float:
-    """Return the sum of log(1 - psi) over the rows, where psi is parameter p."""
-    total = 0.0
-    for i in range(len(own.y) if own.varies[p] else 1):
-        total -= softplus(own.rows[p, i] + own.levels[p])
-    return total if own.varies[p] else total * len(own.y)
+@inlined
+def chance(log_odds: float) -> float:
+    """Return psi."""
+    return 1.0 / (1.0 + math.exp(-log_odds))
 
 
 def two_part_arguments(rv: Tensor, other: Family) -> list[Tensor] | None:
@@ -89,6 +86,22 @@ class WithZeros:
     def mean(self) -> Floats:
         """Return the mean."""
         return self.psi * self.other.mean()
+
+    def var(self) -> Floats:
+        """Return the variance."""
+        return self.psi * (self.other.var() + (1.0 - self.psi) * self.other.mean() ** 2)
+
+    def sf(self, y: Numbers) -> Floats:
+        """Return P(Y > y)."""
+        return (1.0 - self.psi) * np.less(y, 0.0) + self.psi * self.other.sf(y)
+
+    def logsf(self, y: Numbers) -> Floats:
+        """Return the log chance of an amount that is at least y, which a zero is."""
+        return np.where(y == 0, 0.0, np.log(self.psi) + self.other.logsf(y))
+
+    def logcdf(self, y: Numbers) -> Floats:
+        """Return the log of P(Y <= y)."""
+        return np.log(self.cdf(y))
 
     def cdf(self, y: Numbers) -> Floats:
         """Return P(Y <= y)."""
