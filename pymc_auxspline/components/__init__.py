@@ -9,6 +9,7 @@ KINDS: dict[str, type[Component]] = {
     for name in (
         "spline",
         "levels",
+        "baseline",
         "surface",
         "linear",
         "group",

@@ -135,6 +135,10 @@ class Component(ABC):
         It needs `rng` for levels that were not fitted.
         """
 
+    def known(self, posterior: Posterior) -> dict[str, object]:
+        """Return any draws of it that the family takes whole, and not as a share of the rows."""
+        return {}
+
     def names(self) -> list[str]:
         """Return the names of its variables and dimensions in a model, but for its scalars."""
         return [self.name]

@@ -51,9 +51,15 @@ def complete_rows(
 class Expander:
     """Expands a formula, one side at a time, on a frame with no missing value."""
 
-    def __init__(self, frame: pd.DataFrame, taken: Collection[str] = ()) -> None:
-        """Take the frame, and the names that the model needs for other things than its columns."""
+    def __init__(
+        self, frame: pd.DataFrame, taken: Collection[str] = (), repeats: Array | None = None
+    ) -> None:
+        """Take the frame, and the names that the model needs for other things than its columns.
+
+        Each row counts `repeats` times in the means at which columns are centred.
+        """
         self.frame = frame
+        self.repeats = repeats
         self.taken = taken
         self.keys = dict[str, str]()
         self.notes: list[str] = []
@@ -133,6 +139,13 @@ class Expander:
         """Add a variable whose values are at hand."""
         self.variables[key], self.rows.values[key] = variable, values
 
+    def add_raw_columns(self) -> None:
+        """Add the columns that only transforms read, so that `contrast` can change them."""
+        trees = [one.tree for one in self.variables.values()]
+        for name in dict.fromkeys(name for tree in trees for name in columns_in(tree)):
+            if ["column", name] not in trees:
+                self.add(Atom(name, ["column", name]))
+
     def _x_of(self, atom: Atom, name: str) -> str:
         """Add the x of a curve or of a surface."""
         key = self.add(atom._replace(kind="smooth"))
@@ -209,7 +222,7 @@ class Expander:
         part = Part(safe_name(name), list(map(self._label, columns)), saved, [0.0] * len(columns))
         numeric = [any(level is None for _, level in column) for column in columns]
         if centred:
-            part.centres = (part.matrix(self.rows).mean(axis=0) * numeric).tolist()
+            part.centres = (np.average(part.matrix(self.rows), 0, self.repeats) * numeric).tolist()
         return part
 
     def _columns(self, terms: list[tuple[str, ...]]) -> dict[tuple[str, ...], list[Column]]:

@@ -274,6 +274,8 @@ def per_row(
         f"{name} is missing or infinite",
         "Fill it in, or drop those rows.",
     )
+    if zero is True:
+        refuse_rows(needed & (found < 0.0), f"{name} is negative", "Give numbers from zero up.")
     refuse_rows(
         needed & (found <= 0.0) & ~(zero & (found == 0.0)),
         f"{name} is not positive",

@@ -29,7 +29,7 @@ def as_series(values: Unchecked) -> pd.Series:
         kind = type(values.dtype).__name__
         if kind in ("Enum", "Categorical"):
             order = values.dtype.categories.to_list() if kind == "Enum" else None
-            return pd.Series(pd.Categorical(values.to_list(), order))
+            return pd.Series(pd.Categorical(values.to_list(), order, ordered=kind == "Enum"))
         return pd.Series(values.to_numpy() if values.dtype.is_numeric() else values.to_list())
     column = pd.Series(values.values if type(values).__module__.startswith("xarray") else values)
     if hasattr(getattr(column.dtype, "pyarrow_dtype", None), "index_type"):  # Arrow's dictionary.

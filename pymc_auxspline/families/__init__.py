@@ -21,6 +21,11 @@ FAMILIES: dict[str, Family] = {
         "hurdle_gamma",
         "gev",
         "genpareto",
+        "lognormal",
+        "weibull",
+        "hazard",
+        "ordinal",
+        "quantile",
         "autoregressive",
     )
 }

@@ -15,6 +15,8 @@ from scipy import special, stats
 
 from pymc_auxspline.components.base import Component, Predictor
 from pymc_auxspline.data import inputs
+from pymc_auxspline.data.design import Saved
+from pymc_auxspline.data.inputs import Unchecked
 from pymc_auxspline.data.response import Response
 from pymc_auxspline.families.rows import CENSORED, REPEATS, RowFunctions, RowLikelihood, hooks_of
 from pymc_auxspline.model.algebra import Addends, NotLinearError, Splitter
@@ -98,8 +100,8 @@ class Family(ABC):
     other_links: tuple[str, ...] = ()  # for the first parameter
     discrete: bool = False
     # The further arguments that it takes, and the kinds of noise that `detect` gives it. Any family
-    # may be asked for "ar". One that lists "weights" has them weigh its precision; in any other they
-    # multiply the rows' log-likelihoods.
+    # may be asked for "ar". One that lists "weights" has them weigh its precision. In any other
+    # they multiply the rows' log-likelihoods.
     extras: tuple[str, ...] = ()
     noises: tuple[str, ...] = ("ar",)
     # The names of the curves, if a term of `fit` has one for each parameter.
@@ -112,15 +114,37 @@ class Family(ABC):
     # If it is another family with some kind of noise: the name that people ask for.
     variant_of: str | None = None
     is_serial: bool = False  # Its rows have an order in time, and may depend on one another.
+    is_a_time: bool = False  # y is the time until an event.
+    describes_y: bool = True  # Its first parameter is a centre of y, and may be drawn among them.
+    has_law: bool = True  # Otherwise its law only serves the fit, and says nothing of new y.
+    levels: Sequence[Saved] = ()  # The names of the values of y, if those are few and fixed.
 
     @property
     def name(self) -> str:
         """The name of its file."""
         return type(self).__module__.rpartition(".")[2]
 
-    def __reduce__(self) -> str:
+    def __reduce__(self) -> str | tuple[object, ...]:
         """Travel to another process by name."""
         return "FAMILY"
+
+    @property
+    def settings(self) -> dict[str, Saved]:
+        """The arguments of its class, which the record saves."""
+        return {}
+
+    @property
+    def shown(self) -> Sequence[int]:
+        """The places of any parameters that `effects` shows, though they are no scalars."""
+        return ()
+
+    def for_column(self, column: Unchecked, name: str) -> tuple["Family", Unchecked, list[str]]:
+        """Return the family with any settings that y decides, y as it has it, and any notes."""
+        return self, column, []
+
+    def in_units(self, y: Array) -> Array:
+        """Return values of its law as the caller would have them."""
+        return y
 
     @property
     def links(self) -> tuple[str, ...]:
@@ -219,6 +243,10 @@ class Family(ABC):
     def mean(self, eta: Linked, known: Known) -> Floats:
         """Return the mean of y, or its centre if that may not exist."""
         return self.law(eta, known).mean()
+
+    def doubt_of_mean(self, eta: Linked, known: Known) -> str:
+        """Return what the caller should know before trusting that mean, if anything."""
+        return ""
 
     def pointwise(self, y: Floats, eta: Linked, known: Known) -> Floats:
         """Return the log-likelihood of each row, for leaving one out."""

@@ -15,6 +15,7 @@ class Bernoulli(Binomial):
     """Zeros and ones."""
 
     distribution = pm.Bernoulli
+    levels = (0, 1)
     extras = ()
     noises = ("ar",)
     remedies: ClassVar[Remedies] = {}

@@ -5,6 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from pymc_auxspline.components.base import Component, Role
+from pymc_auxspline.components.baseline import BASELINE
+from pymc_auxspline.components.linear import Linear
 from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data import inputs, limits
@@ -12,7 +14,9 @@ from pymc_auxspline.data.asked import Terms
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.autoregressive import in_time
+from pymc_auxspline.families.rows import CENSORED, REPEATS
 from pymc_auxspline.fitting import terms
+from pymc_auxspline.fitting.baseline import make_baseline
 from pymc_auxspline.fitting.noise import OUTLIER, Noise
 from pymc_auxspline.fitting.observed import note_on_vast_y
 from pymc_auxspline.fitting.plain import plain_terms
@@ -115,8 +119,8 @@ class _Builder:
             self.family.parameters[p].unit if p or self.response.link is not IDENTITY else self.unit
         )
         scale = expression(unit) if p else self.model.scales[0]
-        parts = [one for one in side.parts if not one.factors]
-        plain, notes = plain_terms(parts, request.rows, self.levels.get(p, 0.0), unit)
+        parts, level = [one for one in side.parts if not one.factors], self.levels.get(p, 0.0)
+        plain, notes = plain_terms(parts, request.rows, level, unit, self.response.repeats)
         has_level = side.trend is not None or p < self.trend_curves
         found: list[Component] = [one for one in plain if not (has_level and one.part.is_intercept)]
         found += [terms.make_group(request, part, unit) for part in side.parts if part.factors]
@@ -124,6 +128,13 @@ class _Builder:
         found += [terms.make_surface(request, pair, scale) for pair in side.surfaces]
         self.model = self.model.plus(p, *found, offset=sum(map(Expression, side.offsets), ZERO))
         self.notes += notes
+
+    def add_baseline(self) -> None:
+        """Add that of a hazard. It is reported with any intercept."""
+        if BASELINE in self.family.extras:
+            plain = (one for one in self.model.predictors[0].components if isinstance(one, Linear))
+            level = sum((Expression(one.name) for one in plain if one.part.is_intercept), ZERO)
+            self.model = self.model.plus(1, make_baseline(self.response, level))
 
     def _is_never_negative(self) -> bool:
         """Tell whether zero is taken for a floor. A lower bound, or none at all, overrules that."""
@@ -134,6 +145,7 @@ class _Builder:
         """Return the whole."""
         request, y, places = self.request, self.response.y, np.flatnonzero(self.request.kept)
         columns = self.columns | ({} if request.kept.all() else {POSITION: places})
+        by_row = {key: Expression(key) for key in (CENSORED, REPEATS) if key in columns}
         shown = request.name
         if self.transform is not IDENTITY:
             columns[UNTRANSFORMED], shown = request.response.y, self.transform.label.format(shown)
@@ -147,7 +159,7 @@ class _Builder:
             predictors=tuple(self.model.predictors),
             rows=Rows(len(y), columns),
             scalars=self.model.scalars,
-            known=self.model.known,
+            known={**self.model.known, **by_row},
             outliers=OUTLIER if self.noise.has_classes else None,
             transform=self.transform,
             time=request.mean.time,
@@ -188,6 +200,7 @@ def build(request: Request) -> tuple[Spec, str]:
     for p, side in request.sides.items():
         builder.add_effects(p, side)
     builder.add_trend_and_seasons()
+    builder.add_baseline()
     spec = builder.record()
     _check_size(spec, request.draws)
     return spec, " ".join(dict.fromkeys(filter(None, [*request.notes, *builder.notes])))

@@ -17,6 +17,7 @@ from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import TIME
 from pymc_auxspline.data.labels import note_on_times
 from pymc_auxspline.fitting import frames
+from pymc_auxspline.fitting.calibration import with_scales
 from pymc_auxspline.fitting.noise import SHORTEST_BESIDE_CHANGES
 from pymc_auxspline.fitting.observed import Arguments, as_family, find_family
 from pymc_auxspline.fitting.request import Request
@@ -101,7 +102,8 @@ def _with_family(request: Request, given: Arguments) -> Request:
 
     As normal data, only half of the series with outages get just their true changes.
     """
-    is_real = given.keys() & {"noise", "errors", "weights", "link"} or given["transform"] == "log"
+    is_real = given.keys() & {"noise", "errors", "weights", "link", "censored"}
+    is_real = is_real or given["transform"] == "log"
     is_real = is_real or request.bounds not in (None, (0.0, None), (None, None))
     y = request.response.y[np.argsort(request.column(TIME), kind="stable")]
     if is_real or not (_are_small_counts(y) or _are_fading_counts(y)):
@@ -118,7 +120,8 @@ def _usual_noise(request: Request, given: Arguments) -> list[str]:
     """
     times = len(np.unique(request.column(TIME)))
     steady = "errors" in given or times < SHORTEST_BESIDE_CHANGES
-    return [noise for noise in request.family.noises if not (noise == "varying" and steady)]
+    left_out = {"varying": steady, "outliers": request.response.censored is not None}
+    return [noise for noise in request.family.noises if not left_out.get(noise)]
 
 
 def make_request(
@@ -140,7 +143,7 @@ def make_request(
     if family is UNSPOKEN:
         request = _with_family(request, given)
     request = with_series_terms(request, {"noise": _usual_noise(request, given)} | given, kind)
-    return with_formula(with_transform(request))
+    return with_formula(with_scales(with_transform(request)))
 
 
 def detect(

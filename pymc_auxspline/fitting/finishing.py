@@ -43,7 +43,8 @@ def _pointwise(spec: Spec, idata: Inference) -> Variables:
 def _log_jacobian(spec: Spec) -> Numbers:
     """Return what takes the log-likelihood of a transform of y to the units of y, if anything."""
     logs = spec.rows.values.get(JACOBIAN, 0.0)
-    return spec.transform.log_jacobian(spec.y) + (logs if np.isfinite(logs).all() else 0.0)
+    logs = logs if np.isfinite(logs).all() else 0.0
+    return spec.densities() * (spec.transform.log_jacobian(spec.y) + logs)
 
 
 def jacobian_note(record: Record) -> str:

@@ -49,9 +49,14 @@ class Noise:
         self.request, self.y, family, mean = request, y, request.family, request.mean
         self.correlation = asked = mean.correlation
         self.varying = request.sides[1].trend if 1 in request.sides else None
-        # `ARNormal` can express neither another family, nor white noise, nor two rows at one time.
+        is_censored = request.response.censored is not None
+        if mean.outliers and is_censored:
+            raise ValueError(
+                "Outliers do not go with `censored`. Leave them out, and pass family='student'."
+            )
+        # `ARNormal` has no other family, no censoring, no white noise and no two rows at one time.
         self.is_latent = asked is not None and (
-            family.name != "normal" or asked.white or has_ties(*self._clock())
+            family.name != "normal" or is_censored or asked.white or has_ties(*self._clock())
         )
         self.is_correlated = asked is not None and not self.is_latent
         self.has_classes = mean.outliers and family.has_sd

@@ -47,7 +47,7 @@ def _lost_digits(parts: list[Part], fixed: Array, rows: Rows) -> list[str]:
 
 
 def plain_terms(
-    parts: list[Part], rows: Rows, loc: float, unit: float
+    parts: list[Part], rows: Rows, loc: float, unit: float, repeats: Floats | None
 ) -> tuple[list[Linear], list[str]]:
     """Give each coefficient a prior that widens as the other columns explain its own.
 
@@ -55,6 +55,8 @@ def plain_terms(
     interactions, changes little. Any notes on the columns come second.
     """
     whole = np.hstack([np.empty((rows.size, 0)), *(part.matrix(rows) for part in parts)])
+    if repeats is not None:
+        whole *= np.sqrt(repeats / repeats.mean())[:, None]
     sizes = np.sqrt(np.einsum("ij,ij->j", whole, whole) / rows.size)
     sizes[sizes == 0.0] = 1.0  # A cell of an interaction that holds no rows.
     whole /= sizes

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import labels, levels, text
 from pymc_auxspline.data.asked import Terms
+from pymc_auxspline.data.censoring import note_on_name, with_blanks_filled
 from pymc_auxspline.data.closed import Closed
 from pymc_auxspline.data.design import Formula, Rows, column_of, columns_in
 from pymc_auxspline.data.expansion import Expander, complete_rows, safe_name
@@ -20,9 +21,17 @@ from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.data.response import COLUMNS
 from pymc_auxspline.data.timed import add_spare_time, expand_with_time, refuse_missing_times
 from pymc_auxspline.families.base import Family
+from pymc_auxspline.families.rows import CENSORED
 from pymc_auxspline.fitting.bounds import Bounds, read_bounds
 from pymc_auxspline.fitting.building import build
-from pymc_auxspline.fitting.observed import Arguments, find_family, read_response
+from pymc_auxspline.fitting.calibration import with_scales
+from pymc_auxspline.fitting.observed import (
+    Arguments,
+    find_family,
+    read_response,
+    read_weights,
+    repeats_of,
+)
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.fitting.sampling import DEFAULTS, all_draws, sample_and_warn, split_arguments
 from pymc_auxspline.fitting.screening import screen
@@ -34,11 +43,18 @@ from pymc_auxspline.spec.record import JACOBIAN, Spec
 from pymc_auxspline.spec.responses import Record
 
 Sides = dict[int, Terms]  # By the place of their parameter.
+Jacobian = dict[str, Floats]  # Its column, or nothing.
 
 
-def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, dict[str, Floats]]:
-    """Return y, and the log of the Jacobian of its transform if it has one that matters."""
+def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Family, Floats, Jacobian]:
+    """Return the family as y decides it, y, and the log Jacobian of any transform that matters."""
     variable, frame = expander.variable(atom), expander.frame
+    is_a_column = variable.tree[0] == "column"
+    column = frame[atom.tree[1]] if is_a_column else variable.evaluate(frame, len(frame))
+    own, coded, notes = family.for_column(column, atom.text)
+    if own is not family:
+        expander.notes += notes
+        return own, np.asarray(coded), {}
     if variable.levels is not None and (family.name != "bernoulli" or len(variable.levels) != 2):
         written = [isinstance(one, str) and text.is_numeric(one, True) for one in variable.levels]
         if all(written) or (any(written) and len(written) > 2):
@@ -49,18 +65,18 @@ def _response(expander: Expander, atom: Atom, family: Family) -> tuple[Floats, d
             "levels with family='bernoulli'."
         )
     y = variable.evaluate(frame, len(frame)).astype(float)
-    if family.discrete or variable.tree[0] == "column" or not columns_in(variable.tree):
-        return y, {}
+    if family.discrete or is_a_column or not columns_in(variable.tree):
+        return family, y, {}
     logs = variable.log_jacobian(frame)
     # A zero of a two-part family has a probability, which no transform changes.
-    return y, {JACOBIAN: np.where(family.has_zeros & (y == 0.0), 0.0, logs)}
+    return family, y, {JACOBIAN: np.where(family.has_zeros & (y == 0.0), 0.0, logs)}
 
 
 def _read_sides(family: Family, given: Arguments) -> dict[int, Side]:
     """Return the formulas of the parameters after the first, by their places."""
     formulas = given.pop("parameters", {})
     sigma = given.pop("sigma", None)
-    first, *names = (one.name for one in family.parameters)
+    first, *names = (one.name for one in family.parameters if one.by_row)
     if not isinstance(formulas, Mapping):
         raise ValueError(f'parameters={formulas!r} is not a dict. Give {{"name": "~ s(x)"}}.')
     if sigma is not None and "sigma" in formulas:
@@ -102,6 +118,7 @@ class _Regression(NamedTuple):
     data: DataFrameLike
     frame: pd.DataFrame
     kept: Array  # Which of the caller's rows those are.
+    weights: Floats  # of all those rows
     given: Arguments  # With values in place of the names of columns.
     named: dict[str, str]
     notes: list[str]
@@ -118,16 +135,23 @@ def _read_table(
     named = _column_names(data, given)
     atoms = [response, *(atom for one in sides.values() for atom in one.atoms.values())]
     columns = {name: column_of(data, name) for name in named.values()}
+    if CENSORED in named:
+        columns[named[CENSORED]] = with_blanks_filled(columns[named[CENSORED]])
     frame, kept, note = complete_rows(data, atoms, columns)
     refuse_missing_times(data, response, atoms)
     notes = [labels.note_on_order({"data": data} | given), note]
     given |= {key: columns[name] for key, name in named.items()}
+    notes.append(note_on_name(given.get(CENSORED)))
     for key in given.keys() & COLUMNS:
         if np.ndim(given[key]) and len(given[key]) != len(kept):
             raise ValueError(
                 f"{key} has {len(given[key])} values for {len(kept)} rows. Give one for each."
             )
-    return _Regression(formula, response, sides, data, frame, kept, given, named, notes)
+    weights, note = read_weights(given, kept)
+    frame, kept = frame[weights[kept] > 0.0], weights > 0.0
+    named = {key: name for key, name in named.items() if key in family.extras}
+    notes.append(note)
+    return _Regression(formula, response, sides, data, frame, kept, weights, given, named, notes)
 
 
 def _check_time_terms(sides: Sides, family: Family) -> None:
@@ -150,7 +174,9 @@ def _check_time_terms(sides: Sides, family: Family) -> None:
 
 def _expand(table: _Regression, family: Family, taken: Collection[str]) -> tuple[Expander, Sides]:
     """Expand the formula. A column with a `taken` name gets another."""
-    expander = Expander(table.frame, taken)
+    expander = Expander(
+        table.frame, taken, repeats_of(family, table.weights[table.kept], table.given)
+    )
     sides = {
         p: expand_with_time(expander, side, f"{family.parameters[p].name}_" if p else "")
         for p, side in table.sides.items()
@@ -173,7 +199,7 @@ def _screened(table: _Regression, family: Family) -> _Regression:
     if (key := sides[0].time) is None:
         return table
     x = _in_all_rows(expander.rows.values[key], table.kept)
-    y = _in_all_rows(_response(expander, table.response, family)[0], table.kept)
+    y = _in_all_rows(_response(expander, table.response, family)[1], table.kept)
     seasons = [one for one in sides[0].seasons if one.x == key]
     axis, has_trend = expander.variables[key].axis, sides[0].trend is not None
     kept, closed, notes = screen(x, axis, y, seasons, has_trend)
@@ -187,7 +213,8 @@ def _make_request(
     expander, sides = _expand(table, family, taken)
     if sides[0].time is None:
         add_spare_time(expander, table.data)
-    values, jacobian = _response(expander, table.response, family)
+    expander.add_raw_columns()
+    family, values, jacobian = _response(expander, table.response, family)
     y = _in_all_rows(values, table.kept)
     given = table.given | ({} if sides[0].trend is None else sides[0].trend.options)
     request = Request(
@@ -204,7 +231,7 @@ def _make_request(
         name=safe_name(expander.shown(table.response)),
         notes=(*table.notes, *expander.notes),
     )
-    return with_transform(request)
+    return with_scales(with_transform(request))
 
 
 def make_spec(
@@ -236,6 +263,9 @@ def gam_model(
     rate: float | None = None,
     transform: str | None = None,
     bounds: Bounds | None = None,
+    censored: ArrayLike | str | None = None,
+    q: float | None = None,
+    baseline: Mapping[str, object] | None = None,
 ) -> pm.Model:
     """Return the model that `gam` would sample: an ordinary one, to extend by hand.
 
@@ -250,6 +280,7 @@ def gam_model(
     given: Arguments = dict(weights=weights, errors=errors, exposure=exposure, trials=trials)
     given |= dict(sigma=sigma, parameters=parameters, link=link, transform=transform)
     given |= dict(threshold=threshold, rate=rate, bounds=bounds)
+    given |= dict(censored=censored, q=q, baseline=baseline)
     spec, note = make_spec(formula, data, family, given)
     if spec.closed is not None:
         note = f"{note} The model leaves out {len(spec.closed.x)} rows at closed times.".strip()
@@ -274,6 +305,9 @@ def gam(
     rate: float | None = None,
     transform: str | None = None,
     bounds: Bounds | None = None,
+    censored: ArrayLike | str | None = None,
+    q: float | None = None,
+    baseline: Mapping[str, object] | None = None,
     log_likelihood: bool = False,
     **sampling: object,
 ) -> Inference:
@@ -303,9 +337,9 @@ def gam(
         start with the parameter's name, as in "psi_s(x)".
     sigma : str, optional
         Short for parameters={"sigma": ...}. "~ trend(t)" gives the steps in the sd of `detect`.
-    weights, errors, exposure, trials : name of a column, or values, optional
+    weights, errors, exposure, trials, censored : name of a column, or values, optional
         As for `fit`.
-    link, threshold, rate, transform, bounds
+    link, threshold, rate, transform, bounds, q, baseline
         As for `fit`.
     log_likelihood : bool
         Add the pointwise log-likelihood. If the response is a transform, it is that of the first
@@ -325,5 +359,6 @@ def gam(
     given: Arguments = dict(weights=weights, errors=errors, exposure=exposure, trials=trials)
     given |= dict(sigma=sigma, parameters=parameters, link=link, transform=transform)
     given |= dict(threshold=threshold, rate=rate, bounds=bounds)
+    given |= dict(censored=censored, q=q, baseline=baseline)
     spec, note = make_spec(formula, data, family, given, all_draws(checked))
     return sample_and_warn(Record.of(spec), note, checked, log_likelihood)

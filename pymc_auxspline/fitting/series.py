@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.data import inputs, levels
 from pymc_auxspline.data.asked import Correlation, Seasons, Terms, Trend
+from pymc_auxspline.data.censoring import note_on_name
 from pymc_auxspline.data.design import BY, TIME, Formula, Variable, covariate_frame
 from pymc_auxspline.data.expansion import Expander
 from pymc_auxspline.data.formula import Atom, Side
@@ -17,7 +18,7 @@ from pymc_auxspline.data.terms import Product
 from pymc_auxspline.families.base import Family
 from pymc_auxspline.fitting.bounds import read_bounds
 from pymc_auxspline.fitting.building import build
-from pymc_auxspline.fitting.observed import EXTRAS, Arguments, read_response
+from pymc_auxspline.fitting.observed import EXTRAS, Arguments, read_response, read_weights
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.fitting.screening import screen
 from pymc_auxspline.fitting.terms import OF_A_TREND
@@ -75,7 +76,7 @@ def _refuse_other_order(covariates: inputs.Unchecked, y: inputs.Unchecked) -> No
 
 
 def _read_covariates(
-    covariates: inputs.Unchecked, y: ArrayLike, kept: Array
+    covariates: inputs.Unchecked, y: ArrayLike, kept: Array, repeats: Floats | None
 ) -> tuple[Expander, list[str]]:
     """Return an expander of the covariates that vary among the kept rows, and the others' names."""
     frame = covariate_frame({} if covariates is None else covariates, len(kept))
@@ -84,7 +85,7 @@ def _read_covariates(
         missing = column.isna().to_numpy() & kept
         inputs.refuse_rows(missing, f"The covariate {name!r} is missing", "Fill it in.")
     constant = [name for name in frame if frame[name][kept].nunique() == 1]
-    expander = Expander(frame[kept].drop(columns=constant))
+    expander = Expander(frame[kept].drop(columns=constant), (), repeats)
     if constant:
         expander.notes.append(f"The covariates {constant} are constant, and are left out.")
     return expander, constant
@@ -150,13 +151,18 @@ def read_series(
     function: str, x: ArrayLike, y: ArrayLike, family: Family, given: Arguments, draws: int
 ) -> Request:
     """Read and check all the data of a series. The request so far has only its covariates."""
-    places, axis, values = _read_columns(x, y)
+    numbers, of_levels = y, list[str]()
+    if np.ndim(column := inputs.only_column(y)) == 1 and len(column):
+        family, numbers, of_levels = family.for_column(column, "y")
+    places, axis, values = _read_columns(x, numbers)
     missing, seasons = np.isnan(values), _read_season(given.get("season"))
+    weights, of_weights = read_weights(given, ~missing)
+    values = np.where(weights > 0.0, values, np.nan)
     kept, closed, doubts = screen(places, axis, values, seasons, function == "detect")
     values = np.where(kept, values, np.nan)
     transform = read_transform(values, family, given)
     response = read_response(values, family, given)
-    expander, constant = _read_covariates(given.get("covariates"), y, kept)
+    expander, constant = _read_covariates(given.get("covariates"), y, kept, response.repeats)
     time = Variable(TIME, ["column", TIME], zone=axis.zone, frequency=axis.frequency)
     expander.put(TIME, time, places[kept])
     if "by" in given:
@@ -164,6 +170,7 @@ def read_series(
     mean = _plain_terms(expander)
     by_row = {key: given.get(key) for key in (*COLUMNS, "by", "covariates")}
     notes = [note_on_order({"y": y, "x": x} | by_row), *doubts, *expander.notes]
+    notes += [*of_levels, of_weights, note_on_name(given.get("censored"))]
     names = {"x": getattr(x, "name", None), "y": getattr(inputs.only_column(y), "name", None)}
     labels = {key: name for key, name in names.items() if isinstance(name, str)}
     if missing.any():

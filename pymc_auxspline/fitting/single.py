@@ -6,6 +6,7 @@ With no other arguments this is the model of the paper's section 2.1, under the 
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.fitting.calibration import with_scales
 from pymc_auxspline.fitting.observed import Arguments, find_family
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.fitting.sampling import all_draws, sample_and_warn, split_arguments
@@ -18,7 +19,7 @@ def make_request(x: ArrayLike, y: ArrayLike, family: str, model: Arguments, draw
     """Check a series and the arguments of its model."""
     given = {key: one for key, one in model.items() if one is not None}
     request = read_series("fit", x, y, find_family(family), given, draws)
-    return with_transform(with_series_terms(request, given, None))
+    return with_scales(with_transform(with_series_terms(request, given, None)))
 
 
 def fit(
@@ -45,6 +46,10 @@ def fit(
         (those two need `trials=`), on a logit link; "gev"; or "genpareto". That last has two
         curves, the scale and the shape, and takes `threshold=` (default 0), `link=` ("log" or
         "identity", for the scale) and `rate=` (kept for `plot_return_level`).
+
+        Times to an event have "lognormal" and "weibull", whose curve is that of log time, and
+        "hazard", whose curve is a log hazard ratio. "ordinal" is a cumulative logit, for an ordered
+        categorical or whole numbers. "quantile" needs `q=`, and assumes no law for the rest of y.
     log_likelihood : bool
         Add the pointwise log-likelihood, for `az.loo` and `az.compare`.
     **arguments
@@ -71,8 +76,19 @@ def fit(
     bounds : (lower, upper), optional
         y and its forecasts lie between these, and either may be None. The curve is fitted to the
         log of y's distance from one bound, or to its log odds between two, so steady growth
-        saturates. errors, weights, exposure : one value a row
-        The known sds of y; precision weights; or what a count's rate is multiplied by.
+        saturates.
+    errors, exposure : one value a row
+        The known sds of y; or what a count's rate is multiplied by.
+    weights : one value a row
+        Under "normal", "student", "gamma" and "hurdle_gamma" they multiply the precision. Under any
+        other family they multiply the row's log-likelihood, so that 3 stands for three such rows.
+        A row of weight zero is left out.
+    censored : one value a row
+        For a continuous family. True or "right" says that the true value is at least y, "left"
+        that it is at most y, and False or "none" that it is y.
+    baseline : dict, optional
+        Arguments of `Spline` for the log baseline of "hazard", which is the term "baseline". By
+        default it is steps, and {"degree": 3} makes it smooth.
 
     Examples
     --------

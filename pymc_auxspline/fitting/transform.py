@@ -134,7 +134,9 @@ def with_transform(request: Request) -> Request:
     plain, logs = (build(replace(trial, transform=one))[0] for one in (IDENTITY, log))
     with ThreadPoolExecutor(2) as threads:
         of_plain, of_logs = threads.map(_try, map(_trial_chain, (plain, logs)), [plain.y] * 2)
-    gain = of_logs.evidence + np.sum(log.log_jacobian(logs.y)) - of_plain.evidence
+    gain = (
+        of_logs.evidence + np.sum(logs.densities() * log.log_jacobian(logs.y)) - of_plain.evidence
+    )
     are_fewer = of_logs.changes <= FEWER_CHANGES * of_plain.changes + SLACK
     is_clear = gain > CLEAR_GAIN * len(logs.y) and of_logs.unseen < MOST_UNSEEN
     if gain > MARGIN and (are_fewer or is_clear):

@@ -9,6 +9,7 @@ import pandas as pd
 
 from pymc_auxspline.data.design import BY, TIME, Saved
 from pymc_auxspline.data.inputs import Unchecked
+from pymc_auxspline.data.response import COLUMNS
 from pymc_auxspline.fitting.request import Request
 from pymc_auxspline.numerics.links import LINKS, LOG
 
@@ -64,8 +65,10 @@ def _arguments(request: Request, time: str) -> dict[str, Saved]:
         found["bounds"] = list(request.bounds)
     if response.link is not LINKS[family.links[0]]:
         found["link"] = response.link.name
-    numbers = {"threshold": response.threshold, "rate": response.rate}
-    return found | {key: key for key in response.columns} | {k: v for k, v in numbers.items() if v}
+    numbers = {"threshold": response.threshold, "rate": response.rate, "q": response.q}
+    given = {*response.columns} | ({"weights"} if response.repeats is not None else set())
+    found |= {key: key for key in COLUMNS if key in given}
+    return found | {key: one for key, one in numbers.items() if one}
 
 
 def with_formula(request: Request) -> Request:

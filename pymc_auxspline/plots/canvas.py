@@ -55,10 +55,10 @@ def label_x(ax: "Axes", fitted: Fitted | None, name: str) -> None:
     if fitted is None or (formula := fitted.spec.formula) is None:
         return
     for term in (one for one in fitted.spec.terms() if one.name == name):
-        text = formula.variables[term.x].text if formula.function == "gam" else None
-        if (text := formula.labels.get("x", text)) and not is_of_the_calendar(
-            term.draws(fitted.posterior)
-        ):
+        text = formula.labels.get("x" if term.reads else "y")
+        if formula.function == "gam":
+            text = formula.variables[term.x].text if term.reads else fitted.spec.name
+        if text and not is_of_the_calendar(term.draws(fitted.posterior)):
             ax.set_xlabel(as_text(term.stored.term.span.describe(text)))
 
 

@@ -95,12 +95,16 @@ def family_remedy(found: Residuals, check: str, parameters: tuple[str, ...]) -> 
 
 def other_link(found: Residuals, link: Link) -> str:
     """Say what to try in place of a link that the mean does not follow."""
+    if found.family.is_a_time:
+        return 'Look for an interaction, or try another of "hazard", "weibull" and "lognormal".'
     if link is LOGIT:
         return "For another link, such as the probit, write the model with `Spline`."
     if link is LOG and found.is_real:
         return "If the effects add, leave out `link`."
     if link is LOG:
         return 'If the effects add, pass family="normal" with a formula for sigma.'
+    if not found.family.has_law:
+        return "Look for an interaction, or if the effects multiply, fit log(y)."
     if can_take_logs(found):
         return 'If the effects multiply, fit log(y), or pass family="gamma".'
     mostly_positive = np.quantile(found.y, 0.25) >= 0.0  # The link bounds the mean, and not y.
@@ -152,7 +156,8 @@ def lone_row(found: Residuals) -> str:
     if scores.max() < FAR_SCORE or found.family.heavy_tailed or (fitted and fitted.has_outliers):
         return ""
     squares = scores**2
-    if fitted is not None and not found.is_real:  # Their scores stop at eight, and Pearson's go on.
+    if fitted is not None and found.family.describes_y and not found.is_real:
+        # Their scores stop at eight, and Pearson's go on.
         eta = [np.mean(one, axis=0) if np.ndim(one) == 2 else one for one in found.eta]
         law = fitted.law(eta, fitted.spec.rows)
         squares = np.nan_to_num((found.y - law.mean()) ** 2 / (law.var() + TINY))

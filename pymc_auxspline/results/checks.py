@@ -12,6 +12,7 @@ import pandas as pd
 from scipy import ndimage, special
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.families.rows import CENSORED
 from pymc_auxspline.numerics import descriptive, spectrum
 from pymc_auxspline.numerics.jit import Floats, Ints
 from pymc_auxspline.numerics.links import IDENTITY
@@ -182,7 +183,7 @@ def _without_seasons(found: Residuals) -> Floats | None:
     trace, fitted = found.series, found.fitted
     if not (trace and fitted and fitted.spec.trend and found.is_real) or found.family.is_serial:
         return None
-    if fitted.is_correlated or len(found.y) < FEWEST_DIFFERENCES:
+    if fitted.is_correlated or len(found.y) < FEWEST_DIFFERENCES or CENSORED in fitted.spec.known:
         return None
     if trace.settings.smooth or fitted.spec.link is not IDENTITY:
         return None

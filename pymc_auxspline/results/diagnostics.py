@@ -45,8 +45,7 @@ def model_convergence(result: Result) -> pd.DataFrame:
     found = dict[str, Floats]()
     for component in result.components:
         found |= component.checked(result.view(component))
-    found |= {name: result.posterior.variable(name) for name in result.scalars}
-    return _table(result.posterior, found)
+    return _table(result.posterior, found | result.numbers)
 
 
 def trade_off(result: Result, name: str) -> tuple[str, float] | None:

@@ -47,8 +47,8 @@ def effects_table(result: Result, convergence: pd.DataFrame, prob: float = 0.95)
     rows = dict[str, Effect]()
     for component in result.components:
         rows |= component.effects(result.view(component), prob)
-    for name in result.scalars:
-        rows |= coefficient_effects(result.posterior.variable(name), [name], prob)
+    for name, draws in result.numbers.items():
+        rows |= coefficient_effects(draws, [name], prob)
     for name, row in rows.items():
         row["r_hat"] = convergence["r_hat"][name]
     columns = COLUMNS + ["percent_change"] * any("percent_change" in row for row in rows.values())

@@ -10,7 +10,7 @@ from pymc_auxspline.components.mapped import Mapped
 from pymc_auxspline.components.spikes import RowSpikes
 from pymc_auxspline.components.views import View
 from pymc_auxspline.data.design import Rows
-from pymc_auxspline.data.inputs import Axis
+from pymc_auxspline.data.inputs import Axis, Unchecked
 from pymc_auxspline.families.base import Law, Linked
 from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Array, Floats, Numbers
@@ -48,8 +48,8 @@ class Fitted:
         return View(self.posterior, spec.rows, variables, transform, transform.invert(self.y))
 
     def traces(self, *parameters: int) -> list[Trace]:
-        """Return the spline terms of some parameters, or of all."""
-        return [term.draws(self.posterior) for term in self.spec.terms(*parameters)]
+        """Return the splines that the rows read, in some parameters or in all."""
+        return [term.draws(self.posterior) for term in self.spec.terms(*parameters) if term.reads]
 
     @property
     def trend(self) -> Trace | None:
@@ -190,21 +190,36 @@ class Fitted:
         # With no link a scale is positive at the data, but a draw may dip below zero between them.
         return [own.apply(np.maximum(link.invert(np.asarray(eta[0])), TINY)), *eta[1:]]
 
+    @cached_property
+    def _known_of_components(self) -> dict[str, Unchecked]:
+        each = (one.known(self.posterior) for one in self.spec.components)
+        return {key: value for known in each for key, value in known.items()}
+
     def known(self, rows: Rows, latent: bool = False) -> dict[str, Array]:
         """Return what the family takes as given; with `latent`, the draws of the outliers too."""
-        known, outliers = self.spec.known_at(rows), self.spec.outliers
+        known, outliers = self.spec.known_at(rows) | self._known_of_components, self.spec.outliers
         return known | (
             {"outliers": self.posterior.variable(outliers)} if latent and outliers else {}
         )
 
     def law(self, eta: Linked, rows: Rows) -> Law:
         """Return the SciPy distribution of each draw and row."""
+        if not self.spec.family.has_law:
+            raise ValueError(
+                f"family={self.spec.family.name!r} assumes no law for y, and so gives only the "
+                "quantile that was fitted. Use `predict_y` with its default kind, or fit again "
+                "with another q or another family."
+            )
         return self.spec.family.law(self.natural(eta), self.known(rows))
 
     def working_residuals(self) -> Floats | None:
-        """Return y less its mean, on the scale of the predictor, unless y is binary or extreme."""
+        """Return y less its mean, on the scale of the predictor, unless y is binary or extreme.
+
+        It is NaN where y is censored.
+        """
         spec = self.spec
-        if spec.family.curves or (spec.link is LOGIT and np.isin(self.y, (0, 1)).all()):
+        is_binary = spec.link is LOGIT and np.isin(self.y, (0, 1)).all()
+        if spec.family.curves or is_binary or not spec.family.describes_y:
             return None
         eta = [
             np.mean(one, axis=0) if np.ndim(one) == 2 else one for one in self.parameters(spec.rows)
@@ -212,7 +227,7 @@ class Fitted:
         mean = spec.family.mean(self.natural(eta), self.known(spec.rows))
         with np.errstate(invalid="ignore"):  # A row with no exposure or no trials has no residual.
             slope = self.units() * spec.link.slope(mean / self.units())
-            return np.asarray((self.y - mean) / slope)
+            return np.where(spec.densities() > 0.0, (self.y - mean) / slope, np.nan)
 
     def is_complete(self) -> bool:
         """Tell whether the trace has every variable. `var_names` may have left some out."""

@@ -25,6 +25,7 @@ from pymc_auxspline.model.stored import StoredTerm
 from pymc_auxspline.model.surface import StoredSurface
 from pymc_auxspline.numerics.autoregression import LEAST_SPIKE
 from pymc_auxspline.numerics.expressions import ONE
+from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.results import older_formats
 from pymc_auxspline.results.fitted import Fitted
 from pymc_auxspline.spec.record import Spec
@@ -196,6 +197,16 @@ class Result:
         draws = self.posterior.posterior
         found = (name for name in NUISANCE if name in draws and name not in columns)
         return [name for name in found if draws[name].ndim == 2]
+
+    @cached_property
+    def numbers(self) -> dict[str, Floats]:
+        """The draws of those scalars, and of any numbers that the family shows."""
+        found = {name: self.posterior.variable(name) for name in self.scalars}
+        for p in self.model.spec.family.shown if self.model else ():
+            assert self.model is not None
+            draws = self.model.spec.predictors[p].number.evaluate(self.posterior.variable)
+            found[self.model.spec.family.parameters[p].name] = draws + np.zeros(len(self.posterior))
+        return found
 
     @cached_property
     def other_variables(self) -> list[str]:

@@ -77,16 +77,17 @@ def _zeros_among_draws(y: Floats, drawn: Array) -> Finding | None:
 
 def zeros(found: Residuals) -> Finding | None:
     """Set the number of zeros against its law, which is about a binomial with the same moments."""
-    fitted, count = found.fitted, np.count_nonzero(found.y == 0.0)
+    fitted, y = found.fitted, found.y[found.counted]
+    count = np.count_nonzero(y == 0.0)
     if found.zeros is not None:
         return _zeros_among_draws(found.y, found.zeros)
     if fitted is not None and fitted.spec.seeks_changes:  # A stretch of zeros is a change.
         return None
     if found.is_real:
-        return _zeros_among_amounts(found.y)
+        return _zeros_among_amounts(y)
     if fitted is None or "zeros" not in found.family.remedies:
         return None
-    chances = fitted.law(found.eta, fitted.spec.rows).cdf(0.0)
+    chances = fitted.law(found.eta, fitted.spec.rows).cdf(0.0)[:, found.counted]
     expected = chances.sum(axis=1) + LEAST_CHANCE
     chance = np.clip((chances**2).sum(axis=1) / expected, LEAST_CHANCE, 1.0 - LEAST_CHANCE)
     as_many = special.betainc(
@@ -97,7 +98,7 @@ def zeros(found: Residuals) -> Finding | None:
     )[0]
     p_value = float(special.ndtr(-z)) if count else 1.0
     advice = f"There are too many zeros. {family_remedy(found, 'zeros', ('psi',))}"
-    matters = count - expected.mean() > EXTRA_ZEROS * len(found.y)
+    matters = count - expected.mean() > EXTRA_ZEROS * len(y)
     return Finding(count / expected.mean(), p_value, advice, matters)
 
 

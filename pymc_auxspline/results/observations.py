@@ -31,7 +31,7 @@ def describes_y(result: Result, trace: Trace) -> bool:
     If the trace does not say, it may be, provided that the curve has a level of its own.
     """
     if result.model is not None:
-        return result.model.spec.trend == trace.name
+        return result.model.spec.trend == trace.name and result.model.spec.family.describes_y
     return trace.settings.intercept and not result.is_one_of_several(trace)
 
 

@@ -7,7 +7,7 @@ from scipy import special
 
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.autoregressive import clock_of
-from pymc_auxspline.families.base import Family, Linked
+from pymc_auxspline.families.base import Family, Linked, sides_and_repeats
 from pymc_auxspline.numerics.autoregression import whitening
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Ints
 from pymc_auxspline.numerics.precision import TINY
@@ -32,6 +32,7 @@ class Residuals(NamedTuple):
     fitted: Fitted | None = None
     eta: Linked = ()  # The draws of the predictors, if the model is known.
     zeros: Ints | None = None  # Otherwise, the zeros in each posterior predictive draw.
+    counted: Ints | slice = slice(None)  # The rows whose y may be taken as they stand.
 
     @property
     def series(self) -> Trace | None:
@@ -86,16 +87,31 @@ class Residuals(NamedTuple):
         return np.asarray(own[:, None] * columns - lag[:, None] * columns[previous])
 
 
+def _completed(scores: Floats2D, sides: Floats, rng: np.random.Generator) -> Floats2D:
+    """Replace the score of each censored row by a draw from the tail in which the true one lies."""
+    log_tail = special.log_ndtr(-sides * scores) - rng.standard_exponential(scores.shape)
+    return np.where(sides == 0.0, scores, -sides * special.ndtri_exp(log_tail))
+
+
 def residuals_of(fitted: Fitted) -> Residuals:
-    """Return the residuals under a model that is known."""
-    spec = fitted.spec
+    """Return the residuals under a model that is known.
+
+    Rows that stand for several are kept in proportion to their weights, and so are like a sample of
+    what they stand for. The others get fresh noise.
+    """
+    spec, rng = fitted.spec, np.random.default_rng(0)
     fitted = fitted.thinned(int(np.clip(MOST_VALUES // len(fitted.y), FEWEST_DRAWS, DRAWS)))
     eta = fitted.parameters(spec.rows)
     known = fitted.known(spec.rows, latent=True)
-    scores = spec.family.normal_scores(
-        fitted.y, fitted.natural(eta), known, np.random.default_rng(0)
-    )
-    return Residuals(scores, fitted.y, spec.family, fitted.traces(), fitted, eta)
+    scores = spec.family.normal_scores(fitted.y, fitted.natural(eta), known, rng)
+    sides, repeats = sides_and_repeats(known)
+    kept = rng.random(len(fitted.y)) * repeats.max() < repeats
+    if sides.any():
+        scores = _completed(scores, sides, rng)
+    if not kept.all():
+        scores = np.where(kept, scores, rng.standard_normal(scores.shape))
+    counted = np.flatnonzero(kept & (sides == 0.0))
+    return Residuals(scores, fitted.y, spec.family, fitted.traces(), fitted, eta, None, counted)
 
 
 def _beyond_the_draws(y: Floats, new: Floats2D) -> Floats:

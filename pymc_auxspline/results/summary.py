@@ -9,8 +9,10 @@ import pandas as pd
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.components.base import Role
+from pymc_auxspline.components.baseline import BASELINE
 from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.design import Saved
+from pymc_auxspline.families.rows import CENSORED
 from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.results.changes import change_table, shared_changes
 from pymc_auxspline.results.checks import outlier_chances
@@ -117,7 +119,7 @@ class ModelSummary:
     title: str
     effects: pd.DataFrame
     warnings: list[str]
-    changes: pd.DataFrame | None = None  # of a formula's trend
+    changes: pd.DataFrame | None = None  # of a formula's trend, or of a hazard's baseline
     assumed: tuple[str, ...] = ()
     step: float = 1.0
 
@@ -238,7 +240,13 @@ def _of_a_model(result: Result) -> ModelSummary:
     spec, trend = fitted.spec, fitted.trend
     title = f"{fitted.spec.formula.text}\n{spec.family.variant_of or spec.family.name} family, "
     title += f"{spec.link.name} link, {len(fitted.y):,} rows"
+    if censored := np.count_nonzero(spec.rows.values.get(CENSORED, 0)):
+        title += f", of which {censored:,} are censored"
+    if "q" in spec.known:
+        title += f", q = {spec.known['q'].head}"
     found = replace(found, title=title, assumed=_assumed(result))
+    if trend is None and BASELINE in spec.family.extras:
+        trend = result.curve(BASELINE)
     if trend is None or trend.settings.smooth:
         return found
     return replace(found, changes=change_table(result, trend), step=_step(trend))

@@ -124,6 +124,7 @@ class Sampler:
             predictor.components = [*predictor.components, *moves]
             if not predictor.lone:
                 turn_to(predictor, 0)
+        likelihood.join(components)
         self.engine = engine.Engine(
             likelihood=likelihood, predictors=self.predictors, scalars=self.scalars, turns=1
         )

@@ -3,7 +3,7 @@
 This is the general likelihood of the paper's equation 9. A `Quadratic` is its normal special case.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from enum import IntEnum
 
 import numpy as np
@@ -138,6 +138,9 @@ class Likelihood(Struct):
         if relink != Relink.NOTHING:
             self.assign(relink=relink, rows=self.rows.copy(), levels=self.levels.copy())
             self.varies[0] = 1
+
+    def join(self, components: Mapping[str, Struct]) -> None:
+        """Take hold of any component that it reads whole, and not row by row."""
 
     def outputs(self) -> dict[str, tuple[tuple[int, ...], type]]:
         """Return the shape in one draw, and the type, of each field that `record` fills."""

@@ -20,10 +20,10 @@ from pymc_auxspline.components.spline import SplineTerm
 from pymc_auxspline.data.closed import Closed, Closure
 from pymc_auxspline.data.design import Formula, Rows, Saved
 from pymc_auxspline.families import FAMILIES
-from pymc_auxspline.families.base import Family
+from pymc_auxspline.families.base import Family, sides_and_repeats
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import Expression
-from pymc_auxspline.numerics.jit import Array, Ints
+from pymc_auxspline.numerics.jit import Array, Ints, Numbers
 from pymc_auxspline.numerics.links import IDENTITY, LINKS, Link, link_named
 from pymc_auxspline.numerics.term import FORMAT_VERSION
 from pymc_auxspline.traces.draws import SAMPLE
@@ -136,6 +136,11 @@ class Spec:
             if value.names <= rows.values.keys()
         }
 
+    def densities(self) -> Numbers:
+        """Return how many densities each row's likelihood holds, and so how many Jacobians."""
+        sides, repeats = sides_and_repeats(self.known_at(self.rows))
+        return repeats * (sides == 0.0)
+
     def _own_columns(self) -> list[str]:
         """Name the columns that no component saves, and all that a formula has numbered."""
         held = {key for one in self.components for key in one.columns()}
@@ -152,6 +157,7 @@ class Spec:
             "format": FORMAT_VERSION,
             **{key: getattr(self, key) for key in _PLAIN},
             "family": self.family.name,
+            "settings": self.family.settings,
             "link": self.link.name,
             "transform": self.transform.name,
             "components": {one.name: [one.kind, one.save()] for one in self.components},
@@ -201,7 +207,7 @@ class Spec:
         numbers = {key: float(one.head) for key, one in self.known.items() if one.is_number}
         floor, weights = numbers.pop("floor", 0.0), self.rows.values.get("weights", np.ones(1))
         marks = numbers | ({"added_floor": floor} if floor else {})
-        if any(term.outside_level.names for term in self.terms()):
+        if any(term.outside_level.names and term.role is Role.SPREAD for term in self.terms()):
             marks["least_sigma"] = floor * float(np.sqrt(weights.mean()))
         flags = {"detected": self.function == "detect", "logged": self.transform.multiplies}
         return marks | {key: 1 for key, holds in flags.items() if holds}
@@ -227,7 +233,7 @@ class Spec:
             key: values for one in components.values() for key, values in one.columns().items()
         }
         columns |= {key: constants[f"{owner}_{key}"].values for key in saved["columns"]}
-        transform = link_named(saved["transform"])
+        family, transform = FAMILIES[saved["family"]], link_named(saved["transform"])
         closed = None
         if closures := [Closure(*one) for one in saved.get("closures") or ()]:
             x, places = (constants[f"{owner}_closed_{key}"].values for key in ("x", "rows"))
@@ -238,7 +244,7 @@ class Spec:
             y=transform.apply(columns.get(UNTRANSFORMED, y.values)),
             link=LINKS[saved["link"]],
             transform=transform,
-            family=FAMILIES[saved["family"]],
+            family=type(family)(**saved["settings"]) if saved.get("settings") else family,
             predictors=predictors,
             rows=Rows(y.size, columns),
             scalars=tuple(map(Scalar.load, saved["scalars"])),

@@ -1,0 +1,74 @@
+"""The baseline of a hazard, with its default prior."""
+
+import numpy as np
+
+from pymc_auxspline.components.baseline import BASELINE, Baseline
+from pymc_auxspline.data import inputs
+from pymc_auxspline.data.inputs import Axis
+from pymc_auxspline.data.response import Response
+from pymc_auxspline.families.base import sides_and_repeats
+from pymc_auxspline.families.hazard import times_at_risk
+from pymc_auxspline.fitting.observed import Arguments
+from pymc_auxspline.model.options import Options
+from pymc_auxspline.model.stored import StoredTerm
+from pymc_auxspline.numerics import descriptive
+from pymc_auxspline.numerics.expressions import Expression, expression
+from pymc_auxspline.numerics.jit import Floats
+
+ARGUMENTS = ("degree", "n_knots", "max_knots", "intervals", "min_gap", "jumps", "monotone")
+ARGUMENTS += ("ends", "c", "scale", "select", "flat")
+# The likelihood of tied events grows without bound as a piece closes in on them. If this many share
+# a time on average, and there are at most so many times, a step may come only just after each time.
+MANY_TIED, MOST_CANDIDATES = 2.0, 100
+JUST_AFTER = 1e-6  # of the usual spacing
+# Otherwise steps are a spacing apart for each event that shares a time, or this share of the study.
+LEAST_PIECE = 0.01
+
+
+def _times_of_events(response: Response) -> tuple[Floats, float]:
+    """Return a time for each row, and the count of the events.
+
+    The subjects who outlived their own times take those of the others, evenly spread.
+    """
+    sides, repeats = np.broadcast_arrays(response.y, *sides_and_repeats(response.columns))[1:]
+    times, outlived = times_at_risk(response.y, sides), sides > 0.0
+    order = np.argsort(times[~outlived])
+    totals = repeats[~outlived][order].cumsum()
+    shares = (np.arange(outlived.sum()) + 0.5) / max(outlived.sum(), 1)
+    times[outlived] = times[~outlived][order][np.searchsorted(totals, shares * totals[-1])]
+    return times, len(order)
+
+
+def _apart_from_ties(times: Floats, events: int, end: float) -> Arguments:
+    sites, step = np.unique(times), descriptive.usual_step(times)
+    tied = events / len(sites)
+    if tied >= MANY_TIED and len(sites) <= MOST_CANDIDATES:
+        after = sites[:-1] + JUST_AFTER * step
+        return {"intervals": np.column_stack([after, after])}
+    return {"min_gap": max(tied * step, LEAST_PIECE * end)}
+
+
+def make_baseline(response: Response, level: Expression) -> Baseline:
+    """Return steps about zero, unless the caller has asked for another spline."""
+    given = response.baseline
+    if not isinstance(given, dict) or given.keys() - {*ARGUMENTS}:
+        raise ValueError(
+            f"baseline={given!r} is not allowed. Give a dict with some of {', '.join(ARGUMENTS)}."
+        )
+    times, events = _times_of_events(response)
+    if np.ptp(times) == 0.0:
+        raise ValueError(
+            f"Every event is at the time {times[0]:g}, so the hazard has no shape to fit. Give "
+            "events at two times or more, or fit whether it came with family='bernoulli'."
+        )
+    end = float(response.y.max())
+    options: Arguments = {"degree": 0, "intercept": False, "domain": (0.0, end)}
+    if given.keys().isdisjoint({"intervals", "min_gap"}):
+        options |= _apart_from_ties(times, events, end)
+    options |= given
+    try:
+        scale = expression(inputs.number(options.pop("scale", 1.0), "scale", positive=True))
+        stored = StoredTerm.make(times, Axis(), Options(**options))
+    except ValueError as error:
+        raise ValueError(f"In baseline: {error}") from None
+    return Baseline(BASELINE, stored, (scale,), BASELINE, record=False, outside_level=level)
