@@ -33,6 +33,25 @@ def installed(module: str) -> bool:
     return importlib.util.find_spec(module) is not None
 
 
+def has_r() -> bool:
+    if shutil.which("Rscript") is None:
+        print("\nInstall R, with mgcv, survival, MASS and quantreg, to run this comparison.")
+    return shutil.which("Rscript") is not None
+
+
+def in_r(code: str, frame: pd.DataFrame, *arguments: str) -> Any:
+    """Run some R that reads `data` and `arguments`, and return the numbers in its `out`."""
+    before = "paths <- commandArgs(TRUE); arguments <- paths[-(1:2)]"
+    before += "; data <- read.csv(paths[1], stringsAsFactors = TRUE)"
+    after = "write.table(out, paths[2], row.names = FALSE, col.names = FALSE)"
+    with tempfile.TemporaryDirectory() as folder:
+        script, data, out = (Path(folder) / name for name in ("fit.R", "data.csv", "out.txt"))
+        script.write_text("\n".join([before, code, after]))
+        frame.to_csv(data, index=False)
+        subprocess.run(["Rscript", script, data, out, *arguments], check=True, capture_output=True)
+        return np.loadtxt(out)
+
+
 def mgcv(sets: list[Series]) -> Any:
     """Return the fitted curves of mgcv's adaptive smooth, or None without R."""
     if shutil.which("Rscript") is None:

@@ -17,6 +17,7 @@ import numpy as np
 import pymc_auxspline as pas
 
 LAST_RELEASE = "37b375a"
+QUIET = {"random_seed": 1, "progressbar": False}
 
 
 class Inline(Executor):

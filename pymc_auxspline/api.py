@@ -21,9 +21,12 @@ from pymc_auxspline.plots.curve import plot_curve
 from pymc_auxspline.plots.difference import plot_difference
 from pymc_auxspline.plots.effects import plot_effects
 from pymc_auxspline.plots.knots import plot_knots
+from pymc_auxspline.plots.response import plot_response
 from pymc_auxspline.plots.return_level import plot_return_level
+from pymc_auxspline.results.bands import band
 from pymc_auxspline.results.changes import changes
 from pymc_auxspline.results.checks import check, outliers
+from pymc_auxspline.results.contrasts import contrast
 from pymc_auxspline.results.curves import estimate, peak, predict
 from pymc_auxspline.results.differences import difference
 from pymc_auxspline.results.effects import effects
@@ -55,9 +58,11 @@ __all__ = [
     "SplineStep",
     "Surface",
     "Walks",
+    "band",
     "changes",
     "check",
     "coefficients",
+    "contrast",
     "design_matrix",
     "detect",
     "difference",
@@ -81,6 +86,7 @@ __all__ = [
     "plot_difference",
     "plot_effects",
     "plot_knots",
+    "plot_response",
     "plot_return_level",
     "predict",
     "predict_y",

@@ -20,6 +20,7 @@ from pymc_auxspline.model.graphs import Tensor
 from pymc_auxspline.model.scalars import Scalar
 from pymc_auxspline.numerics.expressions import ZERO, Expression, Table
 from pymc_auxspline.numerics.jit import Floats, Ints, Numbers
+from pymc_auxspline.numerics.links import IDENTITY, LOG, Link
 from pymc_auxspline.sampler.chain import Outputs
 from pymc_auxspline.sampler.predictor import ComponentState
 from pymc_auxspline.sampler.shared.sharing import Sharing
@@ -50,6 +51,14 @@ def coefficient_effects(draws: Floats, labels: list[str], prob: float) -> dict[s
     table = describe(draws.reshape(len(draws), -1), prob)
     columns = {"estimate": table["mean"], "lower": table["lower"], "upper": table["upper"]}
     return {label: {key: one[j] for key, one in columns.items()} for j, label in enumerate(labels)}
+
+
+def with_ratios(rows: dict[str, Effect], link: Link) -> dict[str, Effect]:
+    """Add the ratios of rates, hazards or odds that coefficients on a link stand for, if any."""
+    names = {"estimate": "ratio", "lower": "ratio_lower", "upper": "ratio_upper"}
+    for row in rows.values() if link is not IDENTITY else ():
+        row |= {name: float(LOG.invert(np.asarray(row[key]))) for key, name in names.items()}
+    return rows
 
 
 def spread_evenly(size: int, most: int) -> Ints:

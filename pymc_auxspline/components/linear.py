@@ -10,7 +10,7 @@ import pymc as pm
 import xarray as xr
 from scipy import sparse, special
 
-from pymc_auxspline.components.base import Component, coefficient_effects
+from pymc_auxspline.components.base import Component, coefficient_effects, with_ratios
 from pymc_auxspline.components.views import Effect, IntervalsPanel, Panel, View, slope_panel
 from pymc_auxspline.data.design import Part, Rows, Saved
 from pymc_auxspline.model.graphs import Tensor
@@ -108,8 +108,10 @@ class Linear(Component):
 
     def effects(self, view: View, prob: float) -> dict[str, Effect]:
         """Return the coefficients. Those of log y are put in its units, and given in percent."""
-        if self.part.is_intercept or not view.transform.multiplies:
+        if self.part.is_intercept:
             return super().effects(view, prob)
+        if not view.transform.multiplies:
+            return with_ratios(super().effects(view, prob), view.link)
         slopes = view.posterior.variable(self.name).reshape(len(view.posterior), -1)
         rows = coefficient_effects(self._usual_y(view, slopes) * slopes, self.part.labels, prob)
         for row, percent in zip(rows.values(), 100.0 * np.expm1(slopes).mean(axis=0), strict=True):
@@ -126,7 +128,12 @@ class Linear(Component):
             return [slope_panel(self.name, part.labels[0], draws, x, part.centres[0], axis)]
         prefix = f"{self.name}["
         inner = (one[len(prefix) : -1] if one.startswith(prefix) else one for one in part.labels)
-        return [IntervalsPanel(self.name, draws, list(inner), False)]
+        return [IntervalsPanel(self.name, draws, list(inner), False, self._reference(view))]
+
+    def _reference(self, view: View) -> str | None:
+        """Return the first level, if these are the contrasts of one factor with that."""
+        (key, level), *others = self.part.columns[0]
+        return None if others or level != 1 else str((view.variables[key].levels or [])[0])
 
     def save(self) -> dict[str, Saved]:
         """Return the columns' recipe and the prior."""

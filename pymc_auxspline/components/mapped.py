@@ -9,8 +9,15 @@ import numpy as np
 import xarray as xr
 from scipy import sparse
 
-from pymc_auxspline.components.base import Component
-from pymc_auxspline.components.views import MOST_NAMES, IntervalsPanel, Panel, View, slope_panel
+from pymc_auxspline.components.base import Component, with_ratios
+from pymc_auxspline.components.views import (
+    MOST_NAMES,
+    Effect,
+    IntervalsPanel,
+    Panel,
+    View,
+    slope_panel,
+)
 from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.data.inputs import Axis
 from pymc_auxspline.model.graphs import Tensor
@@ -97,10 +104,19 @@ class Mapped(Component):
         """Never, since any spline or surface that it reads is shown for itself."""
         return False
 
+    @property
+    def _is_intercept(self) -> bool:
+        return self.matrix.shape[1] == 1 and np.ptp(self.matrix.toarray()) == 0.0
+
+    def effects(self, view: View, prob: float) -> dict[str, Effect]:
+        """Give slopes their ratios too."""
+        rows = super().effects(view, prob)
+        are_slopes = self.nature == VARIABLE and not (self.gain.names or self._is_intercept)
+        return with_ratios(rows, view.link) if are_slopes else rows
+
     def panels(self, view: View) -> list[Panel]:
         """Return a slope, or some effects."""
-        is_intercept = self.matrix.shape[1] == 1 and np.ptp(self.matrix.toarray()) == 0.0
-        if is_intercept or not self.is_coefficient:
+        if self._is_intercept or not self.is_coefficient:
             return []
         draws, values = self.scaled_source(view.posterior), view.posterior.posterior[self.source]
         if draws.shape[1] == 1:

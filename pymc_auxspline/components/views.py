@@ -28,6 +28,7 @@ class View(NamedTuple):
     variables: Mapping[str, Variable] = {}
     transform: Link = IDENTITY  # What was done to y, if the component is part of its mean.
     y: Floats | None = None  # In the caller's units.
+    link: Link = IDENTITY  # of the parameter that the component is added to
 
 
 class CurvePanel(NamedTuple):
@@ -63,6 +64,7 @@ class IntervalsPanel(NamedTuple):
     draws: Floats
     names: list[str]
     by_size: bool
+    reference: str | None = None  # The level with which they are all contrasts.
 
 
 Panel: TypeAlias = CurvePanel | MapPanel | LinePanel | IntervalsPanel

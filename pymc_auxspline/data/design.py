@@ -66,7 +66,7 @@ def covariate_frame(covariates: inputs.Unchecked, rows: int) -> pd.DataFrame:
 
 def read_extra(key: str, values: inputs.Unchecked, rows: int) -> Floats:
     """Read the trials, the exposure, the weights or the errors of some new rows."""
-    found = inputs.per_row(values, key, rows, zero=key in ("exposure", "trials"))
+    found = inputs.per_row(values, key, rows, zero=key != "errors")
     if key == "trials":
         inputs.refuse_rows(found % 1 > 0, "trials is not a count", "Give whole numbers.")
     return found

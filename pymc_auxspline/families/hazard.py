@@ -51,7 +51,7 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.sampler.term.state import TermState
 
-# A mean time is doubted if more than this share of the subjects would outlive the study.
+# The caller is told that a mean is restricted if more than this share of the subjects would outlive the study.
 MOST_SURVIVING = 0.1
 
 
@@ -166,18 +166,19 @@ def _write_scores(own: HazardLikelihood, p: int) -> None:
 
 
 @kernel
-def _mean_times(risks: Floats2D, edges: Floats2D, sums: Floats2D, last: Floats) -> Floats2D:
-    """Return the area under each survival curve, piece by piece."""
+def _mean_times(risks: Floats2D, edges: Floats2D, sums: Floats2D) -> Floats2D:
+    """Return the area under each survival curve up to the last time, piece by piece."""
     out = np.zeros(risks.shape)
     for d in range(len(risks)):
         for i in range(risks.shape[1]):
             risk, alive, area = risks[d, i], 1.0, 0.0
             for j in range(edges.shape[1] - 1):
-                if (rise := risk * (sums[d, j + 1] - sums[d, j])) > 0.0:
+                rise = risk * (sums[d, j + 1] - sums[d, j])
+                if rise > 0.0:
                     dying = -alive * np.expm1(-rise)
                     area += dying * (edges[d, j + 1] - edges[d, j]) / rise
                     alive -= dying
-            out[d, i] = area + alive / (risk * last[d])
+            out[d, i] = area
     return out
 
 
@@ -209,8 +210,8 @@ class HazardLaw:
         return self.eta + self.baseline.log_at(y) + self.logsf(y)
 
     def mean(self) -> Floats2D:
-        """Return the mean."""
-        return _mean_times(np.exp(self.eta), *self.baseline.pieces, self.baseline.last[:, 0])
+        """Return the restricted mean. The whole mean would rest on times that no one reached."""
+        return _mean_times(np.exp(self.eta), *self.baseline.pieces)
 
     def ppf(self, q: Numbers) -> Floats2D:
         """Return the time by which the event has come with probability q."""
@@ -254,13 +255,14 @@ class Hazard(Times):
         return HazardLaw(np.asarray(eta[0]), cast(Hazards, known[BASELINE]))
 
     def doubt_of_mean(self, eta: Linked, known: Known) -> str:
-        """Say so if the mean rests on times beyond the data."""
+        """Say so if the restricted mean falls well short of the whole."""
         end = cast(Hazards, known[BASELINE]).end
         if (share := self.law(eta, known).sf(end).mean()) <= MOST_SURVIVING:
             return ""
         return (
-            f"{share:.0%} of these subjects would outlive the last time, {end:g}, so their mean "
-            'assumes that the last hazard goes on. predict_y(kind="survival") does not need that.'
+            f"{share:.0%} of these subjects would outlive the last time in the data, so this is "
+            f'the restricted mean: that of the time lived up to {end:g}. See kind="survival" in '
+            "`predict_y` too."
         )
 
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:

@@ -15,6 +15,7 @@ from pymc_auxspline.numerics.links import IDENTITY, LINKS, LOGIT, Link
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.plots.seasons import is_absent
 from pymc_auxspline.plots.several import plot_several
+from pymc_auxspline.plots.slope import plot_slope
 from pymc_auxspline.results import forecasts
 from pymc_auxspline.results.changes import change_table
 from pymc_auxspline.results.checks import outlier_chances
@@ -119,6 +120,8 @@ def plot_curve(
     curve: Hashable | None = None,
     data: bool = True,
     forecast: ArrayLike | None = None,
+    simultaneous: bool = False,
+    derivative: int = 0,
 ) -> "Axes":
     """Plot the data, the curve's mean and band, and along the bottom where the knots lie.
 
@@ -145,6 +148,10 @@ def plot_curve(
         Whether to draw the observed data.
     forecast : later x, or what `forecast` returned, optional
         Add the median and the band of future y.
+    simultaneous : bool
+        Have the curve's band hold at all x together. See `band`.
+    derivative : int
+        Draw this derivative alone, as `predict` gives it, and mark where its band leaves zero.
 
     Examples
     --------
@@ -156,6 +163,13 @@ def plot_curve(
     responses = Responses(idata, name, curve)
     if link is not None:
         inputs.one_of(link, "link", LINKS)
+    if inputs.whole_number(derivative, "derivative"):
+        if predictive or link is not None or forecast is not None:
+            raise ValueError(
+                f"derivative={derivative} does not go with predictive, link or forecast. Leave "
+                "those out."
+            )
+        return plot_slope(responses, name, derivative, ax, prob, simultaneous)
     if forecast is not None and not (
         isinstance(forecast, xr.DataArray) and "draw" in forecast.dims
     ):
@@ -164,7 +178,7 @@ def plot_curve(
     if responses.together is not None:
         if predictive or link is not None:
             raise ValueError("predictive and link are for one series. Pick one with curve=.")
-        return plot_several(responses, ax, prob, data, forecast)
+        return plot_several(responses, ax, prob, data, forecast, simultaneous)
     result = responses.one("plot_curve", has_levels=True)
     if responses.shared is not None and forecast is not None and "curve" in forecast.dims:
         forecast = forecast.isel(curve=responses.shared.row(curve))
@@ -182,7 +196,7 @@ def plot_curve(
         _data(ax, result, trace, seen.y, scale)
     if band is not None:
         _new_y(ax, trace, *band, prob)
-    canvas.curves(ax, trace, shown, scale, prob)
+    canvas.curves(ax, trace, shown, scale, prob, simultaneous)
     if forecast is not None:
         _future(ax, trace, fitted, forecast, prob)
     if not trace.settings.smooth:

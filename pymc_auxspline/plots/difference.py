@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
+from pymc_auxspline.data import inputs
 from pymc_auxspline.plots import canvas
 from pymc_auxspline.results.differences import difference
 from pymc_auxspline.results.loading import Result
-from pymc_auxspline.traces.draws import describe
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -25,10 +25,11 @@ def plot_difference(
     *,
     ax: "Axes | None" = None,
     prob: float = 0.95,
+    simultaneous: bool = False,
 ) -> "Axes":
     """Plot `difference` with its band, and mark the stretches where that band leaves zero.
 
-    The band holds at each x by itself, and not at all of them together.
+    The band holds at each x by itself, or if it is `simultaneous` at all of them together.
 
     Examples
     --------
@@ -36,20 +37,13 @@ def plot_difference(
     >>> idata = pas.gam("weight ~ s(Time, by=C(Diet)) + (Time | Chick)", chicks)
     >>> ax = pas.plot_difference(idata, "s(Time)", 3, 1)
     """
-    result = Result(idata)
+    prob, result = inputs.probability(prob, "prob"), Result(idata)
     trace = result.curve(term)
     points = canvas.grid(trace) if x is None else np.sort(trace.points(x))
     places = trace.label(points)
     draws = difference(idata, term, level, reference, places).values.reshape(-1, len(points))
-    table = describe(draws, prob)
     ax = canvas.prepare(trace, ax)
-    canvas.band(ax, places, draws, prob, "C0", ("mean", f"{prob:.0%} band"))
-    ax.axhline(0.0, color="0.5", lw=0.8)
-    apart = (table["lower"] > 0.0) | (table["upper"] < 0.0)
-    ax.fill_between(
-        places, 0.0, 0.02, where=apart, color="C1", lw=0, transform=ax.get_xaxis_transform(),
-        label="band leaves zero" if apart.any() else "_",
-    )  # fmt: skip
+    canvas.against_zero(ax, places, {"mean": draws}, prob, simultaneous)
     canvas.label_x(ax, result.model, trace.name)
     ax.set_ylabel(canvas.as_text(f"{trace.name}: {level} \N{MINUS SIGN} {reference}"))
     canvas.legend(ax)

@@ -27,8 +27,8 @@ from pymc_auxspline.traces.term import Trace
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# Names with more letters than this in all do not fit side by side, and are slanted.
-MOST_LETTERS = 30
+# Partial residuals may add this many times the height of a term's band to a panel, in all.
+MOST_ROOM = 2.0
 
 
 def _rug(ax: "Axes", x: Array) -> None:
@@ -39,15 +39,21 @@ def _rug(ax: "Axes", x: Array) -> None:
 
 
 def _zoom(ax: "Axes", partial: Floats) -> None:
-    """Leave room for all but the wildest partial residuals."""
+    """Leave room for the partial residuals, but not so much as to flatten what has been drawn."""
     low, high = ax.get_ylim()
     least, most = np.nanquantile(partial, [0.01, 0.99])
     margin = 0.1 * (most - least)
-    ax.set_ylim(min(low, least - margin), max(high, most + margin))
+    wanted = np.maximum([low - least + margin, most + margin - high], 0.0)
+    room = MOST_ROOM * (high - low)
+    below, above = np.minimum(wanted, np.maximum(0.5 * room, room - wanted[::-1]))
+    ax.set_ylim(low - below, high + above)
 
 
-def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> None:
-    canvas.curves(canvas.prepare(trace, ax), trace, list(range(trace.width)), IDENTITY, prob)
+def _smooth(
+    ax: "Axes", trace: Trace, residuals: Floats | None, prob: float, simultaneous: bool
+) -> None:
+    shown = list(range(trace.width))
+    canvas.curves(canvas.prepare(trace, ax), trace, shown, IDENTITY, prob, simultaneous)
     if trace.levels is not None and len(trace.levels) <= canvas.MOST_BANDS:
         ax.legend(frameon=False, fontsize="small", ncols=2)
     if residuals is not None and (trace.by is None or trace.levels is not None):
@@ -57,9 +63,11 @@ def _smooth(ax: "Axes", trace: Trace, residuals: Floats | None, prob: float) -> 
     _rug(ax, trace.label(trace.span.wrap(trace.x)))
 
 
-def _line(ax: "Axes", panel: LinePanel, residuals: Floats | None, prob: float) -> None:
+def _line(
+    ax: "Axes", panel: LinePanel, residuals: Floats | None, prob: float, simultaneous: bool
+) -> None:
     x = panel.axis.label(panel.x)
-    canvas.band(ax, panel.axis.label(panel.grid), panel.draws, prob, "C0", ("_", "_"))
+    canvas.band(ax, panel.axis.label(panel.grid), panel.draws, prob, "C0", ("_", "_"), simultaneous)
     if residuals is not None:
         _zoom(ax, partial := residuals + panel.mean)
         ax.scatter(x, partial, 8, "0.3", alpha=0.4, linewidths=0)
@@ -68,33 +76,34 @@ def _line(ax: "Axes", panel: LinePanel, residuals: Floats | None, prob: float) -
 
 
 def _intervals(ax: "Axes", panel: IntervalsPanel, prob: float) -> None:
-    _, draws, names, in_order = panel
+    _, draws, names, in_order, reference = panel
     table = describe(draws, prob)
     order = np.argsort(table["mean"]) if in_order else np.arange(draws.shape[1])
-    ax.vlines(range(len(order)), table["lower"][order], table["upper"][order], color="C0", lw=1)
-    ax.plot(table["mean"][order], "o", color="C0", ms=4 if len(order) <= MOST_NAMES else 2)
-    ax.axhline(0.0, color="0.6", lw=0.8)
-    shown = [canvas.as_text(names[j]) for j in order if len(order) <= MOST_NAMES]
-    slanted = sum(map(len, shown)) > MOST_LETTERS
-    ax.set_xticks(
-        range(len(shown)),
-        shown,
-        rotation=40 * slanted,
-        ha="right" if slanted else "center",
-        fontsize="small",
-    )
-    ax.set(xlim=(-0.7, len(order) - 0.3), xlabel="groups, in order" if in_order else "")
+    places, names = np.arange(len(order)) + (reference is not None), [names[j] for j in order]
+    ax.vlines(places, table["lower"][order], table["upper"][order], color="C0", lw=1)
+    ax.plot(places, table["mean"][order], "o", color="C0", ms=4 if len(order) <= MOST_NAMES else 2)
+    ax.axhline(0.0, color="0.6", lw=0.8, zorder=0)
+    if reference is not None:
+        ax.plot(0, 0.0, "o", color="C0", mfc="white", ms=4)
+    canvas.name_ticks(ax, names if reference is None else [reference, *names])
+    ax.set_xlabel("groups, in order" if in_order else "")
 
 
 def plot_effects(
-    idata: Inference, *, prob: float = 0.95, residuals: bool = True, curve: Hashable = None
+    idata: Inference,
+    *,
+    prob: float = 0.95,
+    residuals: bool = True,
+    curve: Hashable = None,
+    simultaneous: bool = False,
 ) -> Array:
     """Plot every term on the scale of its predictor, and return the array of axes.
 
-    A curve or a slope has its band, a rug, and the partial `residuals`: the term plus what the
-    whole model leaves of y, through the link. A factor has its contrasts with its first level.
-    A surface comes first, as maps of its mean and its sd, which are blank far from the data. A
-    season that is probably absent is left out.
+    A curve or a slope has its band, which may be `simultaneous`, a rug, and the partial
+    `residuals`: the term plus what the whole model leaves of y, through the link. Those that would
+    flatten the term lie outside its panel. A factor has its contrasts with its first level, which
+    is the open point at zero. A surface comes first, as maps of its mean and its sd, which are
+    blank far from the data. A season that is probably absent is left out.
 
     Examples
     --------
@@ -126,10 +135,10 @@ def plot_effects(
     for ax, (component, panel) in zip(axes[2 * len(surfaces) :], others, strict=False):
         own = left if component.name in in_mean else None
         if isinstance(panel, CurvePanel):
-            _smooth(ax, panel.trace, own, prob)
+            _smooth(ax, panel.trace, own, prob, simultaneous)
             canvas.label_x(ax, fitted, component.name)
         elif isinstance(panel, LinePanel):
-            _line(ax, panel, own, prob)
+            _line(ax, panel, own, prob, simultaneous)
         else:
             _intervals(ax, panel, prob)
         ax.spines[["top", "right"]].set_visible(False)

@@ -25,7 +25,13 @@ MANY_SERIES = 40
 
 
 def _strip(
-    ax: "Axes", result: Result, middle: float, prob: float, data: bool, future: xr.DataArray | None
+    ax: "Axes",
+    result: Result,
+    middle: float,
+    prob: float,
+    data: bool,
+    future: xr.DataArray | None,
+    simultaneous: bool,
 ) -> None:
     """Draw one series on a scale of its own, without its seasons."""
     trace, fitted = result.curve(None), result.model
@@ -34,7 +40,7 @@ def _strip(
     x = canvas.grid(trace)
     link = IDENTITY if seen is None else seen.link
     x = x[(x >= trace.x.min()) & (x <= trace.x.max())]
-    draws = link.invert(trace.thinned(500).curves(x)[:, 0])
+    draws = link.invert(trace.thinned(4000 if simultaneous else 500).curves(x)[:, 0])
     y = None if seen is None or not data else canvas.adjusted(seen.y, fitted, link)
     shown = [*np.quantile(draws.mean(axis=0), [0.0, 1.0])]
     shown += [] if y is None else [*np.nanquantile(y, [0.005, 0.995])]
@@ -51,7 +57,7 @@ def _strip(
 
     if y is not None:
         canvas.scatter(ax, trace, place(y), "0.55", "_")
-    canvas.band(ax, trace.label(x), place(draws), prob, "C0", ("_", "_"))
+    canvas.band(ax, trace.label(x), place(draws), prob, "C0", ("_", "_"), simultaneous)
     if future is not None:
         later = trace.label(trace.axis.places(future["x"], "forecast"))
         low, median, high = place(ahead)
@@ -60,7 +66,12 @@ def _strip(
 
 
 def plot_several(
-    responses: Responses, ax: "Axes | None", prob: float, data: bool, forecast: xr.DataArray | None
+    responses: Responses,
+    ax: "Axes | None",
+    prob: float,
+    data: bool,
+    forecast: xr.DataArray | None,
+    simultaneous: bool,
 ) -> "Axes":
     """Mark each change across all the series, and more strongly in those that took part."""
     import matplotlib.pyplot as plt
@@ -75,7 +86,7 @@ def plot_several(
     table, chances = shared_changes(responses)
     for row, label in enumerate(shared.labels):
         future = None if forecast is None else forecast.isel(curve=row).sortby("x")
-        _strip(ax, responses.member(label), -row, prob, data, future)
+        _strip(ax, responses.member(label), -row, prob, data, future, simultaneous)
         ax.axhline(-row - 0.5, color="0.9", lw=0.6, zorder=0)
     for change, own in zip(table.itertuples(), chances, strict=True):
         ax.axvspan(change.lower, change.upper, color="C1", alpha=0.1, lw=0, zorder=0)

@@ -29,6 +29,9 @@ def effects(idata: Inference, *, prob: float = 0.95, curve: Hashable = None) -> 
     group effect has those of its sd. `Intercept` is the predictor where each numeric column is at
     its mean and each factor at its first level. `r_hat` is the worst along a term.
 
+    On a log or logit link a coefficient also has its `ratio` of rates, hazards, times or odds, from
+    `ratio_lower` to `ratio_upper`. These are the exponentials of the three columns above.
+
     After a fit to logs, a covariate's `estimate` is its mean effect in the units of y, and its
     `percent_change` is a further column. Smooths, groups and the intercept stay on the log scale.
 
@@ -51,5 +54,5 @@ def effects_table(result: Result, convergence: pd.DataFrame, prob: float = 0.95)
         rows |= coefficient_effects(draws, [name], prob)
     for name, row in rows.items():
         row["r_hat"] = convergence["r_hat"][name]
-    columns = COLUMNS + ["percent_change"] * any("percent_change" in row for row in rows.values())
+    columns = list(dict.fromkeys([*COLUMNS, *(key for row in rows.values() for key in row)]))
     return pd.DataFrame(list(rows.values()), list(rows), columns).rename_axis("term")

@@ -1,5 +1,6 @@
 """A model's record together with its draws: what predictions, checks and plots are made from."""
 
+from collections.abc import Mapping
 from functools import cached_property
 
 import numpy as np
@@ -45,7 +46,9 @@ class Fitted:
         spec = self.spec
         variables = {} if spec.formula is None else spec.formula.variables
         transform = spec.transform if component in spec.predictors[0].components else IDENTITY
-        return View(self.posterior, spec.rows, variables, transform, transform.invert(self.y))
+        p = spec.components.get(component, (None,))[0]
+        link = IDENTITY if p is None else LINKS[spec.family.parameters[p].link] if p else spec.link
+        return View(self.posterior, spec.rows, variables, transform, transform.invert(self.y), link)
 
     def traces(self, *parameters: int) -> list[Trace]:
         """Return the splines that the rows read, in some parameters or in all."""
@@ -165,22 +168,38 @@ class Fitted:
         found = (one.draws(self.posterior).stat(name.removeprefix(f"{one.name}_")) for one in own)
         return next((values[:, None] for values in found if values is not None), None)
 
+    def numbers_and_offsets(self, rows: Rows) -> list[Numbers]:
+        """Return what each predictor holds besides its components."""
+        return [
+            one.number.evaluate(self.scalar) + one.offset.evaluate(rows.values.__getitem__)
+            for one in self.spec.predictors
+        ]
+
+    def shares(
+        self,
+        components: Mapping[Component, tuple[int, ...]],
+        rows: Rows,
+        rng: np.random.Generator | None,
+    ) -> list[Numbers]:
+        """Return draws of what some components add to each predictor, given their parameters."""
+        eta: list[Numbers] = [0.0] * len(self.spec.predictors)
+        for component, parameters in components.items():
+            share = component.predict(self.posterior, rows, rng)
+            for a, p in enumerate(parameters):
+                eta[p] = eta[p] + (share[:, a] if len(parameters) > 1 else share)
+        return eta
+
     def parameters(
         self, rows: Rows, trend_alone: bool = False, rng: np.random.Generator | None = None
     ) -> list[Numbers]:
         """Return draws of the predictors. The first has the shape (draws, rows)."""
-        spec, left_out = self.spec, self.besides_trend if trend_alone else []
-        eta = [
-            one.number.evaluate(self.scalar) + one.offset.evaluate(rows.values.__getitem__)
-            for one in spec.predictors
-        ]
-        eta[0] = eta[0] + np.zeros((len(self.posterior), rows.size))
-        for component, parameters in spec.components.items():
-            if component not in left_out:
-                share = component.predict(self.posterior, rows, rng)
-                for a, p in enumerate(parameters):
-                    eta[p] = eta[p] + (share[:, a] if len(parameters) > 1 else share)
-        return eta
+        left_out = self.besides_trend if trend_alone else []
+        kept = {one: own for one, own in self.spec.components.items() if one not in left_out}
+        each = zip(self.numbers_and_offsets(rows), self.shares(kept, rows, rng), strict=True)
+        first, *others = (fixed + share for fixed, share in each)
+        if np.shape(first) != (shape := (len(self.posterior), rows.size)):
+            first = first + np.zeros(shape)
+        return [first, *others]
 
     def natural(self, eta: Linked) -> Linked:
         """Return the parameters on the family's own links, if the fit had another."""

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pymc_auxspline.components.mapped import ROW
+from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Rows, columns_in, covariate_frame, read_extra
 from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.results.fitted import Fitted
@@ -13,10 +14,7 @@ from pymc_auxspline.spec.record import Spec
 from pymc_auxspline.traces.term import Trace
 
 # Weights and errors bear only on the spread of y. These two bear on more.
-_KINDS_THAT_READ = {
-    "trials": ("mean", "draw", "quantile"),
-    "exposure": ("mean", "link", "draw", "quantile"),
-}
+_KINDS_THAT_IGNORE = {"trials": ("link",), "exposure": ()}
 
 
 def with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike], kind: str) -> Rows:
@@ -25,7 +23,10 @@ def with_extras(fitted: Fitted, rows: Rows, given: dict[str, ArrayLike], kind: s
         raise ValueError(f"{key} was not an argument of this fit. Leave it out.")
     values = rows.values | {key: read_extra(key, one, rows.size) for key, one in given.items()}
     for key in fitted.extras:
-        matters = kind in _KINDS_THAT_READ.get(key, ("draw", "quantile"))
+        matters = kind not in _KINDS_THAT_IGNORE.get(key, ("mean", "link"))
+        if matters and key == "weights":
+            remedy = "A new y needs a precision: pass weights= with numbers above zero."
+            inputs.refuse_rows(values[key] == 0.0, "weights is zero", remedy)
         if matters and np.ndim(values[key]) == 0 and np.ptp(fitted.spec.rows.values[key]) > 0:
             warnings.warn(
                 f"The new rows have no {key}, so each is given the median, {values[key]:g}. Pass "

@@ -1,7 +1,7 @@
 """Posterior predictions of y, in the rows that were fitted or in new ones."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator, Sequence
 from typing import cast
 
 import numpy as np
@@ -10,10 +10,11 @@ from numpy.typing import ArrayLike
 
 from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs, limits
-from pymc_auxspline.data.design import Rows
+from pymc_auxspline.data.design import Rows, Saved
 from pymc_auxspline.data.inputs import DataFrameLike
 from pymc_auxspline.data.labels import warn_of_order
 from pymc_auxspline.families.base import Linked
+from pymc_auxspline.numerics.expressions import Expression
 from pymc_auxspline.numerics.jit import Floats
 from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.results import new_rows
@@ -22,21 +23,47 @@ from pymc_auxspline.results.loading import Result
 from pymc_auxspline.results.responses import Responses
 from pymc_auxspline.spec.record import POSITION
 
+KINDS = ("mean", "link", "draw", "quantile", "probability", "survival")
+# Doubts about a mean are judged from this many draws.
+FEW_DRAWS = 20
 
-def _mean_of_y(fitted: Fitted, eta: Linked, rows: Rows) -> Floats:
+
+def mean_of_y(fitted: Fitted, eta: Linked, rows: Rows) -> Floats:
+    """Return draws of the mean in some rows, in the caller's units."""
     family, transform = fitted.spec.family, fitted.spec.transform
-    if transform is not IDENTITY:
-        # The exponential of a Student variable has no mean, so that family gives its median.
-        variance = 0.0 if family.heavy_tailed else fitted.law(eta, rows).var()
-        return transform.mean_of_inverse(np.asarray(eta[0]), variance)
-    values = family.mean(fitted.natural(eta), fitted.known(rows))
-    if (share := np.isinf(values).any(axis=1).mean()) > 0.0:
-        warnings.warn(
-            f'The mean of y is infinite in {share:.2%} of the draws. Use kind="quantile".',
-            UserWarning,
-            stacklevel=6,
-        )
-    return values
+    if transform is IDENTITY:
+        return family.mean(fitted.natural(eta), fitted.known(rows))
+    # The exponential of a Student variable has no mean, so that family gives its median.
+    variance = 0.0 if family.heavy_tailed else fitted.law(eta, rows).var()
+    return transform.mean_of_inverse(np.asarray(eta[0]), variance)
+
+
+def warn_of_mean(fitted: Fitted, rows: Rows, means: Floats) -> None:
+    """Warn if some draws of means are infinite, or if the family doubts them."""
+    doubt = ""
+    if (share := (~np.isfinite(means)).any(axis=1).mean()) > 0.0:
+        doubt = f'The mean of y is infinite in {share:.2%} of the draws. Use kind="quantile".'
+    elif fitted.spec.family.is_a_time:
+        few = fitted.thinned(FEW_DRAWS)
+        eta = few.parameters(rows, rng=np.random.default_rng(0))
+        doubt = fitted.spec.family.doubt_of_mean(eta, few.known(rows))
+    if doubt:
+        warnings.warn(doubt, UserWarning, stacklevel=6)
+
+
+def read_probabilities(q: inputs.Unchecked) -> Floats:
+    """Read one probability or several, or none."""
+    if q is not None and not np.size(q):
+        raise ValueError(f"q={q!r} is empty. Give some probabilities, such as [0.1, 0.5, 0.9].")
+    each = [] if q is None else np.ravel(q).tolist()
+    return np.array([inputs.probability(one, "q") for one in each])
+
+
+def _read_times(times: ArrayLike) -> Floats:
+    found = inputs.read(times, "times")[0]
+    if found.ndim > 1 or not (found.size and np.isfinite(found).all()):
+        raise ValueError(f"times={times!r} is not allowed. Give a list of finite numbers.")
+    return found.ravel()
 
 
 def _rows(
@@ -57,16 +84,47 @@ def _rows(
     return rows, {"x": trace.x_coordinate(places)}
 
 
+def _further_dimension(fitted: Fitted, kind: str, numbers: Floats) -> tuple[str, list[Saved]]:
+    """Return the name and the labels of the dimension that a kind has besides the rows."""
+    family = fitted.spec.family
+    if kind == "probability" and not family.levels:
+        raise ValueError(
+            f'kind="probability" is for families whose y has levels, and not {family.name!r}. '
+            'kind="survival" gives the chance that y is above each of `times`.'
+        )
+    if kind == "survival" and family.levels:
+        raise ValueError(f'kind="survival" does not suit {family.name!r}. Give kind="probability".')
+    if kind == "probability":
+        return "level", list(family.levels)
+    return "time" if kind == "survival" else "q", numbers.tolist() or [None]
+
+
 def _values(
-    fitted: Fitted, rows: Rows, kind: str, q: float | None, rng: np.random.Generator
-) -> Floats:
-    eta = fitted.parameters(rows, rng=rng)
+    fitted: Fitted, rows: Rows, kind: str, numbers: Floats, rng: np.random.Generator
+) -> Iterator[tuple[Floats, float]]:
+    """Yield draws for each entry of any further dimension, and their value where y is closed."""
+    spec, eta = fitted.spec, fitted.parameters(rows, rng=rng)
+    family, transform = spec.family, spec.transform
+    is_the_fitted_quantile = [Expression(q) for q in numbers] == [spec.known.get("q")]
     if kind == "link":
-        return np.asarray(eta[0])
-    if kind == "mean":
-        return _mean_of_y(fitted, eta, rows)
-    law = fitted.law(eta, rows)
-    return fitted.spec.transform.invert(law.rvs(random_state=rng) if q is None else law.ppf(q))
+        yield np.asarray(eta[0]), np.nan
+    elif kind == "mean" or (kind == "quantile" and is_the_fitted_quantile):
+        warn_of_mean(fitted, rows, means := mean_of_y(fitted, eta, rows))
+        yield means, 0
+    elif kind == "draw":
+        yield family.in_units(transform.invert(fitted.law(eta, rows).rvs(random_state=rng))), 0
+    elif kind == "quantile":
+        law = fitted.law(eta, rows)
+        yield from ((family.in_units(transform.invert(law.ppf(q))), 0) for q in numbers)
+    elif kind == "probability":
+        law = fitted.law(eta, rows)
+        yield from ((np.exp(law.logpmf(k)), int(k == 0)) for k in range(len(family.levels)))
+    else:
+        law = fitted.law(eta, rows)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            places = np.nan_to_num(transform.apply(numbers), nan=-np.inf, neginf=-np.inf)
+        for place, time in zip(places, numbers, strict=True):
+            yield law.sf(place), int(time < 0.0)
 
 
 def _with_closed_rows(
@@ -85,7 +143,8 @@ def predict_y(
     data: "DataFrameLike | ArrayLike | None" = None,
     kind: str = "mean",
     *,
-    q: float | None = None,
+    q: float | Sequence[float] | None = None,
+    times: ArrayLike | None = None,
     groups: bool = True,
     covariates: DataFrameLike | None = None,
     random_seed: int | np.random.Generator | None = None,
@@ -99,12 +158,20 @@ def predict_y(
     data : DataFrame for `gam`, or x for `fit` and `detect`, optional
         By default, the rows that were fitted. A level that a group effect or a pooled curve has
         not seen gets an effect drawn from the spread between the levels.
-    kind : {"mean", "link", "draw", "quantile"}
-        The mean of y, the predictor, new y, or a quantile of y. Each row is drawn on its own, and
-        never as an outlier: `forecast` carries correlated noise forward. Where a series is closed,
-        y is zero and the predictor is NaN.
-    q : float
-        The probability of that quantile. For annual maxima, 0.99 is the 100-year return level.
+    kind : {"mean", "link", "draw", "quantile", "probability", "survival"}
+        The mean of y, the predictor, new y, a quantile of y, the probability of each `level` of a
+        binary or ordinal y, or the chance that y is above each `time`. Each row is drawn on its
+        own, and never as an outlier or as censored: `forecast` carries correlated noise forward.
+        Where a series is closed, y is zero and the predictor is NaN.
+
+        Ordinal levels count as the whole numbers that they are, or else as 0, 1, 2, ... Under
+        "hazard" the mean is restricted to the last time in the data. The family "quantile" has no
+        law, and gives its fitted quantile in place of the mean.
+    q : float, or list
+        The probability of that quantile. For annual maxima, 0.99 is the 100-year return level. A
+        list adds the dimension `q`.
+    times : list
+        Those of the survival curve.
     groups : bool
         False puts the effects of groups, and the departures of pooled levels, at zero. Their
         columns are then not needed.
@@ -124,28 +191,37 @@ def predict_y(
     >>> idata = pas.gam("mpg ~ s(hp) + wt", cars)
     >>> new_y = pas.predict_y(idata, pd.DataFrame({"hp": [150], "wt": [3.0]}), kind="draw")
     """
-    inputs.one_of(kind, "kind", ("mean", "link", "draw", "quantile"))
+    inputs.one_of(kind, "kind", KINDS)
+    if (times is None) == (kind == "survival"):
+        raise ValueError(
+            f'kind={kind!r} and times={times!r} do not go together. Give kind="survival" with '
+            "times=."
+        )
     if (q is None) == (kind == "quantile"):
         raise ValueError(
             f'kind={kind!r} and q={q!r} do not go together. Give kind="quantile" with q=.'
         )
     if groups not in (True, False):
         raise ValueError(f"groups={groups!r} is not allowed. Give True or False.")
-    q = None if q is None else inputs.probability(q, "q")
+    numbers = read_probabilities(q) if times is None else _read_times(times)
     responses, rng = Responses.with_models(idata, curve), np.random.default_rng(random_seed)
 
     def predict(result: Result) -> xr.DataArray:
         fitted = result.need_model("predict_y")
         fitted = fitted if groups else fitted.without_groups()
         rows, coords = _rows(fitted, data, covariates)
-        limits.check_draws(len(fitted.posterior), rows.size)
+        dim, labels = _further_dimension(fitted, kind, numbers)
+        limits.check_draws(len(fitted.posterior) * len(labels), rows.size)
         warn_of_order({"data": data, "covariates": covariates, **extras}, stacklevel=5)
-        values = _values(fitted, new_rows.with_extras(fitted, rows, extras, kind), kind, q, rng)
-        at_closed = np.nan if kind == "link" else 0
-        if data is not None and (is_closed := fitted.is_closed(rows)).any():
-            values = np.where(is_closed, at_closed, values)
-        elif data is None and fitted.spec.closed is not None:
-            values, coords = _with_closed_rows(fitted, values, at_closed)
-        return fitted.posterior.label_draws(values, fitted.spec.name, **coords)
+        rows, found = new_rows.with_extras(fitted, rows, extras, kind), []
+        for values, at_closed in _values(fitted, rows, kind, numbers, rng):
+            if data is not None and (is_closed := fitted.is_closed(rows)).any():
+                values = np.where(is_closed, at_closed, values)
+            elif data is None and fitted.spec.closed is not None:
+                values, coords = _with_closed_rows(fitted, values, at_closed)
+            found.append(fitted.posterior.label_draws(values, fitted.spec.name, **coords))
+        if kind in ("probability", "survival") or np.ndim(q):
+            return xr.concat(found, dim).assign_coords({dim: labels}).transpose(..., dim)
+        return found[0]
 
     return responses.each(predict)

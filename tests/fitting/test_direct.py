@@ -43,6 +43,7 @@ FRAME = pd.DataFrame(
 ).assign(yes=lambda frame: frame["share"] % 2, visit=np.arange(48) // 6)
 ALL = "s(x, c=50) + w + (1 | g)"
 TIME = np.arange(48.0)
+SIDES = np.resize(["none", "right", "none", "none", "left", "right", "none"], 48)
 SERIES = np.sin(TIME * np.pi / 3) + 2 * (TIME > 20) + 3 * (TIME == 9) + RNG.normal(0, 0.4, 48)
 
 
@@ -64,6 +65,8 @@ FITS = {
     "zero_inflated_negative_binomial": gam("count ~ s(x, c=50)", "zero_inflated_negative_binomial"),
     "hurdle_gamma": gam("I(size * yes) ~ s(x, c=50)", "hurdle_gamma", parameters={"psi": "~ w"}),
     "gev": gam("real ~ s(x, c=50)", "gev"),
+    "lognormal": gam("size ~ s(x, c=50)", "lognormal"),
+    "weibull": gam("size ~ s(x, c=50) + w", "weibull"),
     "surface": gam("real ~ s(x, log(size), max_knots=4)"),
     "genpareto": lambda **run: pas.fit(X, FRAME["size"], "genpareto", n_knots=1, c=20, **run),
     "autoregressive": lambda **run: pas.fit(
@@ -80,6 +83,17 @@ FITS = {
     "pooled": gam("real ~ s(x, by=g, pooled=True) + s(w, monotone='increasing')"),
     "log link": lambda **run: pas.fit(X, np.exp(TRUTH) + 0.5 * (Y - TRUTH), link="log", **run),
 }
+# The step reads none of these back, so under `pm.sample` they go to the general sampler.
+UNREAD = {
+    "hazard": gam("size ~ w", "hazard", censored=SIDES, weights="w", baseline={"c": 30}),
+    "smooth hazard": gam("size ~ w", "hazard", baseline={"degree": 2, "c": 30, "max_knots": 3}),
+    "ordinal": gam("share ~ s(x, c=50)", "ordinal"),
+    "quantile": gam("real ~ s(x, c=50)", "quantile", q=0.3),
+    "censored": gam("real ~ s(x, c=50)", censored=SIDES),
+    "censored times": gam("size ~ s(x, c=50)", "weibull", censored=SIDES, weights="w"),
+    "weighted counts": gam("count ~ s(x, c=50)", "negative_binomial", weights="w"),
+}
+READ, FITS = list(FITS), FITS | UNREAD
 # Only the engine can move outliers. `test_whole_draws.py` holds those to PyMC's own prior draws.
 WITH_OUTLIERS = ("autoregressive", "latent")
 
@@ -91,7 +105,9 @@ def summaries(idata):
     found = [
         np.broadcast_to(one, (np.prod(shape), 48))[:, ::12] for one in fitted.parameters(spec.rows)
     ]
-    found += [trace.count[:, None] for trace in fitted.traces()]
+    curves = [term.draws(fitted.posterior) for term in spec.terms()]
+    found += [trace.count[:, None] for trace in curves]
+    found += [one.common(one.sites(4))[:, 0] for one in curves if one.name == "baseline"]
     found += [np.log(np.abs(fitted.scalar(one.name))) for one in spec.all_scalars]
     return np.hstack(found).reshape(*shape, -1).round(9)
 
@@ -105,7 +121,7 @@ def test_every_family_and_kind_of_component_has_a_case():
     assert {one.kind for spec in specs for one in spec.components} == set(KINDS) - {"mapped"}
 
 
-@pytest.mark.parametrize("name", some_slow(FITS, "negative_binomial"))
+@pytest.mark.parametrize("name", some_slow(READ, "negative_binomial"))
 def test_the_direct_path_is_the_model_that_it_writes(name):
     alone = FITS[name](draws=2000, **UNCHECKED)
     model = to_model(Record.of(Result(alone).model.spec))

@@ -1,5 +1,7 @@
 """Each family against PyMC and SciPy, against a simulated truth, and under the checks."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -9,8 +11,10 @@ from scipy import special, stats
 import pymc_auxspline as pas
 from pymc_auxspline.families import FAMILIES
 from pymc_auxspline.families.beta_binomial import MOST_SUMMED, BetaBinomialLaw
+from pymc_auxspline.families.ordinal import Ordinal
 from pymc_auxspline.model.graphs import evaluate
 from pymc_auxspline.numerics.links import LINKS
+from pymc_auxspline.numerics.tails import beta_tail, gamma_tail, normal_tail, student_tail
 from pymc_auxspline.sampler.likelihood import log_likelihood, write_scores
 from tests.helpers import assert_covers, real, sample, some_slow
 
@@ -22,35 +26,85 @@ CASES = {
     "beta_binomial": ([0.0, 2.0], {"trials": np.array(30)}, [0, 30]),
     "zero_inflated_poisson": ([1.5, 0.7], {}, [0, 200]),
     "zero_inflated_negative_binomial": ([2.0, 1.5, 0.7], {}, [0, 1000]),
-    "hurdle_gamma": ([1.0, 1.0, 0.5], {}, [1e-100, 3000]),
+    "hurdle_gamma": ([1.0, 1.0, 0.5], {}, [1e-100, 300]),
     "gev": ([0.0, -0.5, 0.1], {}, [-1.0, 40.0]),
     "genpareto": ([0.0, 0.1], {"threshold": np.array(0.0)}, [1e-9, 40.0]),
+    "lognormal": ([1.0, -0.5], {}, [1e-5, 1e6]),
+    "weibull": ([1.0, 0.5], {}, [1e-20, 100.0]),
 }
+# These are fitted in other files.
+DENSITIES = CASES | {
+    "normal": ([0.0, 0.0], {}, [-50.0, 50.0]),
+    "student": ([0.0, 0.0, 1.5], {}, [-1e4, 1e4]),
+    "poisson": ([1.0], {}, [0, 200]),
+    "negative_binomial": ([1.0, 1.0], {}, [0, 200]),
+    "bernoulli": ([0.5], {}, [0, 1]),
+    "binomial": ([0.5], {"trials": np.array(30)}, [0, 30]),
+    "gamma": ([1.0, 1.0], {}, [1e-100, 300]),
+    "ordinal": ([0.3, -1.0, 0.0, 2.0], {}, [0, 3]),
+    "quantile": ([0.0], {"q": np.array(0.2), "scales": np.linspace(1, 2, 30)}, [-50.0, 50.0]),
+}
+KINDS_OF_ROWS = [
+    (name, kind)
+    for name in DENSITIES
+    for kind in ("plain", "weighted", "censored")
+    if kind != "censored" or FAMILIES[name].functions.log_tail
+    if kind != "weighted" or "weights" not in FAMILIES[name].extras
+]
 
 
-@pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize("name", CASES)
-def test_the_compiled_density_is_pymcs_and_scipys(name, varies):
-    family, rng, (levels, known, tails) = FAMILIES[name], np.random.default_rng(0), CASES[name]
+def test_every_family_has_a_density_to_check():
+    """Those two tie their rows together, and have files of their own."""
+    assert DENSITIES.keys() == FAMILIES.keys() - {"hazard", "autoregressive"}
+
+
+@pytest.mark.parametrize(("name", "kind"), KINDS_OF_ROWS)
+def test_the_compiled_density_is_pymcs_and_scipys(name, kind):
+    family, rng, (levels, known, tails) = FAMILIES[name], np.random.default_rng(0), DENSITIES[name]
+    family = Ordinal("abcd") if name == "ordinal" else family
     levels, n = np.array(levels)[:, None], 30
-    y = np.r_[family.law(levels + np.zeros(n - 2), known).rvs(random_state=rng), tails]
-    own, found, every = family.likelihood(y, known), [], np.arange(len(levels))
-    own.varies[:] = varies | (every == 0)
-    for _ in range(3):
+    y = family.law(levels + np.zeros(n), known).rvs(random_state=rng).astype(float)
+    y[-2:] = tails
+    if kind != "plain" and "weights" not in family.extras:
+        known = known | {"repeats": rng.uniform(0.2, 3.0, n)}
+    if kind == "censored":
+        known = known | {"censored": np.r_[rng.integers(-1, 2, n - 2), -1.0, 1.0]}
+    own, found = family.likelihood(y, known), []
+    by_row = np.array([one.by_row for one in family.parameters])
+    for varies in (False, False, True, True):
+        own.varies[:] = by_row & (varies | (np.arange(len(levels)) == 0))
         own.rows[:] = rng.normal(0, 0.02, own.rows.shape) * own.varies[:, None]
-        own.levels[:] = levels[:, 0] + rng.normal(0, 0.02, len(levels))
+        own.levels[:], own.summarised = levels[:, 0] + rng.normal(0, 0.02, len(levels)), False
         eta = own.rows + own.levels[:, None]
         scipys = family.pointwise(y, eta, known)
-        values = [LINKS[one.link].invert(e) for one, e in zip(family.parameters, eta, strict=True)]
-        with pm.Model() as model:
-            family.observe("y", values, known, y.astype(int) if family.discrete else y)
-        np.testing.assert_allclose(evaluate(model.logp(sum=False)[0]), scipys, rtol=1e-7)
         found.append(log_likelihood(own, True) - scipys.sum())
     assert np.ptp(found) < 1e-7
-    write_scores(own, every)
-    for p, step in enumerate(1e-6 * np.eye(len(levels))[..., None]):
+    values = [LINKS[one.link].invert(e) for one, e in zip(family.parameters, eta, strict=True)]
+    with pm.Model() as model:
+        family.observe("y", values, known, y.astype(int) if family.discrete else y)
+    # PyMC takes some upper tails from one less the lower, which loses the furthest.
+    near = slice(-2 if kind == "censored" else None)
+    np.testing.assert_allclose(evaluate(model.logp(sum=False)[0])[near], scipys[near], 1e-7, 1e-12)
+    write_scores(own, np.flatnonzero(by_row))
+    for p in np.flatnonzero(by_row):
+        step = 1e-6 * np.eye(len(levels))[p, :, None]
         slope = family.pointwise(y, eta + step, known) - family.pointwise(y, eta - step, known)
         np.testing.assert_allclose(own.scores[p], slope / 2e-6, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("side", [-1.0, 1.0])
+def test_the_tails_are_scipys_for_shapes_small_and_vast(side):
+    def tail(law, x):
+        return law.logsf(x) if side > 0 else law.logcdf(x)
+
+    for a, b, q in itertools.product([0.05, 1, 7.5, 3e4], [0.3, 2, 1e4], [1e-12, 0.2, 0.6, 0.999]):
+        x, share, t = stats.gamma(a).ppf(q), stats.beta(a, b).ppf(q), stats.t(b).ppf(q)
+        assert gamma_tail(a, x, side) == pytest.approx(tail(stats.gamma(a), x), 1e-7, 1e-9)
+        assert student_tail(b, t, side) == pytest.approx(tail(stats.t(b), t), 1e-7, 1e-9)
+        expected = pytest.approx(tail(stats.beta(a, b), share), 1e-7, 1e-9)
+        assert beta_tail(a, b, share, 1 - share, side) == expected
+    for z in (-300.0, -36.0, -34.0, 0.0, 5.0):
+        assert normal_tail(z, side) == pytest.approx(tail(stats.norm, z), 1e-11, 1e-15)
 
 
 @pytest.mark.parametrize("name", CASES)

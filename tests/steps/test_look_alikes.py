@@ -137,29 +137,21 @@ def test_the_engine_and_the_general_sampler_agree(name, monkeypatch):
             )
 
 
-@pytest.mark.parametrize("family", FAMILIES.values(), ids=FAMILIES)
-def test_scores_and_laws_match_the_density(family):
-    known = {"trials": np.full(60, 20), "threshold": np.array(0.0), "time": X, "floor": 0.1}
-    y = COUNTS + 0.5 * (not family.discrete) if family.name != "bernoulli" else COUNTS % 2
-    y = y / (1.0 + y) if family.name == "beta" else y
-    own, count = family.likelihood(y, known), len(family.parameters)
-    by_row = np.array([parameter.by_row for parameter in family.parameters])
-    point, levels = np.array([1 + TRUTH, 0.2 + 0.1 * W, 0.1 * X])[:count], np.full(count, 0.3)
-    point[~by_row], own.varies[:] = 0.0, by_row
+def test_the_scores_of_correlated_noise_match_its_density():
+    own = FAMILIES["autoregressive"].likelihood(Y, {"time": X, "floor": 0.1})
+    point = np.array([1 + TRUTH, 0.2 + 0.1 * W, 0 * X])
+    own.varies[:2], own.levels[:] = 1, 0.3
 
-    def log(rows, levels):
-        own.rows[:], own.levels[:], own.summarised = rows, levels, False
+    def log(rows):
+        own.rows[:], own.summarised = rows, False
         return log_likelihood(own, True)
 
-    for p in np.flatnonzero(by_row):
-        step = 1e-6 * np.outer(np.arange(count) == p, W)
-        expected = (log(point + step, levels) - log(point - step, levels)) / 2e-6
-        log(point, levels)
+    for p in range(2):
+        step = 1e-6 * np.outer(np.arange(3) == p, W)
+        expected = (log(point + step) - log(point - step)) / 2e-6
+        log(point)
         write_scores(own, np.array([p]))
         assert own.scores[p] @ W == pytest.approx(expected, rel=1e-5)
-    if family.name != "autoregressive":
-        before, after = (family.pointwise(y, point + one, known).sum() for one in (0.3, 0.4))
-        assert log(point, levels + 0.1) - log(point, levels) == pytest.approx(after - before)
 
 
 def test_a_likelihood_that_is_misread_goes_to_the_general_sampler(monkeypatch):
