@@ -22,7 +22,8 @@ FOLDS, BINS = 5, 6
 _COEFFICIENTS = """
 library(survival)
 formula <- as.formula(paste("Surv(t, event) ~", arguments[1]))
-fit <- if (arguments[2] == "hazard") coxph(formula, data) else survreg(formula, data, dist = arguments[2])
+law <- arguments[2]
+fit <- if (law == "hazard") coxph(formula, data) else survreg(formula, data, dist = law)
 kept <- setdiff(names(coef(fit)), "(Intercept)")
 out <- cbind(coef(fit)[kept], sqrt(diag(vcov(fit)))[kept])
 """
@@ -38,7 +39,7 @@ out <- cbind(seconds, at(test$lower), at(test$upper))
 
 
 def simulate(seed: int, step: float, n: int = 500) -> pd.DataFrame:
-    """The hazard is 0.3, times `step` from the time 1 on. A third or more are censored."""
+    """Return a study whose hazard is 0.3, times `step` from the time 1 on, with some censoring."""
     rng = np.random.default_rng(seed)
     w, g, leaves = rng.normal(size=n), rng.choice(["a", "b"], n), rng.uniform(0.5, 4.0, n)
     spent = rng.exponential(size=n) / (0.3 * np.exp(0.5 * w - 0.4 * (g == "b")))

@@ -51,7 +51,7 @@ from pymc_auxspline.sampler.likelihood import Likelihood
 from pymc_auxspline.sampler.term.spline import SplineState
 from pymc_auxspline.sampler.term.state import TermState
 
-# The caller is told that a mean is restricted if more than this share of the subjects would outlive the study.
+# The caller is told that a mean is restricted if over this share would outlive the study.
 MOST_SURVIVING = 0.1
 
 
@@ -96,7 +96,7 @@ class HazardLikelihood(RowLikelihood):
         state = components[BASELINE]
         assert isinstance(state, SplineState)
         term, times = state.term, times_at_risk(self.y, self.sides)
-        cuts = term.sites[:-1] + 0.5 * np.diff(term.sites) * (not term.settings.own_intervals)
+        cuts = term.sites[:-1] + 0.5 * np.diff(term.sites) * np.ptp(term.intervals, axis=1).any()
         edges, last = np.array([0.0, *cuts, times.max()]), np.searchsorted(cuts, times)
         self.assign(
             baseline=state,

@@ -43,8 +43,10 @@ def _rows_and_weights(fitted: Fitted, data: DataFrameLike | None) -> tuple[Rows,
 
 
 def _slope_settings(fitted: Fitted, column: Column) -> tuple[list[Setting], float]:
-    step = STEP * (float(np.std(column.observed)) or float(np.abs(column.observed).max()) or 1.0)
-    settings = [column.at(column.observed), column.at(column.observed + step)]
+    """Step toward the middle of the data, since beyond them a curve goes on in another way."""
+    x = column.observed
+    step = STEP * (float(np.std(x)) or float(np.abs(x).max()) or 1.0)
+    settings = [column.at(x - step * (x > x.mean())), column.at(x + step * (x <= x.mean()))]
     for term in fitted.spec.terms():
         if term.x in settings[0].values and 0 in term.stored.term.settings.breaking:
             raise ValueError(

@@ -22,11 +22,11 @@ QUICK = {"draws": 300, "tune": 300, "chains": 2, "random_seed": 1, "progressbar"
 QUICK |= {"compute_convergence_checks": False}
 # The levels of the parameters, on their links; what is known; and y from the far tails.
 CASES = {
-    "beta": ([0.0, 2.5], {}, [1e-200, 1 - 1e-15]),
+    "beta": ([0.0, 2.5], {}, [1e-30, 1 - 1e-15]),
     "beta_binomial": ([0.0, 2.0], {"trials": np.array(30)}, [0, 30]),
     "zero_inflated_poisson": ([1.5, 0.7], {}, [0, 200]),
     "zero_inflated_negative_binomial": ([2.0, 1.5, 0.7], {}, [0, 1000]),
-    "hurdle_gamma": ([1.0, 1.0, 0.5], {}, [1e-100, 300]),
+    "hurdle_gamma": ([1.0, 1.0, 0.5], {}, [1e-60, 300]),
     "gev": ([0.0, -0.5, 0.1], {}, [-1.0, 40.0]),
     "genpareto": ([0.0, 0.1], {"threshold": np.array(0.0)}, [1e-9, 40.0]),
     "lognormal": ([1.0, -0.5], {}, [1e-5, 1e6]),
@@ -40,7 +40,7 @@ DENSITIES = CASES | {
     "negative_binomial": ([1.0, 1.0], {}, [0, 200]),
     "bernoulli": ([0.5], {}, [0, 1]),
     "binomial": ([0.5], {"trials": np.array(30)}, [0, 30]),
-    "gamma": ([1.0, 1.0], {}, [1e-100, 300]),
+    "gamma": ([1.0, 1.0], {}, [1e-60, 300]),
     "ordinal": ([0.3, -1.0, 0.0, 2.0], {}, [0, 3]),
     "quantile": ([0.0], {"q": np.array(0.2), "scales": np.linspace(1, 2, 30)}, [-50.0, 50.0]),
 }

@@ -56,7 +56,7 @@ def test_whole_numbers_count_as_themselves():
     assert set(np.unique(pas.predict_y(idata, kind="draw"))) == {10, 15, 20, 25, 30}
     chances = pas.predict_y(idata, kind="probability").values[..., np.arange(500), places]
     np.testing.assert_allclose(np.exp(idata.log_likelihood["y"]), chances)
-    assert not pas.plot_curve(idata).collections[0].get_label() == "data"
+    assert "data" not in pas.plot_curve(idata).get_legend_handles_labels()[1]
 
 
 @pytest.mark.parametrize(

@@ -23,8 +23,8 @@ SAMPLE = ("chain", "draw")
 # From R's survival package: the coefficient of C(trt)[2] and of karno, and their standard errors.
 IN_R = {
     "hazard": ([0.177322, -0.033954], [0.183149, 0.005084]),
-    "weibull": ([-0.135, 0.035], [0.178, 0.0048]),
-    "lognormal": ([-0.141, 0.040], [0.195, 0.0048]),
+    "weibull": ([-0.126810, 0.035315], [0.181333, 0.004791]),
+    "lognormal": ([-0.119691, 0.040260], [0.193760, 0.004892]),
 }
 
 

@@ -72,7 +72,8 @@ def test_a_contrast_is_the_average_of_predictions(name, monkeypatch):
     for column in ("x", "w"):
         gap = by_hand(idata, **{column: 1.8}) - by_hand(idata, **{column: 1.2})
         np.testing.assert_allclose(pas.contrast(idata, column, [1.2, 1.8])[..., 0], gap, atol=1e-9)
-        up, down = (by_hand(idata, **{column: FRAME[column] + step}) for step in (1e-6, -1e-6))
+        inside = FRAME[column].clip(FRAME[column].min() + 1e-6, FRAME[column].max() - 1e-6)
+        up, down = (by_hand(idata, **{column: inside + step}) for step in (1e-6, -1e-6))
         slope = (up - down) / 2e-6
         np.testing.assert_allclose(pas.contrast(idata, column)[..., 0], slope, 1e-3, 1e-4)
     factor = pas.contrast(idata, "w", kind="ratio")[..., 0]
