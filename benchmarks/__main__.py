@@ -36,6 +36,7 @@ NAMES = [
     "no_change",
     "rainfall",
     "calibration",
+    "calibration_of_records",
     "picture",
     "manual",
 ]

@@ -122,6 +122,8 @@ LEVELS = {
     "hurdle_gamma": [0.0, 1.0, 0.8],
     "gev": [0.0, -0.5, 0.1],
     "genpareto": [0.0, 0.1],
+    "lognormal": [0.0, -0.5],
+    "weibull": [0.0, 0.5],
 }
 # Each with the c that it holds at 4, since c's own prior would overflow a log link.
 MODELS = {
@@ -139,9 +141,16 @@ MODELS = {
 }
 
 
+def uniformity(tables: Any, rng: np.random.Generator) -> list[float]:
+    """Test each quantity's ranks. Each table has a row of truths, and then one for each draw."""
+    tables = tables + 1e-9 * rng.random(tables.shape)  # Break the counts' ties.
+    bins = (tables[:, 1:] < tables[:, :1]).sum(axis=1).T * 5 // (KEPT + 1)
+    return [stats.chisquare(np.bincount(row, minlength=5)).pvalue for row in bins]
+
+
 def p_values(name: str, replicates: int) -> list[float]:
     """Return, for each of some quantities, the p-value of its ranks being uniform."""
-    (build, held), rng, ranks = MODELS[name], np.random.default_rng(0), []
+    (build, held), rng, tables = MODELS[name], np.random.default_rng(0), []
     with pm.Model() as model:
         pm.Deterministic("tracked", pm.math.stack([*build(), model["f_n_knots"]]))
     with pm.do(model, dict.fromkeys(held, 4.0)) if held else model as model:
@@ -164,10 +173,8 @@ def p_values(name: str, replicates: int) -> list[float]:
             point = step.step(point)[0]
             if draw >= 0 and draw % THINNING == 0:
                 values.append(np.array(track(point)))
-        table = np.array(values) + 1e-9 * rng.random(np.shape(values))  # Break the counts' ties.
-        ranks.append((table[1:] < table[0]).sum(axis=0))
-    bins = np.array(ranks).T * 5 // (KEPT + 1)
-    return [stats.chisquare(np.bincount(row, minlength=5)).pvalue for row in bins]
+        tables.append(values)
+    return uniformity(np.array(tables), rng)
 
 
 def run() -> None:

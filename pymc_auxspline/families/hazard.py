@@ -104,7 +104,7 @@ class HazardLikelihood(RowLikelihood):
             refresh=_integrate if term.space.degree else _add_up_steps,
             order=np.argsort(self.y),
             widths=np.diff(edges),
-            events=np.bincount(term.site_of_row, self.repeats * (self.sides <= 0.0)),
+            events=np.bincount(last, self.repeats * (self.sides <= 0.0), len(term.sites)),
             exposures=np.zeros(len(term.sites)),
             at_risk=np.zeros(len(term.sites)),
             last_cell=last,

@@ -21,8 +21,9 @@ ARGUMENTS += ("ends", "c", "scale", "select", "flat")
 # a time on average, and there are at most so many times, a step may come only just after each time.
 MANY_TIED, MOST_CANDIDATES = 2.0, 100
 JUST_AFTER = 1e-6  # of the usual spacing
-# Otherwise steps are a spacing apart for each event that shares a time, or this share of the study.
-LEAST_PIECE = 0.01
+# Otherwise steps are a spacing apart for each event that shares a time, or this share of the median
+# time of an event.
+LEAST_PIECE = 0.02
 
 
 def _times_of_events(response: Response) -> tuple[Floats, float]:
@@ -39,13 +40,13 @@ def _times_of_events(response: Response) -> tuple[Floats, float]:
     return times, len(order)
 
 
-def _apart_from_ties(times: Floats, events: int, end: float) -> Arguments:
+def _apart_from_ties(times: Floats, events: int) -> Arguments:
     sites, step = np.unique(times), descriptive.usual_step(times)
     tied = events / len(sites)
     if tied >= MANY_TIED and len(sites) <= MOST_CANDIDATES:
         after = sites[:-1] + JUST_AFTER * step
         return {"intervals": np.column_stack([after, after])}
-    return {"min_gap": max(tied * step, LEAST_PIECE * end)}
+    return {"min_gap": max(tied * step, LEAST_PIECE * float(np.median(times)))}
 
 
 def make_baseline(response: Response, level: Expression) -> Baseline:
@@ -54,6 +55,12 @@ def make_baseline(response: Response, level: Expression) -> Baseline:
     if not isinstance(given, dict) or given.keys() - {*ARGUMENTS}:
         raise ValueError(
             f"baseline={given!r} is not allowed. Give a dict with some of {', '.join(ARGUMENTS)}."
+        )
+    if given.get("c") is not None and given.get("degree", 0):
+        raise ValueError(
+            f"baseline has c={given['c']!r} and degree={given['degree']!r}. A fixed c bounds the "
+            "curve only at the events, so the hazard could fall without limit between them. Leave "
+            "c out, or keep to steps."
         )
     times, events = _times_of_events(response)
     if np.ptp(times) == 0.0:
@@ -64,7 +71,7 @@ def make_baseline(response: Response, level: Expression) -> Baseline:
     end = float(response.y.max())
     options: Arguments = {"degree": 0, "intercept": False, "domain": (0.0, end)}
     if given.keys().isdisjoint({"intervals", "min_gap"}):
-        options |= _apart_from_ties(times, events, end)
+        options |= _apart_from_ties(times, events)
     options |= given
     try:
         scale = expression(inputs.number(options.pop("scale", 1.0), "scale", positive=True))

@@ -88,14 +88,16 @@ def read_intervals(intervals: ArrayLike, space: Space, axis: inputs.Axis) -> Flo
 def _candidates(
     sites: Floats, intervals: Floats, count: int, min_gap: float
 ) -> Iterator[tuple[Ints, Floats]]:
-    """Yield slots and locations: spread like x, spread evenly, packed tight, and then at random."""
+    """Yield slots and locations: some that are spread in regular ways, and then some at random."""
     lower, upper = intervals.T
     share = np.arange(1, count + 1) / (count + 1)
     low = max(lower.min(), sites[0])
     high = min(upper.max(), sites[-1])
     slack = SLACK * (high - low)
     tight = (low + high) / 2 + (np.arange(count) - (count - 1) / 2) * (min_gap + slack)
-    for wanted in (np.quantile(sites, share), low + share * (high - low), tight):
+    like_x, gaps = np.quantile(sites, share), np.arange(count) * (min_gap + slack)
+    pushed_apart = np.maximum.accumulate(like_x - gaps) + gaps
+    for wanted in (like_x, low + share * (high - low), tight, pushed_apart):
         slots: list[int] = []
         for place in wanted:
             distance = np.abs(np.clip(place, lower, upper) - place)

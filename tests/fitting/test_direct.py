@@ -86,7 +86,7 @@ FITS = {
 # The step reads none of these back, so under `pm.sample` they go to the general sampler.
 UNREAD = {
     "hazard": gam("size ~ w", "hazard", censored=SIDES, weights="w", baseline={"c": 30}),
-    "smooth hazard": gam("size ~ w", "hazard", baseline={"degree": 2, "c": 30, "max_knots": 3}),
+    "smooth hazard": gam("size ~ w", "hazard", baseline={"degree": 2, "max_knots": 3}),
     "ordinal": gam("share ~ s(x, c=50)", "ordinal"),
     "quantile": gam("real ~ s(x, c=50)", "quantile", q=0.3),
     "censored": gam("real ~ s(x, c=50)", censored=SIDES),

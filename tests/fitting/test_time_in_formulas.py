@@ -159,15 +159,20 @@ def test_the_formula_in_a_summary_gives_the_same_draws():
 def outcome(family, eta, rng):
     """Simulate y about a predictor, and return the further arguments of `gam`."""
     rate, share = np.exp(1.5 + eta), 1 / (1 + np.exp(-eta))
-    if family in ("normal", "student", "gev"):
-        return eta + 0.2 * (rng.gumbel if family == "gev" else rng.normal)(size=eta.shape), {}
+    if family in ("normal", "student", "gev", "quantile"):
+        noise = (rng.gumbel if family == "gev" else rng.normal)(size=eta.shape)
+        return eta + 0.2 * noise, {"q": 0.5} if family == "quantile" else {}
+    if family == "ordinal":
+        return np.digitize(rng.logistic(2 * eta), [-3, -1, 1, 3]), {}
+    if family == "hazard":
+        return rng.exponential(rate**-2), {}
     if family in ("bernoulli", "binomial", "beta_binomial"):
         trials = {} if family == "bernoulli" else {"trials": 20}
         return rng.binomial(trials.get("trials", 1), share), trials
     if family == "beta":
         return rng.beta(30 * share, 30 * (1 - share)), {}
     amounts = rng.gamma(1, rate) if family == "genpareto" else rng.gamma(10, rate / 10)
-    y = amounts if family.endswith(("gamma", "pareto")) else rng.poisson(rate)
+    y = amounts if family.endswith(("gamma", "pareto", "lognormal", "weibull")) else rng.poisson(rate)
     return y * (rng.random(eta.shape) < 0.9 if family.startswith(("zero", "hurdle")) else 1), {}
 
 

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import pymc_auxspline as pas
-from benchmarks import calibration
+from benchmarks import calibration, calibration_of_records
 from pymc_auxspline.steps.planning import read
 from pymc_auxspline.steps.terms import find_term
 from tests.helpers import assert_covers, assert_same_mean, sample, some_slow, wiggle
@@ -134,6 +134,12 @@ def test_additive_model():
 @pytest.mark.parametrize("name", calibration.MODELS)
 def test_calibration(name):
     assert min(calibration.p_values(name, 30)) > 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", calibration_of_records.MODELS)
+def test_calibration_of_a_record(name):
+    assert min(calibration_of_records.p_values(name, 60)) > 1e-4
 
 
 @pytest.mark.slow
