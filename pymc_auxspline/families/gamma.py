@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import numpy as np
 import pymc as pm
+import pytensor.tensor as pt
 from scipy import stats
 
 from pymc_auxspline.components.base import Predictor
@@ -98,6 +99,13 @@ class Gamma(Family):
     def keywords(self, values: Sequence[Tensor], known: Known) -> dict[str, Tensor]:
         """Return the shape and the rate."""
         return {"alpha": values[1], "beta": values[1] / values[0]}
+
+    def log_tensor(self, y: Tensor, values: Sequence[Tensor], known: Known, side: float) -> Tensor:
+        """Write out the upper tail, which PyMC rounds to zero far too soon."""
+        if side > 0.0:
+            own = self.keywords(values, known)
+            return pt.log(pt.gammaincc(own["alpha"], own["beta"] * y))
+        return super().log_tensor(y, values, known, side)
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read alpha and the scale, whose product is mu."""

@@ -1,6 +1,7 @@
 """y ~ Weibull(alpha, beta): log y is log beta, plus a Gumbel minimum of scale 1 / alpha."""
 
 import math
+from collections.abc import Sequence
 from typing import ClassVar
 
 import numpy as np
@@ -20,8 +21,9 @@ from pymc_auxspline.numerics.jit import Floats, inlined
 from pymc_auxspline.numerics.links import LOG
 from pymc_auxspline.numerics.tails import tail_of_hazard
 
-# At one the hazard is constant. This prior holds the shapes from a tenth to a hundred.
-SHAPE = Scalar.named("alpha", "LogNormal", np.log(2.0), 2.0, start=1.0)
+# At one the hazard is constant. This prior holds the shapes from a tenth to thirty, and more if the
+# data insist.
+SHAPE = Scalar.named("alpha", "LogNormal", np.log(1.5), 1.5, start=1.0)
 
 
 @inlined
@@ -64,6 +66,12 @@ class Weibull(Times):
     def mean(self, eta: Linked, known: Known) -> Floats:
         """Return beta Gamma(1 + 1 / alpha)."""
         return LOG.invert(eta[0] + special.gammaln(1.0 + np.exp(-eta[1])))
+
+    def log_tensor(self, y: Tensor, values: Sequence[Tensor], known: Known, side: float) -> Tensor:
+        """Write out the upper tail, which PyMC rounds to zero far too soon."""
+        if side > 0.0:
+            return -((y / values[0]) ** values[1])
+        return super().log_tensor(y, values, known, side)
 
     def read(self, split: Splitter, link: str, *arguments: Tensor) -> Sums:
         """Read alpha and beta."""

@@ -43,10 +43,11 @@ def _rows_and_weights(fitted: Fitted, data: DataFrameLike | None) -> tuple[Rows,
 
 
 def _slope_settings(fitted: Fitted, column: Column) -> tuple[list[Setting], float]:
-    """Step toward the middle of the data, since beyond them a curve goes on in another way."""
+    """Keep both sides within the data, since beyond them a curve goes on in another way."""
     x = column.observed
     step = STEP * (float(np.std(x)) or float(np.abs(x).max()) or 1.0)
-    settings = [column.at(x - step * (x > x.mean())), column.at(x + step * (x <= x.mean()))]
+    lower = np.clip(x - 0.5 * step, x.min(), x.max() - step)
+    settings = [column.at(lower), column.at(lower + step)]
     for term in fitted.spec.terms():
         if term.x in settings[0].values and 0 in term.stored.term.settings.breaking:
             raise ValueError(

@@ -172,6 +172,14 @@ def test_limits_on_both_sides_do_not_bias_a_curve(family):
     assert pas.check(idata)["ok"].all()
 
 
+@pytest.mark.parametrize("family", ["normal", "gamma", "lognormal", "weibull", "hazard"])
+def test_pymc_can_start_with_a_row_censored_far_out(family):
+    frame = lung_cancer().assign(alive=lambda frame: frame["time"] > 500)
+    model = pas.gam_model("time ~ karno", frame, family, censored="alive")
+    start = model.initial_point()
+    assert np.isfinite(evaluate(model.logp(), {one: start[one.name] for one in model.value_vars}))
+
+
 def test_censored_rows_take_no_jacobian():
     frame, run = simulate(0, 1.0, 200), QUICK | {"log_likelihood": True, "censored": "alive"}
     of_logs = pas.gam("log(t) ~ w", frame, **run).log_likelihood["log(t)"]

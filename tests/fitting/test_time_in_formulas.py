@@ -188,6 +188,10 @@ def test_a_step_is_found_among_subjects_under_any_family(family):
     formula += " + outliers()" * ("outliers" in BY_NAME[family].noises)
     idata = pas.gam(formula, pd.DataFrame({"y": y, "t": t, "who": who}), family, **extras, **QUIET)
     assert abs(pas.changes(idata)["first"][0] - 30) <= 1
+    if family == "quantile":
+        with pytest.raises(ValueError, match=r"assumes no law for y.*`predict_y`"):
+            pas.forecast(idata, [60], covariates={"who": [0]})
+        return
     paths = pas.forecast(idata, [60, 61, 60, 60], covariates={"who": [0, 0, 1, 99]}, **extras)
     assert paths.shape == (1, 400, 4) and np.isfinite(paths).all()
 
