@@ -27,7 +27,10 @@ CENSORED = {"censored": np.arange(60) % 3 == 0}
 MODELS = {
     "ordinal": ("ordinal", {}),
     "hazard": ("hazard", CENSORED | {"baseline": {"c": 8.0, "max_knots": 4}}),
-    "smooth_hazard": ("hazard", CENSORED | {"baseline": {"degree": 3, "scale": 0.1, "max_knots": 4}}),
+    "smooth_hazard": (
+        "hazard",
+        CENSORED | {"baseline": {"degree": 3, "scale": 0.1, "max_knots": 4}},
+    ),
     **{
         f"censored_{family}": (family, CENSORED)
         for family in ("normal", "student", "gamma", "lognormal", "weibull")

@@ -64,12 +64,8 @@ def _row(name: str) -> list[Any]:
     side = " + ".join([*(f"s({one})" for one in numbers), *factors])
     sizes = (f"s({one}, k = {min(10, frame[one].nunique())})" for one in numbers)
     in_mgcv = " + ".join([*sizes, *factors])
-    folds, gains, waits, r_hats = (
-        np.random.default_rng(0).permutation(len(frame)) % FOLDS,
-        [],
-        [],
-        [],
-    )
+    folds = np.random.default_rng(0).permutation(len(frame)) % FOLDS
+    gains, waits, r_hats = [], [], []
     for fold in range(FOLDS):
         test, began = frame[folds == fold], time.perf_counter()
         idata = pas.gam(f"y ~ {side}", frame[folds != fold], "ordinal", **tools.QUIET)

@@ -12,6 +12,7 @@ from benchmarks import peers, tools
 # For each data set of the survival package: the time, the events, the numbers and the factors.
 SETS = {
     "veteran": ("time", "status == 1", ["karno", "age"], ["celltype", "trt"]),
+    "cancer": ("time", "status == 2", ["age", "wt.loss"], ["sex"]),
     "pbc": ("time", "status == 2", ["age", "bili", "albumin", "protime"], ["edema"]),
     "gbsg": ("rfstime", "status == 1", ["age", "size", "nodes", "pgr"], ["grade", "hormon"]),
     "colon": ("time", "status == 1", ["age", "nodes"], ["rx", "extent", "sex"]),
@@ -60,10 +61,17 @@ def _table(name: str) -> pd.DataFrame:
     return frame[["t", "event", "alive", *numbers, *factors]].dropna().reset_index(drop=True)
 
 
-def _distance(name: str, family: str) -> float:
+def _free_steps(frame: pd.DataFrame) -> dict[str, Any]:
+    """Return a baseline like Cox's, with a free level for each twentieth of the events."""
+    edges = np.unique(np.quantile(frame["t"][frame["event"] == 1], np.arange(1, 20) / 20)) + 0.01
+    return {"intervals": np.column_stack([edges, edges]), "n_knots": len(edges), "c": 1e4}
+
+
+def _distance(name: str, family: str, is_free: bool = False) -> float:
     """Return the largest distance of a coefficient from R's, in R's standard errors."""
     frame, side = _table(name), " + ".join(SETS[name][2] + SETS[name][3])
-    idata = pas.gam(f"t ~ {side}", frame, family, censored="alive", **tools.QUIET)
+    given = {"censored": "alive", "baseline": _free_steps(frame) if is_free else None}
+    idata = pas.gam(f"t ~ {side}", frame, family, **given, **tools.QUIET)
     theirs, errors = peers.in_r(_COEFFICIENTS, frame, side, family).T
     ours = pas.effects(idata).dropna(subset="ratio")["estimate"]
     return float(np.max(np.abs(ours - theirs) / errors))
@@ -83,12 +91,8 @@ def _held_out(name: str) -> list[Any]:
     cuts = np.quantile(frame["t"][frame["event"] == 1], np.linspace(0, 1, BINS + 1))
     cuts[0], bins = 0.0, np.maximum(np.searchsorted(cuts, frame["t"]), 1).clip(max=BINS)
     frame = frame.assign(lower=frame["t"].where(frame["alive"], cuts[bins - 1]), upper=cuts[bins])
-    folds, gains, waits, r_hats = (
-        np.random.default_rng(0).permutation(len(frame)) % FOLDS,
-        [],
-        [],
-        [],
-    )
+    folds = np.random.default_rng(0).permutation(len(frame)) % FOLDS
+    gains, waits, r_hats = [], [], []
     for fold in range(FOLDS):
         test, began = frame[folds == fold], time.perf_counter()
         idata = pas.gam(
@@ -127,6 +131,8 @@ def run() -> None:
         return
     families = ["hazard", "weibull", "lognormal"]
     rows = [[name, *(_distance(name, family) for family in families)] for name in SETS]
-    tools.table("The furthest coefficient from R's, in standard errors", ["", *families], rows)
+    rows = [[*row, _distance(row[0], "hazard", is_free=True)] for row in rows]
+    header = ["", *families, "hazard, 20 free levels"]
+    tools.table("The furthest coefficient from R's, in standard errors", header, rows)
     header = ["", "rows", "gain in log score", "wait over `cox.ph`'s", "seconds", "R-hat"]
     tools.table("Held out, beside `cox.ph`", header, list(map(_held_out, SETS)))

@@ -43,8 +43,9 @@ from pymc_auxspline.numerics.jit import (
     in_place,
     inlined,
     kernel,
+    variable,
 )
-from pymc_auxspline.numerics.piecewise import row_length, write_spline
+from pymc_auxspline.numerics.piecewise import row_length, values_of_row, write_spline
 from pymc_auxspline.numerics.structs import Hook, Struct
 from pymc_auxspline.numerics.tails import tail_of_hazard
 from pymc_auxspline.sampler.likelihood import Likelihood
@@ -57,8 +58,8 @@ MOST_SURVIVING = 0.1
 
 @inlined
 def _log_density(row: Row) -> float:
-    """Return the log density of an event. The row is given H at its time."""
-    return row.eta[0] + row.eta[1] - row.exp[0] * row.given[0]
+    """Return the log density of an event. The row is given H and b at its time."""
+    return row.eta[0] + row.given[1] - row.exp[0] * row.given[0]
 
 
 @inlined
@@ -114,15 +115,16 @@ class HazardLikelihood(RowLikelihood):
 
 @kernel
 def _integrate(own: HazardLikelihood) -> None:
-    """Give each row its H, unless the baseline is as it was."""
+    """Give each row its H and b, unless the baseline is as it was."""
     if own.integrated == own.rows_versions[1]:
         return
     chain, own.integrated = own.baseline.chain, own.rows_versions[1]
     table = np.zeros((1, row_length(chain.space.degree, chain.current.k + 1)))
     write_spline(chain.space, chain.current.knots[: chain.current.k], chain.beta[0], table[0])
     found = integrals(chain.space, table, np.zeros(len(own.y)), own.y, np.bool_(True))
+    logs = values_of_row(chain.space, table[0], own.y, variable(0))
     for i in range(len(own.y)):
-        own.given[0, i] = found[0, i]
+        own.given[0, i], own.given[1, i] = found[0, i], logs[i]
 
 
 @in_place
@@ -135,11 +137,12 @@ def _add_up_steps(own: HazardLikelihood) -> None:
     piece, start, total, hazard = 0, 0.0, 0.0, np.exp(levels[0])
     for row in own.order:
         time = own.y[index(row)]
-        while piece < chain.current.k and knots[piece] < time:
+        while piece < chain.current.k and knots[piece] <= time:
             total += hazard * (knots[piece] - start)
             start, piece = knots[piece], piece + 1
             hazard = np.exp(levels[piece])
         own.given[0, index(row)] = total + hazard * (time - start)
+        own.given[1, index(row)] = levels[piece]
 
 
 @in_place

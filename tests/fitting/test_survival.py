@@ -94,7 +94,13 @@ def test_a_mean_that_is_restricted_says_so(stepped):
         pas.predict_y(stepped[1], pd.DataFrame({"w": [-5.0], "g": "a"}))
 
 
-@pytest.mark.parametrize("baseline", [{}, {"degree": 1, "jumps": True}, {"degree": 3}])
+AT_AN_EVENT = {
+    "intervals": np.full((1, 2), np.sort(simulate(1, 4.0, 60).query("~alive")["t"])[20]),
+    "n_knots": 1,
+}
+
+
+@pytest.mark.parametrize("baseline", [{}, AT_AN_EVENT, {"degree": 1, "jumps": True}, {"degree": 3}])
 def test_the_likelihood_of_a_hazard_is_exact(baseline):
     """The engine, the results and PyMC each agree with a fine sum of the hazard."""
     frame, rng = simulate(1, 4.0, 60), np.random.default_rng(0)

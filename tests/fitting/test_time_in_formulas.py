@@ -172,7 +172,11 @@ def outcome(family, eta, rng):
     if family == "beta":
         return rng.beta(30 * share, 30 * (1 - share)), {}
     amounts = rng.gamma(1, rate) if family == "genpareto" else rng.gamma(10, rate / 10)
-    y = amounts if family.endswith(("gamma", "pareto", "lognormal", "weibull")) else rng.poisson(rate)
+    y = (
+        amounts
+        if family.endswith(("gamma", "pareto", "lognormal", "weibull"))
+        else rng.poisson(rate)
+    )
     return y * (rng.random(eta.shape) < 0.9 if family.startswith(("zero", "hurdle")) else 1), {}
 
 
