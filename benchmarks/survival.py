@@ -19,7 +19,7 @@ SETS = {
     "mgus2": ("futime", "death == 1", ["age", "hgb", "creat", "mspike"], ["sex"]),
     "rotterdam": ("dtime", "death == 1", ["age", "nodes", "pgr"], ["size", "grade", "hormon"]),
 }
-FOLDS, BINS = 5, 6
+FOLDS, BINS = 5, 12
 _COEFFICIENTS = """
 library(survival)
 formula <- as.formula(paste("Surv(t, event) ~", arguments[1]))
@@ -35,7 +35,7 @@ test <- data[data$held == 1, ]
 formula <- as.formula(paste("t ~", arguments[1]))
 seconds <- system.time(fit <- gam(formula, cox.ph(), train, weights = event))[["elapsed"]]
 at <- function(times) predict(fit, transform(test, t = times), type = "response")
-out <- cbind(seconds, at(test$lower), at(test$upper))
+out <- cbind(seconds, at(test$lower), at(test$upper), predict(fit, test))
 """
 
 
@@ -81,6 +81,12 @@ def _scores(test: pd.DataFrame, lower: Any, upper: Any) -> Any:
     return np.log(np.maximum(lower - upper * test["event"].to_numpy(), 1e-12))
 
 
+def _partial(test: pd.DataFrame, eta: Any) -> Any:
+    """Return each held subject's term in Cox's partial log-likelihood."""
+    t = test["t"].to_numpy()
+    return (eta - np.log((t >= t[:, None]) @ np.exp(eta))) * test["event"].to_numpy()
+
+
 def _held_out(name: str) -> list[Any]:
     """Score the bin of time that holds each event, and survival up to each censored time.
 
@@ -92,7 +98,7 @@ def _held_out(name: str) -> list[Any]:
     cuts[0], bins = 0.0, np.maximum(np.searchsorted(cuts, frame["t"]), 1).clip(max=BINS)
     frame = frame.assign(lower=frame["t"].where(frame["alive"], cuts[bins - 1]), upper=cuts[bins])
     folds = np.random.default_rng(0).permutation(len(frame)) % FOLDS
-    gains, waits, r_hats = [], [], []
+    gains, partial_gains, waits, r_hats = [], [], [], []
     for fold in range(FOLDS):
         test, began = frame[folds == fold], time.perf_counter()
         idata = pas.gam(
@@ -103,12 +109,17 @@ def _held_out(name: str) -> list[Any]:
         few = idata.sel(draw=slice(None, None, 20))
         curves = pas.predict_y(few, test, "survival", times=times).mean(("chain", "draw")).values
         ours = np.take_along_axis(curves, places.reshape(-1, 2), axis=1).T
-        wait, *theirs = peers.in_r(_HELD_OUT, frame.assign(held=1 * (folds == fold)), side).T
+        wait, *theirs, their_eta = peers.in_r(
+            _HELD_OUT, frame.assign(held=1 * (folds == fold)), side
+        ).T
         gains += list(_scores(test, *ours) - _scores(test, *theirs))
+        eta = np.log(-np.log(curves[:, len(times) // 2]))
+        partial_gains += list(_partial(test, eta) - _partial(test, their_eta))
         waits.append([seconds, wait[0]])
         r_hats.append(pas.effects(idata)["r_hat"].max())
     ours, theirs = np.mean(waits, axis=0)
-    return [name, len(frame), tools.with_error(gains), ours / theirs, ours, f"{max(r_hats):.3f}"]
+    both = map(tools.with_error, (gains, partial_gains))
+    return [name, len(frame), *both, ours / theirs, ours, f"{max(r_hats):.3f}"]
 
 
 def _changes(seeds: int = 100) -> None:
@@ -134,5 +145,13 @@ def run() -> None:
     rows = [[*row, _distance(row[0], "hazard", is_free=True)] for row in rows]
     header = ["", *families, "hazard, 20 free levels"]
     tools.table("The furthest coefficient from R's, in standard errors", header, rows)
-    header = ["", "rows", "gain in log score", "wait over `cox.ph`'s", "seconds", "R-hat"]
+    header = [
+        "",
+        "rows",
+        "gain in log score",
+        "in partial",
+        "wait over `cox.ph`'s",
+        "seconds",
+        "R-hat",
+    ]
     tools.table("Held out, beside `cox.ph`", header, list(map(_held_out, SETS)))

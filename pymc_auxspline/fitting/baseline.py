@@ -24,10 +24,13 @@ JUST_AFTER = 1e-6  # of the usual spacing
 # Otherwise steps are a spacing apart for each event that shares a time, or this share of the median
 # time of an event.
 LEAST_PIECE = 0.02
+# The last piece holds at least this many events, or half of all. The last few subjects at risk could
+# otherwise have a vast hazard of their own, and R-hat would be 1.3 on `veteran` and 1.4 on `mgus2`.
+LAST_EVENTS = 5
 
 
-def _times_of_events(response: Response) -> tuple[Floats, float]:
-    """Return a time for each row, and the count of the events.
+def _times_of_events(response: Response) -> tuple[Floats, Floats]:
+    """Return a time for each row, and those of the events in order.
 
     The subjects who outlived their own times take those of the others, evenly spread.
     """
@@ -36,8 +39,9 @@ def _times_of_events(response: Response) -> tuple[Floats, float]:
     order = np.argsort(times[~outlived])
     totals = repeats[~outlived][order].cumsum()
     shares = (np.arange(outlived.sum()) + 0.5) / max(outlived.sum(), 1)
-    times[outlived] = times[~outlived][order][np.searchsorted(totals, shares * totals[-1])]
-    return times, len(order)
+    events = times[~outlived][order]
+    times[outlived] = events[np.searchsorted(totals, shares * totals[-1])]
+    return times, events
 
 
 def _apart_from_ties(times: Floats, events: int) -> Arguments:
@@ -71,11 +75,15 @@ def make_baseline(response: Response, level: Expression) -> Baseline:
     end = float(response.y.max())
     options: Arguments = {"degree": 0, "intercept": False, "domain": (0.0, end)}
     if given.keys().isdisjoint({"intervals", "min_gap"}):
-        options |= _apart_from_ties(times, events)
+        options |= _apart_from_ties(times, len(events))
     options |= given
     try:
         scale = expression(inputs.number(options.pop("scale", 1.0), "scale", positive=True))
         stored = StoredTerm.make(times, Axis(), Options(**options))
+        if "intervals" not in options:
+            latest = events[-min(LAST_EVENTS, len(events) // 2)]
+            options["intervals"] = np.minimum(stored.term.intervals, latest)
+            stored = StoredTerm.make(times, Axis(), Options(**options))
     except ValueError as error:
         raise ValueError(f"In baseline: {error}") from None
     return Baseline(BASELINE, stored, (scale,), BASELINE, record=False, outside_level=level)

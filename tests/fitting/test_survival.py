@@ -54,6 +54,14 @@ def test_the_default_baseline_gives_the_coefficients_of_cox():
     assert (np.abs(gaps) < 0.25 * np.array([0.009223, 0.167458])).all()
 
 
+def test_the_last_subject_gets_no_hazard_of_its_own():
+    frame = simulate(0, 1.0, 100)
+    frame.loc[0, ["t", "alive"]] = 30.0, False
+    idata = pas.gam("t ~ w", frame, "hazard", censored="alive", **QUICK)
+    late = pas.predict(idata, "baseline", [frame.query("~alive")["t"].nlargest(5).min(), 30.0])
+    assert (late[..., 0] == late[..., 1]).all() and late.max() < 2.0
+
+
 def test_many_steps_find_room_among_skewed_times():
     given = {"censored": "alive", "baseline": {"n_knots": 20}}
     idata = pas.gam("time ~ karno", lung_cancer(), "hazard", **given, **QUICK | {"draws": 5})
