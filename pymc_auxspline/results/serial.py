@@ -11,8 +11,9 @@ import numpy as np
 from scipy import special
 
 from pymc_auxspline.components.latent import LatentAR
-from pymc_auxspline.data.timed import is_like_a_time
+from pymc_auxspline.data.timed import TIME, is_like_a_time
 from pymc_auxspline.families.autoregressive import clock_of
+from pymc_auxspline.families.rows import CENSORED
 from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Ints
 from pymc_auxspline.numerics.precision import TINY
 from pymc_auxspline.results.advice import LEVEL, Finding, correlation_matters, correlation_remedy
@@ -74,9 +75,20 @@ def _times(spec: Spec) -> dict[str | None, Array]:
         is_numeric = variable.levels is None and not variable.offset
         if key == spec.time or is_like_a_time(variable) or (is_numeric and _runs_on(values)):
             found[variable.written] = values
+    # A table of subjects is often sorted by y, and its other times are y's own kin.
+    of_subjects = spec.family.is_a_time and CENSORED in spec.known
+    for text, values in list(found.items()):
+        is_spare = spec.time is None and values is spec.rows.values.get(TIME)
+        if is_spare and (of_subjects or _is_in_proportion(values, spec.y)):
+            del found[text]
     steps = np.diff(spec.y.astype(float))
     is_sorted = max(np.sum(steps > 0), np.sum(steps < 0)) > SORTED_SHARE * np.count_nonzero(steps)
-    return found or ({} if is_sorted else {None: np.arange(spec.rows.size)})
+    return found or ({} if is_sorted or of_subjects else {None: np.arange(spec.rows.size)})
+
+
+def _is_in_proportion(values: Floats, y: Array) -> bool:
+    """Tell whether a column is y itself, in other units."""
+    return bool(np.allclose(values * y.sum(), y * values.sum()))
 
 
 def _runs_on(values: Floats) -> bool:

@@ -54,6 +54,13 @@ def test_the_default_baseline_gives_the_coefficients_of_cox():
     assert (np.abs(gaps) < 0.25 * np.array([0.009223, 0.167458])).all()
 
 
+@pytest.mark.parametrize("options", [{}, {"censored": "alive"}])
+def test_the_time_in_other_units_is_not_taken_for_a_clock(options):
+    frame = simulate(0, 1.0).assign(time=lambda frame: 365.25 * frame["t"])
+    table = pas.check(pas.gam("t ~ w + g", frame, "hazard", **options, **QUICK))
+    assert "ar(" not in " ".join(table["advice"])
+
+
 def test_the_last_subject_gets_no_hazard_of_its_own():
     frame = simulate(0, 1.0, 100)
     frame.loc[0, ["t", "alive"]] = 30.0, False
