@@ -21,10 +21,16 @@ from pymc_auxspline.families.base import (
     Parameter,
     refuse_constant,
 )
-from pymc_auxspline.families.rows import Row, RowFunctions
+from pymc_auxspline.families.rows import Row, RowFunctions, RowLikelihood
 from pymc_auxspline.model.graphs import Tensor
+from pymc_auxspline.numerics.banded import index
 from pymc_auxspline.numerics.expressions import Expression, expression
-from pymc_auxspline.numerics.jit import Floats, Numbers, inlined
+from pymc_auxspline.numerics.jit import Floats, Numbers, in_place, inlined
+from pymc_auxspline.sampler.likelihood import Likelihood
+
+# For the proposals, the corner of the loss is rounded over this many scales, over the root of the
+# rows' number. Without that Newton's method can fail, and the 0.9 quantile of `Wage` has R-hat 1.5.
+ROUNDING = 4.0
 
 
 @inlined
@@ -36,6 +42,16 @@ def _score(row: Row, p: int) -> float:
 @inlined
 def _log_density(row: Row) -> float:
     return (row.eta[0] - row.y) * _score(row, 0)
+
+
+@in_place
+def _write_smooth_scores(own: RowLikelihood, p: int) -> None:
+    """Write the scores of the rounded loss. They only shape proposals, so no exactness is lost."""
+    sharpness = np.sqrt(own.tallies[0]) / ROUNDING
+    for i in range(index(len(own.y))):
+        q, scale = own.given[0, i], own.given[1, i]
+        above = (own.y[i] - own.rows[0, i] - own.levels[0]) * sharpness / scale
+        own.scores[0, i] = own.repeats[i] * (q - 0.5 + 0.5 * np.tanh(above)) / scale
 
 
 def _asymmetry_and_width(known: Known) -> tuple[Floats, Floats]:
@@ -75,6 +91,10 @@ class Quantile(Family):
     def given(self, y: Floats, known: Known) -> Sequence[Numbers]:
         """Return q and the scales."""
         return known["q"], known["scales"]
+
+    def likelihood(self, y: Floats, known: Known) -> Likelihood:
+        """Return the compiled likelihood."""
+        return self.sum_of_rows(RowLikelihood, y, known, score=_write_smooth_scores)
 
     def law(self, eta: Linked, known: Known) -> Law:
         """Return the working law of each row that was fitted."""
