@@ -121,7 +121,7 @@ def _integrate(own: HazardLikelihood) -> None:
     chain, own.integrated = own.baseline.chain, own.rows_versions[1]
     table = np.zeros((1, row_length(chain.space.degree, chain.current.k + 1)))
     write_spline(chain.space, chain.current.knots[: chain.current.k], chain.beta[0], table[0])
-    found = integrals(chain.space, table, np.zeros(len(own.y)), own.y, np.bool_(True))
+    found = integrals(chain.space, table, np.zeros(len(own.y)), own.y, variable(1) > 0)
     logs = values_of_row(chain.space, table[0], own.y, variable(0))
     for i in range(len(own.y)):
         own.given[0, i], own.given[1, i] = found[0, i], logs[i]

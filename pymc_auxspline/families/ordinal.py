@@ -126,7 +126,7 @@ class Ordinal(Family):
         self.pinned = (len(levels) - 2) // 2
 
     def __reduce__(self) -> tuple[type[Self], tuple[list[Saved]]]:
-        return type(self), (self.levels,)
+        return type(self), (list(self.levels),)
 
     @property
     def settings(self) -> dict[str, Saved]:

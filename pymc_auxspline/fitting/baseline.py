@@ -15,8 +15,8 @@ from pymc_auxspline.numerics import descriptive
 from pymc_auxspline.numerics.expressions import Expression, expression
 from pymc_auxspline.numerics.jit import Floats
 
-ARGUMENTS = ("degree", "n_knots", "max_knots", "intervals", "min_gap", "jumps", "monotone")
-ARGUMENTS += ("ends", "c", "scale", "select", "flat")
+ARGUMENTS = ["degree", "n_knots", "max_knots", "intervals", "min_gap", "jumps", "monotone", "ends"]
+ARGUMENTS += ["c", "scale", "select", "flat"]
 # The likelihood of tied events grows without bound as a piece closes in on them. If this many share
 # a time on average, and there are at most so many times, a step may come only just after each time.
 MANY_TIED, MOST_CANDIDATES = 2.0, 100
@@ -24,7 +24,7 @@ JUST_AFTER = 1e-6  # of the usual spacing
 # Otherwise steps are a spacing apart for each event that shares a time, or this share of the median
 # time of an event.
 LEAST_PIECE = 0.02
-# The last piece holds at least this many events, or half of all. The last few subjects at risk could
+# The last piece holds at least this many events, or half of all. The last subjects at risk could
 # otherwise have a vast hazard of their own, and R-hat would be 1.3 on `veteran` and 1.4 on `mgus2`.
 LAST_EVENTS = 5
 
@@ -38,7 +38,7 @@ def _times_of_events(response: Response) -> tuple[Floats, Floats]:
     times, outlived = times_at_risk(response.y, sides), sides > 0.0
     order = np.argsort(times[~outlived])
     totals = repeats[~outlived][order].cumsum()
-    shares = (np.arange(outlived.sum()) + 0.5) / max(outlived.sum(), 1)
+    shares = (np.arange(outlived.sum()) + 0.5) / max(int(outlived.sum()), 1)
     events = times[~outlived][order]
     times[outlived] = events[np.searchsorted(totals, shares * totals[-1])]
     return times, events

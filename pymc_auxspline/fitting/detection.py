@@ -102,7 +102,7 @@ def _with_family(request: Request, given: Arguments) -> Request:
 
     As normal data, only half of the series with outages get just their true changes.
     """
-    is_real = given.keys() & {"noise", "errors", "weights", "link", "censored"}
+    is_real = not given.keys().isdisjoint({"noise", "errors", "weights", "link", "censored"})
     is_real = is_real or given["transform"] == "log"
     is_real = is_real or request.bounds not in (None, (0.0, None), (None, None))
     y = request.response.y[np.argsort(request.column(TIME), kind="stable")]

@@ -141,7 +141,8 @@ def _data(picture: _Picture, column: Column) -> None:
 def _means(picture: _Picture, column: Column, grid: Array, settings: list[Setting]) -> None:
     ax, fitted = picture.ax, picture.fitted
     means = means_of_y(fitted, fitted.spec.rows, settings, picture.groups, picture.weights())
-    for group, own, colour, label in picture.each_group("mean"):
+    q = fitted.spec.known_at(fitted.spec.rows).get("q")
+    for group, own, colour, label in picture.each_group("mean" if q is None else f"{q:g} quantile"):
         draws, x = means[..., group].T, column.observed[own]
         if column.levels is None:
             seen = (grid >= x.min()) & (grid <= x.max())

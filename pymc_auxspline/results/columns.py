@@ -69,7 +69,7 @@ class _OfAFormula(Column):
     def at(self, values: Array) -> Setting:
         """Compute anew each variable that reads it."""
         raw = values if self.levels is None else np.array(self.levels)[values]
-        frame, found = self.frame | {self.source: raw}, {}
+        frame, found = pd.DataFrame(self.frame | {self.source: raw}, copy=False), {}
         for key, one in self.variables.items():
             is_itself = one.tree[0] == "column" and (one.levels is None) == (self.levels is None)
             found[key] = values if is_itself else one.evaluate(frame, len(values))

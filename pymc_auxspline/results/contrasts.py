@@ -59,7 +59,7 @@ def _slope_settings(fitted: Fitted, column: Column) -> tuple[list[Setting], floa
 
 def _read_values(column: Column, values: inputs.Unchecked) -> Array:
     if values is None:
-        found = np.arange(len(column.levels or ()))
+        found: Array = np.arange(len(column.levels or ()))
     else:
         found = column.read(values) if np.ndim(values) == 1 else np.empty(0)
     if not 2 <= len(found) <= MOST_VALUES:

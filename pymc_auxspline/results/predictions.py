@@ -220,7 +220,7 @@ def predict_y(
             elif data is None and fitted.spec.closed is not None:
                 values, coords = _with_closed_rows(fitted, values, at_closed)
             found.append(fitted.posterior.label_draws(values, fitted.spec.name, **coords))
-        if kind in ("probability", "survival") or np.ndim(q):
+        if kind in ("probability", "survival") or (q is not None and np.ndim(q)):
             return xr.concat(found, dim).assign_coords({dim: labels}).transpose(..., dim)
         return found[0]
 
