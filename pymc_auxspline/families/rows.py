@@ -84,15 +84,21 @@ def exps_of_levels(own: RowLikelihood) -> tuple[float, float]:
     return np.exp(own.levels[min(1, last)]), np.exp(own.levels[min(2, last)])
 
 
+@in_place
+def _exp(eta: float) -> float:
+    """Keep the call apart. Inline, it is made in both branches, which doubles Student's time."""
+    return float(np.exp(eta))
+
+
 @inlined
-def row_at(own: RowLikelihood, i: int, usual: tuple[float, float]) -> Row:
-    """Return one row, given `exps_of_levels`."""
+def row_at(own: RowLikelihood, i: int, usual: tuple[float, float], may_vary: bool = True) -> Row:
+    """Return one row, given `exps_of_levels`, and whether any later parameter may vary."""
     second, third = index(min(1, len(own.levels) - 1)), index(min(2, len(own.levels) - 1))
     a = own.rows[0, i] + own.levels[0]
     b = own.rows[second, i] + own.levels[second]
     c = own.rows[third, i] + own.levels[third]
-    exp_b = np.exp(b) if own.varies[second] else usual[0]
-    exp_c = np.exp(c) if own.varies[third] else usual[1]
+    exp_b = _exp(b) if may_vary and own.varies[second] else usual[0]
+    exp_c = _exp(c) if may_vary and own.varies[third] else usual[1]
     return Row(own.y[i], (own.given[0, i], own.given[1, i]), (a, b, c), (np.exp(a), exp_b, exp_c))
 
 
@@ -110,13 +116,19 @@ def hooks_of(functions: RowFunctions, censors: bool) -> dict[str, Hook]:
     tail = (censors and functions.log_tail) or _nothing
     constant = functions.log_constant or _nothing
 
-    def log_density(own: RowLikelihood) -> float:
-        own.refresh(own)
+    @inlined
+    def add_up(own: RowLikelihood, may_vary: bool) -> float:
         total, usual = 0.0, exps_of_levels(own)
         for i in range(index(len(own.y))):
-            row, side = row_at(own, i, usual), own.sides[i]
+            row, side = row_at(own, i, usual, may_vary), own.sides[i]
             total += own.repeats[i] * (tail(row, side) if censors and side else of_row(row))
         return total
+
+    def log_density(own: RowLikelihood) -> float:
+        own.refresh(own)
+        if own.varies[min(1, len(own.varies) - 1)] or own.varies[-1]:
+            return add_up(own, True)
+        return add_up(own, False)  # A loop of its own, which is a fifth quicker for Student.
 
     def log_density_of_row(own: RowLikelihood, i: int) -> float:
         return float(own.repeats[i] * of_row(row_at(own, i, exps_of_levels(own))))

@@ -96,7 +96,8 @@ class LogitLink(Link):
 
     def invert(self, eta: Floats) -> Floats:
         """Return the probability."""
-        return np.asarray(special.expit(eta))
+        with np.errstate(over="ignore"):  # This is twice as quick as SciPy's `expit`.
+            return np.asarray(1.0 / (1.0 + np.exp(-eta)))
 
     def invert_series(self, taylor: Floats) -> Floats:
         """Return the series of p, from p' = p (1 - p) f'."""

@@ -89,8 +89,8 @@ def _survival(picture: _Picture) -> None:
     shares = np.linspace(0.0, 1.0, POINTS // 2)
     times = np.union1d(np.quantile(y, shares), shares[1:] * y.max())
 
-    def survival(eta: Linked, rows: Rows) -> Iterator[Floats]:
-        return map(fitted.law(eta, rows).sf, spec.transform.apply(times))
+    def survival(few: Fitted, eta: Linked, rows: Rows) -> Iterator[Floats]:
+        return map(few.law(eta, rows).sf, spec.transform.apply(times))
 
     (curves,) = average(fitted, spec.rows, [Setting()], survival, picture.groups, picture.weights())
     for group, own, colour, label in picture.each_group("mean"):

@@ -1,9 +1,10 @@
 """Averages over the rows, as a column takes one value and then another.
 
-The rows are taken a few at a time, so memory does not grow with their number. Whatever does not
+Some rows and some draws are taken at a time, so memory is bounded. Whatever does not
 read the column is computed once for all its values.
 """
 
+import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -18,10 +19,10 @@ from pymc_auxspline.numerics.jit import Array, Floats, Floats2D, Ints, Numbers
 from pymc_auxspline.results.columns import Setting
 from pymc_auxspline.results.fitted import Fitted
 
-# The draws times the rows that are taken at once, and the threads that each take so many.
-AT_ONCE, MOST_THREADS = 1_000_000, 4
-# From the parameters of some rows, to draws of one or more things in each of those rows.
-Measure: TypeAlias = Callable[[Linked, Rows], Iterable[Floats2D]]
+# The draws times the rows that are taken at once, the most rows in that, and the most threads.
+AT_ONCE, MOST_ROWS, MOST_THREADS = 500_000, 2000, 4
+# From some draws and their parameters in some rows, to one or more things in each of those.
+Measure: TypeAlias = Callable[[Fitted, Linked, Rows], Iterable[Floats2D]]
 
 
 def _moves(component: Component, settings: Sequence[Setting]) -> bool:
@@ -44,13 +45,19 @@ def _distinct(rows: Rows, components: list[Component]) -> tuple[Rows, Ints | sli
 
 
 def parameters_under(
-    fitted: Fitted, rows: Rows, settings: Sequence[Setting], places: Ints, whole: bool = True
+    fitted: Fitted,
+    rows: Rows,
+    settings: Sequence[Setting],
+    places: Ints,
+    whole: bool = True,
+    seed: int = 0,
 ) -> Iterator[tuple[list[Numbers], Rows]]:
     """Yield the predictors of some of the rows under each setting, and those rows.
 
-    Unless they are `whole`, the components that no setting moves are left out.
+    Unless they are `whole`, the components that no setting moves are left out. The seed gives the
+    effects of any new levels, which are the same under every setting.
     """
-    spec, rng = fitted.spec, np.random.default_rng(0)
+    spec, rng = fitted.spec, np.random.default_rng([seed, 0])
     moving = [one for one in spec.components if _moves(one, settings)]
     others = {one: own for one, own in spec.components.items() if whole and one not in moving}
     still = fitted.shares(others, rows.at(places), rng)
@@ -58,7 +65,7 @@ def parameters_under(
         changed = Rows(rows.size, {**rows.values, **setting.values}).at(places)
         few, inverse = _distinct(changed, moving)
         parts = {setting.components.get(one, one): spec.components[one] for one in moving}
-        moved = fitted.shares(parts, few, np.random.default_rng(1))
+        moved = fitted.shares(parts, few, np.random.default_rng([seed, 1]))
         moved = [np.asarray(one)[:, inverse] if np.ndim(one) else one for one in moved]
         each = zip(fitted.numbers_and_offsets(changed), moved, still, strict=True)
         yield (
@@ -80,18 +87,22 @@ def average(
 
     Rows of weight zero are passed over.
     """
-    draws, totals = len(fitted.posterior), np.bincount(groups, weights)
-    used = np.flatnonzero(weights)
+    used, totals = np.flatnonzero(weights), np.bincount(groups, weights)
+    parts = np.array_split(used, math.ceil(len(used) / MOST_ROWS))
+    draws, step = np.arange(len(fitted.posterior)), max(AT_ONCE // len(parts[0]), 1)
 
-    def part(places: Ints) -> Floats:
+    def of_rows(few: Fitted, places: Ints, seed: int) -> Floats:
         shares = (groups[places, None] == np.arange(len(totals))) * (weights[places, None] / totals)
         sums = []
-        for eta, changed in parameters_under(fitted, rows, settings, places, whole):
-            eta[0] = np.broadcast_to(eta[0], (draws, len(places)))
-            sums.append([np.ascontiguousarray(one) @ shares for one in measure(eta, changed)])
+        for eta, changed in parameters_under(few, rows, settings, places, whole, seed):
+            eta[0] = np.broadcast_to(eta[0], (len(few.posterior), len(places)))
+            sums.append([np.ascontiguousarray(one) @ shares for one in measure(few, eta, changed)])
         return np.array(sums)
 
-    first, *others = np.array_split(used, min(-(-len(used) * draws // AT_ONCE), len(used)))
-    total = part(first)  # It reads the terms, which the threads then share.
+    def of_draws(start: int) -> Floats:
+        few = Fitted(fitted.spec, fitted.posterior.picking(draws[start : start + step]))
+        return np.asarray(sum(of_rows(few, places, start) for places in parts))
+
+    first = of_draws(0)  # It reads the terms, which the threads then share.
     with ThreadPoolExecutor(min(os.cpu_count() or 1, MOST_THREADS)) as threads:
-        return sum(threads.map(part, others), total)
+        return np.concatenate([first, *threads.map(of_draws, draws[step::step])], axis=2)

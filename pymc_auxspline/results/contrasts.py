@@ -10,7 +10,7 @@ from pymc_auxspline.compat import Inference
 from pymc_auxspline.data import inputs
 from pymc_auxspline.data.design import Rows
 from pymc_auxspline.data.inputs import DataFrameLike
-from pymc_auxspline.families.base import sides_and_repeats
+from pymc_auxspline.families.base import Linked, sides_and_repeats
 from pymc_auxspline.numerics.jit import Array, Floats
 from pymc_auxspline.numerics.links import IDENTITY
 from pymc_auxspline.results import new_rows
@@ -80,8 +80,8 @@ def means_of_y(
 ) -> Floats:
     """Return the mean of y in each group under each setting: (settings, draws, groups)."""
 
-    def measure(eta: inputs.Unchecked, rows: Rows) -> list[Floats]:
-        values, is_closed = mean_of_y(fitted, eta, rows), fitted.is_closed(rows)
+    def measure(few: Fitted, eta: Linked, rows: Rows) -> list[Floats]:
+        values, is_closed = mean_of_y(few, eta, rows), few.is_closed(rows)
         return [np.where(is_closed, 0.0, values) if is_closed.any() else values]
 
     found = average(fitted, rows, settings, measure, groups, weights, whole)[:, 0]

@@ -72,11 +72,15 @@ class Draws:
     def __len__(self) -> int:
         return self.shape[0] * self.shape[1] if isinstance(self.picked, slice) else len(self.picked)
 
-    def thinned(self, most: int) -> Self:
-        """Return at most this many of all the draws, evenly spread."""
+    def picking(self, places: Ints) -> Self:
+        """Return the draws at some places among its own."""
         few = copy.copy(self)
-        few.picked = np.linspace(0, len(self) - 1, min(most, len(self))).astype(np.int64)
+        few.picked = np.arange(self.shape[0] * self.shape[1])[self.picked][places]
         return few
+
+    def thinned(self, most: int) -> Self:
+        """Return at most this many of its draws, evenly spread."""
+        return self.picking(np.linspace(0, len(self) - 1, min(most, len(self))).astype(np.int64))
 
     def variable(self, key: str) -> Array:
         """Return the flat draws of a variable."""

@@ -179,13 +179,11 @@ class Trace(KnotTrace):
             self.labels = self.constants[self.constants[f"{name}_loc"].dims[0]].values
         self._beta: Floats | None = None
 
-    def thinned(self, most: int) -> Self:
-        """Return a trace of at most this many draws, evenly spread."""
-        few = super().thinned(most)
-        few.z = self.z[few.picked]
-        few.gamma = self.gamma[few.picked]
-        few.count = self.count[few.picked]
-        few._beta = None if self._beta is None else self._beta[few.picked]
+    def picking(self, places: Ints) -> Self:
+        """Return the draws at some places among its own."""
+        few = super().picking(places)
+        few.z, few.gamma, few.count = self.z[places], self.gamma[places], self.count[places]
+        few._beta = None if self._beta is None else self._beta[places]
         return few
 
     @property
@@ -270,7 +268,7 @@ class Trace(KnotTrace):
         A pooled term's levels may be new, numbered on from the last: each is drawn afresh.
         """
         if self.levels is None:
-            return self.common(x)[:, 0] * (1.0 if by is None else by)
+            return self.common(x)[:, 0] if by is None else self.common(x)[:, 0] * by
         by = np.asarray(by, np.int64)
         if not self.pooled:
             own = (self.common(part) for part in self.chunks(x))
@@ -351,12 +349,12 @@ class Posterior(Draws):
     def __init__(self, idata: Inference) -> None:
         super().__init__(idata)
         self._whole: dict[str, Trace] = {}
-        self._terms, self._most = self._whole, 0  # It matters only once the draws are thinned.
+        self._terms = self._whole
 
-    def thinned(self, most: int) -> Self:
-        """Return at most this many of all the draws, evenly spread."""
-        few = super().thinned(most)
-        few._terms, few._most = {}, most
+    def picking(self, places: Ints) -> Self:
+        """Return the draws at some places among its own."""
+        few = super().picking(places)
+        few._terms = {}
         return few
 
     def term(
@@ -370,5 +368,5 @@ class Posterior(Draws):
         if name not in self._whole:
             self._whole[name] = kind(self.idata, name, transform, level)
         if name not in self._terms:
-            self._terms[name] = self._whole[name].thinned(self._most)
+            self._terms[name] = self._whole[name].picking(np.asarray(self.picked))
         return self._terms[name]

@@ -11,6 +11,7 @@ from scipy import special, stats
 
 import pymc_auxspline as pas
 from pymc_auxspline.results import averages
+from pymc_auxspline.results.loading import Result
 from tests.helpers import sample, some_slow
 
 QUICK = {"draws": 100, "tune": 100, "chains": 2, "random_seed": 1, "progressbar": False}
@@ -55,13 +56,22 @@ def shares():
     return fitted("binomial")
 
 
+def test_draws_that_are_thinned_twice_stay_together(shares):
+    whole = Result(shares).model
+    few = whole.thinned(50).thinned(7)
+    expected = whole.parameters(whole.spec.rows)[0][few.posterior.picked]
+    np.testing.assert_allclose(few.parameters(few.spec.rows)[0], expected)
+    assert few.posterior.picked[-1] == len(whole.posterior) - 1
+
+
 def by_hand(idata, rows=FRAME, **setting):
     return pas.predict_y(idata, rows.assign(**setting)).mean("point").values
 
 
 @pytest.mark.parametrize("name", some_slow(FITS, "normal", "poisson", "hazard"))
 def test_a_contrast_is_the_average_of_predictions(name, monkeypatch):
-    monkeypatch.setattr(averages, "AT_ONCE", 10_000)
+    monkeypatch.setattr(averages, "AT_ONCE", 6_000)
+    monkeypatch.setattr(averages, "MOST_ROWS", 130)
     idata = fitted(name)
     a, b, c = (by_hand(idata, g=level) for level in "abc")
     found = pas.contrast(idata, "g")
