@@ -121,7 +121,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     formula : str, optional
         The terms, as for `gam`: "s(a, b) + g". The columns of an array are x0, x1, ... By default
         there is a smooth for each column of numbers, and a factor for each other.
-    family, parameters
+    family, parameters, q
         As for `gam`.
     draws, tune, chains, cores, random_state
         As for `pm.sample`, where the last is `random_seed`.
@@ -147,6 +147,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         *,
         family: str = "normal",
         parameters: dict[str, str] | None = None,
+        q: float | None = None,
         draws: int = 1000,
         tune: int = 1000,
         chains: int = 4,
@@ -154,6 +155,7 @@ class GAMRegressor(RegressorMixin, _GAM):
         random_state: Seed = None,
     ) -> None:
         self.formula, self.family, self.parameters = formula, family, parameters
+        self.q = q
         self.draws = draws
         self.tune = tune
         self.chains = chains
@@ -163,7 +165,7 @@ class GAMRegressor(RegressorMixin, _GAM):
     def fit(self, X: inputs.Unchecked, y: inputs.Unchecked) -> Self:
         """Sample the posterior."""
         y = self._target(y).astype(float)
-        self._sample(self._frame(X, True), y, self.family, parameters=self.parameters)
+        self._sample(self._frame(X, True), y, self.family, parameters=self.parameters, q=self.q)
         return self
 
     def predict(self, X: inputs.Unchecked) -> Floats:

@@ -42,6 +42,13 @@ def test_a_pipeline_and_a_search():
     assert search.best_index_ == 1
 
 
+def test_a_quantile():
+    x, y = np.random.default_rng(0).random((2, 400))
+    model = GAMRegressor(family="quantile", q=0.8, draws=200, chains=1, random_state=0)
+    below = y < model.fit(x[:, None], y).predict(x[:, None])
+    assert abs(below.mean() - 0.8) < 3 * np.sqrt(0.8 * 0.2 / 400)
+
+
 def test_bad_input():
     with pytest.raises(ValueError, match="TransformedTargetRegressor"):
         GAMRegressor("log(out) ~ y").fit(X, Y)
