@@ -204,7 +204,8 @@ class Family(ABC):
     def log_tensor(self, y: Tensor, values: Sequence[Tensor], known: Known, side: float) -> Tensor:
         """Return the graph of each row's log density, or of the log of its tail on one side."""
         function = pm.logccdf if side > 0.0 else pm.logcdf if side else pm.logp
-        return function(self.distribution.dist(**self.keywords(values, known)), y)
+        # Without a size, PyMC 5 would read a mixture's shape off a random variable.
+        return function(self.distribution.dist(**self.keywords(values, known), size=y.shape), y)
 
     def observe(self, name: str, values: Sequence[Tensor], known: Known, y: Array) -> None:
         """Add the likelihood to the current model. The parameters are on their own scales."""

@@ -138,7 +138,7 @@ def test_a_count_at_its_limit_is_reported():
         (np.append(np.nan, X[1:]), Y, {}, "x is missing beside a y in row 0"),
         (X, Y * np.nan, {}, "missing in all"),
         (X, 0 * Y, {}, "y is constant"),
-        (X, Y, {"family": "weibull"}, "family='weibull'"),
+        (X, Y, {"family": "cauchy"}, "family='cauchy'"),
         (X, Y, {"family": "gamma"}, "y is not positive"),
         (X, Y, {"family": "poisson"}, "not a count"),
         (X, Y, {"family": "bernoulli"}, "neither 0 nor 1"),

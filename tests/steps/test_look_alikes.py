@@ -10,7 +10,8 @@ from scipy import special
 
 import pymc_auxspline as pas
 from pymc_auxspline.families import FAMILIES, poisson
-from pymc_auxspline.sampler.likelihood import Likelihood, log_likelihood, write_scores
+from pymc_auxspline.families.rows import RowLikelihood
+from pymc_auxspline.sampler.likelihood import log_likelihood, write_scores
 from pymc_auxspline.steps import planning
 from pymc_auxspline.steps.planning import read
 from pymc_auxspline.steps.terms import terms_of
@@ -156,7 +157,7 @@ def test_the_scores_of_correlated_noise_match_its_density():
 
 def test_a_likelihood_that_is_misread_goes_to_the_general_sampler(monkeypatch):
     def wrong(self, y, known):
-        own = Likelihood(y, 1, score=poisson._score)
+        own = self.sum_of_rows(RowLikelihood, y, known)
         own.log_density = lambda: float(-np.sum((own.rows[0] - 2) ** 2))
         return own
 

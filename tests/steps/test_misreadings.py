@@ -9,7 +9,7 @@ from scipy import special
 
 import pymc_auxspline as pas
 from pymc_auxspline.families import poisson
-from pymc_auxspline.sampler.likelihood import Likelihood
+from pymc_auxspline.families.rows import RowLikelihood
 from pymc_auxspline.steps import planning
 from pymc_auxspline.steps.terms import terms_of
 from tests.helpers import assert_covers, assert_same_mean, sample
@@ -124,7 +124,7 @@ def test_an_sd_whose_prior_reaches_below_zero_stays_above(rng):
 @pytest.mark.parametrize("tune", [100, 0])
 def test_a_misreading_that_passed_is_caught_at_the_chains_own_draws(rng, monkeypatch, tune):
     def wrong(self, y, known):
-        own = Likelihood(y, 1, score=poisson._score)
+        own = self.sum_of_rows(RowLikelihood, y, known)
         own.log_density = lambda: float(-np.sum((own.rows[0] - 2) ** 2))
         return own
 
