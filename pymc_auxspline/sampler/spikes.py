@@ -15,6 +15,7 @@ from pymc_auxspline.numerics.autoregression import (
 )
 from pymc_auxspline.numerics.expressions import ONE, ZERO, Table
 from pymc_auxspline.numerics.jit import in_place, inlined, inner
+from pymc_auxspline.numerics.moments import sites_below
 from pymc_auxspline.sampler.linear import LinearState
 from pymc_auxspline.sampler.markov import MarkovState
 from pymc_auxspline.sampler.metropolis import accept
@@ -24,12 +25,17 @@ from pymc_auxspline.sampler.predictor import (
     add_up,
     refresh_likelihood,
 )
+from pymc_auxspline.sampler.term.spline import SplineState
+from pymc_auxspline.sampler.term.state import TermState
 
 # A row is doubtful if its residual without the effect is this many sds, squared. It then gets many
 # proposals in a turn, and any other row gets one with a small chance.
 DOUBTFUL, TRIES, CHANCE_OF_A_TRY = 6.0, 30, 0.1
 # The step of the differences that give that residual, on the scale of the link.
 STEP = 0.05
+# For so many tuning draws there are no outliers within this many sites of a change. They would
+# stand in for the rows by which it is out, and hold a clear step astray in a third of the chains.
+CLEARED_FOR, NEAR = 100, 3
 
 
 class SpikeState(LinearState):
@@ -37,6 +43,8 @@ class SpikeState(LinearState):
 
     series: LinearState  # A latent series with a value for each row, if `has_series`.
     has_series: bool
+    trend: TermState  # A term of steps or straight pieces, if `has_trend`.
+    has_trend: bool
 
     def __init__(self, parameter: int, rows: int, table: Table) -> None:
         super().__init__(parameter, sparse.eye_array(rows, format="csr"), table, ZERO, ONE)
@@ -45,13 +53,17 @@ class SpikeState(LinearState):
         self.design, self.places, self.is_outliers = None, [], True
 
     def join(self, predictor: PredictorState) -> list[ComponentState]:
-        """Find a latent series that could explain the same rows.
+        """Find a latent series, and a trend, that could explain the same rows.
 
-        To move with it gives 14 times the effective draws a second on `Seatbelts`.
+        To move with the series gives 14 times the effective draws a second on `Seatbelts`.
         """
         for one in predictor.components:
             if isinstance(one, MarkovState) and one.has_a_value_for_each_row():
                 self.series, self.has_series = one, True
+            elif isinstance(one, SplineState) and not self.has_trend:
+                settings = one.term.settings
+                if not (settings.smooth or settings.periodic):
+                    self.trend, self.has_trend = one, True
         return []
 
     def log_density(self) -> float:
@@ -126,12 +138,24 @@ def _share_with_series(state: SpikeState, predictor: PredictorState) -> None:
         series.values[t] = series.share[0, i] = total - value
 
 
+@inner
+def _clear_near_changes(state: SpikeState) -> None:
+    chain, sites = state.trend.chain, state.trend.reads[0]
+    for knot in chain.current.knots[: chain.current.k]:
+        after = sites_below(chain.tree, knot)
+        for i in range(state.size):
+            if after - NEAR <= sites[i] < after + NEAR:
+                state.values[i] = state.share[0, i] = 0.0
+
+
 @in_place
 def _update(state: SpikeState, predictor: PredictorState) -> None:
     for i in range(state.size):
         _move_row(state, predictor, i)
     if state.has_series:
         _share_with_series(state, predictor)
+    if state.has_trend and predictor.tuning and predictor.tuned < CLEARED_FOR:
+        _clear_near_changes(state)
     add_up(predictor)
     refresh_likelihood(predictor)
 

@@ -182,6 +182,13 @@ def test_correlated_counts_have_one_change(rng):
     assert_covers(pas.forecast(idata, steps=1, random_seed=0), rate[-7])
 
 
+def test_outliers_hold_no_chain_beside_a_clear_step(rng):
+    y = rng.poisson(40 * np.exp(0.1 * correlated(rng, 210, 0.8)[0]) * (1 + 1.5 * (T >= 120)))
+    idata = pas.detect(y, family="poisson", **QUIET | {"chains": 12, "draws": 100})
+    firsts = [pas.changes(idata.sel(chain=[chain]))["first"][0] for chain in range(12)]
+    assert firsts == [120] * 12
+
+
 def test_a_repeated_time_keeps_the_correlation(rng):
     y = pd.Series(correlated(rng, 210, 0.9)[0] + 12 * (T >= 120), T)
     y = pd.concat([y, y.iloc[[50]] + 0.1]).sort_index()
