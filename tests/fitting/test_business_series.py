@@ -183,10 +183,11 @@ def test_correlated_counts_have_one_change(rng):
 
 
 def test_outliers_hold_no_chain_beside_a_clear_step(rng):
-    y = rng.poisson(40 * np.exp(0.1 * correlated(rng, 210, 0.8)[0]) * (1 + 1.5 * (T >= 120)))
+    """On these counts, a third of the chains would otherwise stay a row or two out."""
+    level = 40 * np.exp(WEEK[T % 7] / 50 + 0.1 * correlated(rng, 210, 0.8)[0])
+    y = pd.Series(rng.poisson(level * (1 + 1.5 * (T >= 120))), DAYS)
     idata = pas.detect(y, family="poisson", **QUIET | {"chains": 12, "draws": 100})
-    firsts = [pas.changes(idata.sel(chain=[chain]))["first"][0] for chain in range(12)]
-    assert firsts == [120] * 12
+    assert [starts(idata.sel(chain=[chain]), y) for chain in range(12)] == [[120]] * 12
 
 
 def test_a_repeated_time_keeps_the_correlation(rng):

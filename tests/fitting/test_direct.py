@@ -96,6 +96,8 @@ UNREAD = {
 READ, FITS = list(FITS), FITS | UNREAD
 # Only the engine can move outliers. `test_whole_draws.py` holds those to PyMC's own prior draws.
 WITH_OUTLIERS = ("autoregressive", "latent")
+# It holds this one too. The general sampler takes minutes over it, and a chain may not mix.
+TOO_SLOW = "pooled"
 
 
 def summaries(idata):
@@ -139,7 +141,7 @@ def test_the_direct_path_is_the_model_that_it_writes(name):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in FITS if name not in WITH_OUTLIERS])
+@pytest.mark.parametrize("name", [name for name in FITS if name not in (*WITH_OUTLIERS, TOO_SLOW)])
 def test_the_direct_path_agrees_with_the_general_sampler(name, monkeypatch):
     """That reads only PyMC's density, and so shares no family or component with the engine."""
     alone = FITS[name](draws=2000, **UNCHECKED)
