@@ -115,7 +115,7 @@ class HazardLikelihood(RowLikelihood):
 
 @kernel
 def _integrate(own: HazardLikelihood) -> None:
-    """Give each row its H and b, unless the baseline is as it was."""
+    """Give each row the cumulative hazard and the log hazard of the baseline, if that has moved."""
     if own.integrated == own.rows_versions[1]:
         return
     chain, own.integrated = own.baseline.chain, own.rows_versions[1]
@@ -129,7 +129,7 @@ def _integrate(own: HazardLikelihood) -> None:
 
 @in_place
 def _add_up_steps(own: HazardLikelihood) -> None:
-    """Do the same for steps, in one sweep. That cuts the wait 1.35 times."""
+    """Do as `_integrate` does, in one sweep over a step function. That is 1.35 times as quick."""
     if own.integrated == own.rows_versions[1]:
         return
     chain, own.integrated = own.baseline.chain, own.rows_versions[1]

@@ -86,7 +86,11 @@ def exps_of_levels(own: RowLikelihood) -> tuple[float, float]:
 
 @in_place
 def _exp(eta: float) -> float:
-    """Keep the call apart. Inline, it is made in both branches, which doubles Student's time."""
+    """Return the exponential.
+
+    If it were inlined, the compiler would compute it even for a parameter that does not vary. That
+    doubles the time of Student's density.
+    """
     return float(np.exp(eta))
 
 

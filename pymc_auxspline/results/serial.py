@@ -88,7 +88,7 @@ def _times(spec: Spec) -> dict[str | None, Array]:
 
 def _is_in_proportion(values: Floats, y: Array) -> bool:
     """Tell whether a column is y itself, in other units."""
-    return bool(np.allclose(values * y.sum(), y * values.sum()))
+    return bool(np.allclose(values * y.sum(), y * values.sum(), atol=0.0))
 
 
 def _runs_on(values: Floats) -> bool:

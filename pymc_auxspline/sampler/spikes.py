@@ -140,6 +140,7 @@ def _share_with_series(state: SpikeState, predictor: PredictorState) -> None:
 
 @inner
 def _clear_near_changes(state: SpikeState) -> None:
+    """Zero the effects of the rows beside each knot. This is no valid update, and is for tuning."""
     chain, sites = state.trend.chain, state.trend.reads[0]
     for knot in chain.current.knots[: chain.current.k]:
         after = sites_below(chain.tree, knot)
